@@ -1,0 +1,81 @@
+"""The library's one exception, and the argument checks that raise it."""
+
+import math
+import os
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names the cause and the fix."""
+
+
+def check_integer(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
+    """``value`` as an ``int``, if it is a whole number from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number{_span(low, high)}, got {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """``value`` as a ``float``, if it is finite and from ``low`` to ``high``."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and low <= number <= high):
+        raise InputError(f"{name} must be a finite number{_span(low, high)}, got {value!r}.")
+    return number
+
+
+def check_positive(name: str, value: object) -> float:
+    """``value`` as a ``float``, if it is finite and above zero."""
+    number = check_number(name, value)
+    if number <= 0:
+        raise InputError(f"{name} must be above 0, got {value!r}.")
+    return number
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
+    """``value``, if it is one of ``choices``."""
+    known = list(choices)
+    if value not in known:
+        hint = suggestion(str(value), known)
+        raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
+    return str(value)
+
+
+def check_memory(size_bytes: float, what: str, fix: str) -> None:
+    """Refuses what would take more than all of the machine's memory."""
+    if not hasattr(os, "sysconf"):
+        return
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if size_bytes > total:
+        raise InputError(
+            f"{what} would take about {size_bytes / 1e9:,.0f} GB of memory, and this machine has "
+            f"{total / 1e9:.0f} GB. {fix}"
+        )
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known word nearest to a mistyped one, or nothing."""
+    spellings = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower(), spellings, n=1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""
+
+
+def per_item(name: str, value: object, count: int, item: str) -> list[float]:
+    """One finite number for each of ``count`` items, from a list or from one number for all."""
+    values = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [check_number(name, values)] * count
+    numbers = [check_number(name, entry) for entry in values]
+    if len(numbers) != count:
+        raise InputError(
+            f"{name} needs one value, or one for each {item} ({count}), got {len(numbers)}."
+        )
+    return numbers
+
+
+def _span(low: float, high: float) -> str:
+    if high < math.inf:
+        return f" from {low:g} to {high:g}"
+    return f" of at least {low:g}" if low > -math.inf else ""

@@ -1,0 +1,111 @@
+"""Block-Toeplitz matrices between grids, applied as a matrix product or exactly by FFT."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from scipy.linalg import eigvalsh_tridiagonal
+from torch import Tensor, nn
+
+from simtorch.errors import check_choice, check_memory
+from simtorch.nn.constant import Constant
+from simtorch.nn.quadrants import quadrant_blocks, write_quadrants
+from simtorch.physics.geometry import Shape
+
+# Measured crossovers: from these sizes on, each method beats the one before.
+QUADRANTS_FROM_ELEMENTS = 64
+FFT_FROM_ELEMENTS = 900
+FFT_ATOMS_IN_CACHE = 2**15
+LANCZOS_STEPS = 120
+
+
+class GridConvolution(nn.Module):
+    """The matrix whose entry [i, j] depends only on the offset from atom j to atom i.
+
+    Args:
+        kernel: The entry for each offset of ``grid_offsets(source, target, ...)``.
+        source: Rows and columns of the grid that the field comes from.
+        target: The same for the grid that it reaches.
+        method: ``dense``, ``fft``, or ``auto`` for the faster one.
+    """
+
+    def __init__(self, kernel: Tensor, source: Shape, target: Shape, method: str = "auto") -> None:
+        super().__init__()
+        if check_choice("propagation", method, ["auto", "dense", "fft"]) == "auto":
+            large = math.prod(source) * math.prod(target) >= FFT_FROM_ELEMENTS**2
+            method = "fft" if large else "dense"
+        self.kernel, self.source, self.target, self.method = kernel, source, target, method
+        self.blocks: Constant | None = None
+        if method == "dense":
+            size_bytes = 100 * math.prod(source) * math.prod(target)
+            check_memory(size_bytes, "Dense propagation", "Use propagation=auto.")
+            self.operator = Constant(matrix := self.matrix().T)
+            mirrored = source == target and all(kernel.equal(kernel.flip(axis)) for axis in (0, 1))
+            if mirrored and len(matrix) >= QUADRANTS_FROM_ELEMENTS and min(source) > 3:
+                self.blocks = Constant(quadrant_blocks(matrix, source))
+        else:
+            padded = [next_fast_len(size, real=True) for size in kernel.shape]
+            self.operator = Constant(torch.fft.fft2(kernel, s=padded).T)
+
+    def forward(self, field: Tensor) -> Tensor:
+        """``[..., M_source]`` to ``[..., M_target]``."""
+        operator = self.operator.value
+        if self.method == "dense":
+            return field @ operator
+        if field.numel() == 0:  # the FFT refuses an empty batch
+            return field.new_zeros(*field.shape[:-1], math.prod(self.target))
+        # One axis at a time, so that the rows that are only padding are never transformed.
+        (top, left), (height, width) = (size - 1 for size in self.source), self.target
+        along_x = torch.fft.fft(field.unflatten(-1, self.source), n=operator.shape[0])
+        spectrum = torch.fft.fft(along_x.mT, n=operator.shape[1])
+        along_x = torch.fft.ifft(spectrum * operator)[..., top : top + height]
+        return torch.fft.ifft(along_x.mT)[..., left : left + width].flatten(-2)
+
+    def write(self, field: Tensor, out: Tensor) -> None:
+        """``forward`` into ``out``, unseen by autograd; by quadrants if there are ``blocks``."""
+        if self.blocks is not None:
+            write_quadrants(field, self.blocks.value, out)
+        elif self.method == "dense":
+            torch.matmul(field, self.operator.value, out=out)
+        else:
+            count = max(1, FFT_ATOMS_IN_CACHE // field.shape[-1])
+            sources, targets = (whole.flatten(0, -2).split(count) for whole in (field, out))
+            for source, target in zip(sources, targets, strict=True):
+                target.copy_(self.forward(source))
+
+    def matrix(self) -> Tensor:
+        """``[M_target, M_source]``, written out in double precision."""
+        rows, columns = (
+            torch.arange(target)[:, None] - torch.arange(source) + source - 1
+            for source, target in zip(self.source, self.target, strict=True)
+        )
+        entries = self.kernel[rows[:, None, :, None], columns[None, :, None, :]]
+        return entries.reshape(math.prod(self.target), math.prod(self.source))
+
+    def extra_repr(self) -> str:
+        return f"{self.source} -> {self.target}, {self.method}"
+
+
+def spectral_norm(kernel: Tensor, source: Shape, target: Shape) -> float:
+    """The largest singular value of a ``GridConvolution``: exact if dense, else to about 1e-4."""
+    forward = GridConvolution(kernel, source, target).double()
+    if forward.method == "dense":
+        return float(torch.linalg.matrix_norm(forward.matrix(), 2))
+    adjoint = GridConvolution(kernel.flip(0, 1).conj(), target, source).double()
+
+    # Bare Lanczos on W^H W. ARPACK waits for an eigenvector, which takes minutes here, because
+    # the singular values of every propagating wave crowd around 1.
+    seeded = torch.Generator().manual_seed(0)
+    vector = torch.randn(math.prod(source), dtype=torch.complex128, generator=seeded)
+    vector, previous = vector / vector.norm(), torch.zeros_like(vector)
+    diagonal, beside = [], [0.0]
+    for _ in range(LANCZOS_STEPS):
+        image = adjoint(forward(vector)) - beside[-1] * previous
+        diagonal.append(float(torch.vdot(vector, image).real))
+        image = image - diagonal[-1] * vector
+        beside.append(float(image.norm()))
+        if beside[-1] <= 1e-12 * diagonal[0]:
+            break
+        vector, previous = image / beside[-1], vector
+    return math.sqrt(eigvalsh_tridiagonal(np.array(diagonal), np.array(beside[1:-1]))[-1])

@@ -1,0 +1,47 @@
+"""The b-bit phase grid."""
+
+import math
+
+from torch import Tensor, nn
+
+from simtorch.errors import check_integer
+
+MAX_BITS = 16
+TURN = 2 * math.pi
+
+
+def check_bits(bits: int | None) -> int | None:
+    """``bits``, if it is a usable resolution."""
+    name = "bits (null or None for continuous phases)"
+    return None if bits is None else check_integer(name, bits, 1, MAX_BITS)
+
+
+def quantize(phases: Tensor, bits: int | None) -> Tensor:
+    """The nearest of the 2^bits phases in [0, 2 pi). With ``None``, only wraps into that range.
+
+    The gradient passes straight through, so that a network can be trained at few bits.
+    """
+    value = phases.detach()
+    bits = check_bits(bits)
+    if bits is None:
+        wrapped = value % TURN
+        rounded = wrapped.masked_fill(wrapped >= TURN, 0)  # a tiny negative phase rounds up to TURN
+    else:
+        spacing = TURN / 2**bits
+        rounded = (value / spacing + 0.5).floor() % 2**bits * spacing
+    return rounded + (phases - value)
+
+
+class Quantizer(nn.Module):
+    """``quantize`` as a module: for ``nn.Sequential``, or as a parametrisation of ``phase``."""
+
+    def __init__(self, bits: int | None) -> None:
+        super().__init__()
+        self.bits = check_bits(bits)
+
+    def forward(self, phases: Tensor) -> Tensor:
+        """The quantised phases, in the same shape."""
+        return quantize(phases, self.bits)
+
+    def extra_repr(self) -> str:
+        return f"bits={self.bits}"

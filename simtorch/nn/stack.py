@@ -1,0 +1,228 @@
+"""The stacked intelligent metasurface."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, lru_cache
+from typing import Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.errors import InputError, check_number, check_positive, per_item
+from simtorch.nn.cascade import can_tune, cascade
+from simtorch.nn.constant import Constant
+from simtorch.nn.convolution import GridConvolution, spectral_norm
+from simtorch.nn.layer import MetasurfaceLayer, is_diagonal, is_ideal
+from simtorch.physics import geometry as layout
+from simtorch.physics.diffraction import coefficients, feed_matrix, layer_kernel
+from simtorch.physics.geometry import Geometry, Shape
+
+PASSIVE_UP_TO = 1.01
+POINT_PAIRS_AT_ONCE = 2**21
+
+
+class PassivityWarning(UserWarning):
+    """The diffraction formula gives out more power than it takes in."""
+
+
+class SIMStack(nn.Module):
+    """L metasurfaces behind N antennas: V = Theta_L W ... Theta_2 W Theta_1 W1.
+
+    The defaults are the paper's hardware. Lengths that end in ``_wl`` are in wavelengths.
+
+    Args:
+        layers: L.
+        elements: M, the atoms in a square layer: 36, unless ``shape`` says otherwise.
+        antennas: N: 4, unless ``antenna_positions_wl`` says otherwise.
+        shape: (rows, columns), or one such pair for each layer.
+        frequency_hz: Carrier frequency.
+        pitch_wl: Distance between atoms: one number, or (x, y).
+        atom_size_wl: Size of an atom, likewise. The default is the pitch.
+        thickness_wl: From the antennas to the last layer, in L equal gaps. The default is 5.
+        gaps_wl: Instead of a thickness, the gap in front of each layer.
+        antenna_positions_wl: (x, y) of each antenna. The default is a centred row along x,
+            half a wavelength apart.
+        loss_db: Insertion loss of a layer: one number, or one for each layer.
+        layer: Makes a layer from its number of atoms.
+        propagation: ``dense``, ``fft``, or ``auto`` for the faster one. All are exact.
+
+    Attributes:
+        layers: The ``MetasurfaceLayer`` modules, from the antennas outwards.
+        geometry: Where everything is.
+    """
+
+    def __init__(
+        self,
+        layers: int = 4,
+        elements: int | None = None,
+        antennas: int | None = None,
+        *,
+        shape: Sequence[int] | Sequence[Sequence[int]] | None = None,
+        frequency_hz: float = 28e9,
+        pitch_wl: float | Sequence[float] = 0.5,
+        atom_size_wl: float | Sequence[float] | None = None,
+        thickness_wl: float | None = None,
+        gaps_wl: float | Sequence[float] | None = None,
+        antenna_positions_wl: Sequence[Sequence[float]] | Tensor | None = None,
+        loss_db: float | Sequence[float] = 0.0,
+        layer: Callable[[int], nn.Module] = MetasurfaceLayer,
+        propagation: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.geometry = geometry = Geometry(
+            layout.layer_shapes(layers, elements, shape),
+            layout.layer_gaps(layers, thickness_wl, gaps_wl),
+            layout.antenna_positions(antennas, antenna_positions_wl),
+            layout.length_pair("pitch_wl", pitch_wl),
+            layout.length_pair("atom_size_wl", pitch_wl if atom_size_wl is None else atom_size_wl),
+            check_positive("frequency_hz", frequency_hz),
+        )
+        losses_db = per_item("loss_db", loss_db, layers, "layer")
+        # A layer's loss is a plain factor, so it costs nothing as part of the matrix before it.
+        first, *later = (10 ** (-check_number("loss_db", db, 0, 100) / 20) for db in losses_db)
+
+        @cache
+        def hop(source: Shape, target: Shape, gap_wl: float, factor: float) -> GridConvolution:
+            kernel = factor * layer_kernel(geometry, source, target, gap_wl)
+            return GridConvolution(kernel, source, target, propagation)
+
+        shapes = geometry.shapes
+        hops = list(zip(shapes[:-1], shapes[1:], geometry.gaps_wl[1:], later, strict=True))
+        self.layers = nn.ModuleList(layer(size) for size in geometry.sizes)
+        self._feed = Constant(first * feed_matrix(geometry).T)
+        self._onward = nn.ModuleList(hop(a, b, gap, factor) for a, b, gap, factor in hops)
+        # By reciprocity, the transpose of W is the hop in the other direction.
+        self._back = nn.ModuleList(hop(b, a, gap, factor) for a, b, gap, factor in hops)
+        self._hop_norms = [factor * _hop_norm(geometry, a, b, gap) for a, b, gap, factor in hops]
+        self._warn_if_active()
+
+    def forward(self, signals: Tensor, phases: Tensor | None = None) -> Tensor:
+        """The field ``[..., M]`` behind the last layer, for antenna signals ``[..., N]``.
+
+        ``phases [..., L, M]``, here and below, stand in for the layers' own. Where layers differ
+        in size, M is the largest, and a smaller layer takes the first entries of its row.
+        """
+        signals = self._checked_signals(signals)
+        if phases is None and self._tunable():
+            return signals @ self.beamformer().T
+        return self.fields(signals, phases)[-1]
+
+    def beamformer(self, phases: Tensor | None = None, *, users: int | None = None) -> Tensor:
+        """V, ``[..., M, N]``, so that the end-to-end channel is ``H @ V``.
+
+        With ``users``, only the columns of that many central antennas.
+        """
+        feed = self._feed.value
+        if users is not None:
+            feed = feed[self.geometry.central_antennas(users)]
+        phases = self._checked_phases(phases)
+        if not self._tunable() or (phases is not None and phases.numel() == 0):
+            *_, field = self._walk(feed, None if phases is None else phases[..., None, :, :])
+            return field.mT
+        if phases is None:
+            phases = torch.stack([cast(Tensor, layer.phase) for layer in self.layers])
+        hops = cast(list[GridConvolution], list(self._onward))
+        field = cascade(phases.reshape(-1, *phases.shape[-2:]), feed, hops)
+        return field.permute(1, 2, 0).reshape(*phases.shape[:-2], *feed.T.shape)
+
+    def fields(self, signals: Tensor, phases: Tensor | None = None) -> list[Tensor]:
+        """The field ``[..., M_l]`` just behind each layer, for antenna signals ``[..., N]``."""
+        arriving = self._checked_signals(signals) @ self._feed.value
+        return list(self._walk(arriving, self._checked_phases(phases)))
+
+    def field_at(self, points_wl: Tensor, signals: Tensor, phases: Tensor | None = None) -> Tensor:
+        """The field ``[..., P]`` at any ``points_wl [P, 3]`` (x, y, z), between layers or beyond.
+
+        A point in a layer's own plane gets the field that arrives there.
+        """
+        points = torch.as_tensor(points_wl, dtype=torch.float64, device="cpu")
+        if points.ndim != 2 or points.shape[1] != 3 or not (points[:, 2] > 0).all():
+            raise InputError(
+                f"points_wl must be [P, 3], with every z above 0, got shape {list(points.shape)}."
+            )
+        planes = [self.geometry.feed_positions_wl()]
+        planes += [self.geometry.atom_positions_wl(index) for index in range(len(self.layers))]
+        sources = [self._checked_signals(signals), *self.fields(signals, phases)]
+        # The margin keeps a point that rounding put just behind a layer off its atoms.
+        behind = sum(points[:, 2] > plane[0, 2] * (1 + 1e-6) for plane in planes[1:])
+        result = sources[-1].new_zeros(*sources[-1].shape[:-1], len(points))
+        for index, (plane, source) in enumerate(zip(planes, sources, strict=True)):
+            chosen = torch.arange(len(points))[behind == index]
+            for block in chosen.split(POINT_PAIRS_AT_ONCE // len(plane)):
+                matrix = coefficients(points[block] - plane[:, None], self.geometry)
+                result[..., block] = source @ matrix.to(source)
+        return result
+
+    def _tunable(self) -> bool:
+        """Whether the tuned pass applies: ideal layers of one shape, and nobody watching."""
+        layers = list(self.layers)
+        if len(layers) != len(self.geometry.shapes):
+            raise InputError("Layers can be replaced, but not added or removed. Make a new stack.")
+        alike = len(set(self.geometry.shapes)) == 1
+        return can_tune([*layers, *self._onward]) and alike and all(map(is_ideal, layers))
+
+    def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
+        """The plain pass, which calls every module and leaves the rest to autograd."""
+        rows = None if phases is None else phases.unbind(-2)
+        for index, (layer, size) in enumerate(zip(self.layers, self.geometry.sizes, strict=True)):
+            if index:
+                field = self._onward[index - 1](field)
+            if rows is None or not hasattr(layer, "phase"):
+                field = layer(field)
+            else:
+                name = "phase" if "phase" in layer._parameters else _PARAMETRIZED_PHASE
+                field = torch.func.functional_call(layer, {name: rows[index][..., :size]}, field)
+            yield field
+
+    def _checked_phases(self, phases: Tensor | None) -> Tensor | None:
+        if phases is None:
+            return None
+        phases = torch.as_tensor(phases)
+        layers, elements = len(self.layers), max(self.geometry.sizes)
+        if phases.shape[-2:] != (layers, elements) or phases.is_complex():
+            raise InputError(
+                f"phases must be real, of shape [..., L={layers}, M={elements}], "
+                f"got {phases.dtype} {list(phases.shape)}."
+            )
+        return phases.to(self._feed.pairs)
+
+    def _checked_signals(self, signals: Tensor) -> Tensor:
+        signals = torch.as_tensor(signals)
+        if signals.shape[-1:] != (self.geometry.antennas,):
+            raise InputError(
+                f"signals must have shape [..., N={self.geometry.antennas}], "
+                f"got {list(signals.shape)}."
+            )
+        return signals.to(self._feed.value)
+
+    def _warn_if_active(self) -> None:
+        feed_norm = float(torch.linalg.matrix_norm(torch.view_as_complex(self._feed.exact), 2))
+        if (norm := max([feed_norm, *self._hop_norms])) <= PASSIVE_UP_TO:
+            return
+        gain_db = 20 * float(torch.tensor([feed_norm, *self._hop_norms]).log10().sum())
+        overflow = " Powers overflow single precision: use .double()." if gain_db > 300 else ""
+        warnings.warn(
+            f"This stack is not passive: a diffraction matrix has norm {norm:.3f}, so its rates "
+            "are partly made of energy from nowhere. Use wider gaps (fewer layers or a larger "
+            f"thickness_wl) or a finer pitch_wl.{overflow}",
+            PassivityWarning,
+            stacklevel=3,
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        with warnings.catch_warnings(action="ignore"):
+            dtype = fn(self._feed.pairs.new_zeros(1)).dtype
+        if dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"A stack cannot be cast to {dtype}. Its phases are real: use .float() for "
+                "complex64 fields or .double() for complex128."
+            )
+        return super()._apply(fn, recurse)
+
+
+_PARAMETRIZED_PHASE = "parametrizations.phase.original"
+
+
+@lru_cache(maxsize=256)
+def _hop_norm(geometry: Geometry, source: Shape, target: Shape, gap_wl: float) -> float:
+    return spectral_norm(layer_kernel(geometry, source, target, gap_wl), source, target)

@@ -1,0 +1,1 @@
+"""Geometry and diffraction: pure functions and frozen dataclasses."""

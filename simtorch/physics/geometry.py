@@ -1,0 +1,165 @@
+"""Where the antennas and atoms are. Lengths that end in ``_wl`` are in wavelengths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError, check_integer, check_positive, per_item
+from simtorch.physics.units import SPEED_OF_LIGHT
+
+MAX_LAYERS = 64
+MAX_ELEMENTS = 16_384
+MAX_ANTENNAS = 64
+
+Shape = tuple[int, int]
+Pair = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The antennas lie in the plane z = 0, and the layers are centred on the positive z axis.
+
+    Attributes:
+        shapes: Rows (along y) and columns (along x) of each layer. Atoms are numbered with x
+            running fastest.
+        gaps_wl: The gap in front of each layer; the first is the antennas'.
+        antenna_positions_wl: (x, y) of each antenna.
+        pitch_wl: Distance between atoms along x and y.
+        atom_size_wl: Size of an atom along x and y.
+        frequency_hz: Carrier frequency.
+    """
+
+    shapes: tuple[Shape, ...]
+    gaps_wl: tuple[float, ...]
+    antenna_positions_wl: tuple[Pair, ...]
+    pitch_wl: Pair
+    atom_size_wl: Pair
+    frequency_hz: float
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of atoms in each layer."""
+        return tuple(rows * columns for rows, columns in self.shapes)
+
+    @property
+    def antennas(self) -> int:
+        """N, the number of antennas."""
+        return len(self.antenna_positions_wl)
+
+    @property
+    def wavelength_m(self) -> float:
+        """The carrier's wavelength."""
+        return SPEED_OF_LIGHT / self.frequency_hz
+
+    @property
+    def thickness_wl(self) -> float:
+        """The distance from the antennas to the last layer."""
+        return math.fsum(self.gaps_wl)
+
+    def atom_positions_wl(self, layer: int = -1) -> Tensor:
+        """``[M, 3]``, the (x, y, z) of one layer's atoms."""
+        depth = math.fsum(self.gaps_wl[: range(len(self.shapes))[layer] + 1])
+        plane = grid(self.shapes[layer], self.pitch_wl).flatten(0, 1)
+        return torch.nn.functional.pad(plane, (0, 1), value=depth)
+
+    def feed_positions_wl(self) -> Tensor:
+        """``[N, 3]``, the (x, y, z) of the antennas."""
+        return torch.tensor([(x, y, 0) for x, y in self.antenna_positions_wl], dtype=torch.float64)
+
+    def central_antennas(self, users: int) -> slice:
+        """The antennas that carry the users' streams."""
+        if check_integer("K (users)", users) > self.antennas:
+            raise InputError(
+                f"K={users} users need an antenna each, but there are only N={self.antennas}. "
+                f"Raise N (antennas) to {users} or serve fewer users."
+            )
+        first = (self.antennas - users) // 2
+        return slice(first, first + users)
+
+
+def grid(shape: Shape, pitch_wl: Pair) -> Tensor:
+    """``[rows, columns, 2]``, the (x, y) of a centred grid."""
+    y, x = (torch.arange(count, dtype=torch.float64) - (count - 1) / 2 for count in shape)
+    return torch.stack(torch.meshgrid(x * pitch_wl[0], y * pitch_wl[1], indexing="xy"), dim=-1)
+
+
+def grid_offsets(source: Shape, target: Shape, pitch_wl: Pair) -> Tensor:
+    """Every (x, y) by which an atom of one centred grid can be offset from an atom of another."""
+    return grid((source[0] + target[0] - 1, source[1] + target[1] - 1), pitch_wl)
+
+
+def layer_shapes(layers: int, elements: int | None, shape: Any) -> tuple[Shape, ...]:
+    """Each layer's (rows, columns), from one shape, a shape for each layer, or a square."""
+    check_integer("L (layers)", layers, 1, MAX_LAYERS)
+    if elements is not None:
+        check_integer("M (elements)", elements, 1, MAX_ELEMENTS)
+    given = np.array(_square(elements or 36) if shape is None else shape, dtype=object)
+    if given.shape not in ((2,), (layers, 2)):
+        raise InputError(
+            f"shape must be [rows, columns], or one such pair for each of the L={layers} layers, "
+            f"got {shape}."
+        )
+    shapes = tuple(
+        (check_integer("shape's rows", rows), check_integer("shape's columns", columns))
+        for rows, columns in np.broadcast_to(given, (layers, 2))
+    )
+    check_integer("The atoms in a layer", max(map(math.prod, shapes)), 1, MAX_ELEMENTS)
+    if elements not in (None, last := math.prod(shapes[-1])):
+        raise InputError(
+            f"M={elements} does not fit the last layer's shape {list(shapes[-1])}. Set M={last}."
+        )
+    return shapes
+
+
+def layer_gaps(layers: int, thickness_wl: float | None, gaps_wl: Any) -> tuple[float, ...]:
+    """Each layer's gap: as given, or an equal share of the thickness (5 wavelengths)."""
+    if gaps_wl is None:
+        thickness = 5.0 if thickness_wl is None else check_positive("thickness_wl", thickness_wl)
+        return (thickness / layers,) * layers
+    gaps = tuple(
+        check_positive("gaps_wl", g) for g in per_item("gaps_wl", gaps_wl, layers, "layer")
+    )
+    if thickness_wl is not None and not math.isclose(thickness_wl, sum(gaps)):
+        raise InputError(
+            f"gaps_wl adds up to {sum(gaps):g}, not thickness_wl={thickness_wl}. Give only one."
+        )
+    return gaps
+
+
+def antenna_positions(antennas: int | None, positions_wl: Any) -> tuple[Pair, ...]:
+    """Each antenna's (x, y): as given, or half a wavelength apart on the x axis."""
+    if positions_wl is None:
+        count = check_integer("N (antennas)", 4 if antennas is None else antennas, 1, MAX_ANTENNAS)
+        return tuple(((index - (count - 1) / 2) / 2, 0.0) for index in range(count))
+    given = np.array(positions_wl, dtype=object)
+    if given.ndim != 2 or given.shape[1] != 2 or antennas not in (None, len(given)):
+        raise InputError(
+            f"antenna_positions_wl must hold one [x, y] for each of the N={antennas} antennas, "
+            f"got shape {list(given.shape)}."
+        )
+    check_integer("N (antennas)", len(given), 1, MAX_ANTENNAS)
+    rows = (per_item("antenna_positions_wl", row, 2, "axis") for row in given)
+    return tuple((x, y) for x, y in rows)
+
+
+def length_pair(name: str, value: float | Sequence[float]) -> Pair:
+    """A length along x and y, from a pair or from one number for both."""
+    x, y = (check_positive(name, length) for length in per_item(name, value, 2, "axis"))
+    return x, y
+
+
+def _square(elements: int) -> Shape:
+    side = math.isqrt(elements)
+    if side**2 != elements:
+        rows = max(n for n in range(1, side + 1) if elements % n == 0)
+        raise InputError(
+            f"M={elements} atoms make no square layer. Use M={side**2} or M={(side + 1) ** 2}, "
+            f"or give the rows and columns: shape=[{rows},{elements // rows}] "
+            "(hardware.shape on the command line)."
+        )
+    return side, side
