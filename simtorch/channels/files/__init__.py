@@ -1,0 +1,1 @@
+"""Users' files: ``formats`` reads them, ``variables`` picks an array, ``axes`` arranges it."""

@@ -1,0 +1,117 @@
+"""Working out which axis is which.
+
+A reading is a string with a letter for each axis that is longer than 1: B for realisations, K for
+the users of one, U for a plain list of users, M for atoms, and C for real and imaginary parts.
+"""
+
+import math
+from itertools import permutations
+
+import numpy as np
+
+from simtorch.errors import InputError
+
+
+def readings(array: np.ndarray, users: int, elements: int) -> list[str]:
+    """The readings that fit, or only the usual one if that does."""
+    shape = array.squeeze().shape
+    atoms = "M" if elements > 1 else ""
+    layouts = ["BK" + atoms, "U" + atoms, atoms]
+    usual = layouts + [layout + "C" for layout in layouts] if np.isrealobj(array) else layouts
+    fitting = [
+        letters
+        for layout in usual
+        if len(layout) == len(shape)
+        for letters in map("".join, permutations(layout))
+        if _fits(letters, shape, users, elements)
+    ]
+    # A last axis of 2 in a real array is far more likely the two parts than two users.
+    for preferred in (
+        [letters for letters in fitting if letters in usual],
+        [letters for letters in fitting if letters.endswith("C")],
+    ):
+        if preferred:
+            return preferred
+    return fitting
+
+
+def choose_reading(array: np.ndarray, axes: str | None, users: int, elements: int) -> str:
+    """The reading that ``axes`` gives, or else the only one that fits."""
+    shape = array.squeeze().shape
+    described = f"shape {list(array.shape)}"
+    if axes is not None:
+        letters = _given_reading(array, axes, users)
+        if letters is None or not _fits(letters, shape, users, elements):
+            raise InputError(
+                f"channel.axes={axes} does not fit {described} with K={users} and M={elements}. "
+                "Give a letter for each axis: B realisations, K users, U a list of users, M atoms, "
+                "C real and imaginary parts."
+            )
+        return letters
+    fitting = readings(array, users, elements)
+    if not fitting:
+        raise InputError(
+            f"Its {described} does not fit K={users} and M={elements}. {_advice(array, users, elements)}"
+        )
+    # [36, 64] is 64 users if M is 36, but as likely a file for another M.
+    if fitting == ["MU"] and shape[1] != users and math.isqrt(shape[1]) ** 2 == shape[1]:
+        raise InputError(
+            f"Its {described} is ambiguous. If the rows are users, set M={shape[1]}; if the "
+            "columns are, set channel.axes=MU."
+        )
+    if len(fitting) > 1:
+        options = " or ".join(f"channel.axes={letters}" for letters in fitting)
+        raise InputError(f"Its {described} can be read in several ways. Set {options}.")
+    return fitting[0]
+
+
+def user_rows(array: np.ndarray, letters: str, elements: int) -> np.ndarray:
+    """``[U, M]``, with the users of each realisation after each other."""
+    arranged = array.squeeze().transpose(
+        [letters.index(axis) for axis in "CBKUM" if axis in letters]
+    )
+    return (arranged[0] + 1j * arranged[1] if "C" in letters else arranged).reshape(-1, elements)
+
+
+def _fits(letters: str, shape: tuple[int, ...], users: int, elements: int) -> bool:
+    sizes = dict(zip(letters, shape, strict=True))
+    listed = math.prod(sizes.get(axis, 1) for axis in "BKU")
+    expected = sizes.get("K", users) == users and sizes.get("C", 2) == 2
+    return expected and sizes.get("M", 1) == elements and listed >= users
+
+
+def _given_reading(array: np.ndarray, axes: str, users: int) -> str | None:
+    letters, long_axes = str(axes).upper(), array.squeeze().ndim
+    if len(letters) == array.ndim:
+        letters = "".join(axis for axis, size in zip(letters, array.shape, strict=True) if size > 1)
+    for absent in "KB" if users == 1 else "B":  # MATLAB drops trailing axes of length 1
+        if len(letters) > long_axes:
+            letters = letters.replace(absent, "")
+    if not {"B", "K"} <= set(letters):
+        letters = letters.replace("B", "U").replace("K", "U")
+    known = set(letters) <= set("BKUMC" if np.isrealobj(array) else "BKUM")
+    one_list = "U" not in letters or "B" not in letters
+    return (
+        letters if known and one_list and len(set(letters)) == len(letters) == long_axes else None
+    )
+
+
+def _advice(array: np.ndarray, users: int, elements: int) -> str:
+    shape = array.squeeze().shape
+    if np.isrealobj(array) and len(shape) > 2 and shape[-1] == 2:
+        shape = shape[:-1]
+    if not 1 <= len(shape) <= 3:
+        return "Reduce it to [B, K, M]: pick one subcarrier, and flatten each layer's atoms."
+    if elements in shape:
+        rest = list(shape)
+        rest.pop(len(shape) - 1 - shape[::-1].index(elements))
+        counts = rest[::-1] if len(rest) < 2 or shape[-1] != elements else rest[-1:]
+        return (
+            f"It would with {' or '.join(f'K={count}' for count in dict.fromkeys(counts or [1]))}."
+        )
+    if len(shape) == 3 and users in shape and shape[1] != users:
+        rest = list(shape)
+        rest.remove(users)
+        return f"It would with {' or '.join(f'M={count}' for count in dict.fromkeys(rest))}."
+    also = len(shape) == 3 and shape[1] != users or len(shape) == 2 and shape[0] < users
+    return f"It would with {f'K={shape[-2]} and ' if also else ''}M={shape[-1]}."

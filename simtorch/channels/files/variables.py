@@ -1,0 +1,91 @@
+"""Choosing the channels among a file's variables."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from simtorch.channels.files.common import Variables
+from simtorch.errors import InputError, suggestion
+
+_PART_NAMES = (("real", "imaginary"), ("real", "imag"), ("re", "im"), ("r", "i"))
+MOST_LISTED = 12
+
+
+def choose(
+    variables: Variables, wanted: str | Sequence[str] | None, fits: Callable[[np.ndarray], bool]
+) -> tuple[str, np.ndarray]:
+    """The ``wanted`` variable, else the only one, the one named H, or the only one that fits.
+
+    Two names in ``wanted`` are a real and an imaginary part.
+    """
+    if wanted is not None and not isinstance(wanted, str):
+        return _named_pair(variables, list(wanted))
+    joined, aliases = _with_parts_joined(variables)
+    if wanted is not None:
+        name = _find(joined, aliases.get(wanted, wanted))
+        return name, joined[name]
+    named_h = [
+        name
+        for name, array in joined.items()
+        if name.split(".")[-1] == "H" and (array.squeeze().ndim > 1 or fits(array))
+    ]
+    fitting = [name for name, array in joined.items() if fits(array)]
+    for names in (list(joined), [name for name in named_h if name == "H"], named_h, fitting):
+        if len(names) == 1:
+            return names[0], joined[names[0]]
+    if fitting:
+        raise InputError(
+            f"Several variables could be the channels: {_listed(joined, fitting)}. Choose one with "
+            "channel.variable=NAME, or two parts with channel.variable=[REAL,IMAG]."
+        )
+    raise InputError(
+        f"No variable fits K and M: {_listed(joined, list(joined))}. Set K and M to match, and "
+        "name the variable with channel.variable=NAME."
+    )
+
+
+def _with_parts_joined(variables: Variables) -> tuple[Variables, dict[str, str]]:
+    """Pairs such as H_re and H_im as one complex H, and which names went into which."""
+    joined, aliases = dict(variables), {}
+    by_lower = {name.lower(): name for name in variables}
+    for name, real in variables.items():
+        for word, other in _PART_NAMES:
+            for match in re.finditer(word, name, re.IGNORECASE):
+                before, after = name[: match.start()], name[match.end() :]
+                twin = by_lower.get(f"{before}{other}{after}".lower(), "")
+                if name in joined and twin in joined and _are_parts(real, variables[twin]):
+                    stem = (before.rstrip("_.") + after).strip("_.")
+                    stem = stem if stem and stem not in joined else f"{name}+{twin}"
+                    joined[stem] = joined.pop(name) + 1j * joined.pop(twin)
+                    aliases |= {name: stem, twin: stem}
+    return joined, aliases
+
+
+def _are_parts(real: np.ndarray, imaginary: np.ndarray) -> bool:
+    return real.shape == imaginary.shape and np.isrealobj(real) and np.isrealobj(imaginary)
+
+
+def _named_pair(variables: Variables, names: list[str]) -> tuple[str, np.ndarray]:
+    parts = [variables[_find(variables, str(name))] for name in names]
+    if len(parts) != 2 or not _are_parts(*parts):
+        raise InputError("channel.variable=[REAL,IMAG] takes two real arrays of the same shape.")
+    return "+".join(names), parts[0] + 1j * parts[1]
+
+
+def _find(variables: Variables, wanted: str) -> str:
+    path = wanted.strip("/").replace("/", ".")
+    matches = [name for name in variables if name == path] or [
+        name for name in variables if name.endswith(f".{path}") or name.startswith(f"{path}.")
+    ]
+    if len(matches) != 1:
+        raise InputError(
+            f"channel.variable={wanted} names no single array.{suggestion(wanted, variables)} "
+            f"The file has: {_listed(variables, matches or list(variables))}."
+        )
+    return matches[0]
+
+
+def _listed(variables: Variables, names: list[str]) -> str:
+    shown = ", ".join(f"{name} {list(variables[name].shape)}" for name in names[:MOST_LISTED])
+    return shown + (f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else "")

@@ -1,0 +1,80 @@
+"""Zero-mean Gaussian fading: the paper's, and local scattering."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from simtorch.channels.covariance import Covariance
+from simtorch.channels.draws import Draws
+from simtorch.channels.model import PlacedUsers
+from simtorch.channels.spectrum import AngularSpectrum, clustered, isotropic
+from simtorch.errors import check_number, per_item
+from simtorch.physics.geometry import Geometry
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rayleigh(PlacedUsers):
+    """The paper's channels: h_k ~ CN(0, beta_k R), with R_ij = sinc(2 r_ij / wavelength).
+
+    See ``PlacedUsers`` for the arguments.
+    """
+
+    def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
+        positions = self.positions(geometry, users, draws)
+        amplitude = self.path_gains(geometry, positions).sqrt()[..., None]
+        return amplitude * self._fading(geometry, positions, draws)
+
+    def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
+        if self.region_m is not None:  # a random path gain makes a mixture of Gaussians
+            return None
+        gains = self.path_gains(geometry, self.positions(geometry, users, Draws(0, range(1)))[0])
+        return Covariance(gains, [each.correlation() for each in self._spectra(geometry, users)])
+
+    def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
+        """``[B, K, M]`` with unit mean power. A user's draws do not depend on K."""
+        users = positions_m.shape[-2]
+        spectra = self._spectra(geometry, users)
+        rows = []
+        for user in range(users):
+            spectrum = spectra[user % len(spectra)]
+            white = draws.normal(f"fading {user}", len(spectrum.slopes), spectrum.shape[1])
+            rows.append(spectrum.colour(white))
+        return torch.stack(rows, dim=1)
+
+    def _spectra(self, geometry: Geometry, users: int) -> list[AngularSpectrum]:
+        """One for each user, or one for all."""
+        return [isotropic(geometry.shapes[-1], geometry.pitch_wl)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalScattering(Rayleigh):
+    """Each user is reached through a cluster of scatterers, so each has its own covariance.
+
+    Each argument is one number or one for each user. Positions set only the path gains.
+
+    Attributes:
+        azimuth_deg: The cluster's angle from the z axis towards x. The default spaces the users
+            evenly over a sector of 120 degrees.
+        elevation_deg: Its angle towards y.
+        spread_deg: The standard deviation of both angles, which are Gaussian.
+    """
+
+    azimuth_deg: float | Sequence[float] | None = None
+    elevation_deg: float | Sequence[float] = 0.0
+    spread_deg: float | Sequence[float] = 10.0
+
+    def _spectra(self, geometry: Geometry, users: int) -> list[AngularSpectrum]:
+        sector = [120 * (k + 0.5) / users - 60 for k in range(users)]
+        azimuths = sector if self.azimuth_deg is None else self.azimuth_deg
+        spreads = per_item("spread_deg", self.spread_deg, users, "user")
+        clusters = zip(
+            per_item("azimuth_deg", azimuths, users, "user"),
+            per_item("elevation_deg", self.elevation_deg, users, "user"),
+            [check_number("spread_deg", spread, 0, 90) for spread in spreads],
+            strict=True,
+        )
+        shape, pitch = geometry.shapes[-1], geometry.pitch_wl
+        return [clustered(shape, pitch, *map(math.radians, angles)) for angles in clusters]

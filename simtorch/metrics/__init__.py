@@ -1,0 +1,32 @@
+"""SINR, rates, fairness, statistical formulas and bounds. Rates are in bit/s/Hz.
+
+Powers are as radiated: multiply by the antenna gain before passing them in.
+"""
+
+from simtorch.metrics.digital import digital_bound, zero_forcing_rate
+from simtorch.metrics.fading import (
+    mean_min_rate,
+    mean_rates,
+    outage_probability,
+    outage_rate,
+    sinr_survival,
+)
+from simtorch.metrics.fairness import fairness
+from simtorch.metrics.instantaneous import power_gains, rates, sinr
+from simtorch.metrics.snr_bound import snr_bound, zeta
+
+__all__ = [
+    "digital_bound",
+    "fairness",
+    "mean_min_rate",
+    "mean_rates",
+    "outage_probability",
+    "outage_rate",
+    "power_gains",
+    "rates",
+    "sinr",
+    "sinr_survival",
+    "snr_bound",
+    "zero_forcing_rate",
+    "zeta",
+]

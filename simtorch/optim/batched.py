@@ -1,0 +1,129 @@
+"""What the batched optimizers share: closures, flat points, and who is still running."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError
+
+Closure = Callable[..., Tensor]
+
+
+class BatchedOptimizer(torch.optim.Optimizer):
+    """Base for optimizers whose parameters hold B independent problems along their first axis.
+
+    ``step`` takes a closure that returns each problem's objective and does not call ``backward``.
+    It comes in two forms:
+
+    - ``closure()`` reads the parameters and returns ``[B]``. If it returns a scalar, the
+      parameters are one problem and may have any shapes.
+    - ``closure(rows, *points)`` gets indices of problems, which may repeat, and, for each parameter, those
+      problems' values. It returns ``[len(rows)]``. Problems that are done then cost nothing.
+    """
+
+    def __init__(self, params: Iterable[Tensor], defaults: dict[str, Any]) -> None:
+        super().__init__(params, defaults)
+        if len(self.param_groups) != 1 or any(p.is_complex() for p in self._params):
+            raise InputError(f"{type(self).__name__} takes one group of real parameters.")
+
+    @property
+    def active(self) -> Tensor:
+        """``[B]``, which problems have not stopped. Available from the first step on."""
+        return self._memory["active"].bool()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restores the state, without the base class's cast of masks and indices to floats."""
+        super().load_state_dict(state_dict)
+        for name, value in next(iter(state_dict["state"].values()), {}).items():
+            is_tensor = isinstance(value, Tensor)
+            self._memory[name] = value.to(self._params[0].device, copy=True) if is_tensor else value
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """The parameters that are not frozen."""
+        params = [p for p in self.param_groups[0]["params"] if p.requires_grad]
+        if not params:
+            raise InputError(
+                "No parameter has requires_grad=True, so there is nothing to optimise."
+            )
+        return params
+
+    @property
+    def _memory(self) -> dict[str, Any]:
+        return self.state[self.param_groups[0]["params"][0]]
+
+    def _begin(self, closure: Closure | None) -> Closure:
+        """Checks the closure, and on the first step finds the number of problems."""
+        if closure is None:
+            raise InputError("step needs a closure that returns each problem's objective.")
+        if "active" not in self._memory:
+            batch = self._params[0].shape[:1] if takes_rows(closure) else closure().shape
+            if len(batch) > 1 or any(p.shape[: len(batch)] != batch for p in self._params):
+                raise InputError(
+                    f"The closure returns shape {list(batch)}. It must return a scalar, or [B] "
+                    "with B the first axis of every parameter."
+                )
+            device = self._params[0].device
+            self._memory["active"] = torch.ones(batch.numel(), dtype=torch.bool, device=device)
+        return closure
+
+    def _read(self, rows: Tensor) -> Tensor:
+        """``[len(rows), n]``, all parameters of those problems side by side."""
+        count = len(self.active)
+        return _joined([p.detach().reshape(count, -1).index_select(0, rows) for p in self._params])
+
+    def _write(self, rows: Tensor, point: Tensor) -> None:
+        for param, part in zip(self._params, self._split(point), strict=True):
+            if len(rows) == len(self.active):
+                param.copy_(part.reshape(param.shape))
+            elif len(rows):
+                param.index_copy_(0, rows, part.reshape(len(rows), *param.shape[1:]))
+
+    def _split(self, point: Tensor) -> tuple[Tensor, ...]:
+        return point.split([p.numel() // len(self.active) for p in self._params], dim=1)
+
+    def _value(self, closure: Closure, rows: Tensor, point: Tensor) -> Tensor:
+        return self._call(closure, rows, point)[0].to(point.dtype)
+
+    def _value_and_gradient(
+        self, closure: Closure, rows: Tensor, point: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        value, inputs = self._call(closure, rows, point, differentiate=True)
+        parts = torch.autograd.grad(value, inputs, torch.ones_like(value), materialize_grads=True)
+        if takes_rows(closure):
+            gradient = _joined([part.reshape(len(rows), -1) for part in parts])
+        else:
+            gradient = _joined([part.reshape(len(self.active), -1)[rows] for part in parts])
+        return value.detach().to(point.dtype), gradient
+
+    def _call(
+        self, closure: Closure, rows: Tensor, point: Tensor, differentiate: bool = False
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The objective at ``point``, and the tensors that it was computed from."""
+        if not takes_rows(closure):
+            self._write(rows, point)
+            with torch.set_grad_enabled(differentiate):
+                return closure().reshape(-1)[rows], self._params
+        inputs = [
+            part.reshape(len(rows), *param.shape[1:]).detach().requires_grad_(differentiate)
+            for param, part in zip(self._params, self._split(point), strict=True)
+        ]
+        with torch.set_grad_enabled(differentiate):
+            return closure(rows, *inputs), inputs
+
+
+def takes_rows(closure: Closure) -> bool:
+    """Whether the closure has the form ``closure(rows, *points)``."""
+    if inspect.isfunction(closure) and closure.__code__.co_argcount > len(
+        closure.__defaults__ or ()
+    ):
+        return True  # the common case, a hundred times faster than a signature
+    parameters = inspect.signature(closure).parameters.values()
+    return any(parameter.default is parameter.empty for parameter in parameters)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)

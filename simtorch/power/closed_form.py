@@ -1,0 +1,74 @@
+"""Optimal powers without a solver.
+
+With D the wanted gains, F the leaked ones and w the weights, the largest common SINR_k / w_k is
+1 / rho(A), where A = diag(w) D^-1 (F + noise / budget), and the powers are A's Perron vector.
+"""
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import check_positive
+from simtorch.metrics.instantaneous import split_gains
+
+
+def max_min_power(
+    gains: Tensor, budget_w: float, noise_w: float, weights: Tensor | None = None
+) -> Tensor:
+    """The powers ``[..., K]`` that maximise the least SINR_k / weight_k: problem (P2).
+
+    Differentiable. A user whose wanted gain is zero gets no power, and the others share it.
+
+    Args:
+        gains: ``[..., K, K]``, from ``power_gains``.
+        budget_w: What the powers add up to.
+        noise_w: The noise power that every user sees.
+        weights: ``[..., K]``, positive. The default is all ones.
+    """
+    noise = check_positive("noise_w", noise_w) / check_positive("budget_w", budget_w)
+    matrix = coupling_matrix(gains, noise, weights)
+    vector = (matrix * _perron_projector(matrix, squarings=48).sum(-1)[..., None, :]).sum(-1)
+    total = vector.sum(-1, keepdim=True)
+    return (budget_w * vector / total.masked_fill(total == 0, 1)).to(gains.dtype)
+
+
+def min_zeta_power(mean_gains: Tensor, budget_w: float) -> Tensor:
+    """The powers ``[..., K]`` that minimise the sum of 1 / (p_k mean_gain_k): problem (P6.1).
+
+    Differentiable. A user whose gain is zero gets no power.
+    """
+    blocked = mean_gains == 0
+    need = mean_gains.masked_fill(blocked, 1).rsqrt() * ~blocked
+    total = need.sum(-1, keepdim=True)
+    return check_positive("budget_w", budget_w) * need / total.masked_fill(total == 0, 1)
+
+
+def coupling_matrix(gains: Tensor, noise: float, weights: Tensor | None = None) -> Tensor:
+    """A, in double precision, for a budget of 1. A blocked user's row is zero."""
+    wanted, leaked = split_gains(gains.double())
+    need = 1 / wanted.masked_fill(wanted == 0, torch.inf)
+    return (leaked + noise) * (need if weights is None else need * weights)[..., None]
+
+
+def inverse_sinr(gains: Tensor, noise: float, weights: Tensor | None = None) -> Tensor:
+    """rho(A), ``[...]``: the solvers' quick form, whose first derivative alone is right.
+
+    For Perron vectors u and p, rho = u^T A p / u^T p is stationary in both. So they can be held
+    constant, and a small error in them hardly shows.
+    """
+    matrix = coupling_matrix(gains, noise, weights)
+    projector = _perron_projector(matrix.detach(), squarings=5)
+    return (matrix * projector.mT).sum((-2, -1))
+
+
+def _perron_projector(matrix: Tensor, squarings: int) -> Tensor:
+    """p u^T / u^T p, as the 2^squarings-th power of the matrix, scaled to a trace of 1."""
+    # When interference dominates, -rho is nearly an eigenvalue too. The shift separates them.
+    scale = (matrix * matrix.mT).detach().sum((-2, -1), keepdim=True).sqrt().clamp(min=1e-300)
+    users = matrix.shape[-1]
+    power = matrix / scale + torch.eye(users, dtype=matrix.dtype, device=matrix.device) / 4
+    power = power.reshape(-1, users, users)
+    for remaining in reversed(range(squarings)):
+        power = torch.bmm(power, power)
+        if remaining % 5 == 0:
+            power = power / power.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
+    return power.view(matrix.shape)

@@ -1,0 +1,114 @@
+"""The paper's geometric programs, as cvxpylayers in log-space.
+
+The solver does not raise when it fails. So every solution is compared with the optimum that the
+closed form certifies, and one that falls short is replaced by it, with a warning.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simtorch.metrics.instantaneous import sinr
+from simtorch.power.closed_form import coupling_matrix, max_min_power, min_zeta_power
+
+SHORTFALL = 1e-5
+NEGLIGIBLE = 1e-12
+SOLVER_ARGS = {
+    "solve_method": "Clarabel",
+    "tol_gap_abs": 1e-11,
+    "tol_gap_rel": 1e-11,
+    "tol_feas": 1e-11,
+}
+
+
+def max_min_power_gp(
+    gains: Tensor, budget_w: float, noise_w: float, weights: Tensor | None = None
+) -> Tensor:
+    """``max_min_power``, solved as the geometric program (P2.2). Differentiable."""
+    exact = max_min_power(gains.double(), budget_w, noise_w, weights) / budget_w
+    served, noise = exact > 0, noise_w / budget_w
+    # With sum(p) = 1, user k's constraint is t sum_j A_kj p_j / p_k <= 1.
+    matrix = coupling_matrix(gains, noise, weights) * served[..., None, :]
+    # Powers are measured in units that level the matrix, which may span many decades.
+    unit = (matrix.sum(-1) / matrix.sum(-2)).detach().sqrt().where(served, NEGLIGIBLE)
+    levelled = matrix * unit[..., None, :] / unit[..., None]
+    levelled = levelled / levelled.detach().amax((-2, -1), keepdim=True)
+    log_matrix = levelled.clamp(min=NEGLIGIBLE).log().flatten(-2)
+    shares = _shares(_solve(_max_min_layer(gains.shape[-1]), log_matrix) + unit.log(), served)
+
+    def least_sinr(power: Tensor) -> Tensor:
+        ratio = sinr(gains.double(), power, noise) / (1 if weights is None else weights)
+        return ratio.masked_fill(~served, torch.inf).amin(-1)
+
+    return (budget_w * _checked(shares, exact, least_sinr)).to(gains.dtype)
+
+
+def min_zeta_power_gp(mean_gains: Tensor, budget_w: float) -> Tensor:
+    """``min_zeta_power``, solved as the geometric program (P6.1). Differentiable."""
+    exact = min_zeta_power(mean_gains.double(), budget_w) / budget_w
+    served = exact > 0
+    cost = served / mean_gains.double().where(served, 1)
+    log_cost = (cost / cost.detach().amax(-1, keepdim=True)).clamp(min=NEGLIGIBLE**2).log()
+    shares = _shares(_solve(_min_zeta_layer(cost.shape[-1]), log_cost), served)
+
+    def inverse_zeta(power: Tensor) -> Tensor:
+        return 1 / (cost / power.where(served, 1)).sum(-1)
+
+    return (budget_w * _checked(shares, exact, inverse_zeta)).to(mean_gains.dtype)
+
+
+@cache
+def _max_min_layer(users: int) -> Any:
+    import cvxpy as cp
+    from cvxpylayers.torch import CvxpyLayer
+
+    log_power, log_t, log_matrix = cp.Variable(users), cp.Variable(), cp.Parameter(users * users)
+    rows = (log_matrix[k * users : (k + 1) * users] for k in range(users))
+    constraints = [
+        cp.log_sum_exp(row + log_power) + log_t <= log_power[k] for k, row in enumerate(rows)
+    ]
+    # These constraints do not change with the powers' scale, so the budget only has to fix it.
+    problem = cp.Problem(cp.Maximize(log_t), [*constraints, cp.sum(log_power) == 0])
+    return CvxpyLayer(problem, [log_matrix], [log_power])
+
+
+@cache
+def _min_zeta_layer(users: int) -> Any:
+    import cvxpy as cp
+    from cvxpylayers.torch import CvxpyLayer
+
+    log_power, log_cost = cp.Variable(users), cp.Parameter(users)
+    objective = cp.Minimize(cp.log_sum_exp(log_cost - log_power))
+    problem = cp.Problem(objective, [cp.log_sum_exp(log_power) <= 0])
+    return CvxpyLayer(problem, [log_cost], [log_power])
+
+
+def _solve(layer: Any, parameters: Tensor) -> Tensor:
+    """The log powers. One bad member would fail a whole batch, so it is solved as zeros."""
+    flat = parameters.reshape(-1, parameters.shape[-1]).cpu()
+    flat = flat.where(flat.isfinite().all(-1, keepdim=True), 0)
+    # diffcp's threads only contend for the interpreter lock.
+    jobs = {"n_jobs_forward": 1} | ({"n_jobs_backward": 1} if flat.requires_grad else {})
+    (log_power,) = layer(flat, solver_args=SOLVER_ARGS | jobs)
+    return log_power.to(parameters.device).view(*parameters.shape[:-1], -1)
+
+
+def _shares(log_power: Tensor, served: Tensor) -> Tensor:
+    return log_power.masked_fill(~served, -1e4).softmax(-1) * served
+
+
+def _checked(shares: Tensor, exact: Tensor, merit: Callable[[Tensor], Tensor]) -> Tensor:
+    with torch.no_grad():
+        good = merit(shares) >= (1 - SHORTFALL) * merit(exact)
+        failures = int((~good & (exact > 0).any(-1)).sum())
+    if failures:
+        warnings.warn(
+            "The GP solver fell short of the optimum in some realisations; they got the closed "
+            "form's powers instead.",
+            stacklevel=2,
+        )
+    return shares.where(good[..., None], exact)
