@@ -1,0 +1,25 @@
+"""Wave-domain beamforming with stacked intelligent metasurfaces."""
+
+from simtorch import channels, learning, metrics, nn, optim, power, solvers
+from simtorch.errors import InputError
+from simtorch.nn import MetasurfaceLayer, SIMStack
+from simtorch.solvers import Solution, Status, solve, solve_statistical
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InputError",
+    "MetasurfaceLayer",
+    "SIMStack",
+    "Solution",
+    "Status",
+    "channels",
+    "learning",
+    "metrics",
+    "nn",
+    "optim",
+    "power",
+    "solve",
+    "solve_statistical",
+    "solvers",
+]

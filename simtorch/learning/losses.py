@@ -1,0 +1,42 @@
+"""Negative rates in bit/s/Hz, averaged over the batch.
+
+All take ``gains [..., K, K]``, which is ``power_gains(H @ stack.beamformer(phases))``. The minima
+leave out a blocked user, whose rate no phases can change.
+"""
+
+import math
+
+from torch import Tensor
+
+from simtorch.errors import check_choice, check_positive
+from simtorch.metrics.instantaneous import rates, split_gains
+from simtorch.power import max_min_power, max_min_power_gp
+
+
+def max_min_loss(
+    gains: Tensor, budget_w: float, noise_w: float, solver: str = "closed_form"
+) -> Tensor:
+    """The max-min rate with optimal powers, from the ``closed_form`` or the ``gp`` layer."""
+    solvers = {"closed_form": max_min_power, "gp": max_min_power_gp}
+    power_w = solvers[check_choice("solver", solver, solvers)](gains, budget_w, noise_w)
+    # These powers make the served users' rates equal, so their mean is the minimum without a kink.
+    served = (power_w > 0).sum(-1).clamp(min=1)
+    return -(rates(gains, power_w, noise_w).sum(-1) / served).mean()
+
+
+def soft_min_loss(
+    gains: Tensor, power_w: Tensor, noise_w: float, temperature: float = 0.1
+) -> Tensor:
+    """A smooth minimum of the rates, at most ``temperature`` ln(K) above the true one."""
+    served = split_gains(gains)[0] != 0
+    served = served | ~served.any(-1, keepdim=True)
+    scaled = rates(gains, power_w, noise_w) / -check_positive("temperature", temperature)
+    log_mean = (
+        scaled.masked_fill(~served, -math.inf).logsumexp(-1) - served.sum(-1).to(scaled).log()
+    )
+    return temperature * log_mean.mean()
+
+
+def sum_rate_loss(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
+    """The sum of the rates at the given powers."""
+    return -rates(gains, power_w, noise_w).sum(-1).mean()

@@ -1,0 +1,64 @@
+"""A network from channels to phases: a few steps of gradient descent, with all else learned."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.errors import check_integer, check_positive
+from simtorch.metrics.instantaneous import power_gains, split_gains
+from simtorch.nn.stack import SIMStack
+
+
+class UnrolledSolver(nn.Module):
+    """Learns where to start, and each step's length, momentum and assumed noise.
+
+    It starts from the stack's own phases, which are trained along with the rest. Training
+    differentiates through the steps, so it uses the stack's second derivatives.
+
+    Args:
+        stack: The hardware.
+        budget_w: The radiated power.
+        noise_w: The noise power at each user.
+        steps: How many steps to unroll.
+    """
+
+    def __init__(self, stack: SIMStack, budget_w: float, noise_w: float, steps: int = 16) -> None:
+        super().__init__()
+        self.stack = stack
+        self.snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
+        shape = (check_integer("steps", steps), len(stack.layers), 1)
+        lengths = torch.linspace(math.log(0.25), math.log(0.03), steps)
+        self.log_length = nn.Parameter(lengths[:, None, None].expand(shape).clone())
+        self.momentum = nn.Parameter(torch.full(shape, 0.5))
+        self.log_noise = nn.Parameter(torch.linspace(4, 1, steps))
+
+    def forward(self, channels: Tensor) -> Tensor:
+        """Phases ``[..., L, M]`` for ``channels [..., K, M]``."""
+        scaled = (channels * math.sqrt(self.snr)).to(self.stack._feed.value)
+        width = max(self.stack.geometry.sizes)
+        rows = [nn.functional.pad(p, (0, width - len(p))) for p in self._starting_phases()]
+        phases = torch.stack(rows).expand(*channels.shape[:-2], -1, -1)
+        velocity = torch.zeros_like(phases)
+        for length, momentum, noise in zip(
+            self.log_length.exp(), self.momentum, self.log_noise.exp(), strict=True
+        ):
+            gradient = self._gradient(phases, scaled, noise)
+            size = (gradient.square().mean((-2, -1), keepdim=True) + 1e-12).sqrt()
+            velocity = momentum * velocity - length * gradient / size
+            phases = phases + velocity
+        return phases
+
+    def _starting_phases(self) -> list[Tensor]:
+        return [layer.get_parameter("phase") for layer in self.stack.layers]
+
+    def _gradient(self, phases: Tensor, channels: Tensor, noise: Tensor) -> Tensor:
+        """Of the log of the sum of 1 / SINR, with powers that invert the wanted gains."""
+        training = torch.is_grad_enabled() and phases.requires_grad
+        with torch.enable_grad():
+            phases = phases if training else phases.detach().requires_grad_()
+            beams = self.stack.beamformer(phases, users=channels.shape[-2])
+            wanted, leaked = split_gains(power_gains(channels @ beams))
+            power = 1 / wanted.masked_fill(wanted == 0, math.inf)
+            cost = ((leaked + noise) * power[..., None, :]).sum((-2, -1))
+            return torch.autograd.grad((cost + 1e-30).log().sum(), phases, create_graph=training)[0]

@@ -1,0 +1,107 @@
+"""Trying every setting, which only tiny stacks allow."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError, check_integer
+from simtorch.metrics.instantaneous import power_gains, sinr
+from simtorch.nn.layer import is_ideal
+from simtorch.nn.quantizer import MAX_BITS, TURN
+from simtorch.nn.stack import SIMStack
+from simtorch.power import max_min_power
+from simtorch.solvers.policy import StatisticalProblem
+from simtorch.solvers.problem import Problem, Setting
+from simtorch.solvers.solution import Solution
+
+POWER_STEPS = 100
+MOST_TRIALS = 2**27  # of one K = 2 power allocation each: about ten minutes
+MOST_POLICIES = 2**21  # of one mean rate each: about as long
+ENTRIES_AT_ONCE = 2**18
+
+
+@torch.no_grad()
+def exhaustive(problem: Problem, bits: int = 1) -> Solution:
+    """Every setting of ``bits``-bit phases, each with its optimal powers."""
+    count, users, _ = problem.channels.shape
+    check_size(problem.stack, bits, users, count)
+    problem = replace(problem, bits=bits)
+    best_phases, best = problem.zero_phases(), problem.channels.real.new_full((count,), -1)
+    for phases in _all_phases(problem, max(1, ENTRIES_AT_ONCE // (count * users**2))):
+        gains = power_gains(
+            problem.channels[:, None] @ problem.exact_stack.beamformer(phases, users=users)
+        )
+        level = sinr(gains, max_min_power(gains, 1.0, 1.0), 1.0)
+        level, index = level.where(problem.served[:, None], torch.inf).amin(-1).max(1)
+        better = level > best
+        best[better], best_phases[better] = level[better], phases[index[better]]
+    return problem.solution(best_phases, lambda gains: max_min_power(gains, 1.0, 1.0))
+
+
+@torch.no_grad()
+def exhaustive_policy(problem: StatisticalProblem, bits: int = 1) -> Solution:
+    """Every setting of the phases, with every split of the budget in hundredths."""
+    check_size(problem.stack, bits, problem.users, None)
+    problem = replace(problem, bits=bits)
+    splits = _all_splits(problem.users).to(problem.zero_phases().device)
+    cost = 256 if problem.training is None else len(problem.training)
+    at_once = max(1, ENTRIES_AT_ONCE // (cost * problem.users**2))
+    best = (-1.0, problem.zero_phases(), splits[:1])
+    for phases in _all_phases(problem, max(1, at_once // len(splits))):
+        beams = problem.beams(phases)[:, None]
+        for shares in splits.split(at_once):
+            rate, index = problem.min_rate(beams, shares, 1e-4).flatten().max(0)
+            if rate > best[0]:
+                setting, split = divmod(int(index), len(shares))
+                best = (float(rate), phases[setting, None], shares[split, None])
+    return problem.solution(*best[1:])
+
+
+def check_size(stack: SIMStack, bits: int, users: int, realizations: int | None) -> None:
+    """Refuses a search that would not finish. ``realizations`` is ``None`` for a policy."""
+    exponent = check_integer("exhaustive's bits", bits, 1, MAX_BITS) * int(_searched(stack).sum())
+    if realizations is None:
+        each, limit = math.comb(POWER_STEPS - 1, users - 1), MOST_POLICIES
+        scope, fix = f"{each:,} power splits", "K"
+    else:
+        each, limit = realizations * math.ceil(users**2 / 4), MOST_TRIALS
+        scope, fix = f"{realizations:,} realisations", "realizations"
+    if each << exponent > limit:
+        raise InputError(
+            f"An exhaustive search over 2^{exponent} phase settings times {scope} would not "
+            f"finish. Lower L, M or {fix}: L=2 M=4 K=2 takes seconds."
+        )
+
+
+def _searched(stack: SIMStack) -> Tensor:
+    """``[L, M]``. Turning a whole layer of ideal atoms changes no gain, so one stays at zero."""
+    sizes = torch.tensor(stack.geometry.sizes)[:, None]
+    first = torch.tensor([is_ideal(layer) for layer in stack.layers]).long()[:, None]
+    atoms = torch.arange(int(sizes.max()))
+    return (first <= atoms) & (atoms < sizes)
+
+
+def _all_phases(setting: Setting, at_once: int) -> Iterator[Tensor]:
+    assert setting.bits is not None
+    setting.progress(0.0)
+    zeros, levels = setting.zero_phases(), 2**setting.bits
+    searched = _searched(setting.stack).to(zeros.device)
+    places = levels ** torch.arange(int(searched.sum()), device=zeros.device)
+    total = levels ** len(places)
+    for first in range(0, total, at_once):
+        numbers = torch.arange(first, min(first + at_once, total), device=zeros.device)
+        phases = zeros.new_zeros(len(numbers), *searched.shape)
+        phases[:, searched] = (numbers[:, None] // places % levels).to(zeros) * (TURN / levels)
+        yield phases
+        setting.progress((first + len(numbers)) / total)
+
+
+def _all_splits(users: int) -> Tensor:
+    """``[n, K]``. More power for all lowers nobody's SINR, so the whole budget is always used."""
+    cuts = itertools.combinations(range(1, POWER_STEPS), users - 1)
+    edges = torch.tensor([(0, *cut, POWER_STEPS) for cut in cuts], dtype=torch.float64)
+    return edges.diff(dim=1) / POWER_STEPS

@@ -1,0 +1,195 @@
+"""What a scheme is given."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from simtorch.channels.draws import Draws
+from simtorch.errors import InputError, check_memory, check_number
+from simtorch.metrics.instantaneous import power_gains, rates
+from simtorch.nn.quantizer import quantize
+from simtorch.nn.stack import SIMStack
+from simtorch.physics.units import from_db, watts
+from simtorch.solvers.solution import Solution, Status
+
+Progress = Callable[[float], None]
+LOG10_RANGE = {torch.float32: 25, torch.float64: 140}
+
+
+@dataclass(frozen=True)
+class Link:
+    """The link budget. The antenna gain multiplies the transmitted power."""
+
+    power_dbm: float = 10.0
+    noise_dbm: float = -90.0
+    gain_dbi: float = 5.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            check_number(name, value, -300, 300)
+
+    @property
+    def snr(self) -> float:
+        """The radiated power over the noise, before any path loss."""
+        return from_db(self.power_dbm + self.gain_dbi - self.noise_dbm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setting:
+    """What both kinds of problem have. Schemes work in units where noise and budget are 1.
+
+    Attributes:
+        stack: The hardware. Its own phases are neither read nor changed.
+        link: Power, noise and antenna gain.
+        bits: The phase resolution, or ``None``.
+        draws: Randomness for each realisation.
+        progress: May be called with the share of the work that is done.
+    """
+
+    stack: SIMStack
+    link: Link
+    bits: int | None
+    draws: Draws
+    progress: Progress = lambda share: None
+
+    @cached_property
+    def exact_stack(self) -> SIMStack:
+        """The stack in double precision, for scoring."""
+        return copy.deepcopy(self.stack).double()
+
+    def zero_phases(self) -> Tensor:
+        """``[B, L, M]``, in the stack's precision and on its device."""
+        sizes = self.stack.geometry.sizes
+        return self.stack._feed.pairs.new_zeros(len(self.draws), len(sizes), max(sizes))
+
+    def random_phases(self) -> Tensor:
+        """``[B, L, M]``, uniform on the grid, and the same for every scheme."""
+        zeros = self.zero_phases()
+        return quantize(self.draws.phases("phases", *zeros.shape[1:]), self.bits).to(zeros)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Setting):
+    """Max-min fairness with instantaneous CSI, for a batch of realisations. See ``Setting``.
+
+    A scheme is a function that takes one of these and returns its ``solution(...)``.
+
+    Attributes:
+        channels: ``[B, K, M]``, complex128, finite, and scaled by the square root of ``link.snr``.
+    """
+
+    channels: Tensor
+
+    @property
+    def users(self) -> int:
+        """K."""
+        return self.channels.shape[-2]
+
+    @cached_property
+    def served(self) -> Tensor:
+        """``[B, K]``, false for a blocked user, whose channel is all zeros."""
+        return (self.channels != 0).any(-1)
+
+    @cached_property
+    def working_channels(self) -> Tensor:
+        """The channels in the stack's precision."""
+        return self.channels.to(self.stack._feed.value)
+
+    def gains(self, phases: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        """``[B, K, K]`` in the stack's precision, for all realisations or those in ``rows``."""
+        beams = self.stack.beamformer(phases, users=self.users)
+        return power_gains(beams.mT @ self.working_channels[rows].mT).mT
+
+    def exact_gains(self, phases: Tensor) -> Tensor:
+        """``[B, K, K]`` in double precision."""
+        return power_gains(self.channels @ self.exact_stack.beamformer(phases, users=self.users))
+
+    def equal_shares(self) -> Tensor:
+        """``[B, K]``, the budget split equally among the users who are not blocked."""
+        return self.served.double() / self.served.sum(-1, keepdim=True).clamp(min=1)
+
+    @torch.no_grad()
+    def solution(
+        self,
+        phases: Tensor,
+        shares: Tensor | Callable[[Tensor], Tensor],
+        history: dict[str, Tensor] | None = None,
+        converged: Tensor | None = None,
+    ) -> Solution:
+        """Quantises the phases and scores them.
+
+        Args:
+            phases: ``[B, L, M]``.
+            shares: Each user's share ``[B, K]`` of the budget, or a function that finds it from
+                the gains of the quantised phases.
+            history: Curves for the solution.
+            converged: ``[B]``, which realisations stopped by themselves. The default is all.
+        """
+        phases = quantize(phases.double(), self.bits)
+        gains = self.exact_gains(phases)
+        split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
+        achieved = rates(gains, split, 1.0)
+        good = achieved.isfinite().all(-1)
+        stopped = good if converged is None else converged
+        status = torch.where(stopped, Status.CONVERGED, Status.STEP_LIMIT)
+        achieved = achieved.where(good[:, None], 0)
+        return Solution(
+            phases=phases.where(good[:, None, None], 0),
+            power_w=split.where(good[:, None], 0) * watts(self.link.power_dbm),
+            rates=achieved,
+            min_rate=achieved.amin(-1),
+            status=status.where(good, Status.FAILED),
+            bits=self.bits,
+            history=history or {},
+        )
+
+
+def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A scheme's shares of the budget in double precision, if they keep to it."""
+    if shares.shape != shape or (shares < 0).any() or (shares.sum(-1) > 1 + 1e-6).any():
+        raise InputError(
+            f"A scheme's power shares must have shape {list(shape)}, none below 0, and add up to "
+            f"at most 1. Got shape {list(shares.shape)} and sums up to {shares.sum(-1).max():g}."
+        )
+    return shares.double()
+
+
+def check_working_memory(stack: SIMStack, users: int, rows: int) -> None:
+    """Refuses to work on so many sets of phases at once that they clearly cannot fit."""
+    sizes = stack.geometry.sizes
+    numbers = rows * len(sizes) * max(sizes) * (2 * users + 24)
+    check_memory(
+        numbers * stack._feed.pairs.element_size(),
+        f"Optimising {rows:,} sets of phases at once",
+        "Lower chunk_size or starts.",
+    )
+
+
+def depth_log10(stack: SIMStack) -> float:
+    """The decades by which the gaps between the layers can multiply a field's power."""
+    return 2 * sum(map(math.log10, stack._hop_norms))
+
+
+def representable(stack: SIMStack, strength: Tensor) -> Tensor:
+    """Where SNRs stay within the stack's precision, for scaled channel powers ``strength``."""
+    depth = depth_log10(stack)
+    limit = LOG10_RANGE[stack._feed.pairs.dtype]
+    return (strength == 0) | (((strength.log10() + depth).abs() < limit) & (abs(depth) < limit))
+
+
+def check_range(stack: SIMStack, strength: Tensor) -> None:
+    """Refuses a job whose typical user is not ``representable``. Outliers only fail themselves."""
+    ordinary = strength[strength.isfinite() & (strength > 0)]
+    if len(ordinary) and not representable(stack, ordinary.median()):
+        single = stack._feed.pairs.dtype == torch.float32
+        fix = "Use precision=double (in Python, stack.double())" if single else "Use fewer layers"
+        raise InputError(
+            f"Gains leave the range of {'single' if single else 'double'} precision: the channels "
+            f"give an SNR of {10 * ordinary.median().log10():.0f} dB, and the stack multiplies "
+            f"power by up to 1e{depth_log10(stack):.0f}. {fix}, and check the channels' scale."
+        )
