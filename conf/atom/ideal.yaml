@@ -1,0 +1,1 @@
+_target_: simtorch.nn.MetasurfaceLayer

@@ -1,0 +1,2 @@
+_target_: simtorch.nn.TableLayer
+file: ??? # phases in degrees and amplitudes in dB

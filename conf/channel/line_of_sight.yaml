@@ -1,0 +1,2 @@
+defaults: [rayleigh, _self_]
+_target_: simtorch.channels.LineOfSight

@@ -1,0 +1,1 @@
+"""Configs, runs, run folders, TensorBoard and figures. Only the commands are public."""

@@ -1,0 +1,115 @@
+"""The commands that take a Hydra config: train, evaluate and learn."""
+
+import os
+import shlex
+import sys
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from simtorch.experiments import hydra_setup, sweep
+from simtorch.experiments.config import Config
+from simtorch.experiments.console import explanation, notices, plain_errors
+from simtorch.experiments.folder import RunFolder
+from simtorch.experiments.learn import learn_run
+from simtorch.experiments.run import run
+from simtorch.experiments.scenario import Scenario
+from simtorch.experiments.stored import StoredRun
+
+ALL_THREADS = torch.get_num_threads()
+# Below this, threads gain little, and on a busy machine they wait for each other at every step.
+THREADS_FROM_ATOMS = 100
+
+hydra_setup.register()  # on import, since that is all that a launcher's worker does with this file
+
+
+def train() -> None:
+    """Optimises and stores solutions."""
+    _launch(_train)
+
+
+def evaluate() -> None:
+    """Compares solutions with the benchmarks and bounds."""
+    _launch(_evaluate)
+
+
+def learn() -> None:
+    """Trains a network from channels to phases."""
+    _launch(_learn)
+
+
+# Launchers pickle the task, which works for a function with a name of its own.
+def _train(values: DictConfig) -> None:
+    _task("train", values)
+
+
+def _evaluate(values: DictConfig) -> None:
+    _task("evaluate", values)
+
+
+def _learn(values: DictConfig) -> None:
+    _task("learn", values)
+
+
+def _launch(task: Callable[[DictConfig], None]) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the message can be ours
+    sweeping = bool({"-m", "--multirun"} & set(sys.argv))
+    arguments = [hydra_setup.quoted(argument, sweeping) for argument in sys.argv[1:]]
+    # Hydra's parser wants the overrides in one piece, so -m may not stand between them.
+    sys.argv[1:] = sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # so that _target_ finds a user's module
+    with plain_errors(), hydra_setup.translated_errors():
+        hydra.main(config_path=str(hydra_setup.CONF), config_name="config", version_base="1.3")(
+            task
+        )()
+
+
+def _task(command: str, values: DictConfig) -> None:
+    settings = HydraConfig.get()
+    folder, sweeping = Path(settings.runtime.output_dir), settings.mode == RunMode.MULTIRUN
+    try:
+        with notices(), hydra_setup.translated_errors():
+            if sweeping:
+                print(f"\n== {folder.name} ==", flush=True)
+            _execute(command, values, RunFolder(folder), sweeping)
+    except KeyboardInterrupt as interrupt:
+        key, path = ("sweep", settings.sweep.dir) if sweeping else ("run", str(folder))
+        interrupt.add_note(
+            f"To resume, repeat the command with hydra.{key}.dir={shlex.quote(path)}"
+        )
+        raise
+    except Exception as error:
+        if not sweeping:
+            raise
+        # One point's failure must not end the others.
+        message = explanation(error) or f"{error!r}\n{traceback.format_exc()}"
+        print("Failed; the reason follows at the end of the sweep.", file=sys.stderr)
+        sweep.record_failure(Path(settings.sweep.dir), folder, message)
+    finally:
+        with suppress(OSError):
+            folder.rmdir()  # Hydra makes it before the config can be refused
+
+
+def _execute(command: str, values: DictConfig, folder: RunFolder, sweeping: bool) -> None:
+    settings = HydraConfig.get()
+    plain = OmegaConf.to_container(values, resolve=True, throw_on_missing=True)
+    config = Config.checked(cast(dict[str, Any], plain), command)
+    allowed = (sweeping and sweep.threads_for(settings.launcher)) or ALL_THREADS
+    torch.set_num_threads(config.threads or (allowed if config.M >= THREADS_FROM_ATOMS else 1))
+    if command == "learn":
+        learn_run(Scenario(config), folder)
+    elif config.run is None:
+        run(command, Scenario(config), folder, None)
+    else:
+        stored = StoredRun(config.run)
+        overridden = {item.partition("=")[0].lstrip("+") for item in settings.overrides.task}
+        run(command, stored.scenario(config, overridden), folder, stored)

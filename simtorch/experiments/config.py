@@ -1,0 +1,152 @@
+"""The checked form of a composed config."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+from simtorch.errors import InputError, check_choice, check_integer, check_number, suggestion
+from simtorch.nn.quantizer import check_bits
+
+DEFAULT_BITS = {"instantaneous": 8, "statistical": 3}
+DEFAULT_SCHEMES = {
+    ("train", "instantaneous"): ["joint", "gp_gda"],
+    ("train", "statistical"): ["exact", "gp_gd"],
+    ("evaluate", "instantaneous"): [
+        *("joint", "gp_gda", "gp_gda_continuous", "equal_gda", "gp_random", "equal_random")
+    ],
+    ("evaluate", "statistical"): ["exact", "gp_gd", "equal_random"],
+    ("learn", "instantaneous"): ["joint", "gp_gda", "gp_random"],
+}
+PRECISIONS = {
+    **dict.fromkeys(["single", "float32", "complex64", "32"], "single"),
+    **dict.fromkeys(["double", "float64", "complex128", "64"], "double"),
+}
+SECTION_KEYS = {
+    "statistical": ["samples", "target_rate", "outage_level"],
+    "errors": ["phase_std_deg", "dead_fraction", "estimation_nmse_db"],
+    "learn": ["model", "loss", "iterations", "batch_size", "lr", "checkpoint_every"],
+    "figure": ["name", "x", "y", "log_y", "only", "same_runs_as"],
+}
+UNRECORDED = ("threads", "figure", "learn")  # they do not bear on a run's results
+
+
+@dataclass(frozen=True)
+class Config:
+    """The keys of conf/config.yaml. Values that go to the library are checked there."""
+
+    mode: str
+    L: int
+    M: int
+    K: int
+    N: int | None
+    power_dbm: float
+    noise_dbm: float
+    gain_dbi: float
+    bits: int | None
+    schemes: list[str]
+    effort: float
+    realizations: int | None
+    seed: int
+    device: str
+    precision: str
+    threads: int | None
+    chunk_size: int | None
+    shards: int
+    shard: int
+    run: str | None
+    hardware: dict[str, Any]
+    channel: dict[str, Any]
+    atom: dict[str, Any]
+    solvers: dict[str, Any]
+    statistical: dict[str, Any]
+    errors: dict[str, float]
+    learn: dict[str, Any]
+    figure: dict[str, Any]
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any], command: str) -> "Config":
+        """From the composed values, with the defaults that depend on others filled in."""
+        check_keys(values, [field.name for field in fields(cls)])
+        for section in ("hardware", "channel", "atom", "solvers", *SECTION_KEYS):
+            if not isinstance(values[section], Mapping):
+                raise InputError(
+                    f"{section} is a section. Set its keys, as in {section}.KEY=VALUE."
+                )
+        for section, keys in SECTION_KEYS.items():
+            check_keys(values[section], keys, f"{section}.")
+        config = cls(**values)
+        mode = check_choice("mode", config.mode, [m for c, m in DEFAULT_SCHEMES if c == command])
+        config._check_numbers()
+        if config.run is not None and command != "evaluate":
+            raise InputError("run=DIR is for evaluate.py. To resume a run, give hydra.run.dir=DIR.")
+        return replace(
+            config,
+            bits=DEFAULT_BITS[mode] if values["bits"] == "auto" else check_bits(config.bits),
+            schemes=_scheme_list(values["schemes"], DEFAULT_SCHEMES[command, mode]),
+            precision=PRECISIONS[check_choice("precision", str(config.precision), PRECISIONS)],
+            run=None if config.run is None else str(config.run),
+        )
+
+    def recorded(self) -> dict[str, Any]:
+        """What a run folder keeps of it, as plain JSON values."""
+        values = {key: value for key, value in asdict(self).items() if key not in UNRECORDED}
+        for key, value in flattened(values).items():
+            try:
+                json.dumps(value, allow_nan=False)
+            except ValueError:
+                raise InputError(f"{key} must be finite, got {value}.") from None
+        return dict(json.loads(json.dumps(values)))
+
+    def _check_numbers(self) -> None:
+        check_integer("M", self.M)
+        check_integer("K (users)", self.K, 1, 64)
+        check_integer("seed", self.seed, 0)
+        check_number("effort", self.effort, 0.01, 64)
+        check_integer("shard", self.shard, 0, check_integer("shards", self.shards) - 1)
+        for name in ("realizations", "threads", "chunk_size"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name))
+        check_number("errors.phase_std_deg", self.errors["phase_std_deg"], 0)
+        check_number("errors.dead_fraction", self.errors["dead_fraction"], 0, 1)
+        check_number("errors.estimation_nmse_db", self.errors["estimation_nmse_db"], -300, 0)
+        if self.mode == "statistical" and self.shards > 1:
+            raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
+
+
+def check_keys(given: Iterable[str], known: Iterable[str], prefix: str = "") -> None:
+    """Refuses a key that nothing would read, and the lack of one that is needed."""
+    given, known = list(given), list(known)
+    for key in given:
+        if key not in known:
+            raise unknown_key(f"{prefix}{key}", [f"{prefix}{name}" for name in known])
+    if missing := [f"{prefix}{key}" for key in known if key not in given]:
+        raise InputError(
+            f"The config lacks {', '.join(missing)}. Make your file an overlay, as "
+            "docs/configuration.md shows."
+        )
+
+
+def unknown_key(key: str, known: Iterable[str]) -> InputError:
+    """The error for a mistyped key."""
+    return InputError(f"Unknown key {key!r}.{suggestion(key, known)} --help lists all keys.")
+
+
+def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested sections as one mapping with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        nested = isinstance(value, Mapping)
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def _scheme_list(schemes: Any, usual: list[str]) -> list[str]:
+    if schemes is None:
+        return usual
+    names = [schemes] if isinstance(schemes, str) else schemes
+    if not isinstance(names, list) or not names or not all(str(n).isidentifier() for n in names):
+        raise InputError(
+            f"schemes must be a list of names, as in schemes=[{usual[0]}], got {schemes}."
+        )
+    return list(dict.fromkeys(names))

@@ -1,0 +1,139 @@
+"""A sweep's runs as one CSV and one figure."""
+
+import json
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from simtorch.errors import InputError, check_choice
+from simtorch.experiments.config import flattened
+from simtorch.experiments.folder import RunFolder
+from simtorch.experiments.plots import Row, plot_curves
+from simtorch.experiments.storage import write_csv
+from simtorch.metrics import fairness
+from simtorch.solvers.policy import confidence
+
+MOST_STEPS_DRAWN = 200
+
+
+def gather(path: Path, figure: Mapping[str, Any]) -> Path:
+    """Writes the CSV, PNG and PDF that a config's ``figure`` describes. Returns their stem."""
+    runs = _finished_runs(path)
+    configs = [_settings(results["config"]) for results in runs.values()]
+    keys = [
+        key
+        for key in dict.fromkeys(k for c in configs for k in c)
+        if len({c.get(key) for c in configs}) > 1
+    ]
+    x, only = figure["x"], figure["only"]
+    if x not in (None, "step", *keys):
+        keys.append(check_choice("figure.x", x, configs[0]))
+    rows = [
+        {key: config.get(key) for key in keys or ["L"]} | row
+        for (folder, results), config in zip(runs.items(), configs, strict=True)
+        for row in (_curves if x == "step" else _finals)(folder, results)
+        if all((config | row).get(key) in wanted for key, wanted in only.items())
+    ]
+    if not rows:
+        raise InputError(f"No run in {path} has anything to draw for x={x} and only={only}.")
+    rows.sort(key=lambda row: [_sortable(row[key]) for key in keys])
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    ys = [figure["y"]] if isinstance(figure["y"], str) else figure["y"]
+    ys = [check_choice("figure.y", y, columns) for y in ys]
+    stem = path / figure["name"]
+    write_csv(
+        stem.with_name(f"{stem.name}.csv"),
+        columns,
+        ([_cell(row.get(c, "")) for c in columns] for row in rows),
+    )
+    x, *panels = _independent(rows, [x or (keys or ["L"])[0], *keys])
+    plot_curves(rows, x, ys, panels, figure["log_y"], stem)
+    return stem
+
+
+def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
+    runs = {}
+    for marker in sorted([*path.glob("config.json"), *path.glob("*/config.json")]):
+        try:
+            runs[RunFolder(marker.parent)] = RunFolder(marker.parent).results()
+        except InputError as error:
+            warnings.warn(f"Left out: {error}", stacklevel=1)
+    if not runs:
+        raise InputError(f"{path} holds no finished run. Give the folder of a sweep.")
+    return runs
+
+
+def _settings(config: dict[str, Any]) -> dict[str, Any]:
+    """Flat, with lists as text. The list of schemes is no setting, since each has its own rows."""
+    flat = flattened({key: value for key, value in config.items() if key != "schemes"})
+    return {
+        key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
+    }
+
+
+def _finals(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
+    for scheme, figures in results["schemes"].items():
+        rates = torch.from_numpy(folder.solution(scheme, "rates")["rates"])
+        row = {
+            "scheme": scheme,
+            "min_rate": figures["min_rate"],
+            "min_rate_ci95": figures["min_rate_ci95"],
+        }
+        for name, values in {"sum_rate": rates.sum(-1), **fairness(rates)}.items():
+            row |= {name: float(values.mean()), f"{name}_ci95": confidence(values)}
+        shown = ("seconds", "failed", "outage_probability", "outage_rate")
+        yield row | {key: figures[key] for key in shown if key in figures}
+    samples = folder.arrays("bounds.npz")
+    for name, value in (results["bounds"] | results["references"]).items():
+        error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
+        yield {"scheme": name, "min_rate": value, "min_rate_ci95": error}
+
+
+def _curves(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
+    for scheme in results["schemes"]:
+        history = folder.history(scheme)
+        if "min_rate" not in history:
+            continue
+        count = len(folder.solution(scheme, "status")["status"])
+        variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
+        lines = {
+            scheme: (
+                history["min_rate"],
+                1.96 * np.sqrt(variance / max(count - 1, 1)) * (count > 1),
+            )
+        }
+        if "upper_bound" in history:
+            lines["paper"] = (history["upper_bound"], 0 * variance)
+        last = len(variance) - 1
+        for name, (values, errors) in lines.items():
+            for at in [*range(0, last, math.ceil(len(values) / MOST_STEPS_DRAWN)), last]:
+                figures = {"min_rate": float(values[at]), "min_rate_ci95": float(errors[at])}
+                yield {"scheme": name, "step": int(history["step"][at]), **figures}
+
+
+def _independent(rows: list[Row], keys: list[str]) -> list[str]:
+    """The first key, and those that tell more rows apart than the ones before them do."""
+
+    def distinct(chosen: list[str]) -> int:
+        return len({tuple(row[key] for key in chosen) for row in rows})
+
+    kept = keys[:1]
+    for key in keys[1:]:
+        if distinct([*kept, key]) > distinct(kept):
+            kept.append(key)
+    return kept
+
+
+def _sortable(value: Any) -> tuple[int, Any]:
+    return (0, value) if isinstance(value, int | float) else (1, str(value))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return f"{value:.9g}"
+    return "null" if value is None else value

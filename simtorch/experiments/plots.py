@@ -1,0 +1,139 @@
+"""Drawing: a run's comparison, its phase maps, and a sweep's curves."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from simtorch.experiments.folder import RunFolder
+from simtorch.experiments.report import number
+from simtorch.experiments.storage import atomic
+from simtorch.experiments.style import AXIS_LABELS, COLUMN_INCHES, LOOKS, RC, look
+from simtorch.physics.geometry import Shape
+
+Row = dict[str, Any]
+MOST_MARKERS = 12
+
+
+@rc_context(RC)
+def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
+    """Saves a bar for each scheme, with its confidence interval, beside bounds and references."""
+    bars = {name: (f["min_rate"], f["min_rate_ci95"]) for name, f in results["schemes"].items()}
+    bars |= {
+        name: (value, 0) for name, value in (results["references"] | results["bounds"]).items()
+    }
+    figure = Figure(figsize=(4.5, 0.9 + 0.24 * len(bars)), layout="constrained")
+    axes = figure.subplots()
+    for name, (value, error) in bars.items():
+        style, solved = look(name), name in results["schemes"]
+        fill = (
+            {"color": style.color}
+            if solved
+            else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
+        )
+        drawn = axes.barh(style.label, value, xerr=error or None, **fill)
+        axes.bar_label(drawn, [number(value)], padding=3)
+    config = results["config"]
+    title = f"$L$ = {config['L']}, $M$ = {config['M']}, $K$ = {config['K']}, {config['power_dbm']:g} dBm"
+    axes.set(title=f"{config['mode'].capitalize()} CSI, {title}", xlabel=AXIS_LABELS["min_rate"])
+    axes.invert_yaxis()
+    axes.margins(x=0.15)
+    axes.grid(False, axis="y")
+    _save(figure, folder.path / "comparison.png")
+
+
+@rc_context(RC)
+def phase_image(phases: np.ndarray, shapes: Sequence[Shape]) -> np.ndarray:
+    """``phases [L, M]`` as an RGB picture with a map for each layer."""
+    columns = min(len(shapes), max(4, math.isqrt(len(shapes))))
+    rows = math.ceil(len(shapes) / columns)
+    figure = Figure(figsize=(1.3 * columns + 0.8, 1.4 * rows), dpi=130, layout="constrained")
+    for index, (row, shape) in enumerate(zip(phases, shapes, strict=True)):
+        axes = figure.add_subplot(
+            rows, columns, index + 1, title=f"Layer {index + 1}", xticks=[], yticks=[]
+        )
+        atoms = row[: math.prod(shape)].reshape(shape)
+        image = axes.imshow(atoms, cmap="twilight", vmin=0, vmax=math.tau, origin="lower")
+    figure.colorbar(image, ax=figure.axes, label="Phase (rad)")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+@rc_context(RC)
+def plot_curves(
+    rows: list[Row], x: str, ys: Sequence[str], panels: Sequence[str], log_y: bool, stem: Path
+) -> None:
+    """Saves a PNG and a column-wide PDF: a line a scheme, a panel for each y and ``panels`` value."""
+    settings = list(dict.fromkeys(tuple(row[key] for key in panels) for row in rows))
+    grid = list(product(settings, ys))
+    columns = 2 if len(grid) > 3 else 1
+    lines = math.ceil(len(grid) / columns)
+    figure = Figure(figsize=(COLUMN_INCHES, 1.5 + 1.45 * lines), layout="constrained")
+    shared = {"sharex": True, "sharey": len(ys) == 1}
+    all_axes = figure.subplots(lines, columns, squeeze=False, **shared).ravel()  # type: ignore[call-overload]
+    order = {name: place for place, name in enumerate(LOOKS)}
+    schemes = sorted({row["scheme"] for row in rows}, key=lambda name: (order.get(name, 99), name))
+    for axes, (setting, y) in zip(all_axes, grid, strict=False):
+        inside = [row for row in rows if tuple(row[key] for key in panels) == setting]
+        for scheme in schemes:
+            points = [row for row in inside if row["scheme"] == scheme and row.get(y) is not None]
+            if points:
+                _draw_line(axes, points, x, y, [row[x] for row in rows])
+        title = ", ".join(f"{key} = {value}" for key, value in zip(panels, setting, strict=True))
+        axes.set(title=title, xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
+        axes.set_yscale("log" if log_y else "linear")
+        if len(ys) == 1 or columns == 1:
+            axes.label_outer()
+    for spare in all_axes[len(grid) :]:
+        spare.remove()
+    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    figure.legend(
+        handles.values(), handles.keys(), loc="outside upper center", ncols=2, handlelength=3
+    )
+    for suffix in (".png", ".pdf"):
+        _save(figure, stem.with_name(stem.name + suffix))
+
+
+def _draw_line(axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any]) -> None:
+    if all(isinstance(value, int | float) for value in every_x):
+        points = sorted(points, key=lambda row: row[x])
+        places = [row[x] for row in points]
+        if all(isinstance(value, int) for value in every_x):
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    else:
+        labels = list(dict.fromkeys(every_x))
+        points = sorted(points, key=lambda row: labels.index(row[x]))
+        places = [labels.index(row[x]) for row in points]
+        axes.set_xticks(range(len(labels)), ["null" if v is None else str(v) for v in labels])
+    style = look(points[0]["scheme"])
+    values = np.array([row[y] for row in points])
+    errors = np.array([row.get(f"{y}_ci95") or 0 for row in points])
+    axes.fill_between(
+        places, values - errors, values + errors, color=style.color, alpha=0.2, linewidth=0
+    )
+    axes.plot(
+        places,
+        values,
+        label=style.label,
+        color=style.color,
+        marker=style.marker,
+        linestyle=style.linestyle,
+        markerfacecolor="none" if style.hollow else style.color,
+        markersize=5.5 if style.hollow else 4,
+        markevery=math.ceil(len(places) / MOST_MARKERS),
+    )
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with atomic(path) as file:
+        undated = {"CreationDate": None} if path.suffix == ".pdf" else None
+        figure.savefig(file, format=path.suffix[1:], metadata=undated)

@@ -1,0 +1,263 @@
+"""The objects that a config describes. Building them finds bad input before any work starts."""
+
+import hashlib
+import inspect
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import get_object
+from torch import Tensor
+
+from simtorch.channels import ChannelModel, load_atom_table, load_channels
+from simtorch.channels.draws import Draws
+from simtorch.errors import InputError, suggestion
+from simtorch.experiments.config import Config
+from simtorch.metrics.instantaneous import power_gains
+from simtorch.nn import SIMStack
+from simtorch.solvers import api, exhaustive
+from simtorch.solvers.policy import StatisticalProblem
+from simtorch.solvers.problem import Link, Progress, check_range, check_working_memory
+from simtorch.solvers.schemes import SCHEMES, Scheme, find_scheme
+from simtorch.solvers.solution import Solution
+
+log = logging.getLogger(__name__)
+
+DEFAULT_REALIZATIONS = 200
+FILE_KEYS = ("file", "variable", "axes", "conjugate", "order")
+PLAUSIBLE_SNR_DB = (-30, 80)
+
+
+class Scenario:
+    """A stack, a link and a source of channels.
+
+    Args:
+        config: What to build.
+        stored: Channels from a run folder, to use instead of the config's.
+
+    Attributes:
+        config: The same, with the number of realisations and the atoms' table filled in.
+        indices: The realisations of this shard.
+    """
+
+    def __init__(self, config: Config, stored: Tensor | None = None) -> None:
+        config = replace(config, atom=_with_table(config.atom))
+        self.link = Link(config.power_dbm, config.noise_dbm, config.gain_dbi)
+        self.stack = _stack(config)
+        self.source = _source(config, self.stack) if stored is None else stored
+        total = config.realizations or DEFAULT_REALIZATIONS
+        if isinstance(self.source, Tensor) and stored is None:
+            total = _realizations_in_file(config, len(self.source))
+            self.source = self.source[:total]
+        if config.shards > total:
+            raise InputError(f"shards={config.shards} is more than the {total} realisations.")
+        self.indices = range(
+            *(total * n // config.shards for n in (config.shard, config.shard + 1))
+        )
+        self.config = replace(config, realizations=total)
+        self.chunk_size = config.chunk_size or api.default_chunk_size(self.stack, config.K)
+        self._first_row = 0 if stored is None else self.indices.start
+        check_working_memory(self.stack, config.K, min(self.chunk_size, len(self.indices)))
+        self._check_channels()
+
+    def chunks(self) -> Iterator[range]:
+        """The shard's realisations, cut at multiples of the chunk size."""
+        first, stop, size = self.indices.start, self.indices.stop, self.chunk_size
+        for start in range(first - first % size, stop, size):
+            yield range(max(start, first), min(start + size, stop))
+
+    def channels(self, indices: range) -> Tensor:
+        """``[B, K, M]``, complex128."""
+        if isinstance(self.source, Tensor):
+            return self.source[indices.start - self._first_row : indices.stop - self._first_row]
+        geometry, config = self.stack.geometry, self.config
+        return self.source.sample(geometry, config.K, indices, config.seed, torch.complex128)
+
+    def fingerprint(self) -> str | None:
+        """A hash of the data that the config only names."""
+        if isinstance(self.source, Tensor):
+            return hashlib.sha256(self.source.contiguous().numpy().data).hexdigest()
+        if isinstance(path := self.config.channel.get("covariance"), str):
+            return hashlib.sha256(Path(path).expanduser().read_bytes()).hexdigest()
+        return None
+
+    def solve(
+        self,
+        scheme: Scheme,
+        options: dict[str, Any],
+        indices: range,
+        channels: Tensor,
+        progress: Progress,
+    ) -> Solution:
+        """One scheme on some realisations, with instantaneous CSI."""
+        draws = Draws(self.config.seed, indices)
+        return api.solve_chunk(
+            self.stack, channels, scheme, options, self.link, self.config.bits, draws, progress
+        )
+
+    def statistical_problem(self) -> StatisticalProblem:
+        """The problem, with statistical CSI."""
+        config = self.config
+        return api.statistical_problem(
+            self.stack,
+            self.source,
+            config.K,
+            self.link,
+            config.bits,
+            config.seed,
+            **config.statistical,
+        )
+
+    def scheme(self, name: str) -> tuple[Scheme, dict[str, Any]]:
+        """The function and the options for a name in ``schemes``."""
+        options = dict(self.config.solvers.get(name) or {})
+        target = options.pop("_target_", None)
+        if isinstance(options.get("objective"), str):
+            options["objective"] = located(options["objective"])
+        return find_scheme(self.config.mode, located(target) if target else name, options), options
+
+    def check_schemes(self, names: list[str]) -> None:
+        """Lets each of our own schemes check its options, by stopping it as it starts to work."""
+        config, first = self.config, self.indices[:1]
+        schemes = [self.scheme(name) for name in names]
+        problem = self.statistical_problem() if config.mode == "statistical" else None
+        for scheme, options in schemes:
+            if scheme is exhaustive.exhaustive:
+                exhaustive.check_size(self.stack, options["bits"], config.K, len(self.indices))
+            if isinstance(options.get("starts"), int) and problem is None:
+                rows = options["starts"] * min(self.chunk_size, len(self.indices))
+                check_working_memory(self.stack, config.K, rows)
+            if options and scheme in SCHEMES[config.mode].values():
+                with suppress(_StartedError):
+                    if problem is None:
+                        self.solve(scheme, options, first, self.channels(first), _stop)
+                    else:
+                        scheme(replace(problem, progress=_stop), **options)
+
+    def _check_channels(self) -> None:
+        from_file = isinstance(self.source, Tensor)
+        channels = self.channels(self.indices if from_file else next(self.chunks()))
+        strengths = torch.cat([api.strengths(part, self.link) for part in channels.split(256)])
+        check_range(self.stack, strengths)
+        snr_db = float(10 * strengths.mean().log10())
+        log.info(
+            "Channels [B, K, M] = %s, with a mean SNR of %.1f dB (P G |h|^2 / noise).",
+            [len(self.indices), *channels.shape[1:]],
+            snr_db,
+        )
+        if from_file and not PLAUSIBLE_SNR_DB[0] < snr_db < PLAUSIBLE_SNR_DB[1]:
+            gain_db = 10 * math.log10(float(power_gains(channels).mean()) + 1e-300)
+            warnings.warn(
+                f"A mean SNR of {snr_db:.0f} dB is implausible. The channels' mean gain is "
+                f"{gain_db:.0f} dB; it must include the path loss, once. If they are normalised to "
+                "unit power, scale them, or set noise_dbm to give the SNR that you mean.",
+                stacklevel=1,
+            )
+        if blocked := int((strengths == 0).sum()):
+            warnings.warn(
+                f"{blocked} blocked users (all-zero channels) in {int((strengths == 0).any(-1).sum())} "
+                "realisations get no power and rate 0. The others are served, and those "
+                "realisations count with a minimum rate of 0.",
+                stacklevel=1,
+            )
+
+
+class _StartedError(Exception):
+    """A scheme has accepted its options."""
+
+
+def _stop(share: float) -> None:
+    raise _StartedError
+
+
+def located(target: str) -> Any:
+    """The object with that dotted name."""
+    logging.getLogger("hydra.utils").disabled = True  # it would log the error a second time
+    try:
+        return get_object(target)
+    except (ImportError, ValueError) as error:
+        raise InputError(
+            f"Cannot import {target!r} ({error.__cause__ or error}). Check the name, and put its "
+            "folder on PYTHONPATH."
+        ) from None
+
+
+def bound(section: str, target: Any, options: dict[str, Any], given: int = 0) -> Callable[..., Any]:
+    """``target`` with a section's options, once they and ``given`` arguments fit its signature."""
+    signature = inspect.signature(target)
+    try:
+        signature.bind(*[None] * given, **options)
+    except TypeError as error:
+        hints = "".join(
+            suggestion(key, signature.parameters)
+            for key in options
+            if key not in signature.parameters
+        )
+        raise InputError(f"The keys under {section} do not fit: {error}.{hints}") from None
+    return partial(target, **options)
+
+
+def from_target(section: str, values: dict[str, Any], given: int = 0) -> Callable[..., Any]:
+    """``bound`` for a section that names its ``_target_``."""
+    options = dict(values)
+    return bound(section, located(options.pop("_target_", "")), options, given)
+
+
+def _stack(config: Config) -> SIMStack:
+    antennas = config.N
+    if antennas is None and config.hardware.get("antenna_positions_wl") is None:
+        antennas = config.K
+    options = {**config.hardware, "layer": from_target("atom", config.atom, given=1)}
+    stack: SIMStack = bound("hardware", SIMStack, options, given=3)(config.L, config.M, antennas)
+    stack.geometry.central_antennas(config.K)
+    dtype = torch.float32 if config.precision == "single" else torch.float64
+    return stack.to(_device(config.device), dtype).requires_grad_(False)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.ones(1, dtype=torch.complex128, device=device).cpu()
+    except Exception as error:  # each backend has its own way of being absent
+        reason = str(error).partition("\n")[0].partition(". ")[0][:100]
+        raise InputError(
+            f"device={name} is not available here ({reason}). Use device=cpu."
+        ) from None
+    return device
+
+
+def _source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
+    for_model = {key: value for key, value in config.channel.items() if key not in FILE_KEYS}
+    make_model = from_target("channel", for_model)
+    path, *explanations = (config.channel[key] for key in FILE_KEYS)
+    if path is not None:
+        options = dict(zip(FILE_KEYS[1:], explanations, strict=True))
+        return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)
+    if not isinstance(model := make_model(), ChannelModel):
+        raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
+    return model
+
+
+def _realizations_in_file(config: Config, available: int) -> int:
+    if config.realizations is not None and config.realizations > available:
+        raise InputError(
+            f"realizations={config.realizations}, but {config.channel['file']} holds only "
+            f"{available}. Leave realizations out to use them all."
+        )
+    return config.realizations or available
+
+
+def _with_table(atom: dict[str, Any]) -> dict[str, Any]:
+    """The table's values in place of its file, so that a run folder is complete without it."""
+    if atom.get("file") is None:
+        return atom
+    phase_deg, amplitude_db = load_atom_table(str(atom["file"]))
+    rest = {key: value for key, value in atom.items() if key != "file"}
+    return {**rest, "phase_deg": phase_deg.tolist(), "amplitude_db": amplitude_db.tolist()}

@@ -1,0 +1,72 @@
+"""How each scheme and quantity looks in every figure."""
+
+import zlib
+from typing import Any, NamedTuple
+
+COLUMN_INCHES = 3.5
+RC: dict[Any, Any] = {
+    "font.size": 8,
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "axes.titlesize": 8,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "0.9",
+    "grid.linewidth": 0.5,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "savefig.dpi": 220,
+}
+
+
+class Look(NamedTuple):
+    """Marker and dashes tell the schemes apart without the colours, which are Okabe and Ito's."""
+
+    label: str
+    color: str
+    marker: str
+    linestyle: str
+    hollow: bool = False
+
+
+LOOKS = {
+    "digital": Look("Upper bound", "black", "_", "--"),
+    "paper": Look("Paper's bound", "black", "|", "--"),
+    "zero_forcing": Look("Digital zero-forcing", "0.55", "1", ":"),
+    "time_division": Look("Users in turn", "0.55", "2", ":"),
+    "joint": Look("Joint (ours)", "#0072B2", "o", "-"),
+    "exact": Look("Exact (ours)", "#0072B2", "h", "-"),
+    "gp_gda": Look("GP + GDA", "#D55E00", "s", "-"),
+    "gp_gd": Look("GP + GD, true rate", "#D55E00", "P", "-"),
+    "gp_gda_continuous": Look("GP + GDA, continuous", "#E69F00", "D", ":", hollow=True),
+    "equal_gda": Look("Equal power + GDA", "#009E73", "^", "-.", hollow=True),
+    "gp_random": Look("GP + random", "#CC79A7", "v", "--"),
+    "equal_random": Look("Equal power + random", "#56B4E9", "x", "-."),
+    "exhaustive": Look("Exhaustive", "#009E73", "*", "-.", hollow=True),
+    "sum_rate": Look("Sum rate", "#882255", ">", "--"),
+}
+AXIS_LABELS = {
+    "L": "Layers $L$",
+    "M": "Atoms a layer $M$",
+    "K": "Users $K$",
+    "N": "Antennas $N$",
+    "power_dbm": "Transmit power (dBm)",
+    "noise_dbm": "Noise power (dBm)",
+    "bits": "Phase resolution (bits)",
+    "step": "Step",
+    "min_rate": "Mean min. rate (bit/s/Hz)",
+    "sum_rate": "Mean sum rate (bit/s/Hz)",
+    "min_max": "Min-max index",
+    "jain": "Jain's index",
+    "one_minus_gini": "1 $-$ Gini index",
+    "seconds": "Time (s)",
+}
+
+
+def look(scheme: str) -> Look:
+    """A scheme's look. One that is not ours gets a look from its name."""
+    number = zlib.crc32(scheme.encode())
+    return LOOKS.get(scheme) or Look(scheme, f"C{number % 10}", "<pXd8"[number % 5], "-")

@@ -1,0 +1,81 @@
+"""``simtorch COMMAND``: everything that the command line can do."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import simtorch
+from simtorch.experiments import cli
+from simtorch.experiments.claims import write_claims
+from simtorch.experiments.console import notices, plain_errors
+from simtorch.experiments.export import export
+from simtorch.experiments.figures import QUICK, experiments, make_figures
+from simtorch.experiments.gather import gather
+from simtorch.experiments.merge import merge
+
+HYDRA_COMMANDS = {"train": cli.train, "evaluate": cli.evaluate, "learn": cli.learn}
+
+
+def main() -> None:
+    """Runs the command that the arguments name."""
+    if len(sys.argv) > 1 and sys.argv[1] in HYDRA_COMMANDS:
+        HYDRA_COMMANDS[sys.argv.pop(1)]()
+        return
+    arguments = _parser().parse_args()
+    with plain_errors(), notices():
+        arguments.action(arguments)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="simtorch", description=simtorch.__doc__)
+    parser.add_argument("--version", action="version", version=simtorch.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, function in HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=function.__doc__)
+
+    command = commands.add_parser("gather", help="Collects a sweep into a CSV and a plot.")
+    command.add_argument("sweep", type=Path, help="the sweep's folder")
+    command.add_argument("--x", help="the key along the x axis, or step for convergence")
+    command.add_argument("--y", nargs="+", default=["min_rate"], help="the columns to draw")
+    command.add_argument("--log-y", action="store_true", help="use a logarithmic y axis")
+    command.add_argument("--name", default="sweep", help="of the files that are written")
+    command.set_defaults(action=_gather)
+
+    command = commands.add_parser("merge", help="Joins the shards of a run.")
+    command.add_argument("shards", type=Path, nargs="+", help="their folders, or their sweep's")
+    command.add_argument("--out", type=Path, required=True, help="the run folder to make")
+    command.set_defaults(action=lambda given: merge(given.shards, given.out))
+
+    command = commands.add_parser("export", help="Writes a run as .mat and CSV.")
+    command.add_argument("run", type=Path, help="the run's folder")
+    command.add_argument("--out", type=Path, help="the folder to write to (default: RUN/export)")
+    command.add_argument("--format", nargs="+", choices=["mat", "csv"], default=["mat", "csv"])
+    command.set_defaults(
+        action=lambda given: print(*export(given.run, given.out, given.format), sep="\n")
+    )
+
+    command = commands.add_parser("figures", help="Regenerates the paper's figures and claims.")
+    command.add_argument("overrides", nargs="*", help="config keys for every run, as in seed=1")
+    command.add_argument("--quick", action="store_true", help="use few realisations and steps")
+    command.add_argument(
+        "--only", action="append", default=[], metavar="NAME", help=", ".join(experiments())
+    )
+    command.add_argument(
+        "--out", type=Path, help="default: outputs/figures, or outputs/figures-quick"
+    )
+    command.add_argument("--page", type=Path, help="a Markdown page whose claims table to replace")
+    command.set_defaults(action=_figures)
+    return parser
+
+
+def _gather(given: argparse.Namespace) -> None:
+    stem = gather(given.sweep, {**vars(given), "only": {}})
+    print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
+
+
+def _figures(given: argparse.Namespace) -> None:
+    out = given.out or Path("outputs", "figures-quick" if given.quick else "figures")
+    make_figures(out, given.only, [*(QUICK if given.quick else ()), *given.overrides])
+    if all((out / f"{name}.csv").exists() for name in experiments()):
+        write_claims(out, given.page)
+    print(f"\nThe figures are in {out}.")
