@@ -52,7 +52,7 @@ solvers:
   gp_gda_continuous: ${.gp_gda}
   equal_gda: ${.gp_gda}
   gp_gd: { rounds: 8, steps: 100, shrink: 0.8, slope: 0.3 }
-  exhaustive: { bits: 1 }
+  exhaustive: { search_bits: 1 }
   joint:
     effort: ${effort}
     starts: null

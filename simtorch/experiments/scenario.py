@@ -130,7 +130,9 @@ class Scenario:
         problem = self.statistical_problem() if config.mode == "statistical" else None
         for scheme, options in schemes:
             if scheme is exhaustive.exhaustive:
-                exhaustive.check_size(self.stack, options["bits"], config.K, len(self.indices))
+                exhaustive.check_size(
+                    self.stack, options.get("search_bits", 1), config.K, len(self.indices)
+                )
             if isinstance(options.get("starts"), int) and problem is None:
                 rows = options["starts"] * min(self.chunk_size, len(self.indices))
                 check_working_memory(self.stack, config.K, rows)
@@ -162,9 +164,9 @@ class Scenario:
             )
         if blocked := int((strengths == 0).sum()):
             warnings.warn(
-                f"{blocked} blocked users (all-zero channels) in {int((strengths == 0).any(-1).sum())} "
-                "realisations get no power and rate 0. The others are served, and those "
-                "realisations count with a minimum rate of 0.",
+                f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
+                "others in their groups are served, and those realisations count with a minimum "
+                "rate of 0.",
                 stacklevel=1,
             )
 

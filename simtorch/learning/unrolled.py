@@ -10,6 +10,11 @@ from simtorch.metrics.instantaneous import power_gains, split_gains
 from simtorch.nn.stack import SIMStack
 
 
+# Exact training gradients through many long steps are chaotic, and teach next to nothing. So only
+# this share of a step's dependence on the phases before it is passed back.
+FEEDBACK = 0.4
+
+
 class UnrolledSolver(nn.Module):
     """Learns where to start, and each step's length, momentum and assumed noise.
 
@@ -43,7 +48,8 @@ class UnrolledSolver(nn.Module):
         for length, momentum, noise in zip(
             self.log_length.exp(), self.momentum, self.log_noise.exp(), strict=True
         ):
-            gradient = self._gradient(phases, scaled, noise)
+            damped = torch.lerp(phases.detach(), phases, FEEDBACK)
+            gradient = self._gradient(damped, scaled, noise)
             size = (gradient.square().mean((-2, -1), keepdim=True) + 1e-12).sqrt()
             velocity = momentum * velocity - length * gradient / size
             phases = phases + velocity

@@ -39,6 +39,10 @@ def max_min_power_gp(
     levelled = levelled / levelled.detach().amax((-2, -1), keepdim=True)
     log_matrix = levelled.clamp(min=NEGLIGIBLE).log().flatten(-2)
     shares = _shares(_solve(_max_min_layer(gains.shape[-1]), log_matrix) + unit.log(), served)
+    # The solver leaves a user who needs almost no power a little more than it needs. Giving each
+    # what its constraint asks for removes that slack, and cannot lower the least SINR.
+    needs = (matrix * shares[..., None, :]).sum(-1)
+    shares = needs / needs.sum(-1, keepdim=True).clamp(min=1e-300)
 
     def least_sinr(power: Tensor) -> Tensor:
         ratio = sinr(gains.double(), power, noise) / (1 if weights is None else weights)

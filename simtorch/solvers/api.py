@@ -36,6 +36,7 @@ ENTRIES_IN_CHUNK = 2**21
 HELD_OUT_FACTOR = 4
 
 
+@torch.inference_mode(False)
 def solve(
     stack: SIMStack,
     channels: Tensor | np.ndarray,
@@ -95,6 +96,7 @@ def solve(
     return solution
 
 
+@torch.inference_mode(False)
 def solve_statistical(
     stack: SIMStack,
     channels: ChannelModel | Tensor | np.ndarray,

@@ -25,11 +25,11 @@ ENTRIES_AT_ONCE = 2**18
 
 
 @torch.no_grad()
-def exhaustive(problem: Problem, bits: int = 1) -> Solution:
-    """Every setting of ``bits``-bit phases, each with its optimal powers."""
+def exhaustive(problem: Problem, search_bits: int = 1) -> Solution:
+    """Every setting of the phases at ``search_bits``, each with its optimal powers."""
     count, users, _ = problem.channels.shape
-    check_size(problem.stack, bits, users, count)
-    problem = replace(problem, bits=bits)
+    check_size(problem.stack, search_bits, users, count)
+    problem = replace(problem, bits=search_bits)
     best_phases, best = problem.zero_phases(), problem.channels.real.new_full((count,), -1)
     for phases in _all_phases(problem, max(1, ENTRIES_AT_ONCE // (count * users**2))):
         gains = power_gains(
@@ -43,10 +43,10 @@ def exhaustive(problem: Problem, bits: int = 1) -> Solution:
 
 
 @torch.no_grad()
-def exhaustive_policy(problem: StatisticalProblem, bits: int = 1) -> Solution:
+def exhaustive_policy(problem: StatisticalProblem, search_bits: int = 1) -> Solution:
     """Every setting of the phases, with every split of the budget in hundredths."""
-    check_size(problem.stack, bits, problem.users, None)
-    problem = replace(problem, bits=bits)
+    check_size(problem.stack, search_bits, problem.users, None)
+    problem = replace(problem, bits=search_bits)
     splits = _all_splits(problem.users).to(problem.zero_phases().device)
     cost = 256 if problem.training is None else len(problem.training)
     at_once = max(1, ENTRIES_AT_ONCE // (cost * problem.users**2))
@@ -63,7 +63,7 @@ def exhaustive_policy(problem: StatisticalProblem, bits: int = 1) -> Solution:
 
 def check_size(stack: SIMStack, bits: int, users: int, realizations: int | None) -> None:
     """Refuses a search that would not finish. ``realizations`` is ``None`` for a policy."""
-    exponent = check_integer("exhaustive's bits", bits, 1, MAX_BITS) * int(_searched(stack).sum())
+    exponent = check_integer("search_bits", bits, 1, MAX_BITS) * int(_searched(stack).sum())
     if realizations is None:
         each, limit = math.comb(POWER_STEPS - 1, users - 1), MOST_POLICIES
         scope, fix = f"{each:,} power splits", "K"

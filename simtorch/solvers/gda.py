@@ -104,7 +104,7 @@ def _gda(
     weights = problem.equal_shares()[rows].to(phases).requires_grad_()
     descent = SimplexDescent([weights])
     ascent = LineSearchAscent([phases.requires_grad_()], shrink=options.shrink, slope=options.slope)
-    running = torch.ones_like(rows, dtype=torch.bool)
+    running, epsilon = torch.ones_like(rows, dtype=torch.bool), phases.new_ones(len(rows))
     with torch.no_grad():
         sinrs = sinr(problem.gains(phases, rows), shares, 1.0)
     trials: list[tuple[Tensor, Tensor, Tensor]] = []
@@ -123,7 +123,7 @@ def _gda(
         if not running.any():
             trace.record(step)
             continue
-        descent.step(f_of_weights, lr=options.tau * ascent.step_size * running)
+        descent.step(f_of_weights, lr=epsilon * running)
         reached = ascent.step(f_of_phases)
         # The line search has already worked out the SINRs at the point that it took.
         some, f, values = map(torch.cat, zip(*trials, strict=True))
@@ -131,8 +131,9 @@ def _gda(
         sinrs[some[taken]] = values[taken]
         trials.clear()
         running, rates = ascent.active, capacity(sinrs)
+        epsilon = options.tau * ascent.step_size
         curves = {"min_rate": rates.amin(-1), "rates": rates, "lambda": weights}
-        sizes = {"phase_step": ascent.step_size, "lambda_step": options.tau * ascent.step_size}
+        sizes = {"phase_step": ascent.step_size, "lambda_step": epsilon}
         trace.record(step, rows, **curves, **sizes)
         problem.progress(step / (options.rounds * options.steps))
     return phases.detach(), sinrs.where(served, torch.inf).amin(-1)

@@ -12,6 +12,7 @@ from simtorch.nn.quantizer import TURN, quantize
 from simtorch.solvers.search import Search
 
 MOST_ATOMS_TRIED = 16
+TRIED_UP_TO_ATOMS = 24
 
 
 def freeze(search: Search, noises: Sequence[float], steps: int) -> None:
@@ -45,11 +46,11 @@ def anneal(search: Search, schedule: Sequence[tuple[float, float]], draws: Draws
     rows, layers, width = search.phases.shape
     every = torch.arange(rows, device=moves.device)
     mean_prices = search.phases.new_zeros(rows, layers)
+    # In a tiny stack one atom changes the gains too much for a gradient to price it.
+    linearised = search.objective.is_bilinear and layers * width > TRIED_UP_TO_ATOMS
     visits = moves_per_layer(width)
     for index, (temperature, noise) in enumerate(schedule):
-        pricer = (_Linearised if search.objective.is_bilinear else _Exact)(
-            search, moves, noise, index
-        )
+        pricer = (_Linearised if linearised else _Exact)(search, moves, noise, index)
         shape = (rows // len(draws), layers, visits)
         luck = draws.uniform(f"anneal {index}", *shape).flatten(0, 1).to(moves)
         for layer in range(layers):

@@ -18,7 +18,7 @@ from simtorch.solvers.search import Search
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 COARSE_UP_TO_BITS = 5
 FINE_GRID_ROUNDS = 1 / 3  # a fine grid needs only this share of the rounds
-TEMPERATURES = (0.008, 0.002)
+TEMPERATURES = (2.3, 0.6)  # over the number of atoms
 ONE_BIT_WARMTH = 3.0
 WARM_HEADROOM = 0.3
 
@@ -98,7 +98,7 @@ def follow(
         phases[:, 0] = _checked_warm_start(warm_start, phases[:, 0])
         headroom[:, 0] *= WARM_HEADROOM  # much noise would wash out what it knows
 
-    noises, schedule = _grid_schedules(plan, setting.bits)
+    noises, schedule = _grid_schedules(plan, setting.bits, sum(setting.stack.geometry.sizes))
     # Rounding acts as noise, so there is no use in digging nulls below it first.
     floor = min(noises, default=0.0) * 0.9
     stages = [stage for stage in plan.stages if stage.noise >= floor] or plan.stages[:1]
@@ -107,12 +107,14 @@ def follow(
         objective, phases, headroom, setting.bits, steps + len(schedule), setting.progress
     )
     search.offer()
-    starts = plan.starts
+    # How good a start is in continuous phases says little about how it lands on a coarse grid.
+    coarse = setting.bits is not None and setting.bits <= COARSE_UP_TO_BITS
+    starts, fewest = plan.starts, math.ceil(plan.starts / 2) if coarse else 1
     for stage in stages:
         search.descend(stage.steps, stage.noise, hold_powers=stage.hold_powers)
         search.offer()
         if warm_start is None:  # starts at different noises cannot be compared yet
-            starts = math.ceil(starts * stage.keep)
+            starts = max(fewest, math.ceil(starts * stage.keep))
             search.prune(starts, stage.noise)
     if setting.bits is not None:
         freeze(search, noises, plan.freeze_steps)
@@ -123,7 +125,9 @@ def follow(
     return search, search.finish()
 
 
-def _grid_schedules(plan: Plan, bits: int | None) -> tuple[list[float], list[tuple[float, float]]]:
+def _grid_schedules(
+    plan: Plan, bits: int | None, atoms: int
+) -> tuple[list[float], list[tuple[float, float]]]:
     """The noise of each round of freezing, and the temperature and noise of each pass."""
     if bits is None:
         return [], []
@@ -133,7 +137,9 @@ def _grid_schedules(plan: Plan, bits: int | None) -> tuple[list[float], list[tup
         noises, passes = np.full(plan.freeze_rounds, noise), plan.anneal_passes
     else:
         noises, passes = np.linspace(noise, 0, round(plan.freeze_rounds * FINE_GRID_ROUNDS)), 0
-    temperatures = np.geomspace(*TEMPERATURES, passes) * (ONE_BIT_WARMTH if bits == 1 else 1)
+    temperatures = (
+        np.geomspace(*TEMPERATURES, passes) * (ONE_BIT_WARMTH if bits == 1 else 1) / atoms
+    )
     falling = np.linspace(noise, -noise / 8, passes).clip(0)
     schedule = list(zip(temperatures.tolist(), falling.tolist(), strict=True))
     return noises.tolist(), schedule + [(0.0, 0.0)] * plan.greedy_passes

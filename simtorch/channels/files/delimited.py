@@ -75,14 +75,11 @@ def _data_rows(rows: list[Row]) -> list[Row]:
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drops leading columns that are empty, hold names, or number the rows."""
+    """Drops leading columns that are empty, hold names, or count the rows."""
     while all(len(cells) > 1 for _, cells in rows):
         column = [cells[0] for _, cells in rows]
         named = all(_number(cell) is None for cell in column)
-        indexed = all(cell.isdigit() for cell in column) and any(
-            not cell.lstrip("+-").isdigit() for _, cells in rows for cell in cells[1:]
-        )
-        if not named and not (indexed and (len(set(column)) > 1 or column in (["0"], ["1"]))):
+        if not named and not _counts_up(column):
             break
         rows = [(number, cells[1:]) for number, cells in rows]
     return rows

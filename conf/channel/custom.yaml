@@ -1,0 +1,1 @@
+_target_: ??? # your subclass of simtorch.channels.ChannelModel

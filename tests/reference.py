@@ -1,0 +1,76 @@
+"""The model written out naively in NumPy and SI units, sharing no code with the library."""
+
+import json
+
+import numpy as np
+
+WAVELENGTH = 3e8 / 28e9
+BUDGET_W = 0.01 * 10**0.5  # 10 dBm and 5 dBi
+NOISE_W = 1e-12
+TINY_RUN = (
+    *("L=2", "M=4", "K=2", "realizations=6", "effort=0.05"),
+    *("solvers.gp_gda.rounds=1", "solvers.gp_gda.steps=5"),
+    *("solvers.gp_gd.rounds=1", "solvers.gp_gd.steps=5"),
+)
+
+
+def atoms(rows, columns, z=0.0, pitch=(0.5, 0.5)):
+    return WAVELENGTH * np.array(
+        [
+            [(c - (columns - 1) / 2) * pitch[0], (r - (rows - 1) / 2) * pitch[1], z]
+            for r in range(rows)
+            for c in range(columns)
+        ]
+    )
+
+
+def diffraction(targets, sources, area=0.25):
+    offsets = targets[:, None] - sources
+    d = np.linalg.norm(offsets, axis=-1)
+    obliquity = area * WAVELENGTH**2 * offsets[..., 2] / d**2
+    return obliquity * (1 / (2 * np.pi * d) - 1j / WAVELENGTH) * np.exp(2j * np.pi * d / WAVELENGTH)
+
+
+def matrices(layers, side, antennas):
+    first = atoms(side, side, 5 / layers)
+    return diffraction(first, atoms(side, side)), diffraction(first, atoms(1, antennas))
+
+
+def beamformer(phases, antennas):
+    between, product = matrices(len(phases), round(len(phases[0]) ** 0.5), antennas)
+    for index, row in enumerate(np.asarray(phases)):
+        product = np.diag(np.exp(1j * row)) @ (between @ product if index else product)
+    return product
+
+
+def correlation(positions):
+    return np.sinc(2 * np.linalg.norm(positions[:, None] - positions, axis=-1) / WAVELENGTH)
+
+
+def path_gains(users):
+    return 1e-3 * np.hypot(10 - 5 * WAVELENGTH, 10 * np.arange(users)) ** -3.5
+
+
+def sinr(effective, power_w, noise_w=NOISE_W):
+    received = np.abs(effective) ** 2 * np.asarray(power_w)[..., None, :]
+    own = np.eye(received.shape[-1])
+    return (received * own).sum(-1) / ((received * (1 - own)).sum(-1) + noise_w)
+
+
+def rates(channels, phases, power_w, noise_w=NOISE_W):
+    """For stored solutions, whose powers lack the antenna gain."""
+    beams = np.array([beamformer(each, power_w.shape[-1]) for each in np.asarray(phases)])
+    return np.log2(1 + sinr(np.asarray(channels) @ beams, np.asarray(power_w) * 10**0.5, noise_w))
+
+
+def sampled_sinr(covariances, power_w, noise_w, draws=100_000):
+    """``[draws, K]`` by Monte Carlo, for ``covariances [K, K, K]``."""
+    rng, users = np.random.default_rng(1), len(power_w)
+    values, vectors = np.linalg.eigh(np.asarray(covariances))
+    white = rng.standard_normal((draws, users, users, 2)) @ [1, 1j] / 2**0.5
+    rows = np.einsum("kij,skj->ski", vectors * values.clip(0)[:, None] ** 0.5, white)
+    return sinr(rows, np.asarray(power_w), noise_w)
+
+
+def results(folder):
+    return json.loads((folder / "results.json").read_text())

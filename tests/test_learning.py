@@ -1,0 +1,80 @@
+import json
+import math
+
+import pytest
+import torch
+from reference import BUDGET_W, NOISE_W, TINY_RUN
+
+from simtorch import SIMStack
+from simtorch.channels import Rayleigh
+from simtorch.experiments import learn
+from simtorch.learning import UnrolledSolver, max_min_loss, soft_min_loss, sum_rate_loss
+from simtorch.metrics import power_gains
+
+SHORT = (
+    *TINY_RUN,
+    "learn.iterations=6",
+    "learn.checkpoint_every=2",
+    "learn.model.steps=3",
+    "learn.batch_size=8",
+)
+
+
+@pytest.mark.parametrize("solver", ["closed_form", "gp"])
+def test_max_min_loss(solver):
+    gains = torch.diag(torch.tensor([1.0, 3.0, 0.0], dtype=torch.float64)).requires_grad_()
+    loss = max_min_loss(gains, 4, 1, solver)
+    # The common SINR is 4 / (1/a + 1/b), which is 3; the blocked user is left out.
+    assert loss.item() == pytest.approx(-2)
+    slopes = torch.autograd.grad(loss, gains)[0].diagonal() * -math.log(2)
+    assert slopes.tolist() == pytest.approx([9 / 16, 1 / 16, 0], abs=1e-5)
+
+
+def test_soft_minimum_and_sum():
+    gains, power = torch.diag(torch.tensor([1.0, 7.0])), torch.ones(2)
+    assert sum_rate_loss(gains, power, 1).item() == pytest.approx(-4)
+    assert soft_min_loss(gains, power, 1, 1e-3).item() == pytest.approx(-1, abs=1e-3)
+    assert soft_min_loss(gains, power, 1, 100).item() == pytest.approx(-2, abs=1e-2)
+
+
+def test_the_unrolled_solver_learns():
+    stack = SIMStack(2, 16, 2)
+    model = UnrolledSolver(stack, BUDGET_W, NOISE_W, steps=4)
+    optimizer = torch.optim.Adam(model.parameters(), 0.05)
+
+    def loss(seed):
+        channels = Rayleigh().sample(stack.geometry, 2, 64, seed)
+        return max_min_loss(
+            power_gains(channels @ stack.beamformer(model(channels))), BUDGET_W, NOISE_W
+        )
+
+    with torch.no_grad():
+        before = loss(0)
+    for seed in range(1, 60):
+        optimizer.zero_grad()
+        loss(seed).backward()
+        optimizer.step()
+    assert loss(0) < before - 0.3
+
+
+def test_training_resumes_to_the_same_model(command, tmp_path, monkeypatch):
+    assert command("learn", *SHORT, "hydra.run.dir=unbroken")[0] == 0
+    batch, seen = learn._Data.batch, []
+
+    def interrupted(data, iteration):
+        seen.append(iteration)
+        if seen == [0, 1, 2, 3]:
+            raise KeyboardInterrupt
+        return batch(data, iteration)
+
+    monkeypatch.setattr(learn._Data, "batch", interrupted)
+    assert [command("learn", *SHORT, "hydra.run.dir=resumed")[0] for _ in range(2)] == [130, 0]
+    assert seen == [0, 1, 2, 3, 2, 3, 4, 5]
+    first, second = (
+        torch.load(tmp_path / n / "checkpoint.pt", weights_only=True)
+        for n in ("unbroken", "resumed")
+    )
+    torch.testing.assert_close(first["model"], second["model"], rtol=0, atol=0)
+    report = json.loads((tmp_path / "resumed" / "report.json").read_text())["schemes"]
+    assert list(report) == ["learned", "joint_same_time", "joint", "gp_gda", "gp_random"]
+    assert report["learned"]["min_rate"] > report["gp_random"]["min_rate"]
