@@ -301,5 +301,6 @@ def test_bad_arguments_are_named(options, message):
 
 
 def test_importing_the_library_loads_no_heavy_tool():
-    code = "import simtorch, sys; print({'hydra', 'tensorboard', 'matplotlib', 'cvxpy'} & set(sys.modules))"
+    heavy = {"hydra", "tensorboard", "matplotlib", "cvxpy"}
+    code = f"import simtorch, sys; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -1,7 +1,6 @@
 """Sweeps, shards, and processes that are really killed."""
 
 import csv
-
 import signal
 import subprocess
 import sys
@@ -35,7 +34,7 @@ def assert_same_run(first, second):
 
 
 def stop_once(folder, pattern, how, arguments):
-    """Starts train.py, and signals it as soon as a file matches. Returns its exit code and output."""
+    """Starts train.py, and signals it once a file matches. Returns exit code and output."""
     with (folder / "log.txt").open("w") as log:
         process = subprocess.Popen(
             [*TRAIN, *arguments],

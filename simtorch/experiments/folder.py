@@ -47,9 +47,7 @@ class RunFolder:
         try:
             lock = FileLock(self.path / ".lock").acquire(timeout=0)
         except Timeout:
-            raise InputError(
-                f"Another process is writing to {self.path}. Wait for it to end."
-            ) from None
+            raise InputError(f"Another process is writing to {self.path}. Wait for it.") from None
         with lock:
             self._refuse_other(identity)
             if not (self.path / "config.json").exists():
@@ -148,7 +146,7 @@ class RunFolder:
                     count * part.arrays(name, key)[key]
                     for count, part in zip(counts, parts, strict=True)
                 )
-                history[key] = sum(curves) / total
+                history[key] = np.asarray(sum(curves)) / total
             write_npz(self.path / "history" / f"{scheme}.npz", history)
             name = f"solutions/{scheme}.npz"
             arrays: dict[str, Any] = {key: rows(name, key) for key in PER_REALIZATION}

@@ -34,7 +34,7 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     axes = figure.subplots()
     for name, (value, error) in bars.items():
         style, solved = look(name), name in results["schemes"]
-        fill = (
+        fill: dict[str, Any] = (
             {"color": style.color}
             if solved
             else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
@@ -42,7 +42,9 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
         drawn = axes.barh(style.label, value, xerr=error or None, **fill)
         axes.bar_label(drawn, [number(value)], padding=3)
     config = results["config"]
-    title = f"$L$ = {config['L']}, $M$ = {config['M']}, $K$ = {config['K']}, {config['power_dbm']:g} dBm"
+    title = (
+        ", ".join(f"${key}$ = {config[key]}" for key in "LMK") + f", {config['power_dbm']:g} dBm"
+    )
     axes.set(title=f"{config['mode'].capitalize()} CSI, {title}", xlabel=AXIS_LABELS["min_rate"])
     axes.invert_yaxis()
     axes.margins(x=0.15)
@@ -72,7 +74,7 @@ def phase_image(phases: np.ndarray, shapes: Sequence[Shape]) -> np.ndarray:
 def plot_curves(
     rows: list[Row], x: str, ys: Sequence[str], panels: Sequence[str], log_y: bool, stem: Path
 ) -> None:
-    """Saves a PNG and a column-wide PDF: a line a scheme, a panel for each y and ``panels`` value."""
+    """Saves a PNG and a column-wide PDF, with a panel for each y and value of ``panels``."""
     settings = list(dict.fromkeys(tuple(row[key] for key in panels) for row in rows))
     grid = list(product(settings, ys))
     columns = 2 if len(grid) > 3 else 1
@@ -95,7 +97,7 @@ def plot_curves(
             axes.label_outer()
     for spare in all_axes[len(grid) :]:
         spare.remove()
-    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
     figure.legend(
         handles.values(), handles.keys(), loc="outside upper center", ncols=2, handlelength=3
     )

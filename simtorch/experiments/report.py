@@ -102,9 +102,10 @@ def _schemes(results: dict[str, Any]) -> str:
 
 
 def _notes(results: dict[str, Any]) -> list[str]:
-    config, notes = results["config"], []
+    config = results["config"]
     if config["mode"] != "statistical":
-        return notes
+        return []
+    notes = []
     sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())
     sampled |= config["channel"]["file"] is not None
     if sampled:

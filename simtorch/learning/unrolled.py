@@ -9,7 +9,6 @@ from simtorch.errors import check_integer, check_positive
 from simtorch.metrics.instantaneous import power_gains, split_gains
 from simtorch.nn.stack import SIMStack
 
-
 # Exact training gradients through many long steps are chaotic, and teach next to nothing. So only
 # this share of a step's dependence on the phases before it is passed back.
 FEEDBACK = 0.4

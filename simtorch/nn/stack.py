@@ -12,7 +12,7 @@ from simtorch.errors import InputError, check_number, check_positive, per_item
 from simtorch.nn.cascade import can_tune, cascade
 from simtorch.nn.constant import Constant
 from simtorch.nn.convolution import GridConvolution, spectral_norm
-from simtorch.nn.layer import MetasurfaceLayer, is_diagonal, is_ideal
+from simtorch.nn.layer import MetasurfaceLayer, is_ideal
 from simtorch.physics import geometry as layout
 from simtorch.physics.diffraction import coefficients, feed_matrix, layer_kernel
 from simtorch.physics.geometry import Geometry, Shape

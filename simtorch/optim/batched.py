@@ -20,8 +20,8 @@ class BatchedOptimizer(torch.optim.Optimizer):
 
     - ``closure()`` reads the parameters and returns ``[B]``. If it returns a scalar, the
       parameters are one problem and may have any shapes.
-    - ``closure(rows, *points)`` gets indices of problems, which may repeat, and, for each parameter, those
-      problems' values. It returns ``[len(rows)]``. Problems that are done then cost nothing.
+    - ``closure(rows, *points)`` gets indices of problems, which may repeat, and each parameter's
+      values for them. It returns ``[len(rows)]``. Problems that are done then cost nothing.
     """
 
     def __init__(self, params: Iterable[Tensor], defaults: dict[str, Any]) -> None:

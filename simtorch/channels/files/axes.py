@@ -50,9 +50,8 @@ def choose_reading(array: np.ndarray, axes: str | None, users: int, elements: in
         return letters
     fitting = readings(array, users, elements)
     if not fitting:
-        raise InputError(
-            f"Its {described} does not fit K={users} and M={elements}. {_advice(array, users, elements)}"
-        )
+        advice = _advice(array, users, elements)
+        raise InputError(f"Its {described} does not fit K={users} and M={elements}. {advice}")
     # [36, 64] is 64 users if M is 36, but as likely a file for another M.
     if fitting == ["MU"] and shape[1] != users and math.isqrt(shape[1]) ** 2 == shape[1]:
         raise InputError(
@@ -97,21 +96,21 @@ def _given_reading(array: np.ndarray, axes: str, users: int) -> str | None:
 
 
 def _advice(array: np.ndarray, users: int, elements: int) -> str:
+    """The K or M with which the array would fit: in the usual order, or in the one it suggests."""
     shape = array.squeeze().shape
     if np.isrealobj(array) and len(shape) > 2 and shape[-1] == 2:
         shape = shape[:-1]
     if not 1 <= len(shape) <= 3:
         return "Reduce it to [B, K, M]: pick one subcarrier, and flatten each layer's atoms."
-    if elements in shape:
-        rest = list(shape)
-        rest.pop(len(shape) - 1 - shape[::-1].index(elements))
-        counts = rest[::-1] if len(rest) < 2 or shape[-1] != elements else rest[-1:]
-        return (
-            f"It would with {' or '.join(f'K={count}' for count in dict.fromkeys(counts or [1]))}."
-        )
-    if len(shape) == 3 and users in shape and shape[1] != users:
-        rest = list(shape)
-        rest.remove(users)
-        return f"It would with {' or '.join(f'M={count}' for count in dict.fromkeys(rest))}."
-    also = len(shape) == 3 and shape[1] != users or len(shape) == 2 and shape[0] < users
-    return f"It would with {f'K={shape[-2]} and ' if also else ''}M={shape[-1]}."
+    if len(shape) < 3:
+        shape = (1, *shape)[-2:]
+        pairs = [(min(users, listed), atoms) for listed, atoms in (shape, shape[::-1])]
+    else:
+        pairs = [(shape[1], shape[2]), *permutations(shape, 2)]
+    nearer = [(k, m) for k, m in pairs if m == elements] or [(k, m) for k, m in pairs if k == users]
+    usual_is_near = pairs[0] in nearer
+    chosen = pairs[:1] if usual_is_near else nearer if elements in shape else pairs[:1] + nearer
+    changes = (
+        " and ".join([f"K={k}"] * (k != users) + [f"M={m}"] * (m != elements)) for k, m in chosen
+    )
+    return f"It would with {', or with '.join(dict.fromkeys(changes))}."

@@ -47,7 +47,8 @@ def choose(
 
 def _with_parts_joined(variables: Variables) -> tuple[Variables, dict[str, str]]:
     """Pairs such as H_re and H_im as one complex H, and which names went into which."""
-    joined, aliases = dict(variables), {}
+    joined = dict(variables)
+    aliases: dict[str, str] = {}
     by_lower = {name.lower(): name for name in variables}
     for name, real in variables.items():
         for word, other in _PART_NAMES:

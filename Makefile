@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: run test lint bench figures figures-quick docs-figures
+
+run: $(READY)
+	$(BIN)/python train.py $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+figures: $(READY)
+	$(BIN)/python -m simtorch figures $(ARGS)
+
+figures-quick: $(READY)
+	$(BIN)/python -m simtorch figures --quick $(ARGS)
+
+docs-figures: $(READY)
+	$(BIN)/python -m simtorch figures --page docs/reproduction.md
+	cp outputs/figures/fig*.png outputs/figures/fig*.csv docs/figures/
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
+	touch $@

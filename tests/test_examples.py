@@ -1,0 +1,51 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, **size):
+        result = runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](**size)
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return result
+
+    return run
+
+
+def test_network(example):
+    rates = example("network", steps=60)
+    assert np.mean(rates[-5:]) > np.mean(rates[:5]) + 1
+
+
+def test_beam_pattern(example):
+    assert example("beam_pattern", elements=64, effort=0.1).tolist() == pytest.approx(
+        [-40, -10, 25], abs=5
+    )
+
+
+def test_fit_matrix(example):
+    assert example("fit_matrix", side=2, layers=4, atoms=8, steps=100)[-1] < 1e-6
+
+
+def test_sionna_channels(example):
+    def free_space(places, scene_name):
+        """Stands in for the ray tracer, with the layout and the sign that Sionna documents."""
+        atoms = [
+            (0, (column - 2.5) / 2, (2.5 - row) / 2) for column in range(6) for row in range(6)
+        ]
+        offsets = (np.array(places) - [8.5, 21, 27])[:, None] * 28e9 / 3e8 - atoms
+        distances = np.linalg.norm(offsets, axis=-1)
+        return (np.exp(-2j * np.pi * distances) / (4 * np.pi * distances))[
+            :, None, None, :, None, None
+        ]
+
+    agreement, rate = example("sionna_channels", groups=2, effort=0.02, trace=free_space)
+    assert agreement > 0.999
+    assert rate > 0
