@@ -29,7 +29,7 @@ def main(elements=144, effort=1.0, picture="beam_pattern.png"):
         far.plot(angles, 20 * gain.log10(), f"C{user}", label=f"Stream {user + 1}")
         far.axvline(angle, color=f"C{user}", linestyle=":")
     far.set(xlabel="Angle (degrees); users are dotted", ylabel="Relative power (dB)", ylim=(-50, 2))
-    far.legend(loc="lower center", ncols=3)
+    figure.legend(loc="outside upper left", ncols=3, frameon=False)
 
     # Each layer is a grid of point sources, so the picture keeps clear of their planes.
     x, z = torch.linspace(-8, 8, 161), torch.arange(0.125, 14, 0.125)

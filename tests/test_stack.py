@@ -246,6 +246,14 @@ def test_table_atoms_take_the_better_setting_and_wrap():
     assert torch.autograd.gradcheck(layer.response, (phases + 0.01).requires_grad_())
 
 
+def test_a_wrapped_sweep_of_more_than_a_turn_is_not_interleaved():
+    sweep = -np.arange(0, 500, 17)
+    layer = TableLayer(1, (sweep + 180) % 360 - 180, sweep / 100).double()
+    phases_deg = torch.linspace(-350, -1, 50, dtype=torch.float64)
+    found_db = 20 * layer.response(phases_deg.deg2rad()).abs().log10()
+    np.testing.assert_allclose(found_db, phases_deg / 100, atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("phases", "levels", "message"),
     [

@@ -47,7 +47,7 @@ class RunFolder:
         try:
             lock = FileLock(self.path / ".lock").acquire(timeout=0)
         except Timeout:
-            raise InputError(f"Another process is writing to {self.path}. Wait for it.") from None
+            raise InputError(f"Another process uses {self.path}. Let it end.") from None
         with lock:
             self._refuse_other(identity)
             if not (self.path / "config.json").exists():

@@ -47,12 +47,13 @@ class FormulaLayer(MetasurfaceLayer):
 class TableLayer(MetasurfaceLayer):
     """Amplitude interpolated, without overshoot, from measured points.
 
-    The points may come in any order. If they span more than a turn, a phase can be had at two
-    settings, and the one that loses less is used. If they span less, the ends are joined.
+    The points may come in any order; those of a sweep in one direction are unwrapped. If they span
+    more than a turn, a phase can be had at two settings, and the one that loses less is used. If
+    they span less, the ends are joined.
 
     Args:
         elements: Atoms in the layer.
-        phase_deg: The measured phases, unwrapped.
+        phase_deg: The measured phases.
         amplitude_db: The transmission at each: 20 log10 of the amplitude, so 0 or less.
     """
 
@@ -83,6 +84,11 @@ def _measured_points(phase_deg: ArrayLike, amplitude_db: ArrayLike) -> tuple[np.
         raise InputError(f"phase_deg spans only {np.ptp(phase):.3g}. Give degrees, not radians.")
     if level.min() > 0:
         raise InputError("amplitude_db is all above 0, a gain. Give 20 log10 of the amplitude.")
+    # Sorting a wrapped sweep of more than a turn would interleave its two branches into a zigzag.
+    unwrapped = np.unwrap(phase.astype(float), period=360)
+    steps = np.diff(unwrapped)
+    if abs(steps).max() < 90 and abs(steps.sum()) > 0.9 * abs(steps).sum():
+        phase = unwrapped
     order = np.lexsort((-level.astype(float), phase))
     distinct, first = np.unique(phase[order], return_index=True)
     return distinct.astype(float), level[order][first].astype(float)
