@@ -24,16 +24,16 @@ def row(*cells):
 def joint_row(layers=8, elements=36, users=4, dbm=10, bits=8, effort=1, count=200):
     stack = SIMStack(layers, elements, users)
     channels = Rayleigh().sample(stack.geometry, users, count)
-    start = time.perf_counter()
+    start = time.process_time()
     rates = solve(stack, channels, bits=bits, power_dbm=dbm, effort=effort).min_rate
-    each_ms = 1e3 * (time.perf_counter() - start) / count
+    each_ms = 1e3 * (time.process_time() - start) / count
     bound = digital_bound(stack, channels, Link(dbm).snr, 1.0).mean()
     setting = f"L={layers}, M={elements}, K={users}, {dbm} dBm", bits, effort, count
     row(*setting, f"{rates.mean():.2f} ± {confidence(rates):.2f}", f"{bound:.2f}", f"{each_ms:.0f}")
 
 
 def joint():
-    row("Setting", "Bits", "Effort", "Realisations", "`joint`", "Bound", "ms a realisation")
+    row("Setting", "Bits", "Effort", "Realisations", "`joint`", "Bound", "CPU ms a realisation")
     for setting in [{"layers": 1}, {"layers": 4}, {}]:
         joint_row(**setting)
     for setting in [{"elements": 100}, {"dbm": 30}, {"users": 10}]:

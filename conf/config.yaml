@@ -93,7 +93,7 @@ figure: # how a sweep is drawn
   x: null # null is the first key that differs; step draws convergence
   y: [min_rate]
   log_y: false
-  only: {}
+  only: null
   same_runs_as: null
 
 hydra:

@@ -1,8 +1,9 @@
 """The library's one exception, and the argument checks that raise it."""
 
+import inspect
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
 
@@ -41,6 +42,20 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
         hint = suggestion(str(value), known)
         raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
     return str(value)
+
+
+def check_options(
+    name: str, function: Callable[..., object], options: Mapping[str, object], given: int = 0
+) -> None:
+    """Refuses keyword ``options`` that do not fit a function after ``given`` other arguments."""
+    signature = inspect.signature(function)
+    try:
+        signature.bind(*[None] * given, **options)
+    except TypeError as error:
+        known = list(signature.parameters)[given:]
+        hints = "".join(suggestion(option, known) for option in options if option not in known)
+        listed = ", ".join(known) or "none"
+        raise InputError(f"{name}: {error}.{hints} Its options: {listed}.") from None
 
 
 def check_memory(size_bytes: float, what: str, fix: str) -> None:

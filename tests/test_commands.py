@@ -155,9 +155,7 @@ def test_configured_scenarios_can_be_evaluated_later(run, tmp_path, arguments):
 def test_evaluating_a_run_adds_benchmarks_and_leaves_it_alone(run, command):
     first, _ = run("train", "first", "seed=3")
     before = contents(first)
-    second, output = run(
-        "evaluate", "second", "run=first", "errors.dead_fraction=1", scenario=TINY_RUN[-4:]
-    )
+    second, output = run("evaluate", "second", "run=first", "errors.dead_fraction=1", scenario=[])
     direct, _ = run("evaluate", "direct", "seed=3")
     assert contents(first) == before
     for name, figures in results(direct)["schemes"].items():
@@ -165,6 +163,7 @@ def test_evaluating_a_run_adds_benchmarks_and_leaves_it_alone(run, command):
         assert results(second)["robustness"][name]["dead_atoms"] == 0
     assert "5 deg phase error" in output
     assert "are for L=2, not 3" in command("evaluate", "run=first", "L=3")[1]
+    assert "joint.effort=0.05, not 8" in command("evaluate", "run=first", "effort=8")[1]
 
 
 def test_errors_have_the_stated_size(run):
@@ -262,6 +261,11 @@ def test_config_files_saved_on_windows(run, tmp_path, encoding):
         ("mode=statistical schemes=[gp_gd,exhaustive]", "would not finish"),
         ("schemes=[gp_gda,joint] solvers.joint.weights=[1,2]", "each user"),
         ("solvers.gp_gda.steps=0", "steps"),
+        ("solvers.joint=3", "is a section"),
+        ("+solvers.jiont.effort=3", "Did you mean 'joint'"),
+        ("channel.conjugate=true", "no effect"),
+        ("channel.file=h.npy channel.reference_gain_db=-60", "no effect"),
+        ("-m L=1,2 figure.y=[minrate]", "Did you mean 'min_rate'"),
         ("L=40", "precision=double"),
         ("realizations=1000000000000", "disk"),
         ("realizations=1000000000000 chunk_size=1000000000000", "memory"),
@@ -273,7 +277,7 @@ def test_bad_input_gets_one_message_before_any_work(command, tmp_path, arguments
     np.save(tmp_path / "h.npy", CHANNELS)
     code, output = command("evaluate", *arguments.split())
     assert code == 1
-    assert output.count("Error: ") == 1
+    assert output.count("Error") == 1
     assert message in output.partition("Error: ")[2]
     assert "%|" not in output
     assert list(contents(tmp_path)) == [tmp_path / "h.npy"]

@@ -13,6 +13,7 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
+from scipy.sparse import csc_array
 
 from simtorch import InputError, SIMStack
 from simtorch.channels import Gaussian, load_atom_table, load_channels
@@ -87,7 +88,7 @@ WRITERS = {
         ("Kanäle, 28 GHz\n\n" + csv_text(";", decimal=",")).encode("cp1252")
     ),
     "header.csv": lambda f: f.write(
-        ("a1,a2,a3,a4,a5,a6\n" + csv_text().replace("\n", ",\n,,,\n\n")).encode()
+        ("a1,a2,a3,a4,a5,a6\n" + csv_text().replace("\n", ",\n\n")).encode()
     ),
     "pandas.csv": lambda f: f.write(
         (
@@ -313,3 +314,39 @@ def test_covariances_in_matlabs_order(tmp_path):
     savemat(tmp_path / "r.mat", {"R": matrices.transpose(1, 2, 0)})
     found = Gaussian(tmp_path / "r.mat").covariance(GEOMETRY, 3)(torch.eye(6))
     np.testing.assert_allclose(found, matrices, atol=1e-20)
+
+
+@pytest.mark.parametrize("header", ["0.0,1.0,2.0,3.0,4.0,5.0", "1+0i,2+0i,3+0i,4+0i,5+0i,6+0i"])
+def test_numbers_that_only_label_are_no_channels(tmp_path, header):
+    labelled = "".join(f"{7 * n + 3},{line}\n" for n, line in enumerate(csv_text().splitlines()))
+    for text in (f"{header}\n{csv_text()}", labelled):
+        (tmp_path / "h.csv").write_text(text)
+        np.testing.assert_array_equal(load(tmp_path / "h.csv"), H)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("#N/A," * 6, r"NaN at index \[0, 0\]"), ("NA," * 6, "NaN"), ("0.5,1,1.5,2,2.5,3", "header")],
+)
+def test_no_row_is_dropped_or_added_silently(tmp_path, row, message):
+    (tmp_path / "h.csv").write_text(f"{row}\n{csv_text()}")
+    with pytest.raises(InputError, match=message):
+        load(tmp_path / "h.csv")
+
+
+def test_rows_of_empty_cells_are_remarked_on(tmp_path):
+    (tmp_path / "h.csv").write_text(csv_text().replace("\n", "\n,,,,,\n", 1))
+    with pytest.warns(UserWarning, match="from line 2"):
+        np.testing.assert_array_equal(load(tmp_path / "h.csv"), H)
+
+
+def test_both_parts_in_one_row(tmp_path):
+    for axes, table in [("UMC", ROWS.view(float)), ("UCM", np.hstack([ROWS.real, ROWS.imag]))]:
+        with pytest.raises(InputError, match=f"axes={axes}"):
+            load(saved(tmp_path, table))
+        np.testing.assert_array_equal(load(saved(tmp_path, table), axes=axes), H)
+
+
+def test_a_sparse_h_is_not_passed_over(tmp_path):
+    savemat(tmp_path / "h.mat", {"H": csc_array(ROWS), "feed": np.ones((6, 3))})
+    np.testing.assert_array_equal(load(tmp_path / "h.mat"), H)

@@ -99,6 +99,23 @@ def test_one_failed_point_loses_no_other(command, tmp_path):
     }
 
 
+def test_a_sweep_can_grow_but_not_change_its_data(command, tmp_path):
+    channels = 1e-4j * np.random.default_rng(0).random((6, 2, 4))
+    np.save(tmp_path / "h.npy", channels)
+    same = [
+        "train",
+        "-m",
+        *TINY_RUN,
+        "channel.file=h.npy",
+        "schemes=equal_random",
+        "hydra.sweep.dir=s",
+    ]
+    assert command(*same, "power_dbm=0,10")[0] == command(*same, "power_dbm=20")[0] == 0
+    assert {row["power_dbm"] for row in table(tmp_path / "s" / "sweep.csv")} == {"0", "10", "20"}
+    np.save(tmp_path / "h.npy", 2 * channels)
+    assert "data have changed" in command(*same, "power_dbm=30,40")[1]
+
+
 def test_merged_shards_equal_one_run(command, tmp_path):
     scenario = (*LONG_RUN, "realizations=6")
     command("train", *scenario, "hydra.run.dir=whole")

@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from simtorch.experiments import hydra_setup, sweep
-from simtorch.experiments.config import Config
+from simtorch.experiments.config import CONF, Config
 from simtorch.experiments.console import explanation, notices, plain_errors
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.learn import learn_run
@@ -68,9 +68,7 @@ def _launch(task: Callable[[DictConfig], None]) -> None:
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # so that _target_ finds a user's module
     with plain_errors(), hydra_setup.translated_errors():
-        hydra.main(config_path=str(hydra_setup.CONF), config_name="config", version_base="1.3")(
-            task
-        )()
+        hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()
 
 
 def _task(command: str, values: DictConfig) -> None:
@@ -89,7 +87,8 @@ def _task(command: str, values: DictConfig) -> None:
         raise
     except Exception as error:
         if not sweeping:
-            raise
+            with plain_errors():  # here, since Hydra would put a line of its own first
+                raise
         # One point's failure must not end the others.
         message = explanation(error) or f"{error!r}\n{traceback.format_exc()}"
         print("Failed; the reason follows at the end of the sweep.", file=sys.stderr)

@@ -3,11 +3,17 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
 
 from simtorch.errors import InputError, check_choice, check_integer, check_number, suggestion
 from simtorch.nn.quantizer import check_bits
 
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries conf/ inside the package; a clone has it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 DEFAULT_BITS = {"instantaneous": 8, "statistical": 3}
 DEFAULT_SCHEMES = {
     ("train", "instantaneous"): ["joint", "gp_gda"],
@@ -75,6 +81,9 @@ class Config:
                 )
         for section, keys in SECTION_KEYS.items():
             check_keys(values[section], keys, f"{section}.")
+        for name, options in values["solvers"].items():
+            if not isinstance(options, Mapping):
+                raise InputError(f"solvers.{name} is a section. Set solvers.{name}.OPTION=VALUE.")
         config = cls(**values)
         mode = check_choice("mode", config.mode, [m for c, m in DEFAULT_SCHEMES if c == command])
         config._check_numbers()
@@ -112,6 +121,23 @@ class Config:
         check_number("errors.estimation_nmse_db", self.errors["estimation_nmse_db"], -300, 0)
         if self.mode == "statistical" and self.shards > 1:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
+
+
+def defaults() -> dict[str, Any]:
+    """The values of a command without arguments."""
+    groups = {"channel": "rayleigh", "atom": "ideal"}
+    chosen = {
+        group: OmegaConf.load(CONF / group / f"{name}.yaml") for group, name in groups.items()
+    }
+    config = OmegaConf.merge(OmegaConf.load(CONF / "config.yaml"), chosen)
+    keys = [field.name for field in fields(Config)]
+    ours = OmegaConf.masked_copy(cast(DictConfig, config), keys)
+    return cast(dict[str, Any], OmegaConf.to_container(ours, resolve=True))
+
+
+def shard_range(realizations: int, shard: int, shards: int) -> range:
+    """The realisations that a shard holds."""
+    return range(realizations * shard // shards, realizations * (shard + 1) // shards)
 
 
 def check_keys(given: Iterable[str], known: Iterable[str], prefix: str = "") -> None:

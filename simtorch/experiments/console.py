@@ -43,7 +43,7 @@ def explanation(error: BaseException) -> str | None:
             "work is kept. Fix that, or choose another output folder (hydra.run.dir)."
         )
     if isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY):
-        return "The memory ran out. Finished work is kept. Lower chunk_size, starts, L or M."
+        return "The memory ran out. Lower chunk_size, starts, L or M."
     if type(error).__name__ in ("TerminatedWorkerError", "UncompletedJobError"):
         return "A job was killed, perhaps for lack of memory. The same command and folder resume."
     return None

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.io import savemat
 
 from simtorch.errors import InputError
+from simtorch.experiments.config import shard_range
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.storage import atomic, write_csv
 from simtorch.physics.geometry import layer_shapes
@@ -26,8 +27,10 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
     if "csv" in formats:
         config = results["config"]
         shapes = layer_shapes(config["L"], config["M"], config["hardware"]["shape"])
+        sizes = [math.prod(shape) for shape in shapes]
+        first = shard_range(config["realizations"], config["shard"], config["shards"]).start
         for scheme, solution in solutions.items():
-            written += _write_tables(out, scheme, solution, [math.prod(shape) for shape in shapes])
+            written += _write_tables(out, scheme, solution, sizes, first)
     if "mat" in formats:
         channels = {"H": folder.channels()} if folder.has("channels.npy") else {}
         sizes = [
@@ -45,12 +48,13 @@ def _solution(folder: RunFolder, scheme: str) -> dict[str, np.ndarray]:
     arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
     if bits := int(arrays["bits"]):
         arrays["levels"] = np.rint(arrays["phases"] / math.tau * 2**bits).astype(np.uint16)
-    return arrays | {
-        "bits": arrays["bits"].astype(float)
-    }  # MATLAB's integers would round 2*pi/2^bits
+    # As an integer, it would make MATLAB round 2*pi/2^bits.
+    return arrays | {"bits": arrays["bits"].astype(float)}
 
 
-def _write_tables(out: Path, scheme: str, solution: dict[str, Any], sizes: list[int]) -> list[Path]:
+def _write_tables(
+    out: Path, scheme: str, solution: dict[str, Any], sizes: list[int], first: int
+) -> list[Path]:
     kind = "levels" if "levels" in solution else "phases"
     atoms, users = out / f"{scheme}_{kind}.csv", out / f"{scheme}_users.csv"
     write_csv(
@@ -58,7 +62,7 @@ def _write_tables(out: Path, scheme: str, solution: dict[str, Any], sizes: list[
         ["realization", "layer", *(f"atom_{atom}" for atom in range(max(sizes)))],
         (
             [index, layer, *row[: sizes[layer]].tolist(), *[""] * (len(row) - sizes[layer])]
-            for index, layers in enumerate(solution[kind])
+            for index, layers in enumerate(solution[kind], start=first)
             for layer, row in enumerate(layers)
         ),
     )
@@ -66,7 +70,7 @@ def _write_tables(out: Path, scheme: str, solution: dict[str, Any], sizes: list[
         users,
         ["realization", "user", "power_w", "rate"],
         (
-            [*at, float(power), float(solution["rates"][at])]
+            [first + at[0], at[1], float(power), float(solution["rates"][at])]
             for at, power in np.ndenumerate(solution["power_w"])
         ),
     )

@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 from simtorch.errors import InputError, check_choice
-from simtorch.experiments.hydra_setup import CONF
+from simtorch.experiments.config import CONF
 
 QUICK = (
     *("realizations=12", "effort=0.1"),

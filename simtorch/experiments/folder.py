@@ -16,12 +16,13 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from simtorch.errors import InputError
-from simtorch.experiments.config import flattened
+from simtorch.experiments.config import defaults, flattened
 from simtorch.experiments.storage import Rows, write_json, write_npy, write_npz
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
 PER_REALIZATION = ("phases", "power_w", "rates", "min_rate", "status")
+IMMATERIAL = ("format", "config.chunk_size", "config.device")  # these only change rounding
 OUR_NAMES = (
     *("results.json", "channels.npy", "solutions", "history", "bounds.npz", "chunks"),
     *("tensorboard", "checkpoint.pt", "report.json", "sweep.json"),
@@ -189,15 +190,26 @@ class RunFolder:
             )
 
 
-def refuse_differences(path: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """Raises if a folder's identity is not the wanted one. Keys that it predates do not count."""
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """The keys in which two identities differ. One that a folder predates was at its default."""
     old, new = flattened(stored), flattened(json.loads(json.dumps(wanted)))
-    differing = [key for key in old if key != "format" and old[key] != new.get(key)]
+    usual = flattened(defaults(), "config.")
+    return [
+        key
+        for key in old | new
+        if key not in IMMATERIAL and old.get(key, usual.get(key)) != new.get(key)
+    ]
+
+
+def refuse_differences(path: Path, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
+    """Raises if a folder's identity is not the wanted one."""
+    differing = differences(stored, wanted)
+    old, new = flattened(stored), flattened(wanted)
     if differing:
         shown = "; ".join(
             "the input data have changed"
             if key == "data"
-            else f"{key.removeprefix('config.')} is {old[key]} there and {new.get(key)} here"
+            else f"{key.removeprefix('config.')} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )
         raise InputError(

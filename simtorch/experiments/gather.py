@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from simtorch.errors import InputError, check_choice
-from simtorch.experiments.config import flattened
+from simtorch.experiments.config import defaults, flattened
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.plots import Row, plot_curves
 from simtorch.experiments.storage import write_csv
@@ -19,10 +19,15 @@ from simtorch.metrics import fairness
 from simtorch.solvers.policy import confidence
 
 MOST_STEPS_DRAWN = 200
+DRAWABLE = (
+    *("min_rate", "sum_rate", "min_max", "jain", "one_minus_gini"),
+    *("seconds", "failed", "outage_probability", "outage_rate"),
+)
 
 
 def gather(path: Path, figure: Mapping[str, Any]) -> Path:
     """Writes the CSV, PNG and PDF that a config's ``figure`` describes. Returns their stem."""
+    check_figure(figure)
     runs = _finished_runs(path)
     configs = [_settings(results["config"]) for results in runs.values()]
     keys = [
@@ -30,22 +35,24 @@ def gather(path: Path, figure: Mapping[str, Any]) -> Path:
         for key in dict.fromkeys(k for c in configs for k in c)
         if len({c.get(key) for c in configs}) > 1
     ]
-    x, only = figure["x"], figure["only"]
+    x, only = figure["x"], figure["only"] or {}
     if x not in (None, "step", *keys):
         keys.append(check_choice("figure.x", x, configs[0]))
     rows = [
         {key: config.get(key) for key in keys or ["L"]} | row
         for (folder, results), config in zip(runs.items(), configs, strict=True)
         for row in (_curves if x == "step" else _finals)(folder, results)
-        if all((config | row).get(key) in wanted for key, wanted in only.items())
+        if all((config | row).get(key) in _listed(wanted) for key, wanted in only.items())
     ]
     if not rows:
         raise InputError(f"No run in {path} has anything to draw for x={x} and only={only}.")
     rows.sort(key=lambda row: [_sortable(row[key]) for key in keys])
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    ys = [figure["y"]] if isinstance(figure["y"], str) else figure["y"]
-    ys = [check_choice("figure.y", y, columns) for y in ys]
-    stem = path / figure["name"]
+    ys = [
+        check_choice("figure.y", y, [c for c in columns if c in DRAWABLE])
+        for y in _listed(figure["y"])
+    ]
+    stem = path / str(figure["name"])
     write_csv(
         stem.with_name(f"{stem.name}.csv"),
         columns,
@@ -54,6 +61,21 @@ def gather(path: Path, figure: Mapping[str, Any]) -> Path:
     x, *panels = _independent(rows, [x or (keys or ["L"])[0], *keys])
     plot_curves(rows, x, ys, panels, figure["log_y"], stem)
     return stem
+
+
+def check_figure(figure: Mapping[str, Any]) -> None:
+    """Refuses what no sweep could draw."""
+    for y in _listed(figure["y"]):
+        check_choice("figure.y", y, DRAWABLE)
+    keys = [*flattened(defaults()), "step"]
+    if figure["x"] is not None and "." not in str(figure["x"]):
+        check_choice("figure.x", figure["x"], [key for key in keys if "." not in key])
+    if not isinstance(figure["only"] or {}, Mapping):
+        raise InputError("figure.only must map keys to values, as in figure.only={L:[4,8]}.")
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:

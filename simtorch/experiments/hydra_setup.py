@@ -17,12 +17,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from simtorch.channels.files.common import decode_text
 from simtorch.errors import InputError, suggestion
-from simtorch.experiments.config import flattened, unknown_key
+from simtorch.experiments.config import defaults, flattened, unknown_key
 from simtorch.experiments.sweep import point_name
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries conf/ inside the package; a clone has it beside the package.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 PATH_KEYS = (
     "channel.file",
     "channel.covariance",
@@ -108,18 +105,13 @@ def _translated(error: Exception) -> InputError:
             f"Choose from: {', '.join(error.options)}.{extra}"
         )
     if match := re.match(r"Could not override '([^']*)'", text):
-        return unknown_key(match[1], _known_keys())
+        return unknown_key(match[1], [*flattened(defaults()), "channel", "atom", "experiment"])
     if match := re.match(r"Ambiguous value for argument '(.*)'", text):
         return InputError(
             f"{match[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
         )
     cause = f" {str(error.__cause__).splitlines()[0]}" if str(error.__cause__ or "") else ""
     return InputError(text.splitlines()[0] + cause)
-
-
-def _known_keys() -> list[str]:
-    keys = list(flattened(yaml.safe_load((CONF / "config.yaml").read_text("utf-8"))))
-    return [key for key in keys if key != "defaults"] + ["channel", "atom", "experiment"]
 
 
 def _in_quotes(text: str) -> str:

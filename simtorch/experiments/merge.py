@@ -6,27 +6,22 @@ from typing import Any
 
 from simtorch.errors import InputError
 from simtorch.experiments import report
-from simtorch.experiments.config import flattened
-from simtorch.experiments.folder import RunFolder
+from simtorch.experiments.folder import RunFolder, differences
 from simtorch.experiments.run import finish
 from simtorch.physics.geometry import layer_shapes
 
 
 def merge(paths: Sequence[Path], out: Path) -> None:
     """Makes ``out`` the run that one process would have made. A path may be a sweep of shards."""
-    found = [marker.parent for path in paths for marker in sorted(path.glob("*/config.json"))]
-    given = [path for path in paths if not any(path.glob("*/config.json"))]
-    folders = [RunFolder(path) for path in given + found if path.resolve() != out.resolve()]
-    if not folders:
-        raise InputError(
-            "There is nothing to merge. Give the shards' folders, and a new one as --out."
-        )
+    folders = []
+    for path in paths:
+        inside = [RunFolder(marker.parent) for marker in sorted(path.glob("*/config.json"))]
+        folders += [f for f in inside if _identity(f)["config"]["shards"] > 1] or [RunFolder(path)]
     numbers = [folder.results()["config"]["shard"] for folder in folders]
     identity = _identity(folders[0])
-    config, first = identity["config"], flattened(identity)
+    config = identity["config"]
     for folder in folders[1:]:
-        other = flattened(_identity(folder))
-        if differing := sorted(key for key in first | other if first.get(key) != other.get(key)):
+        if differing := differences(identity, _identity(folder)):
             raise InputError(
                 f"{folder.path} and {folders[0].path} are no shards of one run: they differ in "
                 f"{', '.join(key.removeprefix('config.') for key in differing)}."

@@ -1,7 +1,6 @@
 """The objects that a config describes. Building them finds bad input before any work starts."""
 
 import hashlib
-import inspect
 import logging
 import math
 import warnings
@@ -18,8 +17,8 @@ from torch import Tensor
 
 from simtorch.channels import ChannelModel, load_atom_table, load_channels
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, suggestion
-from simtorch.experiments.config import Config
+from simtorch.errors import InputError, check_choice, check_options
+from simtorch.experiments.config import Config, defaults, shard_range
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.nn import SIMStack
 from simtorch.solvers import api, exhaustive
@@ -58,9 +57,7 @@ class Scenario:
             self.source = self.source[:total]
         if config.shards > total:
             raise InputError(f"shards={config.shards} is more than the {total} realisations.")
-        self.indices = range(
-            *(total * n // config.shards for n in (config.shard, config.shard + 1))
-        )
+        self.indices = shard_range(total, config.shard, config.shards)
         self.config = replace(config, realizations=total)
         self.chunk_size = config.chunk_size or api.default_chunk_size(self.stack, config.K)
         self._first_row = 0 if stored is None else self.indices.start
@@ -117,7 +114,7 @@ class Scenario:
 
     def scheme(self, name: str) -> tuple[Scheme, dict[str, Any]]:
         """The function and the options for a name in ``schemes``."""
-        options = dict(self.config.solvers.get(name) or {})
+        options = dict(self.config.solvers.get(name, {}))
         target = options.pop("_target_", None)
         if isinstance(options.get("objective"), str):
             options["objective"] = located(options["objective"])
@@ -127,6 +124,11 @@ class Scenario:
         """Lets each of our own schemes check its options, by stopping it as it starts to work."""
         config, first = self.config, self.indices[:1]
         schemes = [self.scheme(name) for name in names]
+        for name, options in config.solvers.items():
+            if "_target_" not in options:
+                check_choice(
+                    "scheme under solvers", name, {n: 0 for s in SCHEMES.values() for n in s}
+                )
         problem = self.statistical_problem() if config.mode == "statistical" else None
         for scheme, options in schemes:
             if scheme is exhaustive.exhaustive:
@@ -191,33 +193,21 @@ def located(target: str) -> Any:
         ) from None
 
 
-def bound(section: str, target: Any, options: dict[str, Any], given: int = 0) -> Callable[..., Any]:
-    """``target`` with a section's options, once they and ``given`` arguments fit its signature."""
-    signature = inspect.signature(target)
-    try:
-        signature.bind(*[None] * given, **options)
-    except TypeError as error:
-        hints = "".join(
-            suggestion(key, signature.parameters)
-            for key in options
-            if key not in signature.parameters
-        )
-        raise InputError(f"The keys under {section} do not fit: {error}.{hints}") from None
-    return partial(target, **options)
-
-
 def from_target(section: str, values: dict[str, Any], given: int = 0) -> Callable[..., Any]:
-    """``bound`` for a section that names its ``_target_``."""
+    """A section's ``_target_`` with its other keys, to be called with ``given`` more arguments."""
     options = dict(values)
-    return bound(section, located(options.pop("_target_", "")), options, given)
+    target = located(str(options.pop("_target_", "")))
+    check_options(section, target, options, given)
+    return partial(target, **options)
 
 
 def _stack(config: Config) -> SIMStack:
     antennas = config.N
     if antennas is None and config.hardware.get("antenna_positions_wl") is None:
         antennas = config.K
-    options = {**config.hardware, "layer": from_target("atom", config.atom, given=1)}
-    stack: SIMStack = bound("hardware", SIMStack, options, given=3)(config.L, config.M, antennas)
+    check_options("hardware", SIMStack, config.hardware, given=3)
+    layer = from_target("atom", config.atom, given=1)
+    stack = SIMStack(config.L, config.M, antennas, **{**config.hardware, "layer": layer})
     stack.geometry.central_antennas(config.K)
     dtype = torch.float32 if config.precision == "single" else torch.float64
     return stack.to(_device(config.device), dtype).requires_grad_(False)
@@ -239,6 +229,15 @@ def _source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
     for_model = {key: value for key, value in config.channel.items() if key not in FILE_KEYS}
     make_model = from_target("channel", for_model)
     path, *explanations = (config.channel[key] for key in FILE_KEYS)
+    usual = defaults()["channel"]
+    idle = FILE_KEYS if path is None else for_model
+    if ignored := [key for key in idle if config.channel[key] != usual.get(key)]:
+        fix = (
+            "Give channel.file too"
+            if path is None
+            else "Scale the file instead, since it replaces the model"
+        )
+        raise InputError(f"channel.{ignored[0]} would have no effect. {fix}, or leave the key out.")
     if path is not None:
         options = dict(zip(FILE_KEYS[1:], explanations, strict=True))
         return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)

@@ -13,12 +13,21 @@ import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
-from simtorch.experiments.config import DEFAULT_SCHEMES, Config, flattened
+from simtorch.experiments.config import (
+    DEFAULT_BITS,
+    DEFAULT_SCHEMES,
+    UNRECORDED,
+    Config,
+    defaults,
+    flattened,
+    shard_range,
+)
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.storage import atomic
 
-FREE_KEYS = ("schemes", "effort", "solvers", "errors", "device", "precision", "chunk_size", "run")
+OWN_KEYS = ("schemes", "solvers", "errors", "device", "chunk_size", "run")  # not taken from the run
+NAMING_CODE = ("_target_", "objective")
 OUR_TARGETS = {
     f"{module.__name__}.{name}"
     for module in (channels, nn)
@@ -38,20 +47,28 @@ class StoredRun:
 
     def scenario(self, given: Config, overridden: Collection[str]) -> Scenario:
         """The run's scenario. ``overridden`` names the keys that the command line set."""
-        stored = {
-            key: value for key, value in self.results["config"].items() if key not in FREE_KEYS
+        usual, asked = flattened(defaults()), flattened(asdict(given))
+        # An experiment file sets keys too, which shows only in their values.
+        usual |= {
+            "bits": DEFAULT_BITS[given.mode],
+            "schemes": DEFAULT_SCHEMES["evaluate", given.mode],
         }
-        self._refuse_changes(asdict(given), stored, overridden)
-        values = asdict(given) | stored
-        if "precision" not in overridden:
-            values["precision"] = self.results["config"].get("precision", given.precision)
-        config = Config.checked(values, "evaluate")
-        if "schemes" not in overridden:
-            usual = DEFAULT_SCHEMES["evaluate", config.mode]
-            config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *usual])))
-        solved_with = self.results["config"].get("solvers", {})
-        options = {name: solved_with[name] for name in self.schemes if name in solved_with}
-        config = replace(config, solvers=config.solvers | options)
+        changed = {
+            key: value
+            for key, value in asked.items()
+            if key in overridden or value != usual.get(key)
+        }
+        self._refuse_changes(changed)
+
+        recorded = self.results["config"]
+        values = asdict(given) | {
+            key: value for key, value in recorded.items() if key not in OWN_KEYS
+        }
+        values |= {key: changed[key] for key in ("effort", "precision") if key in changed}
+        config = replace(Config.checked(values, "evaluate"), solvers=self._solvers(given, changed))
+        if "schemes" not in changed:
+            benchmarks = DEFAULT_SCHEMES["evaluate", config.mode]
+            config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *benchmarks])))
 
         has_channels = config.mode == "instantaneous" or config.channel["file"] is not None
         self._refuse_foreign_code(given, config, ["atom"] if has_channels else ["atom", "channel"])
@@ -69,10 +86,10 @@ class StoredRun:
                 shutil.copyfileobj(source, copy)
 
     def _channels(self, config: Config) -> np.ndarray:
-        array, total = self.folder.channels(), config.realizations or 0
-        first, stop = (total * n // config.shards for n in (config.shard, config.shard + 1))
+        array = self.folder.channels()
+        count = len(shard_range(config.realizations or 0, config.shard, config.shards))
         with self.folder.reading("channels.npy"):
-            if array.shape != (stop - first, config.K, config.M) or array.dtype != np.complex128:
+            if array.shape != (count, config.K, config.M) or array.dtype != np.complex128:
                 raise ValueError
         return array
 
@@ -87,16 +104,28 @@ class StoredRun:
                 if not finite or arrays["phases"].shape != shape or len(arrays["power_w"]) != count:
                     raise ValueError
 
-    def _refuse_changes(
-        self, given: dict[str, Any], stored: dict[str, Any], overridden: Collection[str]
-    ) -> None:
-        old = flattened(stored)
-        for key, value in flattened(given).items():
-            is_set = key in overridden or key.removesuffix("._target_") in overridden
-            if is_set and key.split(".")[0] in stored and old.get(key) != value:
+    def _solvers(self, given: Config, changed: dict[str, Any]) -> dict[str, Any]:
+        """The run's options, so that added schemes get its budget, unless the user sets others."""
+        recorded, solvers = self.results["config"]["solvers"], {}
+        for name, options in given.solvers.items():
+            kept = {
+                key: value
+                for key, value in recorded.get(name, {}).items()
+                if key not in NAMING_CODE and f"solvers.{name}.{key}" not in changed
+            }
+            solvers[name] = options | kept
+        return solvers | {name: recorded[name] for name in self.schemes if name in recorded}
+
+    def _refuse_changes(self, changed: dict[str, Any]) -> None:
+        recorded = flattened(self.results["config"])
+        for key, value in changed.items():
+            section, name, *_ = f"{key}.".split(".")
+            free = section in (*OWN_KEYS, *UNRECORDED, "effort", "precision")
+            binding = name in self.schemes if section == "solvers" else not free
+            if binding and key != "atom.file" and recorded.get(key) != value:
                 raise InputError(
-                    f"The solutions in {self.folder.path} are for {key}={old.get(key)}, not "
-                    f"{value}. Leave {key} out, or leave run out to solve afresh."
+                    f"The solutions in {self.folder.path} are for {key}={recorded.get(key)}, not "
+                    f"{value}. Leave that setting out, or leave run out to solve afresh."
                 )
 
     def _refuse_foreign_code(self, given: Config, stored: Config, sections: list[str]) -> None:

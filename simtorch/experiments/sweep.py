@@ -11,11 +11,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from simtorch.errors import InputError
 from simtorch.experiments import report
 from simtorch.experiments.config import flattened
-from simtorch.experiments.console import plain_errors
+from simtorch.experiments.console import explanation, plain_errors
 from simtorch.experiments.folder import FORMAT, RunFolder, refuse_differences
-from simtorch.experiments.gather import gather
+from simtorch.experiments.gather import check_figure, gather
 from simtorch.experiments.storage import write_json, write_text
 
 LONGEST_VALUE = 48
@@ -29,38 +30,44 @@ class SweepCallback(Callback):
         with plain_errors():
             folder = RunFolder(Path(config.hydra.sweep.dir))
             fixed = cast(dict[str, Any], OmegaConf.to_container(config))
-            swept = _swept_keys(config)
+            check_figure(fixed["figure"])
+            if folder.has("config.json"):
+                raise InputError(
+                    f"{folder.path} holds a different configuration, a single run, and was left "
+                    "untouched. Choose another folder."
+                )
+            in_use = folder.has("sweep.json") and any(folder.path.glob("*/config.json"))
+            stored = folder.read_json("sweep.json") if in_use else {"swept": []}
+            swept = sorted({*_swept_keys(config), *stored["swept"]})
             settings = {
                 key: value
                 for key, value in flattened(fixed).items()
-                if key.split(".")[0] not in ("hydra", "figure", "threads") and key not in swept
+                if key.split(".")[0] not in ("hydra", "figure", "threads", *swept)
+                and key not in swept
             }
-            identity = {"swept": swept, "config": settings}
-            if folder.has("config.json"):
-                refuse_differences(folder.path, {"swept": []}, identity)
-            if folder.has("sweep.json") and any(folder.path.glob("*/config.json")):
-                refuse_differences(folder.path, folder.read_json("sweep.json"), identity)
+            identity = {"swept": swept, "config": settings, "data": _file_hashes(settings)}
+            if in_use:
+                refuse_differences(folder.path, stored, identity)
+            if folder.has("sweep.json"):
+                shutil.rmtree(folder.path / "failures", ignore_errors=True)
             write_json(folder.path / "sweep.json", {"format": FORMAT, **identity})
-            shutil.rmtree(folder.path / "failures", ignore_errors=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         """Gathers the finished points, and reports the failed ones."""
-        with plain_errors():
-            path, files = Path(config.hydra.sweep.dir), {}
+        path, files = Path(config.hydra.sweep.dir), {}
+        failures: dict[str, list[str]] = {}
+        for note in sorted(path.glob("failures/*.txt")):
+            failures.setdefault(note.read_text("utf-8").partition("\n")[0], []).append(note.stem)
+        try:
             if any(path.glob("*/results.json")):
                 stem = gather(path, cast(dict[str, Any], OmegaConf.to_container(config.figure)))
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
-            if any(path.glob("*/config.json")):
-                print("\n" + report.locations(path, files, "Sweep folder"), flush=True)
-            failures: dict[str, list[str]] = {}
-            for file in sorted(path.glob("failures/*.txt")):
-                failures.setdefault(file.read_text("utf-8").partition("\n")[0], []).append(
-                    file.stem
-                )
+        except Exception as error:
+            failures[explanation(error) or repr(error)] = ["Gathering"]
+        if any(path.glob("*/config.json")):
+            print("\n" + report.locations(path, files, "Sweep folder"), flush=True)
         if failures:
-            lines = (
-                f"Error: {' and '.join(points)} failed: {why}" for why, points in failures.items()
-            )
+            lines = (f"Error: {' and '.join(who)} failed: {why}" for why, who in failures.items())
             raise SystemExit("\n".join(lines))
 
 
@@ -89,13 +96,22 @@ def threads_for(launcher: DictConfig) -> int | None:
     return None
 
 
+def _file_hashes(settings: dict[str, Any]) -> list[str] | None:
+    """Of the input files that all points share."""
+    hashes = []
+    for key in ("channel.file", "channel.covariance", "atom.file"):
+        if settings.get(key) and os.path.isfile(path := str(settings[key])):  # noqa: PTH113
+            with Path(path).open("rb") as file:
+                hashes.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return hashes or None
+
+
 def _swept_keys(config: DictConfig) -> list[str]:
     from_file = OmegaConf.select(config, "hydra.sweeper.params") or {}
     given = [f"{key}={value}" for key, value in from_file.items()] + list(
         config.hydra.overrides.task
     )
     overrides = OverridesParser.create().parse_overrides(given)
-    # A key that a file sweeps stays in the names when the command line pins it to one value.
     return sorted({override.key_or_group for override in overrides if override.is_sweep_override()})
 
 

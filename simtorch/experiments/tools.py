@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _gather(given: argparse.Namespace) -> None:
-    stem = gather(given.sweep, {**vars(given), "only": {}})
+    stem = gather(given.sweep, {**vars(given), "only": None})
     print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
 
 

@@ -80,10 +80,13 @@ def _measured_points(phase_deg: ArrayLike, amplitude_db: ArrayLike) -> tuple[np.
             "phase_deg and amplitude_db must be equally long lists of at least two finite real "
             f"numbers, got {len(phase)} and {len(level)} values."
         )
+    if level.min() > 0 or level.max() > 3:
+        raise InputError(
+            f"amplitude_db reaches {level.max():g}, a gain. Give 20 log10 of the amplitude, and "
+            "put the phases first."
+        )
     if np.ptp(phase) < 15:
         raise InputError(f"phase_deg spans only {np.ptp(phase):.3g}. Give degrees, not radians.")
-    if level.min() > 0:
-        raise InputError("amplitude_db is all above 0, a gain. Give 20 log10 of the amplitude.")
     # Sorting a wrapped sweep of more than a turn would interleave its two branches into a zigzag.
     unwrapped = np.unwrap(phase.astype(float), period=360)
     steps = np.diff(unwrapped)

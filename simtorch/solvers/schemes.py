@@ -1,10 +1,9 @@
 """The schemes by name."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from simtorch.errors import InputError, check_choice, suggestion
+from simtorch.errors import InputError, check_choice, check_options
 from simtorch.solvers import exact, exhaustive, gd, gda, joint, utility
 from simtorch.solvers.solution import Solution
 
@@ -43,16 +42,8 @@ def find_scheme(mode: str, scheme: str | Scheme, options: Mapping[str, Any]) -> 
                     f"{', '.join(SCHEMES[mode])}."
                 )
         name, function = scheme, SCHEMES[mode][check_choice("scheme", scheme, SCHEMES[mode])]
-    signature = inspect.signature(function)
-    known, arguments = list(signature.parameters)[1:], [None]
     if function in (gda.gp_gda, gda.gp_gda_continuous, gda.equal_gda):
-        signature = inspect.signature(gda.GdaOptions)
-        known, arguments = list(signature.parameters), []
-    try:
-        signature.bind(*arguments, **options)
-    except TypeError as error:
-        hints = "".join(suggestion(option, known) for option in options if option not in known)
-        raise InputError(
-            f"{name}: {error}.{hints} Its options: {', '.join(known) or 'none'}."
-        ) from None
+        check_options(name, gda.GdaOptions, options)
+    else:
+        check_options(name, function, options, given=1)
     return function

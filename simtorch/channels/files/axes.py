@@ -5,6 +5,7 @@ the users of one, U for a plain list of users, M for atoms, and C for real and i
 """
 
 import math
+import warnings
 from itertools import permutations
 
 import numpy as np
@@ -48,6 +49,11 @@ def choose_reading(array: np.ndarray, axes: str | None, users: int, elements: in
                 "C real and imaginary parts."
             )
         return letters
+    if _has_parts_in_rows(array, elements):
+        raise InputError(
+            f"Its {described} is real, with 2M values a row. Set channel.axes=UMC if real and "
+            "imaginary parts alternate, or channel.axes=UCM if all real parts come first."
+        )
     fitting = readings(array, users, elements)
     if not fitting:
         advice = _advice(array, users, elements)
@@ -61,7 +67,33 @@ def choose_reading(array: np.ndarray, axes: str | None, users: int, elements: in
     if len(fitting) > 1:
         options = " or ".join(f"channel.axes={letters}" for letters in fitting)
         raise InputError(f"Its {described} can be read in several ways. Set {options}.")
+    if len(shape) > 1 and "C" not in fitting[0] and not fitting[0].endswith("M"):
+        _remark_on_other_size(shape, fitting[0], users)
     return fitting[0]
+
+
+def with_parts_apart(array: np.ndarray, axes: str | None, elements: int) -> np.ndarray:
+    """A table with both parts in each row gets an axis for them, where ``axes`` has one."""
+    ending = str(axes).upper()[-2:]
+    if ending in ("MC", "CM") and _has_parts_in_rows(array, elements):
+        return array.reshape((-1, elements, 2) if ending == "MC" else (-1, 2, elements))
+    return array
+
+
+def _has_parts_in_rows(array: np.ndarray, elements: int) -> bool:
+    shape = array.squeeze().shape
+    return np.isrealobj(array) and elements > 1 and len(shape) == 2 and shape[1] == 2 * elements
+
+
+def _remark_on_other_size(shape: tuple[int, ...], letters: str, users: int) -> None:
+    if shape[-1] > users and (
+        len(shape) == 2 or (shape[1] == users and math.isqrt(shape[2]) ** 2 == shape[2])
+    ):
+        warnings.warn(
+            f"Read shape {list(shape)} as {letters}. If its last axis is the atoms, set "
+            f"M={shape[-1]}; if this is right, channel.axes={letters} says so.",
+            stacklevel=4,
+        )
 
 
 def user_rows(array: np.ndarray, letters: str, elements: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from simtorch.errors import InputError
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", ",": ".", "*": None, "'": None})
+_MISSING = r"#(N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?|NULL!|NV|ZAHL!|WERT!|#+(?=[,;\t]))|N/?A|<NA>|None"
+_REMARK = re.compile(rf"\s*(?!{_MISSING})(#|%|sep=)")
 _COMPLEX_GAP = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.][^\s]*[ijIJ])")
 
 
@@ -21,7 +24,7 @@ def read_delimited(path: Path) -> dict[str, np.ndarray]:
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
-        if line.strip() and not line.lstrip().startswith(("#", "%", "sep="))
+        if line.strip() and not _REMARK.match(line)
     ]
     # Commas come last: beside another delimiter, they are decimal commas.
     tables = (_data_rows(_split(lines, delimiter)) for delimiter in _delimiters(lines))
@@ -30,6 +33,7 @@ def read_delimited(path: Path) -> dict[str, np.ndarray]:
         raise InputError("It holds no table of numbers. Write one user a row, as in 1+2i,3-4i.")
     rows = _without_labels(rows)
     table = np.array([_numbers(row, len(rows[0][1])) for row in rows])
+    _check_rows(rows, lines)
     if not text.endswith(("\n", "\r")) and _cut_short(
         [cell for _, cells in rows for cell in cells]
     ):
@@ -75,18 +79,45 @@ def _data_rows(rows: list[Row]) -> list[Row]:
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drops leading columns that are empty, hold names, or count the rows."""
+    """Drops leading columns that are empty, hold names, or number the rows."""
     while all(len(cells) > 1 for _, cells in rows):
         column = [cells[0] for _, cells in rows]
         named = all(_number(cell) is None for cell in column)
-        if not named and not _counts_up(column):
+        # Whole numbers beside complex ones are labels, even if they do not count up.
+        whole = all(map(str.isdigit, column)) and any(map(int, column))
+        labels = whole and any(_has_unit(cell) for _, cells in rows for cell in cells)
+        if not (named or labels or _counts_up(column)):
             break
         rows = [(number, cells[1:]) for number, cells in rows]
     return rows
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+    values = [_number(cell) for cell in cells]
+    return any(values == list(range(first, first + len(cells))) for first in (0, 1))
+
+
+def _has_unit(cell: str) -> bool:
+    return cell.rstrip(")").endswith(tuple("ijIJ"))
+
+
+def _check_rows(rows: list[Row], lines: list[tuple[int, str]]) -> None:
+    """A row too many or too few would move every later user into another group."""
+    (first, cells), last = rows[0], rows[-1][0]
+    rest_complex = len(rows) > 1 and all(any(map(_has_unit, row)) for _, row in rows[1:3])
+    plain = [_number(cell) for cell in cells if not _has_unit(cell)]
+    if rest_complex and len(plain) == len(cells) and any(v and v == v for v in plain):
+        raise InputError(
+            f"Line {first} is real and the next are complex. Start it with # if it is a header, "
+            "or write its values as in 1+0i."
+        )
+    empty = [n for n, line in lines if first < n < last and not line.strip(',;|" \t')]
+    if empty:
+        warnings.warn(
+            f"Skipped {len(empty)} rows of empty cells, from line {empty[0]} on. If they are users "
+            "without a channel, fill them with zeros.",
+            stacklevel=2,
+        )
 
 
 def _numbers(row: Row, width: int) -> list[complex]:
@@ -108,6 +139,8 @@ def _numbers(row: Row, width: int) -> list[complex]:
 
 
 def _number(cell: str) -> complex | None:
+    if re.fullmatch(_MISSING, cell):
+        return complex("nan")
     text = "".join(_COMPLEX_GAP.sub(r"\1", cell).translate(_SPELLING).lower().split())
     text = re.sub(r"(i|im)(\)?)$", r"j\2", text).replace("+-", "-")
     if "_" in text or text in ("j", "(j)") or re.search(r"\d\s+\d", cell):
@@ -120,5 +153,5 @@ def _number(cell: str) -> complex | None:
 
 def _cut_short(cells: list[str]) -> bool:
     """Whether only the last cell lacks an imaginary part."""
-    has_unit = [cell.rstrip(")").endswith(tuple("ijIJ")) for cell in cells]
+    has_unit = list(map(_has_unit, cells))
     return len(cells) > 1 and all(has_unit[:-1]) and not has_unit[-1] and _number(cells[-1]) != 0

@@ -14,6 +14,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 from scipy.io import loadmat
+from scipy.sparse import issparse
 
 from simtorch.channels.files.common import MAX_TEXT_BYTES, Cells, Variables, check_size, flatten
 from simtorch.channels.files.delimited import read_delimited
@@ -178,6 +179,9 @@ def _matlab_bytes(file: IO[bytes]) -> int:
 
 def _unpacked(value: Any) -> Any:
     """NumPy's records as mappings, and SciPy's structs and cells as ``Cells``."""
+    if issparse(value):
+        check_size(math.prod(value.shape) * value.dtype.itemsize)
+        return value.toarray()
     if not isinstance(value, np.ndarray):
         return value
     if value.dtype.names and not value.dtype.hasobject:

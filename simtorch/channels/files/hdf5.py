@@ -25,7 +25,7 @@ def read_hdf5(path: Path) -> Any:
             local = (
                 n for n in node if not isinstance(node.get(n, getlink=True), h5py.ExternalLink)
             )
-            return {name: read(node[name]) for name in local if not name.startswith("#")}
+            return {name: read(node.get(name)) for name in local if not name.startswith("#")}
         if not isinstance(node, h5py.Dataset) or node.shape is None or node.external:
             return None
         kind = node.attrs.get("MATLAB_class")

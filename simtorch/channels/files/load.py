@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.channels.files.axes import choose_reading, readings, user_rows
+from simtorch.channels.files.axes import choose_reading, readings, user_rows, with_parts_apart
 from simtorch.channels.files.formats import read_variables
 from simtorch.channels.files.variables import choose
 from simtorch.errors import InputError, check_choice, check_integer
@@ -49,6 +49,7 @@ def load_channels(
     variables = read_variables(path)
     try:
         name, array = choose(variables, variable, lambda a: bool(readings(a, users, elements)))
+        array = with_parts_apart(array, axes, elements)
         letters = choose_reading(array, axes, users, elements)
         _check_values(name, array)
     except InputError as error:
@@ -65,7 +66,9 @@ def load_channels(
         )
     if np.isrealobj(rows):
         warnings.warn(
-            f"The channels in {path} are real. Was the imaginary part lost?", stacklevel=2
+            f"The channels in {path} are real. Was the imaginary part lost? If an axis holds the "
+            "two parts, mark it C in channel.axes.",
+            stacklevel=2,
         )
     grouped = rows[: count * users].reshape(count, users, elements).astype(complex)[..., atoms]
     channels = torch.from_numpy(np.ascontiguousarray(grouped)).to(dtype)

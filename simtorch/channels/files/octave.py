@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -33,6 +33,7 @@ def _variable(block: str, following: Iterator[str]) -> tuple[str, Any]:
     name, _, rest = block.partition("\n")
     fields, words = dict(_FIELD.findall(rest)), _FIELD.sub("", rest).split()
     kind = fields["type"].removeprefix("global ")
+    order: Literal["C", "F"]
     if "ndims" in fields:
         count = int(fields["ndims"])
         shape, words, order = tuple(map(int, words[:count])), words[count:], "F"
@@ -55,4 +56,4 @@ def _variable(block: str, following: Iterator[str]) -> tuple[str, Any]:
     parts = re.sub(r"[(),]", " ", " ".join(words)).replace("NA", "NaN").split()
     numbers = np.array(parts, dtype=float)
     numbers = numbers.view(complex) if "complex" in kind else numbers
-    return name, numbers.reshape(shape, order="F" if order == "F" else "C")
+    return name, numbers.reshape(shape, order=order)

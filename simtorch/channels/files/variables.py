@@ -19,11 +19,11 @@ def choose(
 
     Two names in ``wanted`` are a real and an imaginary part.
     """
-    if wanted is not None and not isinstance(wanted, str):
+    if isinstance(wanted, list | tuple):
         return _named_pair(variables, list(wanted))
     joined, aliases = _with_parts_joined(variables)
     if wanted is not None:
-        name = _find(joined, aliases.get(wanted, wanted))
+        name = _find(joined, aliases.get(str(wanted), str(wanted)))
         return name, joined[name]
     named_h = [
         name
@@ -60,6 +60,9 @@ def _with_parts_joined(variables: Variables) -> tuple[Variables, dict[str, str]]
                     stem = stem if stem and stem not in joined else f"{name}+{twin}"
                     joined[stem] = joined.pop(name) + 1j * joined.pop(twin)
                     aliases |= {name: stem, twin: stem}
+        for twin in (by_lower.get(f"{name.lower()}{end}", "") for end in ("_imag", "_im", "imag")):
+            if name in joined and twin in joined and _are_parts(real, variables[twin]):
+                joined[name], aliases[twin] = real + 1j * joined.pop(twin), name
     return joined, aliases
 
 
