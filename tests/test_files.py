@@ -83,6 +83,7 @@ WRITERS = {
     "spaces.txt": lambda f: f.write(csv_text("   ", space=" ").encode()),
     "bom.CSV": lambda f: f.write(csv_text(unit="j").encode("utf-8-sig")),
     "wide.tsv": lambda f: f.write(csv_text("\t").replace("\n", "\r\n").encode("utf-16")),
+    "remarks.csv": lambda f: f.write(csv_text().replace("\n", ",checked\n").encode()),
     "unmarked.csv": lambda f: f.write(csv_text().encode("utf-16-be")),
     "german.csv": lambda f: f.write(
         ("Kanäle, 28 GHz\n\n" + csv_text(";", decimal=",")).encode("cp1252")
@@ -238,6 +239,7 @@ def test_unusable_arrays_are_explained(tmp_path, array, message):
         ("1+2i,x,3,4,5,6\n" + csv_text(), "Line 1, value 2"),
         (csv_text() + "1,2,,4,5,6\n", "Line 16, value 3"),
         (csv_text() + "1+2i,3\n", "Line 16 has 2"),
+        (csv_text() + "1,(2.5),3,4,5,6\n", "Line 16, value 2"),
         ("title\nwords,only\n", "no table"),
     ],
 )

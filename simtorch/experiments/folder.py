@@ -81,8 +81,8 @@ class RunFolder:
             raise InputError(f"There is no run folder {self.path}. Check the path.")
         if not self.finished:
             raise InputError(
-                f"{self.path} has no results.json, so it is no finished run. Give the folder of one "
-                f"run, or resume this one with its command and hydra.run.dir={self.path}."
+                f"{self.path} has no results.json, so it is no finished run. Give one run's "
+                f"folder, or resume this one with its command and hydra.run.dir={self.path}."
             )
         results = self.read_json("results.json")
         with self.reading("results.json"):

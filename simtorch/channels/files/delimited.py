@@ -79,7 +79,12 @@ def _data_rows(rows: list[Row]) -> list[Row]:
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drops leading columns that are empty, hold names, or number the rows."""
+    """Drops outer columns of text, and leading ones that are empty or number the rows."""
+    while all(
+        len(cells) > 2 and cells[-1][0].isalpha() and _number(cells[-1]) is None
+        for _, cells in rows
+    ):
+        rows = [(number, cells[:-1]) for number, cells in rows]
     while all(len(cells) > 1 for _, cells in rows):
         column = [cells[0] for _, cells in rows]
         named = all(_number(cell) is None for cell in column)
@@ -144,6 +149,8 @@ def _number(cell: str) -> complex | None:
     text = "".join(_COMPLEX_GAP.sub(r"\1", cell).translate(_SPELLING).lower().split())
     text = re.sub(r"(i|im)(\)?)$", r"j\2", text).replace("+-", "-")
     if "_" in text or text in ("j", "(j)") or re.search(r"\d\s+\d", cell):
+        return None
+    if text.startswith("(") and not _has_unit(text):  # a spreadsheet may mean it as negative
         return None
     try:
         return complex(text)
