@@ -11,8 +11,8 @@ import torch
 from simtorch import SIMStack, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
 from simtorch.metrics import digital_bound
-from simtorch.solvers.api import statistical_problem
 from simtorch.solvers.policy import confidence
+from simtorch.solvers.prepare import statistical_problem
 from simtorch.solvers.problem import Link
 from simtorch.solvers.turns import time_division_rate
 

@@ -10,7 +10,7 @@ from reference import BUDGET_W, NOISE_W
 from simtorch import InputError, SIMStack, solve_statistical
 from simtorch.channels import Gaussian, LocalScattering, Rayleigh, Rician
 from simtorch.metrics import mean_min_rate
-from simtorch.solvers.api import statistical_problem
+from simtorch.solvers.prepare import statistical_problem
 from simtorch.solvers.problem import Link
 from simtorch.solvers.turns import time_division_rate
 

@@ -15,9 +15,10 @@ from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
 from simtorch.experiments import report
 from simtorch.experiments.folder import FORMAT, RunFolder
-from simtorch.experiments.scenario import Scenario, from_target
+from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.storage import atomic, write_json
 from simtorch.experiments.summary import versions
+from simtorch.experiments.targets import from_target
 from simtorch.learning import max_min_loss, soft_min_loss, sum_rate_loss
 from simtorch.metrics import power_gains
 from simtorch.nn import quantize

@@ -4,24 +4,23 @@ import hashlib
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.utils import get_object
 from torch import Tensor
 
 from simtorch.channels import ChannelModel, load_atom_table, load_channels
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_choice, check_options
 from simtorch.experiments.config import Config, defaults, shard_range
+from simtorch.experiments.targets import from_target, located
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.nn import SIMStack
-from simtorch.solvers import api, exhaustive
+from simtorch.solvers import exhaustive, prepare
 from simtorch.solvers.policy import StatisticalProblem
 from simtorch.solvers.problem import Link, Progress, check_range, check_working_memory
 from simtorch.solvers.schemes import SCHEMES, Scheme, find_scheme
@@ -59,7 +58,7 @@ class Scenario:
             raise InputError(f"shards={config.shards} is more than the {total} realisations.")
         self.indices = shard_range(total, config.shard, config.shards)
         self.config = replace(config, realizations=total)
-        self.chunk_size = config.chunk_size or api.default_chunk_size(self.stack, config.K)
+        self.chunk_size = config.chunk_size or prepare.default_chunk_size(self.stack, config.K)
         self._first_row = 0 if stored is None else self.indices.start
         check_working_memory(self.stack, config.K, min(self.chunk_size, len(self.indices)))
         self._check_channels()
@@ -95,14 +94,14 @@ class Scenario:
     ) -> Solution:
         """One scheme on some realisations, with instantaneous CSI."""
         draws = Draws(self.config.seed, indices)
-        return api.solve_chunk(
+        return prepare.solve_chunk(
             self.stack, channels, scheme, options, self.link, self.config.bits, draws, progress
         )
 
     def statistical_problem(self) -> StatisticalProblem:
         """The problem, with statistical CSI."""
         config = self.config
-        return api.statistical_problem(
+        return prepare.statistical_problem(
             self.stack,
             self.source,
             config.K,
@@ -148,7 +147,7 @@ class Scenario:
     def _check_channels(self) -> None:
         from_file = isinstance(self.source, Tensor)
         channels = self.channels(self.indices if from_file else next(self.chunks()))
-        strengths = torch.cat([api.strengths(part, self.link) for part in channels.split(256)])
+        strengths = torch.cat([prepare.strengths(part, self.link) for part in channels.split(256)])
         check_range(self.stack, strengths)
         snr_db = float(10 * strengths.mean().log10())
         log.info(
@@ -179,26 +178,6 @@ class _StartedError(Exception):
 
 def _stop(share: float) -> None:
     raise _StartedError
-
-
-def located(target: str) -> Any:
-    """The object with that dotted name."""
-    logging.getLogger("hydra.utils").disabled = True  # it would log the error a second time
-    try:
-        return get_object(target)
-    except (ImportError, ValueError) as error:
-        raise InputError(
-            f"Cannot import {target!r} ({error.__cause__ or error}). Check the name, and put its "
-            "folder on PYTHONPATH."
-        ) from None
-
-
-def from_target(section: str, values: dict[str, Any], given: int = 0) -> Callable[..., Any]:
-    """A section's ``_target_`` with its other keys, to be called with ``given`` more arguments."""
-    options = dict(values)
-    target = located(str(options.pop("_target_", "")))
-    check_options(section, target, options, given)
-    return partial(target, **options)
 
 
 def _stack(config: Config) -> SIMStack:

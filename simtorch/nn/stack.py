@@ -19,6 +19,7 @@ from simtorch.physics.geometry import Geometry, Shape
 
 PASSIVE_UP_TO = 1.01
 POINT_PAIRS_AT_ONCE = 2**21
+PARAMETRIZED_PHASE = "parametrizations.phase.original"
 
 
 class PassivityWarning(UserWarning):
@@ -170,7 +171,7 @@ class SIMStack(nn.Module):
             if rows is None or not hasattr(layer, "phase"):
                 field = layer(field)
             else:
-                name = "phase" if "phase" in layer._parameters else _PARAMETRIZED_PHASE
+                name = "phase" if "phase" in layer._parameters else PARAMETRIZED_PHASE
                 field = torch.func.functional_call(layer, {name: rows[index][..., :size]}, field)
             yield field
 
@@ -200,7 +201,7 @@ class SIMStack(nn.Module):
         if (norm := max([feed_norm, *self._hop_norms])) <= PASSIVE_UP_TO:
             return
         gain_db = 20 * float(torch.tensor([feed_norm, *self._hop_norms]).log10().sum())
-        overflow = " Powers overflow single precision: use .double()." if gain_db > 300 else ""
+        overflow = " Its powers need double precision." if gain_db > 300 else ""
         warnings.warn(
             f"This stack is not passive: a diffraction matrix has norm {norm:.3f}, so its rates "
             "are partly made of energy from nowhere. Use wider gaps (fewer layers or a larger "
@@ -218,9 +219,6 @@ class SIMStack(nn.Module):
                 "complex64 fields or .double() for complex128."
             )
         return super()._apply(fn, recurse)
-
-
-_PARAMETRIZED_PHASE = "parametrizations.phase.original"
 
 
 @lru_cache(maxsize=256)

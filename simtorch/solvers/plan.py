@@ -69,7 +69,7 @@ class Plan:
             starts=wanted if starts is None else check_integer("starts", starts, 1, 1024),
             freeze_rounds=round(self.freeze_rounds * math.sqrt(longer)),
             freeze_steps=math.ceil(self.freeze_steps * math.sqrt(longer)),
-            anneal_passes=round(self.anneal_passes * effort),
+            anneal_passes=round(self.anneal_passes * min(effort, math.sqrt(effort))),
             greedy_passes=math.ceil(self.greedy_passes * math.sqrt(longer)),
         )
 

@@ -37,6 +37,8 @@ def maximize(
 ) -> Solution:
     """Maximises your own objective over phases and powers. The other arguments are ``joint``'s.
 
+    A warm start brings its phases only: the powers start equal.
+
     ``objective`` takes rates ``[n, K]`` to ``[n]`` and is differentiable. A blocked user gets no
     power, and is passed to it with a constant rate of 1, so that a logarithm stays finite.
     """
