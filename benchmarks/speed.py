@@ -35,14 +35,15 @@ def ratio(function, baseline, repeats):
 
 
 def bare_products(layers, elements, count):
+    """Gives their time at their best: into memory that is already there, and in the cache."""
     field = torch.randn(count * USERS, elements, dtype=torch.cfloat)
-    matrix = torch.randn(elements, elements, dtype=torch.cfloat)
+    matrix, out = torch.randn(elements, elements, dtype=torch.cfloat), torch.empty_like(field)
 
-    def run():
-        for _ in range(2 * (layers - 1)):
-            field @ matrix
+    def seconds():
+        torch.mm(field, matrix, out=out)
+        return timed(lambda: [torch.mm(field, matrix, out=out) for _ in range(2 * layers - 2)])[0]
 
-    return run
+    return seconds
 
 
 def scenario(layers, count, elements=36, **geometry):
@@ -50,12 +51,12 @@ def scenario(layers, count, elements=36, **geometry):
     return stack, Rayleigh().sample(stack.geometry, USERS, count)
 
 
-def step_times(job, between=lambda: None):
-    """The time of each optimizer step in the job, and of ``between``, run before each."""
+def step_times(job, floor=lambda: 0):
+    """The time of each optimizer step in the job, and the ``floor`` just before each."""
     marks, others = [], []
 
     def start(*_):
-        others.append(timed(between)[0])
+        others.append(floor())
         marks.append(time.perf_counter())
 
     with before_step(start), after_step(lambda *_: marks.append(time.perf_counter())):
@@ -64,7 +65,8 @@ def step_times(job, between=lambda: None):
 
 
 def peak_memory_gb(code):
-    report = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    # getrusage would report this process's peak too, which a child inherits. So this needs Linux.
+    report = "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     command = [
         sys.executable,
         "-W",
@@ -73,7 +75,7 @@ def peak_memory_gb(code):
         f"import torch; torch.set_num_threads(1)\n{code}\n{report}",
     ]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    return int(output.split()[-1]) / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return int(output.split()[-1]) * 1024 / 1e9
 
 
 def passes():
@@ -85,7 +87,8 @@ def passes():
         def both_ways(stack=stack, phases=phases, upstream=upstream):
             torch.autograd.grad(stack.beamformer(phases), phases, upstream)
 
-        measured = ratio(both_ways, bare_products(layers, elements, 1000), 100)
+        floor = bare_products(layers, elements, 1000)
+        measured = median(timed(both_ways)[0] / floor() for _ in range(100))
         yield (
             f"Forward and backward over the products, L={layers}, M={elements}",
             f"<= {target}",
@@ -106,9 +109,10 @@ def step():
 def whole():
     stack, channels = scenario(8, 200)
     floors, products = [], bare_products(8, 36, 200)
-    with before_step(lambda *_: floors.append(timed(products)[0])):
+    with before_step(lambda *_: floors.append(timed(products))):
         seconds, solution = timed(lambda: solve(stack, channels))
-    seconds -= sum(floors)
+    spent, floors = zip(*floors, strict=True)
+    seconds -= sum(spent)
     measured = (
         f"{seconds / median(floors):,.0f} ({seconds:.1f} s, rate {solution.min_rate.mean():.2f})"
     )

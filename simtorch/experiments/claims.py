@@ -126,7 +126,7 @@ def _statistical(folder: Path) -> Iterator[Claim]:
             8,
             f"Bound over exhaustive search at L=2, {dbm} dBm",
             claim,
-            f"{ratio:.3g}x",
+            f"{ratio:.2f}x",
             _verdict(holds),
         )
     yield _trend(9, "The bound rises with power", large.series("paper", L=4, M=36))
