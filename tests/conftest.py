@@ -1,11 +1,12 @@
 import sys
 
 import matplotlib
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
 
-from simtorch.experiments import tools
+from simtorch.experiments import board, tools
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -19,9 +20,11 @@ def _seeded():
 
 
 @pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
+def command(monkeypatch, capsys, tmp_path, request):
     """Runs ``simtorch ...`` in this process and in tmp_path. Returns exit code and output."""
     monkeypatch.chdir(tmp_path)
+    if "tensorboard" not in request.node.name:  # drawing phase maps is most of a tiny run's time
+        monkeypatch.setattr(board, "phase_image", lambda *_: np.zeros((1, 1, 3), np.uint8))
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])

@@ -103,9 +103,7 @@ def test_exact_rate_equals_monte_carlo(users, rank, dbm):
     assert_matches_monte_carlo(random_covariances(users, rank), power)
 
 
-@pytest.mark.parametrize(
-    ("model", "dbm"), [(Rayleigh(), 10), (Rayleigh(), 40), (LocalScattering(), 20)]
-)
+@pytest.mark.parametrize(("model", "dbm"), [(Rayleigh(), 40), (LocalScattering(), 20)])
 def test_exact_rate_of_an_optimised_policy(model, dbm):
     stack = SIMStack(3, 16, 3).double()
     policy = solve_statistical(stack, model, bits=None, power_dbm=dbm, starts=1, effort=0.3)

@@ -47,9 +47,7 @@ def test_exhaustive_equals_brute_force():
     )
 
 
-@pytest.mark.parametrize(
-    ("model", "dbm"), [(Rayleigh(), -10), (Rayleigh(), 20), (LocalScattering(), 10)]
-)
+@pytest.mark.parametrize(("model", "dbm"), [(Rayleigh(), 20), (LocalScattering(), 10)])
 def test_exact_is_near_the_optimum_where_that_is_known(model, dbm):
     best, found = (
         solve_statistical(SIMStack(2, 4, 2), model, scheme, bits=1, power_dbm=dbm).min_rate

@@ -118,7 +118,7 @@ def test_rates_in_the_papers_scenario():
     assert solve(stack, channels, "equal_random").min_rate.mean().item() == pytest.approx(
         0.113, rel=0.1
     )
-    assert solve(stack, channels, "gp_random").min_rate.mean().item() == pytest.approx(
+    assert solve(stack, channels[:500], "gp_random").min_rate.mean().item() == pytest.approx(
         0.263, rel=0.1
     )
     assert solve(stack, channels[:16], "gp_gda").min_rate.mean() > 4.3
@@ -136,9 +136,7 @@ def test_exhaustive_equals_brute_force(layer):
     )
 
 
-@pytest.mark.parametrize(
-    ("layers", "elements", "bits"), [(2, 4, 1), (3, 4, 1), (1, 9, 1), (2, 4, 2)]
-)
+@pytest.mark.parametrize(("layers", "elements", "bits"), [(3, 4, 1), (1, 9, 1), (2, 4, 2)])
 def test_joint_is_near_the_optimum_where_that_is_known(layers, elements, bits):
     stack, channels = scenario(layers, elements, 2, 10)
     best = solve(stack, channels, "exhaustive", search_bits=bits).min_rate

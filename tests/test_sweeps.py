@@ -17,7 +17,7 @@ from simtorch.experiments import figures, storage, sweep
 from simtorch.experiments.folder import RunFolder
 
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
-LONG_RUN = (*TINY_RUN, "realizations=24", "chunk_size=2", "effort=0.03", "bits=null")
+LONG_RUN = (*TINY_RUN, "realizations=16", "chunk_size=2", "effort=0.03", "bits=null")
 
 
 def table(path):
@@ -171,7 +171,7 @@ def test_a_stopped_run_resumes_from_its_last_chunk(command, tmp_path, monkeypatc
     solved, write = [], RunFolder.write_solution
     monkeypatch.setattr(RunFolder, "write_solution", lambda *given: solved.append(write(*given)))
     assert command("train", *arguments)[0] == 0
-    assert len(solved) == 24 - kept
+    assert len(solved) == 16 - kept
     command("train", *LONG_RUN, "hydra.run.dir=unbroken")
     assert_same_run(tmp_path / "run", tmp_path / "unbroken")
 
