@@ -7,6 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
 
+import numpy as np
+import torch
+from torch import Tensor
+
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the fix."""
@@ -42,6 +46,21 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
         hint = suggestion(str(value), known)
         raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(known)}.")
     return str(value)
+
+
+def as_tensor(name: str, value: object, fix: str = "") -> Tensor:
+    """``value`` itself if it is a tensor, or else a copy of an array or of lists of numbers."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, RuntimeError):  # ragged lists, or tensors with gradients inside them
+        array = np.array(None)
+    if array.dtype.kind not in "iufc":
+        raise InputError(
+            f"{name} must be a tensor or an array of numbers, got {type(value).__name__}.{fix}"
+        )
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
 def check_options(

@@ -11,7 +11,14 @@ from torch import Tensor
 
 from simtorch.channels.covariance import Covariance
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, check_integer, check_memory, check_number, per_item
+from simtorch.errors import (
+    InputError,
+    as_tensor,
+    check_integer,
+    check_memory,
+    check_number,
+    per_item,
+)
 from simtorch.physics.geometry import Geometry
 from simtorch.physics.units import from_db
 
@@ -120,6 +127,18 @@ class PlacedUsers(ChannelModel):
         centre = positions_m.new_tensor([0, 0, geometry.thickness_wl * geometry.wavelength_m])
         distance = (positions_m - centre).norm(dim=-1)
         return from_db(self.reference_gain_db) * distance**-self.path_loss_exponent
+
+
+def checked_channels(geometry: Geometry, channels: object) -> Tensor:
+    """``channels`` as a tensor ``[..., K, M]``, if they fit that hardware."""
+    fix = " Use a model's sample method, or load_channels for a file."
+    channels, elements = as_tensor("channels", channels, fix), geometry.sizes[-1]
+    if channels.ndim < 2 or channels.shape[-1] != elements:
+        raise InputError(
+            f"channels must have shape [..., K, M={elements}], got {list(channels.shape)}."
+        )
+    geometry.central_antennas(channels.shape[-2])
+    return channels
 
 
 def _table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:

@@ -137,7 +137,9 @@ class RunFolder:
             return Rows(total, (part.arrays(name, key)[key] for part in parts))
 
         write_npy(self.path / "channels.npy", Rows(total, (part.channels() for part in parts)))
-        bounds = {key: rows("bounds.npz", key) for key in parts[0].arrays("bounds.npz")}
+        # Shards from different releases may not have the same baselines.
+        first, *others = (list(part.arrays("bounds.npz")) for part in parts)
+        bounds = {key: rows("bounds.npz", key) for key in first if all(key in o for o in others)}
         write_npz(self.path / "bounds.npz", bounds)
         for scheme in schemes:
             history = parts[0].history(scheme)

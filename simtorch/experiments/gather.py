@@ -11,10 +11,12 @@ import numpy as np
 import torch
 
 from simtorch.errors import InputError, check_choice
+from simtorch.experiments.baselines import compared
 from simtorch.experiments.config import defaults, flattened
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.plots import Row, plot_curves
 from simtorch.experiments.storage import write_csv
+from simtorch.experiments.style import UNDRAWN
 from simtorch.metrics import fairness
 from simtorch.solvers.policy import confidence
 
@@ -59,7 +61,8 @@ def gather(path: Path, figure: Mapping[str, Any]) -> Path:
         ([_cell(row.get(c, "")) for c in columns] for row in rows),
     )
     x, *panels = _independent(rows, [x or (keys or ["L"])[0], *keys])
-    plot_curves(rows, x, ys, panels, figure["log_y"], stem)
+    drawn = [row for row in rows if "scheme" in only or row["scheme"] not in UNDRAWN]
+    plot_curves(drawn, x, ys, panels, figure["log_y"], stem)
     return stem
 
 
@@ -99,10 +102,12 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _finals(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    for scheme, figures in results["schemes"].items():
+    schemes, others = compared(results)
+    for label, scheme in schemes.items():
+        figures = results["schemes"][scheme]
         rates = torch.from_numpy(folder.solution(scheme, "rates")["rates"])
         row = {
-            "scheme": scheme,
+            "scheme": label,
             "min_rate": figures["min_rate"],
             "min_rate_ci95": figures["min_rate_ci95"],
         }
@@ -111,20 +116,20 @@ def _finals(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
         shown = ("seconds", "failed", "outage_probability", "outage_rate")
         yield row | {key: figures[key] for key in shown if key in figures}
     samples = folder.arrays("bounds.npz")
-    for name, value in (results["bounds"] | results["references"]).items():
+    for name, value in others.items():
         error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
         yield {"scheme": name, "min_rate": value, "min_rate_ci95": error}
 
 
 def _curves(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    for scheme in results["schemes"]:
+    for label, scheme in compared(results).schemes.items():
         history = folder.history(scheme)
         if "min_rate" not in history:
             continue
         count = len(folder.solution(scheme, "status")["status"])
         variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
         lines = {
-            scheme: (
+            label: (
                 history["min_rate"],
                 1.96 * np.sqrt(variance / max(count - 1, 1)) * (count > 1),
             )

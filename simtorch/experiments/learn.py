@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
-from simtorch.experiments import report
+from simtorch.experiments import baselines, report
 from simtorch.experiments.folder import FORMAT, RunFolder
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.storage import atomic, write_json
@@ -60,6 +60,11 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
                 "config": recorded,
                 "versions": versions(),
                 "schemes": rows,
+                "references": {
+                    name: float(rate(data.test).mean())
+                    for name, rate in baselines.for_channels(stack, scenario.link.snr).items()
+                    if name in ("full_digital", "no_stack")
+                },
             }
             write_json(folder.path / "report.json", content)
     _show(folder, len(data.test))
@@ -206,6 +211,7 @@ def _compare(model: nn.Module, scenario: Scenario, channels: Tensor) -> dict[str
 
 
 def _show(folder: RunFolder, count: int) -> None:
+    content = folder.read_json("report.json")
     rows = [
         [
             name,
@@ -214,8 +220,9 @@ def _show(folder: RunFolder, count: int) -> None:
                 (row["min_rate"], row["min_rate_ci95"], 1e3 * row["seconds_per_channel"]),
             ),
         ]
-        for name, row in folder.read_json("report.json")["schemes"].items()
+        for name, row in content["schemes"].items()
     ]
+    rows += report.baseline_rows(content.get("references", {}))
     print(f"\nOn {count} channels that training did not see. Rates are in bit/s/Hz.\n")
     print(report.table(["scheme", "min rate", "+/- 95%", "ms a channel"], rows), end="\n\n")
     print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))

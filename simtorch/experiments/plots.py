@@ -13,10 +13,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from simtorch.experiments.baselines import compared
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.report import number
 from simtorch.experiments.storage import atomic
-from simtorch.experiments.style import AXIS_LABELS, COLUMN_INCHES, LOOKS, RC, look
+from simtorch.experiments.style import AXIS_LABELS, COLUMN_INCHES, LOOKS, RC, UNDRAWN, look
 from simtorch.physics.geometry import Shape
 
 Row = dict[str, Any]
@@ -26,17 +27,17 @@ MOST_MARKERS = 12
 @rc_context(RC)
 def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     """Saves a bar for each scheme, with its confidence interval, beside bounds and references."""
-    bars = {name: (f["min_rate"], f["min_rate_ci95"]) for name, f in results["schemes"].items()}
-    bars |= {
-        name: (value, 0) for name, value in (results["references"] | results["bounds"]).items()
-    }
+    schemes, others = compared(results)
+    solved = {name: results["schemes"][scheme] for name, scheme in schemes.items()}
+    bars = {name: (f["min_rate"], f["min_rate_ci95"]) for name, f in solved.items()}
+    bars |= {name: (value, 0) for name, value in others.items() if name not in UNDRAWN}
     figure = Figure(figsize=(4.5, 0.9 + 0.24 * len(bars)), layout="constrained")
     axes = figure.subplots()
     for name, (value, error) in bars.items():
-        style, solved = look(name), name in results["schemes"]
+        style = look(name)
         fill: dict[str, Any] = (
             {"color": style.color}
-            if solved
+            if name in solved
             else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
         )
         drawn = axes.barh(style.label, value, xerr=error or None, **fill)

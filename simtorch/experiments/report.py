@@ -9,14 +9,14 @@ from pathlib import Path
 from shutil import which
 from typing import Any
 
+from simtorch.experiments.baselines import MEANINGS, compared
 from simtorch.experiments.folder import RunFolder
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
-NOTES = {
-    "digital": "upper bound: no phases and powers can do better",
-    "zero_forcing": "reference: M digital antennas in the stack's place",
-    "time_division": "reference: users served in turn",
+DIGITAL = {
+    "instantaneous": "with the optimal linear precoder for each realisation",
+    "statistical": "with one optimised precoder for all fading",
 }
 TIME_DIVISION = (
     "time_division gives each user the whole power for 1/K of every fading block, and assumes that "
@@ -66,6 +66,18 @@ def number(value: float) -> str:
     return f"{value:.3f}" if value == 0 or abs(value) >= 0.01 else f"{value:.3g}"
 
 
+def baseline_rows(rates: dict[str, float]) -> list[list[str]]:
+    """For a ``table``: each bound's or baseline's rate, and what it is."""
+    return [[name, number(rates[name]), note] for name, note in MEANINGS.items() if name in rates]
+
+
+def _digital_note(mode: str) -> str:
+    return (
+        f"The digital antennas stand in the last layer's plane, {DIGITAL[mode]}. full_digital sees "
+        "the channels of all M atoms, and no_stack those of the N atoms nearest to the antennas."
+    )
+
+
 def _short(path: Path) -> str:
     absolute = Path(os.path.abspath(path))  # noqa: PTH100 - resolve would follow a venv's link
     return str(
@@ -85,8 +97,9 @@ def _schemes(results: dict[str, Any]) -> str:
         ]
     else:
         header.append("failed")
-    rows = []
-    for name, figures in results["schemes"].items():
+    rows, (schemes, others) = [], compared(results)
+    for name, scheme in schemes.items():
+        figures = results["schemes"][scheme]
         middle = [number(figures["sum_rate"]), number(figures["fairness"]["jain"])]
         if statistical:
             keys = ("upper_bound", "outage_probability", "outage_rate")
@@ -96,16 +109,14 @@ def _schemes(results: dict[str, Any]) -> str:
             + [str(figures["bits"] or "cont."), f"{figures['seconds']:.1f}"]
             + ([] if statistical else [str(figures["failed"])])
         )
-    others = results["bounds"] | results["references"]
-    rows += [[name, number(value), NOTES[name]] for name, value in others.items() if name in NOTES]
-    return table(header, rows)
+    return table(header, rows + baseline_rows(others))
 
 
 def _notes(results: dict[str, Any]) -> list[str]:
     config = results["config"]
+    notes = [_digital_note(config["mode"])] if "no_stack" in results["references"] else []
     if config["mode"] != "statistical":
-        return []
-    notes = []
+        return notes
     sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())
     sampled |= config["channel"]["file"] is not None
     if sampled:

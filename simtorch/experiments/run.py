@@ -11,19 +11,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from simtorch.errors import InputError
-from simtorch.experiments import board, report, summary
+from simtorch.experiments import baselines, board, report, summary
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.plots import plot_comparison
 from simtorch.experiments.robustness import robustness
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.storage import write_json, write_npy, write_npz
 from simtorch.experiments.stored import StoredRun
-from simtorch.metrics import digital_bound, zero_forcing_rate
-from simtorch.nn.layer import is_diagonal
 from simtorch.solvers import Solution, gda
 from simtorch.solvers.problem import Progress
 from simtorch.solvers.schemes import Scheme
-from simtorch.solvers.turns import time_division_rate
 
 Task = Callable[[str, int], Any]
 
@@ -64,14 +61,16 @@ def finish(
 
 
 def _solve_chunks(scenario: Scenario, folder: RunFolder, schemes: list[str]) -> None:
+    rates = baselines.for_channels(scenario.stack, scenario.link.snr)
     with _progress_bar(len(schemes) * len(scenario.indices)) as task:
         for indices in scenario.chunks():
             chunk = folder.chunk(indices)
             channels = scenario.channels(indices)
             if not chunk.has("channels.npy"):
                 write_npy(chunk.path / "channels.npy", channels.numpy())
-            if not chunk.has("bounds.npz"):
-                write_npz(chunk.path / "bounds.npz", _digital(scenario, channels))
+            if not chunk.has("bounds.npz") or rates.keys() - chunk.arrays("bounds.npz").keys():
+                others = {name: rate(channels).numpy(force=True) for name, rate in rates.items()}
+                write_npz(chunk.path / "bounds.npz", others)
             solver = _ChunkSolver(scenario, indices, channels)
             for name in schemes:
                 with task(name, len(indices)) as progress:
@@ -120,21 +119,13 @@ def _solve_policies(scenario: Scenario, folder: RunFolder, schemes: list[str]) -
                     start = time.perf_counter()
                     solution = scheme(replace(problem, progress=progress), **options)
                     folder.write_solution(name, solution, time.perf_counter() - start)
-        with task("time_division", 1) as progress:
-            rate = time_division_rate(replace(problem, progress=progress))
-            write_npz(folder.path / "bounds.npz", {"time_division": [rate]})
+        with task("baselines", 1) as progress:
+            rates = baselines.for_fading(replace(problem, progress=progress))
+            write_npz(folder.path / "bounds.npz", {name: [rate] for name, rate in rates.items()})
 
 
 def _done(folder: RunFolder, scheme: str) -> bool:
     return folder.has(f"solutions/{scheme}.npz") and folder.has(f"history/{scheme}.npz")
-
-
-def _digital(scenario: Scenario, channels: Tensor) -> dict[str, Any]:
-    if not all(map(is_diagonal, scenario.stack.layers)):
-        return {}
-    figures = {"digital": digital_bound, "zero_forcing": zero_forcing_rate}
-    arguments = (scenario.stack, channels, scenario.link.snr, 1.0)
-    return {name: figure(*arguments).numpy(force=True) for name, figure in figures.items()}
 
 
 @contextmanager

@@ -33,9 +33,11 @@ class Look(NamedTuple):
 
 
 LOOKS = {
-    "digital": Look("Upper bound", "black", "_", "--"),
+    "digital": Look("Upper bound for this SIM", "black", "_", "--"),
     "paper": Look("Paper's bound", "black", "|", "--"),
-    "zero_forcing": Look("Digital zero-forcing", "0.55", "1", ":"),
+    "full_digital": Look("$M$ digital antennas", "0.35", "3", "-."),
+    "no_stack": Look("$N$ digital antennas, no SIM", "0.35", "+", ":"),
+    "zero_forcing": Look("Zero-forcing, SIM's power", "0.55", "1", ":"),
     "time_division": Look("Users in turn", "0.55", "2", ":"),
     "joint": Look("Joint (ours)", "#0072B2", "o", "-"),
     "exact": Look("Exact (ours)", "#0072B2", "h", "-"),
@@ -48,6 +50,7 @@ LOOKS = {
     "exhaustive": Look("Exhaustive", "#009E73", "*", "-.", hollow=True),
     "sum_rate": Look("Sum rate", "#882255", ">", "--"),
 }
+UNDRAWN = ("zero_forcing",)  # beside the digital baselines, it would be taken for one
 AXIS_LABELS = {
     "L": "Layers $L$",
     "M": "Atoms a layer $M$",

@@ -1,9 +1,9 @@
 """SINR, rates, fairness, statistical formulas and bounds. Rates are in bit/s/Hz.
 
-Powers are as radiated: multiply by the antenna gain before passing them in.
+Powers are as radiated, antenna gain included: a solution's ``radiated_w``, not its ``power_w``.
 """
 
-from simtorch.metrics.digital import digital_bound, zero_forcing_rate
+from simtorch.metrics.digital import digital_bound, digital_rate, no_stack_rate, zero_forcing_rate
 from simtorch.metrics.fading import (
     mean_min_rate,
     mean_rates,
@@ -17,9 +17,11 @@ from simtorch.metrics.snr_bound import snr_bound, zeta
 
 __all__ = [
     "digital_bound",
+    "digital_rate",
     "fairness",
     "mean_min_rate",
     "mean_rates",
+    "no_stack_rate",
     "outage_probability",
     "outage_rate",
     "power_gains",

@@ -1,4 +1,4 @@
-"""What a fully digital array could do with the power that can leave the stack."""
+"""Digital beamforming with known channels: the baselines, and the bound that it gives a stack."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, check_positive
+from simtorch.channels.model import checked_channels
+from simtorch.errors import InputError, as_tensor, check_positive
 from simtorch.metrics.instantaneous import capacity
 from simtorch.nn.layer import is_diagonal, is_ideal
 from simtorch.nn.stack import SIMStack
@@ -17,8 +18,36 @@ PHASES_PROBED = 4096
 
 
 @torch.no_grad()
+def digital_rate(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
+    """The max-min rate ``[...]`` of a digital array with an antenna for each column of H.
+
+    Its precoder is the optimal linear one, found by uplink-downlink duality.
+
+    Args:
+        channels: H, ``[..., K, M]``.
+        budget_w: The radiated power, antenna gain included, as ``solution.radiated_w`` has it.
+        noise_w: The noise power at each user.
+    """
+    users, usable = _user_gram(channels, budget_w, noise_w)
+    noise = torch.ones_like(_diagonal(users))
+    reached, _ = _balance(lambda shares: _mmse_sinr(users, shares, noise), _diagonal(users))
+    return capacity(reached) * usable
+
+
+def no_stack_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
+    """``digital_rate`` of the stack's N antennas alone.
+
+    They are moved into the last layer's plane, where each sees the channel of the nearest atom.
+    """
+    channels = checked_channels(stack.geometry, channels)
+    return digital_rate(channels[..., stack.geometry.atoms_facing_antennas()], budget_w, noise_w)
+
+
+@torch.no_grad()
 def digital_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
     """A minimum rate ``[...]`` that no phases and powers pass on ``channels [..., K, M]``.
+
+    ``budget_w`` is the radiated power, antenna gain included: 0.0316 for 10 dBm and 5 dBi.
 
     Behind the feed, the stack is some matrix with norm at most c, the product of its parts' norms.
     The bound is the lower of two relaxations:
@@ -37,16 +66,16 @@ def digital_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: f
     def weighted(shares: Tensor) -> Tensor:
         return _mmse_sinr(feeds, shares, 1 / strength)
 
-    start = (1 / strength) / (1 / strength).sum(-1, keepdim=True)
-    sinr = torch.minimum(_balance(transmitting, start), _balance(weighted, start))
+    sinr = torch.minimum(_balance(transmitting, strength)[1], _balance(weighted, strength)[1])
     return capacity(sinr) * usable
 
 
 @torch.no_grad()
 def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
-    """The common rate ``[...]`` of digital zero-forcing from M antennas in the last layer's place.
+    """The common rate ``[...]`` of zero-forcing beams with only the power that the stack passes.
 
-    Its beams get the power that ``digital_bound`` allows. It is a reference, not a bound.
+    The arguments and that power are ``digital_bound``'s. It is no bound, and it is below what M
+    real antennas reach, which is ``digital_rate``.
     """
     users, feeds, usable = _grams(stack, channels, budget_w, noise_w)
     strength = _diagonal(users)
@@ -78,14 +107,22 @@ def _grams(
     stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """H H^H at full power over the noise, W1^H W1, and where every user has a channel."""
-    scale = peak_gain(stack) * check_positive("budget_w", budget_w)
-    channels = channels.to(torch.complex128)
-    users = channels @ channels.mH * (scale / check_positive("noise_w", noise_w))
-    usable = users.isfinite().all(-1).all(-1) & (_diagonal(users) > 0).all(-1)
-    identity = torch.eye(users.shape[-1]).to(users)
+    most_w = peak_gain(stack) * check_positive("budget_w", budget_w)
+    users, usable = _user_gram(checked_channels(stack.geometry, channels), most_w, noise_w)
     feed = torch.view_as_complex(stack._feed.exact).to(users.device)
     feed = feed[stack.geometry.central_antennas(users.shape[-1])]
-    return users.where(usable[..., None, None], identity), feed @ feed.mH, usable
+    return users, feed @ feed.mH, usable
+
+
+def _user_gram(channels: Tensor, budget_w: float, noise_w: float) -> tuple[Tensor, Tensor]:
+    """H H^H times the power over the noise, and where every user has a finite channel."""
+    snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
+    channels = as_tensor("channels", channels).to(torch.complex128)
+    if channels.ndim < 2:
+        raise InputError(f"channels must have shape [..., K, M], got {list(channels.shape)}.")
+    users = channels @ channels.mH * snr
+    usable = users.isfinite().all(-1).all(-1) & (_diagonal(users) > 0).all(-1)
+    return users.where(usable[..., None, None], torch.eye(users.shape[-1]).to(users)), usable
 
 
 def _diagonal(matrix: Tensor) -> Tensor:
@@ -101,19 +138,20 @@ def _mmse_sinr(gram: Tensor, power: Tensor, noise: Tensor) -> Tensor:
     return (parts * values).sum(-1) / (parts.sum(-1) * noise)
 
 
-def _balance(sinr_of: Callable[[Tensor], Tensor], shares: Tensor) -> Tensor:
-    """An upper bound on the max-min SINR, by moving power to the users who are behind.
+def _balance(sinr_of: Callable[[Tensor], Tensor], strength: Tensor) -> tuple[Tensor, Tensor]:
+    """The max-min SINR from below and from above, by moving power to the users who are behind.
 
-    Whatever the shares, the best user's SINR is at least the optimum. So the bound holds whether
-    or not the iteration has converged.
+    Whatever the shares, the optimum lies between the worst and the best user's SINR. So both hold
+    whether or not the iteration has converged.
     """
-    bound = torch.full_like(shares[..., 0], math.inf)
+    shares = (1 / strength) / (1 / strength).sum(-1, keepdim=True)
+    reached, bound = torch.zeros_like(shares[..., 0]), torch.full_like(shares[..., 0], math.inf)
     for _ in range(BALANCING_STEPS):
         sinr = sinr_of(shares).clamp(min=1e-300)
-        bound = torch.minimum(bound, sinr.amax(-1))
+        reached, bound = torch.maximum(reached, sinr.amin(-1)), torch.minimum(bound, sinr.amax(-1))
         unbalanced = sinr.amin(-1) < (1 - BALANCED) * bound
         if not unbalanced.any():
             break
         moved = (shares.log() - 0.7 * sinr.log()).softmax(-1)
         shares = moved.where(unbalanced[..., None], shares)
-    return bound
+    return reached, bound

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from simtorch.errors import InputError, check_integer, check_positive, per_item
@@ -70,6 +71,13 @@ class Geometry:
     def feed_positions_wl(self) -> Tensor:
         """``[N, 3]``, the (x, y, z) of the antennas."""
         return torch.tensor([(x, y, 0) for x, y in self.antenna_positions_wl], dtype=torch.float64)
+
+    def atoms_facing_antennas(self) -> Tensor:
+        """The last layer's atom nearest to each antenna's (x, y), none twice: N, or all M."""
+        offsets = self.feed_positions_wl()[:, None, :2] - self.atom_positions_wl()[:, :2]
+        # Ties go to the lower number, so that a row of antennas gets one row of atoms.
+        cost = offsets.square().sum(-1) + 1e-9 * torch.arange(self.sizes[-1], dtype=torch.float64)
+        return torch.from_numpy(linear_sum_assignment(cost.numpy())[1])
 
     def central_antennas(self, users: int) -> slice:
         """The antennas that carry the users' streams."""

@@ -14,8 +14,8 @@ from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError, check_integer
 from simtorch.nn.stack import SIMStack
 from simtorch.solvers.prepare import (
-    checked_channels,
     default_chunk_size,
+    given_channels,
     solve_chunk,
     statistical_problem,
     strengths,
@@ -65,7 +65,7 @@ def solve(
         find_scheme("instantaneous", scheme, options),
         Link(power_dbm, noise_dbm, gain_dbi),
     )
-    channels = checked_channels(stack, channels)
+    channels = given_channels(stack, channels)
     batch, flat = channels.shape[:-2], channels.reshape(-1, *channels.shape[-2:])
     if chunk_size is None:
         chunk_size = default_chunk_size(stack, flat.shape[1])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.channels.model import ChannelModel
+from simtorch.channels.model import ChannelModel, checked_channels
 from simtorch.errors import InputError, check_integer, check_number
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.metrics.snr_bound import mean_gains
@@ -89,7 +89,7 @@ def statistical_problem(
             )
             training, held_out = drawn[:samples], drawn[samples:]
     else:
-        training, held_out = _halves(_scaled(stack, checked_channels(stack, channels), link), seed)
+        training, held_out = _halves(_scaled(stack, given_channels(stack, channels), link), seed)
         if users not in (None, training.shape[1]):
             raise InputError(f"users={users}, but the channels are for K={training.shape[1]}.")
         users = training.shape[1]
@@ -124,22 +124,11 @@ def default_chunk_size(stack: SIMStack, users: int) -> int:
     return max(1, min(LARGEST_CHUNK, ENTRIES_IN_CHUNK // entries))
 
 
-def checked_channels(stack: SIMStack, channels: Any) -> Tensor:
-    if not isinstance(channels, Tensor):
-        array = np.asarray(channels)
-        if array.dtype.kind not in "iufc":
-            raise InputError(
-                f"channels must be numbers [..., K, M], got {type(channels).__name__}. Use a "
-                "model's sample method, or load_channels for a file."
-            )
-        channels = torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
-    elements = stack.geometry.sizes[-1]
-    if channels.ndim < 2 or channels.shape[-1] != elements or channels.numel() == 0:
-        raise InputError(
-            f"channels must have shape [..., K, M={elements}] and not be empty, "
-            f"got {list(channels.shape)}."
-        )
-    stack.geometry.central_antennas(channels.shape[-2])
+def given_channels(stack: SIMStack, channels: Any) -> Tensor:
+    """A user's channels, checked and cut off from autograd."""
+    channels = checked_channels(stack.geometry, channels)
+    if channels.numel() == 0:
+        raise InputError(f"channels must not be empty, got shape {list(channels.shape)}.")
     return channels.detach()
 
 
