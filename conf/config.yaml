@@ -44,6 +44,7 @@ channel:
   file: null # your own channels, in place of a model
   variable: null
   axes: null
+  index: null # what is picked on an axis I
   conjugate: false
   order: row # or column, or sionna
 

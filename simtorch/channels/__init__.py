@@ -1,8 +1,8 @@
 """Channel models, and users' channel files. Channels are ``H[..., K, M]``, row k being h_k^H."""
 
-from simtorch.channels.files.atom_table import load_atom_table
-from simtorch.channels.files.load import load_channels
 from simtorch.channels.gaussian import Gaussian
+from simtorch.channels.loading.atom_table import load_atom_table
+from simtorch.channels.loading.load import load_channels
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.rician import LineOfSight, Rician
 from simtorch.channels.scattering import LocalScattering, Rayleigh

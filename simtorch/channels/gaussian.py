@@ -9,7 +9,7 @@ from torch import Tensor
 
 from simtorch.channels.covariance import Covariance, Dense, matrix_root
 from simtorch.channels.draws import Draws
-from simtorch.channels.files.load import load_matrices
+from simtorch.channels.loading.load import load_matrices
 from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError
 from simtorch.physics.geometry import Geometry

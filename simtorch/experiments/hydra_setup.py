@@ -15,10 +15,10 @@ from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from simtorch.channels.files.common import decode_text
 from simtorch.errors import InputError, suggestion
 from simtorch.experiments.config import defaults, flattened, unknown_key
 from simtorch.experiments.sweep import point_name
+from simtorch.files.text import decode_text
 
 PATH_KEYS = (
     "channel.file",

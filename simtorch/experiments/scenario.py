@@ -29,7 +29,7 @@ from simtorch.solvers.solution import Solution
 log = logging.getLogger(__name__)
 
 DEFAULT_REALIZATIONS = 200
-FILE_KEYS = ("file", "variable", "axes", "conjugate", "order")
+FILE_KEYS = ("file", "variable", "axes", "index", "conjugate", "order")
 PLAUSIBLE_SNR_DB = (-30, 80)
 
 

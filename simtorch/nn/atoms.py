@@ -1,6 +1,7 @@
 """Layers whose atoms lose more at some phases than at others."""
 
 import math
+import warnings
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from simtorch.nn.constant import Constant
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 
 TABLE_POINTS = 3600
+NULL_DB = -300.0  # stands for an amplitude of 0, since JSON has no infinity
+RIPPLE_DB = 0.5  # by which a measurement may make a passive atom look active
 
 
 class FormulaLayer(MetasurfaceLayer):
@@ -55,11 +58,16 @@ class TableLayer(MetasurfaceLayer):
         elements: Atoms in the layer.
         phase_deg: The measured phases.
         amplitude_db: The transmission at each: 20 log10 of the amplitude, so 0 or less.
+        allow_gain: Lets it be above 0, for active atoms.
     """
 
-    def __init__(self, elements: int, phase_deg: ArrayLike, amplitude_db: ArrayLike) -> None:
+    def __init__(
+        self, elements: int, phase_deg: ArrayLike, amplitude_db: ArrayLike, allow_gain: bool = False
+    ) -> None:
         super().__init__(elements)
-        amplitude = 10 ** (_one_turn_db(*_measured_points(phase_deg, amplitude_db)) / 20)
+        amplitude = _one_turn(
+            *_measured_points(phase_deg, checked_levels(amplitude_db, allow_gain))
+        )
         self.amplitude = Constant(torch.from_numpy(amplitude))
 
     def response(self, phase: Tensor) -> Tensor:
@@ -71,19 +79,37 @@ class TableLayer(MetasurfaceLayer):
         return (low + (high - low) * (position - below)) * phasor(phase)
 
 
-def _measured_points(phase_deg: ArrayLike, amplitude_db: ArrayLike) -> tuple[np.ndarray, ...]:
+def checked_levels(amplitude_db: ArrayLike, allow_gain: bool) -> np.ndarray:
+    """The levels with ``NULL_DB`` for nulls, and none above 0 dB unless that is allowed."""
+    level = np.asarray(amplitude_db).ravel()
+    if not isinstance(allow_gain, bool):
+        raise InputError(f"allow_gain must be true or false, got {allow_gain!r}.")
+    if level.dtype.kind not in "iuf" or not level.size or not (level < np.inf).all():
+        raise InputError("amplitude_db must be a list of real numbers, without NaN.")
+    if allow_gain or level.max() < 1e-9:
+        return level.astype(float).clip(NULL_DB, None if allow_gain else 0)
+    if level.max() > RIPPLE_DB or np.median(level) > 0:
+        raise InputError(
+            f"The amplitudes reach {level.max():+.3g} dB, so the atoms would amplify. Give "
+            "20 log10 of each, which is 0 or less. If a file holds losses or magnitudes, set "
+            "atom.amplitude_unit=loss_db or linear. For active atoms, set atom.allow_gain=true."
+        )
+    warnings.warn(
+        f"{(level > 0).sum()} of the atom's amplitudes are above 1, by up to {level.max():.2g} dB, "
+        "and were cut to 1. To keep the gain, set atom.allow_gain=true.",
+        stacklevel=3,
+    )
+    return level.astype(float).clip(NULL_DB, 0)
+
+
+def _measured_points(phase_deg: ArrayLike, level: np.ndarray) -> tuple[np.ndarray, ...]:
     """The points sorted by phase, with the best of any that share one."""
-    phase, level = (np.asarray(values).ravel() for values in (phase_deg, amplitude_db))
-    real = all(v.dtype.kind in "iuf" and np.isfinite(v).all() for v in (phase, level))
+    phase = np.asarray(phase_deg).ravel()
+    real = phase.dtype.kind in "iuf" and np.isfinite(phase).all()
     if not real or len(phase) != len(level) or len(phase) < 2:
         raise InputError(
             "phase_deg and amplitude_db must be equally long lists of at least two finite real "
             f"numbers, got {len(phase)} and {len(level)} values."
-        )
-    if level.min() > 0 or level.max() > 3:
-        raise InputError(
-            f"amplitude_db reaches {level.max():g}, a gain. Give 20 log10 of the amplitude, and "
-            "put the phases first."
         )
     if np.ptp(phase) < 15:
         raise InputError(f"phase_deg spans only {np.ptp(phase):.3g}. Give degrees, not radians.")
@@ -92,16 +118,20 @@ def _measured_points(phase_deg: ArrayLike, amplitude_db: ArrayLike) -> tuple[np.
     steps = np.diff(unwrapped)
     if abs(steps).max() < 90 and abs(steps.sum()) > 0.9 * abs(steps).sum():
         phase = unwrapped
-    order = np.lexsort((-level.astype(float), phase))
+    order = np.lexsort((-level, phase))
     distinct, first = np.unique(phase[order], return_index=True)
-    return distinct.astype(float), level[order][first].astype(float)
+    return distinct.astype(float), level[order][first]
 
 
-def _one_turn_db(phase_deg: np.ndarray, level_db: np.ndarray) -> np.ndarray:
+def _one_turn(phase_deg: np.ndarray, level_db: np.ndarray) -> np.ndarray:
+    """The amplitudes at ``TABLE_POINTS`` phases."""
     if np.ptp(phase_deg) < 360:
         phase_deg = np.append(phase_deg, phase_deg[0] + 360)
         level_db = np.append(level_db, level_db[0])
     turns = np.arange(phase_deg[0] // 360, phase_deg[-1] // 360 + 1)
     settings = 360 * (turns[:, None] + np.arange(TABLE_POINTS) / TABLE_POINTS)
-    curve = PchipInterpolator(phase_deg, level_db, extrapolate=False)
-    return np.nanmax(curve(settings), axis=0)
+    curve = 10 ** (PchipInterpolator(phase_deg, level_db, extrapolate=False)(settings) / 20)
+    # In decibels, a null would pull down everything up to its neighbours.
+    beside_null = np.interp(settings, phase_deg, level_db <= NULL_DB) > 0
+    linear = PchipInterpolator(phase_deg, 10 ** (level_db / 20), extrapolate=False)(settings)
+    return np.nanmax(np.where(beside_null, linear, curve), axis=0)

@@ -1,1 +1,0 @@
-"""Users' files: ``formats`` reads them, ``variables`` picks an array, ``axes`` arranges it."""

@@ -1,0 +1,5 @@
+"""From a file's content to channels (``load``) and to atoms (``atom_table``).
+
+For channels, ``variables`` picks an array, ``axes`` arranges it, and ``guess`` does so where
+the user has not named the axes.
+"""

@@ -1,0 +1,196 @@
+"""The reading of an array whose axes the user has not named, and what is doubtful about it."""
+
+import math
+import re
+from itertools import combinations, permutations
+
+import numpy as np
+
+from simtorch.channels.loading.axes import Wanted, has_parts_in_rows, likeliest, readings
+from simtorch.errors import InputError
+from simtorch.files.content import Content
+
+PATH_GAINS = ("a", "coeff")  # Sionna's name, and QuaDRiGa's
+DELAYS = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
+FREQUENCIES = re.compile(r"freq|subcarrier", re.IGNORECASE)
+SMALLEST_LAYER = 9
+
+
+def fitting_readings(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> list[str]:
+    """All that fit. Path gains that come with their delays are summed."""
+    shape, real = array.squeeze().shape, np.isrealobj(array)
+    if (at := _path_axis(name, array, content, wanted)) is None:
+        return readings(shape, real, wanted)
+    return _with_letters("P", [at], shape, real, wanted)
+
+
+def guessed_reading(
+    name: str, array: np.ndarray, content: Content, wanted: Wanted
+) -> tuple[str, list[str]]:
+    """The likeliest reading, and a sentence for each doubt. Refuses where none is likeliest."""
+    shape, described = array.squeeze().shape, f"shape {list(array.shape)}"
+    if has_parts_in_rows(array, wanted.elements):
+        raise InputError(
+            f"Its {described} is real, with 2M values a row. Set channel.axes=UMC if real and "
+            "imaginary parts alternate, or channel.axes=UCM if all real parts come first."
+        )
+    fitting = fitting_readings(name, array, content, wanted)
+    if not fitting:
+        raise InputError(
+            f"Its {described} does not fit K={wanted.users} and M={wanted.elements}. "
+            + _advice(array, wanted)
+        )
+    plain = {letters.replace("P", ""): letters for letters in fitting}
+    letters, *equals = (plain[each] for each in likeliest(list(plain)))
+    if equals:
+        raise InputError(f"Its {described} can be read in several ways. Set {_keys(fitting)}.")
+    # [36, 64] is 64 users if M is 36, and [4, 4, 36] is 36 pictures if M is 16. But they are as
+    # likely files for another M.
+    columns = letters == "MU" and shape[1] != wanted.users
+    pictures = letters in ("UMM", "MMU") and shape[1] == wanted.users
+    if (columns or pictures) and _is_square(shape[-1]):
+        meaning = "its columns are users" if columns else "each user is a picture"
+        raise InputError(
+            f"Its {described} is ambiguous. If its last axis is the atoms, set M={shape[-1]}. If "
+            f"{meaning}, set channel.axes={letters}."
+        )
+    doubts = [
+        _other_order(letters, fitting),
+        _other_size(letters, shape, wanted, content.from_matlab),
+        _other_meaning(name, letters, array, content),
+    ]
+    if "MM" in letters and content.from_matlab:
+        doubts.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
+    return letters, [doubt for doubt in doubts if doubt]
+
+
+def _path_axis(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> int | None:
+    """Among the long axes. Sionna and QuaDRiGa both put it right after the transmitter's."""
+    if name.rpartition(".")[2] not in PATH_GAINS:
+        return None
+    for at, size in enumerate(array.shape[1:], start=1):
+        if array.shape[at - 1] == wanted.elements and size > 1 and _beside(content, DELAYS, size):
+            return sum(earlier > 1 for earlier in array.shape[:at])
+    return None
+
+
+def _beside(content: Content, pattern: re.Pattern[str], size: int) -> str | None:
+    """A variable of such a name that has an axis of that length."""
+    names = (name for name, array in content.arrays.items() if size in array.shape)
+    return next(filter(pattern.search, names), None)
+
+
+def _other_order(letters: str, fitting: list[str]) -> str | None:
+    others = [
+        other
+        for other in fitting
+        if other != letters and (other.endswith("C") or not letters.endswith("C"))
+    ]
+    return f"Its lengths also fit {_keys(others)}." if others else None
+
+
+def _other_size(
+    letters: str, shape: tuple[int, ...], wanted: Wanted, from_matlab: bool
+) -> str | None:
+    """Where the file would as well be one for another M."""
+    if from_matlab and letters == "BKM" and shape[0] != shape[2]:
+        if shape[0] >= SMALLEST_LAYER and _is_square(shape[0]):
+            return f"MATLAB files often end in the trials: then set M={shape[0]} channel.axes=MKB."
+    elif len(shape) > 1 and letters[-1] in "BKU" and "C" not in letters:
+        for_other = len(shape) == 2 or (shape[1] == wanted.users and _is_square(shape[2]))
+        if for_other and shape[-1] > wanted.users and shape[-1] != wanted.elements:
+            return f"If its last axis is the atoms, set M={shape[-1]}."
+    return None
+
+
+def _other_meaning(name: str, letters: str, array: np.ndarray, content: Content) -> str | None:
+    """Where an axis that counts as users or realisations may be paths, subcarriers or the like."""
+    shape = array.squeeze().shape
+    if "P" in letters:
+        return "Their sum is the channel at the carrier, if the gains hold their delays' phases."
+    # Ray tracers put paths and subcarriers after the antennas, where MATLAB's users put trials.
+    by_hand = array.ndim < 3 or (content.from_matlab and array.ndim == 3 and letters[-1:] == "B")
+    suspect = not by_hand or name.rpartition(".")[2] in (*PATH_GAINS, "cir", "taps")
+    for at, axis in reversed(list(enumerate(letters))):
+        trailing = suspect and axis in "BKU" and "M" in letters[:at]
+        named = axis in "BU" and any(_beside(content, p, shape[at]) for p in (DELAYS, FREQUENCIES))
+        if trailing or named or (axis == "B" and array.ndim > 4 and "MM" not in letters):
+            others = letters.replace("B", "U").replace("K", "U")
+            return _how_to_reduce([shape[at]], others[:at] + "I" + others[at + 1 :])
+    return None
+
+
+def _how_to_reduce(sizes: list[int], letters: str) -> str:
+    lengths = " and ".join(map(str, sizes))
+    summed = letters.replace("I", "P", 1)
+    return (
+        f"If the axis of {lengths} holds subcarriers, times or antennas, pick one with "
+        f"channel.axes={letters} channel.index=0; if it holds paths, sum them with "
+        f"channel.axes={summed}."
+    )
+
+
+def _advice(array: np.ndarray, wanted: Wanted) -> str:
+    """The keys with which the array would fit."""
+    shape, real = array.squeeze().shape, np.isrealobj(array)
+    sentences = [
+        _other_counts(shape[:-1] if real and shape[2:] and shape[-1] == 2 else shape, wanted)
+    ]
+    for spare in _spare_axes(len(shape)):
+        found = _with_letters("I", spare, shape, real, wanted)
+        plain = {letters.replace("I", ""): letters for letters in found}
+        letters = plain[likeliest(list(plain))[0]] if found else ""
+        if letters and (len(shape) > 3 or "M" in letters[: spare[0]]):
+            sentences.insert(0, _how_to_reduce([shape[at] for at in spare], letters))
+            break
+    general = (
+        "Set K and M to match it, and name its axes with channel.axes, as docs/channels.md shows."
+    )
+    return " ".join(filter(None, sentences)) or general
+
+
+def _spare_axes(count: int) -> list[list[int]]:
+    """Sets of axes that might be left out: few before many, and late ones first."""
+    backwards = range(count - 1, -1, -1)
+    return [sorted(axes) for size in (1, 2, 3) for axes in combinations(backwards, size)]
+
+
+def _other_counts(shape: tuple[int, ...], wanted: Wanted) -> str | None:
+    """The K or M with which it would fit: in the usual order, or in the one that it suggests."""
+    users, elements = wanted.users, wanted.elements
+    if not 1 <= len(shape) <= 3:
+        return None
+    if len(shape) < 3:
+        shape = (1, *shape)[-2:]
+        pairs = [(min(users, listed), atoms) for listed, atoms in (shape, shape[::-1])]
+    else:
+        # The last axis is never offered as the users: it is more often subcarriers or trials.
+        pairs = [(shape[1], shape[2])]
+        pairs += [(shape[k], shape[m]) for k, m in permutations(range(3), 2) if k != 2]
+    nearer = [(k, m) for k, m in pairs if m == elements] or [(k, m) for k, m in pairs if k == users]
+    usual_is_near = pairs[0] in nearer
+    chosen = pairs[:1] if usual_is_near else nearer if elements in shape else pairs[:1] + nearer
+    changes = (
+        " and ".join([f"K={k}"] * (k != users) + [f"M={m}"] * (m != elements)) for k, m in chosen
+    )
+    offers = ", or with ".join(filter(None, dict.fromkeys(changes)))
+    return f"As it is, it would fit with {offers}." if offers else None
+
+
+def _with_letters(
+    letter: str, places: list[int], shape: tuple[int, ...], real: bool, wanted: Wanted
+) -> list[str]:
+    """The readings that have that letter at those places."""
+    rest = tuple(size for at, size in enumerate(shape) if at not in places)
+    return [
+        "".join(letter if at in places else next(others) for at in range(len(shape)))
+        for others in map(iter, readings(rest, real, wanted))
+    ]
+
+
+def _keys(options: list[str]) -> str:
+    return " or ".join(f"channel.axes={letters}" for letters in options)
+
+
+def _is_square(size: int) -> bool:
+    return math.isqrt(size) ** 2 == size

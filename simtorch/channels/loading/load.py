@@ -1,0 +1,198 @@
+"""From a user's file to channels ``[B, K, M]``."""
+
+import logging
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.channels.loading.axes import WORDS, Reading, Wanted, given_reading, with_parts_apart
+from simtorch.channels.loading.guess import fitting_readings, guessed_reading
+from simtorch.channels.loading.long_form import long_form
+from simtorch.channels.loading.variables import choose
+from simtorch.errors import InputError, check_choice, check_integer
+from simtorch.files.content import Content, Skipped
+from simtorch.files.formats import read_file
+from simtorch.files.matrix import matrix_of
+from simtorch.physics.geometry import Geometry
+
+log = logging.getLogger(__name__)
+
+
+def load_channels(
+    path: str | os.PathLike[str],
+    geometry: Geometry,
+    users: int,
+    *,
+    variable: str | Sequence[str] | None = None,
+    axes: str | None = None,
+    index: int | Sequence[int] | None = None,
+    conjugate: bool = False,
+    order: str = "row",
+    dtype: torch.dtype = torch.complex64,
+) -> Tensor:
+    """Channels ``[B, K, M]`` from a file. docs/channels.md has the rules.
+
+    Whatever it has to guess, it says in a warning, with the argument that settles it.
+
+    Args:
+        path: A NumPy, PyTorch, HDF5, MATLAB, Octave, Excel or text file.
+        geometry: A stack's ``geometry``, whose last layer gives M.
+        users: K.
+        variable: The array's name, or the names of its real and imaginary parts.
+        axes: A letter for each axis, such as ``KMB``, where the sizes do not tell. An axis P is
+            summed, as paths are, and of an axis I one index is picked.
+        index: That index, from 0, or one for each I. The default is the first.
+        conjugate: True if the file holds h_k where H has h_k^H.
+        order: How its atoms are numbered: ``row`` by row, ``column`` by column, or as ``sionna``
+            does, column by column from the top.
+        dtype: Of the result.
+    """
+    check_integer("K (users)", users)
+    atoms, elements = _atom_order(geometry, order), geometry.sizes[-1]
+    if not isinstance(conjugate, bool):
+        raise InputError(f"channel.conjugate must be true or false, got {conjugate!r}.")
+    wanted = Wanted(users, geometry.shapes[-1][:: 1 if order == "row" else -1])  # type: ignore[arg-type]
+    name, array, reading = _channels_in(path, wanted, variable, axes, index)
+    rows = reading.user_rows(array, elements)
+    count, spare = divmod(len(rows), users)
+    log.info("Read %s %s from %s as %s.", name, list(array.shape), path, reading.in_words(array))
+    if not rows.any():
+        raise InputError(
+            f"Cannot use {path}: {name} is all zeros. Was it rounded when it was saved?"
+        )
+    if spare:
+        warnings.warn(
+            f"{path} lists {len(rows)} users, which make {count} groups of K={users}. "
+            f"The last {spare} are left over and not used.",
+            stacklevel=2,
+        )
+    if np.isrealobj(rows):
+        warnings.warn(
+            f"The channels in {path} are real. Was the imaginary part lost? If an axis holds the "
+            "two parts, mark it C in channel.axes.",
+            stacklevel=2,
+        )
+    grouped = rows[: count * users].reshape(count, users, elements).astype(complex)[..., atoms]
+    channels = torch.from_numpy(np.ascontiguousarray(grouped)).to(dtype)
+    return channels.conj_physical() if conjugate else channels
+
+
+def load_matrices(path: str | os.PathLike[str]) -> np.ndarray:
+    """``[K, M, M]`` or ``[M, M]``: a file's one array of square matrices, or MATLAB's [M, M, K]."""
+    found, (content, _) = [], _read_arrays(path)
+    for name, array in content.arrays.items():
+        array = array.squeeze()
+        if array.ndim == 3 and array.shape[0] == array.shape[1] != array.shape[2]:
+            array = array.transpose(2, 0, 1)
+        if array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]:
+            found.append((name, array))
+    if len(found) != 1:
+        names = ", ".join(name for name, _ in found) or "none"
+        raise InputError(
+            f"{path} must hold one array [K, M, M] or [M, M]; it has {names}."
+            + content.why_skipped()
+        )
+    return found[0][1]
+
+
+def _channels_in(
+    path: str | os.PathLike[str],
+    wanted: Wanted,
+    variable: str | Sequence[str] | None,
+    axes: str | None,
+    index: int | Sequence[int] | None,
+) -> tuple[str, np.ndarray, Reading]:
+    """The variable's name, its array and how to read it, with a warning for each guess."""
+    content, headed = _read_arrays(path)
+    rivals, doubts = None, list[str]()
+    try:
+        name, array, rivals = choose(
+            content, variable, lambda *named: bool(fitting_readings(*named, content, wanted))
+        )
+        array, stated = with_parts_apart(array, axes, wanted.elements), axes or headed.get(name)
+        if index is not None and "I" not in str(stated).upper():
+            raise InputError("channel.index needs an axis to pick from. Mark it I in channel.axes.")
+        if stated is None:
+            letters, doubts = guessed_reading(name, array, content, wanted)
+            reading = Reading(letters)
+        elif (given := given_reading(array, stated, index, wanted)) is not None:
+            reading = given
+        else:
+            raise _misfit(array, wanted, stated, by_header=not axes)
+        if not axes and index is None and reading.picks:
+            doubts = ["channel.index picks another subcarrier."]
+        _check_values(name, array)
+    except InputError as error:
+        raise InputError(f"Cannot use {path}: {error} {rivals or ''}".strip()) from None
+    if rivals:
+        warnings.warn(
+            f"Assumed that {name} holds the channels in {path}. {rivals} If {name} is right, "
+            f"channel.variable={name} says so.",
+            stacklevel=3,
+        )
+    if doubts:
+        warnings.warn(
+            f"Assumed that {name} {list(array.shape)} in {path} is {reading.in_words(array)}. "
+            f"{' '.join(doubts)} If it is read right, channel.axes={reading.letters} says so.",
+            stacklevel=3,
+        )
+    return name, array, reading
+
+
+def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, str | None]]:
+    """The content with its tables as arrays, and the letters that their headers give."""
+    content, letters = read_file(path), {}
+    arrays, skipped = dict(content.arrays), dict(content.skipped)
+    for name, table in content.tables.items():
+        try:
+            array, letters[name] = long_form(table) or (matrix_of(table), None)
+        except InputError as error:
+            if len(content.tables) == 1:
+                raise InputError(f"Cannot read {path}: {error}") from None
+            array, skipped[name] = None, Skipped(f"is a sheet that cannot be read. {error}")
+        if array is not None:
+            arrays[name] = array
+    content = replace(content, arrays=arrays, tables={}, skipped=skipped)
+    if not arrays:
+        fix = content.why_skipped() or " Write one user a row, as in 1+2i,3-4i."
+        raise InputError(f"Cannot read {path}: It holds no table of numbers.{fix}")
+    return content, letters
+
+
+def _misfit(array: np.ndarray, wanted: Wanted, axes: str, by_header: bool) -> InputError:
+    needed = f"K={wanted.users} and M={wanted.elements}"
+    if by_header:
+        found = ", ".join(
+            f"{size} {WORDS[axis]}" for axis, size in zip(axes, array.shape, strict=True)
+        )
+        return InputError(f"Its columns give {found}, which does not fit {needed}. Set K and M.")
+    return InputError(
+        f"channel.axes={axes} does not fit shape {list(array.shape)} with {needed}. Give a letter "
+        "for each axis: B realisations, K users, U a list of users, M atoms (MM their rows and "
+        "columns), C real and imaginary parts, P paths to sum, I any other to pick one index of."
+    )
+
+
+def _atom_order(geometry: Geometry, order: str) -> np.ndarray:
+    """For each of our atoms, its number in the file."""
+    rows, columns = geometry.shapes[-1]
+    if check_choice("channel.order", order, ["row", "column", "sionna"]) == "row":
+        return np.arange(rows * columns)
+    by_column = np.arange(rows * columns).reshape(columns, rows).T
+    return (by_column[::-1] if order == "sionna" else by_column).ravel()
+
+
+def _check_values(name: str, array: np.ndarray) -> None:
+    bad = ~np.isfinite(array)
+    if bad.any():
+        first = np.unravel_index(bad.argmax(), array.shape)
+        fault = "NaN" if np.isnan(array[first]) else "infinity"
+        raise InputError(
+            f"{name} holds {fault} at index {[int(at) for at in first]}, counting from 0 "
+            f"({bad.sum()} such values in all). Remove them, or write zeros for a blocked user."
+        )

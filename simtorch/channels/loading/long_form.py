@@ -1,0 +1,118 @@
+"""Tables with a row for each user and atom, as pandas and databases write them."""
+
+import re
+
+import numpy as np
+
+from simtorch.channels.loading.polar import amplitudes_db, phases_deg
+from simtorch.errors import InputError
+from simtorch.files.columns import Column, columns_of, split_header
+from simtorch.files.content import check_size
+from simtorch.files.headers import Header
+from simtorch.files.table import Table
+
+LETTERS = {"realization": "B", "user": "K", "atom": "M", "path": "P", "subcarrier": "I"}
+MOST_COLUMNS = 32
+
+
+def long_form(table: Table) -> tuple[np.ndarray, str | None] | None:
+    """The array with an axis for each index column, and its letters if the headers give them all.
+
+    It is ``None`` for a table of another form.
+    """
+    if max((len(cells) for _, cells in table.rows), default=0) > MOST_COLUMNS:
+        return None
+    headers = [Header(name) for name in split_header(table)[0]]
+    parts = [sum(header.says(part) for header in headers) for part in ("real", "imaginary")]
+    indexed = all(sum(header.says(axis) for header in headers) == 1 for axis in ("user", "atom"))
+    if not (indexed or (parts == [1, 1] and len(headers) > 2)):
+        return None
+    columns = columns_of(table)
+    if (found := _values(columns)) is None:
+        return None
+    values, used = found
+    indices = _index_columns([column for column in columns if not any(column is c for c in used)])
+    letters = "".join(_letter(column) for column in indices)
+    array = _filled(values, indices, used[0])
+    named = "?" not in letters and all(letters.count(axis) < 2 for axis in "BKM")
+    return array, letters if named else None
+
+
+def _values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:
+    """The complex values, and the columns that they come from."""
+    real, imaginary = (
+        [c for c in columns if c.header.says(part)] for part in ("real", "imaginary")
+    )
+    whole = [column for column in columns if np.iscomplexobj(column.values)]
+    phase = [column for column in columns if column.header.says("phase")]
+    level = [column for column in columns if column.header.is_amplitude]
+    if len(real) == len(imaginary) == 1:
+        return real[0].numbers() + 1j * imaginary[0].numbers(), real + imaginary
+    if len(whole) == 1:
+        return whole[0].numbers(), whole
+    if len(phase) == len(level) == 1:
+        fix = "Put the unit into the header, as in phase_deg and magnitude_db."
+        (angle, doubt), (decibels, other) = phases_deg(phase[0], fix), amplitudes_db(level[0], fix)
+        if doubt or other:
+            raise InputError(f"{doubt or other} {fix}")
+        return 10 ** (decibels / 20) * np.exp(1j * np.radians(angle)), level + phase
+    return None
+
+
+def _letter(column: Column) -> str:
+    letters = [letter for axis, letter in LETTERS.items() if column.header.says(axis)]
+    # In x [m], m is no atom; and a frequency is as good as a subcarrier's number.
+    if re.search(r"[(\[_ ][mkb][)\]]?$", column.name) and len(letters) == 1:
+        letters = [letter for letter in letters if Header(column.name[:-2]).is_known]
+    return letters[-1] if letters else "I" if column.header.says("frequency") else "?"
+
+
+def _index_columns(columns: list[Column]) -> list[Column]:
+    """Those that are named as axes, and then as few others as tell all rows apart."""
+
+    def distinct(chosen: list[Column]) -> int:
+        return len(set(zip(*(column.entries for column in chosen), strict=True)))
+
+    varying = [column for column in columns if column.varies]
+    chosen: list[Column] = []
+    for column in sorted(varying, key=lambda c: (_letter(c) == "?", distinct([c]))):
+        numbers_rows = _letter(column) == "?" and chosen and distinct([column]) == len(column.lines)
+        if distinct([*chosen, column]) > distinct(chosen) and not numbers_rows:
+            chosen.append(column)
+    return [column for column in varying if any(column is each for each in chosen)]
+
+
+def _filled(values: np.ndarray, indices: list[Column], located: Column) -> np.ndarray:
+    """Each value in its place. Only paths may be absent, since not every user has as many."""
+    if not indices:
+        return values
+    labels, places = zip(*map(_ranks, indices), strict=True)
+    shape = tuple(map(len, labels))
+    check_size(16 * int(np.prod(shape, dtype=object)))
+    first = np.zeros(len(values), dtype=bool)
+    first[np.unique(np.ravel_multi_index(places, shape), return_index=True)[1]] = True
+    names = " and ".join(column.name for column in indices)
+    located.require(first, f"is a second value for the same {names}")
+    array, given = np.zeros(shape, dtype=complex), np.zeros(shape, dtype=bool)
+    array[places], given[places] = values, True
+    paths = tuple(at for at, column in enumerate(indices) if _letter(column) == "P")
+    if len(absent := np.argwhere(~given.any(paths, keepdims=True))):
+        where = zip(indices, labels, absent[0], strict=True)
+        place = ", ".join(f"{c.name} {known[at]}" for c, known, at in where if _letter(c) != "P")
+        raise InputError(f"It has no row for {place}. Add it, with zeros for a blocked user.")
+    return array
+
+
+def _ranks(column: Column) -> tuple[list[str], np.ndarray]:
+    """The distinct labels in natural order, so UE2 before UE10, and each row's place among them."""
+    column.require(np.array([bool(cell) for cell in column.entries]), "is no index")
+    if np.isfinite(column.values).all():
+        labels, places = np.unique(column.values, return_inverse=True)
+        return [f"{label:g}" for label in labels], places
+    if np.isfinite(column.values).any():
+        column.numbers()
+    names = sorted(
+        set(column.entries), key=lambda cell: re.sub(r"\d+", lambda n: n[0].zfill(20), cell)
+    )
+    rank = {name: at for at, name in enumerate(names)}
+    return names, np.array([rank[cell] for cell in column.entries])

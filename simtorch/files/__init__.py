@@ -1,0 +1,1 @@
+"""Users' files as named arrays and tables. ``formats`` picks the reader, and none runs code."""

@@ -1,0 +1,125 @@
+"""What the readers return, and how much of it there may be."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from simtorch.errors import InputError
+from simtorch.files.table import Table
+
+MAX_UNPACKED_BYTES = 2 * 2**30
+MAX_TEXT_BYTES = 2**28
+PICKLED = "holds pickled objects, which could run code. Save plain numeric arrays or tensors."
+
+Variables = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A cell array, struct array or list: its entries in C order, and its shape."""
+
+    entries: Sequence[Any]
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A variable that is not read.
+
+    Attributes:
+        reason: The cause and the fix, as a sentence that follows the variable's name.
+        may_be_data: False for what is metadata by all appearances.
+    """
+
+    reason: str
+    may_be_data: bool = True
+
+
+@dataclass(frozen=True)
+class Content:
+    """A file's variables, under names such as ``data.H``.
+
+    Attributes:
+        arrays: The numeric ones, with their axes as the saving program saw them.
+        tables: A text file's cells, or each sheet's.
+        skipped: Those that are not read.
+        from_matlab: Whether MATLAB or Octave saved it. Their users put the batch axis last.
+    """
+
+    arrays: Variables = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    skipped: dict[str, Skipped] = field(default_factory=dict)
+    from_matlab: bool = False
+
+    @classmethod
+    def of(cls, nested: Mapping[Any, Any], from_matlab: bool = False) -> "Content":
+        """From mappings and ``Cells``. Cells that are alike become one array, their axes first."""
+        flat = _flatten(nested, "")
+        arrays = {n: v for n, v in flat.items() if isinstance(v, np.ndarray) and v.size}
+        check_size(sum(array.nbytes for array in arrays.values()))
+        skipped = {name: value for name, value in flat.items() if isinstance(value, Skipped)}
+        return cls(arrays, {}, skipped, from_matlab)
+
+    def why_skipped(self) -> str:
+        """Sentences on the first few variables that are not read, to follow a message."""
+        ranked = sorted(self.skipped.items(), key=lambda item: not item[1].may_be_data)
+        return "".join(f" {name} {skipped.reason}" for name, skipped in ranked[:3])
+
+
+def check_size(size_bytes: int, limit: int = MAX_UNPACKED_BYTES) -> None:
+    """Refuses a file that unpacks to more than the limit."""
+    if size_bytes > limit:
+        raise InputError(
+            f"It unpacks to {size_bytes / 2**30:,.1f} GiB, and the limit for this format is "
+            f"{limit / 2**30:g} GiB. Save only the channels, as .npy, or split them into files."
+        )
+
+
+def _flatten(value: Any, name: str) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        found = [
+            _flatten(part, f"{name}.{key}" if name else str(key)) for key, part in value.items()
+        ]
+        return {key: array for part in found for key, array in part.items()}
+    if isinstance(value, Cells):
+        return _flatten_cells(value, name)
+    array = np.asarray(value) if isinstance(value, int | float | complex) else value
+    numeric = isinstance(array, np.ndarray) and array.dtype.kind in "iufc"
+    return {name: array} if numeric or isinstance(value, Skipped) else {}
+
+
+def _flatten_cells(cells: Cells, name: str) -> dict[str, Any]:
+    parts = [_flatten(entry, name) for entry in cells.entries]
+    if len(parts) == 1:
+        return parts[0]
+    variables: dict[str, Any] = {}
+    for key in dict.fromkeys(key for part in parts for key in part):
+        shapes = [getattr(part.get(key), "shape", None) for part in parts]
+        if None not in shapes and len(set(shapes)) == 1:
+            stacked = np.stack([part[key] for part in parts])
+            variables[key] = stacked.reshape(cells.shape + stacked.shape[1:])
+            continue
+        numbered = enumerate(parts, start=1)
+        variables |= {f"{name}.{n}{key[len(name) :]}": p[key] for n, p in numbered if key in p}
+        if unlike := _odd_entry(shapes):
+            variables[key] = unlike
+    return variables
+
+
+def _odd_entry(shapes: list[Any]) -> Skipped | None:
+    """Why entries of these shapes make no array, if they look as if they were meant to."""
+    filled = [shape for shape in shapes if shape and 0 not in shape]
+    usual = max(dict.fromkeys(filled), key=filled.count, default=None)
+    if usual is None or None in shapes or max(usual) == 1:
+        return None
+    place, odd = next((n, shape) for n, shape in enumerate(shapes, start=1) if shape != usual)
+    fault, fix = f"has shape {list(odd)}", "Give them all one shape"
+    if 0 in odd:
+        fault, fix = "is empty", "If that is a blocked user, fill it with zeros"
+    return Skipped(
+        f"makes no array: entry {place} of {len(shapes)}, counting from 1, {fault}, and others "
+        f"have shape {list(usual)}. {fix}.",
+        may_be_data=2 * filled.count(usual) >= len(shapes),
+    )
