@@ -3,6 +3,7 @@
 import inspect
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -27,7 +28,8 @@ def check_number(name: str, value: object, low: float = -math.inf, high: float =
     """``value`` as a ``float``, if it is finite and from ``low`` to ``high``."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (math.isfinite(number) and low <= number <= high):
-        raise InputError(f"{name} must be a finite number{_span(low, high)}, got {value!r}.")
+        fix = " Write it with a decimal point." if re.fullmatch(r"-?\d+,\d+", str(value)) else ""
+        raise InputError(f"{name} must be a finite number{_span(low, high)}, got {value!r}.{fix}")
     return number
 
 

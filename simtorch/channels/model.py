@@ -1,9 +1,12 @@
 """What every channel model offers, and the users' places that most of them share."""
 
+import itertools
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, is_dataclass
 
 import numpy as np
 import torch
@@ -24,6 +27,9 @@ from simtorch.physics.units import from_db
 
 ENTRIES_AT_ONCE = 2**18
 PAPER_SPACING_M = 10.0
+FIRST_OF_BATCHES = 2**40  # far beyond the realisations that anyone samples to test on
+
+_unseeded_calls: Counter[tuple[object, ...]] = Counter()
 
 
 class ChannelModel(ABC):
@@ -34,16 +40,19 @@ class ChannelModel(ABC):
         geometry: Geometry,
         users: int,
         realizations: int | range,
-        seed: int = 0,
+        seed: int | None = None,
         dtype: torch.dtype = torch.complex64,
     ) -> Tensor:
         """Channels ``[B, K, M]`` from the last layer to the users, path loss included.
+
+        The same call gives the same channels, so that schemes are compared on the same draws. To
+        train on fresh ones, use ``batches``.
 
         Args:
             geometry: A stack's ``geometry``.
             users: K.
             realizations: How many, or which ones. Each depends only on the seed and its index.
-            seed: Picks the draws.
+            seed: Picks the draws. Without one it is 0, and repeating the call draws a warning.
             dtype: Of the result. The draws are made in double precision either way.
         """
         if not isinstance(realizations, range):
@@ -51,6 +60,9 @@ class ChannelModel(ABC):
         if not realizations or realizations.step != 1 or realizations.start < 0:
             raise InputError(f"realizations must be consecutive indices, got {realizations}.")
         shape = (check_integer("K (users)", users), geometry.sizes[-1])
+        if seed is None:
+            seed = 0
+            self._warn_if_repeated(geometry, users, realizations)
         size_bytes = len(realizations) * math.prod(shape) * dtype.itemsize
         check_memory(size_bytes, "These channels", "Draw fewer realisations or samples at a time.")
         channels = torch.empty(len(realizations), *shape, dtype=dtype)
@@ -67,6 +79,22 @@ class ChannelModel(ABC):
             part.copy_(drawn)
         return channels
 
+    def batches(
+        self,
+        geometry: Geometry,
+        users: int,
+        size: int,
+        seed: int | None = None,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Iterator[Tensor]:
+        """Endless fresh channels ``[size, K, M]`` to train on, none of which ``sample`` gives.
+
+        Without a ``seed`` it takes one from torch's generator, so ``torch.manual_seed`` fixes it.
+        """
+        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
+        starts = itertools.count(FIRST_OF_BATCHES, check_integer("size", size))
+        return (self.sample(geometry, users, range(at, at + size), seed, dtype) for at in starts)
+
     @abstractmethod
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         """``[len(draws), K, M]``, with all randomness from ``draws.normal`` or ``.uniform``."""
@@ -74,6 +102,17 @@ class ChannelModel(ABC):
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         """The covariances, if the channels are independent, zero-mean and Gaussian."""
         return None
+
+    def _warn_if_repeated(self, geometry: Geometry, users: int, realizations: range) -> None:
+        call = (repr(self) if is_dataclass(self) else type(self), geometry, users, realizations[0])
+        _unseeded_calls[call] += 1
+        if _unseeded_calls[call] == 2:
+            warnings.warn(
+                f"{type(self).__name__}.sample was called again without a seed, and gives the same "
+                "channels as before. For fresh ones, use its batches method or another seed. If "
+                "you want the same, pass seed=0.",
+                stacklevel=3,
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +155,11 @@ class PlacedUsers(ChannelModel):
             ]
             nearest = places[..., 2].min()
         if nearest <= (depth := geometry.thickness_wl * geometry.wavelength_m):
+            if geometry.wavelength_m > 1:
+                raise InputError(
+                    f"At frequency_hz={geometry.frequency_hz:g} the stack is {depth:.3g} m deep, "
+                    "and a user is inside it. The key is in hertz: 28 GHz is 28e9."
+                )
             raise InputError(
                 f"Users must be in front of the last layer, at z above {depth:.3g} m, but one is "
                 f"at z={nearest:g}. Change positions_m or region_m."

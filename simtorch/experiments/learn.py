@@ -1,6 +1,5 @@
 """Training a network from channels to phases, and comparing it with the solvers."""
 
-import copy
 import pickle
 import time
 from collections.abc import Callable
@@ -22,6 +21,7 @@ from simtorch.experiments.targets import from_target
 from simtorch.learning import max_min_loss, soft_min_loss, sum_rate_loss
 from simtorch.metrics import power_gains
 from simtorch.nn import quantize
+from simtorch.nn.setting import copied
 from simtorch.power import max_min_power
 from simtorch.solvers import Problem, Solution, solve
 from simtorch.solvers.plan import LEAST_EFFORT
@@ -46,7 +46,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
     scenario.check_schemes(config.schemes)
     data = _Data(scenario)
     torch.manual_seed(config.seed)
-    stack = copy.deepcopy(scenario.stack).requires_grad_()
+    stack = copied(scenario.stack).requires_grad_()
     model = from_target("learn.model", options["model"], given=3)(stack, scenario.link.snr, 1.0)
     model.to(stack._feed.pairs)
 

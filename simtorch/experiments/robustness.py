@@ -1,6 +1,5 @@
 """Stored solutions under errors that they were not optimised for."""
 
-import copy
 import math
 from functools import partial
 
@@ -12,6 +11,7 @@ from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.scenario import Scenario
 from simtorch.metrics import mean_min_rate, power_gains, rates
 from simtorch.nn import SIMStack
+from simtorch.nn.setting import copied
 from simtorch.physics.units import from_db, watts
 from simtorch.solvers.policy import StatisticalProblem, sample_rates
 
@@ -26,7 +26,7 @@ def robustness(scenario: Scenario, folder: RunFolder) -> dict[str, dict[str, flo
     Phases and powers stay as stored. A fixed policy uses no channel estimate, so that error is
     left out in statistical mode.
     """
-    config, stack = scenario.config, copy.deepcopy(scenario.stack).double()
+    config, stack = scenario.config, copied(scenario.stack).double()
     problem = scenario.statistical_problem() if config.mode == "statistical" else None
     kinds = ["phase_errors", "dead_atoms"] + (["estimation_error"] if problem is None else [])
     cases = {kind: [kind] for kind in kinds} | {"all": kinds}

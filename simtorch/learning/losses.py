@@ -1,7 +1,8 @@
 """Negative rates in bit/s/Hz, averaged over the batch.
 
 All take ``gains [..., K, K]``, which is ``power_gains(H @ stack.beamformer(phases))``. The minima
-leave out a blocked user, whose rate no phases can change.
+leave out a blocked user, whose rate no phases can change. Powers and budgets are as radiated, with
+the antenna gain: 0.0316 W for 10 dBm and 5 dBi.
 """
 
 import math

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
+from simtorch.channels.model import checked_channels
 from simtorch.errors import check_integer, check_positive
 from simtorch.metrics.instantaneous import power_gains, split_gains
+from simtorch.nn.setting import own_phase
 from simtorch.nn.stack import SIMStack
 
 # Exact training gradients through many long steps are chaotic, and teach next to nothing. So only
@@ -22,7 +24,7 @@ class UnrolledSolver(nn.Module):
 
     Args:
         stack: The hardware.
-        budget_w: The radiated power.
+        budget_w: The radiated power, antenna gain included.
         noise_w: The noise power at each user.
         steps: How many steps to unroll.
     """
@@ -39,10 +41,9 @@ class UnrolledSolver(nn.Module):
 
     def forward(self, channels: Tensor) -> Tensor:
         """Phases ``[..., L, M]`` for ``channels [..., K, M]``."""
+        channels = checked_channels(self.stack.geometry, channels)
         scaled = (channels * math.sqrt(self.snr)).to(self.stack._feed.value)
-        width = max(self.stack.geometry.sizes)
-        rows = [nn.functional.pad(p, (0, width - len(p))) for p in self._starting_phases()]
-        phases = torch.stack(rows).expand(*channels.shape[:-2], -1, -1)
+        phases = self._starting_phases().expand(*channels.shape[:-2], -1, -1)
         velocity = torch.zeros_like(phases)
         for length, momentum, noise in zip(
             self.log_length.exp(), self.momentum, self.log_noise.exp(), strict=True
@@ -54,8 +55,10 @@ class UnrolledSolver(nn.Module):
             phases = phases + velocity
         return phases
 
-    def _starting_phases(self) -> list[Tensor]:
-        return [layer.get_parameter("phase") for layer in self.stack.layers]
+    def _starting_phases(self) -> Tensor:
+        width, empty = max(self.stack.geometry.sizes), self.stack._feed.pairs.new_zeros(0)
+        own = [empty if (p := own_phase(layer)) is None else p for layer in self.stack.layers]
+        return torch.stack([nn.functional.pad(p, (0, width - len(p))) for p in own])
 
     def _gradient(self, phases: Tensor, channels: Tensor, noise: Tensor) -> Tensor:
         """Of the log of the sum of 1 / SINR, with powers that invert the wanted gains."""

@@ -1,7 +1,8 @@
 """Exact mean rates and outage for independent, zero-mean Gaussian channels.
 
 Every function takes ``covariances [..., K, K, K]``, which holds user k's V^H E[h_k h_k^H] V at
-``[k]``, the streams' ``power_w [..., K]`` and the noise power. Results are in double precision.
+``[k]``, the streams' radiated ``power_w [..., K]``, antenna gain included, and the noise power.
+Results are in double precision, and have first derivatives only.
 """
 
 import math
@@ -22,7 +23,7 @@ _NODES, _WEIGHTS = (torch.from_numpy(values) for values in roots_legendre(5))
 def sinr_survival(covariances: Tensor, power_w: Tensor, noise_w: float, levels: Tensor) -> Tensor:
     """P(SINR_k > z), ``[..., K, n]``, at the linear SINRs ``levels [n]``."""
     law = SinrLaw.of(covariances, power_w, noise_w)
-    levels = torch.as_tensor(levels, dtype=torch.float64, device=power_w.device)
+    levels = torch.as_tensor(levels, dtype=torch.float64, device=law.leaked.device)
     return law.survival(torch.atleast_1d(levels).clamp(min=0).log1p())
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, check_positive
+from simtorch.errors import InputError, as_tensor, check_positive
 
 
 def power_gains(effective: Tensor) -> Tensor:
@@ -15,6 +15,7 @@ def power_gains(effective: Tensor) -> Tensor:
 
 def split_gains(gains: Tensor) -> tuple[Tensor, Tensor]:
     """The wanted gains ``[..., K]``, and the matrix without them."""
+    gains = as_tensor("gains", gains)
     if gains.ndim < 2 or gains.shape[-1] != gains.shape[-2] or gains.is_complex():
         raise InputError(
             f"gains must be real and [..., K, K], got {gains.dtype} {list(gains.shape)}. "
@@ -30,15 +31,21 @@ def sinr(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
 
     Args:
         gains: s, ``[..., K, K]``, with users along the rows and streams along the columns.
-        power_w: p, ``[..., K]``.
+        power_w: p, ``[..., K]``, as radiated. Of a solution that is ``radiated_w``, which has the
+            antenna gain, and not its ``power_w``.
         noise_w: The noise power that every user sees.
     """
-    wanted, leaked = split_gains(gains / check_positive("noise_w", noise_w))
+    wanted, leaked = split_gains(as_tensor("gains", gains) / check_positive("noise_w", noise_w))
+    power_w = as_tensor("power_w", power_w)
+    if power_w.shape[-1:] not in ((1,), wanted.shape[-1:]):
+        raise InputError(
+            f"power_w must have shape [..., K={wanted.shape[-1]}], got {list(power_w.shape)}."
+        )
     return wanted * power_w / ((leaked * power_w[..., None, :]).sum(-1) + 1)
 
 
 def rates(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
-    """log2(1 + SINR), ``[..., K]``, with the arguments of ``sinr``."""
+    """log2(1 + SINR), ``[..., K]``, with the arguments of ``sinr``: powers as radiated."""
     return capacity(sinr(gains, power_w, noise_w))
 
 

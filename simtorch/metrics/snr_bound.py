@@ -8,6 +8,8 @@ import torch
 from scipy.special import exp1, hyperu
 from torch import Tensor
 
+from simtorch.errors import as_tensor
+
 EXP_OVERFLOWS_FROM = 500.0
 
 
@@ -21,8 +23,9 @@ def zeta(covariances: Tensor, power_w: Tensor) -> Tensor:
 
     Args:
         covariances: ``[..., K, K, K]``, user k's V^H E[h_k h_k^H] V at ``[k]``.
-        power_w: ``[..., K]``.
+        power_w: ``[..., K]``, as radiated, with the antenna gain.
     """
+    covariances, power_w = as_tensor("covariances", covariances), as_tensor("power_w", power_w)
     return (mean_gains(covariances) * power_w).reciprocal().sum(-1)
 
 
@@ -40,15 +43,24 @@ class _ScaledE1(torch.autograd.Function):
     """exp(x) E1(x), which is Tricomi's U(1, 1, x)."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
+    def forward(x: Tensor) -> Tensor:
         values = x.detach().cpu().double().numpy()
         small, large = values.clip(max=EXP_OVERFLOWS_FROM), values.clip(EXP_OVERFLOWS_FROM, 1e300)
         scaled = np.where(values == small, np.exp(small) * exp1(small), hyperu(1, 1, large))
-        result = torch.from_numpy(scaled).to(x)
-        ctx.save_for_backward(x, result)
-        return result
+        return torch.from_numpy(scaled).to(x)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+        ctx.save_for_forward(*inputs, output)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Tensor:
         x, result = ctx.saved_tensors
         return upstream * torch.where(x < 1e4, result - 1 / x, -(result**2))
+
+    jvp = backward  # the function acts on each entry alone
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], x: Tensor) -> tuple[Tensor, int]:
+        return _ScaledE1.apply(x), in_dims[0]

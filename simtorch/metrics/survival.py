@@ -8,7 +8,8 @@ explicit:
     ln(1 + z) = sum of ln((1 + t a_i) / (1 + t b_i))
     P(SINR > z) = exp(-t) z / (prod(1 + t a_i) d ln(1 + z) / d ln t)
 
-Only eigenvalues enter, and symmetrically, so the gradient is finite where they repeat.
+Only eigenvalues enter, and symmetrically, so the gradient is finite where they repeat. The
+inversion for t passes on the first derivative alone.
 """
 
 import math
@@ -18,7 +19,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, check_positive
+from simtorch.errors import InputError, as_tensor, check_positive
+from simtorch.metrics.first_order import first_order_only
 
 LAST_T = 40.0  # the survival is below exp(-t)
 KNOTS = 64
@@ -41,6 +43,7 @@ class SinrLaw:
     @classmethod
     def of(cls, covariances: Tensor, power_w: Tensor, noise_w: float) -> "SinrLaw":
         """From ``covariances [..., K, K, K]`` and ``power_w [..., K]``, in double precision."""
+        covariances, power_w = as_tensor("covariances", covariances), as_tensor("power_w", power_w)
         users = power_w.shape[-1]
         if covariances.shape[-3:] != (users,) * 3:
             raise InputError(
@@ -52,7 +55,7 @@ class SinrLaw:
         received = covariances.to(torch.complex128) * amplitude[..., None] * amplitude[..., None, :]
         # eigvalsh would refuse the whole batch for one bad member, whose result is NaN instead.
         usable = received.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        received = received.where(usable, 0)
+        received = first_order_only(received.where(usable, 0))
         others = 1 - torch.eye(users, dtype=snr.dtype, device=snr.device)
         total = _at_least(torch.linalg.eigvalsh(received), 0)
         leaked = _at_least(torch.linalg.eigvalsh(received * others[:, None] * others[..., None]), 0)

@@ -24,6 +24,10 @@ class MetasurfaceLayer(nn.Module):
         super().__init__()
         self.phase = nn.Parameter(torch.zeros(check_integer("elements", elements)))
 
+    def reset_parameters(self) -> None:
+        """Sets the phases to zero, as is needed after ``to_empty``."""
+        nn.init.zeros_(self.phase)
+
     def response(self, phase: Tensor) -> Tensor:
         """Each atom's complex transmission ``[..., M]`` when set to ``phase [..., M]``."""
         return phasor(phase)

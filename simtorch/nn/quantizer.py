@@ -2,9 +2,10 @@
 
 import math
 
+import torch
 from torch import Tensor, nn
 
-from simtorch.errors import check_integer
+from simtorch.errors import InputError, as_tensor, check_integer
 
 MAX_BITS = 16
 TURN = 2 * math.pi
@@ -19,8 +20,13 @@ def check_bits(bits: int | None) -> int | None:
 def quantize(phases: Tensor, bits: int | None) -> Tensor:
     """The nearest of the 2^bits phases in [0, 2 pi). With ``None``, only wraps into that range.
 
-    The gradient passes straight through, so that a network can be trained at few bits.
+    The gradient passes straight through, so that a network can be trained at few bits. Half
+    precision cannot hold the grid, so it gives single precision.
     """
+    phases = as_tensor("phases", phases)
+    if phases.is_complex():
+        raise InputError("phases must be real, in radians. For phasors, pass their .angle().")
+    phases = phases.to(torch.promote_types(phases.dtype, torch.float32))
     value = phases.detach()
     bits = check_bits(bits)
     if bits is None:

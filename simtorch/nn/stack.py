@@ -1,25 +1,25 @@
 """The stacked intelligent metasurface."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, lru_cache
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from simtorch.errors import InputError, check_number, check_positive, per_item
+from simtorch.errors import InputError, as_tensor, check_number, check_positive, per_item
 from simtorch.nn.cascade import can_tune, cascade
-from simtorch.nn.constant import Constant
+from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.convolution import GridConvolution, spectral_norm
 from simtorch.nn.layer import MetasurfaceLayer, is_ideal
+from simtorch.nn.setting import called_with
 from simtorch.physics import geometry as layout
 from simtorch.physics.diffraction import coefficients, feed_matrix, layer_kernel
 from simtorch.physics.geometry import Geometry, Shape
 
 PASSIVE_UP_TO = 1.01
 POINT_PAIRS_AT_ONCE = 2**21
-PARAMETRIZED_PHASE = "parametrizations.phase.original"
 
 
 class PassivityWarning(UserWarning):
@@ -89,19 +89,24 @@ class SIMStack(nn.Module):
 
         shapes = geometry.shapes
         hops = list(zip(shapes[:-1], shapes[1:], geometry.gaps_wl[1:], later, strict=True))
-        self.layers = nn.ModuleList(layer(size) for size in geometry.sizes)
-        self._feed = Constant(first * feed_matrix(geometry).T)
-        self._onward = nn.ModuleList(hop(a, b, gap, factor) for a, b, gap, factor in hops)
-        # By reciprocity, the transpose of W is the hop in the other direction.
-        self._back = nn.ModuleList(hop(b, a, gap, factor) for a, b, gap, factor in hops)
-        self._hop_norms = [factor * _hop_norm(geometry, a, b, gap) for a, b, gap, factor in hops]
-        self._warn_if_active()
+        with ordinary_tensors():
+            self.layers = nn.ModuleList(layer(size) for size in geometry.sizes)
+            device = torch.empty(0).device
+            with torch.device("cpu"):  # the default may be meta, on which nothing is computed
+                self._feed = Constant(first * feed_matrix(geometry).T)
+                self._onward = nn.ModuleList(hop(a, b, gap, factor) for a, b, gap, factor in hops)
+                # By reciprocity, the transpose of W is the hop in the other direction.
+                self._back = nn.ModuleList(hop(b, a, gap, factor) for a, b, gap, factor in hops)
+                self._hop_norms = [f * _hop_norm(geometry, a, b, gap) for a, b, gap, f in hops]
+                self._warn_if_active()
+            self._place_constants(device, self._feed.pairs.dtype)
 
     def forward(self, signals: Tensor, phases: Tensor | None = None) -> Tensor:
         """The field ``[..., M]`` behind the last layer, for antenna signals ``[..., N]``.
 
-        ``phases [..., L, M]``, here and below, stand in for the layers' own. Where layers differ
-        in size, M is the largest, and a smaller layer takes the first entries of its row.
+        ``phases [..., L, M]``, here and below, are what the atoms are set to. They stand in for
+        the layers' own, past any parametrisation or pruning. Where layers differ in size, M is
+        the largest, and a smaller layer takes the first entries of its row.
         """
         signals = self._checked_signals(signals)
         if phases is None and self._tunable():
@@ -121,7 +126,8 @@ class SIMStack(nn.Module):
             *_, field = self._walk(feed, None if phases is None else phases[..., None, :, :])
             return field.mT
         if phases is None:
-            phases = torch.stack([cast(Tensor, layer.phase) for layer in self.layers])
+            own = torch.stack([cast(Tensor, layer.phase) for layer in self.layers])
+            phases = own.to(self._feed.pairs.dtype)
         hops = cast(list[GridConvolution], list(self._onward))
         field = cascade(phases.reshape(-1, *phases.shape[-2:]), feed, hops)
         return field.permute(1, 2, 0).reshape(*phases.shape[:-2], *feed.T.shape)
@@ -168,17 +174,16 @@ class SIMStack(nn.Module):
         for index, (layer, size) in enumerate(zip(self.layers, self.geometry.sizes, strict=True)):
             if index:
                 field = self._onward[index - 1](field)
-            if rows is None or not hasattr(layer, "phase"):
-                field = layer(field)
-            else:
-                name = "phase" if "phase" in layer._parameters else PARAMETRIZED_PHASE
-                field = torch.func.functional_call(layer, {name: rows[index][..., :size]}, field)
+            shifted = (
+                layer(field) if rows is None else called_with(layer, rows[index][..., :size], field)
+            )
+            field = shifted.to(field.dtype)  # a layer that was put in may have another precision
             yield field
 
     def _checked_phases(self, phases: Tensor | None) -> Tensor | None:
         if phases is None:
             return None
-        phases = torch.as_tensor(phases)
+        phases = as_tensor("phases", phases)
         layers, elements = len(self.layers), max(self.geometry.sizes)
         if phases.shape[-2:] != (layers, elements) or phases.is_complex():
             raise InputError(
@@ -188,7 +193,7 @@ class SIMStack(nn.Module):
         return phases.to(self._feed.pairs)
 
     def _checked_signals(self, signals: Tensor) -> Tensor:
-        signals = torch.as_tensor(signals)
+        signals = as_tensor("signals", signals)
         if signals.shape[-1:] != (self.geometry.antennas,):
             raise InputError(
                 f"signals must have shape [..., N={self.geometry.antennas}], "
@@ -213,12 +218,36 @@ class SIMStack(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with warnings.catch_warnings(action="ignore"):
             dtype = fn(self._feed.pairs.new_zeros(1)).dtype
-        if dtype not in (torch.float32, torch.float64):
-            raise InputError(
-                f"A stack cannot be cast to {dtype}. Its phases are real: use .float() for "
-                "complex64 fields or .double() for complex128."
-            )
-        return super()._apply(fn, recurse)
+        _check_precision(dtype)
+        with ordinary_tensors():
+            return super()._apply(fn, recurse)
+
+    def _load_from_state_dict(
+        self, state: Mapping[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        """With ``assign=True`` the phases bring their device and precision to the rest."""
+        loaded = [
+            value
+            for key, value in state.items()
+            if key.startswith(prefix) and isinstance(value, Tensor) and value.is_floating_point()
+        ]
+        if loaded and metadata.get("assign_to_params_buffers"):
+            _check_precision(loaded[0].dtype)
+            self._place_constants(loaded[0].device, loaded[0].dtype)
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def _place_constants(self, device: torch.device, dtype: torch.dtype) -> None:
+        for module in self.modules():
+            if isinstance(module, Constant):
+                module.place(device, dtype)
+
+
+def _check_precision(dtype: torch.dtype) -> None:
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(
+            f"A stack cannot be cast to {dtype}. Its phases are real: use .float() for "
+            "complex64 fields or .double() for complex128."
+        )
 
 
 @lru_cache(maxsize=256)

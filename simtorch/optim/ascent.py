@@ -22,7 +22,7 @@ class LineSearchAscent(BatchedOptimizer):
 
     Args:
         params: The tensors to optimise.
-        lr: The first step size.
+        lr: The first step size. A scheduler that changes it scales every problem's mu alike.
         shrink: What a step size that fails is multiplied by (the paper's kappa).
         slope: The share of the first-order gain that a step has to deliver (the paper's nu).
         grow: What the step size is multiplied by after a step. With 1, as in the paper, it only
@@ -61,10 +61,16 @@ class LineSearchAscent(BatchedOptimizer):
         """Moves every active problem once, and returns all the objectives, ``[B]``."""
         closure = self._begin(closure)
         memory, options = self._memory, self.param_groups[0]
+        if options["lr"] == 0:  # as at the start of a warm-up, or the end of a cosine
+            rows = torch.arange(len(self.active), device=self.active.device)
+            return self._value(closure, rows, self._read(rows))
         if "step_size" not in memory:
             memory["step_size"] = self.step_size.repeat(len(self.active))
             memory["value"] = torch.zeros_like(memory["step_size"])
             memory["slow_steps"] = torch.zeros_like(memory["step_size"], dtype=torch.long)
+        if memory.setdefault("lr", options["lr"]) != options["lr"]:
+            memory["step_size"] *= options["lr"] / memory["lr"]
+            memory["lr"] = options["lr"]
         rows = self.active.nonzero()[:, 0]
         if len(rows):
             point = self._read(rows)

@@ -1,7 +1,7 @@
 """What the batched optimizers share: closures, flat points, and who is still running."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,12 +22,20 @@ class BatchedOptimizer(torch.optim.Optimizer):
       parameters are one problem and may have any shapes.
     - ``closure(rows, *points)`` gets indices of problems, which may repeat, and each parameter's
       values for them. It returns ``[len(rows)]``. Problems that are done then cost nothing.
+
+    Freezing or releasing a parameter between steps starts the search afresh from where it is.
     """
 
-    def __init__(self, params: Iterable[Tensor], defaults: dict[str, Any]) -> None:
-        super().__init__(params, defaults)
-        if len(self.param_groups) != 1 or any(p.is_complex() for p in self._params):
-            raise InputError(f"{type(self).__name__} takes one group of real parameters.")
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Takes the first group alone: a problem's parameters all share one line search."""
+        if self.param_groups:
+            raise InputError(
+                f"{type(self).__name__} takes one group of parameters. Make a new optimizer, and "
+                "give it all of them in one list."
+            )
+        super().add_param_group(param_group)
+        if any(p.is_complex() for p in self._params):
+            raise InputError(f"{type(self).__name__} takes real parameters. Use view_as_real.")
 
     @property
     def active(self) -> Tensor:
@@ -35,11 +43,14 @@ class BatchedOptimizer(torch.optim.Optimizer):
         return self._memory["active"].bool()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restores the state, without the base class's cast of masks and indices to floats."""
+        """Restores the state in the parameters' precision. Masks and indices keep their types."""
         super().load_state_dict(state_dict)
+        like = self.param_groups[0]["params"][0]
         for name, value in next(iter(state_dict["state"].values()), {}).items():
-            is_tensor = isinstance(value, Tensor)
-            self._memory[name] = value.to(self._params[0].device, copy=True) if is_tensor else value
+            if isinstance(value, Tensor):
+                dtype = like.dtype if value.is_floating_point() else value.dtype
+                value = value.to(like.device, dtype, copy=True)
+            self._memory[name] = value
 
     @property
     def _params(self) -> list[Tensor]:
@@ -59,8 +70,12 @@ class BatchedOptimizer(torch.optim.Optimizer):
         """Checks the closure, and on the first step finds the number of problems."""
         if closure is None:
             raise InputError("step needs a closure that returns each problem's objective.")
+        trained = [p.requires_grad for p in self.param_groups[0]["params"]]
+        if self._memory.setdefault("trained", trained) != trained:
+            self._memory.clear()  # it is another problem now
+            self._memory["trained"] = trained
         if "active" not in self._memory:
-            batch = self._params[0].shape[:1] if takes_rows(closure) else closure().shape
+            batch = self._params[0].shape[:1] if takes_rows(closure) else _shape_of(closure)
             if len(batch) > 1 or any(p.shape[: len(batch)] != batch for p in self._params):
                 raise InputError(
                     f"The closure returns shape {list(batch)}. It must return a scalar, or [B] "
@@ -123,6 +138,21 @@ def takes_rows(closure: Closure) -> bool:
         return True  # the common case, a hundred times faster than a signature
     parameters = inspect.signature(closure).parameters.values()
     return any(parameter.default is parameter.empty for parameter in parameters)
+
+
+def _shape_of(closure: Closure) -> torch.Size:
+    """Of its result. Steps run without autograd, so a call of ``backward`` inside it fails here."""
+    try:
+        value = closure()
+    except RuntimeError as error:
+        if "does not require grad" not in str(error):
+            raise
+        value = None
+    if not isinstance(value, Tensor):
+        raise InputError(
+            "The closure must return the objectives as a tensor, and not call backward."
+        )
+    return value.shape
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

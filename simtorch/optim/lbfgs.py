@@ -1,11 +1,12 @@
 """L-BFGS for many independent problems at once."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from simtorch.errors import check_integer, check_number, check_positive
+from simtorch.errors import InputError, check_integer, check_number, check_positive
 from simtorch.optim.batched import BatchedOptimizer, Closure
 
 ARMIJO = 1e-4
@@ -22,12 +23,13 @@ class BatchedLBFGS(BatchedOptimizer):
 
     A step evaluates the closure once. A problem whose trial point is no better stays where it is
     and tries a shorter step next time, so none waits for another's line search, and the
-    parameters always hold the best point so far. Do not change them between steps: make a new
-    optimizer. See ``BatchedOptimizer`` for the closure.
+    parameters always hold the best point so far. Changing them between steps starts the search
+    afresh from there. See ``BatchedOptimizer`` for the closure.
 
     Args:
         params: The tensors to optimise.
-        lr: The length of the first step, which follows the gradient.
+        lr: The length of the first step, which follows the gradient. Later steps find their own,
+            so a scheduler is refused.
         history_size: The number of curvature pairs kept.
         tolerance: A problem stops when eight steps in a row each lower it by no more than this.
     """
@@ -51,7 +53,13 @@ class BatchedLBFGS(BatchedOptimizer):
         """Tries one new point for every active problem, and returns all objectives, ``[B]``."""
         closure = self._begin(closure)
         memory = self._memory
-        if "point" not in memory:
+        options = {name: self.param_groups[0][name] for name in ("lr", "history_size")}
+        if memory.setdefault("options", options) != options or options["lr"] == 0:
+            raise InputError(
+                "BatchedLBFGS finds its own step lengths, so lr and history_size cannot change "
+                "after the first step. Use it without a scheduler."
+            )
+        if "point" not in memory or self._was_moved():
             self._start(closure)
         self._drop_finished()
         if len(memory["rows"]):
@@ -83,6 +91,13 @@ class BatchedLBFGS(BatchedOptimizer):
             inverse=point.new_zeros(count, depth, depth),
         )
 
+    def _was_moved(self) -> bool:
+        """Whether someone else has changed the parameters of a problem that is still kept."""
+        found, left = self._read(self._memory["rows"]), self._memory["point"]
+        return not torch.equal(found, left) and not torch.equal(
+            found.nan_to_num(), left.nan_to_num()
+        )
+
     def _drop_finished(self) -> None:
         memory = self._memory
         running = self.active[memory["rows"]]
@@ -93,7 +108,9 @@ class BatchedLBFGS(BatchedOptimizer):
         memory = self._memory
         rows, point, value, gradient = (memory[name] for name in _PER_PROBLEM[:4])
         running, slot = self.active[rows], memory["slot"]
-        move = self._next_move()
+        full_precision = partial(torch.autocast, point.device.type, enabled=False)
+        with full_precision():
+            move = self._next_move()
         trial = point + move
         new_value, new_gradient = self._value_and_gradient(closure, rows, trial)
 
@@ -106,7 +123,8 @@ class BatchedLBFGS(BatchedOptimizer):
         for new, old in ((trial, point), (new_value, value), (new_gradient, gradient)):
             new[rejected] = old[rejected]
         memory["moves"][rejected, slot] = memory["changes"][rejected, slot] = 0
-        curved = self._remember(new_gradient, slope, norm, accepted)
+        with full_precision():
+            curved = self._remember(new_gradient, slope, norm, accepted)
 
         # A failed step is cut to the minimum of the parabola through what is known along it.
         cut = (slope / (2 * (slope + gain))).nan_to_num(0.1).clamp(0.1, 0.5)

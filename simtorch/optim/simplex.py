@@ -41,7 +41,7 @@ class SimplexDescent(torch.optim.Optimizer):
         """Moves every problem once.
 
         Args:
-            closure: Returns each problem's objective, without calling ``backward``. Without
+            closure: Returns each problem's objective, and need not call ``backward``. Without
                 one, the parameters' ``.grad`` is used, as in any torch optimizer.
             lr: A step size for each problem, ``[...]``. Zero leaves a problem alone.
 
@@ -54,7 +54,8 @@ class SimplexDescent(torch.optim.Optimizer):
             self.zero_grad()
             with torch.enable_grad():
                 value = closure()
-                value.sum().backward(inputs=params)
+                if all(p.grad is None for p in params):
+                    value.sum().backward(inputs=params)
         for group in self.param_groups:
             for param in (p for p in group["params"] if p.grad is not None):
                 size = torch.as_tensor(group["lr"] if lr is None else lr).to(param)[..., None]

@@ -7,7 +7,7 @@ With D the wanted gains, F the leaked ones and w the weights, the largest common
 import torch
 from torch import Tensor
 
-from simtorch.errors import check_positive
+from simtorch.errors import as_tensor, check_positive
 from simtorch.metrics.instantaneous import split_gains
 
 
@@ -20,10 +20,11 @@ def max_min_power(
 
     Args:
         gains: ``[..., K, K]``, from ``power_gains``.
-        budget_w: What the powers add up to.
+        budget_w: What the powers add up to. All are as radiated, with the antenna gain.
         noise_w: The noise power that every user sees.
         weights: ``[..., K]``, positive. The default is all ones.
     """
+    gains = as_tensor("gains", gains)
     noise = check_positive("noise_w", noise_w) / check_positive("budget_w", budget_w)
     matrix = coupling_matrix(gains, noise, weights)
     vector = (matrix * _perron_projector(matrix, squarings=48).sum(-1)[..., None, :]).sum(-1)
@@ -36,6 +37,7 @@ def min_zeta_power(mean_gains: Tensor, budget_w: float) -> Tensor:
 
     Differentiable. A user whose gain is zero gets no power.
     """
+    mean_gains = as_tensor("mean_gains", mean_gains)
     blocked = mean_gains == 0
     need = mean_gains.masked_fill(blocked, 1).rsqrt() * ~blocked
     total = need.sum(-1, keepdim=True)

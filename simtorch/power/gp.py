@@ -1,7 +1,8 @@
 """The paper's geometric programs, as cvxpylayers in log-space.
 
 The solver does not raise when it fails. So every solution is compared with the optimum that the
-closed form certifies, and one that falls short is replaced by it, with a warning.
+closed form certifies, and one that falls short is replaced by it, with a warning. The layers
+can be differentiated only once, so higher derivatives are the closed form's too.
 """
 
 import warnings
@@ -12,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from simtorch.errors import as_tensor
 from simtorch.metrics.instantaneous import sinr
 from simtorch.power.closed_form import coupling_matrix, max_min_power, min_zeta_power
 
@@ -29,6 +31,7 @@ def max_min_power_gp(
     gains: Tensor, budget_w: float, noise_w: float, weights: Tensor | None = None
 ) -> Tensor:
     """``max_min_power``, solved as the geometric program (P2.2). Differentiable."""
+    gains = as_tensor("gains", gains)
     exact = max_min_power(gains.double(), budget_w, noise_w, weights) / budget_w
     served, noise = exact > 0, noise_w / budget_w
     # With sum(p) = 1, user k's constraint is t sum_j A_kj p_j / p_k <= 1.
@@ -53,6 +56,7 @@ def max_min_power_gp(
 
 def min_zeta_power_gp(mean_gains: Tensor, budget_w: float) -> Tensor:
     """``min_zeta_power``, solved as the geometric program (P6.1). Differentiable."""
+    mean_gains = as_tensor("mean_gains", mean_gains)
     exact = min_zeta_power(mean_gains.double(), budget_w) / budget_w
     served = exact > 0
     cost = served / mean_gains.double().where(served, 1)
@@ -115,4 +119,17 @@ def _checked(shares: Tensor, exact: Tensor, merit: Callable[[Tensor], Tensor]) -
             "form's powers instead.",
             stacklevel=2,
         )
-    return shares.where(good[..., None], exact)
+    return _HigherOrderFromExact.apply(shares.where(good[..., None], exact), exact)
+
+
+class _HigherOrderFromExact(torch.autograd.Function):
+    """The first input. A gradient that will itself be differentiated flows into the second."""
+
+    @staticmethod
+    def forward(ctx: Any, solved: Tensor, exact: Tensor) -> Tensor:
+        ctx.set_materialize_grads(False)
+        return solved.clone()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        return (None, upstream) if torch.is_grad_enabled() else (upstream, None)

@@ -13,9 +13,12 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError, check_integer
 from simtorch.nn.stack import SIMStack
+from simtorch.solvers.notices import remark_on_idle_antennas, remark_on_snr
+from simtorch.solvers.plan import warm_phases
 from simtorch.solvers.prepare import (
     default_chunk_size,
     given_channels,
+    run_scheme,
     solve_chunk,
     statistical_problem,
     strengths,
@@ -53,7 +56,7 @@ def solve(
         power_dbm: The power budget.
         noise_dbm: The noise power at each user.
         gain_dbi: The antenna gain, which multiplies the transmitted power.
-        seed: Picks the random starts.
+        seed: Picks the random starts, and seeds the global generators for a scheme of your own.
         chunk_size: Realisations solved at once. The default keeps the working memory small.
         **options: The scheme's own, such as ``effort``, ``weights`` or ``warm_start``.
 
@@ -71,7 +74,10 @@ def solve(
         chunk_size = default_chunk_size(stack, flat.shape[1])
     parts_of_flat = flat.split(check_integer("chunk_size", chunk_size))
     check_working_memory(stack, flat.shape[1], len(parts_of_flat[0]))
-    check_range(stack, torch.cat([strengths(part, link) for part in parts_of_flat]))
+    strength = torch.cat([strengths(part, link) for part in parts_of_flat])
+    check_range(stack, strength)
+    remark_on_snr(strength, link)
+    remark_on_idle_antennas(stack, flat.shape[1])
     warm_start = _flat_warm_start(options.get("warm_start"), batch)
 
     parts = []
@@ -129,14 +135,13 @@ def solve_statistical(
     problem = statistical_problem(
         stack, channels, users, link, bits, seed, samples, target_rate, outage_level
     )
-    with torch.enable_grad():
-        return _mapped([function(problem, **options)], lambda values: values[0][0])
+    return _mapped([run_scheme(function, problem, options)], lambda values: values[0][0])
 
 
 def _flat_warm_start(phases: Any, batch: torch.Size) -> Tensor | None:
     if phases is None:
         return None
-    phases = torch.as_tensor(phases).detach()
+    phases = warm_phases(phases)
     if phases.ndim < 2 or phases.shape[:-2] not in ((), batch):
         raise InputError(
             f"warm_start must be [L, M], or that after the channels' batch shape {list(batch)}, "

@@ -31,7 +31,7 @@ def exact(
     problem: StatisticalProblem,
     effort: float = 1.0,
     starts: int | None = None,
-    warm_start: Tensor | None = None,
+    warm_start: Tensor | Solution | None = None,
 ) -> Solution:
     """Maximises the mean minimum rate: the exact one, or else the average of training samples.
 

@@ -33,7 +33,7 @@ def joint(
     effort: float = 1.0,
     starts: int | None = None,
     weights: Sequence[float] | Tensor | None = None,
-    warm_start: Tensor | None = None,
+    warm_start: Tensor | Solution | None = None,
 ) -> Solution:
     """Maximises the least SINR_k / weight_k, with the optimal powers worked into the objective.
 
@@ -42,7 +42,7 @@ def joint(
         effort: From 0.01 to 64. The time taken is roughly in proportion.
         starts: Random starts for each realisation. The default follows the effort and the size.
         weights: K positive numbers: the users' SINRs come out in these ratios.
-        warm_start: Phases ``[..., L, M]`` to start from. The result is no worse than they are.
+        warm_start: A solution, or phases ``[..., L, M]``, to start from. The result is no worse.
     """
     ratios = sinr_weights(weights, problem)
 

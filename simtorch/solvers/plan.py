@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, check_integer, check_number
+from simtorch.errors import InputError, as_tensor, check_integer, check_number
 from simtorch.solvers.grid import anneal, freeze
 from simtorch.solvers.objective import Objective
 from simtorch.solvers.problem import Setting, check_working_memory
 from simtorch.solvers.search import Search
+from simtorch.solvers.solution import Solution
 
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 COARSE_UP_TO_BITS = 5
@@ -125,6 +126,12 @@ def follow(
     return search, search.finish()
 
 
+def warm_phases(warm_start: Any) -> Tensor:
+    """The phases of a warm start, which may be a whole solution."""
+    given = warm_start.phases if isinstance(warm_start, Solution) else warm_start
+    return as_tensor("warm_start", given, " Pass a solution, or its phases.").detach()
+
+
 def _grid_schedules(
     plan: Plan, bits: int | None, atoms: int
 ) -> tuple[list[float], list[tuple[float, float]]]:
@@ -154,7 +161,7 @@ def _starting_phases(setting: Setting, starts: int) -> Tensor:
 
 
 def _checked_warm_start(warm_start: Any, like: Tensor) -> Tensor:
-    phases = torch.as_tensor(warm_start)
+    phases = warm_phases(warm_start)
     if phases.shape[-2:] != like.shape[-2:] or phases.is_complex():
         raise InputError(
             f"warm_start must be real phases [..., L, M] = [..., {like.shape[1]}, "

@@ -1,6 +1,5 @@
 """From a user's stack and channels to checked, scaled problems."""
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -11,16 +10,20 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel, checked_channels
+from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError, check_integer, check_number
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.metrics.snr_bound import mean_gains
 from simtorch.nn.quantizer import check_bits
+from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
+from simtorch.solvers.notices import remark_on_idle_antennas
 from simtorch.solvers.policy import StatisticalProblem
 from simtorch.solvers.problem import (
     Link,
     Problem,
     Progress,
+    Setting,
     check_range,
     depth_log10,
     representable,
@@ -54,15 +57,26 @@ def solve_chunk(
         progress=progress,
         channels=scaled.where(usable[:, None, None], 0),
     )
-    with torch.enable_grad():
-        solution = scheme(problem, **options)
-    if not isinstance(solution, Solution):
-        raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
+    solution = run_scheme(scheme, problem, options)
     return replace(
         solution,
         phases=solution.phases.where(usable[:, None, None], 0),
         status=solution.status.where(usable, Status.FAILED),
     )
+
+
+def run_scheme(scheme: Scheme, problem: Setting, options: dict[str, Any]) -> Solution:
+    """Calls it with autograd on, in full precision, and with the global generators seeded."""
+    device = problem.stack._feed.pairs.device
+    with (
+        torch.enable_grad(),
+        torch.autocast(device.type, enabled=False),
+        seeded(problem.draws, "scheme", device),
+    ):
+        solution = scheme(problem, **options)
+    if not isinstance(solution, Solution):
+        raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
+    return replace(solution, gain_dbi=problem.link.gain_dbi)
 
 
 def statistical_problem(
@@ -84,9 +98,9 @@ def statistical_problem(
         covariance = channels.covariance(geometry, users)
         if covariance is None:
             total = (1 + HELD_OUT_FACTOR) * check_integer("samples", samples)
-            drawn = _scaled(
-                stack, channels.sample(geometry, users, total, seed, torch.complex128), link
-            )
+            with seeded(Draws(seed, range(total)), "channels"):
+                drawn = channels.sample(geometry, users, total, seed, torch.complex128)
+            drawn = _scaled(stack, drawn, link)
             training, held_out = drawn[:samples], drawn[samples:]
     else:
         training, held_out = _halves(_scaled(stack, given_channels(stack, channels), link), seed)
@@ -105,6 +119,7 @@ def statistical_problem(
         target_rate=check_number("target_rate", target_rate, 0),
         outage_level=check_number("outage_level", outage_level, 0, 1),
     )
+    remark_on_idle_antennas(stack, users)
     gains = mean_gains(problem.covariances(problem.beams(problem.random_phases())))
     if (gains == 0).any():
         raise InputError("A user's channel is always zero, so no fixed policy can serve it.")
@@ -139,7 +154,7 @@ def _scaled(stack: SIMStack, channels: Tensor, link: Link) -> Tensor:
 def _frozen(stack: SIMStack) -> SIMStack:
     """The stack, or a frozen copy if it has parameters that phases do not stand in for."""
     others = any(not name.endswith("phase") for name, _ in stack.named_parameters())
-    return copy.deepcopy(stack).requires_grad_(False) if others else stack
+    return copied(stack).requires_grad_(False) if others else stack
 
 
 def _halves(samples: Tensor, seed: int) -> tuple[Tensor, Tensor]:

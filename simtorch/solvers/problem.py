@@ -1,6 +1,5 @@
 """What a scheme is given."""
 
-import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_memory, check_number
 from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.nn.quantizer import quantize
+from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import from_db, watts
 from simtorch.solvers.solution import Solution, Status
@@ -60,7 +60,7 @@ class Setting:
     @cached_property
     def exact_stack(self) -> SIMStack:
         """The stack in double precision, for scoring."""
-        return copy.deepcopy(self.stack).double()
+        return copied(self.stack).double()
 
     def zero_phases(self) -> Tensor:
         """``[B, L, M]``, in the stack's precision and on its device."""

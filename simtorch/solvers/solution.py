@@ -6,6 +6,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from simtorch.physics.units import from_db
+
 
 class Status(IntEnum):
     """How a realisation ended."""
@@ -24,7 +26,7 @@ class Solution:
 
     Attributes:
         phases: ``[..., L, M]`` in [0, 2 pi), on the grid of ``bits``.
-        power_w: ``[..., K]``, without the antenna gain.
+        power_w: ``[..., K]``, fed to the antennas. The metrics take ``radiated_w`` instead.
         rates: ``[..., K]`` in bit/s/Hz; with statistical CSI, each user's mean.
         min_rate: ``[...]``, the worst user's rate; with statistical CSI, its true mean.
         status: ``[...]``, values of ``Status``.
@@ -33,6 +35,7 @@ class Solution:
             the step at which each point was taken. One that has stopped repeats its last value.
         figures: With statistical CSI: ``min_rate_ci95``, ``outage_probability``, ``outage_rate``
             and, for ``gp_gd``, the paper's ``upper_bound``.
+        gain_dbi: The antenna gain that it was solved with.
     """
 
     phases: Tensor = field(repr=False)
@@ -43,6 +46,12 @@ class Solution:
     bits: int | None
     history: dict[str, Tensor] = field(default_factory=dict, repr=False)
     figures: dict[str, float] = field(default_factory=dict)
+    gain_dbi: float = field(default=0.0, repr=False)
+
+    @property
+    def radiated_w(self) -> Tensor:
+        """``[..., K]``, the powers with the antenna gain, as ``simtorch.metrics`` takes them."""
+        return self.power_w * from_db(self.gain_dbi)
 
 
 class Trace:

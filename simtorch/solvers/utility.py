@@ -33,7 +33,7 @@ def maximize(
     objective: Callable[[Tensor], Tensor],
     effort: float = 1.0,
     starts: int | None = None,
-    warm_start: Tensor | None = None,
+    warm_start: Tensor | Solution | None = None,
 ) -> Solution:
     """Maximises your own objective over phases and powers. The other arguments are ``joint``'s.
 
@@ -73,7 +73,7 @@ def sum_rate(
     problem: Problem,
     effort: float = 1.0,
     starts: int | None = None,
-    warm_start: Tensor | None = None,
+    warm_start: Tensor | Solution | None = None,
 ) -> Solution:
     """Maximises the sum of the rates, which may leave weak users with nothing."""
     return maximize(problem, lambda achieved: achieved.sum(-1), effort, starts, warm_start)
@@ -86,8 +86,14 @@ def proportional_fairness(achieved: Tensor) -> Tensor:
 
 def _check_objective(objective: Callable[[Tensor], Tensor], problem: Problem) -> None:
     probe = problem.channels.real.new_ones(3, problem.users).requires_grad_()
-    with torch.enable_grad():
-        value = objective(probe) if callable(objective) else None
+    try:
+        with torch.enable_grad():
+            value = objective(probe)
+    except (TypeError, RuntimeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"objective failed on rates [n, K], which are its only argument: {error}. Write it "
+            "with torch operations, as in lambda rates: rates.log().sum(-1)."
+        ) from error
     if not isinstance(value, Tensor) or value.shape != (3,) or not value.requires_grad:
         raise InputError(
             "objective must be a differentiable function from rates [n, K] to one value for each "

@@ -1,0 +1,44 @@
+"""A layer's ``phase``, whether it is a plain parameter, parametrised or pruned."""
+
+import copy
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize, prune
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def own_phase(layer: Any) -> Tensor | None:
+    """What the layer sets its atoms to when it is called, or ``None`` if it has no phases."""
+    for hook in layer._forward_pre_hooks.values():
+        if isinstance(hook, prune.BasePruningMethod):
+            hook(layer, None)  # pruning brings the attribute up to date only in a call
+    return getattr(layer, "phase", None)
+
+
+def called_with(layer: Any, phase: Tensor, field: Tensor) -> Tensor:
+    """``layer(field)`` with its atoms set to ``phase``, whatever else would have set them."""
+    if "phase" in layer._parameters or "phase" in layer._buffers:
+        return torch.func.functional_call(layer, {"phase": phase}, field)
+    with ExitStack() as undo:
+        if parametrize.is_parametrized(layer, "phase"):
+            undo.enter_context(layer.parametrizations.phase.register_forward_hook(lambda *_: phase))
+            # Within parametrize.cached(), the hook would be passed over, or its result kept.
+            undo.callback(setattr, parametrize, "_cache", parametrize._cache)
+            parametrize._cache = {}
+        elif "phase" in vars(layer):
+            undo.callback(setattr, layer, "phase", layer.phase)
+            undo.enter_context(
+                layer.register_forward_pre_hook(lambda *_: setattr(layer, "phase", phase))
+            )
+        return layer(field)
+
+
+def copied(module: Module) -> Module:
+    """A deep copy, also of pruned layers, whose computed ``phase`` ``deepcopy`` refuses."""
+    computed = [value for part in module.modules() for value in vars(part).values()]
+    memo = {id(v): v.detach().clone() for v in computed if isinstance(v, Tensor) and not v.is_leaf}
+    return copy.deepcopy(module, memo)
