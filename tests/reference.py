@@ -74,3 +74,7 @@ def sampled_sinr(covariances, power_w, noise_w, draws=100_000):
 
 def results(folder):
     return json.loads((folder / "results.json").read_text())
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

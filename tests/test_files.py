@@ -1,8 +1,10 @@
 """Files as people save them must give the same channels as a clean one, or a clear message."""
 
+import argparse
 import io
 import itertools
 import pickle
+import struct
 import zipfile
 from pathlib import Path
 
@@ -10,57 +12,34 @@ import h5py
 import numpy as np
 import pytest
 import torch
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
+from saving import (
+    DATA,
+    GEOMETRY,
+    ROWS,
+    H,
+    cell,
+    cells,
+    load,
+    save_hdf5,
+    save_v73,
+    save_workbook,
+    saved,
+)
 from scipy.io import savemat
 from scipy.sparse import csc_array
 
-from simtorch import InputError, SIMStack
-from simtorch.channels import Gaussian, load_atom_table, load_channels
-from simtorch.channels.files import common
-
-GEOMETRY = SIMStack(shape=(2, 3)).geometry
-H = 1e-4 * np.random.default_rng(0).standard_normal((5, 3, 6, 2)) @ [1, 1j]
-ROWS = H.reshape(-1, 6)
-DATA = Path(__file__).parent / "data"
-
-
-def load(path, users=3, **options):
-    return load_channels(path, GEOMETRY, users, dtype=torch.cdouble, **options).numpy()
-
-
-def saved(folder, array):
-    np.save(folder / "h.npy", array)
-    return folder / "h.npy"
-
-
-def save_hdf5(file, **datasets):
-    with h5py.File(file, "w") as content:
-        for name, array in datasets.items():
-            content[name] = array
-
-
-def save_v73(path, array):
-    """MATLAB's layout: a text header, reversed axes, and complex numbers as records."""
-    with h5py.File(path, "w", userblock_size=512) as content:
-        content["H"] = np.rec.fromarrays([array.real.T, array.imag.T], names="real,imag")
-        content["H"].attrs["MATLAB_class"] = np.bytes_("double")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-
-
-def cells(arrays):
-    holder = np.empty((len(arrays), 1), dtype=object)
-    holder[:, 0] = list(arrays)
-    return holder
+from simtorch import InputError
+from simtorch.channels import Gaussian
+from simtorch.files.content import check_size
+from simtorch.files.formats import read_file
 
 
 def csv_text(delimiter=",", unit="i", space="", decimal="."):
-    def cell(z):
+    def spelt(z):
         text = f"{z.real:.17g}{space}{'-' if z.imag < 0 else '+'}{space}{abs(z.imag):.17g}{unit}"
         return text.replace(".", decimal)
 
-    return "".join(delimiter.join(map(cell, row)) + "\n" for row in ROWS)
+    return "".join(delimiter.join(map(spelt, row)) + "\n" for row in ROWS)
 
 
 WRITERS = {
@@ -68,7 +47,23 @@ WRITERS = {
     "Süd West.NPY": lambda f: np.save(f, np.asfortranarray(H).astype(">c16")),
     "one.npz": lambda f: np.savez_compressed(f, anything=H),
     "fitting.npz": lambda f: np.savez(f, G=H, fc=28e9, places=np.ones((15, 3)), note="text"),
-    "named.npz": lambda f: np.savez(f, H=H, estimate=2 * H),
+    "copy.npz": lambda f: np.savez(f, H=H, same=H, phases=np.ones((5, 3, 6))),
+    "metadata.npz": lambda f: np.savez(f, G=H, options={"fc": 28e9}, nothing=None),
+    "array.pt": lambda f: torch.save({"H": np.asfortranarray(H), "fc": np.float64(28e9)}, f),
+    "old.pt": lambda f: torch.save({"H": H}, f, _use_new_zipfile_serialization=False),
+    "objects.pt": lambda f: torch.save(
+        {"G": torch.tensor(H), "o": argparse.Namespace(a=Path())}, f
+    ),
+    "v4.mat": lambda f: savemat(f, {"fc": 1.0, "G": ROWS}, format="4"),
+    "pairs.dat": lambda f: f.write(
+        "".join(
+            " ".join(f"({z.real:.17g}, {z.imag:.17g})" for z in r) + "\n" for r in ROWS
+        ).encode()
+    ),
+    "fortran.dat": lambda f: f.write(csv_text(" ").replace("e-", "D-").encode()),
+    "sheet.xlsx": lambda f: save_workbook(
+        f, notes=[["28 GHz"]], data=[["Channels"], [], *(map(cell, row) for row in ROWS)]
+    ),
     "parts.npz": lambda f: np.savez(f, H_re=H.real, H_im=H.imag),
     "words.npz": lambda f: np.savez(f, real=H.real, imag=H.imag),
     "short.mat": lambda f: savemat(f, {"Hr": H.real, "Hi": H.imag}),
@@ -148,50 +143,6 @@ def test_truncated_octave_text(tmp_path):
         load(tmp_path / "h.mat", 2)
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.permutations(range(3)), st.lists(st.integers(0, 3), max_size=3), st.booleans())
-def test_axes_are_matched_by_their_sizes(tmp_path, order, extra, as_pairs):
-    array = H.transpose(order)
-    for axis in extra:
-        array = np.expand_dims(array, axis)
-    array = np.stack([array.real, array.imag], -1) if as_pairs else array
-    np.testing.assert_array_equal(load(saved(tmp_path, array)), H)
-
-
-def test_ambiguous_axes_are_asked_for(tmp_path):
-    path = saved(tmp_path, H[:3].transpose(1, 2, 0))
-    with pytest.raises(InputError, match=r"channel\.axes=BMK or channel\.axes=KMB"):
-        load(path)
-    np.testing.assert_array_equal(load(path, axes="KMB"), H[:3])
-    np.testing.assert_array_equal(
-        load(saved(tmp_path, H[:3].transpose(1, 0, 2)), axes="kbm"), H[:3]
-    )
-    np.testing.assert_array_equal(load(saved(tmp_path, H[0].T), axes="MKB"), H[:1])
-
-
-def test_lists_of_users(tmp_path):
-    np.testing.assert_array_equal(load(saved(tmp_path, H[0])), H[:1])
-    np.testing.assert_array_equal(load(saved(tmp_path, ROWS), users=1), ROWS[:, None])
-    np.testing.assert_array_equal(load(saved(tmp_path, ROWS[0]), users=1), ROWS[:1, None])
-    with pytest.warns(UserWarning, match="last 2 are left over"):
-        np.testing.assert_array_equal(load(saved(tmp_path, ROWS[:14, None, None, :, None])), H[:4])
-
-
-def test_two_users_with_their_parts_apart(tmp_path):
-    pairs = np.stack([H.real, H.imag], -1)
-    np.testing.assert_array_equal(load(saved(tmp_path, pairs[:2, :2]), users=2), H[:2, :2])
-    np.testing.assert_array_equal(load(saved(tmp_path, pairs[0, :2]), users=2), H[:1, :2])
-
-
-@pytest.mark.parametrize(
-    ("order", "numbers"), [("column", [0, 2, 4, 1, 3, 5]), ("sionna", [1, 3, 5, 0, 2, 4])]
-)
-def test_atom_order_and_conjugation(tmp_path, order, numbers):
-    np.testing.assert_array_equal(
-        load(saved(tmp_path, H), order=order, conjugate=True), H[..., numbers].conj()
-    )
-
-
 def test_several_variables_are_listed(tmp_path):
     np.savez(tmp_path / "h.npz", uplink=H, downlink=2 * H, a=H.real, b=H.imag)
     with pytest.raises(InputError, match=r"uplink \[5, 3, 6\], downlink.*channel\.variable"):
@@ -262,7 +213,7 @@ class Trap:
         self.path = path
 
     def __reduce__(self):
-        return Path.touch, (self.path,)
+        return open, (str(self.path), "w")
 
 
 @pytest.mark.parametrize(
@@ -296,19 +247,10 @@ def test_small_files_that_unpack_to_too_much(tmp_path, monkeypatch):
         with pytest.raises(InputError, match="limit"):
             load(tmp_path / name)
     savemat(tmp_path / "h.mat", {"H": np.zeros((10**4, 6))}, do_compression=True)
-    monkeypatch.setattr(common.check_size, "__defaults__", (10**5,))
-    monkeypatch.setattr("simtorch.channels.files.formats.loadmat", None)
+    monkeypatch.setattr(check_size, "__defaults__", (10**5,))
+    monkeypatch.setattr("simtorch.files.matlab.loadmat", None)
     with pytest.raises(InputError, match="limit"):
         load(tmp_path / "h.mat")
-
-
-def test_atom_tables(tmp_path):
-    savemat(tmp_path / "atom.mat", {"amp_dB": [-1.0, -2, -3], "phase_deg": [0.0, 90, 180]})
-    (tmp_path / "atom.csv").write_text("Phase (°);Gain (dB)\n0;-1\n90;-2,0\n180;-3\n", "cp1252")
-    for name in ("atom.mat", "atom.csv"):
-        np.testing.assert_array_equal(
-            load_atom_table(tmp_path / name), [[0, 90, 180], [-1, -2, -3]]
-        )
 
 
 def test_covariances_in_matlabs_order(tmp_path):
@@ -352,3 +294,124 @@ def test_both_parts_in_one_row(tmp_path):
 def test_a_sparse_h_is_not_passed_over(tmp_path):
     savemat(tmp_path / "h.mat", {"H": csc_array(ROWS), "feed": np.ones((6, 3))})
     np.testing.assert_array_equal(load(tmp_path / "h.mat"), H)
+
+
+def test_an_unread_variable_is_never_passed_over_silently(tmp_path):
+    ragged = cells([ROWS[0], ROWS[1, :2]])
+    np.savez(tmp_path / "h.npz", H=ragged, estimate=H)
+    with pytest.raises(InputError, match="H holds pickled objects"):
+        load(tmp_path / "h.npz")
+    np.savez(tmp_path / "h.npz", paths=ragged, estimate=H)
+    with pytest.warns(UserWarning, match="paths holds pickled.*channel.variable=estimate"):
+        np.testing.assert_array_equal(load(tmp_path / "h.npz"), H)
+    good = [list(map(cell, row)) for row in ROWS]
+    save_workbook(tmp_path / "h.xlsx", new=[*good, ["1+2i", "oops"]], old=good)
+    with pytest.warns(UserWarning, match="new is a sheet that cannot be read. Line 16"):
+        load(tmp_path / "h.xlsx")
+
+
+def test_pickled_metadata_is_not_unpickled(tmp_path):
+    np.savez(tmp_path / "h.npz", H=H, note=np.array(Trap(tmp_path / "sprung")))
+    torch.save({"H": H, "note": Trap(tmp_path / "sprung")}, tmp_path / "h.pt")
+    for name in ("h.npz", "h.pt"):
+        np.testing.assert_array_equal(load(tmp_path / name), H)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_an_empty_cell_is_named(tmp_path):
+    savemat(tmp_path / "h.mat", {"users": cells([*ROWS[:7], np.zeros((0, 0)), *ROWS[8:]])})
+    with pytest.raises(InputError, match="entry 8 of 15, counting from 1, is empty"):
+        load(tmp_path / "h.mat")
+
+
+def test_matlab_objects_are_named_as_such(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    reference = matrix(
+        13, element(5, struct.pack("<ii", 6, 1)), element(1, b""), element(6, bytes(24))
+    )
+    table = matrix(17, *(element(1, name) for name in (b"T", b"MCOS", b"table")), reference)
+    savemat(tmp_path / "h.mat", {})
+    (tmp_path / "h.mat").write_bytes((tmp_path / "h.mat").read_bytes() + table)
+    with pytest.raises(InputError, match="is a MATLAB object"):
+        load(tmp_path / "h.mat")
+
+
+def test_octaves_compact_types():
+    found = read_file(DATA / "octave_compact.txt").arrays
+    np.testing.assert_allclose(found["tenths"], [[0, 0.1, 0.2, 0.3]])
+    np.testing.assert_array_equal(found["falling"], [[270, 180, 90, 0]])
+    np.testing.assert_array_equal(found["diagonal"], 1e-8 * np.eye(3))
+    np.testing.assert_array_equal(found["turned"], (1 + 2j) * np.eye(2))
+    np.testing.assert_array_equal(found["few"], [[1, 0, 2j], [0, 3, 0]])
+    np.testing.assert_array_equal(found["places"], [[1, 3]])
+
+
+def test_a_display_with_factors_pages_and_blocks_of_columns(tmp_path):
+    def page(number, factor):
+        lines = [f"H(:,:,{number}) =", f"   {factor:.1e} *"]
+        for title, block in [("1 through 4", slice(4)), ("5 through 6", slice(4, 6))]:
+            lines.append(f"  Columns {title}")
+            for row in H[number - 1, :, block] / factor:
+                signed = (f"{z.real:8.4f} {'+-'[int(z.imag < 0)]} {abs(z.imag):.4f}i" for z in row)
+                lines.append("  ".join(signed))
+        return lines
+
+    lines = [">> H", *page(1, 1e-3), *page(2, 1e-4)]
+    (tmp_path / "h.txt").write_text("\n\n".join(lines))
+    with pytest.warns(UserWarning, match="only a few digits"):
+        np.testing.assert_allclose(load(tmp_path / "h.txt"), H[:2], atol=1e-7, rtol=0)
+    (tmp_path / "h.txt").write_text("\n".join(lines[:-1]))
+    with pytest.warns(UserWarning, match="digits"), pytest.raises(InputError, match="column 5"):
+        load(tmp_path / "h.txt")
+
+
+@pytest.mark.filterwarnings("error")
+def test_awkward_hdf5_files_are_read(tmp_path):
+    with h5py.File(tmp_path / "h.h5", "w", userblock_size=4096) as content:
+        content["scene/data"], content["scene/up"] = H, content["/"]
+        content["H"], content["loop"] = h5py.SoftLink("/scene/data"), h5py.SoftLink("/loop")
+        other = content.create_dataset(
+            "log", (8,), "f8", chunks=(8,), compression=32123, allow_unknown_filter=True
+        )
+        other.id.write_direct_chunk((0,), bytes(5))
+        content.flush()
+        np.testing.assert_array_equal(load(tmp_path / "h.h5"), H)
+    with h5py.File(tmp_path / "h.h5"):
+        np.testing.assert_array_equal(load(tmp_path / "h.h5"), H)
+
+
+def test_a_sparse_matrix_in_v73(tmp_path):
+    matrix = csc_array(ROWS * (abs(ROWS) > 5e-5))
+    with h5py.File(tmp_path / "h.mat", "w", userblock_size=512) as content:
+        content["H/data"] = np.rec.fromarrays(
+            [matrix.data.real, matrix.data.imag], names="real,imag"
+        )
+        content["H/ir"], content["H/jc"] = matrix.indices.astype("u8"), matrix.indptr.astype("u8")
+        content["H"].attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=np.uint64(15))
+    np.testing.assert_array_equal(load(tmp_path / "h.mat"), matrix.toarray().reshape(H.shape))
+
+
+@pytest.mark.parametrize("kind", ["virtual", "link", "soft link", "external"])
+def test_hdf5_data_in_other_files_is_refused_by_name(tmp_path, kind):
+    save_hdf5(tmp_path / "other.h5", G=H)
+    with h5py.File(tmp_path / "h.h5", "w") as content:
+        content["estimate"] = H
+        if kind == "virtual":
+            layout = h5py.VirtualLayout(H.shape, H.dtype)
+            layout[:] = h5py.VirtualSource("absent.h5", "G", H.shape)
+            content.create_virtual_dataset("H", layout)
+        elif kind == "external":
+            content.create_dataset("H", (3, 6), "f8", external=[(tmp_path / "other.h5", 0, 144)])
+        elif kind == "link":
+            content["H"] = h5py.ExternalLink("other.h5", "/G")
+        else:
+            content["root"] = h5py.ExternalLink("other.h5", "/")
+            content["H"] = h5py.SoftLink("/root/G")
+    with pytest.raises(InputError, match=r"H is a (link to another file|virtual or external)"):
+        load(tmp_path / "h.h5")
+    np.testing.assert_array_equal(load(tmp_path / "h.h5", variable="estimate"), H)

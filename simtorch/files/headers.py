@@ -2,6 +2,7 @@
 
 import re
 
+_ALONE = r"^((index|idx) )?{}( (index|idx|id))?$"  # in x [m], m is no atom
 _WORDS = {
     # Units. Grad is German for degrees.
     "deg": r"deg|\bgrad\b",
@@ -23,9 +24,10 @@ _WORDS = {
     "imaginary": r"\b(im|imag|imaginary)\b",
     "frequency": r"freq|\b[kmgt]?hz\b|\b[gmt] hz\b",
     # The axes of a channel file.
-    "realization": r"\b(reali[sz]ation|trial|sample|drop|snapshot|batch|run|mc|b)s?\b",
-    "user": r"\b(user|ue|rx|receiver|k)s?\b(?! ant)",
-    "atom": r"(?<!rx )(?<!ue )\b(atom|elem(ent)?|ant(enna)?|m)s?\b",
+    "realization": r"\b(reali[sz]ation|trial|sample|drop|snapshot|batch|run|mc)s?\b|"
+    + _ALONE.format("b"),
+    "user": r"\b(user|ue|rx|receiver)s?\b(?! ant)|" + _ALONE.format("k"),
+    "atom": r"(?<!rx )(?<!ue )\b(atom|elem(ent)?|ant(enna)?)s?\b|" + _ALONE.format("m"),
     "path": r"\b(path|ray|tap|cluster)s?\b(?! ?(loss|gain))",
     "subcarrier": r"\b(sub ?carrier|sc|tone)s?\b",
 }

@@ -83,5 +83,6 @@ def _cells(line: str, delimiter: str) -> list[str]:
     if any(number(cell) is not None for cell in cells):
         return cells
     # A header's names may hold single spaces, if quotes or wider gaps part them.
-    names = re.findall(r'"([^"]*)"', line) or re.split(r"\s{2,}|\t", line.strip())
+    quoted = [name.strip('"') for name in re.findall(r'"[^"]*"|\S+', line) if '"' in line]
+    names = quoted or re.split(r"\s{2,}|\t", line.strip())
     return names if len(names) > 1 else cells

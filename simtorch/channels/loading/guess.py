@@ -81,11 +81,8 @@ def _beside(content: Content, pattern: re.Pattern[str], size: int) -> str | None
 
 
 def _other_order(letters: str, fitting: list[str]) -> str | None:
-    others = [
-        other
-        for other in fitting
-        if other != letters and (other.endswith("C") or not letters.endswith("C"))
-    ]
+    parts_last = letters.endswith("C")  # then it is hardly meant as real channels
+    others = [other for other in fitting if other != letters and ("C" in other or not parts_last)]
     return f"Its lengths also fit {_keys(others)}." if others else None
 
 

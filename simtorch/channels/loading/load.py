@@ -56,7 +56,8 @@ def load_channels(
     atoms, elements = _atom_order(geometry, order), geometry.sizes[-1]
     if not isinstance(conjugate, bool):
         raise InputError(f"channel.conjugate must be true or false, got {conjugate!r}.")
-    wanted = Wanted(users, geometry.shapes[-1][:: 1 if order == "row" else -1])  # type: ignore[arg-type]
+    height, width = geometry.shapes[-1]
+    wanted = Wanted(users, (height, width) if order == "row" else (width, height))
     name, array, reading = _channels_in(path, wanted, variable, axes, index)
     rows = reading.user_rows(array, elements)
     count, spare = divmod(len(rows), users)
@@ -112,7 +113,7 @@ def _channels_in(
     rivals, doubts = None, list[str]()
     try:
         name, array, rivals = choose(
-            content, variable, lambda *named: bool(fitting_readings(*named, content, wanted))
+            content, variable, lambda name, a: bool(fitting_readings(name, a, content, wanted))
         )
         array, stated = with_parts_apart(array, axes, wanted.elements), axes or headed.get(name)
         if index is not None and "I" not in str(stated).upper():

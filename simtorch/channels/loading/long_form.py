@@ -61,9 +61,7 @@ def _values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:
 
 def _letter(column: Column) -> str:
     letters = [letter for axis, letter in LETTERS.items() if column.header.says(axis)]
-    # In x [m], m is no atom; and a frequency is as good as a subcarrier's number.
-    if re.search(r"[(\[_ ][mkb][)\]]?$", column.name) and len(letters) == 1:
-        letters = [letter for letter in letters if Header(column.name[:-2]).is_known]
+    # A frequency is as good as a subcarrier's number.
     return letters[-1] if letters else "I" if column.header.says("frequency") else "?"
 
 

@@ -1,0 +1,173 @@
+"""Atom tables give the amplitudes that their headers mean, or a message."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import torch
+from reference import results
+from saving import save_workbook
+from scipy.io import savemat
+
+from simtorch import InputError
+from simtorch.channels import load_atom_table
+from simtorch.nn import TableLayer
+
+DEGREES, DECIBELS = [0, 90, 180, 270], [-6, -1, 0, -2]
+LINEAR = [10 ** (level / 20) for level in DECIBELS]
+
+
+def table(header, *columns, delimiter=","):
+    rows = (delimiter.join(map(str, row)) for row in zip(*columns, strict=True))
+    return "\n".join([header, *rows]) + "\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def read(text, **keys):
+        (tmp_path / "atom.csv").write_text(text, "utf-8")
+        return load_atom_table(tmp_path / "atom.csv", **keys)
+
+    return read
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("amplitude_db,phase_deg", DECIBELS, DEGREES),
+        table("phase,Insertion loss (dB)", DEGREES, [6, 1, 0, 2]),
+        table("phase,loss_db", DEGREES, DECIBELS),
+        table("Phase [rad],|S21|", np.radians(DEGREES), LINEAR),
+        table("phaseDeg,transmittance", DEGREES, np.square(LINEAR)),
+        table("# phase_deg S21dB", DEGREES, DECIBELS, delimiter=" "),
+        table("Unit cell, 28 GHz\n\nphase,magnitude\n(deg),(dB)", DEGREES, DECIBELS),
+        table("Phase (°)   Insertion loss (dB)", DEGREES, [6, 1, 0, 2], delimiter="  "),
+        table("Phase (Grad);Betrag", DEGREES, LINEAR, delimiter=";").replace(".", ","),
+        table("phase,amplitude", ["0°", "90 deg", 180, 270], ["-6 dB", -1, 0, -2]),
+        table(
+            ",bias,phase,S11_dB,S21_dB,note", range(4), [5] * 4, DEGREES, [-9] * 4, DECIBELS, "ab c"
+        ),
+        table(
+            'Freq [GHz],Theta [deg],"mag(S(2,1)) []","ang_deg(S(2,1)) [deg]"',
+            *([28] * 4, [0] * 4, LINEAR, DEGREES),
+        ),
+    ],
+)
+def test_columns_are_found_by_their_headers(load, text):
+    np.testing.assert_allclose(load(text), [DEGREES, DECIBELS], atol=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_variables_sheets_and_complex_responses(tmp_path):
+    response = LINEAR * np.exp(1j * np.radians([0, 90, 179, -90]))
+    savemat(tmp_path / "a.mat", {"amp_dB": DECIBELS, "phase_deg": DEGREES, "bias": [1, 2, 3, 4]})
+    rows = [["phase (deg)", "gain (dB)"], *zip(DEGREES, DECIBELS, strict=True)]
+    save_workbook(tmp_path / "a.xlsx", notes=[["Measured twice"]], cell=rows)
+    for name in ("a.mat", "a.xlsx"):
+        np.testing.assert_allclose(load_atom_table(tmp_path / name), [DEGREES, DECIBELS])
+    np.savez(tmp_path / "a.npz", S21=response, S11=response / 9)
+    (tmp_path / "a.csv").write_text(table("re(S21),im(S21)", response.real, response.imag))
+    for name in ("a.npz", "a.csv"):
+        expected = [[0, 90, 179, -90], DECIBELS]
+        np.testing.assert_allclose(load_atom_table(tmp_path / name), expected, atol=1e-12)
+
+
+def test_a_column_that_counts_up_is_no_label(load):
+    phases, levels = load(table("phase_deg,amplitude_db", range(360), [-1] * 360))
+    assert phases.tolist() == list(range(360))
+    assert (levels == -1).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "key"),
+    [
+        (table("", DEGREES, DECIBELS), "atom.phase_column"),
+        (table("phase,dB", np.radians(DEGREES), DECIBELS), "atom.phase_unit"),
+        (table("phase,transmission", DEGREES, LINEAR), "atom.amplitude_unit"),
+    ],
+)
+def test_a_guess_is_said(load, text, key):
+    with pytest.warns(UserWarning, match=f"Assumed.*{key}"):
+        np.testing.assert_allclose(load(text), [DEGREES, DECIBELS], atol=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("phase", "amplitude"), [("c", "a"), (3, 1)])
+def test_keys_name_what_the_headers_do_not(load, phase, amplitude):
+    text = table("a,b,c", [6, 1, 0, 2], [1, 2, 4, 8], np.radians(DEGREES))
+    with pytest.raises(InputError, match=r"1 'a', 2 'b', 3 'c'.*atom\.phase_column"):
+        load(text)
+    units = {"phase_unit": "rad", "amplitude_unit": "loss_db"}
+    found = load(text, phase_column=phase, amplitude_column=amplitude, **units)
+    np.testing.assert_allclose(found, [DEGREES, DECIBELS])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("phase,dB\n0,n/a\n90,-1\n180,-2\n", r"atom\.csv: Line 2"),
+        ("phase,dB\n0\n90,-1\n180,-2\n", "Line 2"),
+        ("phase,dB\nlow,high\n90,-1\n180,-2\n", "Line 2"),
+        ("phase,dB\n0,-1\n90,NaN\n180,-2\n", "Line 3"),
+        ("0,low\n90,-1\n180,-2\n", "Line 1"),
+        ("phase,dB\n0,-1,5\n90,-1,25\n", "Line 2 has 3 values"),
+        ("phase_deg,dB\n0,-1\n1.5 rad,-1\n180,-2\n", "mixes degrees and radians"),
+        (table("phase,linear", DEGREES, DECIBELS), "Line 2.*negative"),
+        (table("phase_rad,dB", DEGREES, DECIBELS), "like degrees"),
+        (table("phase,gain_db", DEGREES, [0, 1.5, 2.8, 1.2]), "would amplify.*loss_db"),
+        (table("phase,gain_db", DEGREES, [0, 0.2, 0.3, 0.1]), "would amplify"),
+        (table("phase,magnitude", DEGREES, [1, 1.5, 0.5, 1]), "would amplify"),
+        (table("", DEGREES, [1, 0.6, 0, 0.7]), "atom.amplitude_unit"),
+        (table("", DECIBELS, DEGREES), "second column looks like the phases"),
+        (table("phase,amplitude (%)", DEGREES, [90, 80, 70, 60]), "not clear"),
+        (table("phase,dB,mag", DEGREES, DECIBELS, LINEAR), "'dB' and 'mag' fit alike"),
+        (table("Freq,phase,dB", [27, 27, 28, 28], DEGREES, DECIBELS), "one frequency"),
+        (table("Frequency / GHz,dB", [26, 27, 28, 29], DECIBELS), "cannot be told"),
+    ],
+)
+def test_what_could_be_misread_is_refused(load, text, message):
+    with pytest.raises(InputError, match=message):
+        load(text)
+
+
+def amplitudes(layer, degrees):
+    return layer.double().response(torch.tensor(degrees).double().deg2rad()).abs().tolist()
+
+
+def test_a_null_stays_a_null_and_does_not_spread(load):
+    layer = TableLayer(1, *load(table("phase_deg,magnitude", DEGREES, [1, 0.6, 0, 0.7])))
+    assert amplitudes(layer, DEGREES) == pytest.approx([1, 0.6, 0, 0.7], abs=1e-9)
+    assert 0.15 < amplitudes(layer, [135])[0] < 0.45
+
+
+def test_a_layer_amplifies_only_when_asked_to():
+    with pytest.raises(InputError, match="allow_gain"):
+        TableLayer(1, DEGREES, [0, 2, -1, -1])
+    with pytest.warns(UserWarning, match="cut to 1"):
+        assert max(amplitudes(TableLayer(1, DEGREES, [0, 0.1, -1, -1]), range(360))) < 1 + 1e-12
+    active = TableLayer(1, DEGREES, [0, 20 * math.log10(2), -1, -1], allow_gain=True)
+    assert amplitudes(active, [90]) == pytest.approx([2])
+
+
+def test_tables_on_the_command_line(run, tmp_path):
+    (tmp_path / "a.csv").write_text(table('x,"S(2,1) [a.u.]"', DEGREES, [1, 2, 0, 0.5]))
+    keys = ["atom.phase_column=1", "atom.amplitude_column=S(2,1) [a.u.]", "atom.allow_gain=true"]
+    arguments = ["atom=table", "atom.file=a.csv", "atom.amplitude_unit=linear", *keys]
+    folder, output = run("train", "a", "schemes=[gp_random]", *arguments)
+    stored = results(folder)
+    assert "amplitudes of 0 to 2" in output
+    assert stored["config"]["atom"]["amplitude_db"] == pytest.approx(
+        [0, 6.0206, -300, -6.0206], 1e-4
+    )
+
+    # Format 1 could hold such a table without the key.
+    del stored["config"]["atom"]["allow_gain"]
+    (folder / "results.json").write_text(json.dumps(stored))
+    later = ["run=a", "schemes=[gp_random]", "errors.phase_std_deg=0"]
+    again, output = run("evaluate", "b", *later, scenario=[])
+    assert "atoms that amplify" in output
+    assert results(again)["robustness"]["gp_random"]["phase_errors"] == pytest.approx(
+        stored["schemes"]["gp_random"]["min_rate"], rel=1e-4
+    )
