@@ -1,10 +1,13 @@
+import importlib
 import sys
+import textwrap
 
 import matplotlib
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+from reference import TINY_RUN
 
 from simtorch.experiments import board, tools
 
@@ -37,3 +40,35 @@ def command(monkeypatch, capsys, tmp_path, request):
         return code, captured.out + captured.err + message
 
     return run
+
+
+@pytest.fixture
+def run(command, tmp_path):
+    """Runs a command on a tiny scenario into a named folder. Returns it and the output."""
+
+    def succeed(name, folder, *arguments, scenario=TINY_RUN):
+        code, output = command(name, *scenario, *arguments, f"hydra.run.dir={folder}")
+        assert code == 0, output
+        return tmp_path / folder, output
+
+    return succeed
+
+
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    """Saves a user's module in the working folder, as a new process would find it."""
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    names = set()
+
+    def forget():
+        importlib.invalidate_caches()
+        for name in names:
+            sys.modules.pop(name, None)
+
+    def save(name, text):
+        (tmp_path / f"{name}.py").write_text(textwrap.dedent(text))
+        names.add(name)
+        forget()
+
+    yield save
+    forget()

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pytest
 import reference
-from reference import TINY_RUN, results
+from reference import TINY_RUN, contents, results
 from scipy.io import loadmat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -16,22 +16,6 @@ from simtorch.channels import Rayleigh
 from simtorch.experiments.folder import RunFolder
 
 CHANNELS = Rayleigh().sample(SIMStack(2, 4).geometry, 2, 6, seed=5).numpy()
-
-
-@pytest.fixture
-def run(command, tmp_path):
-    """Runs a command on a tiny scenario into a named folder. Returns it and the output."""
-
-    def succeed(name, folder, *arguments, scenario=TINY_RUN):
-        code, output = command(name, *scenario, *arguments, f"hydra.run.dir={folder}")
-        assert code == 0, output
-        return tmp_path / folder, output
-
-    return succeed
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_stored_solutions_give_the_reported_rates(run):
@@ -245,6 +229,14 @@ def test_config_files_saved_on_windows(run, tmp_path, encoding):
         ("L=two", "whole number"),
         ("L=1,2", "Add -m"),
         ("L", "Cannot parse"),
+        ("power_dbm=10,5", "takes a point: power_dbm=10.5"),
+        ("hardware.frequency_hz=28", "in hertz"),
+        ("atom.file=x.csv", "belongs to atom=table"),
+        ("+atom.file=x.csv", "belongs to atom=table"),
+        ("atom.steepness=2", "belongs to atom=formula"),
+        ("channel.k_factor_db=3", "belongs to channel=rician"),
+        ("+channel.spread_deg=3", "belongs to channel=local_scattering"),
+        ("channel.file=h.npy K=2 M=4 channel.index=1", "Mark it I"),
         ("M=35", "shape=[5,7]"),
         ("M=40000", "16384"),
         ("K=5 N=4", "N=4"),
@@ -314,14 +306,16 @@ def test_a_newer_format_is_refused(run, command):
     assert "Upgrade" in command("evaluate", "run=a")[1]
 
 
-def test_export_gives_integer_levels(run, command):
+def test_export_gives_the_levels(run, command):
     folder, _ = run("train", "a", "bits=3", "schemes=[joint,gp_gda_continuous]")
     assert command("export", "a")[0] == 0
     stored, mat = (
         np.load(folder / "solutions" / "joint.npz"),
         loadmat(folder / "export" / "run.mat", simplify_cells=True),
     )
-    assert mat["joint"]["levels"].dtype == np.uint16
+    # MATLAB would round 2*pi*levels/2^bits to an integer type.
+    assert mat["joint"]["levels"].dtype == mat["joint"]["status"].dtype == float
+    np.testing.assert_allclose(mat["joint"]["radiated_w"], stored["power_w"] * 10**0.5)
     np.testing.assert_allclose(mat["joint"]["levels"] * math.tau / 8, stored["phases"])
     np.testing.assert_array_equal(mat["H"], np.load(folder / "channels.npy"))
     levels = np.loadtxt(folder / "export" / "joint_levels.csv", int, delimiter=",", skiprows=1)

@@ -16,12 +16,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from simtorch.experiments import hydra_setup, sweep
+from simtorch.experiments.arguments import for_hydra
 from simtorch.experiments.config import CONF, Config
 from simtorch.experiments.console import explanation, notices, plain_errors
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.learn import learn_run
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
+from simtorch.experiments.storage import refuse_links
 from simtorch.experiments.stored import StoredRun
 
 ALL_THREADS = torch.get_num_threads()
@@ -61,12 +63,7 @@ def _learn(values: DictConfig) -> None:
 
 def _launch(task: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the message can be ours
-    sweeping = bool({"-m", "--multirun"} & set(sys.argv))
-    arguments = [hydra_setup.quoted(argument, sweeping) for argument in sys.argv[1:]]
-    # Hydra's parser wants the overrides in one piece, so -m may not stand between them.
-    sys.argv[1:] = sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))  # so that _target_ finds a user's module
+    sys.argv[1:] = for_hydra(sys.argv[1:])
     with plain_errors(), hydra_setup.translated_errors():
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()
 
@@ -78,6 +75,7 @@ def _task(command: str, values: DictConfig) -> None:
         with notices(), hydra_setup.translated_errors():
             if sweeping:
                 print(f"\n== {folder.name} ==", flush=True)
+                refuse_links(folder.parent, [folder.name], deep=False)
             _execute(command, values, RunFolder(folder), sweeping)
     except KeyboardInterrupt as interrupt:
         key, path = ("sweep", settings.sweep.dir) if sweeping else ("run", str(folder))

@@ -2,10 +2,13 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
+import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from simtorch.errors import InputError, check_choice, check_integer, check_number, suggestion
@@ -34,6 +37,7 @@ SECTION_KEYS = {
     "learn": ["model", "loss", "iterations", "batch_size", "lr", "checkpoint_every"],
     "figure": ["name", "x", "y", "log_y", "only", "same_runs_as"],
 }
+NAMING_CODE = ("_target_", "objective")
 UNRECORDED = ("threads", "figure", "learn")  # they do not bear on a run's results
 
 
@@ -84,6 +88,7 @@ class Config:
         for name, options in values["solvers"].items():
             if not isinstance(options, Mapping):
                 raise InputError(f"solvers.{name} is a section. Set solvers.{name}.OPTION=VALUE.")
+        values = with_nulls(values)
         config = cls(**values)
         mode = check_choice("mode", config.mode, [m for c, m in DEFAULT_SCHEMES if c == command])
         config._check_numbers()
@@ -125,6 +130,51 @@ class Config:
 
 def defaults() -> dict[str, Any]:
     """The values of a command without arguments."""
+    return deepcopy(_defaults())
+
+
+@cache
+def group_keys() -> dict[str, dict[str, Any]]:
+    """The keys that come with a choice of channel or atom: for each, its values by choice."""
+    keys: dict[str, dict[str, Any]] = {}
+    for path in sorted([*CONF.glob("channel/*.yaml"), *CONF.glob("atom/*.yaml")]):
+        for key, value in yaml.safe_load(path.read_text("utf-8")).items():
+            if key not in ("defaults", "_target_"):
+                keys.setdefault(f"{path.parent.name}.{key}", {})[path.stem] = value
+    return keys
+
+
+def usual_values() -> dict[str, Any]:
+    """The default of every dotted key, also of those that come with another choice."""
+    of_groups = {key: next(iter(values.values())) for key, values in group_keys().items()}
+    return of_groups | flattened(defaults())
+
+
+def refuse_other_group(key: str) -> None:
+    """Explains a key that would be known with another choice of channel or atom."""
+    if key in group_keys():
+        group = key.partition(".")[0]
+        first, *_ = choices = [f"{group}={choice}" for choice in group_keys()[key]]
+        raise InputError(
+            f"{key} belongs to {' or '.join(choices)}. Add {first}, or in an experiment file the "
+            f"line '{first.replace('=', ': ')}', with '{key}: ...' below it."
+        )
+
+
+def with_nulls(values: Mapping[str, Any]) -> dict[str, Any]:
+    """With Python's None as null, for those of our keys that may be null."""
+    nullable = {"bits"} | {key for key, value in usual_values().items() if value is None}
+
+    def mapped(key: str, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: mapped(f"{key}.{name}", part) for name, part in value.items()}
+        return None if key in nullable and value in ("None", "none") else value
+
+    return {key: mapped(key, value) for key, value in values.items()}
+
+
+@cache
+def _defaults() -> dict[str, Any]:
     groups = {"channel": "rayleigh", "atom": "ideal"}
     chosen = {
         group: OmegaConf.load(CONF / group / f"{name}.yaml") for group, name in groups.items()

@@ -1,7 +1,6 @@
 """Regenerating the paper's figures."""
 
 import os
-import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -12,6 +11,8 @@ import yaml
 
 from simtorch.errors import InputError, check_choice
 from simtorch.experiments.config import CONF
+from simtorch.experiments.storage import copy_file, refuse_links
+from simtorch.experiments.targets import keep_children_out
 
 QUICK = (
     *("realizations=12", "effort=0.1"),
@@ -37,10 +38,13 @@ def make_figures(out: Path, names: Sequence[str], overrides: Sequence[str]) -> N
     parallel = find_spec("hydra_plugins") and find_spec("hydra_plugins.hydra_joblib_launcher")
     if parallel and not any(override.startswith("hydra/launcher") for override in overrides):
         overrides = ["hydra/launcher=joblib", *overrides]
+    keep_children_out()
+    refuse_links(out, ["runs"], deep=False)
     failed = []
     for name in names:
         figure = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text("utf-8"))["figure"]
         runs = out / "runs" / figure.get("same_runs_as", name)
+        refuse_links(runs.parent, [runs.name], deep=False)
         command = [sys.executable, "-m", "simtorch", "train", f"experiment={name}"]
         print(f"\n==== {name} ====", flush=True)
         if subprocess.run(
@@ -49,6 +53,6 @@ def make_figures(out: Path, names: Sequence[str], overrides: Sequence[str]) -> N
             failed.append(name)
             continue
         for suffix in SUFFIXES:
-            shutil.copyfile(runs / f"{name}{suffix}", out / f"{name}{suffix}")
+            copy_file(runs / f"{name}{suffix}", out / f"{name}{suffix}")
     if failed:
         raise InputError(f"{', '.join(failed)} failed; see above. The others are in {out}.")

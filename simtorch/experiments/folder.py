@@ -6,18 +6,24 @@ A chunk is a small folder of the same layout. So one routine joins chunks into a
 import json
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from simtorch.errors import InputError
-from simtorch.experiments.config import defaults, flattened
-from simtorch.experiments.storage import Rows, write_json, write_npy, write_npz
+from simtorch.experiments.config import flattened, usual_values
+from simtorch.experiments.storage import (
+    Rows,
+    locked,
+    refuse_links,
+    write_json,
+    write_npy,
+    write_npz,
+)
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
@@ -26,6 +32,16 @@ IMMATERIAL = ("format", "config.chunk_size", "config.device")  # these only chan
 OUR_NAMES = (
     *("results.json", "channels.npy", "solutions", "history", "bounds.npz", "chunks"),
     *("tensorboard", "checkpoint.pt", "report.json", "sweep.json"),
+)
+WRITTEN_INTO = (
+    ".lock",
+    ".busy",
+    "solutions",
+    "history",
+    "chunks",
+    "replaced",
+    "tensorboard",
+    ".tensorboard.tmp",
 )
 
 
@@ -45,11 +61,8 @@ class RunFolder:
         """Holds the folder for the run that ``identity`` describes, unless it is another's."""
         self._refuse_other(identity)
         self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"Another process uses {self.path}. Let it end.") from None
-        with lock:
+        refuse_links(self.path, WRITTEN_INTO)
+        with locked(self.path):
             self._refuse_other(identity)
             if not (self.path / "config.json").exists():
                 write_json(self.path / "config.json", {"format": FORMAT, **identity})
@@ -92,7 +105,17 @@ class RunFolder:
                 results["config"][key]
             for figures in results["schemes"].values():
                 float(figures["min_rate"])
+            self.check_names([*results["schemes"], *results["config"]["schemes"]])
         return results
+
+    def check_names(self, schemes: Iterable[str]) -> None:
+        """Refuses stored names of schemes that would be paths, since files are named for them."""
+        for name in schemes:
+            if not name.isidentifier():
+                raise InputError(
+                    f"{self.path} has a scheme {name!r}, and such a name can only hold letters, "
+                    "digits and underscores. The folder has been edited. Ask for the original."
+                )
 
     def has(self, name: str) -> bool:
         """Whether the folder holds that file."""
@@ -195,7 +218,7 @@ class RunFolder:
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
     """The keys in which two identities differ. One that a folder predates was at its default."""
     old, new = flattened(stored), flattened(json.loads(json.dumps(wanted)))
-    usual = flattened(defaults(), "config.")
+    usual = flattened(usual_values(), "config.")
     return [
         key
         for key in old | new

@@ -15,6 +15,7 @@ from simtorch.experiments.baselines import compared
 from simtorch.experiments.config import defaults, flattened
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.plots import Row, plot_curves
+from simtorch.experiments.reuse import edited, stored_code
 from simtorch.experiments.storage import write_csv
 from simtorch.experiments.style import UNDRAWN
 from simtorch.metrics import fairness
@@ -90,6 +91,12 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
             warnings.warn(f"Left out: {error}", stacklevel=1)
     if not runs:
         raise InputError(f"{path} holds no finished run. Give the folder of a sweep.")
+    for section in edited(*map(stored_code, runs)):
+        warnings.warn(
+            f"The runs in {path} were made with different versions of the code of {section}. "
+            "Repeat the sweep with all its values.",
+            stacklevel=1,
+        )
     return runs
 
 

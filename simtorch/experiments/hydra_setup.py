@@ -1,34 +1,26 @@
-"""Making Hydra take what people type and save: any path, and config files from Windows."""
+"""Making Hydra take config files as people write them, and explaining its complaints."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 import yaml
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from simtorch.errors import InputError, suggestion
-from simtorch.experiments.config import defaults, flattened, unknown_key
+from simtorch.experiments.config import defaults, flattened, refuse_other_group, unknown_key
 from simtorch.experiments.sweep import point_name
 from simtorch.files.text import decode_text
 
-PATH_KEYS = (
-    "channel.file",
-    "channel.covariance",
-    "atom.file",
-    "run",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-)
-TEXT_KEYS = ("channel.variable", "figure.name")
+GROUPS = ("channel", "atom", "hydra/launcher")
+WITH_DOTTED_KEYS = ("hydra.sweeper.params", "figure.only")
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -49,6 +41,10 @@ class FileConfigSource(file_config_source.FileConfigSource):
         header = self._get_header_dict(text)
         if path.parent.name == "experiment" and not header.get("package"):
             header["package"] = "_global_"
+        if header.get("package") == "_global_" and isinstance(config, DictConfig):
+            config = OmegaConf.create(
+                _as_overlay(cast(dict[Any, Any], OmegaConf.to_container(config)))
+            )
         return ConfigResult(
             config=config, path=self.full_path(), provider=self.provider, header=header
         )
@@ -58,23 +54,6 @@ def register() -> None:
     """Installs the config source and the resolver. Worker processes need them too."""
     SourcesRegistry.instance().types["file"] = FileConfigSource
     OmegaConf.register_new_resolver("sweep_point", point_name, replace=True)
-
-
-def quoted(argument: str, sweeping: bool) -> str:
-    """A command-line argument, with a path in the quotes that Hydra's grammar needs."""
-    key, _, value = argument.partition("=")
-    name = key.lstrip("+")
-    if name in TEXT_KEYS and not value.isascii() and value[0] not in "'\"[":
-        return f"{key}={_in_quotes(value)}"
-    if (
-        name not in PATH_KEYS
-        or value in ("", "null")
-        or (value[0] == value[-1] and value[0] in "'\"")
-    ):
-        return argument
-    several = sweeping and not name.startswith("hydra.") and not os.path.lexists(value)
-    paths = value.split(",") if several else [value]
-    return f"{key}={','.join(_in_quotes(os.path.expanduser(path)) for path in paths)}"  # noqa: PTH111
 
 
 @contextmanager
@@ -105,14 +84,46 @@ def _translated(error: Exception) -> InputError:
             f"Choose from: {', '.join(error.options)}.{extra}"
         )
     if match := re.match(r"Could not override '([^']*)'", text):
+        refuse_other_group(match[1])
         return unknown_key(match[1], [*flattened(defaults()), "channel", "atom", "experiment"])
     if match := re.match(r"Ambiguous value for argument '(.*)'", text):
+        decimal = re.fullmatch(r"(.*=-?\d+),(\d[\de+-]*)", match[1])
+        point = f" A decimal takes a point: {decimal[1]}.{decimal[2]}." if decimal else ""
         return InputError(
-            f"{match[1]} has several values. Add -m to sweep them, or write a list as [a,b]."
+            f"{match[1]} has several values.{point} Add -m to sweep them, or write a list as [a,b]."
         )
     cause = f" {str(error.__cause__).splitlines()[0]}" if str(error.__cause__ or "") else ""
     return InputError(text.splitlines()[0] + cause)
 
 
-def _in_quotes(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+def _as_overlay(values: dict[Any, Any]) -> dict[Any, Any]:
+    """An experiment's keys, which may be spelt as on the command line."""
+    chosen = {key: values[key] for key in GROUPS if isinstance(values.get(key), str)}
+    nested = _nested({key: value for key, value in values.items() if key not in chosen})
+    if chosen:
+        listed = nested.get("defaults", [])
+        own = [] if "_self_" in listed else ["_self_"]
+        # Hydra wants overrides at the end of the list.
+        first = [entry for entry in listed if "override" not in str(entry)]
+        last = [entry for entry in listed if entry not in first]
+        last += [{f"override /{group}": name} for group, name in chosen.items()]
+        nested["defaults"] = [*first, *own, *last]
+    return nested
+
+
+def _nested(values: dict[Any, Any], prefix: str = "") -> dict[Any, Any]:
+    """With each dotted key as sections within sections."""
+    nested: dict[Any, Any] = {}
+    for key, value in values.items():
+        if isinstance(key, str) and "." in key:
+            key, _, rest = key.partition(".")
+            value = {rest: value}
+        earlier = nested.get(key, {})
+        sections = isinstance(value, dict) and isinstance(earlier, dict)
+        if key in nested and not (sections and earlier.keys().isdisjoint(value)):
+            raise InputError(f"The experiment file sets a key of {prefix}{key} twice. Keep one.")
+        nested[key] = earlier | value if sections else value
+    for key, value in nested.items():
+        if isinstance(value, dict) and f"{prefix}{key}" not in WITH_DOTTED_KEYS:
+            nested[key] = _nested(value, f"{prefix}{key}.")
+    return nested

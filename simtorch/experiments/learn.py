@@ -1,5 +1,6 @@
 """Training a network from channels to phases, and comparing it with the solvers."""
 
+import logging
 import pickle
 import time
 from collections.abc import Callable
@@ -12,7 +13,8 @@ from tqdm import tqdm
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
-from simtorch.experiments import baselines, report
+from simtorch.experiments import baselines, report, reuse
+from simtorch.experiments.config import defaults
 from simtorch.experiments.folder import FORMAT, RunFolder
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.storage import atomic, write_json
@@ -26,6 +28,8 @@ from simtorch.power import max_min_power
 from simtorch.solvers import Problem, Solution, solve
 from simtorch.solvers.plan import LEAST_EFFORT
 from simtorch.solvers.policy import confidence
+
+log = logging.getLogger(__name__)
 
 LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
     "max_min": lambda gains, snr: max_min_loss(gains, snr, 1.0),
@@ -47,11 +51,14 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
     data = _Data(scenario)
     torch.manual_seed(config.seed)
     stack = copied(scenario.stack).requires_grad_()
-    model = from_target("learn.model", options["model"], given=3)(stack, scenario.link.snr, 1.0)
+    make_model = from_target("learn.model", options["model"], 3, defaults()["learn"]["model"])
+    model = make_model(stack, scenario.link.snr, 1.0)
     model.to(stack._feed.pairs)
 
     recorded = config.recorded() | {"learn": options}
     with folder.claim({"command": "learn", "config": recorded, "data": scenario.fingerprint()}):
+        reuse.set_aside_stale(folder, reuse.code_of(config, config.schemes, learning=True))
+        reuse.announce(folder, folder.has("report.json"))
         if not folder.has("report.json"):
             _train(model, scenario, data, folder)
             rows = _compare(model.eval(), scenario, data.test)
@@ -161,6 +168,7 @@ def _resume(folder: RunFolder, parts: dict[str, Any]) -> int:
         except (RuntimeError, pickle.UnpicklingError) as error:
             raise ValueError from error
         torch.set_rng_state(checkpoint["random"])
+        log.info("Reusing the checkpoint of iteration %d in %s.", checkpoint["iteration"], path)
         return int(checkpoint["iteration"])
 
 
@@ -193,6 +201,7 @@ def _compare(model: nn.Module, scenario: Scenario, channels: Tensor) -> dict[str
             "seconds_per_channel": min(times) / len(channels),
         }
 
+    scenario.warm_up(["joint", *config.schemes])
     rows = {"learned": measure(learned, TIMING_REPEATS)}
     # The least effort that takes at least as long, so that the solver is never short of time.
     effort = LEAST_EFFORT

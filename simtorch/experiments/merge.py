@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from simtorch.errors import InputError
-from simtorch.experiments import report
+from simtorch.experiments import report, reuse
 from simtorch.experiments.folder import RunFolder, differences
 from simtorch.experiments.run import finish
 from simtorch.physics.geometry import layer_shapes
@@ -26,6 +26,11 @@ def merge(paths: Sequence[Path], out: Path) -> None:
                 f"{folder.path} and {folders[0].path} are no shards of one run: they differ in "
                 f"{', '.join(key.removeprefix('config.') for key in differing)}."
             )
+    codes = list(map(reuse.stored_code, folders))
+    if edited := reuse.edited(*codes):
+        raise InputError(
+            f"The code of {edited[0]} was not the same for all shards. Repeat their commands."
+        )
     if config["mode"] != "instantaneous" or sorted(numbers) != list(range(config["shards"])):
         raise InputError(
             f"Merging needs each of the shards 0 to {config['shards'] - 1} of an instantaneous "
@@ -34,6 +39,8 @@ def merge(paths: Sequence[Path], out: Path) -> None:
 
     config["shards"], target = 1, RunFolder(out)
     with target.claim(identity):
+        reuse.set_aside_stale(target, codes[0])
+        reuse.announce(target, target.finished)
         if not target.finished:
             target.join([folders[numbers.index(n)] for n in range(len(numbers))], config["schemes"])
             finish(
@@ -49,4 +56,5 @@ def _identity(folder: RunFolder) -> dict[str, Any]:
     identity = folder.read_json("config.json")
     with folder.reading("config.json"):
         config = identity["config"] | {"shard": 0}
+        folder.check_names(config["schemes"])
         return {"command": identity["command"], "config": config, "data": identity["data"]}

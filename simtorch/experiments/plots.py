@@ -17,7 +17,15 @@ from simtorch.experiments.baselines import compared
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.report import number
 from simtorch.experiments.storage import atomic
-from simtorch.experiments.style import AXIS_LABELS, COLUMN_INCHES, LOOKS, RC, UNDRAWN, look
+from simtorch.experiments.style import (
+    AXIS_LABELS,
+    COLUMN_INCHES,
+    LOOKS,
+    RC,
+    UNDRAWN,
+    look,
+    verbatim,
+)
 from simtorch.physics.geometry import Shape
 
 Row = dict[str, Any]
@@ -44,7 +52,8 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
         axes.bar_label(drawn, [number(value)], padding=3)
     config = results["config"]
     title = (
-        ", ".join(f"${key}$ = {config[key]}" for key in "LMK") + f", {config['power_dbm']:g} dBm"
+        ", ".join(f"${key}$ = {verbatim(config[key])}" for key in "LMK")
+        + f", {config['power_dbm']:g} dBm"
     )
     axes.set(title=f"{config['mode'].capitalize()} CSI, {title}", xlabel=AXIS_LABELS["min_rate"])
     axes.invert_yaxis()
@@ -91,8 +100,11 @@ def plot_curves(
             points = [row for row in inside if row["scheme"] == scheme and row.get(y) is not None]
             if points:
                 _draw_line(axes, points, x, y, [row[x] for row in rows])
-        title = ", ".join(f"{key} = {value}" for key, value in zip(panels, setting, strict=True))
-        axes.set(title=title, xlabel=AXIS_LABELS.get(x, x), ylabel=AXIS_LABELS.get(y, y))
+        title = ", ".join(
+            f"{verbatim(key)} = {verbatim(value)}"
+            for key, value in zip(panels, setting, strict=True)
+        )
+        axes.set(title=title, xlabel=AXIS_LABELS.get(x, verbatim(x)), ylabel=AXIS_LABELS.get(y, y))
         axes.set_yscale("log" if log_y else "linear")
         if len(ys) == 1 or columns == 1:
             axes.label_outer()
@@ -116,7 +128,7 @@ def _draw_line(axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any]
         labels = list(dict.fromkeys(every_x))
         points = sorted(points, key=lambda row: labels.index(row[x]))
         places = [labels.index(row[x]) for row in points]
-        axes.set_xticks(range(len(labels)), ["null" if v is None else str(v) for v in labels])
+        axes.set_xticks(range(len(labels)), list(map(verbatim, labels)))
     style = look(points[0]["scheme"])
     values = np.array([row[y] for row in points])
     errors = np.array([row.get(f"{y}_ci95") or 0 for row in points])

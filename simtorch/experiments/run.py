@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from simtorch.errors import InputError
-from simtorch.experiments import baselines, board, report, summary
+from simtorch.experiments import baselines, board, report, reuse, summary
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.plots import plot_comparison
 from simtorch.experiments.robustness import robustness
@@ -19,6 +19,7 @@ from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.storage import write_json, write_npy, write_npz
 from simtorch.experiments.stored import StoredRun
 from simtorch.solvers import Solution, gda
+from simtorch.solvers.prepare import run_scheme
 from simtorch.solvers.problem import Progress
 from simtorch.solvers.schemes import Scheme
 
@@ -31,15 +32,22 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
     taken = [name for name in config.schemes if stored and name in stored.schemes]
     to_solve = [name for name in config.schemes if name not in taken]
     scenario.check_schemes(to_solve)
+    code = reuse.code_of(config, to_solve)
+    if stored:
+        reuse.announce_taken(stored.folder, taken, code)
     data = stored.fingerprint if stored else scenario.fingerprint()
     identity = {"command": command, "config": config.recorded(), "data": data}
     if config.mode == "instantaneous" and not folder.has("config.json"):
         _check_disk(scenario, folder)
 
     with folder.claim(identity):
+        reuse.set_aside_stale(folder, code)
+        reuse.announce(folder, folder.finished)
         if not folder.finished:
             solve = _solve_chunks if config.mode == "instantaneous" else _solve_policies
-            solve(scenario, folder, to_solve)
+            missing = [name for name in to_solve if not _done(folder, name)]
+            scenario.warm_up(missing)
+            solve(scenario, folder, missing)
             extras = {}
             if stored:
                 stored.copy(taken, folder)
@@ -114,11 +122,10 @@ def _solve_policies(scenario: Scenario, folder: RunFolder, schemes: list[str]) -
     with _progress_bar(len(schemes) + 1) as task:
         for name in schemes:
             with task(name, 1) as progress:
-                if not _done(folder, name):
-                    scheme, options = scenario.scheme(name)
-                    start = time.perf_counter()
-                    solution = scheme(replace(problem, progress=progress), **options)
-                    folder.write_solution(name, solution, time.perf_counter() - start)
+                scheme, options = scenario.scheme(name)
+                start = time.perf_counter()
+                solution = run_scheme(scheme, replace(problem, progress=progress), options)
+                folder.write_solution(name, solution, time.perf_counter() - start)
         with task("baselines", 1) as progress:
             rates = baselines.for_fading(replace(problem, progress=progress))
             write_npz(folder.path / "bounds.npz", {name: [rate] for name, rate in rates.items()})

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,12 +14,14 @@ from torch import Tensor
 
 from simtorch.channels import ChannelModel, load_atom_table, load_channels
 from simtorch.channels.draws import Draws
+from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError, check_choice, check_options
-from simtorch.experiments.config import Config, defaults, shard_range
-from simtorch.experiments.targets import from_target, located
-from simtorch.metrics.instantaneous import power_gains
+from simtorch.experiments.config import Config, defaults, refuse_other_group, shard_range
+from simtorch.experiments.targets import from_target, is_ours, located
+from simtorch.experiments.warm_up import warm_up
 from simtorch.nn import SIMStack
-from simtorch.solvers import exhaustive, prepare
+from simtorch.nn.atoms import checked_levels
+from simtorch.solvers import exhaustive, notices, prepare
 from simtorch.solvers.policy import StatisticalProblem
 from simtorch.solvers.problem import Link, Progress, check_range, check_working_memory
 from simtorch.solvers.schemes import SCHEMES, Scheme, find_scheme
@@ -30,7 +31,15 @@ log = logging.getLogger(__name__)
 
 DEFAULT_REALIZATIONS = 200
 FILE_KEYS = ("file", "variable", "axes", "index", "conjugate", "order")
-PLAUSIBLE_SNR_DB = (-30, 80)
+TABLE_KEYS = (
+    "file",
+    "phase_column",
+    "amplitude_column",
+    "phase_unit",
+    "amplitude_unit",
+    "allow_gain",
+)
+TABLE_LAYER = "simtorch.nn.TableLayer"
 
 
 class Scenario:
@@ -48,8 +57,9 @@ class Scenario:
     def __init__(self, config: Config, stored: Tensor | None = None) -> None:
         config = replace(config, atom=_with_table(config.atom))
         self.link = Link(config.power_dbm, config.noise_dbm, config.gain_dbi)
-        self.stack = _stack(config)
-        self.source = _source(config, self.stack) if stored is None else stored
+        with seeded(Draws(config.seed, range(1)), "scenario"):
+            self.stack = _stack(config)
+            self.source = _source(config, self.stack) if stored is None else stored
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
             total = _realizations_in_file(config, len(self.source))
@@ -74,7 +84,8 @@ class Scenario:
         if isinstance(self.source, Tensor):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
         geometry, config = self.stack.geometry, self.config
-        return self.source.sample(geometry, config.K, indices, config.seed, torch.complex128)
+        with seeded(Draws(config.seed, indices), "channels"):
+            return self.source.sample(geometry, config.K, indices, config.seed, torch.complex128)
 
     def fingerprint(self) -> str | None:
         """A hash of the data that the config only names."""
@@ -119,6 +130,10 @@ class Scenario:
             options["objective"] = located(options["objective"])
         return find_scheme(self.config.mode, located(target) if target else name, options), options
 
+    def warm_up(self, names: list[str]) -> None:
+        """Makes the times of those schemes comparable."""
+        warm_up((self.scheme(name)[0] for name in names), self.config.mode, self.config.K)
+
     def check_schemes(self, names: list[str]) -> None:
         """Lets each of our own schemes check its options, by stopping it as it starts to work."""
         config, first = self.config, self.indices[:1]
@@ -149,20 +164,13 @@ class Scenario:
         channels = self.channels(self.indices if from_file else next(self.chunks()))
         strengths = torch.cat([prepare.strengths(part, self.link) for part in channels.split(256)])
         check_range(self.stack, strengths)
-        snr_db = float(10 * strengths.mean().log10())
         log.info(
             "Channels [B, K, M] = %s, with a mean SNR of %.1f dB (P G |h|^2 / noise).",
             [len(self.indices), *channels.shape[1:]],
-            snr_db,
+            notices.mean_snr_db(strengths),
         )
-        if from_file and not PLAUSIBLE_SNR_DB[0] < snr_db < PLAUSIBLE_SNR_DB[1]:
-            gain_db = 10 * math.log10(float(power_gains(channels).mean()) + 1e-300)
-            warnings.warn(
-                f"A mean SNR of {snr_db:.0f} dB is implausible. The channels' mean gain is "
-                f"{gain_db:.0f} dB; it must include the path loss, once. If they are normalised to "
-                "unit power, scale them, or set noise_dbm to give the SNR that you mean.",
-                stacklevel=1,
-            )
+        notices.remark_on_snr(strengths, self.link)
+        notices.remark_on_idle_antennas(self.stack, self.config.K)
         if blocked := int((strengths == 0).sum()):
             warnings.warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
@@ -206,11 +214,11 @@ def _device(name: str) -> torch.device:
 
 def _source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
     for_model = {key: value for key, value in config.channel.items() if key not in FILE_KEYS}
-    make_model = from_target("channel", for_model)
-    path, *explanations = (config.channel[key] for key in FILE_KEYS)
     usual = defaults()["channel"]
+    make_model = from_target("channel", for_model, usual=usual)
+    path, *explanations = (config.channel.get(key) for key in FILE_KEYS)
     idle = FILE_KEYS if path is None else for_model
-    if ignored := [key for key in idle if config.channel[key] != usual.get(key)]:
+    if ignored := [key for key in idle if config.channel.get(key) != usual.get(key)]:
         fix = (
             "Give channel.file too"
             if path is None
@@ -218,7 +226,7 @@ def _source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
         )
         raise InputError(f"channel.{ignored[0]} would have no effect. {fix}, or leave the key out.")
     if path is not None:
-        options = dict(zip(FILE_KEYS[1:], explanations, strict=True))
+        options: dict[str, Any] = dict(zip(FILE_KEYS[1:], explanations, strict=True))
         return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)
     if not isinstance(model := make_model(), ChannelModel):
         raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
@@ -236,8 +244,16 @@ def _realizations_in_file(config: Config, available: int) -> int:
 
 def _with_table(atom: dict[str, Any]) -> dict[str, Any]:
     """The table's values in place of its file, so that a run folder is complete without it."""
-    if atom.get("file") is None:
+    rest = {key: value for key, value in atom.items() if key not in TABLE_KEYS}
+    target, gain = atom.get("_target_"), atom.get("allow_gain", False)
+    if atom.get("file") is not None:
+        if is_ours(target) and target != TABLE_LAYER:
+            refuse_other_group("atom.file")
+        options = {key: atom[key] for key in TABLE_KEYS[1:] if key in atom}
+        phase_deg, levels = load_atom_table(str(atom["file"]), **options)
+        rest["phase_deg"] = phase_deg.tolist()
+    elif target == TABLE_LAYER and "amplitude_db" in atom:
+        levels = checked_levels(atom["amplitude_db"], gain)
+    else:
         return atom
-    phase_deg, amplitude_db = load_atom_table(str(atom["file"]))
-    rest = {key: value for key, value in atom.items() if key != "file"}
-    return {**rest, "phase_deg": phase_deg.tolist(), "amplitude_db": amplitude_db.tolist()}
+    return rest | {"amplitude_db": levels.tolist()} | ({"allow_gain": True} if gain else {})

@@ -1,16 +1,25 @@
-"""Files that are either whole or absent, whenever the process dies."""
+"""Writing files that are whole or absent whenever the process dies, and only where they belong."""
 
 import csv
+import errno
 import json
 import os
+import re
+import shutil
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from filelock import FileLock, SoftFileLock, Timeout
+
+from simtorch.errors import InputError
+
+NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
 @dataclass(frozen=True)
@@ -28,13 +37,59 @@ def atomic(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
     draft = path.with_name(f".{path.name}.tmp")
     text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
-        with draft.open(mode, **text) as file:  # type: ignore[call-overload]
+        # Made anew, since a link in its place would lead the writing to any other file.
+        draft.unlink(missing_ok=True)
+        with draft.open(mode.replace("w", "x"), **text) as file:  # type: ignore[call-overload]
             yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def refuse_links(folder: Path, names: Iterable[str], deep: bool = True) -> None:
+    """Refuses to write where one of these entries, or if ``deep`` a folder in it, is a link."""
+    for path in (folder / name for name in names):
+        walk = os.walk(path) if deep else ()
+        inside = (Path(root, name) for root, folders, _ in walk for name in folders)
+        if link := next(filter(Path.is_symlink, chain([path], inside)), None):
+            raise InputError(
+                f"{link} is a link, so writing there could change files elsewhere. Remove the "
+                "link, or choose another output folder."
+            )
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Holds the folder against other processes."""
+    path = folder / ".lock"
+    try:
+        try:
+            lock = FileLock(path).acquire(timeout=0)
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, OSError) and error.errno not in NO_FLOCK:
+                raise
+            path = folder / ".busy"  # whose existence is then the lock
+            lock = SoftFileLock(path).acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"Another process uses {folder}. Let it end. If there is none, as after a crash on a "
+            f"file system without locks, delete {path}."
+        ) from None
+    with lock:
+        yield
+
+
+def copy_file(source: Path, target: Path) -> None:
+    """Byte for byte."""
+    with source.open("rb") as original, atomic(target) as copy:
+        shutil.copyfileobj(original, copy)
+
+
+def printable(text: str) -> str:
+    """On one line, with control characters spelt as in Python."""
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -49,11 +104,11 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """With commas and decimal points."""
+    """With commas and decimal points. No text is left such that a spreadsheet would compute it."""
     with atomic(path, "w") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
+        for row in chain([header], rows):
+            writer.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in row)
 
 
 def write_npy(path: Path, array: np.ndarray | Rows) -> None:
@@ -68,6 +123,13 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 _write_array(member, array)
+
+
+def _as_text(cell: str) -> str:
+    """Also after a semicolon, where some locales start a new cell."""
+    if re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell):
+        return cell
+    return re.sub(r"""(^|;)(?=[ "]*[=+\-@])""", r"\1'", printable(cell))
 
 
 def _write_array(file: IO[bytes], array: Any) -> None:

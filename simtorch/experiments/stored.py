@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-import shutil
+import warnings
 from collections.abc import Collection
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,6 +16,7 @@ from simtorch.errors import InputError
 from simtorch.experiments.config import (
     DEFAULT_BITS,
     DEFAULT_SCHEMES,
+    NAMING_CODE,
     UNRECORDED,
     Config,
     defaults,
@@ -23,11 +24,10 @@ from simtorch.experiments.config import (
     shard_range,
 )
 from simtorch.experiments.folder import RunFolder
-from simtorch.experiments.scenario import Scenario
-from simtorch.experiments.storage import atomic
+from simtorch.experiments.scenario import TABLE_KEYS, TABLE_LAYER, Scenario
+from simtorch.experiments.storage import copy_file
 
 OWN_KEYS = ("schemes", "solvers", "errors", "device", "chunk_size", "run")  # not taken from the run
-NAMING_CODE = ("_target_", "objective")
 OUR_TARGETS = {
     f"{module.__name__}.{name}"
     for module in (channels, nn)
@@ -70,6 +70,7 @@ class StoredRun:
             benchmarks = DEFAULT_SCHEMES["evaluate", config.mode]
             config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *benchmarks])))
 
+        config = replace(config, atom=self._as_solved(config.atom))
         has_channels = config.mode == "instantaneous" or config.channel["file"] is not None
         self._refuse_foreign_code(given, config, ["atom"] if has_channels else ["atom", "channel"])
         array = self._channels(config) if has_channels else None
@@ -82,8 +83,20 @@ class StoredRun:
         for name in (
             f"{kind}/{scheme}.npz" for scheme in schemes for kind in ("history", "solutions")
         ):
-            with (self.folder.path / name).open("rb") as source, atomic(target.path / name) as copy:
-                shutil.copyfileobj(source, copy)
+            copy_file(self.folder.path / name, target.path / name)
+
+    def _as_solved(self, atom: dict[str, Any]) -> dict[str, Any]:
+        """Early releases let a table amplify unasked, and stored solutions rely on that."""
+        with self.folder.reading("results.json"):
+            peak = max(atom["amplitude_db"]) if atom.get("_target_") == TABLE_LAYER else 0
+            if peak <= 0 or "allow_gain" in atom:
+                return atom
+        warnings.warn(
+            f"{self.folder.path} was solved with atoms that amplify, by up to {peak:.2g} dB. If "
+            "its table held losses, its rates are too high: solve it afresh.",
+            stacklevel=1,
+        )
+        return atom | {"allow_gain": True}
 
     def _channels(self, config: Config) -> np.ndarray:
         array = self.folder.channels()
@@ -122,7 +135,11 @@ class StoredRun:
             section, name, *_ = f"{key}.".split(".")
             free = section in (*OWN_KEYS, *UNRECORDED, "effort", "precision")
             binding = name in self.schemes if section == "solvers" else not free
-            if binding and key != "atom.file" and recorded.get(key) != value:
+            if (
+                binding
+                and not (section == "atom" and name in TABLE_KEYS)
+                and recorded.get(key) != value
+            ):
                 raise InputError(
                     f"The solutions in {self.folder.path} are for {key}={recorded.get(key)}, not "
                     f"{value}. Leave that setting out, or leave run out to solve afresh."

@@ -3,11 +3,15 @@
 import zlib
 from typing import Any, NamedTuple
 
+from simtorch.experiments.storage import printable
+
 COLUMN_INCHES = 3.5
+LONGEST_LABEL = 48
 RC: dict[Any, Any] = {
     "font.size": 8,
     "font.family": "STIXGeneral",
     "mathtext.fontset": "stix",
+    "text.usetex": False,  # TeX would run what a stored value says
     "axes.titlesize": 8,
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -71,5 +75,12 @@ AXIS_LABELS = {
 
 def look(scheme: str) -> Look:
     """A scheme's look. One that is not ours gets a look from its name."""
-    number = zlib.crc32(scheme.encode())
-    return LOOKS.get(scheme) or Look(scheme, f"C{number % 10}", "<pXd8"[number % 5], "-")
+    number = zlib.crc32(scheme.encode(errors="replace"))
+    return LOOKS.get(scheme) or Look(verbatim(scheme), f"C{number % 10}", "<pXd8"[number % 5], "-")
+
+
+def verbatim(value: object) -> str:
+    """A label that shows the value, and that Matplotlib does not take for mathematics."""
+    text = printable("null" if value is None else str(value))
+    shown = text if len(text) <= LONGEST_LABEL else f"...{text[3 - LONGEST_LABEL :]}"
+    return shown.replace("$", r"\$")

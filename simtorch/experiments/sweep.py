@@ -13,11 +13,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from simtorch.errors import InputError
 from simtorch.experiments import report
-from simtorch.experiments.config import flattened
-from simtorch.experiments.console import explanation, plain_errors
+from simtorch.experiments.config import flattened, with_nulls
+from simtorch.experiments.console import explanation, notices, plain_errors
 from simtorch.experiments.folder import FORMAT, RunFolder, refuse_differences
 from simtorch.experiments.gather import check_figure, gather
-from simtorch.experiments.storage import write_json, write_text
+from simtorch.experiments.storage import refuse_links, write_json, write_text
+from simtorch.experiments.targets import keep_children_out
 
 LONGEST_VALUE = 48
 
@@ -29,7 +30,9 @@ class SweepCallback(Callback):
         """Claims the sweep's folder, unless it holds another sweep."""
         with plain_errors():
             folder = RunFolder(Path(config.hydra.sweep.dir))
-            fixed = cast(dict[str, Any], OmegaConf.to_container(config))
+            keep_children_out()
+            refuse_links(folder.path, ["multirun.yaml", ".submitit", "failures"])
+            fixed = with_nulls(cast(dict[str, Any], OmegaConf.to_container(config)))
             check_figure(fixed["figure"])
             if folder.has("config.json"):
                 raise InputError(
@@ -60,7 +63,9 @@ class SweepCallback(Callback):
             failures.setdefault(note.read_text("utf-8").partition("\n")[0], []).append(note.stem)
         try:
             if any(path.glob("*/results.json")):
-                stem = gather(path, cast(dict[str, Any], OmegaConf.to_container(config.figure)))
+                figure = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
+                with notices():
+                    stem = gather(path, figure)
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]

@@ -1,0 +1,37 @@
+"""Paying for imports and first calls before any scheme is timed."""
+
+import warnings
+from collections.abc import Iterable
+from functools import cache
+
+import torch
+
+from simtorch.nn import SIMStack
+from simtorch.power import max_min_power_gp, min_zeta_power_gp
+from simtorch.solvers import exact, exhaustive, joint, solve, utility
+from simtorch.solvers.plan import LEAST_EFFORT
+from simtorch.solvers.schemes import Scheme
+
+WITHOUT_GP = {module.__name__ for module in (exact, exhaustive, joint, utility)}
+
+
+def warm_up(schemes: Iterable[Scheme], mode: str, users: int) -> None:
+    """Otherwise the scheme that comes first would seem several times slower than it is."""
+    for scheme in schemes:
+        _optimizers()
+        if getattr(scheme, "__module__", None) not in WITHOUT_GP:
+            _power_layer(mode, users)
+
+
+@cache
+def _optimizers() -> None:
+    with warnings.catch_warnings(action="ignore"):
+        solve(SIMStack(2, 4, 2), 1e-4 * torch.eye(2, 4), effort=LEAST_EFFORT)
+
+
+@cache
+def _power_layer(mode: str, users: int) -> None:
+    if mode == "statistical":
+        min_zeta_power_gp(torch.ones(users), 1.0)
+    else:
+        max_min_power_gp(torch.eye(users), 1.0, 1.0)
