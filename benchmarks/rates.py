@@ -10,11 +10,12 @@ import torch
 
 from simtorch import SIMStack, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
-from simtorch.metrics import digital_bound
+from simtorch.experiments import baselines
 from simtorch.solvers.policy import confidence
 from simtorch.solvers.prepare import statistical_problem
 from simtorch.solvers.problem import Link
-from simtorch.solvers.turns import time_division_rate
+
+DIGITAL = ("full_digital", "no_stack")
 
 
 def row(*cells):
@@ -23,17 +24,27 @@ def row(*cells):
 
 def joint_row(layers=8, elements=36, users=4, dbm=10, bits=8, effort=1, count=200):
     stack = SIMStack(layers, elements, users)
-    channels = Rayleigh().sample(stack.geometry, users, count)
+    channels = Rayleigh().sample(stack.geometry, users, count, seed=0)
     start = time.process_time()
     rates = solve(stack, channels, bits=bits, power_dbm=dbm, effort=effort).min_rate
     each_ms = 1e3 * (time.process_time() - start) / count
-    bound = digital_bound(stack, channels, Link(dbm).snr, 1.0).mean()
+    rate_of = baselines.for_channels(stack, Link(dbm).snr)
+    others = (f"{rate_of[name](channels).mean():.2f}" for name in ("digital", *DIGITAL))
     setting = f"L={layers}, M={elements}, K={users}, {dbm} dBm", bits, effort, count
-    row(*setting, f"{rates.mean():.2f} ± {confidence(rates):.2f}", f"{bound:.2f}", f"{each_ms:.0f}")
+    row(*setting, f"{rates.mean():.2f} ± {confidence(rates):.2f}", *others, f"{each_ms:.0f}")
 
 
 def joint():
-    row("Setting", "Bits", "Effort", "Realisations", "`joint`", "Bound", "CPU ms a realisation")
+    row(
+        "Setting",
+        "Bits",
+        "Effort",
+        "Realisations",
+        "`joint`",
+        "Bound",
+        *DIGITAL,
+        "CPU ms a realisation",
+    )
     for setting in [{"layers": 1}, {"layers": 4}, {}]:
         joint_row(**setting)
     for setting in [{"elements": 100}, {"dbm": 30}, {"users": 10}]:
@@ -49,7 +60,7 @@ def effort():
 
 
 def statistical():
-    row("Setting", "Paper's bound", "`gp_gd`", "`exact`", "`exact`, 3 bits", "In turn")
+    row("Setting", "Paper's bound", "`gp_gd`", "`exact`", "`exact`, 3 bits", "In turn", *DIGITAL)
     settings = [(Rayleigh(), 4, dbm) for dbm in (-40, -30, -20, 0, 10)]
     settings += [(Rayleigh(), 2, 10)] + [(LocalScattering(spread_deg=s), 4, 10) for s in (10, 2)]
     for model, users, dbm in settings:
@@ -58,10 +69,11 @@ def statistical():
             solve_statistical(stack, model, scheme, bits=bits, power_dbm=dbm)
             for scheme, bits in [("gp_gd", None), ("exact", None), ("exact", 3)]
         )
-        turns = time_division_rate(
+        others = baselines.for_fading(
             statistical_problem(stack, model, users, Link(dbm), None, 0, 1, 0.1, 0.1)
         )
-        rates = [paper.figures["upper_bound"], *(float(p.min_rate) for p in (paper, *ours)), turns]
+        rates = [paper.figures["upper_bound"], *(float(p.min_rate) for p in (paper, *ours))]
+        rates += [others[name] for name in ("time_division", *DIGITAL)]
         spread = f", spread {model.spread_deg}°" if isinstance(model, LocalScattering) else ""
         row(f"K={users}, {dbm} dBm{spread}", *(f"{rate:.3g}" for rate in rates))
 

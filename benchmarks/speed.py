@@ -48,7 +48,7 @@ def bare_products(layers, elements, count):
 
 def scenario(layers, count, elements=36, **geometry):
     stack = SIMStack(layers, elements, USERS, **geometry)
-    return stack, Rayleigh().sample(stack.geometry, USERS, count)
+    return stack, Rayleigh().sample(stack.geometry, USERS, count, seed=0)
 
 
 def step_times(job, floor=lambda: 0):

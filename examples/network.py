@@ -1,5 +1,7 @@
 """A network with a SIMStack inside: a dense layer steers the stack towards one user."""
 
+from itertools import islice
+
 import matplotlib.pyplot as plt
 import torch
 
@@ -26,9 +28,10 @@ def main(steps=400, picture="network.png"):
     torch.manual_seed(0)
     model = Steering(simtorch.SIMStack(layers=3, elements=36, antennas=1))
     optimizer, rates = torch.optim.Adam(model.parameters(), lr=0.02), []
-    for step in range(steps):
-        channels = simtorch.channels.Rayleigh().sample(model.stack.geometry, 1, 128, seed=step)
-        loss = sum_rate_loss(power_gains(model(channels)), torch.tensor([0.01]), noise_w=1e-12)
+    batches = simtorch.channels.Rayleigh().batches(model.stack.geometry, users=1, size=128)
+    radiated_w = torch.tensor([0.0316])  # 10 dBm and 5 dBi
+    for channels in islice(batches, steps):
+        loss = sum_rate_loss(power_gains(model(channels)), radiated_w, noise_w=1e-12)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

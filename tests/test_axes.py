@@ -27,6 +27,7 @@ def offered(message):
     return re.findall(r"channel\.axes=(\w+)", str(message))
 
 
+@pytest.mark.filterwarnings("ignore:Assumed")
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.permutations(range(3)), st.lists(st.integers(0, 3), max_size=3), st.booleans())
 def test_axes_are_matched_by_their_sizes(tmp_path, order, extra, as_pairs):
@@ -58,8 +59,9 @@ def test_lists_of_users(tmp_path):
 
 def test_two_users_with_their_parts_apart(tmp_path):
     pairs = np.stack([H.real, H.imag], -1)
-    np.testing.assert_array_equal(load(saved(tmp_path, pairs[:2, :2]), users=2), H[:2, :2])
-    np.testing.assert_array_equal(load(saved(tmp_path, pairs[0, :2]), users=2), H[:1, :2])
+    for array, expected in [(pairs[:2, :2], H[:2, :2]), (pairs[0, :2], H[:1, :2])]:
+        with pytest.warns(UserWarning, match="lengths also fit"):
+            np.testing.assert_array_equal(load(saved(tmp_path, array), users=2), expected)
 
 
 @pytest.mark.parametrize(

@@ -146,3 +146,80 @@ def test_a_wrong_closure_is_named():
         BatchedLBFGS([x]).step(lambda: x.sum(0))
     with pytest.raises(InputError, match="needs a closure"):
         LineSearchAscent([x]).step()
+
+
+BOTH = pytest.mark.parametrize(("kind", "sign"), [(BatchedLBFGS, 1), (LineSearchAscent, -1)])
+
+
+@BOTH
+def test_a_second_group_is_refused(kind, sign):
+    optimizer = kind([torch.zeros(2, requires_grad=True)])
+    with pytest.raises(InputError, match="one group"):
+        optimizer.add_param_group({"params": [torch.zeros(2, requires_grad=True)]})
+    assert len(optimizer.param_groups) == 1
+
+
+def test_a_scheduler_scales_the_steps_or_is_refused():
+    x = torch.zeros(1, requires_grad=True)
+    ascent = LineSearchAscent([x], lr=2)
+    factors = [0, 1, 0.25, 0, 0.5]
+    schedule = torch.optim.lr_scheduler.LambdaLR(ascent, lambda step: factors[step % 5])
+    for _ in factors:
+        ascent.step(lambda: x.sum())
+        schedule.step()
+    assert x.item() == 2 * sum(factors)
+
+    lbfgs = BatchedLBFGS([x])
+    schedule = torch.optim.lr_scheduler.ExponentialLR(lbfgs, 0.5)
+    lbfgs.step(lambda: x.square().sum())
+    schedule.step()
+    with pytest.raises(InputError, match="without a scheduler"):
+        lbfgs.step(lambda: x.square().sum())
+
+
+@BOTH
+def test_a_state_loads_into_another_precision(kind, sign):
+    x, _, first = run(kind, torch.zeros(3, 2), lambda p: sign * rosenbrock(p), 5)
+    wider = x.double().requires_grad_()
+    second = kind([wider])
+    second.load_state_dict(first.state_dict())
+    for _ in range(3):
+        values = [o.step(lambda rows, p: sign * rosenbrock(p)) for o in (first, second)]
+    torch.testing.assert_close(values[0].double(), values[1], rtol=1e-3, atol=0)
+
+
+@BOTH
+def test_a_parameter_may_be_frozen_released_or_moved_between_steps(kind, sign):
+    a, b = (torch.zeros(2, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    optimizer = kind([a, b], lr=0.3)
+
+    def steps(count):
+        for _ in range(count):
+            optimizer.step(lambda: sign * ((a - b).square() + (b - 1).square()).sum())
+
+    steps(2)
+    held = b.requires_grad_(False).clone()
+    steps(40)
+    assert torch.equal(b, held)
+    torch.testing.assert_close(a, held, atol=1e-2, rtol=0)
+    b.requires_grad_()
+    steps(2)
+    a.data.fill_(-5)
+    steps(1)
+    assert a.max() < -1
+    steps(100)
+    assert torch.cat([a, b]).tolist() == pytest.approx([1] * 4, abs=1e-2)
+
+
+def test_a_closure_that_calls_backward():
+    weights = torch.full((2,), 0.5, requires_grad=True)
+
+    def closure():
+        loss = weights[0] * 1
+        loss.backward()
+        return loss
+
+    SimplexDescent([weights], lr=0.2).step(closure)
+    assert weights.tolist() == pytest.approx([0.4, 0.6])
+    with pytest.raises(InputError, match="not call backward"):
+        BatchedLBFGS([weights]).step(closure)
