@@ -10,12 +10,10 @@ import torch
 
 from simtorch import SIMStack, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
-from simtorch.experiments import baselines
+from simtorch.experiments.baselines import DIGITAL, for_channels, for_fading
 from simtorch.solvers.policy import confidence
 from simtorch.solvers.prepare import statistical_problem
 from simtorch.solvers.problem import Link
-
-DIGITAL = ("full_digital", "no_stack")
 
 
 def row(*cells):
@@ -28,7 +26,7 @@ def joint_row(layers=8, elements=36, users=4, dbm=10, bits=8, effort=1, count=20
     start = time.process_time()
     rates = solve(stack, channels, bits=bits, power_dbm=dbm, effort=effort).min_rate
     each_ms = 1e3 * (time.process_time() - start) / count
-    rate_of = baselines.for_channels(stack, Link(dbm).snr)
+    rate_of = for_channels(stack, Link(dbm).snr)
     others = (f"{rate_of[name](channels).mean():.2f}" for name in ("digital", *DIGITAL))
     setting = f"L={layers}, M={elements}, K={users}, {dbm} dBm", bits, effort, count
     row(*setting, f"{rates.mean():.2f} ± {confidence(rates):.2f}", *others, f"{each_ms:.0f}")
@@ -69,7 +67,7 @@ def statistical():
             solve_statistical(stack, model, scheme, bits=bits, power_dbm=dbm)
             for scheme, bits in [("gp_gd", None), ("exact", None), ("exact", 3)]
         )
-        others = baselines.for_fading(
+        others = for_fading(
             statistical_problem(stack, model, users, Link(dbm), None, 0, 1, 0.1, 0.1)
         )
         rates = [paper.figures["upper_bound"], *(float(p.min_rate) for p in (paper, *ours))]

@@ -51,7 +51,7 @@ def load(tmp_path):
         ),
         table(
             'Freq [GHz],Theta [deg],"mag(S(2,1)) []","ang_deg(S(2,1)) [deg]"',
-            *([28] * 4, [0] * 4, LINEAR, DEGREES),
+            *([28, "28.0", "", ""], [0] * 4, LINEAR, DEGREES),
         ),
     ],
 )
@@ -124,6 +124,7 @@ def test_keys_name_what_the_headers_do_not(load, phase, amplitude):
         (table("phase,amplitude (%)", DEGREES, [90, 80, 70, 60]), "not clear"),
         (table("phase,dB,mag", DEGREES, DECIBELS, LINEAR), "'dB' and 'mag' fit alike"),
         (table("Freq,phase,dB", [27, 27, 28, 28], DEGREES, DECIBELS), "one frequency"),
+        (table("Freq,phase,dB", ["27 GHz"] * 3 + ["28 GHz"], DEGREES, DECIBELS), "27 GHz, 28 GHz"),
         (table("Frequency / GHz,dB", [26, 27, 28, 29], DECIBELS), "cannot be told"),
     ],
 )

@@ -202,9 +202,17 @@ def test_faults_of_a_long_table_are_located(tmp_path):
     for faulty, message in [
         (rows[:9] + rows[10:], "no row for trial 0, user 1, atom 2"),
         ([*rows, rows[3]], "Line 92 .* second value"),
+        ([row[:-1] for row in rows], "cannot be told among trial, user, atom, re"),
         ([rows[0], [0, 0, 0, "n/a", 1], *rows[2:]], "Line 2 of re"),
     ]:
         with pytest.raises(InputError, match=message):
             load(save_rows(path, faulty))
     with pytest.raises(InputError, match="5 realisations, 3 users, 6 atoms"):
         load(save_rows(path, rows), users=5)
+
+
+def test_a_header_that_numbers_the_atoms_gives_their_order(tmp_path):
+    order = [0, 4, 5, 1, 2, 3]
+    rows = [["user", *(f"h_{2 * m + 2}" for m in order)]]
+    rows += [[k, *map(cell, row[order])] for k, row in enumerate(ROWS)]
+    np.testing.assert_array_equal(quietly(save_rows(tmp_path / "h.csv", rows)), H)

@@ -89,7 +89,8 @@ def test_tables_and_figures_show_both(command, tmp_path, drawn):
             [rate] * 2
         )
     assert f"{stored['zero_forcing']:.3f}  reference: zero-forcing with only the power" in output
-    assert len(drawn) == 4
+    assert command("gather", "s", "--x", "step")[0] == 0
+    assert len(drawn) == 6
     for labels in drawn:
         assert "$M$ digital antennas" in labels
         assert "no SIM" in labels

@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,11 @@ def test_run_folders_of_format_1_open(command, tmp_path, mode):
         rescored = results(tmp_path / "again")["robustness"][name]["phase_errors"]
         assert rescored == pytest.approx(figures["min_rate"], rel=1e-4)
     assert command("export", FORMAT_1 / mode, "--out", "exported")[0] == 0
+    assert results(tmp_path / "again")["references"]["no_stack"] > 0
+    shutil.copytree(FORMAT_1 / mode, tmp_path / "copy")
+    code, output = command("gather", "copy")
+    assert code == 0
+    assert "no digital baselines" in output
 
 
 def test_checkpoints_of_format_1_open():
@@ -60,3 +66,9 @@ def test_checkpoints_of_format_1_open():
     model = simtorch.learning.UnrolledSolver(simtorch.SIMStack(2, 4, 2), 1, 1, steps=2)
     model.load_state_dict(stored)
     torch.testing.assert_close(model.state_dict(), stored)
+
+
+def test_a_run_of_format_1_still_belongs_to_its_command(run, tmp_path):
+    shutil.copytree(FORMAT_1 / "instantaneous", tmp_path / "old")
+    steps = (f"solvers.{scheme}.steps=3" for scheme in ("gp_gda", "gp_gd"))
+    assert "Reusing the finished run" in run("train", "old", "realizations=3", *steps)[1]

@@ -119,6 +119,7 @@ def test_a_truncated_file_is_refused(tmp_path, name):
             load(path)
 
 
+@pytest.mark.filterwarnings("ignore:Assumed")
 def test_matlab_v73_has_matlabs_axes(tmp_path):
     # With three realisations of three users, only the order of the axes tells which is which.
     save_v73(tmp_path / "h.mat", H[:3])
@@ -128,6 +129,7 @@ def test_matlab_v73_has_matlabs_axes(tmp_path):
 @pytest.mark.parametrize(
     ("variable", "axes"), [(None, "KMB"), ("first", None), ("scene.G", "KMB"), ("list", None)]
 )
+@pytest.mark.filterwarnings("ignore:Assumed")
 def test_octaves_text_format(variable, axes):
     index = np.arange(24).reshape(2, 6, 2, order="F").transpose(2, 0, 1) + 1
     expected = (index + 1j / index)[: 1 if variable == "first" else 2]

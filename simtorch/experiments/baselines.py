@@ -14,6 +14,7 @@ from simtorch.solvers import StatisticalProblem
 from simtorch.solvers.digital_policy import digital_policy_rate
 from simtorch.solvers.turns import time_division_rate
 
+DIGITAL = ("full_digital", "no_stack")
 MEANINGS = {
     "digital": "upper bound: no phases and powers of this stack do better",
     "full_digital": "baseline: M digital antennas at the full power",
@@ -21,6 +22,7 @@ MEANINGS = {
     "zero_forcing": "reference: zero-forcing with only the power that the stack passes",
     "time_division": "reference: users served in turn",
 }
+HOW_TO_ADD = "evaluate.py run=DIR computes them for the stored solutions."
 
 
 class Compared(NamedTuple):

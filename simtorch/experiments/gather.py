@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from simtorch.errors import InputError, check_choice
-from simtorch.experiments.baselines import compared
+from simtorch.experiments.baselines import DIGITAL, HOW_TO_ADD, compared
 from simtorch.experiments.config import defaults, flattened
 from simtorch.experiments.folder import RunFolder
 from simtorch.experiments.plots import Row, plot_curves
@@ -91,6 +91,11 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
             warnings.warn(f"Left out: {error}", stacklevel=1)
     if not runs:
         raise InputError(f"{path} holds no finished run. Give the folder of a sweep.")
+    if without := sum("no_stack" not in results["references"] for results in runs.values()):
+        warnings.warn(
+            f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD}",
+            stacklevel=1,
+        )
     for section in edited(*map(stored_code, runs)):
         warnings.warn(
             f"The runs in {path} were made with different versions of the code of {section}. "
@@ -122,17 +127,23 @@ def _finals(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
             row |= {name: float(values.mean()), f"{name}_ci95": confidence(values)}
         shown = ("seconds", "failed", "outage_probability", "outage_rate")
         yield row | {key: figures[key] for key in shown if key in figures}
+    yield from _others(folder, others)
+
+
+def _others(folder: RunFolder, rates: dict[str, float]) -> Iterator[Row]:
     samples = folder.arrays("bounds.npz")
-    for name, value in others.items():
+    for name, value in rates.items():
         error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
         yield {"scheme": name, "min_rate": value, "min_rate_ci95": error}
 
 
 def _curves(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    for label, scheme in compared(results).schemes.items():
+    (schemes, others), steps = compared(results), list[int]()
+    for label, scheme in schemes.items():
         history = folder.history(scheme)
         if "min_rate" not in history:
             continue
+        steps += history["step"].tolist()
         count = len(folder.solution(scheme, "status")["status"])
         variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
         lines = {
@@ -148,6 +159,8 @@ def _curves(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
             for at in [*range(0, last, math.ceil(len(values) / MOST_STEPS_DRAWN)), last]:
                 figures = {"min_rate": float(values[at]), "min_rate_ci95": float(errors[at])}
                 yield {"scheme": name, "step": int(history["step"][at]), **figures}
+    for row in _others(folder, {name: others[name] for name in DIGITAL if name in others}):
+        yield from (row | {"step": int(end(steps))} for end in (min, max) if steps)
 
 
 def _independent(rows: list[Row], keys: list[str]) -> list[str]:

@@ -70,7 +70,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
                 "references": {
                     name: float(rate(data.test).mean())
                     for name, rate in baselines.for_channels(stack, scenario.link.snr).items()
-                    if name in ("full_digital", "no_stack")
+                    if name in baselines.DIGITAL
                 },
             }
             write_json(folder.path / "report.json", content)

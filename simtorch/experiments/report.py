@@ -9,12 +9,12 @@ from pathlib import Path
 from shutil import which
 from typing import Any
 
-from simtorch.experiments.baselines import MEANINGS, compared
+from simtorch.experiments.baselines import HOW_TO_ADD, MEANINGS, compared
 from simtorch.experiments.folder import RunFolder
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
-DIGITAL = {
+PRECODERS = {
     "instantaneous": "with the optimal linear precoder for each realisation",
     "statistical": "with one optimised precoder for all fading",
 }
@@ -73,8 +73,8 @@ def baseline_rows(rates: dict[str, float]) -> list[list[str]]:
 
 def _digital_note(mode: str) -> str:
     return (
-        f"The digital antennas stand in the last layer's plane, {DIGITAL[mode]}. full_digital sees "
-        "the channels of all M atoms, and no_stack those of the N atoms nearest to the antennas."
+        f"The digital antennas stand in the last layer's plane, {PRECODERS[mode]}. full_digital "
+        "sees the channels of all M atoms, and no_stack those of the N nearest to the antennas."
     )
 
 
@@ -114,7 +114,8 @@ def _schemes(results: dict[str, Any]) -> str:
 
 def _notes(results: dict[str, Any]) -> list[str]:
     config = results["config"]
-    notes = [_digital_note(config["mode"])] if "no_stack" in results["references"] else []
+    absent = f"This folder has no digital baselines. {HOW_TO_ADD}"
+    notes = [_digital_note(config["mode"]) if "no_stack" in results["references"] else absent]
     if config["mode"] != "statistical":
         return notes
     sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())

@@ -1,5 +1,6 @@
 """A table as one matrix of numbers, without its title, header and row labels."""
 
+import re
 import warnings
 
 import numpy as np
@@ -20,6 +21,7 @@ def matrix_of(table: Table) -> np.ndarray | None:
         raise InputError(
             f"It is truncated: line {rows[-1][0]} ends inside a number. Copy it again."
         )
+    matrix = matrix[:, _column_order(table, rows[0])]
     return matrix if matrix.imag.any() else matrix.real
 
 
@@ -54,6 +56,17 @@ def _without_labels(rows: list[Row]) -> list[Row]:
             break
         rows = [(line, cells[1:]) for line, cells in rows]
     return rows
+
+
+def _column_order(table: Table, first: Row) -> np.ndarray:
+    """By the numbers in a header such as atom1, atom10, atom2, which is how pandas sorts names."""
+    start, width = first[0], len(first[1])
+    above = sorted(row for row in table.rows + table.remarks if row[0] < start and row[1])
+    header = above[-1][1] if above else []
+    found = [name for cell in header if (name := re.fullmatch(r"(\D+)(\d+)\D*", cell))]
+    numbers = [int(name[2]) for name in found]
+    numbered = len(found) == len(set(numbers)) == width and len({name[1] for name in found}) == 1
+    return np.argsort(numbers) if numbered else np.arange(width)
 
 
 def _counts_up(cells: list[str]) -> bool:

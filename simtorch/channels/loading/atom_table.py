@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from collections.abc import Callable
 
@@ -83,7 +84,8 @@ def _columns(content: Content) -> Columns:
         own = {name: Column(name.rpartition(".")[2], a.ravel()) for name, a in arrays.items()}
         return _with_polar_form(own)
     if not groups:
-        raise InputError(f"It holds no table of phases and amplitudes.{content.why_skipped()}")
+        fix = content.why_skipped() or " Write a row for each state, under phase_deg,amplitude_db."
+        raise InputError(f"It holds no table of phases and amplitudes.{fix}")
     columns: Columns = {}
     for group, members in groups.items():
         prefix = f"{group}." if len(groups) > 1 else ""
@@ -181,10 +183,18 @@ def _check_states(columns: Columns, phase: str, level: str) -> None:
         )
     for name, column in columns.items():
         beside = name not in (phase, level) and lines and column.lines is lines
-        if beside and column.header.says("frequency") and column.varies:
+        if beside and column.header.says("frequency") and len(found := _distinct(column)) > 1:
             raise InputError(
-                f"{name} varies, and an atom's table is for one frequency. Keep only its rows."
+                f"{name} varies ({found[0]}, {found[1]}), and an atom's table is for one "
+                "frequency. Keep only its rows."
             )
+
+
+def _distinct(column: Column) -> list[str]:
+    """A cell for each value. Those without a digit are left out, such as merged ones."""
+    cells = zip(column.values, map(str, column.entries), strict=True)
+    by_value = {v if np.isfinite(v) else cell: cell for v, cell in cells if re.search(r"\d", cell)}
+    return list(by_value.values())
 
 
 def _listed(columns: Columns) -> str:

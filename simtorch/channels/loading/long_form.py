@@ -29,6 +29,12 @@ def long_form(table: Table) -> tuple[np.ndarray, str | None] | None:
         return None
     columns = columns_of(table)
     if (found := _values(columns)) is None:
+        if indexed and len(columns) > 2 and all(c.name and np.isrealobj(c.values) for c in columns):
+            raise InputError(
+                "It has a row for each user and atom, but its values cannot be told among "
+                f"{', '.join(column.name for column in columns)}. Name one pair of columns re and "
+                "im, or magnitude and phase_deg."
+            )
         return None
     values, used = found
     indices = _index_columns([column for column in columns if not any(column is c for c in used)])
