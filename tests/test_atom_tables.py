@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from reference import results
 from saving import save_workbook
 from scipy.io import savemat
 
-from simtorch import InputError
+from simtorch import InputError, SIMStack, solve
 from simtorch.channels import load_atom_table
 from simtorch.nn import TableLayer
 
@@ -53,6 +54,10 @@ def load(tmp_path):
             'Freq [GHz],Theta [deg],"mag(S(2,1)) []","ang_deg(S(2,1)) [deg]"',
             *([28, "28.0", "", ""], [0] * 4, LINEAR, DEGREES),
         ),
+        table("S21 (dB),S21 (deg),S11 (dB),S11 phase", DECIBELS, DEGREES, [-9] * 4, range(4)),
+        table("Bias,S11,,S21,\nV,dB,deg,dB,deg", *[range(4)] * 3, DECIBELS, DEGREES),
+        table("phase,S21 Log Mag,Current (amps)", DEGREES, DECIBELS, range(4)) + "END\n",
+        table("phase,abs(S21)**2,Bias power (mW)", DEGREES, np.square(LINEAR), range(4)),
     ],
 )
 def test_columns_are_found_by_their_headers(load, text):
@@ -68,7 +73,9 @@ def test_variables_sheets_and_complex_responses(tmp_path):
     for name in ("a.mat", "a.xlsx"):
         np.testing.assert_allclose(load_atom_table(tmp_path / name), [DEGREES, DECIBELS])
     np.savez(tmp_path / "a.npz", S21=response, S11=response / 9)
-    (tmp_path / "a.csv").write_text(table("re(S21),im(S21)", response.real, response.imag))
+    (tmp_path / "a.csv").write_text(
+        table("re(S11),im(S11),re(S21),im(S21)", *[range(4)] * 2, response.real, response.imag)
+    )
     for name in ("a.npz", "a.csv"):
         expected = [[0, 90, 179, -90], DECIBELS]
         np.testing.assert_allclose(load_atom_table(tmp_path / name), expected, atol=1e-12)
@@ -86,6 +93,13 @@ def test_a_column_that_counts_up_is_no_label(load):
         (table("", DEGREES, DECIBELS), "atom.phase_column"),
         (table("phase,dB", np.radians(DEGREES), DECIBELS), "atom.phase_unit"),
         (table("phase,transmission", DEGREES, LINEAR), "atom.amplitude_unit"),
+        (
+            table("Rotation angle (deg),S21 (dB),S21 (deg)", [0, 45, 90, 135], DECIBELS, DEGREES),
+            "phase_column",
+        ),
+        (table("Rotation angle (deg),dB", DEGREES, DECIBELS), "phase_column"),
+        (table("phase,Return loss (dB),T", DEGREES, [6, 1, 0, 2], LINEAR), "amplitude_column"),
+        (table("phase,Txx,Cross-pol (dB)", DEGREES, LINEAR, DECIBELS), "amplitude_column"),
     ],
 )
 def test_a_guess_is_said(load, text, key):
@@ -121,16 +135,46 @@ def test_keys_name_what_the_headers_do_not(load, phase, amplitude):
         (table("phase,magnitude", DEGREES, [1, 1.5, 0.5, 1]), "would amplify"),
         (table("", DEGREES, [1, 0.6, 0, 0.7]), "atom.amplitude_unit"),
         (table("", DECIBELS, DEGREES), "second column looks like the phases"),
-        (table("phase,amplitude (%)", DEGREES, [90, 80, 70, 60]), "not clear"),
+        (table("phase,amplitude (%)", DEGREES, [90, 80, 70, 60]), "percentage"),
         (table("phase,dB,mag", DEGREES, DECIBELS, LINEAR), "'dB' and 'mag' fit alike"),
         (table("Freq,phase,dB", [27, 27, 28, 28], DEGREES, DECIBELS), "one frequency"),
         (table("Freq,phase,dB", ["27 GHz"] * 3 + ["28 GHz"], DEGREES, DECIBELS), "27 GHz, 28 GHz"),
         (table("Frequency / GHz,dB", [26, 27, 28, 29], DECIBELS), "cannot be told"),
+        (table("f,phase,dB", [27, 27, 28, 28], DEGREES, DECIBELS), "one frequency"),
+        (table('"dB(S(P1:1,P1:1))","ang_deg(S(P2:1,P1:1))"', DECIBELS, DEGREES), "one is a refl"),
+        (table("phase,Received power (dBm)", DEGREES, DECIBELS), "not a ratio"),
+        (table("Phase (π rad),dB", [0, 0.5, 1, 1.5], DECIBELS), "multiples of pi"),
+        (table("state,phase,dB", [1, 2, 3, "Mean"], DEGREES, DECIBELS), "Line 5, 'Mean'"),
     ],
 )
 def test_what_could_be_misread_is_refused(load, text, message):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+def test_multiples_of_pi_and_percentages(load):
+    text = table("phase/pi,T (%)", [0, 0.5, 1, 1.5], 100 * np.square(LINEAR))
+    found = load(text, phase_unit="pi", amplitude_column=2, amplitude_unit="power")
+    np.testing.assert_allclose(found, [DEGREES, DECIBELS], atol=1e-12)
+
+
+def test_arrays_over_frequency_are_no_states(tmp_path):
+    np.savez(tmp_path / "a.npz", freq=[27, 28], phase_deg=[DEGREES] * 2, mag_db=[DECIBELS] * 2)
+    with pytest.raises(InputError, match="one frequency"):
+        load_atom_table(tmp_path / "a.npz")
+
+
+def test_a_state_labelled_like_a_remark_is_not_dropped_unsaid(load):
+    with pytest.warns(UserWarning, match="line 2 .* remove its #"):
+        load(table("state,phase,dB", ["#1", 2, 3, 4], DEGREES, DECIBELS))
+
+
+def test_phases_that_a_table_lacks_are_remarked_on():
+    stack = SIMStack(1, 4, 1, layer=lambda size: TableLayer(size, [40, 220], [-1, -2]))
+    with warnings.catch_warnings(action="error"):
+        solve(stack, 1e-4 * torch.ones(1, 4), "equal_random", bits=1)
+    with pytest.warns(UserWarning, match="90 degrees from any.*set bits"):
+        solve(stack, 1e-4 * torch.ones(1, 4), "equal_random", bits=2)
 
 
 def amplitudes(layer, degrees):

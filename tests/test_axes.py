@@ -180,7 +180,11 @@ def test_long_tables(tmp_path):
     ]
     save_rows(path, [["", "element", "ue", "drop", "x [m]", "h"], *rows[::-1]])
     np.testing.assert_array_equal(quietly(path), H)
-    np.testing.assert_array_equal(quietly(save_rows(path, long_rows("p", "q", "r", "Re", "Im"))), H)
+    with pytest.warns(UserWarning, match="columns tau, user, atom.*paths P"):
+        np.testing.assert_array_equal(
+            load(save_rows(path, long_rows("tau", "user", "atom", "Re", "Im"))), H
+        )
+    np.testing.assert_allclose(quietly(path, axes="PKM"), H.sum(0, keepdims=True))
     polar = [[k, m, 20 * np.log10(abs(z)), np.angle(z)] for (k, m), z in np.ndenumerate(ROWS)]
     save_rows(path, [["user", "antenna", "gain_dB", "phase_rad"], *polar])
     np.testing.assert_allclose(quietly(path), H)
@@ -216,3 +220,40 @@ def test_a_header_that_numbers_the_atoms_gives_their_order(tmp_path):
     rows = [["user", *(f"h_{2 * m + 2}" for m in order)]]
     rows += [[k, *map(cell, row[order])] for k, row in enumerate(ROWS)]
     np.testing.assert_array_equal(quietly(save_rows(tmp_path / "h.csv", rows)), H)
+
+
+def test_row_labels_give_the_groups(tmp_path):
+    rows = [[b, k, 2.5 + b, *map(cell, H[b, k])] for k in range(3) for b in range(5)]
+    rows.insert(0, ["trial", "user", "distance_m", *range(6)])
+    np.testing.assert_array_equal(quietly(save_rows(tmp_path / "h.csv", rows)), H)
+    with pytest.warns(UserWarning, match="same user's label"):
+        load(save_rows(tmp_path / "h.csv", [row[1:] for row in rows]))
+
+
+def test_atoms_by_x_and_y_and_users_by_name(tmp_path):
+    names = ["near", "middle", "far"]
+    rows = [[names[k], m % 3, m // 3, cell(z)] for (k, m), z in np.ndenumerate(H[0])]
+    path = save_rows(tmp_path / "h.csv", [["user", "atom_x", "atom_y", "h"], *rows])
+    np.testing.assert_array_equal(quietly(path), H[:1])
+
+
+def test_parts_in_one_matrix(tmp_path):
+    for axes, matrix in [
+        ("CUM", np.vstack([ROWS.real, ROWS.imag])),
+        ("MCU", np.hstack([ROWS.real.T, ROWS.imag.T])),
+        ("MUC", ROWS.T.copy().view(float)),
+    ]:
+        np.testing.assert_array_equal(quietly(saved(tmp_path, matrix), axes=axes), H)
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.stack([abs(H), np.angle(H)], -1), "magnitudes and phases"),
+        (H.round(4), "only 4 decimals"),
+    ],
+)
+def test_values_that_look_spoilt(tmp_path, array, message):
+    with pytest.warns(UserWarning, match=message):
+        load(saved(tmp_path, array))
+    quietly(saved(tmp_path, H.round(7)))

@@ -157,7 +157,8 @@ def refuse_other_group(key: str) -> None:
         first, *_ = choices = [f"{group}={choice}" for choice in group_keys()[key]]
         raise InputError(
             f"{key} belongs to {' or '.join(choices)}. Add {first}, or in an experiment file the "
-            f"line '{first.replace('=', ': ')}', with '{key}: ...' below it."
+            f"line '{first.replace('=', ': ')}', with '{key}: ...' below it. To drop it from such "
+            f"a file, add '~{key}'."
         )
 
 

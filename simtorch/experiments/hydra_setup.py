@@ -20,6 +20,10 @@ from simtorch.experiments.sweep import point_name
 from simtorch.files.text import decode_text
 
 GROUPS = ("channel", "atom", "hydra/launcher")
+WHERE_FROM = {
+    "hydra/launcher": " Launchers come with the parallel and slurm extras.",
+    "experiment": " For your own DIR/experiment/NAME.yaml, give --config-dir DIR experiment=NAME.",
+}
 WITH_DOTTED_KEYS = ("hydra.sweeper.params", "figure.only")
 
 
@@ -78,10 +82,9 @@ def _translated(error: Exception) -> InputError:
         )
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        extra = " Launchers come with the parallel and slurm extras." if "launcher" in group else ""
         return InputError(
             f"Unknown {group} {name!r}.{suggestion(name, error.options)} "
-            f"Choose from: {', '.join(error.options)}.{extra}"
+            f"Choose from: {', '.join(error.options)}.{WHERE_FROM.get(group, '')}"
         )
     if match := re.match(r"Could not override '([^']*)'", text):
         refuse_other_group(match[1])

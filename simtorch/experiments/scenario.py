@@ -170,7 +170,7 @@ class Scenario:
             notices.mean_snr_db(strengths),
         )
         notices.remark_on_snr(strengths, self.link)
-        notices.remark_on_idle_antennas(self.stack, self.config.K)
+        notices.remark_on_hardware(self.stack, self.config.K, self.config.bits)
         if blocked := int((strengths == 0).sum()):
             warnings.warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
@@ -224,7 +224,8 @@ def _source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
             if path is None
             else "Scale the file instead, since it replaces the model"
         )
-        raise InputError(f"channel.{ignored[0]} would have no effect. {fix}, or leave the key out.")
+        key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
+        raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
     if path is not None:
         options: dict[str, Any] = dict(zip(FILE_KEYS[1:], explanations, strict=True))
         return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)

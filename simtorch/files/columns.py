@@ -10,20 +10,22 @@ import numpy as np
 
 from simtorch.errors import InputError
 from simtorch.files.headers import Header
-from simtorch.files.table import Row, Table, number
+from simtorch.files.table import Row, Table, hint, number
 
 ROWS_SAMPLED = 200
 _UNIT = re.compile(r"(?<=[\d.fF])\s*(dB|deg(?:rees?)?|rad(?:ians?)?|[°º])$", re.IGNORECASE)
 _UNIT_ALONE = re.compile(r"\W*(db|deg\w*|rad\w*|[°º]|lin\w*|[kmgt]?hz|[mu]?m|v|pf)?\W*", re.I)
+_SUMMARY = re.compile(r"(average|avg|mean|median|total|sum|std)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Column:
-    """Its name, which may be empty, and its entries: numbers, or cells with their lines."""
+    """Its name, which may be empty, and its entries: cells with their lines, or a flat array."""
 
     name: str
     entries: Sequence[str] | np.ndarray
     lines: Sequence[int] = ()
+    shape: tuple[int, ...] = ()  # of the array, as it was stored
 
     @cached_property
     def header(self) -> Header:
@@ -57,7 +59,7 @@ class Column:
             fix = "start the line with # if it is a remark" if self.lines else "leave it out"
             raise InputError(
                 f"{place}{f' of {self.name}' if self.name else ''}: {str(self.entries[at])[:40]!r} "
-                f"{fault}. Correct it, or {fix}."
+                f"{fault}. Correct it, or {fix}.{hint(str(self.entries[at]))}"
             )
 
     @property
@@ -72,6 +74,8 @@ def columns_of(table: Table) -> list[Column]:
         return []
     width = len(names)
     for line, cells in rows:
+        if _SUMMARY.fullmatch(cells[0]):
+            raise InputError(f"Line {line}, {cells[0]!r}, sums up the others. Delete it.")
         if any(_quantity(cell) is not None for cell in cells[width:]):
             raise InputError(
                 f"Line {line} has {len(cells)} values, but the table has {width} columns. With "
@@ -87,7 +91,7 @@ def columns_of(table: Table) -> list[Column]:
 
 def split_header(table: Table) -> tuple[list[str], list[Row]]:
     """The columns' names, and the rows below them."""
-    rows = [row for row in table.rows if row[1]]
+    rows = [row for row in table.rows if row[1] not in ([], ["END"])]  # as Keysight's files end
     numeric = [[_quantity(cell) is not None for cell in cells] for _, cells in rows[:ROWS_SAMPLED]]
     patterns = Counter(tuple(pattern) for pattern in reversed(numeric) if sum(pattern) > 1)
     if not patterns:
@@ -111,6 +115,10 @@ def split_header(table: Table) -> tuple[list[str], list[Row]]:
             at -= 1
         names, below = rows[at][1], rows[at + 1 :]
         if _are_units(units := below[0][1]):
+            names = names + [""] * (len(units) - len(names))
+            # A merged cell's name stands above the first of its units alone.
+            for at in range(1, len(names)):
+                names[at] = names[at] or names[at - 1]
             padded = zip(names, units + [""] * len(names), strict=False)
             names, below = [f"{name} {unit}".strip() for name, unit in padded], below[1:]
         return names, below

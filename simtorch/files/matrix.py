@@ -1,12 +1,12 @@
 """A table as one matrix of numbers, without its title, header and row labels."""
 
-import re
 import warnings
 
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.files.table import Row, Table, is_imaginary, number
+from simtorch.files.labels import column_order, row_order
+from simtorch.files.table import Row, Table, hint, is_imaginary, number
 
 
 def matrix_of(table: Table) -> np.ndarray | None:
@@ -14,14 +14,16 @@ def matrix_of(table: Table) -> np.ndarray | None:
     rows = _data_rows([row for row in table.rows if row[1]])
     if not rows:
         return None
-    rows = _without_labels(rows)
+    header, labelled = _header(table, rows[0]), rows
+    rows, first = _without_labels(rows)
     matrix = np.array([_numbers(row, len(rows[0][1])) for row in rows])
     _check_rows(rows, table)
     if table.ends_in_line and _cut_short([cell for _, cells in rows for cell in cells]):
         raise InputError(
             f"It is truncated: line {rows[-1][0]} ends inside a number. Copy it again."
         )
-    matrix = matrix[:, _column_order(table, rows[0])]
+    labels = {header[at]: [cells[at] for _, cells in labelled] for at in range(first)}
+    matrix = matrix[row_order(labels, len(rows))][:, column_order(header[first:], matrix)]
     return matrix if matrix.imag.any() else matrix.real
 
 
@@ -40,8 +42,12 @@ def _data_rows(rows: list[Row]) -> list[Row]:
     return []
 
 
-def _without_labels(rows: list[Row]) -> list[Row]:
-    """Drops outer columns of text, and leading ones that are empty or number the rows."""
+def _without_labels(rows: list[Row]) -> tuple[list[Row], int]:
+    """Drops outer columns of text, and leading ones that are empty or number the rows.
+
+    It also returns how many it has dropped in front.
+    """
+    dropped = 0
     while all(
         len(cells) > 2 and cells[-1][0].isalpha() and number(cells[-1]) is None for _, cells in rows
     ):
@@ -54,19 +60,15 @@ def _without_labels(rows: list[Row]) -> list[Row]:
         labels = whole and any(is_imaginary(cell) for _, cells in rows for cell in cells)
         if not (named or labels or _counts_up(column)):
             break
-        rows = [(line, cells[1:]) for line, cells in rows]
-    return rows
+        rows, dropped = [(line, cells[1:]) for line, cells in rows], dropped + 1
+    return rows, dropped
 
 
-def _column_order(table: Table, first: Row) -> np.ndarray:
-    """By the numbers in a header such as atom1, atom10, atom2, which is how pandas sorts names."""
-    start, width = first[0], len(first[1])
-    above = sorted(row for row in table.rows + table.remarks if row[0] < start and row[1])
-    header = above[-1][1] if above else []
-    found = [name for cell in header if (name := re.fullmatch(r"(\D+)(\d+)\D*", cell))]
-    numbers = [int(name[2]) for name in found]
-    numbered = len(found) == len(set(numbers)) == width and len({name[1] for name in found}) == 1
-    return np.argsort(numbers) if numbered else np.arange(width)
+def _header(table: Table, first: Row) -> list[str]:
+    """A name for each cell of the first row. A header may lack those of the row labels."""
+    above = sorted(row for row in table.rows + table.remarks if row[0] < first[0] and row[1])
+    names = above[-1][1] if above and len(above[-1][1]) <= len(first[1]) else []
+    return [""] * (len(first[1]) - len(names)) + names
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -100,7 +102,7 @@ def _numbers(row: Row, width: int) -> list[complex]:
         if (value := number(cell)) is None:
             raise InputError(
                 f"Line {line}, value {column}: {cell[:40]!r} is not a number such as 1.5e-6+2e-6i. "
-                "Correct it, or start the line with # if it is a remark."
+                f"Correct it, or start the line with # if it is a remark.{hint(cell)}"
             )
         values.append(value)
     if len(values) != width:

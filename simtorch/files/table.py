@@ -54,3 +54,8 @@ def number(cell: str) -> complex | None:
 def is_imaginary(cell: str) -> bool:
     """Whether the cell ends in the imaginary unit."""
     return cell.rstrip(")").endswith(tuple("ijIJ"))
+
+
+def hint(cell: str) -> str:
+    """A sentence to follow a complaint about the cell, if it is empty."""
+    return "" if cell else " If cells are merged, give each its value (pandas: merge_cells=False)."

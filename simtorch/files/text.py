@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import warnings
 from pathlib import Path
 
 from simtorch.files.content import MAX_TEXT_BYTES, Content, check_size
@@ -11,6 +12,7 @@ from simtorch.files.table import COMPLEX_GAP, MISSING, Row, Table, number, trimm
 
 LINES_SAMPLED = 25  # at each end
 _REMARK = re.compile(rf"\s*(?!{MISSING})(#+|%+|sep=)")
+_NUMBERED = re.compile(r"\s*#\d+[,;\t ]+[-+.\d]")
 _REAL = r"[\d.]+(?:[eEdD][+-]?\d+)?|(?i:nan|inf)"
 _PAIR = re.compile(rf"\(\s*([+-]?(?:{_REAL}))\s*,\s*([+-]?)({_REAL})\s*\)")
 _BRACKETED_UNIT = re.compile(r"\s+(?=[(\[][^\d\s+.-]|\[\]|(?i:dB|deg|rad)\b|°)")
@@ -42,6 +44,12 @@ def read_text(path: Path) -> Content:
         (place, line[mark.end() :]) for place, line in every if (mark := _REMARK.match(line))
     ]
     lines = [(place, _with_pairs_joined(line)) for place, line in every if not _REMARK.match(line)]
+    if labelled := [place for place, line in every if _NUMBERED.match(line)]:
+        warnings.warn(
+            f"Took line {labelled[0]} of {path}, and any like it, as a remark. If it is data, "
+            "remove its #. If not, put a space after that.",
+            stacklevel=5,
+        )
     if is_display(lines):
         return read_display(lines)
     delimiter = _delimiter([line for _, line in lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]])

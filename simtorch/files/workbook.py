@@ -37,4 +37,4 @@ def _rows(sheet: Any) -> Iterator[Row]:
 
 def _is_remark(row: Row) -> bool:
     first = next(iter(row[1]), "")
-    return first.startswith(("#", "%")) and number(first) is None
+    return first.startswith(("#", "%")) and number(first) is None and not first[1:].isdigit()

@@ -65,10 +65,9 @@ class TableLayer(MetasurfaceLayer):
         self, elements: int, phase_deg: ArrayLike, amplitude_db: ArrayLike, allow_gain: bool = False
     ) -> None:
         super().__init__(elements)
-        amplitude = _one_turn(
-            *_measured_points(phase_deg, checked_levels(amplitude_db, allow_gain))
-        )
-        self.amplitude = Constant(torch.from_numpy(amplitude))
+        points = _measured_points(phase_deg, checked_levels(amplitude_db, allow_gain))
+        self._measured_deg = points[0]
+        self.amplitude = Constant(torch.from_numpy(_one_turn(*points)))
 
     def response(self, phase: Tensor) -> Tensor:
         table = self.amplitude.value.real

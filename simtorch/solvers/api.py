@@ -13,7 +13,7 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError, check_integer
 from simtorch.nn.stack import SIMStack
-from simtorch.solvers.notices import remark_on_idle_antennas, remark_on_snr
+from simtorch.solvers.notices import remark_on_hardware, remark_on_snr
 from simtorch.solvers.plan import warm_phases
 from simtorch.solvers.prepare import (
     default_chunk_size,
@@ -77,7 +77,7 @@ def solve(
     strength = torch.cat([strengths(part, link) for part in parts_of_flat])
     check_range(stack, strength)
     remark_on_snr(strength, link)
-    remark_on_idle_antennas(stack, flat.shape[1])
+    remark_on_hardware(stack, flat.shape[1], bits)
     warm_start = _flat_warm_start(options.get("warm_start"), batch)
 
     parts = []

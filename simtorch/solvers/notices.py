@@ -3,20 +3,35 @@
 import math
 import warnings
 
+import numpy as np
 from torch import Tensor
 
+from simtorch.nn.atoms import TableLayer
+from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.solvers.problem import Link
 
 PLAUSIBLE_SNR_DB = (-30, 80)
+MOST_UNMEASURED_DEG = 60
 
 
-def remark_on_idle_antennas(stack: SIMStack, users: int) -> None:
-    """More antennas than users change nothing for a stack."""
+def remark_on_hardware(stack: SIMStack, users: int, bits: int | None) -> None:
+    """On antennas that change nothing, and on phases that a table of states is far from."""
     if (antennas := stack.geometry.antennas) > users:
         warnings.warn(
             f"Only the central K={users} of the N={antennas} antennas feed the stack, one for each "
             "user, so the others add nothing to its rates.",
+            stacklevel=4,
+        )
+    tables = [layer._measured_deg for layer in stack.layers if isinstance(layer, TableLayer)]
+    grid = np.linspace(0, 360, 2 ** min(check_bits(bits) or 8, 8), endpoint=False)[:, None]
+    # A phase that all atoms of a layer share changes no rate, so the grid may start at any state.
+    gaps = [abs((grid + t[0] - t + 180) % 360 - 180).min(1).max() for t in tables]
+    if (gap := max(gaps, default=0)) > MOST_UNMEASURED_DEG:
+        warnings.warn(
+            f"The solver may set phases that are {gap:.0f} degrees from any in the atoms' table, "
+            "whose amplitudes are only interpolated. If the atoms have no other states, the rates "
+            "are too high: set bits to match them.",
             stacklevel=4,
         )
 

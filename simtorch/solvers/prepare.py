@@ -17,7 +17,7 @@ from simtorch.metrics.snr_bound import mean_gains
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
-from simtorch.solvers.notices import remark_on_idle_antennas
+from simtorch.solvers.notices import remark_on_hardware
 from simtorch.solvers.policy import StatisticalProblem
 from simtorch.solvers.problem import (
     Link,
@@ -119,7 +119,7 @@ def statistical_problem(
         target_rate=check_number("target_rate", target_rate, 0),
         outage_level=check_number("outage_level", outage_level, 0, 1),
     )
-    remark_on_idle_antennas(stack, users)
+    remark_on_hardware(stack, users, bits)
     gains = mean_gains(problem.covariances(problem.beams(problem.random_phases())))
     if (gains == 0).any():
         raise InputError("A user's channel is always zero, so no fixed policy can serve it.")

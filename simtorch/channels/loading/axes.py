@@ -134,12 +134,16 @@ def has_parts_in_rows(array: np.ndarray, elements: int) -> bool:
     return np.isrealobj(array) and elements > 1 and len(shape) == 2 and shape[1] == 2 * elements
 
 
-def with_parts_apart(array: np.ndarray, axes: str | None, elements: int) -> np.ndarray:
-    """A table with both parts in each row gets an axis for them, where ``axes`` has one."""
-    ending = str(axes).upper()[-2:]
-    if ending in ("MC", "CM") and has_parts_in_rows(array, elements):
-        return array.reshape((-1, elements, 2) if ending == "MC" else (-1, 2, elements))
-    return array
+def with_parts_apart(array: np.ndarray, axes: str) -> np.ndarray:
+    """A real matrix with its halves, or for a last C its alternate columns, on an axis C."""
+    letters, matrix = str(axes).upper(), array.squeeze()
+    if "C" not in letters or matrix.ndim != 2 or np.iscomplexobj(matrix):
+        return array
+    rows, columns = matrix.shape
+    if letters[0] == "C":
+        return array if rows % 2 else matrix.reshape(2, -1, columns)
+    shape = (rows, -1, 2) if letters[-1] == "C" else (rows, 2, -1)
+    return array if columns % 2 else matrix.reshape(shape)
 
 
 def _picks(index: int | Sequence[int] | None, sizes: list[int]) -> tuple[int, ...]:

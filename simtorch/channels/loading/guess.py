@@ -43,7 +43,11 @@ def guessed_reading(
     plain = {letters.replace("P", ""): letters for letters in fitting}
     letters, *equals = (plain[each] for each in likeliest(list(plain)))
     if equals:
-        raise InputError(f"Its {described} can be read in several ways. Set {_keys(fitting)}.")
+        meanings = filter(None, (_other_meaning(name, each, array, content) for each in fitting))
+        raise InputError(
+            f"Its {described} can be read in several ways. Set {_keys(fitting)}. "
+            + next(meanings, "")
+        )
     # [36, 64] is 64 users if M is 36, and [4, 4, 36] is 36 pictures if M is 16. But they are as
     # likely files for another M.
     columns = letters == "MU" and shape[1] != wanted.users

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from simtorch.channels.loading.axes import WORDS, Reading, Wanted, given_reading, with_parts_apart
 from simtorch.channels.loading.guess import fitting_readings, guessed_reading
-from simtorch.channels.loading.long_form import long_form
+from simtorch.channels.loading.long_form import Headed, long_form
+from simtorch.channels.loading.values import check_finite, check_plausible
 from simtorch.channels.loading.variables import choose
 from simtorch.errors import InputError, check_choice, check_integer
 from simtorch.files.content import Content, Skipped
@@ -62,20 +63,11 @@ def load_channels(
     rows = reading.user_rows(array, elements)
     count, spare = divmod(len(rows), users)
     log.info("Read %s %s from %s as %s.", name, list(array.shape), path, reading.in_words(array))
-    if not rows.any():
-        raise InputError(
-            f"Cannot use {path}: {name} is all zeros. Was it rounded when it was saved?"
-        )
+    check_plausible(rows, name, path)
     if spare:
         warnings.warn(
             f"{path} lists {len(rows)} users, which make {count} groups of K={users}. "
             f"The last {spare} are left over and not used.",
-            stacklevel=2,
-        )
-    if np.isrealobj(rows):
-        warnings.warn(
-            f"The channels in {path} are real. Was the imaginary part lost? If an axis holds the "
-            "two parts, mark it C in channel.axes.",
             stacklevel=2,
         )
     grouped = rows[: count * users].reshape(count, users, elements).astype(complex)[..., atoms]
@@ -115,19 +107,28 @@ def _channels_in(
         name, array, rivals = choose(
             content, variable, lambda name, a: bool(fitting_readings(name, a, content, wanted))
         )
-        array, stated = with_parts_apart(array, axes, wanted.elements), axes or headed.get(name)
+        header = headed.get(name)
+        stated = axes or (header.letters if header and header.is_complete else None)
         if index is not None and "I" not in str(stated).upper():
             raise InputError("channel.index needs an axis to pick from. Mark it I in channel.axes.")
+        if axes and given_reading(array, axes, index, wanted) is None:
+            apart = with_parts_apart(array, axes)
+            array = apart if given_reading(apart, axes, index, wanted) else array
         if stated is None:
             letters, doubts = guessed_reading(name, array, content, wanted)
             reading = Reading(letters)
+            if header:
+                doubts.append(
+                    f"Its axes are the columns {', '.join(header.names)}. In channel.axes, mark "
+                    "any that holds paths P, and any other that is no realisation I."
+                )
         elif (given := given_reading(array, stated, index, wanted)) is not None:
             reading = given
         else:
             raise _misfit(array, wanted, stated, by_header=not axes)
         if not axes and index is None and reading.picks:
             doubts = ["channel.index picks another subcarrier."]
-        _check_values(name, array)
+        check_finite(name, array)
     except InputError as error:
         raise InputError(f"Cannot use {path}: {error} {rivals or ''}".strip()) from None
     if rivals:
@@ -145,13 +146,13 @@ def _channels_in(
     return name, array, reading
 
 
-def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, str | None]]:
-    """The content with its tables as arrays, and the letters that their headers give."""
-    content, letters = read_file(path), {}
+def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, Headed | None]]:
+    """The content with its tables as arrays, and what their headers say of the axes."""
+    content, headed = read_file(path), dict[str, Headed | None]()
     arrays, skipped = dict(content.arrays), dict(content.skipped)
     for name, table in content.tables.items():
         try:
-            array, letters[name] = long_form(table) or (matrix_of(table), None)
+            array, headed[name] = long_form(table) or (matrix_of(table), None)
         except InputError as error:
             if len(content.tables) == 1:
                 raise InputError(f"Cannot read {path}: {error}") from None
@@ -162,7 +163,7 @@ def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, str |
     if not arrays:
         fix = content.why_skipped() or " Write one user a row, as in 1+2i,3-4i."
         raise InputError(f"Cannot read {path}: It holds no table of numbers.{fix}")
-    return content, letters
+    return content, headed
 
 
 def _misfit(array: np.ndarray, wanted: Wanted, axes: str, by_header: bool) -> InputError:
@@ -186,14 +187,3 @@ def _atom_order(geometry: Geometry, order: str) -> np.ndarray:
         return np.arange(rows * columns)
     by_column = np.arange(rows * columns).reshape(columns, rows).T
     return (by_column[::-1] if order == "sionna" else by_column).ravel()
-
-
-def _check_values(name: str, array: np.ndarray) -> None:
-    bad = ~np.isfinite(array)
-    if bad.any():
-        first = np.unravel_index(bad.argmax(), array.shape)
-        fault = "NaN" if np.isnan(array[first]) else "infinity"
-        raise InputError(
-            f"{name} holds {fault} at index {[int(at) for at in first]}, counting from 0 "
-            f"({bad.sum()} such values in all). Remove them, or write zeros for a blocked user."
-        )

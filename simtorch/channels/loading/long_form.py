@@ -1,6 +1,7 @@
 """Tables with a row for each user and atom, as pandas and databases write them."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +16,27 @@ LETTERS = {"realization": "B", "user": "K", "atom": "M", "path": "P", "subcarrie
 MOST_COLUMNS = 32
 
 
-def long_form(table: Table) -> tuple[np.ndarray, str | None] | None:
-    """The array with an axis for each index column, and its letters if the headers give them all.
+class Headed(NamedTuple):
+    """What the headers say of the axes: the columns' names, and a letter or ? for each."""
 
-    It is ``None`` for a table of another form.
-    """
+    names: list[str]
+    letters: str
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether that is a reading."""
+        single = self.letters.replace("MM", "M")
+        return "?" not in single and all(single.count(axis) < 2 for axis in "BKM")
+
+
+def long_form(table: Table) -> tuple[np.ndarray, Headed] | None:
+    """The array, with an axis for each index column. It is ``None`` for a table of another form."""
     if max((len(cells) for _, cells in table.rows), default=0) > MOST_COLUMNS:
         return None
     headers = [Header(name) for name in split_header(table)[0]]
     parts = [sum(header.says(part) for header in headers) for part in ("real", "imaginary")]
-    indexed = all(sum(header.says(axis) for header in headers) == 1 for axis in ("user", "atom"))
+    users, atoms = (sum(header.says(axis) for header in headers) for axis in ("user", "atom"))
+    indexed = users == 1 and atoms in (1, 2)
     if not (indexed or (parts == [1, 1] and len(headers) > 2)):
         return None
     columns = columns_of(table)
@@ -38,10 +50,8 @@ def long_form(table: Table) -> tuple[np.ndarray, str | None] | None:
         return None
     values, used = found
     indices = _index_columns([column for column in columns if not any(column is c for c in used)])
-    letters = "".join(_letter(column) for column in indices)
-    array = _filled(values, indices, used[0])
-    named = "?" not in letters and all(letters.count(axis) < 2 for axis in "BKM")
-    return array, letters if named else None
+    indices, letters = _with_picture(indices)
+    return _filled(values, indices, used[0]), Headed([column.name for column in indices], letters)
 
 
 def _values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:
@@ -51,13 +61,13 @@ def _values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:
     )
     whole = [column for column in columns if np.iscomplexobj(column.values)]
     phase = [column for column in columns if column.header.says("phase")]
-    level = [column for column in columns if column.header.is_amplitude]
+    level = [column for column in columns if column.header.amplitude_rank]
     if len(real) == len(imaginary) == 1:
         return real[0].numbers() + 1j * imaginary[0].numbers(), real + imaginary
     if len(whole) == 1:
         return whole[0].numbers(), whole
     if len(phase) == len(level) == 1:
-        fix = "Put the unit into the header, as in phase_deg and magnitude_db."
+        fix = "Give headers such as phase_deg and magnitude_db, and values in those units."
         (angle, doubt), (decibels, other) = phases_deg(phase[0], fix), amplitudes_db(level[0], fix)
         if doubt or other:
             raise InputError(f"{doubt or other} {fix}")
@@ -69,6 +79,17 @@ def _letter(column: Column) -> str:
     letters = [letter for axis, letter in LETTERS.items() if column.header.says(axis)]
     # A frequency is as good as a subcarrier's number.
     return letters[-1] if letters else "I" if column.header.says("frequency") else "?"
+
+
+def _with_picture(indices: list[Column]) -> tuple[list[Column], str]:
+    """The columns and their letters, with the atoms' rows and columns last and in that order."""
+    atoms = [column for column in indices if _letter(column) in "M?"]
+    picture = [c for axis in ("row", "column") for c in atoms if c.header.says(axis)]
+    rest = [column for column in indices if not any(column is each for each in picture)]
+    letters = "".join(map(_letter, rest))
+    if len(picture) == len(indices) - len(rest) == 2 and "M" not in letters:
+        return rest + picture, letters + "MM"
+    return indices, "".join(map(_letter, indices)).replace("MM", "??")
 
 
 def _index_columns(columns: list[Column]) -> list[Column]:
@@ -103,20 +124,23 @@ def _filled(values: np.ndarray, indices: list[Column], located: Column) -> np.nd
     if len(absent := np.argwhere(~given.any(paths, keepdims=True))):
         where = zip(indices, labels, absent[0], strict=True)
         place = ", ".join(f"{c.name} {known[at]}" for c, known, at in where if _letter(c) != "P")
-        raise InputError(f"It has no row for {place}. Add it, with zeros for a blocked user.")
+        raise InputError(
+            f"It has no row for {place}. Give the users the same labels in every realisation, and "
+            "a blocked user rows of zeros."
+        )
     return array
 
 
 def _ranks(column: Column) -> tuple[list[str], np.ndarray]:
-    """The distinct labels in natural order, so UE2 before UE10, and each row's place among them."""
+    """The distinct labels, UE2 before UE10 and words as they come, and each row's place."""
     column.require(np.array([bool(cell) for cell in column.entries]), "is no index")
     if np.isfinite(column.values).all():
         labels, places = np.unique(column.values, return_inverse=True)
         return [f"{label:g}" for label in labels], places
     if np.isfinite(column.values).any():
         column.numbers()
-    names = sorted(
-        set(column.entries), key=lambda cell: re.sub(r"\d+", lambda n: n[0].zfill(20), cell)
-    )
+    names = list(dict.fromkeys(column.entries))
+    if all(re.search(r"\d", name) for name in names):
+        names.sort(key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
     rank = {name: at for at, name in enumerate(names)}
     return names, np.array([rank[cell] for cell in column.entries])

@@ -54,7 +54,8 @@ def choose(
         raise InputError(f"No variable fits K and M.{content.why_skipped()}")
     raise InputError(
         f"No variable fits K and M: {_listed(joined, list(joined))}. Set K and M to match, and "
-        f"name the variable with channel.variable=NAME.{content.why_skipped()}"
+        "name the variable with channel.variable=NAME. It must hold all K users."
+        + content.why_skipped()
     )
 
 
