@@ -106,4 +106,4 @@ def test_a_realisation_depends_only_on_the_seed_and_its_index(model):
 )
 def test_bad_models_are_named(make, message):
     with pytest.raises(InputError, match=message):
-        make().sample(GEOMETRY, 2, 1)
+        make().sample(GEOMETRY, 2, 1, seed=0)

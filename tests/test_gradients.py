@@ -63,7 +63,7 @@ def test_autograd_equals_lemma_one():
     stack, weights, power = SIMStack(3, 9, 2).double(), np.array([0.3, 0.7]), np.array([0.01, 0.02])
     phases, channels = (
         phases_for(stack),
-        Rayleigh().sample(stack.geometry, 2, 1, dtype=torch.cdouble)[0],
+        Rayleigh().sample(stack.geometry, 2, 1, seed=0, dtype=torch.cdouble)[0],
     )
     gamma = sinr(power_gains(channels @ stack.beamformer(phases)), torch.tensor(power), 1e-12)
     (found,) = torch.autograd.grad(gamma @ torch.tensor(weights), phases)

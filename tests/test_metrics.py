@@ -193,14 +193,16 @@ def test_digital_figures_for_orthogonal_users():
 
 def test_identical_users_cannot_be_separated():
     stack = SIMStack(8, 36, 3)
-    channels = Rayleigh().sample(stack.geometry, 1, 1).expand(-1, 3, -1)
+    channels = Rayleigh().sample(stack.geometry, 1, 1, seed=0).expand(-1, 3, -1)
     assert metrics.zero_forcing_rate(stack, channels, BUDGET_W, NOISE_W) == 0
     assert metrics.digital_bound(stack, channels, BUDGET_W, NOISE_W).item() == pytest.approx(
         math.log2(1.5), abs=1e-3
     )
 
 
-@pytest.mark.filterwarnings("ignore:This stack is not passive")
+@pytest.mark.filterwarnings(
+    "ignore:This stack is not passive", "ignore:A mean SNR", "ignore:Only the central"
+)
 @pytest.mark.parametrize("dbm", [-30, 10, 50])
 @pytest.mark.parametrize(
     "options",
@@ -213,7 +215,7 @@ def test_identical_users_cannot_be_separated():
 )
 def test_no_result_passes_the_bound(options, dbm):
     stack = SIMStack(elements=9, **{"antennas": 2, **options})
-    channels = Rayleigh().sample(stack.geometry, 2, 8)
+    channels = Rayleigh().sample(stack.geometry, 2, 8, seed=0)
     reached = solve(stack, channels, bits=None, power_dbm=dbm, effort=0.05).min_rate
     assert (
         reached <= metrics.digital_bound(stack, channels, 10 ** (dbm / 10 - 2.5), NOISE_W)

@@ -69,7 +69,7 @@ def test_covariances_that_are_passed_in():
 def test_samples_are_scored_on_realisations_that_were_not_seen():
     stack = SIMStack(3, 16, 2)
     policy = solve_statistical(
-        stack, Rayleigh().sample(stack.geometry, 2, 8), bits=None, effort=0.3
+        stack, Rayleigh().sample(stack.geometry, 2, 8, seed=0), bits=None, effort=0.3
     )
     # Four channels can be learnt by heart, and tell nothing about the other four.
     assert policy.history["min_rate"][-1] > 3 * policy.min_rate

@@ -33,7 +33,7 @@ every_scheme = pytest.mark.parametrize(("scheme", "options"), SCHEMES.items(), i
 
 def scenario(layers, elements, users, count, **options):
     stack = SIMStack(layers, elements, users, **options).double()
-    return stack, Rayleigh().sample(stack.geometry, users, count, dtype=torch.cdouble)
+    return stack, Rayleigh().sample(stack.geometry, users, count, seed=0, dtype=torch.cdouble)
 
 
 def optimal_rate(stack, channels, phases):
@@ -114,7 +114,7 @@ def test_gda_takes_the_steps_of_algorithm_two():
 
 def test_rates_in_the_papers_scenario():
     stack = SIMStack()
-    channels = Rayleigh().sample(stack.geometry, 4, 1000)
+    channels = Rayleigh().sample(stack.geometry, 4, 1000, seed=0)
     assert solve(stack, channels, "equal_random").min_rate.mean().item() == pytest.approx(
         0.113, rel=0.1
     )
@@ -172,6 +172,7 @@ def test_more_starts_find_more():
     assert many > one
 
 
+@pytest.mark.filterwarnings("ignore:A mean SNR")
 @pytest.mark.parametrize("dbm", [-40, 10, 60])
 def test_one_user_and_one_layer_is_phase_alignment(dbm):
     stack, channels = scenario(1, 16, 1, 4)
@@ -181,6 +182,7 @@ def test_one_user_and_one_layer_is_phase_alignment(dbm):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:A mean SNR")
 @pytest.mark.parametrize("dbm", [-40, 60])
 @pytest.mark.parametrize("weakest", [1, 1e-3])
 @pytest.mark.parametrize("users", [2, 3])
@@ -239,7 +241,7 @@ def test_layers_of_different_sizes(propagation):
     stack = SIMStack(
         3, antennas=2, shape=[(2, 2), (4, 5), (3, 3)], gaps_wl=[1, 2, 1.5], propagation=propagation
     )
-    channels = Rayleigh().sample(stack.geometry, 2, 4)
+    channels = Rayleigh().sample(stack.geometry, 2, 4, seed=0)
     found, random = (
         solve(stack, channels, bits=2, **o).min_rate
         for o in ({"effort": 0.1}, {"scheme": "gp_random"})
