@@ -10,10 +10,10 @@ import torch
 
 from simtorch import SIMStack, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
-from simtorch.experiments.baselines import DIGITAL, for_channels, for_fading
-from simtorch.solvers.policy import confidence
-from simtorch.solvers.prepare import statistical_problem
+from simtorch.solvers.baselines import DIGITAL, for_channels, for_fading
 from simtorch.solvers.problem import Link
+from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
+from simtorch.solvers.statistical.problem import confidence
 
 
 def row(*cells):
@@ -67,9 +67,7 @@ def statistical():
             solve_statistical(stack, model, scheme, bits=bits, power_dbm=dbm)
             for scheme, bits in [("gp_gd", None), ("exact", None), ("exact", 3)]
         )
-        others = for_fading(
-            statistical_problem(stack, model, users, Link(dbm), None, 0, 1, 0.1, 0.1)
-        )
+        others = for_fading(statistical_problem(stack, model, users, Link(dbm), None, 0, Scoring()))
         rates = [paper.figures["upper_bound"], *(float(p.min_rate) for p in (paper, *ours))]
         rates += [others[name] for name in ("time_division", *DIGITAL)]
         spread = f", spread {model.spread_deg}°" if isinstance(model, LocalScattering) else ""

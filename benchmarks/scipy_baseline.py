@@ -9,8 +9,9 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from simtorch.metrics import power_gains
+from simtorch.nn.optics import Optics
 from simtorch.power.closed_form import inverse_sinr
-from simtorch.solvers.joint import PLAN
+from simtorch.search.plan import PLAN
 from simtorch.solvers.problem import Link
 
 HEADROOM_DB = 25  # about what joint finds at L=8
@@ -35,9 +36,12 @@ class NumpyObjective(LibraryObjective):
     def __init__(self, stack, channels):
         super().__init__(stack, channels)
         self.rows = self.channels.numpy().astype(complex)
+        optics = Optics(stack)
         self.feed, self.between = (
-            stack._feed.value.numpy().astype(complex),
-            stack._onward[0].matrix().numpy(),
+            optics.feed(len(self.rows), exact=True).numpy(),
+            optics.onward(0, torch.eye(self.shape[1]), optics.zero_phases(1))[0]
+            .numpy()
+            .astype(complex),
         )
         self.others = 1 - np.eye(len(self.rows))
 

@@ -18,6 +18,8 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook as before_ste
 
 from simtorch import SIMStack, solve
 from simtorch.channels import Rayleigh
+from simtorch.nn.convolution import GridConvolution
+from simtorch.physics.diffraction import layer_kernel
 
 USERS = 4
 
@@ -157,7 +159,9 @@ def fft():
     ).norm()
     tuned = ratio(lambda: dense.beamformer(phases), lambda: fast.beamformer(phases), 20)
     field = torch.randn(16, 4096, dtype=torch.cfloat)
-    plain = ratio(lambda: dense._onward[0](field), lambda: fast._onward[0](field), 20)
+    hop, grid = layer_kernel(fast.geometry, (64, 64), (64, 64), 1.25), (64, 64)
+    product, transform = (GridConvolution(hop, grid, grid, way) for way in ("dense", "fft"))
+    plain = ratio(lambda: product(field), lambda: transform(field), 20)
     yield "The M x M product over the FFT, M=4096, 16 fields", ">= 20", f"{plain:.0f}"
     yield "`beamformer`, dense by quadrants over FFT, one realisation", "", f"{tuned:.0f}"
     yield "Their relative difference", "<= 1e-5", f"{error:.0e}"

@@ -1,4 +1,5 @@
 import importlib
+import re
 import sys
 import textwrap
 
@@ -6,10 +7,14 @@ import matplotlib
 import numpy as np
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
 from reference import TINY_RUN
 
-from simtorch.experiments import board, tools
+from simtorch.experiments import tools
+from simtorch.experiments.output import board
+
+GET_MODE = Hydra.get_mode
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -32,6 +37,9 @@ def command(monkeypatch, capsys, tmp_path, request):
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])
         code, message = 0, ""
+        # Hydra composes a config twice, first only to see if an experiment or a key sets its mode.
+        may_set_mode = re.search("experiment|hydra.mode", " ".join(sys.argv))
+        monkeypatch.setattr(Hydra, "get_mode", GET_MODE if may_set_mode else lambda *_, **__: None)
         try:
             tools.main()
         except SystemExit as stop:

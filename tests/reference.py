@@ -1,5 +1,6 @@
 """The model written out naively in NumPy and SI units, sharing no code with the library."""
 
+import csv
 import json
 
 import numpy as np
@@ -8,7 +9,7 @@ WAVELENGTH = 3e8 / 28e9
 BUDGET_W = 0.01 * 10**0.5  # 10 dBm and 5 dBi
 NOISE_W = 1e-12
 TINY_RUN = (
-    *("L=2", "M=4", "K=2", "realizations=6", "effort=0.05"),
+    *("L=2", "M=4", "K=2", "realizations=6", "effort=0.02"),
     *("solvers.gp_gda.rounds=1", "solvers.gp_gda.steps=5"),
     *("solvers.gp_gd.rounds=1", "solvers.gp_gd.steps=5"),
 )
@@ -78,3 +79,7 @@ def results(folder):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def table(path):
+    return list(csv.DictReader(path.read_text().splitlines()))

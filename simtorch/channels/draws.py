@@ -44,3 +44,7 @@ class Draws:
     def phases(self, purpose: str, *shape: int) -> Tensor:
         """``[B, *shape]``, uniform in [0, 2 pi)."""
         return 2 * math.pi * self.uniform(purpose, *shape)
+
+    def shuffled(self) -> Tensor:
+        """``[B]``, a random order. Files are often sorted by place, so splits follow this."""
+        return self.uniform("split").argsort()

@@ -15,16 +15,18 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from simtorch.experiments import hydra_setup, sweep
-from simtorch.experiments.arguments import for_hydra
-from simtorch.experiments.config import CONF, Config
-from simtorch.experiments.console import explanation, notices, plain_errors
-from simtorch.experiments.folder import RunFolder
+from simtorch.experiments import sweep
+from simtorch.experiments.config import hydra_setup
+from simtorch.experiments.config.arguments import for_hydra
+from simtorch.experiments.config.checking import checked
+from simtorch.experiments.config.defaults import CONF
 from simtorch.experiments.learn import learn_run
+from simtorch.experiments.output.console import explanation, notices, plain_errors
+from simtorch.experiments.reopen import StoredRun
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
-from simtorch.experiments.storage import refuse_links
-from simtorch.experiments.stored import StoredRun
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.writing import refuse_links
 
 ALL_THREADS = torch.get_num_threads()
 # Below this, threads gain little, and on a busy machine they wait for each other at every step.
@@ -99,7 +101,7 @@ def _task(command: str, values: DictConfig) -> None:
 def _execute(command: str, values: DictConfig, folder: RunFolder, sweeping: bool) -> None:
     settings = HydraConfig.get()
     plain = OmegaConf.to_container(values, resolve=True, throw_on_missing=True)
-    config = Config.checked(cast(dict[str, Any], plain), command)
+    config = checked(cast(dict[str, Any], plain), command)
     allowed = (sweeping and sweep.threads_for(settings.launcher)) or ALL_THREADS
     torch.set_num_threads(config.threads or (allowed if config.M >= THREADS_FROM_ATOMS else 1))
     if command == "learn":

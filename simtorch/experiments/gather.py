@@ -1,34 +1,29 @@
 """A sweep's runs as one CSV and one figure."""
 
 import json
-import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
 from simtorch.errors import InputError, check_choice
-from simtorch.experiments.baselines import DIGITAL, HOW_TO_ADD, compared
-from simtorch.experiments.config import defaults, flattened
-from simtorch.experiments.folder import RunFolder
-from simtorch.experiments.plots import Row, plot_curves
-from simtorch.experiments.reuse import edited, stored_code
-from simtorch.experiments.storage import write_csv
-from simtorch.experiments.style import UNDRAWN
-from simtorch.metrics import fairness
-from simtorch.solvers.policy import confidence
+from simtorch.experiments.config.defaults import defaults
+from simtorch.experiments.config.schema import Figure
+from simtorch.plot.curves import plot_curves
+from simtorch.plot.style import UNDRAWN
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.identity import flattened
+from simtorch.runs.reuse import edited, stored_code
+from simtorch.runs.rows import HOW_TO_ADD, Row, final_rows, step_rows
+from simtorch.runs.writing import write_csv
 
-MOST_STEPS_DRAWN = 200
 DRAWABLE = (
     *("min_rate", "sum_rate", "min_max", "jain", "one_minus_gini"),
     *("seconds", "failed", "outage_probability", "outage_rate"),
 )
 
 
-def gather(path: Path, figure: Mapping[str, Any]) -> Path:
+def gather(path: Path, figure: Figure) -> Path:
     """Writes the CSV, PNG and PDF that a config's ``figure`` describes. Returns their stem."""
     check_figure(figure)
     runs = _finished_runs(path)
@@ -38,13 +33,13 @@ def gather(path: Path, figure: Mapping[str, Any]) -> Path:
         for key in dict.fromkeys(k for c in configs for k in c)
         if len({c.get(key) for c in configs}) > 1
     ]
-    x, only = figure["x"], figure["only"] or {}
+    x, only = figure.x, figure.only or {}
     if x not in (None, "step", *keys):
         keys.append(check_choice("figure.x", x, configs[0]))
     rows = [
         {key: config.get(key) for key in keys or ["L"]} | row
         for (folder, results), config in zip(runs.items(), configs, strict=True)
-        for row in (_curves if x == "step" else _finals)(folder, results)
+        for row in (step_rows if x == "step" else final_rows)(folder, results)
         if all((config | row).get(key) in _listed(wanted) for key, wanted in only.items())
     ]
     if not rows:
@@ -53,9 +48,9 @@ def gather(path: Path, figure: Mapping[str, Any]) -> Path:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     ys = [
         check_choice("figure.y", y, [c for c in columns if c in DRAWABLE])
-        for y in _listed(figure["y"])
+        for y in _listed(figure.y)
     ]
-    stem = path / str(figure["name"])
+    stem = path / str(figure.name)
     write_csv(
         stem.with_name(f"{stem.name}.csv"),
         columns,
@@ -63,18 +58,18 @@ def gather(path: Path, figure: Mapping[str, Any]) -> Path:
     )
     x, *panels = _independent(rows, [x or (keys or ["L"])[0], *keys])
     drawn = [row for row in rows if "scheme" in only or row["scheme"] not in UNDRAWN]
-    plot_curves(drawn, x, ys, panels, figure["log_y"], stem)
+    plot_curves(drawn, x, ys, panels, figure.log_y, stem)
     return stem
 
 
-def check_figure(figure: Mapping[str, Any]) -> None:
+def check_figure(figure: Figure) -> None:
     """Refuses what no sweep could draw."""
-    for y in _listed(figure["y"]):
+    for y in _listed(figure.y):
         check_choice("figure.y", y, DRAWABLE)
     keys = [*flattened(defaults()), "step"]
-    if figure["x"] is not None and "." not in str(figure["x"]):
-        check_choice("figure.x", figure["x"], [key for key in keys if "." not in key])
-    if not isinstance(figure["only"] or {}, Mapping):
+    if figure.x is not None and "." not in str(figure.x):
+        check_choice("figure.x", figure.x, [key for key in keys if "." not in key])
+    if not isinstance(figure.only or {}, Mapping):
         raise InputError("figure.only must map keys to values, as in figure.only={L:[4,8]}.")
 
 
@@ -111,56 +106,6 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
     return {
         key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
     }
-
-
-def _finals(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    schemes, others = compared(results)
-    for label, scheme in schemes.items():
-        figures = results["schemes"][scheme]
-        rates = torch.from_numpy(folder.solution(scheme, "rates")["rates"])
-        row = {
-            "scheme": label,
-            "min_rate": figures["min_rate"],
-            "min_rate_ci95": figures["min_rate_ci95"],
-        }
-        for name, values in {"sum_rate": rates.sum(-1), **fairness(rates)}.items():
-            row |= {name: float(values.mean()), f"{name}_ci95": confidence(values)}
-        shown = ("seconds", "failed", "outage_probability", "outage_rate")
-        yield row | {key: figures[key] for key in shown if key in figures}
-    yield from _others(folder, others)
-
-
-def _others(folder: RunFolder, rates: dict[str, float]) -> Iterator[Row]:
-    samples = folder.arrays("bounds.npz")
-    for name, value in rates.items():
-        error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
-        yield {"scheme": name, "min_rate": value, "min_rate_ci95": error}
-
-
-def _curves(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    (schemes, others), steps = compared(results), list[int]()
-    for label, scheme in schemes.items():
-        history = folder.history(scheme)
-        if "min_rate" not in history:
-            continue
-        steps += history["step"].tolist()
-        count = len(folder.solution(scheme, "status")["status"])
-        variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
-        lines = {
-            label: (
-                history["min_rate"],
-                1.96 * np.sqrt(variance / max(count - 1, 1)) * (count > 1),
-            )
-        }
-        if "upper_bound" in history:
-            lines["paper"] = (history["upper_bound"], 0 * variance)
-        last = len(variance) - 1
-        for name, (values, errors) in lines.items():
-            for at in [*range(0, last, math.ceil(len(values) / MOST_STEPS_DRAWN)), last]:
-                figures = {"min_rate": float(values[at]), "min_rate_ci95": float(errors[at])}
-                yield {"scheme": name, "step": int(history["step"][at]), **figures}
-    for row in _others(folder, {name: others[name] for name in DIGITAL if name in others}):
-        yield from (row | {"step": int(end(steps))} for end in (min, max) if steps)
 
 
 def _independent(rows: list[Row], keys: list[str]) -> list[str]:

@@ -1,9 +1,9 @@
-"""Training a network from channels to phases, and comparing it with the solvers."""
+"""The command that trains a network into a folder, and compares it with the solvers."""
 
 import logging
 import pickle
 import time
-from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -11,168 +11,98 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, check_choice, check_integer, check_positive
-from simtorch.experiments import baselines, report, reuse
-from simtorch.experiments.config import defaults
-from simtorch.experiments.folder import FORMAT, RunFolder
+from simtorch.errors import InputError
+from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.config.schema import Learning
+from simtorch.experiments.output import report
+from simtorch.experiments.plugins.source import code_of
+from simtorch.experiments.plugins.targets import from_target
 from simtorch.experiments.scenario import Scenario
-from simtorch.experiments.storage import atomic, write_json
-from simtorch.experiments.summary import versions
-from simtorch.experiments.targets import from_target
-from simtorch.learning import max_min_loss, soft_min_loss, sum_rate_loss
-from simtorch.metrics import power_gains
-from simtorch.nn import quantize
+from simtorch.experiments.warm_up import warm_up
+from simtorch.learning.training import Data, Trainer
+from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
 from simtorch.power import max_min_power
-from simtorch.solvers import Problem, Solution, solve
-from simtorch.solvers.plan import LEAST_EFFORT
-from simtorch.solvers.policy import confidence
+from simtorch.runs import reuse
+from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.rows import number
+from simtorch.runs.summary import versions
+from simtorch.runs.writing import atomic, write_json
+from simtorch.search.plan import LEAST_EFFORT
+from simtorch.solvers import Problem, Solution, baselines, solve
+from simtorch.solvers.joint import Joint
+from simtorch.solvers.scheme import Scheme
+from simtorch.solvers.statistical.problem import confidence
 
 log = logging.getLogger(__name__)
 
-LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
-    "max_min": lambda gains, snr: max_min_loss(gains, snr, 1.0),
-    "soft_min": lambda gains, snr: soft_min_loss(gains, _equal_powers(gains, snr), 1.0),
-    "sum_rate": lambda gains, snr: sum_rate_loss(gains, _equal_powers(gains, snr), 1.0),
-}
-VALIDATION_SIZE = 100
 TIMING_REPEATS = 3
 
 
 def learn_run(scenario: Scenario, folder: RunFolder) -> None:
     """Trains, or goes on from the folder's checkpoint, and prints the comparison."""
-    config, options = scenario.config, scenario.config.learn
-    for name in ("iterations", "batch_size", "checkpoint_every"):
-        check_integer(f"learn.{name}", options[name])
-    check_positive("learn.lr", options["lr"])
-    check_choice("learn.loss", options["loss"], LOSSES)
-    scenario.check_schemes(config.schemes)
-    data = _Data(scenario)
+    config, snr = scenario.config, scenario.link.snr
+    schemes = scenario.schemes(config.schemes)
+    if config.shards > 1:
+        raise InputError("Training has no shards. Use shards=1.")
+    source = scenario.source if isinstance(scenario.source, Tensor) else scenario.channels
+    data = Data(source, len(scenario.indices), config.seed)
     torch.manual_seed(config.seed)
     stack = copied(scenario.stack).requires_grad_()
-    make_model = from_target("learn.model", options["model"], 3, defaults()["learn"]["model"])
-    model = make_model(stack, scenario.link.snr, 1.0)
-    model.to(stack._feed.pairs)
+    model = from_target("learn.model", config.learn.model, 3, Learning().model)(stack, snr, 1.0)
+    model.to(Optics(stack).device, Optics(stack).dtype)
 
-    recorded = config.recorded() | {"learn": options}
-    with folder.claim({"command": "learn", "config": recorded, "data": scenario.fingerprint()}):
-        reuse.set_aside_stale(folder, reuse.code_of(config, config.schemes, learning=True))
+    recorded = config.recorded() | {"learn": asdict(config.learn)}
+    identity = {"command": "learn", "config": recorded, "data": scenario.fingerprint()}
+    with folder.claim(identity, usual_values()):
+        reuse.set_aside_stale(folder, code_of(config, config.schemes, learning=True))
         reuse.announce(folder, folder.has("report.json"))
         if not folder.has("report.json"):
-            _train(model, scenario, data, folder)
-            rows = _compare(model.eval(), scenario, data.test)
+            _train(Trainer(model, scenario.stack, snr, config.bits, config.learn), data, folder)
+            rate_of = baselines.for_channels(stack, snr)
             content = {
                 "format": FORMAT,
                 "config": recorded,
                 "versions": versions(),
-                "schemes": rows,
-                "references": {
-                    name: float(rate(data.test).mean())
-                    for name, rate in baselines.for_channels(stack, scenario.link.snr).items()
-                    if name in baselines.DIGITAL
-                },
+                "schemes": _compare(model.eval(), scenario, schemes, data.test),
+                "references": {n: float(rate_of[n](data.test).mean()) for n in baselines.DIGITAL},
             }
             write_json(folder.path / "report.json", content)
     _show(folder, len(data.test))
 
 
-class _Data:
-    """Test, validation and training channels, which never overlap.
-
-    A model gives fresh channels for every batch. A file is split at random into 20, 10 and 70%.
-    """
-
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, count = scenario, len(scenario.indices)
-        self.pool: Tensor | None = None
-        if scenario.config.shards > 1:
-            raise InputError("Training has no shards. Use shards=1.")
-        if not isinstance(scenario.source, Tensor):
-            self.first = count + VALIDATION_SIZE
-            self.test, self.validation = map(
-                scenario.channels, (range(count), range(count, self.first))
-            )
-        elif count < 10:
-            raise InputError(f"Training needs a file with at least 10 realisations, got {count}.")
-        else:
-            order = Draws(scenario.config.seed, range(count)).uniform("split").argsort()
-            parts = scenario.source[order].tensor_split([count // 5, count // 5 + count // 10])
-            self.test, self.validation, self.pool = parts
-
-    def batch(self, iteration: int) -> Tensor:
-        """It depends on the iteration alone, so a resumed run sees what an unbroken one does."""
-        size = self.scenario.config.learn["batch_size"]
-        if self.pool is None:
-            return self.scenario.channels(
-                range(self.first + iteration * size, self.first + (iteration + 1) * size)
-            )
-        picks = Draws(self.scenario.config.seed, range(iteration, iteration + 1)).uniform(
-            "batch", size
-        )
-        return self.pool[(picks[0] * len(self.pool)).long()]
-
-
-def _train(model: nn.Module, scenario: Scenario, data: _Data, folder: RunFolder) -> None:
-    options, snr = scenario.config.learn, scenario.link.snr
-    optimizer = torch.optim.Adam(model.parameters(), options["lr"])
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, options["iterations"])
-    parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "schedule": schedule}
-    done = _resume(folder, parts) if folder.has("checkpoint.pt") else 0
-
-    def gains(channels: Tensor) -> Tensor:
-        channels = channels.to(scenario.stack._feed.value)
-        phases = quantize(model(channels), scenario.config.bits)
-        return power_gains(channels @ scenario.stack.beamformer(phases, users=scenario.config.K))
-
-    bar = tqdm(
-        range(done + 1, options["iterations"] + 1),
-        "training",
-        options["iterations"],
-        initial=done,
-        bar_format=report.BAR_FORMAT,
-        mininterval=0.5,
-    )
+def _train(trainer: Trainer, data: Data, folder: RunFolder) -> None:
+    if folder.has("checkpoint.pt"):
+        _resume(trainer, folder)
+    done, total = trainer.iteration, trainer.options.iterations
+    events = str(folder.path / "tensorboard" / "learned")
+    look: dict[str, Any] = {"initial": done, "bar_format": report.BAR_FORMAT, "mininterval": 0.5}
     with (
-        SummaryWriter(str(folder.path / "tensorboard" / "learned"), purge_step=done + 1) as writer,
-        bar,
+        SummaryWriter(events, purge_step=done + 1) as writer,
+        tqdm(range(done + 1, total + 1), "training", total, **look) as iterations,
     ):
-        for iteration in bar:
-            loss = LOSSES[options["loss"]](gains(data.batch(iteration - 1)), snr)
-            optimizer.zero_grad()
-            loss.backward()
-            if not nn.utils.clip_grad_norm_(model.parameters(), 1.0).isfinite():
-                raise InputError(f"Training diverged at iteration {iteration}. Lower learn.lr.")
-            optimizer.step()
-            schedule.step()
-            writer.add_scalar("training/loss", loss.item(), iteration)
-            if iteration % options["checkpoint_every"] == 0 or iteration == options["iterations"]:
-                with torch.no_grad():
-                    model.eval()
-                    rate = -max_min_loss(gains(data.validation), snr, 1.0)
-                    model.train()
-                writer.add_scalar("validation/min_rate", rate.item(), iteration)
+        for iteration in iterations:
+            writer.add_scalar("training/loss", trainer.step(data), iteration)
+            if iteration % trainer.options.checkpoint_every == 0 or iteration == total:
+                rate = trainer.min_rate(data.validation)
+                writer.add_scalar("validation/min_rate", rate, iteration)
                 writer.flush()
-                states = {name: part.state_dict() for name, part in parts.items()}
                 with atomic(folder.path / "checkpoint.pt") as file:
-                    progress = {"iteration": iteration, "random": torch.get_rng_state()}
-                    torch.save({"format": FORMAT, **progress, **states}, file)
+                    torch.save({"format": FORMAT, **trainer.state_dict()}, file)
 
 
-def _resume(folder: RunFolder, parts: dict[str, Any]) -> int:
+def _resume(trainer: Trainer, folder: RunFolder) -> None:
     with folder.reading("checkpoint.pt") as path:
         try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-            for name, part in parts.items():
-                part.load_state_dict(checkpoint[name])
+            trainer.load_state_dict(torch.load(path, map_location="cpu", weights_only=True))
         except (RuntimeError, pickle.UnpicklingError) as error:
             raise ValueError from error
-        torch.set_rng_state(checkpoint["random"])
-        log.info("Reusing the checkpoint of iteration %d in %s.", checkpoint["iteration"], path)
-        return int(checkpoint["iteration"])
+    log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
 
 
-def _compare(model: nn.Module, scenario: Scenario, channels: Tensor) -> dict[str, dict[str, float]]:
+def _compare(
+    model: nn.Module, scenario: Scenario, schemes: dict[str, Scheme], channels: Tensor
+) -> dict[str, dict[str, float]]:
     """Each scheme's rate and time on the test channels. Times include the powers and the score."""
     config, link = scenario.config, scenario.link
 
@@ -201,7 +131,7 @@ def _compare(model: nn.Module, scenario: Scenario, channels: Tensor) -> dict[str
             "seconds_per_channel": min(times) / len(channels),
         }
 
-    scenario.warm_up(["joint", *config.schemes])
+    warm_up([Joint(), *schemes.values()], config.mode, config.K)
     rows = {"learned": measure(learned, TIMING_REPEATS)}
     # The least effort that takes at least as long, so that the solver is never short of time.
     effort = LEAST_EFFORT
@@ -213,10 +143,7 @@ def _compare(model: nn.Module, scenario: Scenario, channels: Tensor) -> dict[str
         if seconds[1] >= seconds[0] or effort >= 1:
             break
         effort *= 1.25
-    for name in config.schemes:
-        scheme, options = scenario.scheme(name)
-        rows[name] = measure(scheme, **options)
-    return rows
+    return rows | {name: measure(scheme) for name, scheme in schemes.items()}
 
 
 def _show(folder: RunFolder, count: int) -> None:
@@ -225,7 +152,7 @@ def _show(folder: RunFolder, count: int) -> None:
         [
             name,
             *map(
-                report.number,
+                number,
                 (row["min_rate"], row["min_rate_ci95"], 1e3 * row["seconds_per_channel"]),
             ),
         ]
@@ -235,7 +162,3 @@ def _show(folder: RunFolder, count: int) -> None:
     print(f"\nOn {count} channels that training did not see. Rates are in bit/s/Hz.\n")
     print(report.table(["scheme", "min rate", "+/- 95%", "ms a channel"], rows), end="\n\n")
     print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))
-
-
-def _equal_powers(gains: Tensor, budget_w: float) -> Tensor:
-    return torch.full_like(gains[..., 0], budget_w / gains.shape[-1])

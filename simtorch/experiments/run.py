@@ -5,23 +5,28 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 from tqdm import tqdm
 
 from simtorch.errors import InputError
-from simtorch.experiments import baselines, board, report, reuse, summary
-from simtorch.experiments.folder import RunFolder
-from simtorch.experiments.plots import plot_comparison
+from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.output import board, report
+from simtorch.experiments.plugins.source import code_of
+from simtorch.experiments.reopen import StoredRun
 from simtorch.experiments.robustness import robustness
 from simtorch.experiments.scenario import Scenario
-from simtorch.experiments.storage import write_json, write_npy, write_npz
-from simtorch.experiments.stored import StoredRun
-from simtorch.solvers import Solution, gda
+from simtorch.experiments.warm_up import warm_up
+from simtorch.plot.comparison import plot_comparison
+from simtorch.runs import reuse, summary
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.writing import write_json, write_npy, write_npz
+from simtorch.search.record import Progress
+from simtorch.solvers import Solution, baselines
 from simtorch.solvers.prepare import run_scheme
-from simtorch.solvers.problem import Progress
-from simtorch.solvers.schemes import Scheme
+from simtorch.solvers.scheme import Refinement, Scheme
 
 Task = Callable[[str, int], Any]
 
@@ -30,9 +35,8 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
     """Computes whatever the folder still lacks, and prints its table."""
     config = scenario.config
     taken = [name for name in config.schemes if stored and name in stored.schemes]
-    to_solve = [name for name in config.schemes if name not in taken]
-    scenario.check_schemes(to_solve)
-    code = reuse.code_of(config, to_solve)
+    to_solve = scenario.schemes(name for name in config.schemes if name not in taken)
+    code = code_of(config, list(to_solve))
     if stored:
         reuse.announce_taken(stored.folder, taken, code)
     data = stored.fingerprint if stored else scenario.fingerprint()
@@ -40,35 +44,35 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
     if config.mode == "instantaneous" and not folder.has("config.json"):
         _check_disk(scenario, folder)
 
-    with folder.claim(identity):
+    with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code)
         reuse.announce(folder, folder.finished)
         if not folder.finished:
             solve = _solve_chunks if config.mode == "instantaneous" else _solve_policies
-            missing = [name for name in to_solve if not _done(folder, name)]
-            scenario.warm_up(missing)
+            missing = {
+                name: each for name, each in to_solve.items() if not folder.has_solution(name)
+            }
+            warm_up(missing.values(), config.mode, config.K)
             solve(scenario, folder, missing)
             extras = {}
             if stored:
                 stored.copy(taken, folder)
                 extras["robustness"] = robustness(scenario, folder)
-            finish(folder, identity, scenario.stack.geometry.shapes, extras)
+            finish(folder, identity, extras)
         folder.drop_chunks()
     report.show(folder)
 
 
-def finish(
-    folder: RunFolder, identity: dict[str, Any], shapes: Any, extras: dict[str, Any]
-) -> None:
+def finish(folder: RunFolder, identity: dict[str, Any], extras: dict[str, Any]) -> None:
     """Writes what follows from the solutions, and last of all results.json."""
     results = summary.summarize(folder, identity["config"]) | extras
-    board.write_run(folder, results, shapes)
+    board.write_run(folder, results)
     if identity["command"] == "evaluate":
         plot_comparison(folder, results)
     write_json(folder.path / "results.json", results)
 
 
-def _solve_chunks(scenario: Scenario, folder: RunFolder, schemes: list[str]) -> None:
+def _solve_chunks(scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme]) -> None:
     rates = baselines.for_channels(scenario.stack, scenario.link.snr)
     with _progress_bar(len(schemes) * len(scenario.indices)) as task:
         for indices in scenario.chunks():
@@ -80,59 +84,46 @@ def _solve_chunks(scenario: Scenario, folder: RunFolder, schemes: list[str]) -> 
                 others = {name: rate(channels).numpy(force=True) for name, rate in rates.items()}
                 write_npz(chunk.path / "bounds.npz", others)
             solver = _ChunkSolver(scenario, indices, channels)
-            for name in schemes:
+            for name, scheme in schemes.items():
                 with task(name, len(indices)) as progress:
-                    if not _done(chunk, name):
-                        chunk.write_solution(name, *solver.solve(name, progress))
-    folder.join([folder.chunk(indices) for indices in scenario.chunks()], schemes)
+                    if not chunk.has_solution(name):
+                        chunk.write_solution(name, *solver.solve(scheme, progress))
+    folder.join([folder.chunk(indices) for indices in scenario.chunks()], list(schemes))
 
 
 class _ChunkSolver:
-    """Times schemes on one chunk. gp_gda only rounds gp_gda_continuous, so that runs once."""
+    """Solves and times schemes on one chunk. One that another refines is solved once for both."""
 
     def __init__(self, scenario: Scenario, indices: range, channels: Tensor) -> None:
         self.scenario, self.indices, self.channels = scenario, indices, channels
-        self._continuous: dict[str, tuple[Solution, float]] = {}
+        self._solved: dict[str, tuple[Solution, float]] = {}
 
-    def solve(self, name: str, progress: Progress) -> tuple[Solution, float]:
-        scheme, options = self.scenario.scheme(name)
-        if scheme not in (gda.gp_gda, gda.gp_gda_continuous):
-            return self._timed(scheme, options, progress)
-        key = repr(sorted(options.items()))
-        if key not in self._continuous:
-            self._continuous[key] = self._timed(gda.gp_gda_continuous, options, progress)
-        continuous, seconds = self._continuous[key]
-        if scheme is gda.gp_gda_continuous:
-            return continuous, seconds
-        solution, rounding = self._timed(gda.rounded, {"continuous": continuous}, progress)
-        return solution, seconds + rounding
-
-    def _timed(
-        self, scheme: Scheme, options: dict[str, Any], progress: Progress
-    ) -> tuple[Solution, float]:
-        start = time.perf_counter()
-        solution = self.scenario.solve(scheme, options, self.indices, self.channels, progress)
-        return solution, time.perf_counter() - start
+    def solve(self, scheme: Scheme, progress: Progress) -> tuple[Solution, float]:
+        if repr(scheme) not in self._solved:
+            work: Callable[..., Solution] = scheme
+            earlier = 0.0
+            if isinstance(scheme, Refinement):
+                base, earlier = self.solve(scheme.base, progress)
+                work = partial(scheme.refine, solution=base)
+            start = time.perf_counter()
+            solution = self.scenario.solve(work, self.indices, self.channels, progress)
+            self._solved[repr(scheme)] = solution, earlier + time.perf_counter() - start
+        return self._solved[repr(scheme)]
 
 
-def _solve_policies(scenario: Scenario, folder: RunFolder, schemes: list[str]) -> None:
-    problem = scenario.statistical_problem()
+def _solve_policies(scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme]) -> None:
+    problem = scenario.statistical_problem
     if scenario.config.channel["file"] is not None:
         write_npy(folder.path / "channels.npy", scenario.channels(scenario.indices).numpy())
     with _progress_bar(len(schemes) + 1) as task:
-        for name in schemes:
+        for name, scheme in schemes.items():
             with task(name, 1) as progress:
-                scheme, options = scenario.scheme(name)
                 start = time.perf_counter()
-                solution = run_scheme(scheme, replace(problem, progress=progress), options)
+                solution = run_scheme(scheme, replace(problem, progress=progress))
                 folder.write_solution(name, solution, time.perf_counter() - start)
         with task("baselines", 1) as progress:
             rates = baselines.for_fading(replace(problem, progress=progress))
             write_npz(folder.path / "bounds.npz", {name: [rate] for name, rate in rates.items()})
-
-
-def _done(folder: RunFolder, scheme: str) -> bool:
-    return folder.has(f"solutions/{scheme}.npz") and folder.has(f"history/{scheme}.npz")
 
 
 @contextmanager

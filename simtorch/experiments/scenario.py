@@ -3,43 +3,34 @@
 import hashlib
 import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from simtorch.channels import ChannelModel, load_atom_table, load_channels
 from simtorch.channels.draws import Draws
 from simtorch.channels.seeding import seeded
-from simtorch.errors import InputError, check_choice, check_options
-from simtorch.experiments.config import Config, defaults, refuse_other_group, shard_range
-from simtorch.experiments.targets import from_target, is_ours, located
-from simtorch.experiments.warm_up import warm_up
-from simtorch.nn import SIMStack
-from simtorch.nn.atoms import checked_levels
-from simtorch.solvers import exhaustive, notices, prepare
-from simtorch.solvers.policy import StatisticalProblem
-from simtorch.solvers.problem import Link, Progress, check_range, check_working_memory
-from simtorch.solvers.schemes import SCHEMES, Scheme, find_scheme
+from simtorch.errors import InputError
+from simtorch.experiments.assembly import make_source, make_stack, with_table
+from simtorch.experiments.config.schema import Config
+from simtorch.experiments.plugins.targets import located
+from simtorch.runs.identity import file_hash
+from simtorch.runs.shards import shard_range
+from simtorch.search.record import Progress
+from simtorch.search.size import default_chunk_size
+from simtorch.solvers import notices, prepare
+from simtorch.solvers.problem import Link, Problem, check_range
+from simtorch.solvers.scheme import Job, Scheme
+from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import Solution
+from simtorch.solvers.statistical.prepare import statistical_problem
+from simtorch.solvers.statistical.problem import StatisticalProblem
 
 log = logging.getLogger(__name__)
 
 DEFAULT_REALIZATIONS = 200
-FILE_KEYS = ("file", "variable", "axes", "index", "conjugate", "order")
-TABLE_KEYS = (
-    "file",
-    "phase_column",
-    "amplitude_column",
-    "phase_unit",
-    "amplitude_unit",
-    "allow_gain",
-)
-TABLE_LAYER = "simtorch.nn.TableLayer"
 
 
 class Scenario:
@@ -55,11 +46,11 @@ class Scenario:
     """
 
     def __init__(self, config: Config, stored: Tensor | None = None) -> None:
-        config = replace(config, atom=_with_table(config.atom))
+        config = replace(config, atom=with_table(config.atom))
         self.link = Link(config.power_dbm, config.noise_dbm, config.gain_dbi)
         with seeded(Draws(config.seed, range(1)), "scenario"):
-            self.stack = _stack(config)
-            self.source = _source(config, self.stack) if stored is None else stored
+            self.stack = make_stack(config)
+            self.source = make_source(config, self.stack) if stored is None else stored
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
             total = _realizations_in_file(config, len(self.source))
@@ -68,10 +59,16 @@ class Scenario:
             raise InputError(f"shards={config.shards} is more than the {total} realisations.")
         self.indices = shard_range(total, config.shard, config.shards)
         self.config = replace(config, realizations=total)
-        self.chunk_size = config.chunk_size or prepare.default_chunk_size(self.stack, config.K)
+        self.chunk_size = config.chunk_size or default_chunk_size(
+            self.stack.geometry.sizes, config.K
+        )
         self._first_row = 0 if stored is None else self.indices.start
-        check_working_memory(self.stack, config.K, min(self.chunk_size, len(self.indices)))
+        count = len(self.indices)
+        self._job = Job(self.stack, config.K, count, min(self.chunk_size, count))
+        self._job.check_memory()
         self._check_channels()
+        if config.mode == "statistical":
+            self._job = Job(self.stack, self.statistical_problem.users)
 
     def chunks(self) -> Iterator[range]:
         """The shard's realisations, cut at multiples of the chunk size."""
@@ -92,72 +89,40 @@ class Scenario:
         if isinstance(self.source, Tensor):
             return hashlib.sha256(self.source.contiguous().numpy().data).hexdigest()
         if isinstance(path := self.config.channel.get("covariance"), str):
-            return hashlib.sha256(Path(path).expanduser().read_bytes()).hexdigest()
+            return file_hash(path)
         return None
 
     def solve(
         self,
-        scheme: Scheme,
-        options: dict[str, Any],
+        scheme: Callable[[Problem], Solution],
         indices: range,
         channels: Tensor,
         progress: Progress,
     ) -> Solution:
         """One scheme on some realisations, with instantaneous CSI."""
-        draws = Draws(self.config.seed, indices)
-        return prepare.solve_chunk(
-            self.stack, channels, scheme, options, self.link, self.config.bits, draws, progress
-        )
+        draws, bits = Draws(self.config.seed, indices), self.config.bits
+        return prepare.solve_chunk(self.stack, channels, scheme, self.link, bits, draws, progress)
 
+    @cached_property
     def statistical_problem(self) -> StatisticalProblem:
         """The problem, with statistical CSI."""
-        config = self.config
-        return prepare.statistical_problem(
-            self.stack,
-            self.source,
-            config.K,
-            self.link,
-            config.bits,
-            config.seed,
-            **config.statistical,
+        bits, seed, scoring = self.config.bits, self.config.seed, self.config.statistical
+        return statistical_problem(
+            self.stack, self.source, self.config.K, self.link, bits, seed, scoring
         )
 
-    def scheme(self, name: str) -> tuple[Scheme, dict[str, Any]]:
-        """The function and the options for a name in ``schemes``."""
-        options = dict(self.config.solvers.get(name, {}))
-        target = options.pop("_target_", None)
-        if isinstance(options.get("objective"), str):
-            options["objective"] = located(options["objective"])
-        return find_scheme(self.config.mode, located(target) if target else name, options), options
-
-    def warm_up(self, names: list[str]) -> None:
-        """Makes the times of those schemes comparable."""
-        warm_up((self.scheme(name)[0] for name in names), self.config.mode, self.config.K)
-
-    def check_schemes(self, names: list[str]) -> None:
-        """Lets each of our own schemes check its options, by stopping it as it starts to work."""
-        config, first = self.config, self.indices[:1]
-        schemes = [self.scheme(name) for name in names]
-        for name, options in config.solvers.items():
-            if "_target_" not in options:
-                check_choice(
-                    "scheme under solvers", name, {n: 0 for s in SCHEMES.values() for n in s}
-                )
-        problem = self.statistical_problem() if config.mode == "statistical" else None
-        for scheme, options in schemes:
-            if scheme is exhaustive.exhaustive:
-                exhaustive.check_size(
-                    self.stack, options.get("search_bits", 1), config.K, len(self.indices)
-                )
-            if isinstance(options.get("starts"), int) and problem is None:
-                rows = options["starts"] * min(self.chunk_size, len(self.indices))
-                check_working_memory(self.stack, config.K, rows)
-            if options and scheme in SCHEMES[config.mode].values():
-                with suppress(_StartedError):
-                    if problem is None:
-                        self.solve(scheme, options, first, self.channels(first), _stop)
-                    else:
-                        scheme(replace(problem, progress=_stop), **options)
+    def schemes(self, names: Iterable[str]) -> dict[str, Scheme]:
+        """Those schemes with their options, checked against the work that they will get."""
+        schemes = {}
+        for name in names:
+            options = dict(self.config.solvers.get(name, {}))
+            target = options.pop("_target_", None)
+            if isinstance(options.get("objective"), str):
+                options["objective"] = located(options["objective"])
+            function = located(target) if target else name
+            schemes[name] = make_scheme(self.config.mode, function, options)
+            schemes[name].check(self._job)
+        return schemes
 
     def _check_channels(self) -> None:
         from_file = isinstance(self.source, Tensor)
@@ -180,60 +145,6 @@ class Scenario:
             )
 
 
-class _StartedError(Exception):
-    """A scheme has accepted its options."""
-
-
-def _stop(share: float) -> None:
-    raise _StartedError
-
-
-def _stack(config: Config) -> SIMStack:
-    antennas = config.N
-    if antennas is None and config.hardware.get("antenna_positions_wl") is None:
-        antennas = config.K
-    check_options("hardware", SIMStack, config.hardware, given=3)
-    layer = from_target("atom", config.atom, given=1)
-    stack = SIMStack(config.L, config.M, antennas, **{**config.hardware, "layer": layer})
-    stack.geometry.central_antennas(config.K)
-    dtype = torch.float32 if config.precision == "single" else torch.float64
-    return stack.to(_device(config.device), dtype).requires_grad_(False)
-
-
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        torch.ones(1, dtype=torch.complex128, device=device).cpu()
-    except Exception as error:  # each backend has its own way of being absent
-        reason = str(error).partition("\n")[0].partition(". ")[0][:100]
-        raise InputError(
-            f"device={name} is not available here ({reason}). Use device=cpu."
-        ) from None
-    return device
-
-
-def _source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
-    for_model = {key: value for key, value in config.channel.items() if key not in FILE_KEYS}
-    usual = defaults()["channel"]
-    make_model = from_target("channel", for_model, usual=usual)
-    path, *explanations = (config.channel.get(key) for key in FILE_KEYS)
-    idle = FILE_KEYS if path is None else for_model
-    if ignored := [key for key in idle if config.channel.get(key) != usual.get(key)]:
-        fix = (
-            "Give channel.file too"
-            if path is None
-            else "Scale the file instead, since it replaces the model"
-        )
-        key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
-        raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
-    if path is not None:
-        options: dict[str, Any] = dict(zip(FILE_KEYS[1:], explanations, strict=True))
-        return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)
-    if not isinstance(model := make_model(), ChannelModel):
-        raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
-    return model
-
-
 def _realizations_in_file(config: Config, available: int) -> int:
     if config.realizations is not None and config.realizations > available:
         raise InputError(
@@ -241,20 +152,3 @@ def _realizations_in_file(config: Config, available: int) -> int:
             f"{available}. Leave realizations out to use them all."
         )
     return config.realizations or available
-
-
-def _with_table(atom: dict[str, Any]) -> dict[str, Any]:
-    """The table's values in place of its file, so that a run folder is complete without it."""
-    rest = {key: value for key, value in atom.items() if key not in TABLE_KEYS}
-    target, gain = atom.get("_target_"), atom.get("allow_gain", False)
-    if atom.get("file") is not None:
-        if is_ours(target) and target != TABLE_LAYER:
-            refuse_other_group("atom.file")
-        options = {key: atom[key] for key in TABLE_KEYS[1:] if key in atom}
-        phase_deg, levels = load_atom_table(str(atom["file"]), **options)
-        rest["phase_deg"] = phase_deg.tolist()
-    elif target == TABLE_LAYER and "amplitude_db" in atom:
-        levels = checked_levels(atom["amplitude_db"], gain)
-    else:
-        return atom
-    return rest | {"amplitude_db": levels.tolist()} | ({"allow_gain": True} if gain else {})

@@ -12,13 +12,17 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from simtorch.errors import InputError
-from simtorch.experiments import report
-from simtorch.experiments.config import flattened, with_nulls
-from simtorch.experiments.console import explanation, notices, plain_errors
-from simtorch.experiments.folder import FORMAT, RunFolder, refuse_differences
+from simtorch.experiments.config.arguments import INPUT_KEYS
+from simtorch.experiments.config.checking import parsed, with_nulls
+from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.config.schema import Figure
 from simtorch.experiments.gather import check_figure, gather
-from simtorch.experiments.storage import refuse_links, write_json, write_text
-from simtorch.experiments.targets import keep_children_out
+from simtorch.experiments.output import report
+from simtorch.experiments.output.console import explanation, notices, plain_errors
+from simtorch.experiments.plugins.targets import keep_children_out
+from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.identity import file_hash, flattened, refuse_differences
+from simtorch.runs.writing import refuse_links, write_json, write_text
 
 LONGEST_VALUE = 48
 
@@ -33,7 +37,7 @@ class SweepCallback(Callback):
             keep_children_out()
             refuse_links(folder.path, ["multirun.yaml", ".submitit", "failures"])
             fixed = with_nulls(cast(dict[str, Any], OmegaConf.to_container(config)))
-            check_figure(fixed["figure"])
+            check_figure(parsed(Figure, fixed["figure"], "figure."))
             if folder.has("config.json"):
                 raise InputError(
                     f"{folder.path} holds a different configuration, a single run, and was left "
@@ -50,7 +54,7 @@ class SweepCallback(Callback):
             }
             identity = {"swept": swept, "config": settings, "data": _file_hashes(settings)}
             if in_use:
-                refuse_differences(folder.path, stored, identity)
+                refuse_differences(folder.path, stored, identity, usual_values())
             if folder.has("sweep.json"):
                 shutil.rmtree(folder.path / "failures", ignore_errors=True)
             write_json(folder.path / "sweep.json", {"format": FORMAT, **identity})
@@ -65,7 +69,7 @@ class SweepCallback(Callback):
             if any(path.glob("*/results.json")):
                 figure = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
                 with notices():
-                    stem = gather(path, figure)
+                    stem = gather(path, parsed(Figure, figure))
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]
@@ -103,12 +107,8 @@ def threads_for(launcher: DictConfig) -> int | None:
 
 def _file_hashes(settings: dict[str, Any]) -> list[str] | None:
     """Of the input files that all points share."""
-    hashes = []
-    for key in ("channel.file", "channel.covariance", "atom.file"):
-        if settings.get(key) and os.path.isfile(path := str(settings[key])):  # noqa: PTH113
-            with Path(path).open("rb") as file:
-                hashes.append(hashlib.file_digest(file, "sha256").hexdigest())
-    return hashes or None
+    paths = (str(settings[key]) for key in INPUT_KEYS if settings.get(key))
+    return [file_hash(path) for path in paths if os.path.isfile(path)] or None  # noqa: PTH113
 
 
 def _swept_keys(config: DictConfig) -> list[str]:

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import simtorch
 from simtorch.experiments import cli
-from simtorch.experiments.claims import write_claims
-from simtorch.experiments.console import notices, plain_errors
-from simtorch.experiments.export import export
-from simtorch.experiments.figures import QUICK, experiments, make_figures
+from simtorch.experiments.config.schema import Figure
 from simtorch.experiments.gather import gather
 from simtorch.experiments.merge import merge
+from simtorch.experiments.output.console import notices, plain_errors
+from simtorch.experiments.paper.claims import write_claims
+from simtorch.experiments.paper.figures import QUICK, experiments, make_figures
+from simtorch.runs.export import export
 
 HYDRA_COMMANDS = {"train": cli.train, "evaluate": cli.evaluate, "learn": cli.learn}
 
@@ -36,9 +37,9 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("gather", help="Collects a sweep into a CSV and a plot.")
     command.add_argument("sweep", type=Path, help="the sweep's folder")
     command.add_argument("--x", help="the key along the x axis, or step for convergence")
-    command.add_argument("--y", nargs="+", default=["min_rate"], help="the columns to draw")
+    command.add_argument("--y", nargs="+", default=Figure().y, help="the columns to draw")
     command.add_argument("--log-y", action="store_true", help="use a logarithmic y axis")
-    command.add_argument("--name", default="sweep", help="of the files that are written")
+    command.add_argument("--name", default=Figure.name, help="of the files that are written")
     command.set_defaults(action=_gather)
 
     command = commands.add_parser("merge", help="Joins the shards of a run.")
@@ -69,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _gather(given: argparse.Namespace) -> None:
-    stem = gather(given.sweep, {**vars(given), "only": None})
+    stem = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y))
     print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
 
 

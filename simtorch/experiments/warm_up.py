@@ -8,18 +8,16 @@ import torch
 
 from simtorch.nn import SIMStack
 from simtorch.power import max_min_power_gp, min_zeta_power_gp
-from simtorch.solvers import exact, exhaustive, joint, solve, utility
-from simtorch.solvers.plan import LEAST_EFFORT
-from simtorch.solvers.schemes import Scheme
-
-WITHOUT_GP = {module.__name__ for module in (exact, exhaustive, joint, utility)}
+from simtorch.search.plan import LEAST_EFFORT
+from simtorch.solvers import solve
+from simtorch.solvers.scheme import Scheme
 
 
 def warm_up(schemes: Iterable[Scheme], mode: str, users: int) -> None:
     """Otherwise the scheme that comes first would seem several times slower than it is."""
     for scheme in schemes:
         _optimizers()
-        if getattr(scheme, "__module__", None) not in WITHOUT_GP:
+        if scheme.uses_gp:
             _power_layer(mode, users)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from simtorch.channels.model import checked_channels
 from simtorch.errors import check_integer, check_positive
 from simtorch.metrics.instantaneous import power_gains, split_gains
-from simtorch.nn.setting import own_phase
+from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 
 # Exact training gradients through many long steps are chaotic, and teach next to nothing. So only
@@ -42,8 +42,9 @@ class UnrolledSolver(nn.Module):
     def forward(self, channels: Tensor) -> Tensor:
         """Phases ``[..., L, M]`` for ``channels [..., K, M]``."""
         channels = checked_channels(self.stack.geometry, channels)
-        scaled = (channels * math.sqrt(self.snr)).to(self.stack._feed.value)
-        phases = self._starting_phases().expand(*channels.shape[:-2], -1, -1)
+        optics = Optics(self.stack)
+        scaled = optics.cast(channels * math.sqrt(self.snr))
+        phases = optics.own_phases().expand(*channels.shape[:-2], -1, -1)
         velocity = torch.zeros_like(phases)
         for length, momentum, noise in zip(
             self.log_length.exp(), self.momentum, self.log_noise.exp(), strict=True
@@ -54,11 +55,6 @@ class UnrolledSolver(nn.Module):
             velocity = momentum * velocity - length * gradient / size
             phases = phases + velocity
         return phases
-
-    def _starting_phases(self) -> Tensor:
-        width, empty = max(self.stack.geometry.sizes), self.stack._feed.pairs.new_zeros(0)
-        own = [empty if (p := own_phase(layer)) is None else p for layer in self.stack.layers]
-        return torch.stack([nn.functional.pad(p, (0, width - len(p))) for p in own])
 
     def _gradient(self, phases: Tensor, channels: Tensor, noise: Tensor) -> Tensor:
         """Of the log of the sum of 1 / SINR, with powers that invert the wanted gains."""

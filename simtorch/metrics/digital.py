@@ -9,12 +9,11 @@ from torch import Tensor
 from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, as_tensor, check_positive
 from simtorch.metrics.instantaneous import capacity
-from simtorch.nn.layer import is_diagonal, is_ideal
+from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 
 BALANCING_STEPS = 200
 BALANCED = 1e-5
-PHASES_PROBED = 4096
 
 
 @torch.no_grad()
@@ -87,30 +86,13 @@ def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_
     return capacity(1 / (cost / _diagonal(feeds)).sum(-1)) * (usable & independent)
 
 
-def peak_gain(stack: SIMStack) -> float:
-    """The most by which the layers and the gaps between them can multiply a field's power."""
-    amplitude = math.prod(stack._hop_norms)
-    for layer, size in zip(stack.layers, stack.geometry.sizes, strict=True):
-        if not is_diagonal(layer):
-            raise InputError(
-                f"There is no bound for {type(layer).__name__}, which has its own forward. "
-                "Override response instead."
-            )
-        if not is_ideal(layer):
-            probes = torch.arange(PHASES_PROBED).to(stack._feed.pairs) * (math.tau / PHASES_PROBED)
-            blocks = probes[:, None].expand(-1, size).split(128)
-            amplitude *= max(float(layer.response(b).abs().max()) for b in blocks)  # type: ignore[operator]
-    return amplitude**2
-
-
 def _grams(
     stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """H H^H at full power over the noise, W1^H W1, and where every user has a channel."""
-    most_w = peak_gain(stack) * check_positive("budget_w", budget_w)
+    most_w = Optics(stack).peak_gain() * check_positive("budget_w", budget_w)
     users, usable = _user_gram(checked_channels(stack.geometry, channels), most_w, noise_w)
-    feed = torch.view_as_complex(stack._feed.exact).to(users.device)
-    feed = feed[stack.geometry.central_antennas(users.shape[-1])]
+    feed = Optics(stack).feed(users.shape[-1], exact=True).to(users.device)
     return users, feed @ feed.mH, usable
 
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_positive
+from simtorch.physics.units import intensity
 
 
 def power_gains(effective: Tensor) -> Tensor:
     """s_kj = |h_k^H v_j|^2, ``[..., K, K]``, from the end-to-end channel ``H @ V``."""
-    return (effective * effective.conj()).real
+    return intensity(effective)
 
 
 def split_gains(gains: Tensor) -> tuple[Tensor, Tensor]:

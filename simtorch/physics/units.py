@@ -1,4 +1,6 @@
-"""Constants and decibel conversions."""
+"""Constants, and conversions between fields, powers and decibels."""
+
+from torch import Tensor
 
 SPEED_OF_LIGHT = 3e8  # m/s, rounded as in the paper
 
@@ -11,3 +13,8 @@ def from_db(value_db: float) -> float:
 def watts(power_dbm: float) -> float:
     """A power from dBm."""
     return from_db(power_dbm - 30)
+
+
+def intensity(field: Tensor) -> Tensor:
+    """|field|^2, with a gradient that is finite at 0."""
+    return (field * field.conj()).real

@@ -13,30 +13,22 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError, check_integer
 from simtorch.nn.stack import SIMStack
+from simtorch.search.course import warm_phases
+from simtorch.search.size import default_chunk_size
 from simtorch.solvers.notices import remark_on_hardware, remark_on_snr
-from simtorch.solvers.plan import warm_phases
-from simtorch.solvers.prepare import (
-    default_chunk_size,
-    given_channels,
-    run_scheme,
-    solve_chunk,
-    statistical_problem,
-    strengths,
-)
-from simtorch.solvers.problem import (
-    Link,
-    check_range,
-    check_working_memory,
-)
-from simtorch.solvers.schemes import Scheme, find_scheme
+from simtorch.solvers.prepare import given_channels, run_scheme, solve_chunk, strengths
+from simtorch.solvers.problem import Link, check_range
+from simtorch.solvers.scheme import Job
+from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import Solution, Status
+from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
 
 
 @torch.inference_mode(False)
 def solve(
     stack: SIMStack,
     channels: Tensor | np.ndarray,
-    scheme: str | Scheme = "joint",
+    scheme: str | Callable[..., Solution] = "joint",
     *,
     bits: int | None = 8,
     power_dbm: float = 10.0,
@@ -64,16 +56,14 @@ def solve(
         A solution with the channels' batch shape. A realisation that is not finite is marked
         ``Status.FAILED`` and leaves the others alone.
     """
-    function, link = (
-        find_scheme("instantaneous", scheme, options),
-        Link(power_dbm, noise_dbm, gain_dbi),
-    )
+    method = make_scheme("instantaneous", scheme, options)
+    link = Link(power_dbm, noise_dbm, gain_dbi)
     channels = given_channels(stack, channels)
     batch, flat = channels.shape[:-2], channels.reshape(-1, *channels.shape[-2:])
     if chunk_size is None:
-        chunk_size = default_chunk_size(stack, flat.shape[1])
+        chunk_size = default_chunk_size(stack.geometry.sizes, flat.shape[1])
     parts_of_flat = flat.split(check_integer("chunk_size", chunk_size))
-    check_working_memory(stack, flat.shape[1], len(parts_of_flat[0]))
+    method.check(Job(stack, flat.shape[1], len(flat), len(parts_of_flat[0])))
     strength = torch.cat([strengths(part, link) for part in parts_of_flat])
     check_range(stack, strength)
     remark_on_snr(strength, link)
@@ -83,8 +73,10 @@ def solve(
     parts = []
     for draws in Draws(seed, range(len(flat))).split(chunk_size):
         span = slice(draws.realizations.start, draws.realizations.stop)
-        own = options if warm_start is None else {**options, "warm_start": warm_start[span]}
-        parts.append(solve_chunk(stack, flat[span], function, own, link, bits, draws))
+        if warm_start is not None:
+            own = options | {"warm_start": warm_start[span]}
+            method = make_scheme("instantaneous", scheme, own)
+        parts.append(solve_chunk(stack, flat[span], method, link, bits, draws))
     solution = _mapped(parts, lambda values: torch.cat(values).reshape(batch + values[0].shape[1:]))
     if failed := int((solution.status == Status.FAILED).sum()):
         warnings.warn(
@@ -99,7 +91,7 @@ def solve(
 def solve_statistical(
     stack: SIMStack,
     channels: ChannelModel | Tensor | np.ndarray,
-    scheme: str | Scheme = "exact",
+    scheme: str | Callable[..., Solution] = "exact",
     *,
     users: int | None = None,
     bits: int | None = 3,
@@ -107,9 +99,9 @@ def solve_statistical(
     noise_dbm: float = -90.0,
     gain_dbi: float = 5.0,
     seed: int = 0,
-    samples: int = 1000,
-    target_rate: float = 0.1,
-    outage_level: float = 0.1,
+    samples: int = Scoring.samples,
+    target_rate: float = Scoring.target_rate,
+    outage_level: float = Scoring.outage_level,
     **options: Any,
 ) -> Solution:
     """One fixed policy for all fading. Arguments that are not listed are as in ``solve``.
@@ -128,14 +120,14 @@ def solve_statistical(
     Returns:
         A solution without batch axes.
     """
-    function, link = (
-        find_scheme("statistical", scheme, options),
+    method = make_scheme("statistical", scheme, options)
+    link, scoring = (
         Link(power_dbm, noise_dbm, gain_dbi),
+        Scoring(samples, target_rate, outage_level),
     )
-    problem = statistical_problem(
-        stack, channels, users, link, bits, seed, samples, target_rate, outage_level
-    )
-    return _mapped([run_scheme(function, problem, options)], lambda values: values[0][0])
+    problem = statistical_problem(stack, channels, users, link, bits, seed, scoring)
+    method.check(Job(stack, problem.users))
+    return _mapped([run_scheme(method, problem)], lambda values: values[0][0])
 
 
 def _flat_warm_start(phases: Any, batch: torch.Size) -> Tensor | None:

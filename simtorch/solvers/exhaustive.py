@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -14,9 +14,10 @@ from simtorch.nn.layer import is_ideal
 from simtorch.nn.quantizer import MAX_BITS, TURN
 from simtorch.nn.stack import SIMStack
 from simtorch.power import max_min_power
-from simtorch.solvers.policy import StatisticalProblem
 from simtorch.solvers.problem import Problem, Setting
+from simtorch.solvers.scheme import Job, Scheme
 from simtorch.solvers.solution import Solution
+from simtorch.solvers.statistical.problem import StatisticalProblem
 
 POWER_STEPS = 100
 MOST_TRIALS = 2**27  # of one K = 2 power allocation each: about ten minutes
@@ -24,57 +25,70 @@ MOST_POLICIES = 2**21  # of one mean rate each: about as long
 ENTRIES_AT_ONCE = 2**18
 
 
-@torch.no_grad()
-def exhaustive(problem: Problem, search_bits: int = 1) -> Solution:
-    """Every setting of the phases at ``search_bits``, each with its optimal powers."""
-    count, users, _ = problem.channels.shape
-    check_size(problem.stack, search_bits, users, count)
-    problem = replace(problem, bits=search_bits)
-    best_phases, best = problem.zero_phases(), problem.channels.real.new_full((count,), -1)
-    for phases in _all_phases(problem, max(1, ENTRIES_AT_ONCE // (count * users**2))):
-        gains = power_gains(
-            problem.channels[:, None] @ problem.exact_stack.beamformer(phases, users=users)
-        )
-        level = sinr(gains, max_min_power(gains, 1.0, 1.0), 1.0)
-        level, index = level.where(problem.served[:, None], torch.inf).amin(-1).max(1)
-        better = level > best
-        best[better], best_phases[better] = level[better], phases[index[better]]
-    return problem.solution(best_phases, lambda gains: max_min_power(gains, 1.0, 1.0))
+@dataclass(frozen=True, kw_only=True)
+class Enumerating(Scheme):
+    """Tries every setting of the phases at ``search_bits``, which it uses instead of ``bits``."""
+
+    search_bits: int = 1
+
+    def __post_init__(self) -> None:
+        check_integer("search_bits", self.search_bits, 1, MAX_BITS)
+
+    def _check_size(self, stack: SIMStack, each: int, limit: int, scope: str, key: str) -> None:
+        exponent = self.search_bits * int(_searched(stack).sum())
+        if each << exponent > limit:
+            raise InputError(
+                f"An exhaustive search over 2^{exponent} phase settings times {scope} would not "
+                f"finish. Lower L, M or {key}: L=2 M=4 K=2 takes seconds."
+            )
 
 
-@torch.no_grad()
-def exhaustive_policy(problem: StatisticalProblem, search_bits: int = 1) -> Solution:
-    """Every setting of the phases, with every split of the budget in hundredths."""
-    check_size(problem.stack, search_bits, problem.users, None)
-    problem = replace(problem, bits=search_bits)
-    splits = _all_splits(problem.users).to(problem.zero_phases().device)
-    cost = 256 if problem.training is None else len(problem.training)
-    at_once = max(1, ENTRIES_AT_ONCE // (cost * problem.users**2))
-    best = (-1.0, problem.zero_phases(), splits[:1])
-    for phases in _all_phases(problem, max(1, at_once // len(splits))):
-        beams = problem.beams(phases)[:, None]
-        for shares in splits.split(at_once):
-            rate, index = problem.min_rate(beams, shares, 1e-4).flatten().max(0)
-            if rate > best[0]:
-                setting, split = divmod(int(index), len(shares))
-                best = (float(rate), phases[setting, None], shares[split, None])
-    return problem.solution(*best[1:])
+class Exhaustive(Enumerating):
+    """Each setting gets its optimal powers."""
+
+    def check(self, job: Job) -> None:
+        each = job.realizations * math.ceil(job.users**2 / 4)
+        scope = f"{job.realizations:,} realisations"
+        self._check_size(job.stack, each, MOST_TRIALS, scope, "realizations")
+
+    @torch.no_grad()
+    def __call__(self, problem: Problem) -> Solution:
+        count, users, _ = problem.channels.shape
+        problem = replace(problem, bits=self.search_bits)
+        best_phases, best = problem.zero_phases(), problem.channels.real.new_full((count,), -1)
+        for phases in _all_phases(problem, max(1, ENTRIES_AT_ONCE // (count * users**2))):
+            gains = power_gains(
+                problem.channels[:, None] @ problem.exact_stack.beamformer(phases, users=users)
+            )
+            level = sinr(gains, max_min_power(gains, 1.0, 1.0), 1.0)
+            level, index = level.where(problem.served[:, None], torch.inf).amin(-1).max(1)
+            better = level > best
+            best[better], best_phases[better] = level[better], phases[index[better]]
+        return problem.solution(best_phases, lambda gains: max_min_power(gains, 1.0, 1.0))
 
 
-def check_size(stack: SIMStack, bits: int, users: int, realizations: int | None) -> None:
-    """Refuses a search that would not finish. ``realizations`` is ``None`` for a policy."""
-    exponent = check_integer("search_bits", bits, 1, MAX_BITS) * int(_searched(stack).sum())
-    if realizations is None:
-        each, limit = math.comb(POWER_STEPS - 1, users - 1), MOST_POLICIES
-        scope, fix = f"{each:,} power splits", "K"
-    else:
-        each, limit = realizations * math.ceil(users**2 / 4), MOST_TRIALS
-        scope, fix = f"{realizations:,} realisations", "realizations"
-    if each << exponent > limit:
-        raise InputError(
-            f"An exhaustive search over 2^{exponent} phase settings times {scope} would not "
-            f"finish. Lower L, M or {fix}: L=2 M=4 K=2 takes seconds."
-        )
+class ExhaustivePolicy(Enumerating):
+    """Each setting gets every split of the budget in hundredths."""
+
+    def check(self, job: Job) -> None:
+        each = math.comb(POWER_STEPS - 1, job.users - 1)
+        self._check_size(job.stack, each, MOST_POLICIES, f"{each:,} power splits", "K")
+
+    @torch.no_grad()
+    def __call__(self, problem: StatisticalProblem) -> Solution:
+        problem = replace(problem, bits=self.search_bits)
+        splits = _all_splits(problem.users).to(problem.zero_phases().device)
+        cost = 256 if problem.training is None else len(problem.training)
+        at_once = max(1, ENTRIES_AT_ONCE // (cost * problem.users**2))
+        best = (-1.0, problem.zero_phases(), splits[:1])
+        for phases in _all_phases(problem, max(1, at_once // len(splits))):
+            beams = problem.beams(phases)[:, None]
+            for shares in splits.split(at_once):
+                rate, index = problem.min_rate(beams, shares, 1e-4).flatten().max(0)
+                if rate > best[0]:
+                    setting, split = divmod(int(index), len(shares))
+                    best = (float(rate), phases[setting, None], shares[split, None])
+        return problem.solution(*best[1:])
 
 
 def _searched(stack: SIMStack) -> Tensor:
@@ -87,7 +101,6 @@ def _searched(stack: SIMStack) -> Tensor:
 
 def _all_phases(setting: Setting, at_once: int) -> Iterator[Tensor]:
     assert setting.bits is not None
-    setting.progress(0.0)
     zeros, levels = setting.zero_phases(), 2**setting.bits
     searched = _searched(setting.stack).to(zeros.device)
     places = levels ** torch.arange(int(searched.sum()), device=zeros.device)

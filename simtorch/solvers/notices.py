@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from torch import Tensor
 
-from simtorch.nn.atoms import TableLayer
+from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.solvers.problem import Link
@@ -23,7 +23,7 @@ def remark_on_hardware(stack: SIMStack, users: int, bits: int | None) -> None:
             "user, so the others add nothing to its rates.",
             stacklevel=4,
         )
-    tables = [layer._measured_deg for layer in stack.layers if isinstance(layer, TableLayer)]
+    tables = [table.numpy() for table in Optics(stack).measured_phases_deg()]
     grid = np.linspace(0, 360, 2 ** min(check_bits(bits) or 8, 8), endpoint=False)[:, None]
     # A phase that all atoms of a layer share changes no rate, so the grid may start at any state.
     gaps = [abs((grid + t[0] - t + 180) % 360 - 180).min(1).max() for t in tables]

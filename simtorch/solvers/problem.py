@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, check_memory, check_number
+from simtorch.errors import InputError, check_number
 from simtorch.metrics.instantaneous import power_gains, rates
+from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import quantize
 from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import from_db, watts
+from simtorch.search.record import Progress
 from simtorch.solvers.solution import Solution, Status
 
-Progress = Callable[[float], None]
 LOG10_RANGE = {torch.float32: 25, torch.float64: 140}
 
 
@@ -64,8 +65,7 @@ class Setting:
 
     def zero_phases(self) -> Tensor:
         """``[B, L, M]``, in the stack's precision and on its device."""
-        sizes = self.stack.geometry.sizes
-        return self.stack._feed.pairs.new_zeros(len(self.draws), len(sizes), max(sizes))
+        return Optics(self.stack).zero_phases(len(self.draws))
 
     def random_phases(self) -> Tensor:
         """``[B, L, M]``, uniform on the grid, and the same for every scheme."""
@@ -98,7 +98,7 @@ class Problem(Setting):
     @cached_property
     def working_channels(self) -> Tensor:
         """The channels in the stack's precision."""
-        return self.channels.to(self.stack._feed.value)
+        return Optics(self.stack).cast(self.channels)
 
     def gains(self, phases: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """``[B, K, K]`` in the stack's precision, for all realisations or those in ``rows``."""
@@ -159,26 +159,15 @@ def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
     return shares.double()
 
 
-def check_working_memory(stack: SIMStack, users: int, rows: int) -> None:
-    """Refuses to work on so many sets of phases at once that they clearly cannot fit."""
-    sizes = stack.geometry.sizes
-    numbers = rows * len(sizes) * max(sizes) * (2 * users + 24)
-    check_memory(
-        numbers * stack._feed.pairs.element_size(),
-        f"Optimising {rows:,} sets of phases at once",
-        "Lower chunk_size or starts.",
-    )
-
-
 def depth_log10(stack: SIMStack) -> float:
     """The decades by which the gaps between the layers can multiply a field's power."""
-    return 2 * sum(map(math.log10, stack._hop_norms))
+    return 2 * sum(map(math.log10, Optics(stack).hop_norms))
 
 
 def representable(stack: SIMStack, strength: Tensor) -> Tensor:
     """Where SNRs stay within the stack's precision, for scaled channel powers ``strength``."""
     depth = depth_log10(stack)
-    limit = LOG10_RANGE[stack._feed.pairs.dtype]
+    limit = LOG10_RANGE[Optics(stack).dtype]
     return (strength == 0) | (((strength.log10() + depth).abs() < limit) & (abs(depth) < limit))
 
 
@@ -186,7 +175,7 @@ def check_range(stack: SIMStack, strength: Tensor) -> None:
     """Refuses a job whose typical user is not ``representable``. Outliers only fail themselves."""
     ordinary = strength[strength.isfinite() & (strength > 0)]
     if len(ordinary) and not representable(stack, ordinary.median()):
-        single = stack._feed.pairs.dtype == torch.float32
+        single = Optics(stack).dtype == torch.float32
         fix = "Use precision=double (in Python, stack.double())" if single else "Use fewer layers"
         raise InputError(
             f"Gains leave the range of {'single' if single else 'double'} precision: the channels "

@@ -1,0 +1,84 @@
+"""The stack and the source of channels that a config describes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simtorch.channels import ChannelModel, load_atom_table, load_channels
+from simtorch.errors import InputError, check_options
+from simtorch.experiments.config.defaults import defaults, refuse_other_group
+from simtorch.experiments.config.schema import FILE_KEYS, Config, keywords
+from simtorch.experiments.plugins.targets import from_target, is_ours
+from simtorch.nn import SIMStack
+from simtorch.nn.atoms import checked_levels
+
+TABLE_KEYS = ("file", *keywords(load_atom_table))
+TABLE_LAYER = "simtorch.nn.TableLayer"
+
+
+def make_stack(config: Config) -> SIMStack:
+    """On the config's device, and frozen."""
+    antennas = config.N
+    if antennas is None and config.hardware.get("antenna_positions_wl") is None:
+        antennas = config.K
+    check_options("hardware", SIMStack, config.hardware, given=3)
+    layer = from_target("atom", config.atom, given=1)
+    stack = SIMStack(config.L, config.M, antennas, **{**config.hardware, "layer": layer})
+    stack.geometry.central_antennas(config.K)
+    dtype = torch.float32 if config.precision == "single" else torch.float64
+    return stack.to(_device(config.device), dtype).requires_grad_(False)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+        torch.ones(1, dtype=torch.complex128, device=device).cpu()
+    except Exception as error:  # each backend has its own way of being absent
+        reason = str(error).partition("\n")[0].partition(". ")[0][:100]
+        raise InputError(
+            f"device={name} is not available here ({reason}). Use device=cpu."
+        ) from None
+    return device
+
+
+def make_source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
+    """The channel model, or all of the file's channels."""
+    for_model = {key: value for key, value in config.channel.items() if key not in FILE_KEYS}
+    usual = defaults()["channel"]
+    make_model = from_target("channel", for_model, usual=usual)
+    options: dict[str, Any] = {
+        key: config.channel.get(key, value) for key, value in FILE_KEYS.items()
+    }
+    path = options.pop("file")
+    idle = FILE_KEYS if path is None else for_model
+    if ignored := [key for key in idle if config.channel.get(key) != usual.get(key)]:
+        fix = (
+            "Give channel.file too"
+            if path is None
+            else "Scale the file instead, since it replaces the model"
+        )
+        key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
+        raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
+    if path is not None:
+        return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)
+    if not isinstance(model := make_model(), ChannelModel):
+        raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
+    return model
+
+
+def with_table(atom: dict[str, Any]) -> dict[str, Any]:
+    """The table's values in place of its file, so that a run folder is complete without it."""
+    rest = {key: value for key, value in atom.items() if key not in TABLE_KEYS}
+    target, gain = atom.get("_target_"), atom.get("allow_gain", False)
+    if atom.get("file") is not None:
+        if is_ours(target) and target != TABLE_LAYER:
+            refuse_other_group("atom.file")
+        options = {key: atom[key] for key in TABLE_KEYS[1:] if key in atom}
+        phase_deg, levels = load_atom_table(str(atom["file"]), **options)
+        rest["phase_deg"] = phase_deg.tolist()
+    elif target == TABLE_LAYER and "amplitude_db" in atom:
+        levels = checked_levels(atom["amplitude_db"], gain)
+    else:
+        return atom
+    return rest | {"amplitude_db": levels.tolist()} | ({"allow_gain": True} if gain else {})

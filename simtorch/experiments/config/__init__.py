@@ -1,0 +1,1 @@
+"""From a command line and experiment files to a checked ``Config``."""

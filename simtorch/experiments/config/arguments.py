@@ -1,0 +1,64 @@
+"""From the command line as people type it to what Hydra's parsers take."""
+
+import os
+import re
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.types import Quote, QuotedString
+
+INPUT_KEYS = ("channel.file", "channel.covariance", "atom.file")
+PATH_KEYS = (*INPUT_KEYS, "run", "hydra.run.dir", "hydra.sweep.dir")
+TEXT_KEYS = ("channel.variable", "figure.name")
+COLUMN_KEYS = ("atom.phase_column", "atom.amplitude_column")  # headers hold brackets and commas
+_SWEEP_FUNCTION = re.compile(r"((?:(?:choice|sort|shuffle)\()+)(.*?)(\)+)")
+_ITEM = re.compile(r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\s*(?:,|$)|([^,]+)""")
+
+
+def for_hydra(arguments: list[str]) -> list[str]:
+    """The overrides in one piece before the flags, with paths and names in quotes."""
+    given = get_args_parser().parse_intermixed_args(arguments)
+    flags = list(arguments)
+    for override in given.overrides:
+        flags.remove(override)
+    sweeping = given.multirun or "hydra.mode=MULTIRUN" in given.overrides
+    return [_quoted(override, sweeping) for override in given.overrides] + flags
+
+
+def _quoted(override: str, sweeping: bool) -> str:
+    key, _, value = override.partition("=")
+    name = key.lstrip("+")
+    if value in ("", "null") or (name not in PATH_KEYS and value[0] in "'\""):
+        return override
+    if name in TEXT_KEYS and not value.isascii() and value[0] != "[":
+        return f"{key}={_in_quotes(value)}"
+    if name in COLUMN_KEYS and not re.fullmatch(r"[\w,]+", value, re.ASCII):
+        return f"{key}={_in_quotes(value)}"
+    if name not in PATH_KEYS:
+        return override
+    before, listed, after = "", value, ""
+    if function := _SWEEP_FUNCTION.fullmatch(value):
+        before, listed, after = function.groups()
+    items = _ITEM.findall(listed)
+    # An experiment file can start a sweep too, which shows here only in that the files exist.
+    several = sweeping or function or any(quoted or _exists(bare) for quoted, bare in items)
+    if (
+        _exists(value)
+        or not items
+        or not several
+        or (name.startswith("hydra.") and not items[0][0])
+    ):
+        return f"{key}={_path(value)}"
+    paths = (quoted or _path(bare.strip() if function else bare) for quoted, bare in items)
+    return f"{key}={before}{','.join(paths)}{after}"
+
+
+def _exists(path: str) -> bool:
+    return os.path.lexists(os.path.expanduser(path))  # noqa: PTH111 - Path's raises for ~unknown
+
+
+def _path(text: str) -> str:
+    return text if text == "null" else _in_quotes(os.path.expanduser(text))  # noqa: PTH111
+
+
+def _in_quotes(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

@@ -1,0 +1,132 @@
+"""Every key of the config, with its type and its default. docs/configuration.md explains them.
+
+A section that configures a part of the library is made from that part's own fields or arguments.
+"""
+
+import inspect
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from simtorch.channels import load_channels
+from simtorch.errors import InputError, check_integer, check_number
+from simtorch.learning.training import Training
+from simtorch.metrics.under_errors import Errors
+from simtorch.nn import SIMStack
+from simtorch.runs.identity import flattened
+from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, Budget
+from simtorch.solvers.problem import Link
+from simtorch.solvers.schemes import SCHEMES
+from simtorch.solvers.statistical.prepare import Scoring
+
+Keys = dict[str, Any]  # keyword arguments, which whatever takes them checks
+
+UNRECORDED = ("threads", "figure", "learn")  # they do not bear on a run's results
+NAMING_CODE = ("_target_", "objective")
+SAME_OPTIONS_AS = {"gp_gda_continuous": "gp_gda", "equal_gda": "gp_gda"}
+OPTION_DEFAULTS = {"effort": "${effort}", "objective": "simtorch.solvers.proportional_fairness"}
+
+
+def keywords(function: Callable[..., Any], *but: str) -> Keys:
+    """Its keyword-only arguments, with their defaults."""
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY and p.name not in but}
+
+
+FILE_KEYS: Keys = {"file": None, **keywords(load_channels, "dtype")}
+
+
+def _solvers() -> Keys:
+    sections: Keys = {}
+    for name, scheme in (item for schemes in SCHEMES.values() for item in schemes.items()):
+        options = [option for option in fields(scheme) if option.name != "warm_start"]
+        if name in SAME_OPTIONS_AS:
+            sections[name] = f"${{.{SAME_OPTIONS_AS[name]}}}"
+        elif options:
+            sections[name] = {o.name: OPTION_DEFAULTS.get(o.name, o.default) for o in options}
+    return sections
+
+
+@dataclass(frozen=True)
+class Learning(Training):
+    """What ``simtorch learn`` trains, and how."""
+
+    model: Keys = field(
+        default_factory=lambda: {"_target_": "simtorch.learning.UnrolledSolver", "steps": 16}
+    )
+
+
+@dataclass(frozen=True)
+class Figure:
+    """How a sweep is drawn."""
+
+    name: str = "sweep"
+    x: str | None = None  # the first key that differs; step draws convergence
+    y: list[str] | str = field(default_factory=lambda: ["min_rate"])
+    log_y: bool = False
+    only: Mapping[str, Any] | None = None
+    same_runs_as: str | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    """The whole config. Values that go to the library are checked there."""
+
+    mode: str = "instantaneous"
+    L: int = 4
+    M: int = 36
+    K: int = 4
+    N: int | None = None  # as many as users
+    power_dbm: float = Link.power_dbm
+    noise_dbm: float = Link.noise_dbm
+    gain_dbi: float = Link.gain_dbi
+    bits: int | None = 8  # None is continuous; before it is checked, auto follows the mode
+    schemes: list[str] = field(default_factory=list)  # before it is checked, None is the usual ones
+    effort: float = Budget.effort
+
+    realizations: int | None = None  # 200, or all of a channel file
+    seed: int = 0
+    device: str = "cpu"
+    precision: str = "single"
+    threads: int | None = None  # one for M below 100, and otherwise this job's share of the cores
+    chunk_size: int | None = None
+    shards: int = 1
+    shard: int = 0
+    run: str | None = None  # a run folder whose solutions evaluate.py takes
+
+    hardware: Keys = field(default_factory=lambda: keywords(SIMStack, "layer"))
+    channel: Keys = field(default_factory=FILE_KEYS.copy)  # and those of a file in conf/channel
+    atom: Keys = field(default_factory=dict)  # those of a file in conf/atom
+    solvers: Keys = field(default_factory=_solvers)
+    statistical: Scoring = field(default_factory=Scoring)
+    errors: Errors = field(default_factory=lambda: Errors(5, 0.01, -20))
+    learn: Learning = field(default_factory=Learning)
+    figure: Figure = field(default_factory=Figure)
+
+    def __post_init__(self) -> None:
+        check_integer("M", self.M)
+        check_integer("K (users)", self.K, 1, 64)
+        check_integer("seed", self.seed, 0)
+        check_number("effort", self.effort, LEAST_EFFORT, MOST_EFFORT)
+        check_integer("shard", self.shard, 0, check_integer("shards", self.shards) - 1)
+        for name in ("realizations", "threads", "chunk_size"):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name))
+        if self.mode == "statistical" and self.shards > 1:
+            raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
+
+    def recorded(self) -> Keys:
+        """What a run folder keeps of it, as plain JSON values."""
+        values = {key: value for key, value in asdict(self).items() if key not in UNRECORDED}
+        for key, value in flattened(values).items():
+            try:
+                json.dumps(value, allow_nan=False)
+            except ValueError:
+                raise InputError(f"{key} must be finite, got {value}.") from None
+        return dict(json.loads(json.dumps(values)))
+
+
+def open_config() -> Keys:
+    """What Hydra lays files and overrides over: no choice of group, and nothing yet filled in."""
+    return asdict(Config()) | {"bits": "auto", "schemes": None}

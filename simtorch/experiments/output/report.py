@@ -1,0 +1,150 @@
+"""What a run prints at its end."""
+
+import os
+import shlex
+import sys
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from shutil import which
+from typing import Any
+
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.rows import HOW_TO_ADD, MEANINGS, compared, number
+
+BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
+TIGHT_WITHIN = 1.15
+PRECODERS = {
+    "instantaneous": "with the optimal linear precoder for each realisation",
+    "statistical": "with one optimised precoder for all fading",
+}
+TIME_DIVISION = (
+    "time_division gives each user the whole power for 1/K of every fading block, and assumes that "
+    "the stack switches phases between slots at no cost."
+)
+
+
+def show(folder: RunFolder) -> None:
+    """Prints the folder's table, and where to find the rest."""
+    results = folder.results()
+    config = results["config"]
+    count = f", {len(folder.channels())} realisations" if config["mode"] == "instantaneous" else ""
+    heading = (
+        f"{config['mode'].capitalize()} CSI: L={config['L']}, M={config['M']}, K={config['K']}, "
+        f"{config['power_dbm']:g} dBm{count}. Rates are in bit/s/Hz."
+    )
+    parts = [heading, _schemes(results), *(textwrap.fill(note, 96) for note in _notes(results))]
+    if "robustness" in results:
+        parts.append(_robustness(results))
+    plot = folder.path / "comparison.png"
+    parts.append(locations(folder.path, {"Plot": plot} if plot.exists() else {}))
+    print("\n" + "\n\n".join(parts), flush=True)
+
+
+def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> str:
+    """The folder, some of its files, and the command that opens it in TensorBoard."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    program = "tensorboard" if which("tensorboard") or not beside.exists() else _short(beside)
+    lines = {kind: _short(path), **{name: _short(file) for name, file in files.items()}}
+    lines["TensorBoard"] = shlex.join([program, "--logdir", _short(path)])
+    return "\n".join(f"{name + ':':14}{value}" for name, value in lines.items())
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns. A row that is shorter than the header ends in a remark."""
+    cells = [row if len(row) == len(header) else row[:-1] for row in [header, *rows]]
+    widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(header))]
+    lines = []
+    for row, aligned in zip([header, *rows], cells, strict=True):
+        numbers = [cell.rjust(width) for cell, width in zip(aligned[1:], widths[1:], strict=False)]
+        lines.append("  ".join([row[0].ljust(widths[0]), *numbers, *row[len(aligned) :]]).rstrip())
+    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def baseline_rows(rates: dict[str, float]) -> list[list[str]]:
+    """For a ``table``: each bound's or baseline's rate, and what it is."""
+    return [[name, number(rates[name]), note] for name, note in MEANINGS.items() if name in rates]
+
+
+def _digital_note(mode: str) -> str:
+    return (
+        f"The digital antennas stand in the last layer's plane, {PRECODERS[mode]}. full_digital "
+        "sees the channels of all M atoms, and no_stack those of the N nearest to the antennas."
+    )
+
+
+def _short(path: Path) -> str:
+    absolute = Path(os.path.abspath(path))  # noqa: PTH100 - resolve would follow a venv's link
+    return str(
+        absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute
+    )
+
+
+def _schemes(results: dict[str, Any]) -> str:
+    config = results["config"]
+    header = ["scheme", "min rate", "+/- 95%", "sum rate", "Jain", "bits", "seconds"]
+    if statistical := config["mode"] == "statistical":
+        levels = config["statistical"]
+        header[3:5] = [
+            "paper's bound",
+            f"P(min < {levels['target_rate']:g})",
+            f"{levels['outage_level']:.0%} outage rate",
+        ]
+    else:
+        header.append("failed")
+    rows, (schemes, others) = [], compared(results)
+    for name, scheme in schemes.items():
+        figures = results["schemes"][scheme]
+        middle = [number(figures["sum_rate"]), number(figures["fairness"]["jain"])]
+        if statistical:
+            keys = ("upper_bound", "outage_probability", "outage_rate")
+            middle = [number(figures[key]) if key in figures else "" for key in keys]
+        rows.append(
+            [name, number(figures["min_rate"]), number(figures["min_rate_ci95"]), *middle]
+            + [str(figures["bits"] or "cont."), f"{figures['seconds']:.1f}"]
+            + ([] if statistical else [str(figures["failed"])])
+        )
+    return table(header, rows + baseline_rows(others))
+
+
+def _notes(results: dict[str, Any]) -> list[str]:
+    config = results["config"]
+    absent = f"This folder has no digital baselines. {HOW_TO_ADD}"
+    notes = [_digital_note(config["mode"]) if "no_stack" in results["references"] else absent]
+    if config["mode"] != "statistical":
+        return notes
+    sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())
+    sampled |= config["channel"]["file"] is not None
+    if sampled:
+        notes.append(
+            "This fading is not zero-mean Gaussian, so policies were optimised on samples and "
+            "scored on others. The paper's bound assumes such fading, and need not hold here."
+        )
+    elif (true_rate := results["schemes"].get("gp_gd", {}).get("min_rate", 0)) > 0:
+        ratio = results["bounds"]["paper"] / true_rate
+        verdict = "tight" if ratio < TIGHT_WITHIN else "not tight"
+        notes.append(
+            f"The paper's bound is {verdict} here: {ratio:.3g} times gp_gd's true rate. It leaves "
+            "out interference, so it is tight only at powers so low that noise dominates."
+        )
+    return [*notes, TIME_DIVISION]
+
+
+def _robustness(results: dict[str, Any]) -> str:
+    errors = results["config"]["errors"]
+    titles = {
+        "phase_errors": f"{errors['phase_std_deg']:g} deg phase error",
+        "dead_atoms": f"{100 * errors['dead_fraction']:g}% dead atoms",
+        "estimation_error": f"{errors['estimation_nmse_db'] or 0:g} dB CSI error",
+        "all": "all together",
+    }
+    kinds = list(next(iter(results["robustness"].values())))
+    rows = [
+        [
+            name,
+            number(results["schemes"][name]["min_rate"]),
+            *(number(under[kind]) for kind in kinds),
+        ]
+        for name, under in results["robustness"].items()
+    ]
+    return table(["min rate with", "no errors", *(titles[kind] for kind in kinds)], rows)

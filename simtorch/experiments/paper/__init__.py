@@ -1,0 +1,1 @@
+"""The paper's figures, and the claims that they bear out."""

@@ -1,0 +1,176 @@
+"""The paper's claims, checked against the figures' CSV files."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+from simtorch.errors import InputError
+from simtorch.runs.writing import write_text
+
+AGREES_WITHIN = 1.2
+MARKERS = re.compile(r"(<!-- claims -->\n).*(<!-- /claims -->)", re.DOTALL)
+BASELINES = {
+    "equal_random": "equal power + random",
+    "gp_random": "GP + random",
+    "equal_gda": "equal power + GDA",
+}
+
+Claim = tuple[int, str, str, str, str]  # figure, claim, the paper's value, ours, verdict
+
+
+class _Numbers:
+    """One figure's CSV."""
+
+    def __init__(self, folder: Path, figure: int) -> None:
+        path = next(folder.glob(f"fig{figure}_*.csv"))
+        self.rows = list(csv.DictReader(path.read_text("utf-8").splitlines()))
+
+    def series(self, scheme: str, column: str = "min_rate", **where: float) -> list[float]:
+        """A scheme's values, in the order of the swept keys."""
+        values = [
+            float(row[column])
+            for row in self.rows
+            if row["scheme"] == scheme
+            and all(float(row.get(k, "nan")) == v for k, v in where.items())
+        ]
+        if not values:
+            raise InputError(f"The claims need {scheme} at {where}, which the figures do not have.")
+        return values
+
+    def at(self, scheme: str, column: str = "min_rate", **where: float) -> float:
+        return self.series(scheme, column, **where)[-1]
+
+    def rounding_losses(self, **where: float) -> list[float]:
+        pairs = zip(
+            *(self.series(s, "min_rate", **where) for s in ("gp_gda_continuous", "gp_gda")),
+            strict=True,
+        )
+        return [continuous - rounded for continuous, rounded in pairs]
+
+
+def claims_table(folder: Path) -> str:
+    """A Markdown table of every number and trend that the paper's results section states."""
+    rows = [("Fig.", "Claim", "Paper", "Ours", "Holds?"), ("---",) * 5]
+    claims = [*rows, *_instantaneous(folder), *_statistical(folder)]
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in claims)
+
+
+def write_claims(folder: Path, page: Path | None) -> None:
+    """Writes claims.md, and puts the table between the ``claims`` comments of a page."""
+    table = claims_table(folder)
+    write_text(folder / "claims.md", table)
+    if page is not None:
+        text, found = MARKERS.subn(
+            lambda match: match[1] + table + match[2], page.read_text("utf-8")
+        )
+        if not found:
+            raise InputError(f"{page} needs the lines <!-- claims --> and <!-- /claims -->.")
+        write_text(page, text)
+
+
+def _instantaneous(folder: Path) -> Iterator[Claim]:
+    layers, atoms, power, bits, users, fair, steps = (_Numbers(folder, n) for n in range(1, 8))
+    for figure, numbers, key, value, gains, loss in [
+        (1, layers, "L", 8, (50, 20, 1.2), 0.35),
+        (2, atoms, "M", 100, (45, 20, 1.2), 0.35),
+        (3, power, "power_dbm", 30, (60, 25, 1.3), 0.1),
+    ]:
+        yield _trend(figure, f"The rate rises with {key}", numbers.series("gp_gda"))
+        for baseline, gain in zip(BASELINES, gains, strict=True):
+            yield _gain(figure, numbers, baseline, gain, **{key: value})
+        yield _loss(figure, "Largest loss to 8-bit rounding", loss, max(numbers.rounding_losses()))
+        if figure < 3:
+            yield _trend(figure, f"That loss rises with {key}", numbers.rounding_losses())
+        if figure == 1:
+            yield _ratio(1, "L=8 over L=1", 4, layers.at("gp_gda", L=8) / layers.at("gp_gda", L=1))
+
+    yield _loss(4, "Loss at 8 bits", 0.1, bits.rounding_losses(bits=8)[0])
+    shares = [bits.rounding_losses(bits=b)[0] / bits.at("gp_gda_continuous") for b in (1, 5)]
+    yield 4, "Loss at 1 and at 5 bits", "high", _listed(shares, ".0%"), _verdict(min(shares) > 0.1)
+    yield _trend(5, "The rate falls with K", users.series("gp_gda"), rising=False)
+    crowded = [users.at("gp_gda", K=k) for k in (6, 10)]
+    yield (
+        5,
+        "Rate at K=6 and K=10",
+        "very low",
+        _listed(crowded),
+        _verdict(crowded[0] < users.at("gp_gda", K=4) / 2),
+    )
+    yield _gain(5, users, "equal_random", 15, K=10)
+    indices = [fair.at("gp_gda", index, K=10) for index in ("min_max", "jain", "one_minus_gini")]
+    yield (
+        6,
+        "The three indices at K=10",
+        "about 1",
+        _listed(indices, ".3f"),
+        _verdict(min(indices) > 0.99),
+    )
+    for baseline, label in BASELINES.items():
+        yield _trend(
+            6,
+            f"Min-max index of {label} falls with K",
+            fair.series(baseline, "min_max"),
+            rising=False,
+        )
+    yield _settling(7, "Rate", steps.series("gp_gda", L=8))
+
+
+def _statistical(folder: Path) -> Iterator[Claim]:
+    small, large, steps = (_Numbers(folder, n) for n in (8, 9, 10))
+    for dbm, claim in [(-30, "tight"), (30, "loose")]:
+        ratio = small.at("paper", L=2, power_dbm=dbm) / small.at("exhaustive", L=2, power_dbm=dbm)
+        holds = (ratio < AGREES_WITHIN) == (claim == "tight")
+        yield (
+            8,
+            f"Bound over exhaustive search at L=2, {dbm} dBm",
+            claim,
+            f"{ratio:.2f}x",
+            _verdict(holds),
+        )
+    yield _trend(9, "The bound rises with power", large.series("paper", L=4, M=36))
+    yield _trend(9, "The bound rises with L", large.series("paper", M=36, power_dbm=10))
+    yield _trend(9, "The bound rises with M", large.series("paper", L=4, power_dbm=10))
+    yield _settling(10, "Bound", steps.series("paper", M=36))
+
+
+def _gain(figure: int, numbers: _Numbers, baseline: str, paper: float, **where: float) -> Claim:
+    ((key, value),) = where.items()
+    ours = numbers.at("gp_gda", "min_rate", **where) / numbers.at(baseline, "min_rate", **where)
+    return _ratio(figure, f"Gain over {BASELINES[baseline]} at {key}={value}", paper, ours)
+
+
+def _ratio(figure: int, claim: str, paper: float, ours: float) -> Claim:
+    """Judged on the gain above 1, so that 1.0 does not pass for 1.2."""
+    share = (ours - 1) / (paper - 1)
+    verdict = "yes, and more" if share > AGREES_WITHIN else _verdict(share > 1 / AGREES_WITHIN)
+    return figure, claim, f"{paper:g}x", f"{ours:.3g}x", verdict
+
+
+def _loss(figure: int, claim: str, paper: float, ours: float) -> Claim:
+    verdict = (
+        "yes, and less" if ours < paper / AGREES_WITHIN else _verdict(ours < paper * AGREES_WITHIN)
+    )
+    return figure, f"{claim} (bit/s/Hz)", f"{paper:g}", f"{ours:.2g}", verdict
+
+
+def _trend(figure: int, claim: str, values: list[float], rising: bool = True) -> Claim:
+    steps = [(after - before) * (1 if rising else -1) > 1e-6 for before, after in pairwise(values)]
+    overall = (values[-1] - values[0]) * (1 if rising else -1) > 1e-6
+    verdict = "yes" if all(steps) else "not at every point" if overall else "**no**"
+    return figure, claim, "rises" if rising else "falls", _listed(values), verdict
+
+
+def _settling(figure: int, what: str, curve: list[float]) -> Claim:
+    late = curve[-1] / curve[len(curve) // 2] - 1
+    claim = f"{what} gained in the second half of the steps"
+    return figure, claim, "converges", f"{late:.1%}", "yes" if late < 0.02 else "slowly"
+
+
+def _listed(values: list[float], style: str = ".3g") -> str:
+    return ", ".join(format(value, style) for value in values)
+
+
+def _verdict(holds: bool) -> str:
+    return "yes" if holds else "**no**"

@@ -1,0 +1,151 @@
+"""Taking a finished run's scenario and solutions, for ``evaluate.py run=DIR``."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Collection
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from simtorch import channels, nn
+from simtorch.errors import InputError
+from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER
+from simtorch.experiments.config.checking import checked
+from simtorch.experiments.config.defaults import DEFAULT_BITS, DEFAULT_SCHEMES, defaults
+from simtorch.experiments.config.schema import NAMING_CODE, UNRECORDED, Config
+from simtorch.experiments.scenario import Scenario
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.identity import flattened
+from simtorch.runs.shards import shard_range
+from simtorch.runs.writing import copy_file
+
+OWN_KEYS = ("schemes", "solvers", "errors", "device", "chunk_size", "run")  # not taken from the run
+OUR_TARGETS = {
+    f"{module.__name__}.{name}"
+    for module in (channels, nn)
+    for name in module.__all__
+    if name[0].isupper()
+}
+
+
+class StoredRun:
+    """A finished run, which is only read."""
+
+    def __init__(self, path: str) -> None:
+        self.folder = RunFolder(Path(path).expanduser())
+        self.results = self.folder.results()
+        self.schemes = list(self.results["schemes"])
+        self.fingerprint = hashlib.sha256(json.dumps(self.results).encode()).hexdigest()
+
+    def scenario(self, given: Config, overridden: Collection[str]) -> Scenario:
+        """The run's scenario. ``overridden`` names the keys that the command line set."""
+        usual, asked = flattened(defaults()), flattened(asdict(given))
+        # An experiment file sets keys too, which shows only in their values.
+        usual |= {
+            "bits": DEFAULT_BITS[given.mode],
+            "schemes": DEFAULT_SCHEMES["evaluate", given.mode],
+        }
+        changed = {
+            key: value
+            for key, value in asked.items()
+            if key in overridden or value != usual.get(key)
+        }
+        self._refuse_changes(changed)
+
+        recorded = self.results["config"]
+        values = asdict(given) | {
+            key: value for key, value in recorded.items() if key not in OWN_KEYS
+        }
+        values |= {key: changed[key] for key in ("effort", "precision") if key in changed}
+        config = replace(checked(values, "evaluate"), solvers=self._solvers(given, changed))
+        if "schemes" not in changed:
+            benchmarks = DEFAULT_SCHEMES["evaluate", config.mode]
+            config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *benchmarks])))
+
+        config = replace(config, atom=self._as_solved(config.atom))
+        has_channels = config.mode == "instantaneous" or config.channel["file"] is not None
+        self._refuse_foreign_code(given, config, ["atom"] if has_channels else ["atom", "channel"])
+        array = self._channels(config) if has_channels else None
+        scenario = Scenario(config, None if array is None else torch.from_numpy(array))
+        self._check_solutions(scenario)
+        return scenario
+
+    def copy(self, schemes: list[str], target: RunFolder) -> None:
+        """Puts these schemes' files into another folder."""
+        for name in (
+            f"{kind}/{scheme}.npz" for scheme in schemes for kind in ("history", "solutions")
+        ):
+            copy_file(self.folder.path / name, target.path / name)
+
+    def _as_solved(self, atom: dict[str, Any]) -> dict[str, Any]:
+        """Early releases let a table amplify unasked, and stored solutions rely on that."""
+        with self.folder.reading("results.json"):
+            peak = max(atom["amplitude_db"]) if atom.get("_target_") == TABLE_LAYER else 0
+            if peak <= 0 or "allow_gain" in atom:
+                return atom
+        warnings.warn(
+            f"{self.folder.path} was solved with atoms that amplify, by up to {peak:.2g} dB. If "
+            "its table held losses, its rates are too high: solve it afresh.",
+            stacklevel=1,
+        )
+        return atom | {"allow_gain": True}
+
+    def _channels(self, config: Config) -> np.ndarray:
+        array = self.folder.channels()
+        count = len(shard_range(config.realizations or 0, config.shard, config.shards))
+        with self.folder.reading("channels.npy"):
+            if array.shape != (count, config.K, config.M) or array.dtype != np.complex128:
+                raise ValueError
+        return array
+
+    def _check_solutions(self, scenario: Scenario) -> None:
+        count = len(scenario.indices) if scenario.config.mode == "instantaneous" else 1
+        shape = (count, scenario.config.L, max(scenario.stack.geometry.sizes))
+        for scheme in self.schemes:
+            self.folder.history(scheme)
+            with self.folder.reading(f"solutions/{scheme}.npz"):
+                arrays = self.folder.solution(scheme)
+                finite = all(np.isfinite(array).all() for array in arrays.values())
+                if not finite or arrays["phases"].shape != shape or len(arrays["power_w"]) != count:
+                    raise ValueError
+
+    def _solvers(self, given: Config, changed: dict[str, Any]) -> dict[str, Any]:
+        """The run's options, so that added schemes get its budget, unless the user sets others."""
+        recorded, solvers = self.results["config"]["solvers"], {}
+        for name, options in given.solvers.items():
+            kept = {
+                key: value
+                for key, value in recorded.get(name, {}).items()
+                if key not in NAMING_CODE and f"solvers.{name}.{key}" not in changed
+            }
+            solvers[name] = options | kept
+        return solvers | {name: recorded[name] for name in self.schemes if name in recorded}
+
+    def _refuse_changes(self, changed: dict[str, Any]) -> None:
+        recorded = flattened(self.results["config"])
+        for key, value in changed.items():
+            section, name, *_ = f"{key}.".split(".")
+            free = section in (*OWN_KEYS, *UNRECORDED, "effort", "precision")
+            binding = name in self.schemes if section == "solvers" else not free
+            if (
+                binding
+                and not (section == "atom" and name in TABLE_KEYS)
+                and recorded.get(key) != value
+            ):
+                raise InputError(
+                    f"The solutions in {self.folder.path} are for {key}={recorded.get(key)}, not "
+                    f"{value}. Leave that setting out, or leave run out to solve afresh."
+                )
+
+    def _refuse_foreign_code(self, given: Config, stored: Config, sections: list[str]) -> None:
+        for section in sections:
+            target = getattr(stored, section).get("_target_")
+            if target not in OUR_TARGETS and target != getattr(given, section).get("_target_"):
+                raise InputError(
+                    f"{self.folder.path} was made with {target}, and opening a folder never runs "
+                    f"code. If you trust it, add {section}._target_={target}."
+                )

@@ -1,0 +1,130 @@
+"""Training a network from channels to phases, one resumable step at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.channels.draws import Draws
+from simtorch.errors import InputError, check_choice, check_integer, check_positive
+from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
+from simtorch.metrics.instantaneous import power_gains
+from simtorch.nn.optics import Optics
+from simtorch.nn.quantizer import quantize
+from simtorch.nn.stack import SIMStack
+
+LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
+    "max_min": lambda gains, snr: max_min_loss(gains, snr, 1.0),
+    "soft_min": lambda gains, snr: soft_min_loss(gains, _equal_powers(gains, snr), 1.0),
+    "sum_rate": lambda gains, snr: sum_rate_loss(gains, _equal_powers(gains, snr), 1.0),
+}
+VALIDATION_SIZE = 100
+
+
+@dataclass(frozen=True)
+class Training:
+    """Adam with a cosine schedule, on one of ``LOSSES``."""
+
+    loss: str = "max_min"
+    iterations: int = 600
+    batch_size: int = 64
+    lr: float = 0.03
+    checkpoint_every: int = 50
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "batch_size", "checkpoint_every"):
+            check_integer(name, getattr(self, name))
+        check_positive("lr", self.lr)
+        check_choice("learn.loss", self.loss, LOSSES)
+
+
+class Data:
+    """Test, validation and training channels, which never overlap.
+
+    Args:
+        source: ``count`` channels, which are split at random into 20, 10 and 70%. Or a function
+            from indices to a model's channels, which gives fresh ones for every batch.
+        count: From a model, so many are for the test.
+        seed: Of the split and the batches.
+    """
+
+    def __init__(self, source: Tensor | Callable[[range], Tensor], count: int, seed: int) -> None:
+        self.source, self.seed = source, seed
+        if not isinstance(source, Tensor):
+            self.first = count + VALIDATION_SIZE
+            self.test, self.validation = source(range(count)), source(range(count, self.first))
+        elif count < 10:
+            raise InputError(f"Training needs a file with at least 10 realisations, got {count}.")
+        else:
+            shuffled = source[Draws(seed, range(count)).shuffled()]
+            parts = shuffled.tensor_split([count // 5, count // 5 + count // 10])
+            self.test, self.validation, self.source = parts
+
+    def batch(self, iteration: int, size: int) -> Tensor:
+        """It depends on the iteration alone, so a resumed run sees what an unbroken one does."""
+        if not isinstance(self.source, Tensor):
+            start = self.first + iteration * size
+            return self.source(range(start, start + size))
+        picks = Draws(self.seed, range(iteration, iteration + 1)).uniform("batch", size)
+        return self.source[(picks[0] * len(self.source)).long()]
+
+
+class Trainer:
+    """Trains ``model`` to set ``stack`` at ``bits``, for a radiated power of ``snr`` noises."""
+
+    def __init__(
+        self, model: nn.Module, stack: SIMStack, snr: float, bits: int | None, options: Training
+    ) -> None:
+        self.model, self.stack, self.snr, self.bits, self.options = model, stack, snr, bits, options
+        self.optimizer = torch.optim.Adam(model.parameters(), options.lr)
+        self.schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
+            self.optimizer, options.iterations
+        )
+        self.iteration = 0
+
+    def step(self, data: Data) -> float:
+        """Trains on the next batch, and returns its loss."""
+        channels = data.batch(self.iteration, self.options.batch_size)
+        self.iteration += 1
+        loss = LOSSES[self.options.loss](self._gains(channels), self.snr)
+        self.optimizer.zero_grad()
+        loss.backward()
+        if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
+            raise InputError(f"Training diverged at iteration {self.iteration}. Lower learn.lr.")
+        self.optimizer.step()
+        self.schedule.step()
+        return loss.item()
+
+    @torch.no_grad()
+    def min_rate(self, channels: Tensor) -> float:
+        """The model's mean, with optimal powers."""
+        self.model.eval()
+        loss = max_min_loss(self._gains(channels), self.snr, 1.0)
+        self.model.train()
+        return -loss.item()
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that it takes to go on as if never stopped."""
+        states = {name: part.state_dict() for name, part in self._parts().items()}
+        return {"iteration": self.iteration, "random": torch.get_rng_state(), **states}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Goes on from there."""
+        for name, part in self._parts().items():
+            part.load_state_dict(state[name])
+        torch.set_rng_state(state["random"])
+        self.iteration = int(state["iteration"])
+
+    def _parts(self) -> dict[str, Any]:
+        return {"model": self.model, "optimizer": self.optimizer, "schedule": self.schedule}
+
+    def _gains(self, channels: Tensor) -> Tensor:
+        channels = Optics(self.stack).cast(channels)
+        phases = quantize(self.model(channels), self.bits)
+        return power_gains(channels @ self.stack.beamformer(phases, users=channels.shape[-2]))
+
+
+def _equal_powers(gains: Tensor, budget_w: float) -> Tensor:
+    return torch.full_like(gains[..., 0], budget_w / gains.shape[-1])

@@ -1,0 +1,121 @@
+"""The inside of a stack, for the rest of the package. Users have the stack's own methods."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.errors import InputError
+from simtorch.nn.layer import is_diagonal, is_ideal
+from simtorch.nn.setting import copied, own_phase
+from simtorch.nn.stack import SIMStack
+
+PHASES_PROBED = 4096
+
+
+@dataclass(frozen=True)
+class Optics:
+    """All that code outside ``nn`` may know of a stack, beyond what its users see.
+
+    Layers count from 0. Phases are ``[n, L, M]``, and a field has the atoms on its last axis.
+    With x_l the field that arrives at layer l, t_l its response and b_l the backward field,
+    receiver r gets sum_m b_l[r, m] t_l[m] x_l[s, m] of stream s, whichever layer l is.
+    """
+
+    stack: SIMStack
+
+    @property
+    def device(self) -> torch.device:
+        """Where the stack computes."""
+        return self.stack._feed.pairs.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The real precision that it computes in."""
+        return self.stack._feed.pairs.dtype
+
+    @property
+    def hop_norms(self) -> list[float]:
+        """The spectral norm of each of the L - 1 matrices W, with the layers' insertion loss."""
+        return self.stack._hop_norms
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether each layer only multiplies by its response, as the methods on fields assume."""
+        return all(map(is_diagonal, self.stack.layers))
+
+    def cast(self, values: Tensor) -> Tensor:
+        """``values`` as complex numbers, in the stack's precision and on its device."""
+        return values.to(self.stack._feed.value)
+
+    def zero_phases(self, count: int) -> Tensor:
+        """``[count, L, M]``."""
+        sizes = self.stack.geometry.sizes
+        return self.stack._feed.pairs.new_zeros(count, len(sizes), max(sizes))
+
+    def own_phases(self) -> Tensor:
+        """``[L, M]``, what the layers set their atoms to, differentiable."""
+        width, empty = max(self.stack.geometry.sizes), self.stack._feed.pairs.new_zeros(0)
+        own = [empty if (p := own_phase(layer)) is None else p for layer in self.stack.layers]
+        return torch.stack([nn.functional.pad(p, (0, width - len(p))) for p in own])
+
+    def frozen(self) -> SIMStack:
+        """The stack, or a frozen copy if it has parameters that phases do not stand in for."""
+        others = any(not name.endswith("phase") for name, _ in self.stack.named_parameters())
+        return copied(self.stack).requires_grad_(False) if others else self.stack
+
+    def feed(self, streams: int, exact: bool = False) -> Tensor:
+        """x_0, ``[streams, M]``, from the central antennas; if ``exact``, as CPU doubles."""
+        whole = torch.view_as_complex(self.stack._feed.exact) if exact else self.stack._feed.value
+        return whole[self.stack.geometry.central_antennas(streams)]
+
+    def response(self, layer: int, phases: Tensor) -> Tensor:
+        """t_l, ``[..., M_l]``, for that layer's row ``[..., M]`` of the phases."""
+        size = self.stack.geometry.sizes[layer]
+        return self.stack.layers[layer].response(phases[..., :size])  # type: ignore[operator]
+
+    def onward(self, layer: int, field: Tensor, phases: Tensor) -> Tensor:
+        """x_(l+1), ``[n, streams, M]``, from x_l."""
+        return self.stack._onward[layer](field * self.response(layer, phases[:, layer, None]))
+
+    def backward_fields(self, phases: Tensor, receivers: Tensor) -> list[Tensor]:
+        """Each b_l, ``[n, R, M_l]``. The last is ``receivers``, the channels behind the stack."""
+        fields = [receivers]
+        for layer in range(phases.shape[1] - 1, 0, -1):
+            behind = fields[-1] * self.response(layer, phases[:, layer, None])
+            fields.append(self.stack._back[layer - 1](behind))
+        return fields[::-1]
+
+    def masked_beamformer(self, phases: Tensor, masks: Tensor, streams: int) -> Tensor:
+        """V, ``[n, M, streams]``, with what each atom passes times ``masks [n, L, M]``."""
+        with ExitStack() as hooks:
+            for layer, mask in zip(self.stack.layers, masks.unbind(1), strict=True):
+                hooks.enter_context(layer.register_forward_hook(partial(_masked, mask[:, None])))
+            return self.stack.beamformer(phases, users=streams)
+
+    def peak_gain(self) -> float:
+        """The most by which the layers and the gaps between them can multiply a field's power."""
+        amplitude = math.prod(self.hop_norms)
+        probes = torch.arange(PHASES_PROBED).to(self.device, self.dtype) * math.tau / PHASES_PROBED
+        for index, layer in enumerate(self.stack.layers):
+            if not is_diagonal(layer):
+                raise InputError(
+                    f"There is no bound for {type(layer).__name__}, which has its own forward. "
+                    "Override response instead."
+                )
+            if not is_ideal(layer):
+                blocks = probes[:, None].expand(-1, self.stack.geometry.sizes[index]).split(128)
+                amplitude *= max(float(self.response(index, b).abs().max()) for b in blocks)
+        return amplitude**2
+
+    def measured_phases_deg(self) -> list[Tensor]:
+        """For each layer that was made from a table of states, the phases in that table."""
+        tables = (getattr(layer, "_measured_deg", None) for layer in self.stack.layers)
+        return [torch.from_numpy(table) for table in tables if table is not None]
+
+
+def _masked(mask: Tensor, layer: nn.Module, inputs: object, field: Tensor) -> Tensor:
+    return field * mask[..., : field.shape[-1]]

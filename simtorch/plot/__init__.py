@@ -1,0 +1,1 @@
+"""Pictures of runs and sweeps. Only this folder knows Matplotlib."""

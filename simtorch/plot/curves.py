@@ -1,0 +1,94 @@
+"""A sweep's curves."""
+
+import math
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from simtorch.plot.style import (
+    AXIS_LABELS,
+    COLUMN_INCHES,
+    LOOKS,
+    RC,
+    look,
+    save,
+    verbatim,
+)
+from simtorch.runs.rows import Row
+
+MOST_MARKERS = 12
+
+
+@rc_context(RC)
+def plot_curves(
+    rows: list[Row], x: str, ys: Sequence[str], panels: Sequence[str], log_y: bool, stem: Path
+) -> None:
+    """Saves a PNG and a column-wide PDF, with a panel for each y and value of ``panels``."""
+    settings = list(dict.fromkeys(tuple(row[key] for key in panels) for row in rows))
+    grid = list(product(settings, ys))
+    columns = 2 if len(grid) > 3 else 1
+    lines = math.ceil(len(grid) / columns)
+    figure = Figure(figsize=(COLUMN_INCHES, 1.5 + 1.45 * lines), layout="constrained")
+    shared = {"sharex": True, "sharey": len(ys) == 1}
+    all_axes = figure.subplots(lines, columns, squeeze=False, **shared).ravel()  # type: ignore[call-overload]
+    order = {name: place for place, name in enumerate(LOOKS)}
+    schemes = sorted({row["scheme"] for row in rows}, key=lambda name: (order.get(name, 99), name))
+    for axes, (setting, y) in zip(all_axes, grid, strict=False):
+        inside = [row for row in rows if tuple(row[key] for key in panels) == setting]
+        for scheme in schemes:
+            points = [row for row in inside if row["scheme"] == scheme and row.get(y) is not None]
+            if points:
+                _draw_line(axes, points, x, y, [row[x] for row in rows])
+        title = ", ".join(
+            f"{verbatim(key)} = {verbatim(value)}"
+            for key, value in zip(panels, setting, strict=True)
+        )
+        axes.set(title=title, xlabel=AXIS_LABELS.get(x, verbatim(x)), ylabel=AXIS_LABELS.get(y, y))
+        axes.set_yscale("log" if log_y else "linear")
+        if len(ys) == 1 or columns == 1:
+            axes.label_outer()
+    for spare in all_axes[len(grid) :]:
+        spare.remove()
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
+    figure.legend(
+        handles.values(), handles.keys(), loc="outside upper center", ncols=2, handlelength=3
+    )
+    for suffix in (".png", ".pdf"):
+        save(figure, stem.with_name(stem.name + suffix))
+
+
+def _draw_line(axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any]) -> None:
+    if all(isinstance(value, int | float) for value in every_x):
+        points = sorted(points, key=lambda row: row[x])
+        places = [row[x] for row in points]
+        if all(isinstance(value, int) for value in every_x):
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    else:
+        labels = list(dict.fromkeys(every_x))
+        points = sorted(points, key=lambda row: labels.index(row[x]))
+        places = [labels.index(row[x]) for row in points]
+        axes.set_xticks(range(len(labels)), list(map(verbatim, labels)))
+    style = look(points[0]["scheme"])
+    values = np.array([row[y] for row in points])
+    errors = np.array([row.get(f"{y}_ci95") or 0 for row in points])
+    axes.fill_between(
+        places, values - errors, values + errors, color=style.color, alpha=0.2, linewidth=0
+    )
+    axes.plot(
+        places,
+        values,
+        label=style.label,
+        color=style.color,
+        marker=style.marker,
+        linestyle=style.linestyle,
+        markerfacecolor="none" if style.hollow else style.color,
+        markersize=5.5 if style.hollow else 4,
+        markevery=math.ceil(len(places) / MOST_MARKERS),
+    )

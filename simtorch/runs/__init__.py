@@ -1,0 +1,1 @@
+"""The run folder: writing, reading, resuming, merging and exporting. It needs no Hydra."""

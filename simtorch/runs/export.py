@@ -1,0 +1,114 @@
+"""A run's solutions for MATLAB, spreadsheets and controllers."""
+
+import json
+import logging
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import savemat
+
+from simtorch.errors import InputError
+from simtorch.physics.units import from_db
+from simtorch.runs.folder import RunFolder, stored_shapes
+from simtorch.runs.shards import shard_range
+from simtorch.runs.writing import atomic, refuse_links, write_csv
+
+log = logging.getLogger(__name__)
+
+LARGEST_MAT_VARIABLE = 2**31
+TAKEN_IN_MATLAB = (
+    *("H", "results_json", "break", "case", "catch", "classdef", "continue", "else", "elseif"),
+    *("end", "for", "function", "global", "if", "otherwise", "parfor", "persistent", "return"),
+    *("spmd", "switch", "try", "while"),
+)
+
+
+def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
+    """Writes run.mat, and two CSV files for each scheme. Returns their paths."""
+    folder, out = RunFolder(path), out or path / "export"
+    results = folder.results()
+    refuse_links(path, ["export"] if out == path / "export" else [], deep=False)
+    solutions = {
+        scheme: _solution(folder, scheme, results["config"]) for scheme in results["schemes"]
+    }
+    written = []
+    if "csv" in formats:
+        config = results["config"]
+        shapes = stored_shapes(config)
+        sizes = [math.prod(shape) for shape in shapes]
+        first = shard_range(config["realizations"], config["shard"], config["shards"]).start
+        for scheme, solution in solutions.items():
+            written += _write_tables(out, scheme, solution, sizes, first)
+    if "mat" in formats:
+        written.append(_write_mat(out / "run.mat", folder, solutions, results))
+    return written
+
+
+def _solution(folder: RunFolder, scheme: str, config: dict[str, Any]) -> dict[str, np.ndarray]:
+    arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
+    with folder.reading("results.json"):
+        arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
+    if bits := int(arrays["bits"]):
+        arrays["levels"] = np.rint(arrays["phases"] / math.tau * 2**bits).astype(int)
+    return arrays
+
+
+def _write_mat(
+    path: Path, folder: RunFolder, solutions: dict[str, Any], results: dict[str, Any]
+) -> Path:
+    # All as doubles: MATLAB rounds whatever an integer enters, such as 2*pi*levels/2^bits.
+    structs = {
+        name: {key: array.astype(float) for key, array in solutions[scheme].items()}
+        for scheme, name in _matlab_names(list(solutions)).items()
+    }
+    channels = {"H": folder.channels()} if folder.has("channels.npy") else {}
+    parts = (channels, *structs.values())
+    if max(sum(array.nbytes for array in part.values()) for part in parts) >= LARGEST_MAT_VARIABLE:
+        raise InputError("A .mat variable holds at most 2 GiB. Export with --format csv.")
+    with atomic(path) as file:
+        savemat(file, {**channels, **structs, "results_json": json.dumps(results)})
+    return path
+
+
+def _matlab_names(schemes: list[str]) -> dict[str, str]:
+    """Each scheme's own name, unless that is taken or is none in MATLAB."""
+    names: dict[str, str] = {}
+    for scheme in schemes:
+        name = scheme
+        if scheme in TAKEN_IN_MATLAB or not re.fullmatch(r"[A-Za-z]\w{0,62}", scheme, re.ASCII):
+            name = "scheme_" + re.sub(r"\W", "_", scheme.lstrip("_")[:40], flags=re.ASCII)
+            while name in (*schemes, *names.values()):
+                name += "_"
+            log.info("In run.mat, the scheme %s is named %s.", scheme, name)
+        names[scheme] = name
+    return names
+
+
+def _write_tables(
+    out: Path, scheme: str, solution: dict[str, Any], sizes: list[int], first: int
+) -> list[Path]:
+    kind = "levels" if "levels" in solution else "phases"
+    atoms, users = out / f"{scheme}_{kind}.csv", out / f"{scheme}_users.csv"
+    write_csv(
+        atoms,
+        ["realization", "layer", *(f"atom_{atom}" for atom in range(max(sizes)))],
+        (
+            [index, layer, *row[: sizes[layer]].tolist(), *[""] * (len(row) - sizes[layer])]
+            for index, layers in enumerate(solution[kind], start=first)
+            for layer, row in enumerate(layers)
+        ),
+    )
+    columns = ("power_w", "rates", "radiated_w")
+    write_csv(
+        users,
+        ["realization", "user", "power_w", "rate", "radiated_w"],
+        (
+            [first + at[0], at[1], *(float(solution[key][at]) for key in columns)]
+            for at in np.ndindex(solution["power_w"].shape)
+        ),
+    )
+    return [atoms, users]

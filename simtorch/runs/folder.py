@@ -1,0 +1,221 @@
+"""The run folder, whose format docs/run-folder.md describes.
+
+A chunk is a small folder of the same layout. So one routine joins chunks into a run, and shards.
+"""
+
+import json
+import shutil
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simtorch.errors import InputError
+from simtorch.physics.geometry import Shape, layer_shapes
+from simtorch.runs.identity import Values, refuse_differences
+from simtorch.runs.writing import (
+    Rows,
+    locked,
+    refuse_links,
+    write_json,
+    write_npy,
+    write_npz,
+)
+from simtorch.solvers.solution import Solution
+
+FORMAT = 1
+PER_REALIZATION = ("phases", "power_w", "rates", "min_rate", "status")
+OUR_NAMES = (
+    *("results.json", "channels.npy", "solutions", "history", "bounds.npz", "chunks"),
+    *("tensorboard", "checkpoint.pt", "report.json", "sweep.json"),
+)
+WRITTEN_INTO = (
+    ".lock",
+    ".busy",
+    "solutions",
+    "history",
+    "chunks",
+    "replaced",
+    "tensorboard",
+    ".tensorboard.tmp",
+)
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """Reads and writes one run folder, or one chunk of it."""
+
+    path: Path
+
+    @property
+    def finished(self) -> bool:
+        """Whether results.json is there, which is written last."""
+        return self.has("results.json")
+
+    @contextmanager
+    def claim(self, identity: Values, usual: Values) -> Iterator[None]:
+        """Holds the folder for the run that ``identity`` describes, unless it is another's."""
+        self._refuse_other(identity, usual)
+        self.path.mkdir(parents=True, exist_ok=True)
+        refuse_links(self.path, WRITTEN_INTO)
+        with locked(self.path):
+            self._refuse_other(identity, usual)
+            if not self.has("config.json"):
+                write_json(self.path / "config.json", {"format": FORMAT, **identity})
+            yield
+
+    def chunk(self, indices: range) -> "RunFolder":
+        """Where these realisations are kept until the run is finished."""
+        return RunFolder(self.path / "chunks" / f"{indices.start:09d}-{indices.stop:09d}")
+
+    def drop_chunks(self) -> None:
+        """Frees the room that they take."""
+        shutil.rmtree(self.path / "chunks", ignore_errors=True)
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        """One of the folder's JSON files, if this release knows its format."""
+        with self.reading(name) as path:
+            content = json.loads(path.read_text(encoding="utf-8-sig"))
+            newer = content["format"] > FORMAT
+        if newer:
+            raise InputError(
+                f"{self.path} has format {content['format']}, which is newer than this release's "
+                f"format {FORMAT}. Upgrade simtorch to open it."
+            )
+        return dict(content)
+
+    def results(self) -> dict[str, Any]:
+        """The content of results.json."""
+        if not self.path.is_dir():
+            raise InputError(f"There is no run folder {self.path}. Check the path.")
+        if not self.finished:
+            raise InputError(
+                f"{self.path} has no results.json, so it is no finished run. Give one run's "
+                f"folder, or resume this one with its command and hydra.run.dir={self.path}."
+            )
+        results = self.read_json("results.json")
+        with self.reading("results.json"):
+            for section in ("config", "schemes", "bounds", "references"):
+                results[section].keys()
+            for key in ("mode", "L", "M", "K", "realizations"):
+                results["config"][key]
+            for figures in results["schemes"].values():
+                float(figures["min_rate"])
+            self.check_names([*results["schemes"], *results["config"]["schemes"]])
+        return results
+
+    def check_names(self, schemes: Iterable[str]) -> None:
+        """Refuses stored names of schemes that would be paths, since files are named for them."""
+        for name in schemes:
+            if not name.isidentifier():
+                raise InputError(
+                    f"{self.path} has a scheme {name!r}, and such a name can only hold letters, "
+                    "digits and underscores. The folder has been edited. Ask for the original."
+                )
+
+    def has_solution(self, scheme: str) -> bool:
+        """Whether that scheme is done."""
+        return self.has(f"solutions/{scheme}.npz") and self.has(f"history/{scheme}.npz")
+
+    def has(self, name: str) -> bool:
+        """Whether the folder holds that file."""
+        return (self.path / name).exists()
+
+    def channels(self) -> np.ndarray:
+        """``[B, K, M]``, mapped from the disk."""
+        with self.reading("channels.npy") as path:
+            return np.load(path, mmap_mode="c")
+
+    def arrays(self, name: str, *keys: str) -> dict[str, np.ndarray]:
+        """Those arrays of an .npz file, or all of them."""
+        with self.reading(name) as path, path.open("rb") as file, np.load(file) as archive:
+            return {key: archive[key] for key in keys or archive.files}
+
+    def solution(self, scheme: str, *keys: str) -> dict[str, np.ndarray]:
+        """Those arrays of a scheme's solution, or all of them."""
+        return self.arrays(f"solutions/{scheme}.npz", *keys)
+
+    def history(self, scheme: str) -> dict[str, np.ndarray]:
+        """A scheme's mean curves, and its first realisation's ``phase_map``."""
+        return self.arrays(f"history/{scheme}.npz")
+
+    def write_solution(self, scheme: str, solution: Solution, seconds: float) -> None:
+        """The solution's own file comes last, so that it marks the scheme as done."""
+        curves = {name: curve.double().mean(0) for name, curve in solution.history.items()}
+        if "min_rate" in curves:
+            curves["min_rate_squared"] = solution.history["min_rate"].double().square().mean(0)
+        history = {name: curve.nan_to_num(0).numpy(force=True) for name, curve in curves.items()}
+        history["phase_map"] = solution.phases[0].numpy(force=True)
+        write_npz(self.path / "history" / f"{scheme}.npz", history)
+        arrays = {name: getattr(solution, name).numpy(force=True) for name in PER_REALIZATION}
+        scalars = {"bits": solution.bits or 0, "seconds": seconds, **solution.figures}
+        write_npz(self.path / "solutions" / f"{scheme}.npz", arrays | scalars)
+
+    def join(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
+        """Fills the folder with the parts' realisations, in their order."""
+        counts = [len(part.channels()) for part in parts]
+        total = sum(counts)
+
+        def rows(name: str, key: str) -> Rows:
+            return Rows(total, (part.arrays(name, key)[key] for part in parts))
+
+        write_npy(self.path / "channels.npy", Rows(total, (part.channels() for part in parts)))
+        # Shards from different releases may not have the same baselines.
+        first, *others = (list(part.arrays("bounds.npz")) for part in parts)
+        bounds = {key: rows("bounds.npz", key) for key in first if all(key in o for o in others)}
+        write_npz(self.path / "bounds.npz", bounds)
+        for scheme in schemes:
+            histories = [part.history(scheme) for part in parts]
+            means = {
+                key: sum(n * own[key] for n, own in zip(counts, histories, strict=True)) / total
+                for key in histories[0].keys() - {"phase_map", "step"}
+            }
+            write_npz(self.path / "history" / f"{scheme}.npz", histories[0] | means)
+            name = f"solutions/{scheme}.npz"
+            arrays: dict[str, Any] = {key: rows(name, key) for key in PER_REALIZATION}
+            arrays["seconds"] = sum(
+                float(part.arrays(name, "seconds")["seconds"]) for part in parts
+            )
+            write_npz(self.path / name, arrays | parts[0].arrays(name, "bits"))
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[Path]:
+        """The file's path. Whatever goes wrong while it is read is reported as damage to it."""
+        try:
+            yield self.path / name
+        except (InputError, PermissionError):
+            raise
+        except (
+            OSError,
+            ValueError,
+            LookupError,
+            TypeError,
+            AttributeError,
+            EOFError,
+            zipfile.BadZipFile,
+        ) as error:
+            fault = "missing" if isinstance(error, FileNotFoundError) else "damaged"
+            fix = (
+                "Delete it, and it is made again"
+                if "chunks" in self.path.parts[-2:]
+                else "Restore it, or run again into a new folder"
+            )
+            raise InputError(f"{self.path / name} is {fault}. {fix}.") from None
+
+    def _refuse_other(self, identity: Values, usual: Values) -> None:
+        if self.has("config.json"):
+            refuse_differences(self.path, self.read_json("config.json"), identity, usual)
+        elif any(map(self.has, OUR_NAMES)):
+            raise InputError(
+                f"{self.path} already holds other results, which were left untouched. "
+                "Choose another folder with hydra.run.dir."
+            )
+
+
+def stored_shapes(config: Values) -> tuple[Shape, ...]:
+    """The rows and columns of each layer, for a folder's config."""
+    return layer_shapes(config["L"], config["M"], config["hardware"]["shape"])

@@ -1,0 +1,60 @@
+"""Whether a folder holds the run that is asked for.
+
+An identity is a config, the command, and a hash of the input data. ``usual`` is the default of
+each dotted key of the config, which stands in for a key that is newer than the folder.
+"""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simtorch.errors import InputError
+
+Values = Mapping[str, Any]
+
+IMMATERIAL = ("format", "config.chunk_size", "config.device")  # these only change rounding
+
+
+def flattened(values: Values, prefix: str = "") -> dict[str, Any]:
+    """Nested sections as one mapping with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        nested = isinstance(value, Mapping)
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def file_hash(path: str) -> str:
+    """Of an input file's content."""
+    with Path(path).expanduser().open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def differences(stored: Values, wanted: Values, usual: Values) -> list[str]:
+    """The keys in which two identities differ."""
+    old, new = flattened(stored), flattened(json.loads(json.dumps(wanted)))
+    usual = flattened(usual, "config.")
+    return [
+        key
+        for key in old | new
+        if key not in IMMATERIAL and old.get(key, usual.get(key)) != new.get(key)
+    ]
+
+
+def refuse_differences(path: Path, stored: Values, wanted: Values, usual: Values) -> None:
+    """Raises if a folder's identity is not the wanted one."""
+    differing = differences(stored, wanted, usual)
+    old, new = flattened(stored), flattened(wanted)
+    if differing:
+        shown = "; ".join(
+            "the input data have changed"
+            if key == "data"
+            else f"{key.removeprefix('config.')} is {old.get(key)} there and {new.get(key)} here"
+            for key in differing[:3]
+        )
+        raise InputError(
+            f"{path} holds a different configuration ({shown}), and was left untouched. "
+            "Repeat its command to resume it, or choose another folder."
+        )

@@ -1,0 +1,93 @@
+"""Which of a folder's results still stand for the user's code, and saying that they are reused."""
+
+import logging
+import warnings
+from collections.abc import Mapping
+from itertools import count, filterfalse
+
+from simtorch.errors import InputError
+from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.writing import write_json
+
+log = logging.getLogger(__name__)
+
+SCHEME = "solvers."
+WORK = ("solutions", "chunks", "checkpoint.pt")
+FROM_ALL_SCHEMES = ("results.json", "report.json", "comparison.png", "export")
+
+Code = dict[str, str]  # a hash for each section of the config that names the user's code
+
+
+def stored_code(folder: RunFolder) -> Code:
+    """What the folder's results were made with, if it says."""
+    if not folder.has("code.json"):
+        return {}
+    with folder.reading("code.json"):
+        return {key: str(value) for key, value in folder.read_json("code.json")["code"].items()}
+
+
+def edited(*codes: Code) -> list[str]:
+    """The sections whose code is not the same in all that have it."""
+    sections = dict.fromkeys(section for code in codes for section in code)
+    return [s for s in sections if len({code[s] for code in codes if s in code}) > 1]
+
+
+def record_code(folder: RunFolder, code: Mapping[str, str]) -> None:
+    """Stores the hashes, if there are any."""
+    if code:
+        write_json(folder.path / "code.json", {"format": FORMAT, "code": code})
+
+
+def set_aside_stale(folder: RunFolder, code: Code) -> None:
+    """Moves the results of edited schemes out of the way, in a folder that has been claimed."""
+    stored = stored_code(folder)
+    stale = edited(stored, code) if any(map(folder.has, WORK)) else []
+    if shared := [section for section in stale if not section.startswith(SCHEME)]:
+        raise InputError(
+            f"The code of {shared[0]}._target_ has changed since {folder.path} was made, and all "
+            "its results depend on that. It was left untouched. Choose another folder."
+        )
+    if code and not stored and any(map(folder.has, WORK)):
+        warnings.warn(
+            f"{folder.path} does not say which version of your code ({', '.join(code)}) it was "
+            "made with. If you have edited that since, choose another folder.",
+            stacklevel=1,
+        )
+    if schemes := [section.removeprefix(SCHEME) for section in stale]:
+        _set_aside(folder, schemes)
+    if code != stored:
+        record_code(folder, code)
+
+
+def announce(folder: RunFolder, finished: bool) -> None:
+    """Says what is taken from the folder and not computed now."""
+    solved = [*folder.path.glob("solutions/*.npz"), *folder.path.glob("chunks/*/solutions/*.npz")]
+    if finished:
+        log.info("Reusing the finished run in %s: nothing is solved again.", folder.path)
+    elif solved:
+        schemes = ", ".join(sorted({path.stem for path in solved}))
+        log.info("Reusing what %s already holds of %s.", folder.path, schemes)
+
+
+def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:
+    """Says what is taken from another run, and whether its hardware or channels are still these."""
+    log.info("Reusing from %s, as stored: %s.", source.path, ", ".join(schemes) or "the channels")
+    for section in edited(stored_code(source), code):
+        warnings.warn(
+            f"The code of {section}._target_ has changed since {source.path} was made, so its "
+            "solutions are for the earlier one. Leave run out to solve afresh.",
+            stacklevel=1,
+        )
+
+
+def _set_aside(folder: RunFolder, schemes: list[str]) -> None:
+    aside = next(filterfalse(folder.has, (f"replaced/{number}" for number in count(1))))
+    files = [f"{kind}/{scheme}.npz" for scheme in schemes for kind in ("solutions", "history")]
+    in_chunks = [path for file in files for path in folder.path.glob(f"chunks/*/{file}")]
+    for path in [*(folder.path / name for name in (*FROM_ALL_SCHEMES, *files)), *in_chunks]:
+        if path.exists():
+            target = folder.path / aside / path.relative_to(folder.path)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            path.rename(target)
+    kept = f" What it gave before is in {folder.path / aside}." if folder.has(aside) else ""
+    log.info("The code of %s has changed, so it is solved again.%s", " and ".join(schemes), kept)

@@ -1,0 +1,56 @@
+"""From a folder's solutions to the figures in results.json."""
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import torch
+
+import simtorch
+from simtorch.metrics import fairness
+from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.solvers.solution import Status
+from simtorch.solvers.statistical.problem import confidence
+
+LIBRARIES = ("torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "hydra-core")
+POLICY_FIGURES = ("min_rate_ci95", "upper_bound", "outage_probability", "outage_rate")
+
+
+def summarize(folder: RunFolder, config: dict[str, Any]) -> dict[str, Any]:
+    """The content of results.json."""
+    schemes = {name: _scheme(folder, name, config["mode"]) for name in config["schemes"]}
+    references = {
+        name: float(values.mean()) for name, values in folder.arrays("bounds.npz").items()
+    }
+    bounds = {"digital": references.pop("digital")} if "digital" in references else {}
+    if "upper_bound" in schemes.get("gp_gd", {}):
+        bounds["paper"] = schemes["gp_gd"]["upper_bound"]
+    return {
+        "format": FORMAT,
+        "config": config,
+        "versions": versions(),
+        "schemes": schemes,
+        "bounds": bounds,
+        "references": references,
+    }
+
+
+def versions() -> dict[str, str]:
+    """Of simtorch and of what its results depend on."""
+    ours = {"simtorch": simtorch.__version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in LIBRARIES}
+
+
+def _scheme(folder: RunFolder, name: str, mode: str) -> dict[str, Any]:
+    keys = ("rates", "min_rate", "status", "bits", "seconds") if mode == "instantaneous" else ()
+    arrays = folder.solution(name, *keys)
+    rates, min_rate = torch.from_numpy(arrays["rates"]), torch.from_numpy(arrays["min_rate"])
+    return {
+        "min_rate": float(min_rate.mean()),
+        "min_rate_ci95": confidence(min_rate),
+        "sum_rate": float(rates.sum(-1).mean()),
+        "fairness": {index: float(values.mean()) for index, values in fairness(rates).items()},
+        "bits": int(arrays["bits"]) or None,
+        "seconds": float(arrays["seconds"]),
+        "failed": int((arrays["status"] == Status.FAILED).sum()),
+    } | {key: float(arrays[key]) for key in POLICY_FIGURES if key in arrays}

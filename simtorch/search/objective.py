@@ -1,0 +1,38 @@
+"""What the search minimises."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from simtorch.search.views import View
+
+Variables = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A loss for each of B problems.
+
+    ``loss`` and ``curves`` are called with what the view sees, the problem ``[n]`` that each row
+    belongs to, and the rows' ``Variables``.
+
+    Attributes:
+        view: What they see of the stacks.
+        loss: Gives ``[n]``, on a logarithmic scale, since the search's tolerance is absolute.
+        curves: Gives the history's curves by name, each ``[n, ...]``.
+        variables: Where the real variables beside the phases start, each ``[B, ...]``.
+        headroom_db: From the phases ``[B, L, M]`` that the search starts at, to the decibels
+            ``[B]`` by which it raises the noise at first.
+    """
+
+    view: View
+    loss: Callable[..., Tensor]
+    curves: Callable[..., dict[str, Tensor]] = lambda *_: {}
+    variables: Variables = field(default_factory=dict)
+    headroom_db: Callable[[Tensor], Tensor] = lambda phases: phases.new_zeros(len(phases))
+
+
+def picked(variables: Variables, rows: Tensor | slice) -> Variables:
+    """Those rows of each."""
+    return {name: values[rows] for name, values in variables.items()}

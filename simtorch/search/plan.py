@@ -1,0 +1,143 @@
+"""How many starts and steps a search gets, and at which noises."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simtorch.errors import check_integer, check_number
+
+LEAST_EFFORT, MOST_EFFORT = 0.01, 64
+ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
+COARSE_UP_TO_BITS = 5
+FINE_GRID_ROUNDS = 1 / 3  # a fine grid needs only this share of the rounds
+TEMPERATURES = (2.3, 0.6)  # over the number of atoms
+ONE_BIT_WARMTH = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budget:
+    """The options of every search.
+
+    Attributes:
+        effort: From 0.01 to 64. The time taken is roughly in proportion.
+        starts: Random starts for each problem. The default follows the effort and the size.
+        warm_start: An earlier result, or phases ``[..., L, M]``, to start from.
+    """
+
+    effort: float = 1.0
+    starts: int | None = None
+    warm_start: Any = None
+
+    def __post_init__(self) -> None:
+        check_number("effort", self.effort, LEAST_EFFORT, MOST_EFFORT)
+        if self.starts is not None:
+            check_integer("starts", self.starts, 1, 1024)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Some L-BFGS steps at one noise, after which only a share of the starts goes on."""
+
+    steps: int
+    noise: float
+    keep: float = 1.0
+    hold_variables: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The course of a search, at an effort of 1.
+
+    Attributes:
+        stages: The continuous part.
+        starts: For each problem. Before ``sized``, the fewest that a large stack gets.
+        grid_noise: The noise at which a 1-bit grid is approached. Finer grids need less.
+        freeze_rounds: Rounds of freezing.
+        freeze_steps: L-BFGS steps after each.
+        anneal_passes: Passes of annealing, on a coarse grid.
+        greedy_passes: Passes at zero temperature, on any grid.
+    """
+
+    stages: Sequence[Stage] = (
+        Stage(120, noise=1.0, keep=0.5),
+        Stage(250, noise=0.85, keep=0.5),
+        Stage(250, noise=0.65, keep=0.5),
+        Stage(200, noise=0.45, keep=0.5),
+        Stage(130, noise=0.22),
+        Stage(60, noise=0.0),
+    )
+    starts: int = 1
+    grid_noise: float = 0.85
+    freeze_rounds: int = 24
+    freeze_steps: int = 20
+    anneal_passes: int = 100
+    greedy_passes: int = 4
+
+    def sized(self, budget: Budget, atoms: int) -> "Plan":
+        """For that budget, and stacks of so many atoms in all."""
+        effort, usual = budget.effort, min(16, max(self.starts, ATOMS_IN_ALL_STARTS // atoms))
+        usual = usual if budget.warm_start is None else 1
+        # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
+        starts = max(1, round(usual * min(effort, math.sqrt(effort))))
+        longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
+        return replace(
+            self,
+            stages=[replace(stage, steps=math.ceil(stage.steps * longer)) for stage in self.stages],
+            starts=budget.starts or starts,
+            freeze_rounds=round(self.freeze_rounds * math.sqrt(longer)),
+            freeze_steps=math.ceil(self.freeze_steps * math.sqrt(longer)),
+            anneal_passes=round(self.anneal_passes * min(effort, math.sqrt(effort))),
+            greedy_passes=math.ceil(self.greedy_passes * math.sqrt(longer)),
+        )
+
+    def freezing(self, bits: int | None) -> list[float]:
+        """The noise of each round."""
+        if bits is None:
+            return []
+        if is_coarse(bits):
+            return [self._noise_at(bits)] * self.freeze_rounds
+        rounds = round(self.freeze_rounds * FINE_GRID_ROUNDS)
+        return list(np.linspace(self._noise_at(bits), 0, rounds).tolist())
+
+    def annealing(self, bits: int | None, atoms: int) -> list[tuple[float, float]]:
+        """The temperature and the noise of each pass."""
+        if bits is None:
+            return []
+        noise, passes = self._noise_at(bits), self.anneal_passes if is_coarse(bits) else 0
+        heat = np.geomspace(*TEMPERATURES, passes) * (ONE_BIT_WARMTH if bits == 1 else 1) / atoms
+        falling = np.linspace(noise, -noise / 8, passes).clip(0)
+        return [*zip(heat.tolist(), falling.tolist(), strict=True), *[(0, 0)] * self.greedy_passes]
+
+    def _noise_at(self, bits: int) -> float:
+        return self.grid_noise * max(0.1, 1 - 0.18 * (bits - 1))
+
+
+def is_coarse(bits: int | None) -> bool:
+    """Whether rounding costs so much that annealing pays."""
+    return bits is not None and bits <= COARSE_UP_TO_BITS
+
+
+PLAN = Plan()
+# Free powers would collapse onto the best beam before the others have formed.
+HOLDING_VARIABLES = Plan(
+    stages=(
+        Stage(150, noise=0.7, hold_variables=True),
+        Stage(150, noise=0.3, hold_variables=True),
+        Stage(150, noise=0.0, hold_variables=True),
+        Stage(100, noise=0.0, keep=0.5),
+        Stage(200, noise=0.0),
+    ),
+    starts=2,
+    grid_noise=0.5,
+)
+# For a loss that is an average over fading: smooth already, and costly to evaluate.
+BRIEF = Plan(
+    stages=(Stage(60, noise=1.0), Stage(100, noise=0.5, keep=0.5), Stage(200, noise=0.0)),
+    grid_noise=0.0,
+    freeze_rounds=16,
+    anneal_passes=0,
+    greedy_passes=6,
+)

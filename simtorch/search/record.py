@@ -1,0 +1,48 @@
+"""What a search tells of its course: a history, and how each problem ended."""
+
+from collections.abc import Callable
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+Progress = Callable[[float], None]  # is told the share of the work that is done
+
+
+class Status(IntEnum):
+    """How a realisation ended."""
+
+    CONVERGED = 0
+    """It stopped by itself, or the scheme does not iterate."""
+    STEP_LIMIT = 1
+    """The solution is valid, but was still improving when its steps ran out."""
+    FAILED = 2
+    """Its channel or its result was not finite. Phases, powers and rates are zero."""
+
+
+class Trace:
+    """Collects the history of ``count`` problems, of which some may have stopped."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._steps: list[int] = []
+        self._points: dict[str, list[Tensor]] = {}
+
+    def record(self, step: int, rows: Tensor | None = None, **values: Tensor) -> None:
+        """Adds a point to every curve. Problems not in ``rows`` repeat their last one."""
+        self._steps.append(step)
+        for points in self._points.values():
+            points.append(points[-1])
+        for name, value in values.items():
+            blank = value.new_zeros(self._count, *value.shape[1:], dtype=torch.float32)
+            points = self._points.setdefault(name, [blank] * len(self._steps))
+            new = value.detach().to(torch.float32, copy=True)
+            points[-1] = new if rows is None else points[-1].index_copy(0, rows, new)
+
+    def history(self) -> dict[str, Tensor]:
+        """The curves, each ``[count, T, ...]``."""
+        curves = {name: torch.stack(points, dim=1) for name, points in self._points.items()}
+        if not curves:
+            return {}
+        steps = torch.tensor(self._steps, device=next(iter(curves.values())).device)
+        return {"step": steps.expand(self._count, -1), **curves}

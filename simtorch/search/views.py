@@ -1,0 +1,107 @@
+"""What a loss sees of the stacks: their beams, or the gains towards some receivers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from simtorch.nn.optics import Optics
+from simtorch.nn.stack import SIMStack
+from simtorch.physics.units import intensity
+
+
+class View(ABC):
+    """Turns phases ``[n, L, M]`` into the first arguments of a loss.
+
+    The layers of several stacks follow each other along L, and M is the largest layer's.
+
+    Args:
+        stacks: The hardware, all on one device and in one precision.
+        streams: How many of a stack's central antennas are fed. The default is all.
+    """
+
+    def __init__(self, stacks: Sequence[SIMStack], streams: int | None = None) -> None:
+        self.stacks, self.optics = tuple(stacks), Optics(stacks[0])
+        self.sizes = [size for stack in stacks for size in stack.geometry.sizes]
+        self.streams = streams
+        self.most_streams = streams or max(stack.geometry.antennas for stack in stacks)
+
+    @abstractmethod
+    def surroundings(self, problems: Tensor, noise_db: Tensor) -> Tensor:
+        """``[n, ...]``, all that ``seen`` needs of those problems, with their noise so raised."""
+
+    @abstractmethod
+    def seen(self, phases: Tensor, surroundings: Tensor) -> tuple[Tensor, ...]:
+        """Tensors ``[n, ...]``, differentiable in the phases."""
+
+    def leverage(self, phases: Tensor, surroundings: Tensor) -> Tensor:
+        """``[n, L, M]``, how much each atom matters, with a mean of about 1."""
+        return torch.ones_like(phases)
+
+    def split(self, phases: Tensor) -> list[Tensor]:
+        """Each stack's own ``[..., L, M]``."""
+        sizes = [stack.geometry.sizes for stack in self.stacks]
+        parts = phases.split(list(map(len, sizes)), dim=-2)
+        return [part[..., : max(own)] for part, own in zip(parts, sizes, strict=True)]
+
+
+class Beams(View):
+    """Each stack's V ``[n, M, streams]``, and then the decibels ``[n]`` to raise the noise by."""
+
+    def surroundings(self, problems: Tensor, noise_db: Tensor) -> Tensor:
+        return noise_db
+
+    def seen(self, phases: Tensor, surroundings: Tensor) -> tuple[Tensor, ...]:
+        pairs = zip(self.stacks, self.split(phases), strict=True)
+        return *(stack.beamformer(own, users=self.streams) for stack, own in pairs), surroundings
+
+
+class Gains(View):
+    """``|receivers @ V|^2``, ``[n, R, streams]``, weakened in place of raising the noise.
+
+    Args:
+        stack: The hardware.
+        streams: How many of its central antennas are fed.
+        receivers: ``[B, R, M]``, each problem's channels behind the stack.
+    """
+
+    streams: int
+
+    def __init__(self, stack: SIMStack, streams: int, receivers: Tensor) -> None:
+        super().__init__([stack], streams)
+        self.receivers = receivers
+
+    def surroundings(self, problems: Tensor, noise_db: Tensor) -> Tensor:
+        return amplitude(noise_db) * self.receivers[problems]
+
+    def seen(self, phases: Tensor, surroundings: Tensor) -> tuple[Tensor, ...]:
+        beams = self.stacks[0].beamformer(phases, users=self.streams)
+        # Transposed, the gradient comes back with the atoms contiguous, as the stack has them.
+        return (intensity(torch.bmm(beams.mT, surroundings.mT)).mT,)
+
+    def leverage(self, phases: Tensor, surroundings: Tensor) -> Tensor:
+        """sum_s |x_sm|^2 times sum_r |b_rm|^2, each over its mean: see ``Optics``."""
+        leverage = torch.ones_like(phases)
+        if not self.optics.is_diagonal:
+            return leverage
+        field = self.optics.feed(self.streams)
+        for layer, back in enumerate(self.optics.backward_fields(phases, _unit_rows(surroundings))):
+            if layer:
+                field = self.optics.onward(layer - 1, field, phases)
+            leverage[:, layer, : back.shape[-1]] = _profile(field) * _profile(back)
+        return leverage.nan_to_num(1)
+
+
+def amplitude(noise_db: Tensor) -> Tensor:
+    """``[n, 1, 1]``, the factor on a field that acts like so much more noise."""
+    return 10 ** (-noise_db[:, None, None] / 20)
+
+
+def _unit_rows(rows: Tensor) -> Tensor:
+    return rows / rows.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
+
+
+def _profile(fields: Tensor) -> Tensor:
+    power = intensity(fields).sum(-2)
+    return power / power.mean(-1, keepdim=True)

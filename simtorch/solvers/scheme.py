@@ -1,0 +1,88 @@
+"""What all schemes have in common: their options are data, which is checked before any work."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from simtorch.nn.optics import Optics
+from simtorch.nn.stack import SIMStack
+from simtorch.search.course import Found, minimize
+from simtorch.search.objective import Objective
+from simtorch.search.plan import PLAN, Budget, Plan
+from simtorch.search.size import check_working_memory
+from simtorch.solvers.problem import Problem, Setting
+from simtorch.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a scheme is about to be given: ``at_once`` of all the ``realizations`` at a time."""
+
+    stack: SIMStack
+    users: int
+    realizations: int = 1
+    at_once: int = 1
+
+    def check_memory(self, starts: int = 1) -> None:
+        """Refuses a job that clearly cannot fit."""
+        sizes, dtype = self.stack.geometry.sizes, Optics(self.stack).dtype
+        check_working_memory(sizes, self.users, self.at_once * starts, dtype)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme(ABC):
+    """A way from a problem to its solution. Its fields are its options, and the config's keys."""
+
+    uses_gp: ClassVar[bool] = False
+
+    @abstractmethod
+    def __call__(self, problem: Any) -> Solution:
+        """Solves a ``Problem``, or in statistical mode a ``StatisticalProblem``."""
+
+    def check(self, job: Job) -> None:
+        """Refuses options that do not suit the job. The others were checked on construction."""
+        job.check_memory()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Searching(Budget, Scheme):
+    """A scheme that is a loss on the search."""
+
+    plan: ClassVar[Plan] = PLAN
+
+    def check(self, job: Job) -> None:
+        job.check_memory(self.starts or 1)
+
+    def search(self, setting: Setting, objective: Objective) -> Found:
+        """The best point of each realisation."""
+        return minimize(objective, self.plan, self, setting.bits, setting.draws, setting.progress)
+
+
+class Refinement(Scheme):
+    """A scheme that goes on from another's solution, so that a run of both solves that once."""
+
+    @property
+    @abstractmethod
+    def base(self) -> Scheme:
+        """The other scheme."""
+
+    @abstractmethod
+    def refine(self, problem: Problem, solution: Solution) -> Solution:
+        """Its own solution, from the other's."""
+
+    def __call__(self, problem: Problem) -> Solution:
+        return self.refine(problem, self.base(problem))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Custom(Scheme):
+    """A user's function of a problem, with its keyword arguments."""
+
+    uses_gp = True  # for all that is known
+
+    function: Callable[..., Solution]
+    options: Mapping[str, Any]
+
+    def __call__(self, problem: Setting) -> Solution:
+        return self.function(problem, **self.options)

@@ -1,0 +1,1 @@
+"""Statistical CSI: one fixed policy for all fading, and its baselines."""

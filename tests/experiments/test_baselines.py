@@ -1,0 +1,34 @@
+import json
+
+import numpy as np
+import pytest
+import reference
+from reference import BUDGET_W, NOISE_W, results
+from scipy.special import exp1
+
+from simtorch import SIMStack
+from simtorch.channels import Rayleigh
+from simtorch.metrics import digital_rate
+
+SNR = BUDGET_W / NOISE_W
+
+
+def test_learning_shows_both(run):
+    folder, output = run(
+        "learn", "a", "learn.iterations=1", "learn.model.steps=1", "schemes=gp_random"
+    )
+    H = Rayleigh().sample(SIMStack(2, 4).geometry, 2, 6, seed=0)
+    stored = json.loads((folder / "report.json").read_text())["references"]
+    assert stored["full_digital"] == pytest.approx(digital_rate(H, SNR, 1).mean().item())
+    assert f"{stored['no_stack']:.3f}  baseline" in output
+
+
+def test_one_user_with_statistical_csi_gets_the_strongest_eigenbeam(run):
+    folder, _ = run(
+        "train", "a", "mode=statistical", "K=1", "power_dbm=-30", "schemes=equal_random"
+    )
+    strongest = np.linalg.eigvalsh(reference.correlation(reference.atoms(2, 2)))[-1]
+    for name, gain in [("full_digital", strongest), ("no_stack", 1)]:
+        inverse = 1 / (1e-4 * SNR * reference.path_gains(1)[0] * gain)
+        ergodic = np.exp(inverse) * exp1(inverse) / np.log(2)
+        assert results(folder)["references"][name] == pytest.approx(ergodic, rel=2e-3)

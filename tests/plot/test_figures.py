@@ -1,0 +1,50 @@
+import csv
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from reference import BUDGET_W, NOISE_W, TINY_RUN, results
+
+from simtorch.metrics import digital_rate
+
+SNR = BUDGET_W / NOISE_W
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The labels of the bars and in the legend of each figure that is saved."""
+    labels = []
+
+    def note(figure, *_, **__):
+        texts = [
+            *figure.axes[0].get_yticklabels(),
+            *(t for each in figure.legends for t in each.texts),
+        ]
+        labels.append(" ".join(text.get_text() for text in texts))
+
+    monkeypatch.setattr(Figure, "savefig", note)
+    return labels
+
+
+def test_tables_and_figures_show_both(command, tmp_path, drawn):
+    code, output = command(
+        "evaluate", *TINY_RUN, "-m", "L=1,2", "schemes=joint", "hydra.sweep.dir=s"
+    )
+    rows = list(csv.DictReader((tmp_path / "s" / "sweep.csv").read_text().splitlines()))
+    H = np.load(tmp_path / "s" / "L=1" / "channels.npy")
+    stored = results(tmp_path / "s" / "L=1")["references"]
+    assert code == 0
+    for name, seen in [("full_digital", H), ("no_stack", H[..., :2])]:
+        rate = digital_rate(seen, SNR, 1).mean().item()
+        assert stored[name] == pytest.approx(rate)
+        assert output.count(f"{rate:.3f}  baseline") == 2
+        assert [float(r["min_rate"]) for r in rows if r["scheme"] == name] == pytest.approx(
+            [rate] * 2
+        )
+    assert f"{stored['zero_forcing']:.3f}  reference: zero-forcing with only the power" in output
+    assert command("gather", "s", "--x", "step")[0] == 0
+    assert len(drawn) == 6
+    for labels in drawn:
+        assert "$M$ digital antennas" in labels
+        assert "no SIM" in labels
+        assert "forcing" not in labels
