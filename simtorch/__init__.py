@@ -3,6 +3,7 @@
 from simtorch import channels, learning, metrics, nn, optim, power, solvers
 from simtorch.errors import InputError
 from simtorch.nn import MetasurfaceLayer, SIMStack
+from simtorch.search.api import optimize
 from simtorch.solvers import Solution, Status, solve, solve_statistical
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "metrics",
     "nn",
     "optim",
+    "optimize",
     "power",
     "solve",
     "solve_statistical",

@@ -25,3 +25,14 @@ def seeded(draws: Draws, purpose: str, device: torch.device | None = None) -> It
         finally:
             random.setstate(states[0])
             np.random.set_state(states[1])  # noqa: NPY002
+
+
+@contextmanager
+def undisturbed(draws: Draws, purpose: str, device: torch.device) -> Iterator[None]:
+    """``seeded``, with autograd on and in full precision, whatever the caller had set."""
+    with (
+        torch.enable_grad(),
+        torch.autocast(device.type, enabled=False),
+        seeded(draws, purpose, device),
+    ):
+        yield

@@ -65,7 +65,7 @@ class Scenario:
         self._first_row = 0 if stored is None else self.indices.start
         count = len(self.indices)
         self._job = Job(self.stack, config.K, count, min(self.chunk_size, count))
-        self._job.check_memory()
+        self._job.check_memory(config.K)
         self._check_channels()
         if config.mode == "statistical":
             self._job = Job(self.stack, self.statistical_problem.users)
@@ -122,6 +122,7 @@ class Scenario:
             function = located(target) if target else name
             schemes[name] = make_scheme(self.config.mode, function, options)
             schemes[name].check(self._job)
+            notices.remark_on_antennas(self.stack, schemes[name].streams(self._job))
         return schemes
 
     def _check_channels(self) -> None:
@@ -135,7 +136,7 @@ class Scenario:
             notices.mean_snr_db(strengths),
         )
         notices.remark_on_snr(strengths, self.link)
-        notices.remark_on_hardware(self.stack, self.config.K, self.config.bits)
+        notices.remark_on_atoms(self.stack, self.config.bits)
         if blocked := int((strengths == 0).sum()):
             warnings.warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, as_tensor, check_positive
+from simtorch.errors import InputError, as_tensor, check_choice, check_positive
 from simtorch.metrics.instantaneous import capacity
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
@@ -43,7 +43,9 @@ def no_stack_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: f
 
 
 @torch.no_grad()
-def digital_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
+def digital_bound(
+    stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float, precoder: str | None = None
+) -> Tensor:
     """A minimum rate ``[...]`` that no phases and powers pass on ``channels [..., K, M]``.
 
     ``budget_w`` is the radiated power, antenna gain included: 0.0316 for 10 dBm and 5 dBi.
@@ -55,7 +57,12 @@ def digital_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: f
       that is max-min digital beamforming.
     - Each user may combine the field on the first layer with weights of its own, of norm
       c |h_k|. This is the tighter one where the feeds are nearly parallel, as with one layer.
+
+    With ``precoder="digital"`` it holds for any precoder on all N antennas as well.
     """
+    if precoder is not None:
+        check_choice("precoder", precoder, ["digital"])
+        return _precoded_bound(stack, channels, budget_w, noise_w)
     users, feeds, usable = _grams(stack, channels, budget_w, noise_w)
     strength, feed_power = _diagonal(users), _diagonal(feeds)
 
@@ -84,6 +91,38 @@ def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_
     independent = values[..., 0] > 1e-13
     cost = (vectors.abs().square() / values[..., None, :].clamp(min=1e-13)).sum(-1) / strength
     return capacity(1 / (cost / _diagonal(feeds)).sum(-1)) * (usable & independent)
+
+
+def _precoded_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
+    """The same two relaxations, where a precoder may pick the modes of W1, of power gains a_i.
+
+    - The beams have at most c^2 max(a) times the budget, but any shape.
+    - Each of the m weakest users hears the whole first layer, as well as the best of them can.
+      Their mean squared errors 1 / (1 + SINR) add up to at least sum_i 1 / (1 + s a_i p_i), for
+      that user's strength s and the best shares p of m modes.
+    """
+    users, _, usable = _grams(stack, channels, budget_w, noise_w)
+    feed = Optics(stack).feed(stack.geometry.antennas, exact=True).to(users.device)
+    modes = torch.linalg.svdvals(feed).square()
+    modes = torch.nn.functional.pad(modes, (0, users.shape[-1])) + 1e-14 * modes[0]
+    strength = _diagonal(users)
+    noise = torch.ones_like(strength) / modes[0]
+    sinr = _balance(lambda shares: _mmse_sinr(users, shares, noise), strength)[1]
+    for count, best in enumerate(strength.sort(-1).values.unbind(-1), start=1):
+        sinr = torch.minimum(sinr, _common_sinr(best[..., None] * modes[:count]))
+    return capacity(sinr) * usable
+
+
+def _common_sinr(snrs: Tensor) -> Tensor:
+    """The SINR that the mean of 1 / (1 + snr_i p_i) stands for, at the shares p that minimise it.
+
+    ``snrs [..., m]`` are in falling order. The shares fill the strongest modes, like water.
+    """
+    roots = snrs.rsqrt()
+    levels = (1 + roots.square().cumsum(-1)) / roots.cumsum(-1)
+    shares = (roots * (levels.amin(-1, keepdim=True) - roots)).clamp(min=0)
+    errors = 1 / (1 + snrs * shares)
+    return (snrs * shares * errors).sum(-1) / errors.sum(-1)
 
 
 def _grams(

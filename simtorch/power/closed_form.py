@@ -10,6 +10,8 @@ from torch import Tensor
 from simtorch.errors import as_tensor, check_positive
 from simtorch.metrics.instantaneous import split_gains
 
+EXACT, QUICK = 48, 5  # how often a matrix is squared to find its Perron vectors
+
 
 def max_min_power(
     gains: Tensor, budget_w: float, noise_w: float, weights: Tensor | None = None
@@ -26,10 +28,7 @@ def max_min_power(
     """
     gains = as_tensor("gains", gains)
     noise = check_positive("noise_w", noise_w) / check_positive("budget_w", budget_w)
-    matrix = coupling_matrix(gains, noise, weights)
-    vector = (matrix * _perron_projector(matrix, squarings=48).sum(-1)[..., None, :]).sum(-1)
-    total = vector.sum(-1, keepdim=True)
-    return (budget_w * vector / total.masked_fill(total == 0, 1)).to(gains.dtype)
+    return (budget_w * perron_vector(coupling_matrix(gains, noise, weights))).to(gains.dtype)
 
 
 def min_zeta_power(mean_gains: Tensor, budget_w: float) -> Tensor:
@@ -44,22 +43,42 @@ def min_zeta_power(mean_gains: Tensor, budget_w: float) -> Tensor:
     return check_positive("budget_w", budget_w) * need / total.masked_fill(total == 0, 1)
 
 
-def coupling_matrix(gains: Tensor, noise: float, weights: Tensor | None = None) -> Tensor:
+def least_power(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
+    """The powers ``[..., K]`` that just give ``sinrs [K]`` against a noise of 1, a linear system.
+
+    They mean something only where the second result ``[...]`` is true: there they are positive,
+    and within a budget of 1. A blocked user gets none.
+    """
+    wanted, leaked = split_gains(gains.double())
+    need = sinrs / wanted.masked_fill(wanted == 0, torch.inf)
+    system = torch.eye(len(sinrs)).to(need) - need[..., None] * leaked
+    power = torch.linalg.solve_ex(system, need[..., None]).result[..., 0] * (need > 0)
+    return power, (power >= 0).all(-1) & (power.sum(-1) <= 1)
+
+
+def coupling_matrix(gains: Tensor, noise: float | Tensor, weights: Tensor | None = None) -> Tensor:
     """A, in double precision, for a budget of 1. A blocked user's row is zero."""
     wanted, leaked = split_gains(gains.double())
     need = 1 / wanted.masked_fill(wanted == 0, torch.inf)
     return (leaked + noise) * (need if weights is None else need * weights)[..., None]
 
 
-def inverse_sinr(gains: Tensor, noise: float, weights: Tensor | None = None) -> Tensor:
+def inverse_sinr(gains: Tensor, noise: float | Tensor, weights: Tensor | None = None) -> Tensor:
     """rho(A), ``[...]``: the solvers' quick form, whose first derivative alone is right.
 
     For Perron vectors u and p, rho = u^T A p / u^T p is stationary in both. So they can be held
     constant, and a small error in them hardly shows.
     """
     matrix = coupling_matrix(gains, noise, weights)
-    projector = _perron_projector(matrix.detach(), squarings=5)
+    projector = _perron_projector(matrix.detach(), QUICK)
     return (matrix * projector.mT).sum((-2, -1))
+
+
+def perron_vector(matrix: Tensor, squarings: int = EXACT) -> Tensor:
+    """``[..., K]``, adding up to 1 unless the matrix is zero."""
+    vector = (matrix * _perron_projector(matrix, squarings).sum(-1)[..., None, :]).sum(-1)
+    total = vector.sum(-1, keepdim=True)
+    return vector / total.masked_fill(total == 0, 1)
 
 
 def _perron_projector(matrix: Tensor, squarings: int) -> Tensor:

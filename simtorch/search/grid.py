@@ -11,6 +11,8 @@ from simtorch.nn.quantizer import TURN, quantize
 from simtorch.search.prices import pricer_for
 from simtorch.search.state import Search
 
+UNKNOWN = 2.0**100  # the price of a move whose loss is not finite
+
 
 def freeze(search: Search, noises: Sequence[float], steps: int) -> None:
     """Fixes the phases that are nearest to the grid, a share at a time, and re-optimises the rest.
@@ -41,7 +43,6 @@ def anneal(search: Search, schedule: Sequence[tuple[float, float]], draws: Draws
     spacing = TURN / 2**search.bits
     moves = search.phases.new_tensor([spacing] if search.bits == 1 else [spacing, -spacing])
     rows, layers, width = search.phases.shape
-    every = torch.arange(rows, device=moves.device)
     mean_prices = search.phases.new_zeros(rows, layers)
     visits = moves_per_layer(width)
     for index, (temperature, noise) in enumerate(schedule):
@@ -52,15 +53,16 @@ def anneal(search: Search, schedule: Sequence[tuple[float, float]], draws: Draws
             atoms = pricer.enter(layer)
             for visit in range(visits):
                 loss, prices = pricer.prices(layer)
+                prices = prices.flatten(1).nan_to_num(UNKNOWN, UNKNOWN, -UNKNOWN).to(moves)
                 if noise == 0:
-                    search.offer(loss)
-                prices = prices.flatten(1).nan_to_num(1e30).to(moves)
-                mean_prices[:, layer] = prices.abs().mean(1)
+                    search.offer(search.phases, loss)
+                if noise == 0 and pricer.is_exact:  # the draw may pass over the best that was tried
+                    least, choice = prices.min(1)
+                    search.offer(_moved(search.phases, layer, atoms, moves, choice), loss + least)
+                mean_prices[:, layer] = prices.abs().where(prices.abs() < UNKNOWN, 0).mean(1)
                 scale = mean_prices.sum(1) / (layers if index else layer + 1)
                 choice = _draw(prices, temperature * scale, luck[:, layer, visit])
-                taken, choice = choice < prices.shape[1], choice % prices.shape[1]
-                atom, move = atoms[choice % len(atoms)], moves[choice // len(atoms)]
-                search.phases[every, layer, atom] += taken * move
+                search.phases = _moved(search.phases, layer, atoms, moves, choice)
         search.phases = quantize(search.phases, search.bits)
         search.tick()
     search.offer()
@@ -69,6 +71,14 @@ def anneal(search: Search, schedule: Sequence[tuple[float, float]], draws: Draws
 def moves_per_layer(atoms: int) -> int:
     """How many moves a pass makes in each layer."""
     return min(8, max(2, atoms // 18))
+
+
+def _moved(phases: Tensor, layer: int, atoms: Tensor, moves: Tensor, choice: Tensor) -> Tensor:
+    """With each row's ``choice`` of the flattened prices made. One past their end is no move."""
+    steps = torch.nn.functional.pad(moves, (0, 1))[choice // len(atoms)]
+    rows = torch.arange(len(phases), device=phases.device)
+    place = rows, torch.full_like(rows, layer), atoms[choice % len(atoms)]
+    return phases.index_put(place, steps, accumulate=True)
 
 
 def _draw(prices: Tensor, temperature: Tensor, luck: Tensor) -> Tensor:

@@ -36,3 +36,8 @@ class Objective:
 def picked(variables: Variables, rows: Tensor | slice) -> Variables:
     """Those rows of each."""
     return {name: values[rows] for name, values in variables.items()}
+
+
+def logarithmic(value: Tensor) -> Tensor:
+    """Rising with ``value``, and its logarithm at both signs, so that its scale does not matter."""
+    return (1e12 * value).asinh()

@@ -54,6 +54,7 @@ class Plan:
     Attributes:
         stages: The continuous part.
         starts: For each problem. Before ``sized``, the fewest that a large stack gets.
+        atoms_in_all_starts: A small stack gets as many starts as have so many atoms together.
         grid_noise: The noise at which a 1-bit grid is approached. Finer grids need less.
         freeze_rounds: Rounds of freezing.
         freeze_steps: L-BFGS steps after each.
@@ -70,6 +71,7 @@ class Plan:
         Stage(60, noise=0.0),
     )
     starts: int = 1
+    atoms_in_all_starts: int = ATOMS_IN_ALL_STARTS
     grid_noise: float = 0.85
     freeze_rounds: int = 24
     freeze_steps: int = 20
@@ -78,8 +80,8 @@ class Plan:
 
     def sized(self, budget: Budget, atoms: int) -> "Plan":
         """For that budget, and stacks of so many atoms in all."""
-        effort, usual = budget.effort, min(16, max(self.starts, ATOMS_IN_ALL_STARTS // atoms))
-        usual = usual if budget.warm_start is None else 1
+        usual = min(16, max(self.starts, self.atoms_in_all_starts // atoms))
+        effort, usual = budget.effort, usual if budget.warm_start is None else 1
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
@@ -132,6 +134,11 @@ HOLDING_VARIABLES = Plan(
     ),
     starts=2,
     grid_noise=0.5,
+)
+# For a loss that the true noise only shifts: descents end early, so starts are cheap and kept.
+MORE_STARTS = Plan(
+    stages=[replace(stage, keep=0.5 if stage.noise < 0.8 else 1.0) for stage in PLAN.stages],
+    atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS,
 )
 # For a loss that is an average over fading: smooth already, and costly to evaluate.
 BRIEF = Plan(

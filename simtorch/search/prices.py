@@ -8,7 +8,7 @@ from torch import Tensor
 from simtorch.physics.units import intensity
 from simtorch.search.objective import picked
 from simtorch.search.state import Search
-from simtorch.search.views import Gains
+from simtorch.search.views import Fields, Gains
 
 MOST_ATOMS_TRIED = 16
 TRIED_UP_TO_ATOMS = 24  # in so tiny a stack, one atom changes too much for a gradient to price it
@@ -16,6 +16,8 @@ TRIED_UP_TO_ATOMS = 24  # in so tiny a stack, one atom changes too much for a gr
 
 class Pricer(ABC):
     """Goes through the layers in order, and prices adding each of ``moves`` to an atom's phase."""
+
+    is_exact = False
 
     def __init__(self, search: Search, moves: Tensor, noise: float, passes_done: int) -> None:
         self.search, self.moves, self.passes_done = search, moves, passes_done
@@ -34,18 +36,18 @@ def pricer_for(search: Search) -> type[Pricer]:
     """The quickest that suits its view and its stacks."""
     view, tiny = search.objective.view, search.phases[0].numel() <= TRIED_UP_TO_ATOMS
     return (
-        _Linearised if isinstance(view, Gains) and view.optics.is_diagonal and not tiny else _Tried
+        _Linearised if isinstance(view, Fields) and view.optics.is_diagonal and not tiny else _Tried
     )
 
 
 class _Linearised(Pricer):
-    """Prices moves by their exact change of the gains, times the loss's gradient in the gains.
+    """Prices moves by their exact change of what the loss sees, times its gradient in that.
 
     Moving atom m adds a rank-one term to the received fields, so all prices take two small
     matrix products.
     """
 
-    view: Gains
+    view: Fields
 
     def enter(self, layer: int) -> Tensor:
         optics, phases = self.view.optics, self.search.phases
@@ -64,9 +66,11 @@ class _Linearised(Pricer):
         change = responses[:, 1:] - responses[:, :1]
         received = back @ (responses[:, :1] * field).mT
         with torch.enable_grad():
-            gains = intensity(received).requires_grad_()
-            loss = search.objective.loss(gains, search.problems, search.variables)
-            (slope,) = torch.autograd.grad(loss.sum(), gains)
+            seen = self.view.observed(received).requires_grad_()
+            loss = search.objective.loss(seen, search.problems, search.variables)
+            (slope,) = torch.autograd.grad(loss.sum(), seen)
+        if not isinstance(self.view, Gains):
+            return loss.detach(), (change * (back * (slope.conj() @ field)).sum(1, True)).real
         linear = (back * ((slope * received.conj()) @ field)).sum(1, keepdim=True)
         square = (self.heard * (slope @ self.lit)).sum(1, keepdim=True)
         return loss.detach(), 2 * (change * linear).real + intensity(change) * square
@@ -74,6 +78,8 @@ class _Linearised(Pricer):
 
 class _Tried(Pricer):
     """Prices moves by trying them, which works for any loss and any layer, a few atoms a pass."""
+
+    is_exact = True
 
     def enter(self, layer: int) -> Tensor:
         size = self.view.sizes[layer]

@@ -18,6 +18,8 @@ class Status(IntEnum):
     """The solution is valid, but was still improving when its steps ran out."""
     FAILED = 2
     """Its channel or its result was not finite. Phases, powers and rates are zero."""
+    UNREACHABLE = 3
+    """``min_power`` did not reach the rates within the budget. It has the nearest that it found."""
 
 
 class Trace:

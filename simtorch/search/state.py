@@ -111,12 +111,12 @@ class Search:
         seen = self.objective.view.seen(phases, self.surroundings(noise))
         return self.objective.loss(*seen, self.problems, self.variables)
 
-    def offer(self, loss: Tensor | None = None) -> None:
+    def offer(self, phases: Tensor | None = None, loss: Tensor | None = None) -> None:
         """Keeps the present point, quantised, where it is the best so far.
 
-        ``loss`` may be given if it is known at the true noise and the phases lie on the grid.
+        Or those ``phases`` on the grid, whose ``loss`` at the true noise is known.
         """
-        phases = quantize(self.phases, self.bits) if loss is None else self.phases
+        phases = quantize(self.phases, self.bits) if phases is None else phases
         loss = self.loss(phases) if loss is None else loss
         rows = self._ranked(loss)[:, 0]
         better = (loss[rows] < self.best_loss).nonzero()[:, 0]

@@ -1,4 +1,4 @@
-"""What a loss sees of the stacks: their beams, or the gains towards some receivers."""
+"""What a loss sees of the stacks: their beams, or what some receivers get."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -57,8 +57,8 @@ class Beams(View):
         return *(stack.beamformer(own, users=self.streams) for stack, own in pairs), surroundings
 
 
-class Gains(View):
-    """``|receivers @ V|^2``, ``[n, R, streams]``, weakened in place of raising the noise.
+class Fields(View):
+    """``receivers @ V``, ``[n, R, streams]``, weakened in place of raising the noise.
 
     Args:
         stack: The hardware.
@@ -78,7 +78,11 @@ class Gains(View):
     def seen(self, phases: Tensor, surroundings: Tensor) -> tuple[Tensor, ...]:
         beams = self.stacks[0].beamformer(phases, users=self.streams)
         # Transposed, the gradient comes back with the atoms contiguous, as the stack has them.
-        return (intensity(torch.bmm(beams.mT, surroundings.mT)).mT,)
+        return (self.observed(torch.bmm(beams.mT, surroundings.mT)).mT,)
+
+    def observed(self, received: Tensor) -> Tensor:
+        """What is seen of each received field."""
+        return received
 
     def leverage(self, phases: Tensor, surroundings: Tensor) -> Tensor:
         """sum_s |x_sm|^2 times sum_r |b_rm|^2, each over its mean: see ``Optics``."""
@@ -91,6 +95,13 @@ class Gains(View):
                 field = self.optics.onward(layer - 1, field, phases)
             leverage[:, layer, : back.shape[-1]] = _profile(field) * _profile(back)
         return leverage.nan_to_num(1)
+
+
+class Gains(Fields):
+    """``|receivers @ V|^2``, likewise."""
+
+    def observed(self, received: Tensor) -> Tensor:
+        return intensity(received)
 
 
 def amplitude(noise_db: Tensor) -> Tensor:

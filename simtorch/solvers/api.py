@@ -1,6 +1,5 @@
 """The two calls that solve without Hydra."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,12 +14,17 @@ from simtorch.errors import InputError, check_integer
 from simtorch.nn.stack import SIMStack
 from simtorch.search.course import warm_phases
 from simtorch.search.size import default_chunk_size
-from simtorch.solvers.notices import remark_on_hardware, remark_on_snr
+from simtorch.solvers.notices import (
+    remark_on_antennas,
+    remark_on_atoms,
+    remark_on_snr,
+    remark_on_status,
+)
 from simtorch.solvers.prepare import given_channels, run_scheme, solve_chunk, strengths
 from simtorch.solvers.problem import Link, check_range
 from simtorch.solvers.scheme import Job
 from simtorch.solvers.schemes import make_scheme
-from simtorch.solvers.solution import Solution, Status
+from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
 
 
@@ -50,7 +54,7 @@ def solve(
         gain_dbi: The antenna gain, which multiplies the transmitted power.
         seed: Picks the random starts, and seeds the global generators for a scheme of your own.
         chunk_size: Realisations solved at once. The default keeps the working memory small.
-        **options: The scheme's own, such as ``effort``, ``weights`` or ``warm_start``.
+        **options: The scheme's own, such as ``effort``, ``precoder``, ``rate`` or ``warm_start``.
 
     Returns:
         A solution with the channels' batch shape. A realisation that is not finite is marked
@@ -63,11 +67,12 @@ def solve(
     if chunk_size is None:
         chunk_size = default_chunk_size(stack.geometry.sizes, flat.shape[1])
     parts_of_flat = flat.split(check_integer("chunk_size", chunk_size))
-    method.check(Job(stack, flat.shape[1], len(flat), len(parts_of_flat[0])))
+    method.check(job := Job(stack, flat.shape[1], len(flat), len(parts_of_flat[0])))
     strength = torch.cat([strengths(part, link) for part in parts_of_flat])
     check_range(stack, strength)
     remark_on_snr(strength, link)
-    remark_on_hardware(stack, flat.shape[1], bits)
+    remark_on_antennas(stack, method.streams(job))
+    remark_on_atoms(stack, bits)
     warm_start = _flat_warm_start(options.get("warm_start"), batch)
 
     parts = []
@@ -78,12 +83,7 @@ def solve(
             method = make_scheme("instantaneous", scheme, own)
         parts.append(solve_chunk(stack, flat[span], method, link, bits, draws))
     solution = _mapped(parts, lambda values: torch.cat(values).reshape(batch + values[0].shape[1:]))
-    if failed := int((solution.status == Status.FAILED).sum()):
-        warnings.warn(
-            f"{failed} of {len(flat)} realisations hold NaN, infinity or gains out of range. They "
-            "have zero rates and Status.FAILED.",
-            stacklevel=2,
-        )
+    remark_on_status(solution.status)
     return solution
 
 
@@ -144,9 +144,8 @@ def _flat_warm_start(phases: Any, batch: torch.Size) -> Tensor | None:
 
 def _mapped(parts: list[Solution], combine: Callable[[list[Tensor]], Tensor]) -> Solution:
     """One solution whose every tensor is ``combine`` of the parts' tensors."""
-    names = ("phases", "power_w", "rates", "min_rate", "status")
     fields: dict[str, Any] = {
-        name: combine([getattr(part, name) for part in parts]) for name in names
+        name: combine([getattr(part, name) for part in parts]) for name in parts[0].arrays()
     }
     history = {name: combine([part.history[name] for part in parts]) for name in parts[0].history}
     return replace(parts[0], history=history, **fields)

@@ -2,23 +2,49 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
-import torch
 from torch import Tensor
 
-from simtorch.errors import check_positive, per_item
-from simtorch.metrics.instantaneous import power_gains, rates
-from simtorch.power.closed_form import inverse_sinr, max_min_power
-from simtorch.search.objective import Objective
-from simtorch.search.views import Gains
+from simtorch.power.closed_form import EXACT, QUICK
+from simtorch.power.limits import Limit
+from simtorch.power.precoding import best_beams
+from simtorch.search.objective import Variables
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job, Searching
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.scheme import Job
+from simtorch.solvers.system import Goal, System, positive_per_user
+
+QUICK_ROUNDS, FINAL_ROUNDS = 1, 20
+
+
+class MaxMin(Goal):
+    """The least SINR_k / weight_k, with the optimal powers and precoder worked into the loss.
+
+    Being optimal, the precoder can be held constant in the gradient.
+    """
+
+    def __init__(self, limit: Limit, weights: Tensor | None) -> None:
+        self.limit, self.weights, self.variables = limit, weights, {}
+
+    def powers(self, gains: Tensor, squarings: int = EXACT) -> Tensor:
+        """``[n, K]``, for the gains of either direction."""
+        return self.limit.max_min(gains, self.weights, squarings)
+
+    def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        return self.limit.loss(gains, self.weights)
+
+    def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        return self.powers(gains)
+
+    def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
+        if final:
+            return best_beams(received, self.powers, FINAL_ROUNDS)
+        return best_beams(received, partial(self.powers, squarings=QUICK), QUICK_ROUNDS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Joint(Searching):
-    """Maximises the least SINR_k / weight_k, with the optimal powers worked into the loss.
+class Joint(System):
+    """Maximises the least SINR_k / weight_k.
 
     Attributes:
         weights: K positive numbers: the users' SINRs come out in these ratios.
@@ -28,44 +54,26 @@ class Joint(Searching):
 
     def check(self, job: Job) -> None:
         super().check(job)
-        self._ratios(job.users)
+        if self.weights is not None:
+            positive_per_user("weights", self.weights, job.users)
 
-    def __call__(self, problem: Problem) -> Solution:
-        ratios = self._ratios(problem.users)
-        ratios = None if ratios is None else ratios.to(problem.channels.device)
-
-        def best_shares(gains: Tensor) -> Tensor:
-            return max_min_power(gains, 1.0, 1.0, ratios)
-
-        def curves(gains: Tensor, *_: object) -> dict[str, Tensor]:
-            achieved = rates(gains, best_shares(gains), 1.0)
-            return {"min_rate": achieved.amin(-1), "rates": achieved}
-
-        objective = Objective(
-            Gains(problem.stack, problem.users, problem.working_channels),
-            lambda gains, *_: inverse_sinr(gains, 1.0, ratios).log(),
-            curves,
-            headroom_db=lambda phases: headroom_db(problem, phases),
-        )
-        found = self.search(problem, objective)
-        return problem.solution(found.phases, best_shares, found.history, found.settled)
-
-    def _ratios(self, users: int) -> Tensor | None:
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
         if self.weights is None:
-            return None
-        values = [
-            check_positive("weights", w) for w in per_item("weights", self.weights, users, "user")
-        ]
-        return torch.tensor(values, dtype=torch.float64) / max(values)
+            return MaxMin(limit, None)
+        weights = positive_per_user("weights", self.weights, problem.users)
+        return MaxMin(limit, (weights / weights.max()).to(problem.channels.device))
 
 
-def headroom_db(problem: Problem, phases: Tensor) -> Tensor:
-    """``[B]``, how far the noise can rise before perfect beams would only reach an SNR of 1."""
-    beams = problem.exact_stack.beamformer(phases, users=problem.users)
-    gram = beams.mH @ beams
-    ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(problem.users).to(gram)
-    # Only the part of a beam that is orthogonal to the others can be steered past their users.
-    steerable = 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real
-    matched = power_gains(problem.channels).sum(-1) * steerable
-    snr = 1 / (1 / matched).where(problem.served, 0).sum(-1)
-    return (10 * snr.log10()).clamp(min=0)
+@dataclass(frozen=True, kw_only=True)
+class Hybrid(Joint):
+    """``Joint`` with a digital precoder."""
+
+    precoder: str | None = "digital"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uplink(Joint):
+    """``Joint`` where the users send, each within a limit of its own."""
+
+    direction: str = "uplink"
+    user_power_dbm: float | Sequence[float] | str | None = "equal"

@@ -9,20 +9,25 @@ from torch import Tensor
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
+from simtorch.search.record import Status
 from simtorch.solvers.problem import Link
 
 PLAUSIBLE_SNR_DB = (-30, 80)
 MOST_UNMEASURED_DEG = 60
 
 
-def remark_on_hardware(stack: SIMStack, users: int, bits: int | None) -> None:
-    """On antennas that change nothing, and on phases that a table of states is far from."""
-    if (antennas := stack.geometry.antennas) > users:
+def remark_on_antennas(stack: SIMStack, streams: int) -> None:
+    """On those that change nothing."""
+    if (antennas := stack.geometry.antennas) > streams:
         warnings.warn(
-            f"Only the central K={users} of the N={antennas} antennas feed the stack, one for each "
-            "user, so the others add nothing to its rates.",
+            f"Without a digital precoder, only the central K={streams} of the N={antennas} "
+            "antennas feed the stack, one for each user, so the others add nothing to its rates.",
             stacklevel=4,
         )
+
+
+def remark_on_atoms(stack: SIMStack, bits: int | None) -> None:
+    """On phases that a table of states is far from."""
     tables = [table.numpy() for table in Optics(stack).measured_phases_deg()]
     grid = np.linspace(0, 360, 2 ** min(check_bits(bits) or 8, 8), endpoint=False)[:, None]
     # A phase that all atoms of a layer share changes no rate, so the grid may start at any state.
@@ -53,3 +58,19 @@ def remark_on_snr(strengths: Tensor, link: Link) -> None:
 def mean_snr_db(strengths: Tensor) -> float:
     """Of those that are finite."""
     return float(10 * strengths[strengths.isfinite()].mean().log10())
+
+
+def remark_on_status(status: Tensor) -> None:
+    """On realisations whose rates are not what was asked for."""
+    if failed := int((status == Status.FAILED).sum()):
+        warnings.warn(
+            f"{failed} of {status.numel()} realisations hold NaN, infinity or gains out of range. "
+            "They have zero rates and Status.FAILED.",
+            stacklevel=4,
+        )
+    if missed := int((status == Status.UNREACHABLE).sum()):
+        warnings.warn(
+            f"{missed} of {status.numel()} realisations did not reach the rates within power_dbm. "
+            "They have Status.UNREACHABLE, and the nearest rates that were found.",
+            stacklevel=4,
+        )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
-from simtorch.channels.seeding import seeded
+from simtorch.channels.seeding import undisturbed
 from simtorch.errors import InputError
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.nn.optics import Optics
@@ -55,13 +55,8 @@ def solve_chunk(
 
 
 def run_scheme(scheme: Callable[[Any], Solution], problem: Setting) -> Solution:
-    """Calls it with autograd on, in full precision, and with the global generators seeded."""
-    device = Optics(problem.stack).device
-    with (
-        torch.enable_grad(),
-        torch.autocast(device.type, enabled=False),
-        seeded(problem.draws, "scheme", device),
-    ):
+    """Calls it, and checks that it returns a solution."""
+    with undisturbed(problem.draws, "scheme", Optics(problem.stack).device):
         solution = scheme(problem)
     if not isinstance(solution, Solution):
         raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")

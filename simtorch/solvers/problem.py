@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -113,6 +113,25 @@ class Problem(Setting):
         """``[B, K]``, the budget split equally among the users who are not blocked."""
         return self.served.double() / self.served.sum(-1, keepdim=True).clamp(min=1)
 
+    def with_budget(self, power_dbm: float) -> "Problem":
+        """The same channels and noise, where the budget of 1 stands for this power."""
+        factor = math.sqrt(from_db(power_dbm - self.link.power_dbm))
+        link = replace(self.link, power_dbm=power_dbm)
+        return replace(self, link=link, channels=self.channels * factor)
+
+    def perfect_gains(self, phases: Tensor) -> Tensor:
+        """``[B, K]``, roughly each user's gain if the beams of these phases were aimed ideally."""
+        beams = self.exact_stack.beamformer(phases, users=self.users)
+        gram = beams.mH @ beams
+        ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(self.users).to(gram)
+        # Only the part of a beam that is orthogonal to the others can be steered past their users.
+        steerable = 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real
+        return power_gains(self.channels).sum(-1) * steerable
+
+    def headroom_db(self, phases: Tensor) -> Tensor:
+        """``[B]``, how far the noise can rise before such beams would only reach an SNR of 1."""
+        return 10 * (1 / (1 / self.perfect_gains(phases)).where(self.served, 0).sum(-1)).log10()
+
     @torch.no_grad()
     def solution(
         self,
@@ -120,6 +139,9 @@ class Problem(Setting):
         shares: Tensor | Callable[[Tensor], Tensor],
         history: dict[str, Tensor] | None = None,
         converged: Tensor | None = None,
+        *,
+        precoder: Tensor | Callable[[Tensor], Tensor] | None = None,
+        uplink: bool = False,
     ) -> Solution:
         """Quantises the phases and scores them.
 
@@ -129,9 +151,18 @@ class Problem(Setting):
                 the gains of the quantised phases.
             history: Curves for the solution.
             converged: ``[B]``, which realisations stopped by themselves. The default is all.
+            precoder: ``[B, N, K]`` with unit columns, or a function that finds it from H V
+                ``[B, K, N]`` of the quantised phases.
+            uplink: Whether the users send, which transposes the gains.
         """
         phases = quantize(phases.double(), self.bits)
-        gains = self.exact_gains(phases)
+        if precoder is None:
+            gains = self.exact_gains(phases)
+        else:
+            received = self.channels @ self.exact_stack.beamformer(phases)
+            precoder = _checked_precoder(precoder, received)
+            gains = power_gains(received @ precoder)
+        gains = gains.mT if uplink else gains
         split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
         achieved = rates(gains, split, 1.0)
         good = achieved.isfinite().all(-1)
@@ -146,6 +177,8 @@ class Problem(Setting):
             status=status.where(good, Status.FAILED),
             bits=self.bits,
             history=history or {},
+            precoder=None if precoder is None else precoder.where(good[:, None, None], 0),
+            uplink=uplink,
         )
 
 
@@ -157,6 +190,16 @@ def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
             f"at most 1. Got shape {list(shares.shape)} and sums up to {shares.sum(-1).max():g}."
         )
     return shares.double()
+
+
+def _checked_precoder(precoder: Tensor | Callable[[Tensor], Tensor], received: Tensor) -> Tensor:
+    beams = (precoder(received) if callable(precoder) else precoder).to(received)
+    if beams.shape != received.mT.shape or ((beams.norm(dim=-2) - 1).abs() > 1e-5).any():
+        raise InputError(
+            f"A scheme's precoder must be [B, N, K] = {list(received.mT.shape)}, with columns of "
+            f"norm 1, since the powers are in the shares. Got shape {list(beams.shape)}."
+        )
+    return beams / beams.norm(dim=-2, keepdim=True)
 
 
 def depth_log10(stack: SIMStack) -> float:

@@ -24,10 +24,10 @@ class Job:
     realizations: int = 1
     at_once: int = 1
 
-    def check_memory(self, starts: int = 1) -> None:
+    def check_memory(self, streams: int, starts: int = 1) -> None:
         """Refuses a job that clearly cannot fit."""
         sizes, dtype = self.stack.geometry.sizes, Optics(self.stack).dtype
-        check_working_memory(sizes, self.users, self.at_once * starts, dtype)
+        check_working_memory(sizes, streams, self.at_once * starts, dtype)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,11 @@ class Scheme(ABC):
 
     def check(self, job: Job) -> None:
         """Refuses options that do not suit the job. The others were checked on construction."""
-        job.check_memory()
+        job.check_memory(self.streams(job))
+
+    def streams(self, job: Job) -> int:
+        """How many of the antennas it uses."""
+        return job.users
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +56,7 @@ class Searching(Budget, Scheme):
     plan: ClassVar[Plan] = PLAN
 
     def check(self, job: Job) -> None:
-        job.check_memory(self.starts or 1)
+        job.check_memory(self.streams(job), self.starts or 1)
 
     def search(self, setting: Setting, objective: Objective) -> Found:
         """The best point of each realisation."""

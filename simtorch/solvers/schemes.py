@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from simtorch.errors import InputError, check_choice, check_options
-from simtorch.solvers import exhaustive, joint, utility
+from simtorch.solvers import energy, exhaustive, joint, min_power, utility
 from simtorch.solvers.paper import gd, gda
 from simtorch.solvers.scheme import Custom, Scheme
 from simtorch.solvers.solution import Solution
@@ -13,6 +13,8 @@ from simtorch.solvers.statistical import exact
 SCHEMES: dict[str, dict[str, type[Scheme]]] = {
     "instantaneous": {
         "joint": joint.Joint,
+        "hybrid": joint.Hybrid,
+        "uplink": joint.Uplink,
         "gp_gda": gda.GpGda,
         "gp_gda_continuous": gda.GpGdaContinuous,
         "equal_gda": gda.EqualGda,
@@ -20,6 +22,8 @@ SCHEMES: dict[str, dict[str, type[Scheme]]] = {
         "equal_random": gda.EqualRandom,
         "sum_rate": utility.SumRate,
         "maximize": utility.Maximize,
+        "min_power": min_power.MinPower,
+        "energy_efficiency": energy.EnergyEfficiency,
         "exhaustive": exhaustive.Exhaustive,
     },
     "statistical": {

@@ -1,5 +1,6 @@
-"""Any differentiable function of the users' rates, such as their sum."""
+"""Any differentiable function of the users' rates and powers, such as the rates' sum."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,67 +8,105 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.metrics.instantaneous import rates
+from simtorch.metrics.instantaneous import capacity, rates
 from simtorch.nn.optics import Optics
-from simtorch.search.objective import Objective, Variables
+from simtorch.physics.units import watts
+from simtorch.power.limits import Limit
+from simtorch.power.precoding import mmse_beams
+from simtorch.search.objective import Variables, logarithmic
 from simtorch.search.plan import HOLDING_VARIABLES
-from simtorch.search.views import Gains
-from simtorch.solvers.joint import headroom_db
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job, Searching
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.scheme import Job
+from simtorch.solvers.system import Goal, System
+
+Value = Callable[[Tensor, Tensor], Tensor]  # [n], from the rates and the watts, both [n, K]
+
+LEVELS_DB = range(0, -101, -2)  # of the budget, among which a search picks its start
+
+
+class Utility(Goal):
+    """The most ``value``, with the powers as variables.
+
+    A downlink's precoder is the MMSE receiver of some uplink. That uplink's powers are variables
+    too, as ratios to the true ones.
+
+    Args:
+        may_hold_back: Whether spending less than the limit can be better.
+    """
+
+    def __init__(
+        self, system: System, problem: Problem, limit: Limit, value: Value, may_hold_back: bool
+    ) -> None:
+        self.problem, self.limit, self.value = problem, limit, value
+        level = self._best_level() if may_hold_back else None
+        self.spent_db = 0.0 if level is None else 10 * level.log10()
+        self.variables = limit.free(problem.served, level)
+        if system.precoder and not system.uplink:
+            self.variables["log_ratios"] = torch.zeros(problem.served.shape)
+
+    def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        shares = self.shares(gains, rows, variables)
+        achieved = rates(gains.double(), shares, 1.0)
+        return -logarithmic(self.curves(achieved, shares, rows)["objective"])
+
+    def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        return self.limit.shares(variables, self.problem.served[rows])
+
+    def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
+        shares = self.shares(received, rows, variables)
+        if "log_ratios" in variables:
+            shares = shares * variables["log_ratios"].double().exp()
+        return mmse_beams(received, shares)
+
+    def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
+        power_w = shares * watts(self.problem.link.power_dbm)
+        return {"objective": self.value(achieved.where(self.problem.served[rows], 1), power_w)}
+
+    @torch.no_grad()
+    def _best_level(self) -> Tensor:
+        """``[B]``, the part of the budget that is best if split equally over perfect beams."""
+        problem = self.problem
+        rows, equal = torch.arange(len(problem.draws)), problem.equal_shares()
+        snrs = problem.perfect_gains(problem.zero_phases()).nan_to_num(0) * equal
+        levels = 10 ** (equal.new_tensor(LEVELS_DB) / 10)
+        values = [self.curves(capacity(x * snrs), x * equal, rows)["objective"] for x in levels]
+        return levels[torch.stack(values).nan_to_num(-torch.inf).argmax(0)]
 
 
 @dataclass(frozen=True, kw_only=True)
-class SumRate(Searching):
-    """Maximises the sum of the rates, which may leave weak users with nothing."""
+class SumRate(System):
+    """Maximises the sum of the rates, which may leave weak users with nothing.
+
+    A warm start brings its phases only: the powers start equal.
+    """
 
     plan = HOLDING_VARIABLES
 
-    def value(self, achieved: Tensor) -> Tensor:
-        """``[n]``, from the rates ``[n, K]``."""
-        return achieved.sum(-1)
-
-    def __call__(self, problem: Problem) -> Solution:
-        def shares(rows: Tensor, variables: Variables) -> Tensor:
-            served = problem.served[rows]
-            return variables["logits"].double().masked_fill(~served, -1e30).softmax(-1) * served
-
-        def curves(gains: Tensor, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-            achieved = rates(gains.double(), shares(rows, variables), 1.0)
-            value = self.value(achieved.where(problem.served[rows], 1))
-            return {"objective": value, "min_rate": achieved.amin(-1), "rates": achieved}
-
-        objective = Objective(
-            Gains(problem.stack, problem.users, problem.working_channels),
-            lambda *seen: -torch.asinh(1e12 * curves(*seen)["objective"]),
-            curves,
-            {"logits": torch.zeros(problem.served.shape)},
-            lambda phases: headroom_db(problem, phases),
-        )
-        found = self.search(problem, objective)
-        split = shares(torch.arange(len(found.phases)), found.variables)
-        return problem.solution(found.phases, split, found.history, found.settled)
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        return Utility(self, problem, limit, lambda achieved, _: achieved.sum(-1), False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Maximize(SumRate):
-    """Maximises your own objective over phases and powers."""
+    """Maximises your own objective over phases and powers.
 
-    objective: Callable[[Tensor], Tensor]
+    Attributes:
+        objective: A differentiable function from the rates ``[n, K]`` to ``[n]``. If it needs a
+            second argument, that is ``power_w [n, K]``, and the budget need not be spent. A
+            blocked user gets no power, and a constant rate of 1, so that a logarithm stays finite.
+    """
 
-    def value(self, achieved: Tensor) -> Tensor:
-        return self.objective(achieved)
+    objective: Callable[..., Tensor]
 
     def check(self, job: Job) -> None:
         super().check(job)
         probe = torch.ones(3, job.users, dtype=torch.float64, device=Optics(job.stack).device)
         try:
             with torch.enable_grad():
-                value = self.objective(probe.requires_grad_())
+                value = self._value(probe.requires_grad_(), probe / 100)
         except (TypeError, RuntimeError, ValueError, IndexError) as error:
             raise InputError(
-                f"objective failed on rates [n, K], which are its only argument: {error}. Write it "
+                f"objective failed on rates [n, K], or on rates and power_w: {error}. Write it "
                 "with torch operations, as in lambda rates: rates.log().sum(-1)."
             ) from error
         if not isinstance(value, Tensor) or value.shape != (3,) or not value.requires_grad:
@@ -76,7 +115,27 @@ class Maximize(SumRate):
                 "each row, [n]. Reduce over the last axis only, as in rates.log().sum(-1)."
             )
 
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        return Utility(self, problem, limit, self._value, _needs_two(self.objective))
+
+    @property
+    def _value(self) -> Value:
+        if _needs_two(self.objective):
+            return self.objective
+        return lambda achieved, _: self.objective(achieved)
+
 
 def proportional_fairness(achieved: Tensor) -> Tensor:
     """The geometric mean of the rates ``[..., K]``: an objective for ``maximize``."""
     return achieved.log().mean(-1).exp()
+
+
+def _needs_two(function: Callable[..., Tensor]) -> bool:
+    """An argument with a default does not count, since it is the function's own setting."""
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind(None)
+    except TypeError:
+        return callable(function)
+    except ValueError:  # torch's own functions have no signature
+        pass
+    return False

@@ -14,7 +14,7 @@ from simtorch.metrics.snr_bound import mean_gains
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
-from simtorch.solvers.notices import remark_on_hardware
+from simtorch.solvers.notices import remark_on_antennas, remark_on_atoms
 from simtorch.solvers.prepare import given_channels, scaled_channels
 from simtorch.solvers.problem import (
     Link,
@@ -80,7 +80,8 @@ def statistical_problem(
         target_rate=scoring.target_rate,
         outage_level=scoring.outage_level,
     )
-    remark_on_hardware(stack, users, bits)
+    remark_on_antennas(stack, users)
+    remark_on_atoms(stack, bits)
     gains = mean_gains(problem.covariances(problem.beams(problem.random_phases())))
     if (gains == 0).any():
         raise InputError("A user's channel is always zero, so no fixed policy can serve it.")
