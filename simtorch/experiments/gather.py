@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from simtorch.errors import InputError, check_choice
-from simtorch.experiments.config.defaults import defaults
+from simtorch.experiments.config.defaults import defaults, usual_values
 from simtorch.experiments.config.schema import Figure
 from simtorch.plot.curves import plot_curves
 from simtorch.plot.style import UNDRAWN
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import flattened
+from simtorch.runs.identity import flattened, setting
 from simtorch.runs.reuse import edited, stored_code
-from simtorch.runs.rows import HOW_TO_ADD, Row, final_rows, step_rows
+from simtorch.runs.rows import HOW_TO_ADD, Row, final_rows, step_rows, telling_figures
 from simtorch.runs.writing import write_csv
 
 DRAWABLE = (
     *("min_rate", "sum_rate", "min_max", "jain", "one_minus_gini"),
     *("seconds", "failed", "outage_probability", "outage_rate"),
+    *("spent_dbm", "unreachable", "bits_per_joule"),
 )
 
 
@@ -46,10 +47,8 @@ def gather(path: Path, figure: Figure) -> Path:
         raise InputError(f"No run in {path} has anything to draw for x={x} and only={only}.")
     rows.sort(key=lambda row: [_sortable(row[key]) for key in keys])
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    ys = [
-        check_choice("figure.y", y, [c for c in columns if c in DRAWABLE])
-        for y in _listed(figure.y)
-    ]
+    ys = figure.y or [y for y in telling_figures(list(runs.values())) if y in columns]
+    ys = [check_choice("figure.y", y, [c for c in columns if c in DRAWABLE]) for y in _listed(ys)]
     stem = path / str(figure.name)
     write_csv(
         stem.with_name(f"{stem.name}.csv"),
@@ -64,7 +63,7 @@ def gather(path: Path, figure: Figure) -> Path:
 
 def check_figure(figure: Figure) -> None:
     """Refuses what no sweep could draw."""
-    for y in _listed(figure.y):
+    for y in _listed(figure.y or []):
         check_choice("figure.y", y, DRAWABLE)
     keys = [*flattened(defaults()), "step"]
     if figure.x is not None and "." not in str(figure.x):
@@ -103,6 +102,8 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
     """Flat, with lists as text. The list of schemes is no setting, since each has its own rows."""
     flat = flattened({key: value for key, value in config.items() if key != "schemes"})
+    usual = usual_values()
+    flat |= {key: setting(flat, key, usual) for key in usual if key.startswith("solvers.")}
     return {
         key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
     }

@@ -15,7 +15,12 @@ from simtorch import channels, nn
 from simtorch.errors import InputError
 from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER
 from simtorch.experiments.config.checking import checked
-from simtorch.experiments.config.defaults import DEFAULT_BITS, DEFAULT_SCHEMES, defaults
+from simtorch.experiments.config.defaults import (
+    DEFAULT_BITS,
+    DEFAULT_SCHEMES,
+    defaults,
+    usual_values,
+)
 from simtorch.experiments.config.schema import NAMING_CODE, UNRECORDED, Config
 from simtorch.experiments.scenario import Scenario
 from simtorch.runs.folder import RunFolder
@@ -105,6 +110,7 @@ class StoredRun:
     def _check_solutions(self, scenario: Scenario) -> None:
         count = len(scenario.indices) if scenario.config.mode == "instantaneous" else 1
         shape = (count, scenario.config.L, max(scenario.stack.geometry.sizes))
+        beams = (count, scenario.stack.geometry.antennas, scenario.config.K)
         for scheme in self.schemes:
             self.folder.history(scheme)
             with self.folder.reading(f"solutions/{scheme}.npz"):
@@ -112,14 +118,18 @@ class StoredRun:
                 finite = all(np.isfinite(array).all() for array in arrays.values())
                 if not finite or arrays["phases"].shape != shape or len(arrays["power_w"]) != count:
                     raise ValueError
+                if "precoder" in arrays and arrays["precoder"].shape != beams:
+                    raise ValueError
 
     def _solvers(self, given: Config, changed: dict[str, Any]) -> dict[str, Any]:
         """The run's options, so that added schemes get its budget, unless the user sets others."""
         recorded, solvers = self.results["config"]["solvers"], {}
+        effort = self.results["config"]["effort"]
         for name, options in given.solvers.items():
+            newer = {"effort": effort} if "effort" in options and "_target_" not in options else {}
             kept = {
                 key: value
-                for key, value in recorded.get(name, {}).items()
+                for key, value in recorded.get(name, newer).items()
                 if key not in NAMING_CODE and f"solvers.{name}.{key}" not in changed
             }
             solvers[name] = options | kept
@@ -130,7 +140,7 @@ class StoredRun:
         for key, value in changed.items():
             section, name, *_ = f"{key}.".split(".")
             free = section in (*OWN_KEYS, *UNRECORDED, "effort", "precision")
-            binding = name in self.schemes if section == "solvers" else not free
+            binding = self._bears_on(name, key, recorded) if section == "solvers" else not free
             if (
                 binding
                 and not (section == "atom" and name in TABLE_KEYS)
@@ -140,6 +150,11 @@ class StoredRun:
                     f"The solutions in {self.folder.path} are for {key}={recorded.get(key)}, not "
                     f"{value}. Leave that setting out, or leave run out to solve afresh."
                 )
+
+    def _bears_on(self, scheme: str, key: str, recorded: dict[str, Any]) -> bool:
+        """Our option does not, if the stored scheme is the user's own under the same name."""
+        only_ours = f"solvers.{scheme}._target_" in recorded and key in usual_values()
+        return scheme in self.schemes and (key in recorded or not only_ours)
 
     def _refuse_foreign_code(self, given: Config, stored: Config, sections: list[str]) -> None:
         for section in sections:

@@ -26,8 +26,8 @@ Stored = dict[str, Tensor]  # a scheme's arrays
 def robustness(scenario: Scenario, folder: RunFolder) -> dict[str, dict[str, float]]:
     """Each scheme's mean minimum rate under each kind of error and under all, on the same draws.
 
-    Phases and powers stay as stored. A fixed policy uses no channel estimate, so that error is
-    left out in statistical mode.
+    Phases, powers and precoder stay as stored. A fixed policy uses no channel estimate, so that
+    error is left out in statistical mode.
     """
     config, stack = scenario.config, copied(scenario.stack).double()
     cases = {
@@ -54,8 +54,11 @@ def _realizations(scenario: Scenario, stack: SIMStack, stored: Stored, errors: E
         draws = Draws(config.seed, range(trials * indices.start, trials * indices.stop))
         rows = (torch.tensor(indices) - scenario.indices.start).repeat_interleave(trials)
         known = scenario.channels(indices).to(Optics(stack).device).repeat_interleave(trials, 0)
-        beams = errors.true_beams(stack, stored["phases"][rows], config.K, draws)
+        streams = stack.geometry.antennas if "precoder" in stored else config.K
+        beams = errors.true_beams(stack, stored["phases"][rows], streams, draws)
+        beams = beams @ stored["precoder"][rows] if "precoder" in stored else beams
         gains = power_gains(errors.true_channels(known, draws) @ beams)
+        gains = gains.mT if "uplink" in stored else gains
         achieved = rates(gains, stored["shares"][rows] * scenario.link.snr, 1.0)
         total += float(achieved.amin(-1).nan_to_num(0).sum())
     return total / (trials * count)

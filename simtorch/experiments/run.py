@@ -80,7 +80,7 @@ def _solve_chunks(scenario: Scenario, folder: RunFolder, schemes: dict[str, Sche
             channels = scenario.channels(indices)
             if not chunk.has("channels.npy"):
                 write_npy(chunk.path / "channels.npy", channels.numpy())
-            if not chunk.has("bounds.npz") or rates.keys() - chunk.arrays("bounds.npz").keys():
+            if not chunk.has("bounds.npz") or rates.keys() - chunk.names_in("bounds.npz"):
                 others = {name: rate(channels).numpy(force=True) for name, rate in rates.items()}
                 write_npz(chunk.path / "bounds.npz", others)
             solver = _ChunkSolver(scenario, indices, channels)

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("gather", help="Collects a sweep into a CSV and a plot.")
     command.add_argument("sweep", type=Path, help="the sweep's folder")
     command.add_argument("--x", help="the key along the x axis, or step for convergence")
-    command.add_argument("--y", nargs="+", default=Figure().y, help="the columns to draw")
+    command.add_argument("--y", nargs="+", help="the columns to draw")
     command.add_argument("--log-y", action="store_true", help="use a logarithmic y axis")
     command.add_argument("--name", default=Figure.name, help="of the files that are written")
     command.set_defaults(action=_gather)

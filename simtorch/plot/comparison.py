@@ -1,47 +1,58 @@
 """The schemes of one run side by side."""
 
+from collections.abc import Callable
 from typing import Any
 
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 
-from simtorch.plot.style import (
-    AXIS_LABELS,
-    RC,
-    UNDRAWN,
-    look,
-    save,
-    verbatim,
-)
+from simtorch.plot.style import AXIS_LABELS, RC, UNDRAWN, look, save, verbatim
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.rows import compared, number
+from simtorch.runs.rows import compared, number, telling_figures
+
+BAR_LABELS: dict[str, Callable[[float], str]] = {
+    "spent_dbm": "{:.2f}".format,
+    "unreachable": str,
+    "bits_per_joule": EngFormatter(places=2),
+}
 
 
 @rc_context(RC)
 def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     """Saves a bar for each scheme, with its confidence interval, beside bounds and references."""
     schemes, others = compared(results)
-    solved = {name: results["schemes"][scheme] for name, scheme in schemes.items()}
-    bars = {name: (f["min_rate"], f["min_rate_ci95"]) for name, f in solved.items()}
-    bars |= {name: (value, 0) for name, value in others.items() if name not in UNDRAWN}
-    figure = Figure(figsize=(4.5, 0.9 + 0.24 * len(bars)), layout="constrained")
-    axes = figure.subplots()
-    for name, (value, error) in bars.items():
-        style = look(name)
+    rows = {name: results["schemes"][scheme] for name, scheme in schemes.items()}
+    rows |= {name: {"min_rate": rate} for name, rate in others.items() if name not in UNDRAWN}
+    panels = {
+        y: {name: row for name, row in rows.items() if y in row} for y in telling_figures([results])
+    }
+    heights = [0.9 + 0.24 * len(bars) for bars in panels.values()]
+    figure = Figure(figsize=(4.5, sum(heights)), layout="constrained")
+    ratios = [len(bars) + 0.5 for bars in panels.values()]
+    all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
+    for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
+        _draw_bars(axes, bars, y, solved=list(schemes))
+    config = results["config"]
+    sizes = ", ".join(f"${key}$ = {verbatim(config[key])}" for key in "LMK")
+    all_axes[0].set_title(
+        f"{config['mode'].capitalize()} CSI, {sizes}, {config['power_dbm']:g} dBm"
+    )
+    save(figure, folder.path / "comparison.png")
+
+
+def _draw_bars(axes: Axes, rows: dict[str, dict[str, Any]], y: str, solved: list[str]) -> None:
+    for name, row in rows.items():
+        style = look(name, rows)
         fill: dict[str, Any] = (
             {"color": style.color}
             if name in solved
             else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
         )
-        drawn = axes.barh(style.label, value, xerr=error or None, **fill)
-        axes.bar_label(drawn, [number(value)], padding=3)
-    config = results["config"]
-    title = (
-        ", ".join(f"${key}$ = {verbatim(config[key])}" for key in "LMK")
-        + f", {config['power_dbm']:g} dBm"
-    )
-    axes.set(title=f"{config['mode'].capitalize()} CSI, {title}", xlabel=AXIS_LABELS["min_rate"])
+        drawn = axes.barh(style.label, row[y], xerr=row.get(f"{y}_ci95") or None, **fill)
+        axes.bar_label(drawn, [BAR_LABELS.get(y, number)(row[y])], padding=3)
+    axes.set_xlabel(AXIS_LABELS[y])
     axes.invert_yaxis()
     axes.margins(x=0.15)
     axes.grid(False, axis="y")
-    save(figure, folder.path / "comparison.png")

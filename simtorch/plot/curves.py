@@ -17,6 +17,7 @@ from simtorch.plot.style import (
     COLUMN_INCHES,
     LOOKS,
     RC,
+    Look,
     look,
     save,
     verbatim,
@@ -45,7 +46,7 @@ def plot_curves(
         for scheme in schemes:
             points = [row for row in inside if row["scheme"] == scheme and row.get(y) is not None]
             if points:
-                _draw_line(axes, points, x, y, [row[x] for row in rows])
+                _draw_line(axes, points, x, y, [row[x] for row in rows], look(scheme, schemes))
         title = ", ".join(
             f"{verbatim(key)} = {verbatim(value)}"
             for key, value in zip(panels, setting, strict=True)
@@ -64,7 +65,9 @@ def plot_curves(
         save(figure, stem.with_name(stem.name + suffix))
 
 
-def _draw_line(axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any]) -> None:
+def _draw_line(
+    axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any], style: Look
+) -> None:
     if all(isinstance(value, int | float) for value in every_x):
         points = sorted(points, key=lambda row: row[x])
         places = [row[x] for row in points]
@@ -75,7 +78,6 @@ def _draw_line(axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any]
         points = sorted(points, key=lambda row: labels.index(row[x]))
         places = [labels.index(row[x]) for row in points]
         axes.set_xticks(range(len(labels)), list(map(verbatim, labels)))
-    style = look(points[0]["scheme"])
     values = np.array([row[y] for row in points])
     errors = np.array([row.get(f"{y}_ci95") or 0 for row in points])
     axes.fill_between(

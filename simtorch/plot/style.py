@@ -1,11 +1,13 @@
 """How each scheme and quantity looks in every figure, and how one is saved."""
 
 import zlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from simtorch.runs.rows import OWN_BOUND
 from simtorch.runs.writing import atomic, printable
 
 COLUMN_INCHES = 3.5
@@ -30,7 +32,7 @@ RC: dict[Any, Any] = {
 
 
 class Look(NamedTuple):
-    """Marker and dashes tell the schemes apart without the colours, which are Okabe and Ito's."""
+    """Marker and dashes tell the schemes apart without the colours: Okabe and Ito's, and Tol's."""
 
     label: str
     color: str
@@ -56,6 +58,10 @@ LOOKS = {
     "equal_random": Look("Equal power + random", "#56B4E9", "x", "-."),
     "exhaustive": Look("Exhaustive", "#009E73", "*", "-.", hollow=True),
     "sum_rate": Look("Sum rate", "#882255", ">", "--"),
+    "hybrid": Look("Hybrid precoding", "#332288", "d", "-"),
+    "uplink": Look("Uplink", "#44AA99", "<", "--", hollow=True),
+    "min_power": Look("Least power", "#999933", "p", "-"),
+    "energy_efficiency": Look("Energy efficiency", "#117733", "X", "-"),
 }
 UNDRAWN = ("zero_forcing",)  # beside the digital baselines, it would be taken for one
 AXIS_LABELS = {
@@ -73,11 +79,22 @@ AXIS_LABELS = {
     "jain": "Jain's index",
     "one_minus_gini": "1 $-$ Gini index",
     "seconds": "Time (s)",
+    "spent_dbm": "Mean power spent (dBm)",
+    "unreachable": "Unreachable realisations",
+    "bits_per_joule": "Mean efficiency (bit/J)",
+    "solvers.min_power.rate": "Target rate (bit/s/Hz)",
 }
 
 
-def look(scheme: str) -> Look:
-    """A scheme's look. One that is not ours gets a look from its name."""
+def look(scheme: str, beside: Collection[str] = ()) -> Look:
+    """A scheme's look, ``beside`` those others. One that is not ours gets a look from its name."""
+    bounded = {name + OWN_BOUND: name for name in beside if name + OWN_BOUND in beside}
+    if scheme in bounded:
+        return Look(
+            f"Upper bound for {verbatim(bounded[scheme])}", look(bounded[scheme]).color, "_", "--"
+        )
+    if scheme == "digital" and bounded:
+        return LOOKS[scheme]._replace(label="Upper bound, no precoder")
     number = zlib.crc32(scheme.encode(errors="replace"))
     return LOOKS.get(scheme) or Look(verbatim(scheme), f"C{number % 10}", "<pXd8"[number % 5], "-")
 

@@ -5,6 +5,7 @@ import logging
 import math
 import re
 from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from simtorch.runs.writing import atomic, refuse_links, write_csv
 log = logging.getLogger(__name__)
 
 LARGEST_MAT_VARIABLE = 2**31
+PER_REALIZATION = ("status", "bound", "bits_per_joule")
 TAKEN_IN_MATLAB = (
     *("H", "results_json", "break", "case", "catch", "classdef", "continue", "else", "elseif"),
     *("end", "for", "function", "global", "if", "otherwise", "parfor", "persistent", "return"),
@@ -28,7 +30,7 @@ TAKEN_IN_MATLAB = (
 
 
 def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
-    """Writes run.mat, and two CSV files for each scheme. Returns their paths."""
+    """Writes run.mat, and some CSV files for each scheme. Returns their paths."""
     folder, out = RunFolder(path), out or path / "export"
     results = folder.results()
     refuse_links(path, ["export"] if out == path / "export" else [], deep=False)
@@ -43,6 +45,9 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
         first = shard_range(config["realizations"], config["shard"], config["shards"]).start
         for scheme, solution in solutions.items():
             written += _write_tables(out, scheme, solution, sizes, first)
+            written.append(_write_realizations(out / f"{scheme}_status.csv", solution, first))
+            if "precoder" in solution:
+                written.append(_write_precoder(out / f"{scheme}_precoder.csv", solution, first))
     if "mat" in formats:
         written.append(_write_mat(out / "run.mat", folder, solutions, results))
     return written
@@ -50,6 +55,7 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
 
 def _solution(folder: RunFolder, scheme: str, config: dict[str, Any]) -> dict[str, np.ndarray]:
     arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
+    arrays |= folder.extras(scheme, "precoder", "uplink", *PER_REALIZATION)
     with folder.reading("results.json"):
         arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
     if bits := int(arrays["bits"]):
@@ -62,7 +68,7 @@ def _write_mat(
 ) -> Path:
     # All as doubles: MATLAB rounds whatever an integer enters, such as 2*pi*levels/2^bits.
     structs = {
-        name: {key: array.astype(float) for key, array in solutions[scheme].items()}
+        name: {key: 1.0 * array for key, array in solutions[scheme].items()}
         for scheme, name in _matlab_names(list(solutions)).items()
     }
     channels = {"H": folder.channels()} if folder.has("channels.npy") else {}
@@ -112,3 +118,19 @@ def _write_tables(
         ),
     )
     return [atoms, users]
+
+
+def _write_realizations(path: Path, solution: dict[str, Any], first: int) -> Path:
+    columns = {key: solution[key].tolist() for key in PER_REALIZATION if key in solution}
+    write_csv(path, ["realization", *columns], zip(count(first), *columns.values()))
+    return path
+
+
+def _write_precoder(path: Path, solution: dict[str, Any], first: int) -> Path:
+    entries = np.ndenumerate(solution["precoder"])
+    write_csv(
+        path,
+        ["realization", "antenna", "user", "real", "imag"],
+        ([first + at[0], *at[1:], float(value.real), float(value.imag)] for at, value in entries),
+    )
+    return path

@@ -28,7 +28,7 @@ from simtorch.runs.writing import (
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
-PER_REALIZATION = ("phases", "power_w", "rates", "min_rate", "status")
+SHARED_BY_REALIZATIONS = ("bits", "uplink")
 OUR_NAMES = (
     *("results.json", "channels.npy", "solutions", "history", "bounds.npz", "chunks"),
     *("tensorboard", "checkpoint.pt", "report.json", "sweep.json"),
@@ -135,9 +135,19 @@ class RunFolder:
         with self.reading(name) as path, path.open("rb") as file, np.load(file) as archive:
             return {key: archive[key] for key in keys or archive.files}
 
+    def names_in(self, name: str) -> list[str]:
+        """Of an .npz file's arrays."""
+        with self.reading(name) as path, path.open("rb") as file, np.load(file) as archive:
+            return list(archive.files)
+
     def solution(self, scheme: str, *keys: str) -> dict[str, np.ndarray]:
         """Those arrays of a scheme's solution, or all of them."""
         return self.arrays(f"solutions/{scheme}.npz", *keys)
+
+    def extras(self, scheme: str, *keys: str) -> dict[str, np.ndarray]:
+        """Those of these arrays that the scheme's solution has, since not all schemes do."""
+        present = [key for key in self.names_in(f"solutions/{scheme}.npz") if key in keys]
+        return self.solution(scheme, *present) if present else {}
 
     def history(self, scheme: str) -> dict[str, np.ndarray]:
         """A scheme's mean curves, and its first realisation's ``phase_map``."""
@@ -151,8 +161,9 @@ class RunFolder:
         history = {name: curve.nan_to_num(0).numpy(force=True) for name, curve in curves.items()}
         history["phase_map"] = solution.phases[0].numpy(force=True)
         write_npz(self.path / "history" / f"{scheme}.npz", history)
-        arrays = {name: getattr(solution, name).numpy(force=True) for name in PER_REALIZATION}
+        arrays = {name: tensor.numpy(force=True) for name, tensor in solution.arrays().items()}
         scalars = {"bits": solution.bits or 0, "seconds": seconds, **solution.figures}
+        scalars |= {"uplink": True} if solution.uplink else {}
         write_npz(self.path / "solutions" / f"{scheme}.npz", arrays | scalars)
 
     def join(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
@@ -165,7 +176,7 @@ class RunFolder:
 
         write_npy(self.path / "channels.npy", Rows(total, (part.channels() for part in parts)))
         # Shards from different releases may not have the same baselines.
-        first, *others = (list(part.arrays("bounds.npz")) for part in parts)
+        first, *others = (part.names_in("bounds.npz") for part in parts)
         bounds = {key: rows("bounds.npz", key) for key in first if all(key in o for o in others)}
         write_npz(self.path / "bounds.npz", bounds)
         for scheme in schemes:
@@ -175,12 +186,12 @@ class RunFolder:
                 for key in histories[0].keys() - {"phase_map", "step"}
             }
             write_npz(self.path / "history" / f"{scheme}.npz", histories[0] | means)
-            name = f"solutions/{scheme}.npz"
-            arrays: dict[str, Any] = {key: rows(name, key) for key in PER_REALIZATION}
+            name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
+            arrays: dict[str, Any] = {key: rows(name, key) for key in sample if sample[key].ndim}
             arrays["seconds"] = sum(
                 float(part.arrays(name, "seconds")["seconds"]) for part in parts
             )
-            write_npz(self.path / name, arrays | parts[0].arrays(name, "bits"))
+            write_npz(self.path / name, arrays | parts[0].extras(scheme, *SHARED_BY_REALIZATIONS))
 
     @contextmanager
     def reading(self, name: str) -> Iterator[Path]:

@@ -6,6 +6,7 @@ each dotted key of the config, which stands in for a key that is newer than the 
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from simtorch.errors import InputError
 
 Values = Mapping[str, Any]
 
-IMMATERIAL = ("format", "config.chunk_size", "config.device")  # these only change rounding
+IMMATERIAL = ("format", "chunk_size", "device")  # these only change rounding
 
 
 def flattened(values: Values, prefix: str = "") -> dict[str, Any]:
@@ -32,29 +33,36 @@ def file_hash(path: str) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def setting(config: Values, key: str, usual: Values) -> Any:
+    """A flat config's value, or the default of a newer key. One like ${effort} follows that key."""
+    value = config.get(key, usual.get(key))
+    followed = re.fullmatch(r"\$\{(\w+)\}", str(value))
+    return config.get(followed[1], value) if followed else value
+
+
 def differences(stored: Values, wanted: Values, usual: Values) -> list[str]:
     """The keys in which two identities differ."""
-    old, new = flattened(stored), flattened(json.loads(json.dumps(wanted)))
-    usual = flattened(usual, "config.")
-    return [
-        key
-        for key in old | new
-        if key not in IMMATERIAL and old.get(key, usual.get(key)) != new.get(key)
-    ]
+    old, new = _flat(stored), _flat(json.loads(json.dumps(wanted)))
+    keys = [key for key in old | new if key not in IMMATERIAL]
+    return [key for key in keys if setting(old, key, usual) != setting(new, key, usual)]
 
 
 def refuse_differences(path: Path, stored: Values, wanted: Values, usual: Values) -> None:
     """Raises if a folder's identity is not the wanted one."""
     differing = differences(stored, wanted, usual)
-    old, new = flattened(stored), flattened(wanted)
+    old, new = _flat(stored), _flat(wanted)
     if differing:
         shown = "; ".join(
             "the input data have changed"
             if key == "data"
-            else f"{key.removeprefix('config.')} is {old.get(key)} there and {new.get(key)} here"
+            else f"{key} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )
         raise InputError(
             f"{path} holds a different configuration ({shown}), and was left untouched. "
             "Repeat its command to resume it, or choose another folder."
         )
+
+
+def _flat(identity: Values) -> dict[str, Any]:
+    return {key.removeprefix("config."): value for key, value in flattened(identity).items()}

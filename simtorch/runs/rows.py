@@ -1,7 +1,7 @@
 """A finished run as rows of a table: a row for each scheme, bound and baseline."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,10 @@ from simtorch.solvers.statistical.problem import confidence
 Row = dict[str, Any]
 
 MOST_STEPS_DRAWN = 200
+AS_STORED = (
+    *("seconds", "failed", "outage_probability", "outage_rate", "unreachable"),
+    *("spent_dbm", "spent_dbm_ci95", "bits_per_joule", "bits_per_joule_ci95"),
+)
 MEANINGS = {
     "digital": "upper bound: no phases and powers of this stack do better",
     "full_digital": "baseline: M digital antennas at the full power",
@@ -22,6 +26,8 @@ MEANINGS = {
     "zero_forcing": "reference: zero-forcing with only the power that the stack passes",
     "time_division": "reference: users served in turn",
 }
+OWN_BOUND = "_bound"  # after the name of a scheme for which ``digital`` is none
+SAME_DBM = 0.005
 HOW_TO_ADD = "evaluate.py run=DIR computes them for the stored solutions."
 
 
@@ -34,9 +40,31 @@ class Compared(NamedTuple):
 
 def compared(results: dict[str, Any]) -> Compared:
     """The rows of results.json. A user's scheme with a baseline's name is not taken for it."""
-    taken = {*MEANINGS, "paper"}
+    taken = {*MEANINGS, "paper", *results["bounds"]}
     schemes = {f"{name} (scheme)" if name in taken else name: name for name in results["schemes"]}
     return Compared(schemes, results["bounds"] | results["references"])
+
+
+def own_bounds(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarray]:
+    """``[B]``, under the name that each has in ``bounds``."""
+    stored = {scheme: folder.extras(scheme, "bound") for scheme in schemes}
+    return {scheme + OWN_BOUND: own["bound"] for scheme, own in stored.items() if own}
+
+
+def telling_figures(runs: Sequence[dict[str, Any]]) -> list[str]:
+    """The minimum rate, and those other figures that the runs' schemes are about."""
+    schemes = [(own, run["config"]) for run in runs for own in run["schemes"].values()]
+    telling = {
+        "min_rate": True,
+        "spent_dbm": any(
+            abs(own["spent_dbm"] - config["power_dbm"]) > SAME_DBM
+            for own, config in schemes
+            if "spent_dbm" in own
+        ),
+        "unreachable": any(own.get("unreachable") for own, _ in schemes),
+        "bits_per_joule": any("bits_per_joule" in own for own, _ in schemes),
+    }
+    return [name for name, shown in telling.items() if shown]
 
 
 def number(value: float) -> str:
@@ -57,13 +85,14 @@ def final_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
         }
         for name, values in {"sum_rate": rates.sum(-1), **fairness(rates)}.items():
             row |= {name: float(values.mean()), f"{name}_ci95": confidence(values)}
-        shown = ("seconds", "failed", "outage_probability", "outage_rate")
-        yield row | {key: figures[key] for key in shown if key in figures}
-    yield from _others(folder, others)
+        yield row | {key: figures[key] for key in AS_STORED if key in figures}
+    yield from _others(folder, others, schemes.values())
 
 
-def _others(folder: RunFolder, rates: dict[str, float]) -> Iterator[Row]:
-    samples = folder.arrays("bounds.npz")
+def _others(
+    folder: RunFolder, rates: dict[str, float], schemes: Iterable[str] = ()
+) -> Iterator[Row]:
+    samples = folder.arrays("bounds.npz") | own_bounds(folder, schemes)
     for name, value in rates.items():
         error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
         yield {"scheme": name, "min_rate": value, "min_rate_ci95": error}

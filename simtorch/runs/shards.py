@@ -28,7 +28,7 @@ def all_shards(paths: Sequence[Path], usual: Values) -> tuple[list[RunFolder], d
         if differing := differences(identity, _identity(folder), usual):
             raise InputError(
                 f"{folder.path} and {folders[0].path} are no shards of one run: they differ in "
-                f"{', '.join(key.removeprefix('config.') for key in differing)}."
+                f"{', '.join(differing)}."
             )
     if edited := reuse.edited(*map(reuse.stored_code, folders)):
         raise InputError(

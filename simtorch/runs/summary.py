@@ -9,6 +9,8 @@ import torch
 import simtorch
 from simtorch.metrics import fairness
 from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.rows import own_bounds
+from simtorch.runs.spending import spending
 from simtorch.solvers.solution import Status
 from simtorch.solvers.statistical.problem import confidence
 
@@ -19,10 +21,13 @@ POLICY_FIGURES = ("min_rate_ci95", "upper_bound", "outage_probability", "outage_
 def summarize(folder: RunFolder, config: dict[str, Any]) -> dict[str, Any]:
     """The content of results.json."""
     schemes = {name: _scheme(folder, name, config["mode"]) for name in config["schemes"]}
+    if config["mode"] == "instantaneous":
+        schemes = {name: own | spending(folder, name, config) for name, own in schemes.items()}
     references = {
         name: float(values.mean()) for name, values in folder.arrays("bounds.npz").items()
     }
     bounds = {"digital": references.pop("digital")} if "digital" in references else {}
+    bounds |= {name: float(values.mean()) for name, values in own_bounds(folder, schemes).items()}
     if "upper_bound" in schemes.get("gp_gd", {}):
         bounds["paper"] = schemes["gp_gd"]["upper_bound"]
     return {

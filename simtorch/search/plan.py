@@ -126,11 +126,11 @@ PLAN = Plan()
 # Free powers would collapse onto the best beam before the others have formed.
 HOLDING_VARIABLES = Plan(
     stages=(
-        Stage(150, noise=0.7, hold_variables=True),
-        Stage(150, noise=0.3, hold_variables=True),
-        Stage(150, noise=0.0, hold_variables=True),
-        Stage(100, noise=0.0, keep=0.5),
-        Stage(200, noise=0.0),
+        Stage(100, noise=0.85, hold_variables=True),
+        Stage(200, noise=0.6, hold_variables=True),
+        Stage(150, noise=0.4, keep=0.5),
+        Stage(150, noise=0.2, keep=0.5),
+        Stage(150, noise=0.0),
     ),
     starts=2,
     grid_noise=0.5,

@@ -39,6 +39,8 @@ def make_scheme(
     mode: str, scheme: str | Callable[..., Solution], options: Mapping[str, Any]
 ) -> Scheme:
     """The scheme of that name, or the user's function, with these options."""
+    if isinstance(scheme, Scheme) and not options:
+        return scheme
     if callable(scheme):
         check_options(getattr(scheme, "__name__", repr(scheme)), scheme, options, given=1)
         return Custom(function=scheme, options=options)

@@ -6,6 +6,8 @@ import re
 from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from simtorch.experiments.config.own_schemes import marked_overrides
+
 INPUT_KEYS = ("channel.file", "channel.covariance", "atom.file")
 PATH_KEYS = (*INPUT_KEYS, "run", "hydra.run.dir", "hydra.sweep.dir")
 TEXT_KEYS = ("channel.variable", "figure.name")
@@ -21,7 +23,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
     for override in given.overrides:
         flags.remove(override)
     sweeping = given.multirun or "hydra.mode=MULTIRUN" in given.overrides
-    return [_quoted(override, sweeping) for override in given.overrides] + flags
+    return [_quoted(override, sweeping) for override in marked_overrides(given.overrides)] + flags
 
 
 def _quoted(override: str, sweeping: bool) -> str:

@@ -11,6 +11,7 @@ from simtorch.experiments.config.defaults import (
     defaults,
     usual_values,
 )
+from simtorch.experiments.config.own_schemes import UNSET
 from simtorch.experiments.config.schema import Config, Keys
 from simtorch.nn.quantizer import check_bits
 from simtorch.solvers.schemes import SCHEMES
@@ -61,12 +62,12 @@ def parsed(kind: type[Section], given: Any, prefix: str = "") -> Section:
 
 
 def with_nulls(values: Mapping[str, Any]) -> Keys:
-    """With Python's None as null, for those of our keys that may be null."""
+    """With Python's None as null, for those of our keys that may be null, and no unset keys."""
     nullable = {"bits"} | {key for key, value in usual_values().items() if value is None}
 
     def mapped(key: str, value: Any) -> Any:
         if isinstance(value, Mapping):
-            return {name: mapped(f"{key}.{name}", part) for name, part in value.items()}
+            return {n: mapped(f"{key}.{n}", part) for n, part in value.items() if part != UNSET}
         return None if key in nullable and value in ("None", "none") else value
 
     return {key: mapped(key, value) for key, value in values.items()}

@@ -37,7 +37,7 @@ def defaults() -> Keys:
 def usual_values() -> Keys:
     """The default of every dotted key, also of those that come with another choice."""
     of_groups = {key: next(iter(values.values())) for key, values in _group_keys().items()}
-    return of_groups | flattened(_defaults())
+    return of_groups | flattened(_defaults()) | _following_effort()
 
 
 def refuse_other_group(key: str) -> None:
@@ -56,6 +56,11 @@ def refuse_other_group(key: str) -> None:
 def _defaults() -> Keys:
     chosen = {g: OmegaConf.load(CONF / g / f"{name}.yaml") for g, name in GROUPS.items()}
     return cast(Keys, OmegaConf.to_container(OmegaConf.merge(open_config(), chosen), resolve=True))
+
+
+@cache
+def _following_effort() -> Keys:
+    return {key: value for key, value in flattened(open_config()).items() if value == "${effort}"}
 
 
 @cache

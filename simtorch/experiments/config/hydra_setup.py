@@ -18,6 +18,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from simtorch.errors import InputError, suggestion
 from simtorch.experiments.config.checking import unknown_key
 from simtorch.experiments.config.defaults import defaults, refuse_other_group
+from simtorch.experiments.config.own_schemes import marked_file
 from simtorch.experiments.config.schema import open_config
 from simtorch.experiments.sweep import point_name
 from simtorch.files.text import decode_text
@@ -49,10 +50,10 @@ class FileConfigSource(file_config_source.FileConfigSource):
         header = self._get_header_dict(text)
         if path.parent.name == "experiment" and not header.get("package"):
             header["package"] = "_global_"
-        if header.get("package") == "_global_" and isinstance(config, DictConfig):
-            config = OmegaConf.create(
-                _as_overlay(cast(dict[Any, Any], OmegaConf.to_container(config)))
-            )
+        if isinstance(config, DictConfig):
+            values = cast(dict[Any, Any], OmegaConf.to_container(config))
+            overlay = header.get("package") == "_global_"
+            config = OmegaConf.create(marked_file(_as_overlay(values) if overlay else values))
         return ConfigResult(
             config=config, path=self.full_path(), provider=self.provider, header=header
         )

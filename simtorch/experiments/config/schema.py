@@ -63,7 +63,7 @@ class Figure:
 
     name: str = "sweep"
     x: str | None = None  # the first key that differs; step draws convergence
-    y: list[str] | str = field(default_factory=lambda: ["min_rate"])
+    y: list[str] | str | None = None  # the minimum rate, and what else the schemes are about
     log_y: bool = False
     only: Mapping[str, Any] | None = None
     same_runs_as: str | None = None

@@ -20,6 +20,7 @@ TAGS = {
     "rates": "rate",
     "lambda": "lambda",
 }
+FINAL = ("min_rate", "sum_rate", "seconds", "spent_dbm", "bits_per_joule")
 # The dashboard needs the same keys in every run, so those that depend on a choice are left out.
 HYPERPARAMETERS = (
     *("mode", "L", "M", "K", "N", "power_dbm", "noise_dbm", "gain_dbi", "effort", "realizations"),
@@ -38,7 +39,7 @@ def write_run(folder: RunFolder, results: dict[str, Any]) -> None:
         with SummaryWriter(str(draft / scheme), max_queue=10_000) as writer:
             writer.add_image("phases", phase_image(history["phase_map"], shapes), dataformats="HWC")
             _write_curves(writer, history)
-            final_figures = {key: figures[key] for key in ("min_rate", "sum_rate", "seconds")}
+            final_figures = {key: figures[key] for key in FINAL if key in figures}
             metrics = {f"final/{k}": v for k, v in (final_figures | figures["fairness"]).items()}
             settings = _hyperparameters(results["config"], scheme, figures["bits"])
             writer.add_hparams(settings, metrics, run_name=".")

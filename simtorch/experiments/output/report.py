@@ -4,13 +4,13 @@ import os
 import shlex
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from shutil import which
 from typing import Any
 
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.rows import HOW_TO_ADD, MEANINGS, compared, number
+from simtorch.runs.rows import HOW_TO_ADD, MEANINGS, OWN_BOUND, compared, number, telling_figures
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
@@ -21,6 +21,10 @@ PRECODERS = {
 TIME_DIVISION = (
     "time_division gives each user the whole power for 1/K of every fading block, and assumes that "
     "the stack switches phases between slots at no cost."
+)
+SPENDING = (
+    "dBm spent is the mean total power of the realisations that reached their rates; those that "
+    "did not are counted as unreachable. The baselines share out all of power_dbm among the users."
 )
 
 
@@ -34,6 +38,8 @@ def show(folder: RunFolder) -> None:
         f"{config['power_dbm']:g} dBm{count}. Rates are in bit/s/Hz."
     )
     parts = [heading, _schemes(results), *(textwrap.fill(note, 96) for note in _notes(results))]
+    if telling_figures([results]) != ["min_rate"]:
+        parts += [_spending(results), textwrap.fill(SPENDING, 96)]
     if "robustness" in results:
         parts.append(_robustness(results))
     plot = folder.path / "comparison.png"
@@ -63,7 +69,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 def baseline_rows(rates: dict[str, float]) -> list[list[str]]:
     """For a ``table``: each bound's or baseline's rate, and what it is."""
-    return [[name, number(rates[name]), note] for name, note in MEANINGS.items() if name in rates]
+    own = [name for name in rates if name.endswith(OWN_BOUND)]
+    notes = {name: f"upper bound for {name.removesuffix(OWN_BOUND)}" for name in own} | MEANINGS
+    if own:
+        notes["digital"] = "upper bound without a precoder, at power_dbm"
+    return [[name, number(rates[name]), note] for name, note in notes.items() if name in rates]
 
 
 def _digital_note(mode: str) -> str:
@@ -95,16 +105,33 @@ def _schemes(results: dict[str, Any]) -> str:
     rows, (schemes, others) = [], compared(results)
     for name, scheme in schemes.items():
         figures = results["schemes"][scheme]
+        error = round(figures["min_rate_ci95"], 12)  # where all meet a target, rounding is left
         middle = [number(figures["sum_rate"]), number(figures["fairness"]["jain"])]
         if statistical:
             keys = ("upper_bound", "outage_probability", "outage_rate")
             middle = [number(figures[key]) if key in figures else "" for key in keys]
         rows.append(
-            [name, number(figures["min_rate"]), number(figures["min_rate_ci95"]), *middle]
+            [name, number(figures["min_rate"]), number(error), *middle]
             + [str(figures["bits"] or "cont."), f"{figures['seconds']:.1f}"]
             + ([] if statistical else [str(figures["failed"])])
         )
     return table(header, rows + baseline_rows(others))
+
+
+def _spending(results: dict[str, Any]) -> str:
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        "spent_dbm": ("dBm spent", "{:.2f}".format),
+        "spent_dbm_ci95": ("+/- 95%", "{:.2f}".format),
+        "unreachable": ("unreachable", str),
+    }
+    if "bits_per_joule" in telling_figures([results]):
+        columns["bits_per_joule"] = "Mbit/J", lambda value: number(value / 1e6)
+        columns["bits_per_joule_ci95"] = "+/- 95%", lambda value: number(value / 1e6)
+    rows = [
+        [name, *(text(own[key]) if key in own else "" for key, (_, text) in columns.items())]
+        for name, own in results["schemes"].items()
+    ]
+    return table(["scheme", *(title for title, _ in columns.values())], rows)
 
 
 def _notes(results: dict[str, Any]) -> list[str]:
