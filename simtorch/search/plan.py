@@ -126,14 +126,14 @@ PLAN = Plan()
 # Free powers would collapse onto the best beam before the others have formed.
 HOLDING_VARIABLES = Plan(
     stages=(
-        Stage(100, noise=0.85, hold_variables=True),
-        Stage(200, noise=0.6, hold_variables=True),
-        Stage(150, noise=0.4, keep=0.5),
-        Stage(150, noise=0.2, keep=0.5),
+        Stage(90, noise=1.0, hold_variables=True),
+        Stage(180, noise=0.75, hold_variables=True),
+        Stage(180, noise=0.48, keep=0.5),
+        Stage(150, noise=0.25, keep=0.5),
         Stage(150, noise=0.0),
     ),
     starts=2,
-    grid_noise=0.5,
+    freeze_rounds=18,
 )
 # For a loss that the true noise only shifts: descents end early, so starts are cheap and kept.
 MORE_STARTS = Plan(

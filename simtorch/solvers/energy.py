@@ -21,8 +21,13 @@ class EnergyEfficiency(Consumption, SumRate):
     ``power_dbm`` is the most that may be spent. There are K radio chains, or N with a precoder.
     """
 
-    # It stands in for a sweep of sum_rate over the power, which tries many starts.
-    plan = replace(HOLDING_VARIABLES, starts=4, atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS)
+    # It stands in for a sweep of sum_rate over the power, and so gets more than one point's work.
+    plan = replace(
+        HOLDING_VARIABLES,
+        stages=[replace(stage, steps=2 * stage.steps) for stage in HOLDING_VARIABLES.stages],
+        starts=4,
+        atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS,
+    )
 
     def __post_init__(self) -> None:
         SumRate.__post_init__(self)
