@@ -1,4 +1,4 @@
-"""The worst user's secrecy rate, against an eavesdropper who is nearest and whose channel is known."""
+"""The worst user's secrecy rate, against a nearer eavesdropper whose channel is known."""
 
 import matplotlib.pyplot as plt
 import torch

@@ -20,10 +20,8 @@ def main(floors_db=(0, 3, 6, 8, 9, 10), count=12, effort=1.0, picture="sensing.p
 
     def scores(V, rows, shares, noise=1.0):
         """The rates [n, K], and the target's power [n] in dB over one atom with all the budget."""
-        towards_target = (power_gains(steering @ V) * shares).sum(-1)
-        return rates(
-            power_gains(scaled[rows] @ V) / noise, shares, 1.0
-        ), 10 * towards_target.log10()
+        level_db = 10 * (power_gains(steering @ V) * shares).sum(-1).log10()
+        return rates(power_gains(scaled[rows] @ V) / noise, shares, 1.0), level_db
 
     def loss(V, rows, noise, logits):
         achieved, level_db = scores(V, rows, logits.softmax(-1), noise[:, None, None])

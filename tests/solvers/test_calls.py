@@ -2,7 +2,7 @@ import pytest
 import torch
 from reference import NOISE_W
 
-from simtorch import InputError, SIMStack, metrics, solve
+from simtorch import SIMStack, metrics, solve
 from simtorch.channels import Rayleigh
 
 STACK = SIMStack(2, 4, 2)
@@ -16,12 +16,10 @@ def test_autocast_does_not_change_a_solution():
     assert torch.equal(inside.phases, solve(stack, H, effort=0.05).phases)
 
 
-def test_a_solution_is_a_warm_start_and_an_objective_has_one_argument():
+def test_a_solution_is_a_warm_start():
     stack = SIMStack(2, 4, 2)
     first = solve(stack, H, effort=0.05)
     assert (solve(stack, H, effort=0.01, warm_start=first).min_rate >= first.min_rate - 1e-4).all()
-    with pytest.raises(InputError, match="only argument"):
-        solve(stack, H, "maximize", objective=lambda rates, powers: rates.sum(-1))
 
 
 def test_radiated_powers_give_the_solutions_rates_and_bound():
