@@ -1,6 +1,6 @@
-"""The rates that docs/solvers.md and docs/statistical.md give. About ten minutes on one core.
+"""The rates that docs/solvers.md and docs/statistical.md give. About half an hour on one core.
 
-python benchmarks/rates.py [joint] [statistical] [effort]
+python benchmarks/rates.py [joint] [effort] [systems] [efficiency] [statistical]
 """
 
 import sys
@@ -8,8 +8,9 @@ import time
 
 import torch
 
-from simtorch import SIMStack, solve, solve_statistical
+from simtorch import SIMStack, Status, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
+from simtorch.metrics.consumption import Consumption
 from simtorch.solvers.baselines import DIGITAL, for_channels, for_fading
 from simtorch.solvers.problem import Link
 from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
@@ -20,16 +21,29 @@ def row(*cells):
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def joint_row(layers=8, elements=36, users=4, dbm=10, bits=8, effort=1, count=200):
-    stack = SIMStack(layers, elements, users)
-    channels = Rayleigh().sample(stack.geometry, users, count, seed=0)
+def mean(values):
+    return f"{values.mean():.2f} ± {confidence(values):.2f}"
+
+
+def timed(stack, channels, *scheme, **options):
+    """The solution, and the CPU milliseconds that a realisation took."""
     start = time.process_time()
-    rates = solve(stack, channels, bits=bits, power_dbm=dbm, effort=effort).min_rate
-    each_ms = 1e3 * (time.process_time() - start) / count
+    solution = solve(stack, channels, *scheme, **options)
+    return solution, round(1e3 * (time.process_time() - start) / len(channels))
+
+
+def scenario(layers, elements=36, users=4, antennas=None, count=200):
+    stack = SIMStack(layers, elements, antennas or users)
+    return stack, Rayleigh().sample(stack.geometry, users, count, seed=0)
+
+
+def joint_row(layers=8, elements=36, users=4, dbm=10, bits=8, effort=1, count=200):
+    stack, channels = scenario(layers, elements, users, count=count)
+    solution, each_ms = timed(stack, channels, bits=bits, power_dbm=dbm, effort=effort)
     rate_of = for_channels(stack, Link(dbm).snr)
     others = (f"{rate_of[name](channels).mean():.2f}" for name in ("digital", *DIGITAL))
     setting = f"L={layers}, M={elements}, K={users}, {dbm} dBm", bits, effort, count
-    row(*setting, f"{rates.mean():.2f} ± {confidence(rates):.2f}", *others, f"{each_ms:.0f}")
+    row(*setting, mean(solution.min_rate), *others, each_ms)
 
 
 def joint():
@@ -57,6 +71,38 @@ def effort():
             joint_row(bits=bits, effort=value, count=24)
 
 
+def systems():
+    row(
+        "Scheme", "Setting", "Minimum rate", "Its own bound", "Spent (dBm)", "Unreachable", "CPU ms"
+    )
+    cases = [("hybrid", layers, 4, {}) for layers in (1, 2, 4, 8)] + [("hybrid", 4, 8, {})]
+    cases += [("hybrid", 4, 4, {"bits": 2}), ("joint", 4, 4, {"direction": "uplink"})]
+    cases += [("uplink", 4, 4, {}), ("min_power", 4, 4, {})]
+    cases += [("min_power", 4, 4, {"precoder": "digital"}), ("min_power", 4, 4, {"bits": 2})]
+    for scheme, layers, antennas, options in cases:
+        found, each_ms = timed(*scenario(layers, antennas=antennas), scheme, **options)
+        missed = found.status == Status.UNREACHABLE
+        spent_dbm = 30 + 10 * found.power_w[~missed].sum(-1).mean().log10()
+        bound = "" if found.bound is None else f"{found.bound.mean():.2f}"
+        figures = mean(found.min_rate), bound, f"{spent_dbm:.2f}", int(missed.sum()), each_ms
+        row(scheme, f"L={layers}, N={antennas}, {options}", *figures)
+
+
+def efficiency():
+    """In Mbit/J. The sweep gets the best of its powers for each realisation."""
+    row("Setting", "`energy_efficiency`", "Spent (dBm)", "CPU ms", "Sweep of `sum_rate`", "CPU ms")
+    for layers in (1, 4, 8):
+        stack, channels = scenario(layers)
+        found, each_ms = timed(stack, channels, "energy_efficiency", power_dbm=30)
+        sweep = [timed(stack, channels, "sum_rate", power_dbm=dbm) for dbm in range(10, 31, 2)]
+        scores = [
+            Consumption().bits_per_joule(s.rates, s.power_w, 4, 36 * layers) for s, _ in sweep
+        ]
+        spent_dbm = 30 + 10 * found.power_w.sum(-1).mean().log10()
+        ours = mean(found.bits_per_joule / 1e6), f"{spent_dbm:.1f}", each_ms
+        row(f"L={layers}", *ours, mean(torch.stack(scores).amax(0) / 1e6), sum(t for _, t in sweep))
+
+
 def statistical():
     row("Setting", "Paper's bound", "`gp_gd`", "`exact`", "`exact`, 3 bits", "In turn", *DIGITAL)
     settings = [(Rayleigh(), 4, dbm) for dbm in (-40, -30, -20, 0, 10)]
@@ -74,7 +120,7 @@ def statistical():
         row(f"K={users}, {dbm} dBm{spread}", *(f"{rate:.3g}" for rate in rates))
 
 
-TABLES = {table.__name__: table for table in (joint, effort, statistical)}
+TABLES = {table.__name__: table for table in (joint, effort, systems, efficiency, statistical)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(TABLES):

@@ -1,8 +1,10 @@
 """The model written out naively in NumPy and SI units, sharing no code with the library."""
 
 import csv
+import itertools
 import json
 
+import cvxpy as cp
 import numpy as np
 
 WAVELENGTH = 3e8 / 28e9
@@ -44,6 +46,13 @@ def beamformer(phases, antennas):
     return product
 
 
+def every_beamformer(layers, elements, antennas, bits):
+    """For brute force. A layer's first atom stays at 0, since a common phase changes no gain."""
+    levels = itertools.product(range(2**bits), repeat=layers * (elements - 1))
+    phases = np.reshape(list(levels), (-1, layers, elements - 1)) * 2 * np.pi / 2**bits
+    return np.array([beamformer(np.pad(each, ((0, 0), (1, 0))), antennas) for each in phases])
+
+
 def correlation(positions):
     return np.sinc(2 * np.linalg.norm(positions[:, None] - positions, axis=-1) / WAVELENGTH)
 
@@ -62,6 +71,25 @@ def rates(channels, phases, power_w, noise_w=NOISE_W):
     """For stored solutions, whose powers lack the antenna gain."""
     beams = np.array([beamformer(each, power_w.shape[-1]) for each in np.asarray(phases)])
     return np.log2(1 + sinr(np.asarray(channels) @ beams, np.asarray(power_w) * 10**0.5, noise_w))
+
+
+def end_to_end(channels, phases, antennas, precoder=None, uplink=False):
+    """``[B, K, K]``, with the antenna gain, from each stream to each receiver."""
+    beams = np.array([beamformer(each, antennas) for each in np.asarray(phases)])
+    effective = 10**0.25 * np.asarray(channels) @ beams
+    effective = effective if precoder is None else effective @ np.asarray(precoder)
+    return effective.swapaxes(1, 2) if uplink else effective
+
+
+def least_precoded_power(channels, sinrs):
+    """With unit noise, as the second-order cone program of Wiesel, Eldar and Shamai (2006)."""
+    precoder = cp.Variable(channels.shape[::-1], complex=True)
+    limits = [
+        cp.norm(cp.hstack([row @ precoder, np.ones(1)]))
+        <= (1 + 1 / sinr) ** 0.5 * cp.real(row @ precoder[:, k])
+        for k, (row, sinr) in enumerate(zip(channels, sinrs, strict=True))
+    ]
+    return cp.Problem(cp.Minimize(cp.sum_squares(precoder)), limits).solve(cp.CLARABEL)
 
 
 def sampled_sinr(covariances, power_w, noise_w, draws=100_000):

@@ -49,3 +49,20 @@ def test_sionna_channels(example):
     agreement, rate = example("sionna_channels", groups=2, effort=0.02, trace=free_space)
     assert agreement > 0.999
     assert rate > 0
+
+
+def test_secrecy_rate(example):
+    ours, joint = example("secrecy_rate", powers_dbm=[10], count=2, effort=0.05)
+    assert ours[0] > joint[0] + 3
+
+
+def test_sensing(example):
+    curve, missed = example("sensing", floors_db=[0, 9], count=2, effort=0.1)
+    assert missed == 0
+    assert curve[0] > curve[1] > 2
+
+
+def test_direction_finding(example):
+    error, miss = example("direction_finding", side=2, shapes=[(5, 5)] * 3, effort=0.1)
+    assert error < 0.01
+    assert miss < 0.1

@@ -13,7 +13,13 @@ NEARLY_FULL = 0.1  # a root at which a power has 99% of its limit, and still has
 
 
 class Limit(ABC):
-    """``gains`` are ``[..., K, K]``, and ``weights [K]`` are as in ``max_min_power``."""
+    """``gains`` are ``[..., K, K]``, and ``weights [K]`` are as in ``max_min_power``.
+
+    Attributes:
+        has_duality: Whether the transposed gains reach the same SINRs within it.
+    """
+
+    has_duality = False
 
     @abstractmethod
     def max_min(self, gains: Tensor, weights: Tensor | None, squarings: int = EXACT) -> Tensor:
@@ -38,6 +44,8 @@ class Limit(ABC):
 
 class TotalLimit(Limit):
     """The shares add up to at most 1."""
+
+    has_duality = True
 
     def max_min(self, gains: Tensor, weights: Tensor | None, squarings: int = EXACT) -> Tensor:
         return perron_vector(coupling_matrix(gains, 1.0, weights), squarings).to(gains.dtype)
@@ -65,15 +73,15 @@ class UserLimits(Limit):
     most: Tensor
 
     def max_min(self, gains: Tensor, weights: Tensor | None, squarings: int = EXACT) -> Tensor:
-        matrices = coupling_matrix(gains[..., None, :, :], self._noises(), weights)
+        matrices = coupling_matrix(gains[..., None, :, :], self._noises(gains), weights)
         vectors = perron_vector(matrices, squarings)
         binding = (matrices @ vectors[..., None]).sum(-2, keepdim=True).argmax(-3)
         vector = vectors.take_along_dim(binding, -2)[..., 0, :]
         return vector / (vector / self.most).amax(-1, keepdim=True).clamp(min=1e-300)
 
     def loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
-        roots = inverse_sinr(gains[..., None, :, :], self._noises(), weights).clamp(min=1e-300)
-        return (SHARPNESS * roots.log()).logsumexp(-1) / SHARPNESS
+        roots = inverse_sinr(gains[..., None, :, :], self._noises(gains), weights)
+        return (SHARPNESS * roots.clamp(min=1e-300).log()).logsumexp(-1) / SHARPNESS
 
     def free(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
         level = torch.ones(len(served)) if level is None else level
@@ -82,8 +90,10 @@ class UserLimits(Limit):
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
         return _level(variables["roots"]) * self.most * served
 
-    def _noises(self) -> Tensor:
-        return torch.diag(1 / self.most)[:, None]
+    def _noises(self, gains: Tensor) -> Tensor:
+        """``[..., K, 1, K]``, for each j. A blocked user's limit never binds."""
+        served = gains.diagonal(dim1=-2, dim2=-1) != 0
+        return torch.diag_embed(served / self.most)[..., None, :]
 
 
 def _level(roots: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ class MaxMin(Goal):
 
     def __init__(self, limit: Limit, weights: Tensor | None) -> None:
         self.limit, self.weights, self.variables = limit, weights, {}
+        self.has_duality = limit.has_duality
 
     def powers(self, gains: Tensor, squarings: int = EXACT) -> Tensor:
         """``[n, K]``, for the gains of either direction."""

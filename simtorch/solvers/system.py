@@ -31,10 +31,13 @@ class Goal(ABC):
     Attributes:
         variables: Where those that it has beside the phases start, each ``[B, ...]``.
         spent_db: ``[B]``, the part of the budget that it starts with.
+        has_duality: Whether its loss is the same in both directions. Both then search on the
+            downlink's, so that rounding does not lead them to different optima.
     """
 
     variables: Variables
     spent_db: Tensor | float = 0.0
+    has_duality = False
 
     @abstractmethod
     def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
@@ -97,23 +100,24 @@ class System(Searching):
         problem, limit = self._limited(problem)
         goal, everyone = self.goal(problem, limit), torch.arange(len(problem.draws))
 
-        def gains(seen: Tensor, *point: Any) -> Tensor:
+        def gains(uplink: bool, seen: Tensor, *point: Any) -> Tensor:
             if self.precoder:
                 beams = goal.beams(seen, *point, final=False)  # type: ignore[misc]
                 seen = power_gains(seen.to(beams) @ beams)
-            return seen.mT if self.uplink else seen
+            return seen.mT if uplink else seen
 
         def curves(seen: Tensor, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-            own = gains(seen, rows, variables)
+            own = gains(self.uplink, seen, rows, variables)
             shares = goal.shares(own, rows, variables)
             achieved = rates(own.to(shares), shares, 1.0)
             common = {"min_rate": achieved.amin(-1), "rates": achieved}
             return goal.curves(achieved, shares, rows) | common
 
         streams = self.streams(Job(problem.stack, problem.users))
+        searched = partial(gains, self.uplink and not goal.has_duality)
         objective = Objective(
             (Fields if self.precoder else Gains)(problem.stack, streams, problem.working_channels),
-            lambda seen, *point: goal.loss(gains(seen, *point), *point),
+            lambda seen, *point: goal.loss(searched(seen, *point), *point),
             curves,
             goal.variables,
             lambda phases: (problem.headroom_db(phases) + goal.spent_db).clamp(min=0),

@@ -1,10 +1,9 @@
 """The digital arrays that every table and figure compares with."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from reference import BUDGET_W, NOISE_W
+from reference import BUDGET_W, NOISE_W, least_precoded_power
 
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
@@ -13,22 +12,11 @@ from simtorch.metrics import digital_rate, no_stack_rate
 SNR = BUDGET_W / NOISE_W
 
 
-def least_power(channels, sinr):
-    """With unit noise, as the second-order cone program of Wiesel, Eldar and Shamai (2006)."""
-    precoder = cp.Variable(channels.shape[::-1], complex=True)
-    limits = [
-        cp.norm(cp.hstack([row @ precoder, np.ones(1)]))
-        <= (1 + 1 / sinr) ** 0.5 * cp.real(row @ precoder[:, k])
-        for k, row in enumerate(channels)
-    ]
-    return cp.Problem(cp.Minimize(cp.sum_squares(precoder)), limits).solve(cp.CLARABEL)
-
-
 @pytest.mark.parametrize(("users", "antennas", "budget_w"), [(3, 5, 0.1), (3, 3, 30), (3, 2, 5)])
 def test_the_digital_rate_needs_just_the_whole_budget(users, antennas, budget_w):
     channels = np.random.default_rng(0).standard_normal((users, antennas, 2)) @ [1, 1j]
     sinr = 2 ** digital_rate(channels, budget_w, 1).item() - 1
-    assert least_power(channels, sinr) == pytest.approx(budget_w, rel=1e-3)
+    assert least_precoded_power(channels, [sinr] * users) == pytest.approx(budget_w, rel=1e-3)
 
 
 def test_a_bad_realisation_has_no_digital_rate_and_changes_no_other():
