@@ -24,14 +24,14 @@ def least_w(effective, sinrs):
 def test_min_power_is_near_brute_force_and_says_what_is_out_of_reach():
     stack, channels = scenario(2, 4, 2, 12)
     every = 10**0.25 * channels[:, None].numpy() @ reference.every_beamformer(2, 4, 2, 1)
-    best = least_w(every, 2 ** np.array([1.4, 0.75]) - 1).min(1)
+    best = least_w(every, 2 ** np.array([1.3, 0.68]) - 1).min(1)
     reachable = best <= 0.01
     assert 2 < reachable.sum() < 10
     with pytest.warns(UserWarning, match=f"{(~reachable).sum()} of 12 realisations did not"):
-        found = solve(stack, channels, "min_power", rate=[1.4, 0.75], bits=1, effort=0.3)
+        found = solve(stack, channels, "min_power", rate=[1.3, 0.68], bits=1, effort=0.3)
     assert (found.status == Status.UNREACHABLE).tolist() == (~reachable).tolist()
     np.testing.assert_allclose(found.power_w.sum(-1), best.clip(max=0.01), rtol=0.01)
-    excess = found.rates[reachable] - torch.tensor([1.4, 0.75], dtype=torch.float64)
+    excess = found.rates[reachable] - torch.tensor([1.3, 0.68], dtype=torch.float64)
     assert 0 <= excess.min() <= excess.max() < 1e-6
 
 
