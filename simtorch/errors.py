@@ -103,12 +103,14 @@ def per_item(name: str, value: object, count: int, item: str) -> list[float]:
     values = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [check_number(name, values)] * count
-    numbers = [check_number(name, entry) for entry in values]
-    if len(numbers) != count:
+    entries = list(values)
+    nested = any(isinstance(entry, list | tuple) for entry in entries)
+    if nested or len(entries) != count:
         raise InputError(
-            f"{name} needs one value, or one for each {item} ({count}), got {len(numbers)}."
+            f"{name} needs a plain number, or a list with one for each {item} ({count}), got "
+            f"{'more than one axis' if nested else f'a list of {len(entries)}'}."
         )
-    return numbers
+    return [check_number(name, entry) for entry in entries]
 
 
 def _span(low: float, high: float) -> str:

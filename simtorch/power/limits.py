@@ -41,6 +41,10 @@ class Limit(ABC):
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
         """``[n, K]``, which those variables stand for. Users who are not ``served`` get none."""
 
+    @abstractmethod
+    def variables(self, shares: Tensor) -> dict[str, Tensor]:
+        """The inverse of ``shares``. What passes the limit is turned down to it."""
+
 
 class TotalLimit(Limit):
     """The shares add up to at most 1."""
@@ -60,6 +64,9 @@ class TotalLimit(Limit):
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
         split = variables["logits"].double().masked_fill(~served, -1e30).softmax(-1) * served
         return split * _level(variables["roots"]) if "roots" in variables else split
+
+    def variables(self, shares: Tensor) -> dict[str, Tensor]:
+        return {"logits": shares.log(), "roots": _root(shares.sum(-1, keepdim=True), least=0)}
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,9 @@ class UserLimits(Limit):
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
         return _level(variables["roots"]) * self.most * served
 
+    def variables(self, shares: Tensor) -> dict[str, Tensor]:
+        return {"roots": _root(shares / self.most, least=0)}
+
     def _noises(self, gains: Tensor) -> Tensor:
         """``[..., K, 1, K]``, for each j. A blocked user's limit never binds."""
         served = gains.diagonal(dim1=-2, dim2=-1) != 0
@@ -101,5 +111,5 @@ def _level(roots: Tensor) -> Tensor:
     return roots.double().square().neg().exp()
 
 
-def _root(level: Tensor) -> Tensor:
-    return level.log().neg().sqrt().clamp(min=NEARLY_FULL)
+def _root(level: Tensor, least: float = NEARLY_FULL) -> Tensor:
+    return level.clamp(max=1).log().neg().sqrt().clamp(min=least)

@@ -24,6 +24,16 @@ def mmse_beams(received: Tensor, uplink_powers: Tensor) -> Tensor:
     return torch.where(blocked, identity, beams * power.masked_fill(blocked, 1).rsqrt()).mH
 
 
+def powers_behind(received: Tensor, beams: Tensor) -> Tensor:
+    """The q ``[..., K]`` for which ``mmse_beams`` gives these. It is 0 where any would.
+
+    With W = Y^H A, the matrix A + diag(q) Y W is diagonal, so its other entries give q.
+    """
+    others = 1 - torch.eye(beams.shape[-1], device=beams.device)
+    leaked, mix = received @ beams * others, torch.linalg.pinv(received.mH) @ beams
+    return (-(mix * leaked.conj()).real.sum(-1) / intensity(leaked).sum(-1)).nan_to_num(0, 0, 0)
+
+
 @torch.no_grad()
 def best_beams(received: Tensor, powers_for: Callable[[Tensor], Tensor], rounds: int) -> Tensor:
     """``mmse_beams`` and uplink powers in turn, which converges faster than linearly.

@@ -55,6 +55,8 @@ def minimize(
     steps = sum(stage.steps for stage in stages) + len(noises) * plan.freeze_steps + len(passes)
     search = Search(objective, phases, headroom, bits, steps, progress)
     search.offer()
+    if objective.warm_variables:
+        search.offer_with(objective.warm_variables)
     # How good a start is in continuous phases says little about how it lands on a coarse grid.
     starts, fewest = plan.starts, math.ceil(plan.starts / 2) if is_coarse(bits) else 1
     for stage in stages:

@@ -24,6 +24,7 @@ class Objective:
         variables: Where the real variables beside the phases start, each ``[B, ...]``.
         headroom_db: From the phases ``[B, L, M]`` that the search starts at, to the decibels
             ``[B]`` by which it raises the noise at first.
+        warm_variables: Those that go with a warm start's phases, if the search starts from others.
     """
 
     view: View
@@ -31,6 +32,7 @@ class Objective:
     curves: Callable[..., dict[str, Tensor]] = lambda *_: {}
     variables: Variables = field(default_factory=dict)
     headroom_db: Callable[[Tensor], Tensor] = lambda phases: phases.new_zeros(len(phases))
+    warm_variables: Variables | None = None
 
 
 def picked(variables: Variables, rows: Tensor | slice) -> Variables:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from simtorch.nn.quantizer import quantize
 from simtorch.optim import BatchedLBFGS
-from simtorch.search.objective import Objective, picked
+from simtorch.search.objective import Objective, Variables, picked
 from simtorch.search.record import Progress, Trace
 
 TOLERANCE = 1e-6
@@ -124,6 +124,13 @@ class Search:
         self.best_loss[better], self.best_phases[better] = loss[rows].double(), phases[rows]
         for name, values in self.variables.items():
             self.best_variables[name][better] = values[rows]
+
+    def offer_with(self, variables: Variables) -> None:
+        """Offers the present phases with other variables ``[B, ...]``, without moving to those."""
+        present = self.variables
+        self.variables = {name: variables[name].to(self.phases)[self.problems] for name in present}
+        self.offer()
+        self.variables = present
 
     def return_to_best(self) -> None:
         """Goes on from each problem's best point alone."""

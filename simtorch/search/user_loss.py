@@ -1,5 +1,6 @@
 """A user's ``loss(V, rows)`` as an objective, and the slips that it is checked for."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -90,42 +91,52 @@ class UserLoss:
         return objective, usable
 
     def _probe(self, phases: Tensor, variables: Variables) -> tuple[Tensor, Tensor]:
-        """One call with a row too many, so that a loss that ignores ``rows`` fails at once."""
+        """Calls it with a row too many, so that a loss that ignores ``rows`` fails at once."""
         count = len(phases)
         problems = torch.arange(count + 1, device=phases.device) % count
-        *beams, noise_db = self.view.seen(phases[problems], phases.new_zeros(count + 1))
-        own = picked(variables, problems)
-        inputs = [tensor.requires_grad_() for tensor in (*beams, *own.values())]
-        values = self(*beams, noise_db, problems, own)
-        names = [*["V"] * len(beams), *(f"the variable {name}" for name in own)]
-        # The last row is left out, so any gradient that reaches it has come from another row.
-        slopes = _slopes(values[:count], inputs)
+        point = phases[problems], problems, picked(variables, problems)
+        values, slopes = self._slopes(slice(count), *point)
+        # Both ways, since a minimum over all rows passes its gradient to one of them only.
+        _, from_last = self._slopes(slice(count, None), *point)
+        if (slopes[count] > 0).any() or (from_last[:count] > 0).any():
+            raise InputError(
+                "A row's loss depends on other rows. Give each sum, norm or minimum its axes, as "
+                "in .sum((-2, -1)) or .amin(-1), so that it leaves the first one alone."
+            )
+        return values, values.isfinite() & slopes[:count].isfinite().all(1)
+
+    def _slopes(
+        self, part: slice, phases: Tensor, problems: Tensor, variables: Variables
+    ) -> tuple[Tensor, Tensor]:
+        """The losses of that part of the rows, and the sizes ``[n, ...]`` of their gradient."""
+        *beams, noise_db = self.view.seen(phases, phases.new_zeros(len(phases)))
+        inputs = [tensor.requires_grad_() for tensor in (*beams, *variables.values())]
+        values = self(*beams, noise_db, problems, variables)[part]
+        names = [f"V[{index}]" for index in range(len(beams))] if self.several else ["V"]
+        names += [f"the variable {name}" for name in variables]
+        slopes = _gradients(values, inputs)
         for name, slope in zip(names, slopes, strict=True):
             if slope is None:
                 raise InputError(
                     f"The loss has no gradient in {name}. Compute it from that with torch "
                     "operations, and without .detach(), .item(), NumPy or no_grad."
                 )
-        flat = torch.cat([s.reshape(count + 1, -1).abs() for s in slopes if s is not None], dim=1)
-        if (flat[count] > 0).any():
-            raise InputError(
-                "A row's loss depends on other rows. Give each sum, norm or maximum its axes, as "
-                "in .sum((-2, -1)), so that it leaves the first one alone."
-            )
-        values = values.detach().double()[:count]
-        return values, values.isfinite() & flat[:count].isfinite().all(1)
+        sizes = [slope.reshape(len(phases), -1).abs() for slope in slopes if slope is not None]
+        return values.detach().double(), torch.cat(sizes, dim=1)
 
     def _failure(self, error: Exception, beams: list[Tensor], keywords: list[str]) -> str:
         shapes = ", ".join(str(list(each.shape)) for each in beams)
         call = ", ".join(["V", "rows", *(f"{name}=..." for name in keywords)])
-        return (
-            f"loss({call}) failed: {str(error).rstrip('.')}. V is {beams[0].dtype} [n, M, N] = "
-            f"{shapes}, where n is not the number of problems. Index your data with rows, as in "
-            "H[rows] @ V, and keep it in V's precision."
+        fix = (
+            f"V is {beams[0].dtype} [n, M, N] = {shapes}, where n is not the number of problems. "
+            "Index your data with rows, as in H[rows] @ V, and keep it in V's precision."
         )
+        if isinstance(error, TypeError) and re.search("missing|unexpected|positional", str(error)):
+            fix = "It gets V, rows, each of the variables by name, and noise if headroom_db is set."
+        return f"loss({call}) failed: {str(error).rstrip('.')}. {fix}"
 
 
-def _slopes(values: Tensor, inputs: list[Tensor]) -> tuple[Tensor | None, ...]:
+def _gradients(values: Tensor, inputs: list[Tensor]) -> tuple[Tensor | None, ...]:
     if not values.requires_grad:
         return (None,) * len(inputs)
     return torch.autograd.grad(values, inputs, torch.ones_like(values), allow_unused=True)

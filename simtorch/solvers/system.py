@@ -30,12 +30,14 @@ class Goal(ABC):
 
     Attributes:
         variables: Where those that it has beside the phases start, each ``[B, ...]``.
+        warm_variables: Those of an earlier solution that is the warm start.
         spent_db: ``[B]``, the part of the budget that it starts with.
         has_duality: Whether its loss is the same in both directions. Both then search on the
             downlink's, so that rounding does not lead them to different optima.
     """
 
     variables: Variables
+    warm_variables: Variables | None = None
     spent_db: Tensor | float = 0.0
     has_duality = False
 
@@ -78,7 +80,10 @@ class System(Searching):
             check_choice("precoder", self.precoder, ["digital"])
         check_choice("direction", self.direction, ["downlink", "uplink"])
         if self.user_power_dbm is not None and not self.uplink:
-            raise InputError("user_power_dbm is for the uplink. Add direction=uplink, or drop it.")
+            raise InputError(
+                "user_power_dbm and the scheme uplink need direction=uplink. For the downlink, "
+                "leave user_power_dbm out, and use joint in place of uplink."
+            )
 
     @property
     def uplink(self) -> bool:
@@ -121,6 +126,7 @@ class System(Searching):
             curves,
             goal.variables,
             lambda phases: (problem.headroom_db(phases) + goal.spent_db).clamp(min=0),
+            goal.warm_variables,
         )
         found = self.search(problem, objective)
         best: dict[str, Any] = {"rows": everyone, "variables": found.variables}

@@ -12,16 +12,18 @@ from simtorch.metrics.instantaneous import capacity, rates
 from simtorch.nn.optics import Optics
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit
-from simtorch.power.precoding import mmse_beams
+from simtorch.power.precoding import mmse_beams, powers_behind
 from simtorch.search.objective import Variables, logarithmic
 from simtorch.search.plan import HOLDING_VARIABLES
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job
+from simtorch.solvers.solution import Solution
 from simtorch.solvers.system import Goal, System
 
 Value = Callable[[Tensor, Tensor], Tensor]  # [n], from the rates and the watts, both [n, K]
 
 LEVELS_DB = range(0, -101, -2)  # of the budget, among which a search picks its start
+LEAST_SHARE = 1e-30  # stands for none, whose logarithm is not finite
 
 
 class Utility(Goal):
@@ -43,6 +45,9 @@ class Utility(Goal):
         self.variables = limit.free(problem.served, level)
         if system.precoder and not system.uplink:
             self.variables["log_ratios"] = torch.zeros(problem.served.shape)
+        warm = system.warm_start
+        if isinstance(warm, Solution) and warm.power_w.shape == problem.served.shape:
+            self.warm_variables = self._variables_of(warm)
 
     def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         shares = self.shares(gains, rows, variables)
@@ -63,6 +68,22 @@ class Utility(Goal):
         return {"objective": self.value(achieved.where(self.problem.served[rows], 1), power_w)}
 
     @torch.no_grad()
+    def _variables_of(self, earlier: Solution) -> Variables:
+        """Those that give its powers and its precoder, as far as this system can."""
+        problem, stack = self.problem, self.problem.exact_stack
+        device, budget_w = problem.channels.device, watts(problem.link.power_dbm)
+        shares = (earlier.power_w.to(device) / budget_w).clamp(min=LEAST_SHARE)
+        variables, beams = self.variables | self.limit.variables(shares), earlier.precoder
+        if beams is None or "log_ratios" not in variables:
+            return variables
+        shapes = problem.zero_phases().shape, stack.geometry.antennas
+        if (earlier.phases.shape, beams.shape[1]) == shapes:
+            received = problem.channels @ stack.beamformer(earlier.phases.to(device))
+            dual = powers_behind(received, beams.to(received)).clamp(min=LEAST_SHARE)
+            variables["log_ratios"] = (dual / shares).log()
+        return variables
+
+    @torch.no_grad()
     def _best_level(self) -> Tensor:
         """``[B]``, the part of the budget that is best if split equally over perfect beams."""
         problem = self.problem
@@ -77,7 +98,8 @@ class Utility(Goal):
 class SumRate(System):
     """Maximises the sum of the rates, which may leave weak users with nothing.
 
-    A warm start brings its phases only: the powers start equal.
+    From a warm start too, the powers start equal, so that a user it left out can come back.
+    Its own powers are scored as well.
     """
 
     plan = HOLDING_VARIABLES

@@ -145,6 +145,16 @@ def power(V, rows, **_):
     return V[:, 0, 0].abs()
 
 
+@pytest.mark.parametrize("row", range(4))
+def test_a_minimum_over_all_rows_is_refused_whichever_row_has_it(row):
+    def loss(V, rows):
+        own = power(V, rows)
+        return own + (own + (torch.arange(len(rows)) != row)).min()
+
+    with pytest.raises(InputError, match="depends on other rows"):
+        optimize(STACK, loss, 3, effort=0.01)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -154,7 +164,10 @@ def power(V, rows, **_):
         ({"loss": lambda V, rows: power(V, rows) / V.norm()}, "depends on other rows"),
         ({"loss": lambda V, rows: power(V, rows) * torch.nan}, "for every problem"),
         ({"loss": lambda V, rows: (normal(2, 1, 4) @ V).abs().sum((1, 2))}, r"H\[rows\] @ V"),
-        ({"loss": lambda V: V}, r"loss\(V, rows\) failed"),
+        ({"loss": lambda V: V}, r"loss\(V, rows\) failed.*It gets V, rows"),
+        ({"loss": lambda V, rows, noise: V}, "noise if headroom_db is set"),
+        ({"loss": lambda V, rows: V, "headroom_db": 10}, "noise if headroom_db is set"),
+        ({"loss": lambda V, rows: power(V[0], rows), "stack": [STACK] * 2}, r"gradient in V\[1\]"),
         ({"variables": {"x": torch.zeros(2)}}, "no gradient in the variable x"),
         ({"variables": {"x": torch.zeros(3)}}, "problems=2"),
         ({"variables": {"noise": torch.zeros(2)}}, "cannot be named"),

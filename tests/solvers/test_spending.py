@@ -98,3 +98,31 @@ def test_an_objective_may_put_a_price_on_power():
 def test_bad_options_are_named(scheme, options, message):
     with pytest.raises(InputError, match=message):
         solve(*scenario(2, 4, 2, 1), scheme, **options)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "system"),
+    [
+        ("sum_rate", {}),
+        ("sum_rate", {"precoder": "digital", "power_dbm": -10}),
+        ("energy_efficiency", {"precoder": "digital", "power_dbm": 30}),
+        ("energy_efficiency", {"direction": "uplink", "user_power_dbm": [0, 30, 30]}),
+    ],
+)
+def test_a_warm_start_keeps_what_its_powers_and_precoder_gained(scheme, system):
+    stack, channels = scenario(2, 9, 3, 4)
+    channels[0, 1] = 0
+    first = solve(stack, channels, scheme, effort=0.05, **system)
+    again = solve(stack, channels, scheme, effort=0.01, warm_start=first, chunk_size=3, **system)
+    before, after = (
+        found.rates.sum(-1) if scheme == "sum_rate" else found.bits_per_joule
+        for found in (first, again)
+    )
+    assert (after >= before * (1 - 1e-5)).all()
+
+
+def test_a_warm_start_from_a_larger_budget_keeps_to_the_smaller():
+    stack, channels = scenario(2, 4, 2, 2)
+    first = solve(stack, channels, power_dbm=20, effort=0.01)
+    again = solve(stack, channels, "energy_efficiency", effort=0.01, warm_start=first)
+    assert (again.power_w.sum(-1) <= 0.01 * (1 + 1e-9)).all()

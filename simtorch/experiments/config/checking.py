@@ -74,8 +74,11 @@ def with_nulls(values: Mapping[str, Any]) -> Keys:
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
-    """The error for a mistyped key."""
-    return InputError(f"Unknown key {key!r}.{suggestion(key, known)} --help lists all keys.")
+    """The error for a key that is mistyped, or lacks its section."""
+    known = list(known)
+    whole = [name for name in known if name.endswith(f".{key}")]
+    hint = f" Did you mean {' or '.join(map(repr, whole))}?" if whole else suggestion(key, known)
+    return InputError(f"Unknown key {key!r}.{hint} --help lists all keys.")
 
 
 def _section(prefix: str, values: Any) -> Keys:

@@ -17,6 +17,7 @@ def test_config_files_saved_on_windows(run, tmp_path, encoding):
     ("arguments", "message"),
     [
         ("powr_dbm=3", "Did you mean 'power_dbm'"),
+        ("rate=3", "Did you mean 'solvers.min_power.rate'"),
         ("+bitz=3", "Did you mean 'bits'"),
         ("+hardware.pich_wl=1", "Did you mean 'pitch_wl'"),
         ("channel.fle=x", "Did you mean 'channel.file'"),
