@@ -1,4 +1,4 @@
-"""The rates that docs/solvers.md and docs/statistical.md give. About half an hour on one core.
+"""The rates in docs/solvers.md, systems.md and statistical.md. About half an hour on one core.
 
 python benchmarks/rates.py [joint] [effort] [systems] [efficiency] [statistical]
 """

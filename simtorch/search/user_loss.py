@@ -94,7 +94,8 @@ class UserLoss:
         """Calls it with a row too many, so that a loss that ignores ``rows`` fails at once."""
         count = len(phases)
         problems = torch.arange(count + 1, device=phases.device) % count
-        point = phases[problems], problems, picked(variables, problems)
+        *beams, noise_db = self.view.seen(phases[problems], phases.new_zeros(count + 1))
+        point = beams, noise_db, problems, picked(variables, problems)
         values, slopes = self._slopes(slice(count), *point)
         # Both ways, since a minimum over all rows passes its gradient to one of them only.
         _, from_last = self._slopes(slice(count, None), *point)
@@ -106,10 +107,14 @@ class UserLoss:
         return values, values.isfinite() & slopes[:count].isfinite().all(1)
 
     def _slopes(
-        self, part: slice, phases: Tensor, problems: Tensor, variables: Variables
+        self,
+        part: slice,
+        beams: list[Tensor],
+        noise_db: Tensor,
+        problems: Tensor,
+        variables: Variables,
     ) -> tuple[Tensor, Tensor]:
         """The losses of that part of the rows, and the sizes ``[n, ...]`` of their gradient."""
-        *beams, noise_db = self.view.seen(phases, phases.new_zeros(len(phases)))
         inputs = [tensor.requires_grad_() for tensor in (*beams, *variables.values())]
         values = self(*beams, noise_db, problems, variables)[part]
         names = [f"V[{index}]" for index in range(len(beams))] if self.several else ["V"]
@@ -121,7 +126,7 @@ class UserLoss:
                     f"The loss has no gradient in {name}. Compute it from that with torch "
                     "operations, and without .detach(), .item(), NumPy or no_grad."
                 )
-        sizes = [slope.reshape(len(phases), -1).abs() for slope in slopes if slope is not None]
+        sizes = [slope.reshape(len(problems), -1).abs() for slope in slopes if slope is not None]
         return values.detach().double(), torch.cat(sizes, dim=1)
 
     def _failure(self, error: Exception, beams: list[Tensor], keywords: list[str]) -> str:

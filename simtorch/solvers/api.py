@@ -22,7 +22,7 @@ from simtorch.solvers.notices import (
 )
 from simtorch.solvers.prepare import given_channels, run_scheme, solve_chunk, strengths
 from simtorch.solvers.problem import Link, check_range
-from simtorch.solvers.scheme import Job, Searching
+from simtorch.solvers.scheme import Job, Scheme, Searching
 from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
@@ -73,16 +73,13 @@ def solve(
     remark_on_snr(strength, link)
     remark_on_antennas(stack, method.streams(job))
     remark_on_atoms(stack, bits)
-    warm_start = options.get("warm_start")
-    whole = isinstance(warm_start, Solution) and isinstance(method, Searching)
-    if warm_start is not None and not whole:  # a user's scheme gets phases alone
-        warm_start = warm_phases(warm_start)
+    warm_start = _flat_warm_start(options.get("warm_start"), batch, method)
 
     parts = []
     for draws in Draws(seed, range(len(flat))).split(chunk_size):
         span = slice(draws.realizations.start, draws.realizations.stop)
         if warm_start is not None:
-            own = options | {"warm_start": _part_of(warm_start, batch, span)}
+            own = options | {"warm_start": _part_of(warm_start, span)}
             method = make_scheme("instantaneous", scheme, own)
         parts.append(solve_chunk(stack, flat[span], method, link, bits, draws))
     solution = _mapped(parts, lambda values: torch.cat(values).reshape(batch + values[0].shape[1:]))
@@ -133,8 +130,12 @@ def solve_statistical(
     return _mapped([run_scheme(method, problem)], lambda values: values[0][0])
 
 
-def _part_of(warm_start: Solution | Tensor, batch: torch.Size, span: slice) -> Solution | Tensor:
-    """For those realisations of the flattened batch."""
+def _flat_warm_start(
+    warm_start: Any, batch: torch.Size, method: Scheme
+) -> Solution | Tensor | None:
+    """With one batch axis. Our schemes get a solution whole, and a user's gets its phases."""
+    if warm_start is None:
+        return None
     phases = warm_phases(warm_start)
     if phases.ndim < 2 or phases.shape[:-2] not in ((), batch):
         raise InputError(
@@ -142,13 +143,19 @@ def _part_of(warm_start: Solution | Tensor, batch: torch.Size, span: slice) -> S
             f"got {list(phases.shape)}."
         )
 
-    def part(values: Tensor) -> Tensor:
+    def flat(values: Tensor) -> Tensor:
         own = values.shape[phases.ndim - 2 :]
-        return values.expand(batch + own).reshape(batch.numel(), *own)[span]
+        return values.expand(batch + own).reshape(batch.numel(), *own)
 
+    if isinstance(warm_start, Solution) and isinstance(method, Searching):
+        return _mapped([replace(warm_start, history={})], lambda values: flat(values[0]))
+    return flat(phases)
+
+
+def _part_of(warm_start: Solution | Tensor, span: slice) -> Solution | Tensor:
     if isinstance(warm_start, Tensor):
-        return part(phases)
-    return _mapped([replace(warm_start, history={})], lambda values: part(values[0]))
+        return warm_start[span]
+    return _mapped([warm_start], lambda values: values[0][span])
 
 
 def _mapped(parts: list[Solution], combine: Callable[[list[Tensor]], Tensor]) -> Solution:
