@@ -1,6 +1,5 @@
 """A user's ``loss(V, rows)`` as an objective, and the slips that it is checked for."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -136,7 +135,8 @@ class UserLoss:
             f"V is {beams[0].dtype} [n, M, N] = {shapes}, where n is not the number of problems. "
             "Index your data with rows, as in H[rows] @ V, and keep it in V's precision."
         )
-        if isinstance(error, TypeError) and re.search("missing|unexpected|positional", str(error)):
+        never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
+        if never_entered:
             fix = "It gets V, rows, each of the variables by name, and noise if headroom_db is set."
         return f"loss({call}) failed: {str(error).rstrip('.')}. {fix}"
 

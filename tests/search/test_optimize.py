@@ -165,6 +165,7 @@ def test_a_minimum_over_all_rows_is_refused_whichever_row_has_it(row):
         ({"loss": lambda V, rows: power(V, rows) * torch.nan}, "for every problem"),
         ({"loss": lambda V, rows: (normal(2, 1, 4) @ V).abs().sum((1, 2))}, r"H\[rows\] @ V"),
         ({"loss": lambda V: V}, r"loss\(V, rows\) failed.*It gets V, rows"),
+        ({"loss": lambda V, rows: power(V)}, "missing.*V is torch.complex128"),
         ({"loss": lambda V, rows, noise: V}, "noise if headroom_db is set"),
         ({"loss": lambda V, rows: V, "headroom_db": 10}, "noise if headroom_db is set"),
         ({"loss": lambda V, rows: power(V[0], rows), "stack": [STACK] * 2}, r"gradient in V\[1\]"),
