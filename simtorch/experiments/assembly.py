@@ -12,6 +12,7 @@ from simtorch.experiments.config.schema import FILE_KEYS, Config, keywords
 from simtorch.experiments.plugins.targets import from_target, is_ours
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
+from simtorch.nn.optics import Optics
 
 TABLE_KEYS = ("file", *keywords(load_atom_table))
 TABLE_LAYER = "simtorch.nn.TableLayer"
@@ -24,10 +25,13 @@ def make_stack(config: Config) -> SIMStack:
         antennas = config.K
     check_options("hardware", SIMStack, config.hardware, given=3)
     layer = from_target("atom", config.atom, given=1)
+    if "engine" in config.hardware:
+        raise InputError("Unknown key 'hardware.engine'. Did you mean 'engine'?")
     stack = SIMStack(config.L, config.M, antennas, **{**config.hardware, "layer": layer})
     stack.geometry.central_antennas(config.K)
     dtype = torch.float32 if config.precision == "single" else torch.float64
-    return stack.to(_device(config.device), dtype).requires_grad_(False)
+    stack.to(_device(config.device), dtype).requires_grad_(False)
+    return Optics(stack).with_engine(config.engine)
 
 
 def _device(name: str) -> torch.device:

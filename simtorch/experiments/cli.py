@@ -20,16 +20,18 @@ from simtorch.experiments.config import hydra_setup
 from simtorch.experiments.config.arguments import for_hydra
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
+from simtorch.experiments.config.schema import Config
 from simtorch.experiments.learn import learn_run
 from simtorch.experiments.output.console import explanation, notices, plain_errors
 from simtorch.experiments.reopen import StoredRun
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
+from simtorch.kernels import threads
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.writing import refuse_links
 
 ALL_THREADS = torch.get_num_threads()
-# Below this, threads gain little, and on a busy machine they wait for each other at every step.
+# Below this, torch's threads gain little, and on a busy machine wait for each other at every step.
 THREADS_FROM_ATOMS = 100
 
 hydra_setup.register()  # on import, since that is all that a launcher's worker does with this file
@@ -78,7 +80,14 @@ def _task(command: str, values: DictConfig) -> None:
             if sweeping:
                 print(f"\n== {folder.name} ==", flush=True)
                 refuse_links(folder.parent, [folder.name], deep=False)
-            _execute(command, values, RunFolder(folder), sweeping)
+            plain = OmegaConf.to_container(values, resolve=True, throw_on_missing=True)
+            config = checked(cast(dict[str, Any], plain), command)
+            share = (sweeping and sweep.threads_for(settings.launcher)) or ALL_THREADS
+            torch.set_num_threads(
+                config.threads or (share if config.M >= THREADS_FROM_ATOMS else 1)
+            )
+            with threads.using(config.threads or share):
+                _execute(command, config, RunFolder(folder))
     except KeyboardInterrupt as interrupt:
         key, path = ("sweep", settings.sweep.dir) if sweeping else ("run", str(folder))
         interrupt.add_note(
@@ -98,17 +107,13 @@ def _task(command: str, values: DictConfig) -> None:
             folder.rmdir()  # Hydra makes it before the config can be refused
 
 
-def _execute(command: str, values: DictConfig, folder: RunFolder, sweeping: bool) -> None:
-    settings = HydraConfig.get()
-    plain = OmegaConf.to_container(values, resolve=True, throw_on_missing=True)
-    config = checked(cast(dict[str, Any], plain), command)
-    allowed = (sweeping and sweep.threads_for(settings.launcher)) or ALL_THREADS
-    torch.set_num_threads(config.threads or (allowed if config.M >= THREADS_FROM_ATOMS else 1))
+def _execute(command: str, config: Config, folder: RunFolder) -> None:
     if command == "learn":
         learn_run(Scenario(config), folder)
     elif config.run is None:
         run(command, Scenario(config), folder, None)
     else:
         stored = StoredRun(config.run)
-        overridden = {item.partition("=")[0].lstrip("+") for item in settings.overrides.task}
+        overrides = HydraConfig.get().overrides.task
+        overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
         run(command, stored.scenario(config, overridden), folder, stored)

@@ -131,7 +131,7 @@ def _compare(
             "seconds_per_channel": min(times) / len(channels),
         }
 
-    warm_up([Joint(), *schemes.values()], config.mode, config.K)
+    warm_up([Joint(), *schemes.values()], scenario.stack, config.mode, config.K)
     rows = {"learned": measure(learned, TIMING_REPEATS)}
     # The least effort that takes at least as long, so that the solver is never short of time.
     effort = LEAST_EFFORT

@@ -6,7 +6,7 @@ from pathlib import Path
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.output import report
 from simtorch.experiments.run import finish
-from simtorch.runs import reuse
+from simtorch.runs import reuse, summary
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.shards import all_shards
 
@@ -18,6 +18,8 @@ def merge(paths: Sequence[Path], out: Path) -> None:
         reuse.set_aside_stale(target, reuse.stored_code(shards[0]))
         reuse.announce(target, target.finished)
         if not target.finished:
-            target.join(shards, identity["config"]["schemes"])
-            finish(target, identity, {})
+            schemes = identity["config"]["schemes"]
+            target.join(shards, schemes)
+            engines = summary.engines([shard.results() for shard in shards], schemes)
+            finish(target, identity, {"engines": engines})
     report.show(target)

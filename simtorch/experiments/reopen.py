@@ -28,7 +28,8 @@ from simtorch.runs.identity import flattened
 from simtorch.runs.shards import shard_range
 from simtorch.runs.writing import copy_file
 
-OWN_KEYS = ("schemes", "solvers", "errors", "device", "chunk_size", "run")  # not taken from the run
+# These are not taken from the run.
+OWN_KEYS = ("schemes", "solvers", "errors", "device", "engine", "chunk_size", "run")
 OUR_TARGETS = {
     f"{module.__name__}.{name}"
     for module in (channels, nn)

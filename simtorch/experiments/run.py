@@ -52,10 +52,12 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
             missing = {
                 name: each for name, each in to_solve.items() if not folder.has_solution(name)
             }
-            warm_up(missing.values(), config.mode, config.K)
+            warm_up(missing.values(), scenario.stack, config.mode, config.K)
             solve(scenario, folder, missing)
-            extras = {}
+            engines = {name: each.engine(scenario.stack) for name, each in to_solve.items()}
+            extras: dict[str, Any] = {"engines": engines}
             if stored:
+                engines |= summary.engines([stored.results], taken)
                 stored.copy(taken, folder)
                 extras["robustness"] = robustness(scenario, folder)
             finish(folder, identity, extras)

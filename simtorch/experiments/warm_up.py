@@ -7,16 +7,18 @@ from functools import cache
 import torch
 
 from simtorch.nn import SIMStack
+from simtorch.nn.optics import Optics
 from simtorch.power import max_min_power_gp, min_zeta_power_gp
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import solve
 from simtorch.solvers.scheme import Scheme
 
 
-def warm_up(schemes: Iterable[Scheme], mode: str, users: int) -> None:
+def warm_up(schemes: Iterable[Scheme], stack: SIMStack, mode: str, users: int) -> None:
     """Otherwise the scheme that comes first would seem several times slower than it is."""
     for scheme in schemes:
-        _optimizers()
+        if Optics(stack).obstacle or not scheme.kernel:  # asking loads the kernels
+            _optimizers()
         if scheme.uses_gp:
             _power_layer(mode, users)
 
@@ -24,7 +26,7 @@ def warm_up(schemes: Iterable[Scheme], mode: str, users: int) -> None:
 @cache
 def _optimizers() -> None:
     with warnings.catch_warnings(action="ignore"):
-        solve(SIMStack(2, 4, 2), 1e-4 * torch.eye(2, 4), effort=LEAST_EFFORT)
+        solve(SIMStack(2, 4, 2, engine="torch"), 1e-4 * torch.eye(2, 4), effort=LEAST_EFFORT)
 
 
 @cache

@@ -10,13 +10,9 @@ from torch import Tensor, nn
 
 from simtorch.errors import check_choice, check_memory
 from simtorch.nn.constant import Constant
-from simtorch.nn.quadrants import quadrant_blocks, write_quadrants
 from simtorch.physics.geometry import Shape
 
-# Measured crossovers: from these sizes on, each method beats the one before.
-QUADRANTS_FROM_ELEMENTS = 64
-FFT_FROM_ELEMENTS = 900
-FFT_ATOMS_IN_CACHE = 2**15
+FFT_FROM_ELEMENTS = 900  # the measured crossover
 LANCZOS_STEPS = 120
 
 
@@ -36,14 +32,10 @@ class GridConvolution(nn.Module):
             large = math.prod(source) * math.prod(target) >= FFT_FROM_ELEMENTS**2
             method = "fft" if large else "dense"
         self.kernel, self.source, self.target, self.method = kernel, source, target, method
-        self.blocks: Constant | None = None
         if method == "dense":
             size_bytes = 100 * math.prod(source) * math.prod(target)
             check_memory(size_bytes, "Dense propagation", "Use propagation=auto.")
-            self.operator = Constant(matrix := self.matrix().T)
-            mirrored = source == target and all(kernel.equal(kernel.flip(axis)) for axis in (0, 1))
-            if mirrored and len(matrix) >= QUADRANTS_FROM_ELEMENTS and min(source) > 3:
-                self.blocks = Constant(quadrant_blocks(matrix, source))
+            self.operator = Constant(self.matrix().T)
         else:
             padded = [next_fast_len(size, real=True) for size in kernel.shape]
             self.operator = Constant(torch.fft.fft2(kernel, s=padded).T)
@@ -61,18 +53,6 @@ class GridConvolution(nn.Module):
         spectrum = torch.fft.fft(along_x.mT, n=operator.shape[1])
         along_x = torch.fft.ifft(spectrum * operator)[..., top : top + height]
         return torch.fft.ifft(along_x.mT)[..., left : left + width].flatten(-2)
-
-    def write(self, field: Tensor, out: Tensor) -> None:
-        """``forward`` into ``out``, unseen by autograd; by quadrants if there are ``blocks``."""
-        if self.blocks is not None:
-            write_quadrants(field, self.blocks.value, out)
-        elif self.method == "dense":
-            torch.matmul(field, self.operator.value, out=out)
-        else:
-            count = max(1, FFT_ATOMS_IN_CACHE // field.shape[-1])
-            sources, targets = (whole.flatten(0, -2).split(count) for whole in (field, out))
-            for source, target in zip(sources, targets, strict=True):
-                target.copy_(self.forward(source))
 
     def matrix(self) -> Tensor:
         """``[M_target, M_source]``, written out in double precision."""

@@ -1,17 +1,24 @@
 """The inside of a stack, for the rest of the package. Users have the stack's own methods."""
 
+import copy
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
+from simtorch.nn import operator
+from simtorch.nn.engine import check_engine, obstacle
 from simtorch.nn.layer import is_diagonal, is_ideal
 from simtorch.nn.setting import copied, own_phase
 from simtorch.nn.stack import SIMStack
+
+if TYPE_CHECKING:
+    from simtorch.kernels.calls import Hardware
 
 PHASES_PROBED = 4096
 
@@ -46,6 +53,25 @@ class Optics:
     def is_diagonal(self) -> bool:
         """Whether each layer only multiplies by its response, as the methods on fields assume."""
         return all(map(is_diagonal, self.stack.layers))
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the compiled kernels do not serve the stack, or ``None`` if they do."""
+        return obstacle(self.stack)
+
+    def with_engine(self, engine: str | None) -> SIMStack:
+        """The same layers under that engine, or under the stack's own, if it can be had."""
+        stack = self.stack
+        if engine not in (None, stack.engine):
+            stack = copy.copy(stack)
+            stack.engine = engine
+        check_engine(stack)
+        return stack
+
+    def hardware(self, streams: int) -> "Hardware":
+        """The stack as the kernels take it, if there is no ``obstacle``."""
+        factors = operator.factors(self.stack._onward, self.stack.geometry.shapes[0])
+        return operator.hardware(self.feed(streams), *factors)
 
     def cast(self, values: Tensor) -> Tensor:
         """``values`` as complex numbers, in the stack's precision and on its device."""

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError, as_tensor, check_number, check_positive, per_item
-from simtorch.nn.cascade import can_tune, cascade
 from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.convolution import GridConvolution, spectral_norm
-from simtorch.nn.layer import MetasurfaceLayer, is_ideal
+from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch
+from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.operator import compiled_beams, plain_beams
 from simtorch.nn.setting import called_with
 from simtorch.physics import geometry as layout
 from simtorch.physics.diffraction import coefficients, feed_matrix, layer_kernel
@@ -46,11 +47,15 @@ class SIMStack(nn.Module):
         loss_db: Insertion loss of a layer: one number, or one for each layer.
         layer: Makes a layer from its number of atoms.
         propagation: ``dense``, ``fft``, or ``auto`` for the faster one. All are exact.
+        engine: ``auto`` for the compiled kernels wherever they apply, ``torch`` for never, or
+            ``compiled`` for an error if they do not. See docs/performance.md.
 
     Attributes:
         layers: The ``MetasurfaceLayer`` modules, from the antennas outwards.
         geometry: Where everything is.
     """
+
+    engine = "auto"  # for a stack that was pickled without one
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class SIMStack(nn.Module):
         loss_db: float | Sequence[float] = 0.0,
         layer: Callable[[int], nn.Module] = MetasurfaceLayer,
         propagation: str = "auto",
+        engine: str = "auto",
     ) -> None:
         super().__init__()
         self.geometry = geometry = Geometry(
@@ -100,6 +106,8 @@ class SIMStack(nn.Module):
                 self._hop_norms = [f * _hop_norm(geometry, a, b, gap) for a, b, gap, f in hops]
                 self._warn_if_active()
             self._place_constants(device, self._feed.pairs.dtype)
+        self.engine = engine
+        check_engine(self)
 
     def forward(self, signals: Tensor, phases: Tensor | None = None) -> Tensor:
         """The field ``[..., M]`` behind the last layer, for antenna signals ``[..., N]``.
@@ -109,7 +117,7 @@ class SIMStack(nn.Module):
         the largest, and a smaller layer takes the first entries of its row.
         """
         signals = self._checked_signals(signals)
-        if phases is None and self._tunable():
+        if phases is None and not need_for_modules(self):
             return signals @ self.beamformer().T
         return self.fields(signals, phases)[-1]
 
@@ -122,15 +130,15 @@ class SIMStack(nn.Module):
         if users is not None:
             feed = feed[self.geometry.central_antennas(users)]
         phases = self._checked_phases(phases)
-        if not self._tunable() or (phases is not None and phases.numel() == 0):
+        if need_for_modules(self) or (phases is not None and phases.numel() == 0):
             *_, field = self._walk(feed, None if phases is None else phases[..., None, :, :])
             return field.mT
         if phases is None:
             own = torch.stack([cast(Tensor, layer.phase) for layer in self.layers])
             phases = own.to(self._feed.pairs.dtype)
-        hops = cast(list[GridConvolution], list(self._onward))
-        field = cascade(phases.reshape(-1, *phases.shape[-2:]), feed, hops)
-        return field.permute(1, 2, 0).reshape(*phases.shape[:-2], *feed.T.shape)
+        if need_for_torch(self):
+            return plain_beams(phases, feed, self._onward)
+        return compiled_beams(phases, feed, self._onward, self.geometry.shapes[0])
 
     def fields(self, signals: Tensor, phases: Tensor | None = None) -> list[Tensor]:
         """The field ``[..., M_l]`` just behind each layer, for antenna signals ``[..., N]``."""
@@ -159,14 +167,6 @@ class SIMStack(nn.Module):
                 matrix = coefficients(points[block] - plane[:, None], self.geometry)
                 result[..., block] = source @ matrix.to(source)
         return result
-
-    def _tunable(self) -> bool:
-        """Whether the tuned pass applies: ideal layers of one shape, and nobody watching."""
-        layers = list(self.layers)
-        if len(layers) != len(self.geometry.shapes):
-            raise InputError("Layers can be replaced, but not added or removed. Make a new stack.")
-        alike = len(set(self.geometry.shapes)) == 1
-        return can_tune([*layers, *self._onward]) and alike and all(map(is_ideal, layers))
 
     def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
         """The plain pass, which calls every module and leaves the rest to autograd."""

@@ -101,6 +101,7 @@ class RunFolder:
         with self.reading("results.json"):
             for section in ("config", "schemes", "bounds", "references"):
                 results[section].keys()
+            results.get("engines", {}).keys()
             for key in ("mode", "L", "M", "K", "realizations"):
                 results["config"][key]
             for figures in results["schemes"].values():

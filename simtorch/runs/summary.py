@@ -1,7 +1,9 @@
 """From a folder's solutions to the figures in results.json."""
 
 import platform
-from importlib.metadata import version
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import torch
@@ -14,7 +16,7 @@ from simtorch.runs.spending import spending
 from simtorch.solvers.solution import Status
 from simtorch.solvers.statistical.problem import confidence
 
-LIBRARIES = ("torch", "numpy", "scipy", "cvxpy", "cvxpylayers", "hydra-core")
+LIBRARIES = ("torch", "numba", "numpy", "scipy", "cvxpy", "cvxpylayers", "hydra-core")
 POLICY_FIGURES = ("min_rate_ci95", "upper_bound", "outage_probability", "outage_rate")
 
 
@@ -40,10 +42,22 @@ def summarize(folder: RunFolder, config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def engines(runs: Sequence[dict[str, Any]], schemes: Iterable[str]) -> dict[str, str]:
+    """What solved each scheme in those results. Before there was a choice, it was torch."""
+    notes = [run.get("engines", {}) for run in runs]
+    return {
+        name: "; ".join(dict.fromkeys(str(each.get(name, "torch")) for each in notes))
+        for name in schemes
+    }
+
+
 def versions() -> dict[str, str]:
     """Of simtorch and of what its results depend on."""
-    ours = {"simtorch": simtorch.__version__, "python": platform.python_version()}
-    return ours | {name: version(name) for name in LIBRARIES}
+    found = {"simtorch": simtorch.__version__, "python": platform.python_version()}
+    for name in LIBRARIES:
+        with suppress(PackageNotFoundError):  # a run can do without Numba
+            found[name] = version(name)
+    return found
 
 
 def _scheme(folder: RunFolder, name: str, mode: str) -> dict[str, Any]:

@@ -12,10 +12,11 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.channels.seeding import undisturbed
 from simtorch.errors import InputError, check_integer, check_number, per_item
+from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits, quantize
 from simtorch.nn.stack import SIMStack
 from simtorch.search import given
-from simtorch.search.course import minimize, starting_phases
+from simtorch.search.course import engine_note, minimize, starting_phases
 from simtorch.search.objective import Variables
 from simtorch.search.plan import PLAN, Budget
 from simtorch.search.record import Status
@@ -38,6 +39,7 @@ class Optimum:
         history: ``loss`` and ``step``, both ``[B, T]``. Until the phases reach the grid, it is
             the loss of continuous ones.
         bits: The phases' resolution, or ``None`` if they are continuous.
+        engine: Which one made the pass through the stacks, and why.
     """
 
     phases: Any = field(repr=False)
@@ -46,6 +48,7 @@ class Optimum:
     variables: dict[str, Tensor] = field(repr=False)
     history: dict[str, Tensor] = field(repr=False)
     bits: int | None
+    engine: str = field(default="torch", repr=False)
 
 
 @torch.inference_mode(False)
@@ -62,6 +65,7 @@ def optimize(
     warm_start: Any = None,
     seed: int = 0,
     chunk_size: int | None = None,
+    engine: str | None = None,
 ) -> Optimum:
     """Minimises any differentiable loss of the beamformers, for B problems side by side.
 
@@ -83,12 +87,14 @@ def optimize(
             new result is no worse than these on its grid.
         seed: Picks the random starts.
         chunk_size: Problems worked on at once. The default keeps the working memory small.
+        engine: For the pass through the stacks, as in ``solve``. The loss and its steps are torch's.
 
     Returns:
         Each problem's best ``phases``, ``variables`` and ``loss``, its ``status``, and a
         ``history``. One whose loss or gradient is NaN is marked ``Status.FAILED``, alone.
     """
-    view, count = Beams(given.stacks(stack)), check_integer("problems", problems)
+    stacks = [Optics(each).with_engine(engine) for each in given.stacks(stack)]
+    view, count = Beams(stacks), check_integer("problems", problems)
     budget, bits = Budget(effort=effort, starts=starts), check_bits(bits)
     initial = given.variables(variables, warm_start, count, view)
     warm = given.warm_start(warm_start, count, view)
@@ -139,6 +145,7 @@ def _optimum(loss: UserLoss, parts: list[Any], bits: int | None) -> Optimum:
         variables=loss.as_given(_joined([part.variables for part in found])),
         history=_joined([part.history for part in found]),
         bits=bits,
+        engine="; ".join(dict.fromkeys(engine_note(each, False) for each in loss.view.stacks)),
     )
 
 

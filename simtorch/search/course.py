@@ -8,12 +8,16 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, as_tensor
-from simtorch.search.grid import anneal, freeze
+from simtorch.nn.optics import Optics
+from simtorch.nn.quantizer import quantize
+from simtorch.nn.stack import SIMStack
+from simtorch.search import landing
+from simtorch.search.compiled import CompiledSearch
 from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import Budget, Plan, is_coarse
 from simtorch.search.record import Progress
+from simtorch.search.reference import TorchSearch
 from simtorch.search.size import check_working_memory
-from simtorch.search.state import Search
 from simtorch.search.views import View
 
 WARM_HEADROOM = 0.3  # much noise would wash out what a warm start knows
@@ -39,7 +43,8 @@ def minimize(
 ) -> Found:
     """Follows the plan for the problems of ``draws``. A warm start is never made worse."""
     view, atoms = objective.view, sum(objective.view.sizes)
-    plan, cold = plan.sized(budget, atoms), budget.warm_start is None
+    compiled = objective.kernel is not None and not view.optics.obstacle
+    plan, cold = plan.sized(budget, atoms, compiled), budget.warm_start is None
     check_working_memory(view.sizes, view.most_streams, len(draws) * plan.starts, view.optics.dtype)
     phases = starting_phases(view, draws, plan.starts)
     headroom = objective.headroom_db(phases[:, 0]).nan_to_num(0, 0, 0)
@@ -48,12 +53,16 @@ def minimize(
         phases[:, 0] = _checked_warm_start(budget.warm_start, phases[:, 0])
         headroom[:, 0] *= WARM_HEADROOM
 
-    noises, passes = plan.freezing(bits), plan.annealing(bits, atoms)
-    # Rounding acts as noise, so there is no use in digging nulls below it first.
-    floor = min(noises, default=0.0) * 0.9
-    stages = [stage for stage in plan.stages if stage.noise >= floor] or plan.stages[:1]
-    steps = sum(stage.steps for stage in stages) + len(noises) * plan.freeze_steps + len(passes)
-    search = Search(objective, phases, headroom, bits, steps, progress)
+    if bits is None:
+        land = landing.CONTINUOUS
+    elif objective.kernel and compiled:
+        land = landing.for_kernel(plan, bits, atoms, objective.kernel.needs_exact_prices)
+    else:
+        land = landing.for_torch(plan, bits, atoms)
+    stages = [stage for stage in plan.stages if stage.noise >= 0.9 * land.noise] or plan.stages[:1]
+    steps = sum(stage.steps for stage in stages) + len(land.freezing) * land.steps
+    kind = CompiledSearch if compiled else TorchSearch
+    search = kind(objective, phases, headroom, bits, steps + len(land.passes), progress)
     search.offer()
     if objective.warm_variables:
         search.offer_with(objective.warm_variables)
@@ -66,20 +75,34 @@ def minimize(
             starts = max(fewest, math.ceil(starts * stage.keep))
             search.prune(starts, stage.noise)
     if bits is not None:
-        freeze(search, noises, plan.freeze_steps)
-        anneal(search, passes, draws)
+        if noises := land.freezing:
+            # The shares shrink, because ever fewer phases are left to make up for each one's error.
+            free = [(1 - (index + 1) / (len(noises) + 1)) ** 2 for index in range(len(noises))]
+            frozen = [round(phases[0, 0].numel() * (1 - share)) for share in free]
+            search.freeze(list(zip(frozen, noises, strict=True)), land.steps)
+        search.phases = quantize(search.phases, bits)
+        search.offer()
+        search.anneal(land.passes, draws)
+        search.offer()
         if objective.variables:
             search.return_to_best()
-            search.descend(plan.freeze_steps, 0.0, free=torch.zeros_like(search.phases))
-    search.finish()
-    return Found(search.phases, search.variables, search.settled, search.trace.history())
+            search.descend(plan.freeze_steps, 0.0, hold_phases=True)
+    history = search.finish()
+    return Found(search.phases, search.variables, search.settled, history)
+
+
+def engine_note(stack: SIMStack, has_kernel: bool) -> str:
+    """Which engine works on that stack, and why not a quicker one."""
+    if obstacle := Optics(stack).obstacle:
+        return f"torch, since {obstacle}"
+    return "compiled" if has_kernel else "compiled pass only, since the rest has no kernel"
 
 
 def starting_phases(view: View, draws: Draws, starts: int) -> Tensor:
     """``[B, S, L, M]``. Near zero a stack loses little power; later starts range wider."""
     shape = len(view.sizes), max(view.sizes)
     drawn = torch.stack([draws.phases(f"start {start}", *shape) for start in range(starts)], dim=1)
-    spreads = torch.tensor([0.15, 0.3, 1.0, 1.0]).repeat(starts)[:starts, None, None]
+    spreads = torch.tensor([0.05, 0.3, 1.0, 1.0]).repeat(starts)[:starts, None, None]
     return ((drawn - math.pi) * spreads).to(view.optics.device, view.optics.dtype)
 
 

@@ -2,12 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from simtorch.search.views import View
 
 Variables = dict[str, Tensor]
+
+
+class Kernel(NamedTuple):
+    """A loss on ``Fields`` that ``kernels.goals`` has too, with its weight for each receiver."""
+
+    name: str
+    weights: np.ndarray
+
+    @property
+    def needs_exact_prices(self) -> bool:
+        """Whether annealing has to work out the loss for each trial: a precoder follows it."""
+        return self.name == "precoded_max_min"
 
 
 @dataclass(frozen=True)
@@ -25,6 +39,7 @@ class Objective:
         headroom_db: From the phases ``[B, L, M]`` that the search starts at, to the decibels
             ``[B]`` by which it raises the noise at first.
         warm_variables: Those that go with a warm start's phases, if the search starts from others.
+        kernel: The same loss compiled, up to a constant, which is used where the stack allows.
     """
 
     view: View
@@ -33,6 +48,7 @@ class Objective:
     variables: Variables = field(default_factory=dict)
     headroom_db: Callable[[Tensor], Tensor] = lambda phases: phases.new_zeros(len(phases))
     warm_variables: Variables | None = None
+    kernel: Kernel | None = None
 
 
 def picked(variables: Variables, rows: Tensor | slice) -> Variables:

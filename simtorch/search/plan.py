@@ -11,10 +11,8 @@ from simtorch.errors import check_integer, check_number
 
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
+KERNEL_STEPS = 0.78
 COARSE_UP_TO_BITS = 5
-FINE_GRID_ROUNDS = 1 / 3  # a fine grid needs only this share of the rounds
-TEMPERATURES = (2.3, 0.6)  # over the number of atoms
-ONE_BIT_WARMTH = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,43 +76,24 @@ class Plan:
     anneal_passes: int = 100
     greedy_passes: int = 4
 
-    def sized(self, budget: Budget, atoms: int) -> "Plan":
-        """For that budget, and stacks of so many atoms in all."""
+    def sized(self, budget: Budget, atoms: int, compiled: bool) -> "Plan":
+        """For that budget, stacks of so many atoms in all, and that engine."""
         usual = min(16, max(self.starts, self.atoms_in_all_starts // atoms))
         effort, usual = budget.effort, usual if budget.warm_start is None else 1
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
+        # The kernel's steps go further. A small stack, whose steps are cheap, keeps them all.
+        steps = longer * (np.interp(atoms, (216, 288), (1, KERNEL_STEPS)) if compiled else 1)
         return replace(
             self,
-            stages=[replace(stage, steps=math.ceil(stage.steps * longer)) for stage in self.stages],
+            stages=[replace(stage, steps=math.ceil(stage.steps * steps)) for stage in self.stages],
             starts=budget.starts or starts,
             freeze_rounds=round(self.freeze_rounds * math.sqrt(longer)),
             freeze_steps=math.ceil(self.freeze_steps * math.sqrt(longer)),
             anneal_passes=round(self.anneal_passes * min(effort, math.sqrt(effort))),
             greedy_passes=math.ceil(self.greedy_passes * math.sqrt(longer)),
         )
-
-    def freezing(self, bits: int | None) -> list[float]:
-        """The noise of each round."""
-        if bits is None:
-            return []
-        if is_coarse(bits):
-            return [self._noise_at(bits)] * self.freeze_rounds
-        rounds = round(self.freeze_rounds * FINE_GRID_ROUNDS)
-        return list(np.linspace(self._noise_at(bits), 0, rounds).tolist())
-
-    def annealing(self, bits: int | None, atoms: int) -> list[tuple[float, float]]:
-        """The temperature and the noise of each pass."""
-        if bits is None:
-            return []
-        noise, passes = self._noise_at(bits), self.anneal_passes if is_coarse(bits) else 0
-        heat = np.geomspace(*TEMPERATURES, passes) * (ONE_BIT_WARMTH if bits == 1 else 1) / atoms
-        falling = np.linspace(noise, -noise / 8, passes).clip(0)
-        return [*zip(heat.tolist(), falling.tolist(), strict=True), *[(0, 0)] * self.greedy_passes]
-
-    def _noise_at(self, bits: int) -> float:
-        return self.grid_noise * max(0.1, 1 - 0.18 * (bits - 1))
 
 
 def is_coarse(bits: int | None) -> bool:

@@ -1,22 +1,22 @@
-"""The state of a search over phases and other variables, and its continuous steps."""
+"""The state of a search over phases and other variables, whichever engine takes its steps."""
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from simtorch.channels.draws import Draws
 from simtorch.nn.quantizer import quantize
-from simtorch.optim import BatchedLBFGS
 from simtorch.search.objective import Objective, Variables, picked
 from simtorch.search.record import Progress, Trace
 
-TOLERANCE = 1e-6
-HISTORY_SIZE = 4  # twice as many pairs gain less than the steps that their time would buy
 POINTS_IN_HISTORY = 40
 
 
-class Search:
+class Search(ABC):
     """S starts for each of B problems, side by side as n = B S rows.
 
     Steps are taken at a ``noise`` between 0, the true noise, and 1, which raises it by the whole
@@ -58,58 +58,46 @@ class Search:
         self.best_phases = quantize(phases[:, 0], bits)
 
         self.trace = Trace(self.count)
-        self._step, self._planned_steps, self._progress = 0, planned_steps, progress
-        self._interval = max(10, planned_steps // POINTS_IN_HISTORY)
-        self._record()
+        self.step, self._planned_steps, self._progress = 0, planned_steps, progress
+        self.interval = max(10, planned_steps // POINTS_IN_HISTORY)
+        self.record()
 
     def surroundings(self, noise: float) -> Tensor:
         """Every row's, at that noise: see ``View``."""
         return self.objective.view.surroundings(self.problems, noise * self.headroom_db)
 
+    @abstractmethod
+    def loss(self, phases: Tensor, noise: float = 0.0) -> Tensor:
+        """``[n]``, for those phases and the present variables."""
+
+    @abstractmethod
     def descend(
-        self, steps: int, noise: float, free: Tensor | None = None, hold_variables: bool = False
+        self, steps: int, noise: float, hold_variables: bool = False, hold_phases: bool = False
     ) -> None:
-        """L-BFGS on the variables, and the phases that are ``free [n, L, M]``, by default all."""
-        view, surroundings, start = self.objective.view, self.surroundings(noise), self.phases
-        # Atoms that matter less get longer steps. The full correction, a power of -1/2, overshoots.
-        reach = (view.leverage(start, surroundings) + 0.02) ** -0.25
-        reach = reach if free is None else reach * free
-        shift = torch.zeros_like(start, requires_grad=True)
-        moving = {} if hold_variables else self.variables
-        moving = {name: values.clone().requires_grad_() for name, values in moving.items()}
+        """L-BFGS on what is not held."""
 
-        def loss(rows: Tensor, shifts: Tensor, *trials: Tensor) -> Tensor:
-            some = rows if len(rows) < len(start) else slice(None)
-            seen = view.seen(torch.addcmul(start[some], reach[some], shifts), surroundings[some])
-            variables = dict(zip(moving, trials, strict=True)) or picked(self.variables, some)
-            return self.objective.loss(*seen, self.problems[some], variables)
+    @abstractmethod
+    def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
+        """Each round fixes the phases nearest to the grid, and re-optimises the rest.
 
-        def update() -> None:
-            self.phases = start + reach * shift.detach()
-            self.variables |= {name: values.detach().clone() for name, values in moving.items()}
+        A round is how many are frozen by then, and its noise.
+        """
 
-        optimizer = BatchedLBFGS([shift, *moving.values()], 1.0, HISTORY_SIZE, TOLERANCE)
-        for step in range(steps):
-            if step == 0 or optimizer.active.any():
-                optimizer.step(loss)
-            self.tick(update)
-        update()
-        if free is None:
-            self.settled = ~optimizer.active
+    @abstractmethod
+    def anneal(self, passes: np.ndarray, draws: Draws) -> None:
+        """Moves single atoms from level to level, by a schedule of ``landing``."""
+
+    @abstractmethod
+    def record(self) -> None:
+        """Adds the present point to the history."""
 
     def prune(self, starts: int, noise: float) -> None:
         """Keeps each problem's best ``starts``, as judged at that noise."""
         if starts * self.count < len(self.problems):
-            rows = self._ranked(self.loss(self.phases, noise))[:, :starts].flatten()
+            rows = self.ranked(self.loss(self.phases, noise))[:, :starts].flatten()
             self.phases, self.variables = self.phases[rows], picked(self.variables, rows)
             self.headroom_db, self.problems = self.headroom_db[rows], self.problems[rows]
             self.settled = self.settled[rows]
-
-    @torch.no_grad()
-    def loss(self, phases: Tensor, noise: float = 0.0) -> Tensor:
-        """``[n]``, for those phases and the present variables."""
-        seen = self.objective.view.seen(phases, self.surroundings(noise))
-        return self.objective.loss(*seen, self.problems, self.variables)
 
     def offer(self, phases: Tensor | None = None, loss: Tensor | None = None) -> None:
         """Keeps the present point, quantised, where it is the best so far.
@@ -118,7 +106,7 @@ class Search:
         """
         phases = quantize(self.phases, self.bits) if phases is None else phases
         loss = self.loss(phases) if loss is None else loss
-        rows = self._ranked(loss)[:, 0]
+        rows = self.ranked(loss)[:, 0]
         better = (loss[rows] < self.best_loss).nonzero()[:, 0]
         rows = rows[better]
         self.best_loss[better], self.best_phases[better] = loss[rows].double(), phases[rows]
@@ -138,32 +126,23 @@ class Search:
         self.phases = self.best_phases.clone()
         self.variables = {name: values.clone() for name, values in self.best_variables.items()}
 
-    def tick(self, update: Callable[[], None] = lambda: None) -> None:
-        """Counts a step. If it goes into the history, ``update`` is called first."""
-        self._step += 1
-        if self._step % self._interval == 0:
-            update()
-            self._record()
-            self._progress(min(1.0, self._step / self._planned_steps))
+    def report(self, step: float) -> None:
+        """Tells the progress, at so many steps."""
+        self._progress(min(1.0, step / self._planned_steps))
 
-    def finish(self) -> None:
-        """Moves to the best point, where the history ends."""
+    def finish(self) -> dict[str, Tensor]:
+        """Moves to the best point, and returns the history, which ends there."""
         self.offer()
         self.return_to_best()
-        self._step += 1
-        self._record()
+        self.step += 1
+        self.record()
+        return self.history()
 
-    @torch.no_grad()
-    def _record(self) -> None:
-        objective = self.objective
-        seen = objective.view.seen(self.phases, self.surroundings(0.0))
-        rows: Tensor | slice = slice(None)
-        if len(self.problems) > self.count:
-            rows = self._ranked(objective.loss(*seen, self.problems, self.variables))[:, 0]
-        best = *(part[rows] for part in seen), self.problems[rows], picked(self.variables, rows)
-        self.trace.record(self._step, None, **objective.curves(*best))
+    def history(self) -> dict[str, Tensor]:
+        """The curves until now."""
+        return self.trace.history()
 
-    def _ranked(self, loss: Tensor) -> Tensor:
+    def ranked(self, loss: Tensor) -> Tensor:
         """``[B, S]``, each problem's rows from the best to the worst. NaN sorts last."""
         order = loss.view(self.count, -1).argsort(dim=1, stable=True)
         return order + order.shape[1] * torch.arange(self.count, device=loss.device)[:, None]

@@ -1,6 +1,8 @@
 """The two calls that solve without Hydra."""
 
+import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,8 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError, check_integer
+from simtorch.nn.engine import ENGINES
+from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 from simtorch.search.course import warm_phases
 from simtorch.search.size import default_chunk_size
@@ -40,6 +44,7 @@ def solve(
     gain_dbi: float = 5.0,
     seed: int = 0,
     chunk_size: int | None = None,
+    engine: str | None = None,
     **options: Any,
 ) -> Solution:
     """Phases and powers for each of a batch of known channels.
@@ -54,12 +59,14 @@ def solve(
         gain_dbi: The antenna gain, which multiplies the transmitted power.
         seed: Picks the random starts, and seeds the global generators for a scheme of your own.
         chunk_size: Realisations solved at once. The default keeps the working memory small.
+        engine: ``auto``, ``compiled`` or ``torch``. The default is the stack's, and so ``auto``.
         **options: The scheme's own, such as ``effort``, ``precoder``, ``rate`` or ``warm_start``.
 
     Returns:
         A solution with the channels' batch shape. A realisation that is not finite is marked
         ``Status.FAILED`` and leaves the others alone.
     """
+    stack, options = _with_engine(stack, engine, scheme, options)
     method = make_scheme("instantaneous", scheme, options)
     link = Link(power_dbm, noise_dbm, gain_dbi)
     channels = given_channels(stack, channels)
@@ -84,7 +91,7 @@ def solve(
         parts.append(solve_chunk(stack, flat[span], method, link, bits, draws))
     solution = _mapped(parts, lambda values: torch.cat(values).reshape(batch + values[0].shape[1:]))
     remark_on_status(solution.status)
-    return solution
+    return replace(solution, engine=method.engine(stack))
 
 
 @torch.inference_mode(False)
@@ -102,6 +109,7 @@ def solve_statistical(
     samples: int = Scoring.samples,
     target_rate: float = Scoring.target_rate,
     outage_level: float = Scoring.outage_level,
+    engine: str | None = None,
     **options: Any,
 ) -> Solution:
     """One fixed policy for all fading. Arguments that are not listed are as in ``solve``.
@@ -120,6 +128,7 @@ def solve_statistical(
     Returns:
         A solution without batch axes.
     """
+    stack, options = _with_engine(stack, engine, scheme, options)
     method = make_scheme("statistical", scheme, options)
     link, scoring = (
         Link(power_dbm, noise_dbm, gain_dbi),
@@ -127,7 +136,19 @@ def solve_statistical(
     )
     problem = statistical_problem(stack, channels, users, link, bits, seed, scoring)
     method.check(Job(stack, problem.users))
-    return _mapped([run_scheme(method, problem)], lambda values: values[0][0])
+    solution = _mapped([run_scheme(method, problem)], lambda values: values[0][0])
+    return replace(solution, engine=method.engine(stack))
+
+
+def _with_engine(
+    stack: SIMStack, engine: str | None, scheme: Any, options: dict[str, Any]
+) -> tuple[SIMStack, dict[str, Any]]:
+    """A user's scheme that takes an option of that name gets it, and may have its own values."""
+    if engine is not None and callable(scheme):
+        with suppress(TypeError):
+            inspect.signature(scheme).bind_partial(engine=engine)
+            options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
+    return Optics(stack).with_engine(engine), options
 
 
 def _flat_warm_start(

@@ -15,6 +15,7 @@ from simtorch.solvers.scheme import Job
 from simtorch.solvers.system import Goal, System, positive_per_user
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20
+FOR_CURVES = 10  # squarings
 
 
 class MaxMin(Goal):
@@ -37,6 +38,9 @@ class MaxMin(Goal):
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         return self.powers(gains)
 
+    def quick_shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        return self.powers(gains, FOR_CURVES)
+
     def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         if final:
             return best_beams(received, self.powers, FINAL_ROUNDS)
@@ -52,6 +56,12 @@ class Joint(System):
     """
 
     weights: Sequence[float] | Tensor | None = None
+
+    @property
+    def kernel(self) -> str | None:
+        if self.user_power_dbm is not None:
+            return None
+        return "precoded_max_min" if self.precoder else "max_min"
 
     def check(self, job: Job) -> None:
         super().check(job)

@@ -33,6 +33,7 @@ class Solution:
         bound: ``[...]``, a minimum rate that this system cannot pass, if ``digital_bound`` at
             ``power_dbm`` is none for it: with a precoder, or with ``user_power_dbm``.
         bits_per_joule: ``[...]``, from ``energy_efficiency``.
+        engine: Which one found it, ``compiled`` or ``torch``, and then why not a quicker one.
     """
 
     phases: Tensor = field(repr=False)
@@ -48,6 +49,7 @@ class Solution:
     uplink: bool = field(default=False, repr=False)
     bound: Tensor | None = field(default=None, repr=False)
     bits_per_joule: Tensor | None = field(default=None, repr=False)
+    engine: str = field(default="torch", repr=False)
 
     def arrays(self) -> dict[str, Tensor]:
         """Its tensors by name, each with the batch axes first. The history is not among them."""

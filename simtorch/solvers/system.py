@@ -16,7 +16,7 @@ from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.nn.optics import Optics
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
-from simtorch.search.objective import Objective, Variables
+from simtorch.search.objective import Kernel, Objective, Variables
 from simtorch.search.views import Fields, Gains
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job, Searching
@@ -30,6 +30,7 @@ class Goal(ABC):
 
     Attributes:
         variables: Where those that it has beside the phases start, each ``[B, ...]``.
+        weights: ``[K]``, if the users do not all count alike.
         warm_variables: Those of an earlier solution that is the warm start.
         spent_db: ``[B]``, the part of the budget that it starts with.
         has_duality: Whether its loss is the same in both directions. Both then search on the
@@ -37,6 +38,7 @@ class Goal(ABC):
     """
 
     variables: Variables
+    weights: Tensor | None = None
     warm_variables: Variables | None = None
     spent_db: Tensor | float = 0.0
     has_duality = False
@@ -52,6 +54,10 @@ class Goal(ABC):
     @abstractmethod
     def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         """The precoder ``[n, N, K]`` for H V ``[n, K, N]``; unless ``final``, a quick one."""
+
+    def quick_shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        """``shares``, exact enough for the history."""
+        return self.shares(gains, rows, variables)
 
     def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         """Its own curves for the history, from the rates and the powers."""
@@ -113,13 +119,14 @@ class System(Searching):
 
         def curves(seen: Tensor, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
             own = gains(self.uplink, seen, rows, variables)
-            shares = goal.shares(own, rows, variables)
+            shares = goal.quick_shares(own, rows, variables)
             achieved = rates(own.to(shares), shares, 1.0)
             common = {"min_rate": achieved.amin(-1), "rates": achieved}
             return goal.curves(achieved, shares, rows) | common
 
         streams = self.streams(Job(problem.stack, problem.users))
         searched = partial(gains, self.uplink and not goal.has_duality)
+        weights = torch.ones(problem.users) if goal.weights is None else goal.weights
         objective = Objective(
             (Fields if self.precoder else Gains)(problem.stack, streams, problem.working_channels),
             lambda seen, *point: goal.loss(searched(seen, *point), *point),
@@ -127,6 +134,7 @@ class System(Searching):
             goal.variables,
             lambda phases: (problem.headroom_db(phases) + goal.spent_db).clamp(min=0),
             goal.warm_variables,
+            Kernel(self.kernel, weights.double().numpy(force=True)) if self.kernel else None,
         )
         found = self.search(problem, objective)
         best: dict[str, Any] = {"rows": everyone, "variables": found.variables}

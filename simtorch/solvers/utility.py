@@ -104,6 +104,11 @@ class SumRate(System):
 
     plan = HOLDING_VARIABLES
 
+    @property
+    def kernel(self) -> str | None:
+        plain = type(self) is SumRate and not self.precoder and not self.uplink
+        return "sum_rate" if plain else None
+
     def goal(self, problem: Problem, limit: Limit) -> Goal:
         return Utility(self, problem, limit, lambda achieved, _: achieved.sum(-1), False)
 

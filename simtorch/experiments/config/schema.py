@@ -89,13 +89,14 @@ class Config:
     seed: int = 0
     device: str = "cpu"
     precision: str = "single"
-    threads: int | None = None  # one for M below 100, and otherwise this job's share of the cores
+    engine: str = "auto"
+    threads: int | None = None  # this job's share of the cores
     chunk_size: int | None = None
     shards: int = 1
     shard: int = 0
     run: str | None = None  # a run folder whose solutions evaluate.py takes
 
-    hardware: Keys = field(default_factory=lambda: keywords(SIMStack, "layer"))
+    hardware: Keys = field(default_factory=lambda: keywords(SIMStack, "layer", "engine"))
     channel: Keys = field(default_factory=FILE_KEYS.copy)  # and those of a file in conf/channel
     atom: Keys = field(default_factory=dict)  # those of a file in conf/atom
     solvers: Keys = field(default_factory=_solvers)

@@ -42,6 +42,8 @@ def show(folder: RunFolder) -> None:
         parts += [_spending(results), textwrap.fill(SPENDING, 96)]
     if "robustness" in results:
         parts.append(_robustness(results))
+    if "engines" in results:
+        parts.append(_engines(results["engines"]))
     plot = folder.path / "comparison.png"
     parts.append(locations(folder.path, {"Plot": plot} if plot.exists() else {}))
     print("\n" + "\n\n".join(parts), flush=True)
@@ -74,6 +76,12 @@ def baseline_rows(rates: dict[str, float]) -> list[list[str]]:
     if own:
         notes["digital"] = "upper bound without a precoder, at power_dbm"
     return [[name, number(rates[name]), note] for name, note in notes.items() if name in rates]
+
+
+def _engines(notes: dict[str, str]) -> str:
+    schemes = {note: [name for name in notes if notes[name] == note] for note in notes.values()}
+    lines = (f"Engine of {', '.join(names)}: {note}." for note, names in schemes.items())
+    return "\n".join(textwrap.fill(line, 96) for line in lines)
 
 
 def _digital_note(mode: str) -> str:

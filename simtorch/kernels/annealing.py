@@ -1,0 +1,211 @@
+"""Simulated annealing on the grid, with a Metropolis trial for every atom in every pass.
+
+Moving one atom adds a term of rank one to H V, so a trial takes no pass through the stack. Passes
+go inwards and outwards in turn, and each finds the fields ahead of it as the last one left them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simtorch.kernels.cascade import Cascade, cross, receive, respond
+from simtorch.kernels.elementary import intensity, on_grid, phasor, read, read_complex, write
+from simtorch.kernels.goals import COSTS, Goal, evaluate
+from simtorch.kernels.lanes import Lanes, anywhere, double, exp, floor, pair, single, take, where
+from simtorch.kernels.objective import loss_at
+from simtorch.kernels.storage import COMPLEX, DOUBLE, REAL, compiled, inlined, zeros
+from simtorch.kernels.threads import DONE, STOP
+
+MODULUS, MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's generator, exact in doubles
+ACCEPTANCE, NOISE, EXACT = range(3)  # the columns of a schedule
+LEAST_ADJUSTMENT = 0.03  # of the temperature's logarithm, in a pass that accepts nothing
+
+
+class Walk(NamedTuple):
+    """Where the annealing is.
+
+    Attributes:
+        received: ``[K, S]``, H V at ``point``.
+        costs: ``[K, K + 1]``, the goal's, with their diagonal moved to the last column.
+    """
+
+    point: Lanes
+    best: Lanes
+    received: Lanes
+    costs: Lanes
+    seed: Lanes
+
+
+class Layer(NamedTuple):
+    """The one that is being visited, and the fields on its two sides."""
+
+    phases: Lanes
+    response: Lanes
+    arriving: Lanes
+    behind: Lanes
+
+
+def walk_for(size: int, users: int, streams: int) -> Walk:
+    """For points of that size."""
+    received, costs = zeros(COMPLEX, users, streams), zeros(REAL, users, users + 1)
+    return Walk(*zeros(REAL, 2, size), received, costs, zeros(DOUBLE, 1))
+
+
+def anneal(
+    stack: Cascade,
+    goal: Goal,
+    channels: Lanes,
+    walk: Walk,
+    receivers: np.ndarray,
+    points: np.ndarray,
+    headroom: np.ndarray,
+    luck: np.ndarray,
+    snapshots: np.ndarray,
+    marks: np.ndarray,
+    passes: np.ndarray,
+    spacing: float,
+    control: np.ndarray,
+    first: int,
+) -> None:
+    """Like ``descend``, but what it keeps at each of ``marks`` is its best point until then."""
+    read_complex(receivers, first, channels[len(stack.hops)])
+    read(points, first, walk.point)
+    read(points, first, walk.best)
+    walk.seed[0] = floor(take(luck, first, 0) * (MODULUS - 1)) + 1
+    atoms, true_noise, mark = stack.responses.size, double(1), 0
+    least = loss_at(stack, goal, channels, true_noise, walk.point)
+    temperature = single(0.1 * spacing**2 / atoms)  # too cold, so that no start is melted unasked
+    for index in range(len(passes)):
+        if control[STOP]:
+            return
+        if index % 16 == 15:  # rounding errors add up
+            for i in range(atoms):
+                walk.point[i] = on_grid(walk.point[i], spacing)
+            respond(stack, walk.point)
+        noise = exp(passes[index, NOISE] * take(headroom, first, 0))
+        wanted, outwards, exact = passes[index, ACCEPTANCE] * atoms, index % 2, passes[index, EXACT]
+        heat = temperature if wanted else single(0)
+        moves = _pass(stack, goal, channels, walk, outwards, exact, heat, noise, spacing)
+        if wanted:
+            lack = where(moves < 3 * wanted, 1 - moves / wanted, -2)
+            temperature *= exp(max(LEAST_ADJUSTMENT, 2 / (index + 4)) * lack)
+        loss = _loss(goal, walk.received, true_noise, walk.point[atoms:])
+        if anywhere(loss < least):
+            for i in range(atoms):
+                walk.best[i] = where(loss < least, walk.point[i], walk.best[i])
+            least = where(loss < least, loss, least)
+        control[DONE] += 1
+        if index + 1 == marks[mark]:
+            write(snapshots[mark], first, walk.best)
+            mark += 1
+
+
+@inlined
+def _pass(
+    stack: Cascade,
+    goal: Goal,
+    channels: Lanes,
+    walk: Walk,
+    outwards: int,
+    exact: float,
+    temperature: Lanes,
+    noise: Lanes,
+    spacing: float,
+) -> Lanes:
+    """How many moves it made. Unless ``exact``, prices follow the costs on entering each layer."""
+    (layers, atoms), fields = stack.responses.shape, stack.arriving
+    variables, moves = walk.point[layers * atoms :], single(0)
+    for visit in range(layers):
+        at = visit if outwards else layers - 1 - visit
+        layer = Layer(walk.point[at * atoms :], stack.responses[at], fields[at], channels[at])
+        if not visit:
+            receive(layer.response, layer.arriving, layer.behind, walk.received)
+        elif outwards:
+            cross(stack, at - 1, at - 1, fields[at - 1], fields[at])
+        else:
+            cross(stack, at + 1, at, channels[at + 1], channels[at])
+        loss = _loss(goal, walk.received, noise, variables)
+        if exact:
+            moves += _visit(
+                walk, layer, temperature, spacing, single(0), (goal, noise, variables, loss)
+            )
+        else:
+            for k in range(len(walk.costs)):
+                for j in range(len(walk.costs)):
+                    walk.costs[k, j] = goal.real[COSTS, k, j]
+                walk.costs[k, -1], walk.costs[k, k] = walk.costs[k, k], 0
+            price = _price(walk, layer, 0, 0 * layer.response[0])
+            moves += _visit(walk, layer, temperature, spacing, price, None)
+    return moves
+
+
+@compiled
+def _visit(
+    walk: Walk, layer: Layer, temperature: Lanes, spacing: float, price: Lanes, exact: Lanes
+) -> Lanes:
+    """Tries one level up or down for each atom, and counts the moves."""
+    turn, coldness, moves = phasor(single(spacing)), 1 / (16 * temperature + 1e-20), single(0)
+    for m in range(len(layer.response)):
+        luck, response = _uniform(walk.seed), layer.response[m]
+        sign = where(luck < 0.5, 1, -1)
+        change = response * pair(turn.real - 1, sign * turn.imag)
+        if exact is None:
+            new = _price(walk, layer, m, change)
+        else:
+            goal, noise, variables, before = exact
+            _moved(walk.received, layer, m, change, goal.received)
+            new = single(evaluate(goal, noise, variables) - before)
+        accepted = _is_accepted((new - price) * coldness, abs(2 * luck - 1))
+        if anywhere(accepted):
+            price, change = where(accepted, new, price), where(accepted, change, 0)
+            _moved(walk.received, layer, m, change, walk.received)
+            layer.response[m] += change
+            layer.phases[m] += where(accepted, sign * spacing, 0)
+            moves += where(accepted, 1, 0)
+    return moves
+
+
+@inlined
+def _moved(received: Lanes, layer: Layer, atom: int, change: Lanes, out: Lanes) -> None:
+    """H V once that atom's response has changed."""
+    for k in range(received.shape[0]):
+        heard = layer.behind[atom, k] * change
+        for s in range(received.shape[1]):
+            out[k, s] = received[k, s] + heard * layer.arriving[atom, s]
+
+
+@inlined
+def _price(walk: Walk, layer: Layer, atom: int, change: Lanes) -> Lanes:
+    """The goal's sum of costs after such a change."""
+    total, users, lit = single(0), len(walk.costs), layer.arriving[atom]
+    for k in range(users):
+        heard, received, costs = layer.behind[atom, k] * change, walk.received[k], walk.costs[k]
+        unwanted = costs[users]
+        for j in range(users):
+            unwanted += costs[j] * intensity(received[j] + heard * lit[j])
+        total += unwanted / (intensity(received[k] + heard * lit[k]) + 1e-37)
+    return total
+
+
+@inlined
+def _is_accepted(rise: Lanes, luck: Lanes) -> Lanes:
+    """With probability (1 + rise)^-16, which stands for exp(-16 rise). Never if it is NaN."""
+    odds = 1 + where(rise < 0, 0, rise)
+    for _ in range(4):
+        odds *= odds
+    return odds * luck < 1
+
+
+@inlined
+def _uniform(seed: Lanes) -> Lanes:
+    product = seed[0] * MULTIPLIER
+    seed[0] = product - floor(product * (1 / MODULUS)) * MODULUS
+    return single(seed[0] * (1 / MODULUS))
+
+
+@compiled
+def _loss(goal: Goal, received: Lanes, noise: Lanes, variables: Lanes) -> Lanes:
+    for k in range(received.shape[0]):
+        for s in range(received.shape[1]):
+            goal.received[k, s] = received[k, s]
+    return evaluate(goal, noise, variables)

@@ -1,0 +1,30 @@
+"""Whether the kernels can run here. Importing this does not load Numba, but asking does."""
+
+import warnings
+from functools import cache
+from threading import Lock
+
+_LOADING = Lock()
+
+
+def failure() -> str | None:
+    """Why they cannot, or ``None`` once they are compiled or loaded."""
+    with _LOADING:
+        return _load()
+
+
+@cache
+def _load() -> str | None:
+    try:
+        from simtorch.kernels import calls
+
+        calls.machine_code()
+    except Exception as error:  # Numba fails in many ways beside a NumPy that it does not know
+        cause = f"Numba is not usable ({str(error).strip().partition(chr(10))[0].rstrip('.')})"
+        warnings.warn(
+            f"{cause}, so simtorch uses its torch engine, which is about ten times slower. Run "
+            "pip install --upgrade numba, or choose engine=torch to do without it.",
+            stacklevel=1,
+        )
+        return cause
+    return None

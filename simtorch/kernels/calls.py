@@ -1,0 +1,278 @@
+"""The kernels' entry points. A kernel trusts its arguments, so every shape is checked here.
+
+There are n rows, L layers of M atoms, S streams and K users. A point ``[P]`` holds the phases, and
+then the goal's variables. ``headroom [n]`` is the natural logarithm of the most that the noise is
+raised by. A schedule says which share of that applies when, and ``marks`` after which of its steps
+the points are wanted. The last mark is its end.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from simtorch.kernels import annealing, cascade, descent, goals, lbfgs, objective
+from simtorch.kernels.compiler import Kernel, compile_all
+from simtorch.kernels.diffraction import BLOCKS, ROWS, STREAMS, mirror_images, real_blocks
+from simtorch.kernels.host import WIDTH
+from simtorch.kernels.storage import COMPLEX, REAL, zeros
+from simtorch.kernels.threads import DONE, count, share
+
+# In multiply-adds of whole vectors, of which a core does some billions a second.
+WORTH_A_THREAD, BETWEEN_INTERRUPTS = 3e6, 1e8
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """The fixed part of a stack. ``cascade.Cascade`` explains the arrays.
+
+    Attributes:
+        feed: ``[M, S]``, the field in front of the first layer.
+    """
+
+    feed: np.ndarray
+    blocks: np.ndarray
+    hops: np.ndarray
+    images: np.ndarray
+
+    def __post_init__(self) -> None:
+        (atoms, streams), m = self.feed.shape, len(self.images)
+        _checked(self.feed, np.complex64, atoms, max(1, streams))
+        _checked(self.blocks, np.float32, len(self.blocks), BLOCKS, math.ceil(m / ROWS), m * ROWS)
+        _checked(self.hops, np.uint32, len(self.hops))
+        _checked(self.images, np.uint32, m, 4)
+        if self.images.max() >= atoms or (self.hops >= len(self.blocks)).any():
+            raise ValueError("The hops and the mirror images must point at blocks and atoms.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """L and M."""
+        return len(self.hops) + 1, len(self.feed)
+
+    @property
+    def cost(self) -> int:
+        """Roughly the multiply-adds of a pass."""
+        (layers, atoms), streams = self.shape, max(self.feed.shape[1], STREAMS)
+        return layers * (BLOCKS * len(self.images) ** 2 + 32 * atoms) * streams
+
+    def room(self) -> tuple[cascade.Cascade, np.ndarray]:
+        """What one thread needs for a pass, with its point."""
+        stack = cascade.cascade_for(self.feed, self.blocks, self.hops, self.images)
+        return stack, zeros(REAL, math.prod(self.shape))
+
+
+def factorised(shape: tuple[int, int], matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``blocks`` and ``images`` for layers of that shape, and each distinct W ``[H, M, M]``."""
+    images, atoms = mirror_images(shape), math.prod(shape)
+    return real_blocks(
+        _checked(matrices, np.complex128, len(matrices), atoms, atoms), images
+    ), images
+
+
+def beams(hardware: Hardware, phases: np.ndarray, out: np.ndarray) -> None:
+    """Writes V into ``out [n, M, S]``, for ``phases [n, L, M]``."""
+    tables = (
+        _table(phases, np.float32, len(phases), *hardware.shape),
+        _table(out, np.complex64, len(phases), *hardware.feed.shape),
+    )
+    _over_rows(cascade.beams, hardware.room, tables, hardware.cost)
+
+
+def beams_gradient(
+    hardware: Hardware, phases: np.ndarray, upstream: np.ndarray, out: np.ndarray
+) -> None:
+    """Writes the phases' gradient into ``out``, from torch's gradient ``upstream`` of V."""
+    tables = (
+        _table(phases, np.float32, len(phases), *hardware.shape),
+        _table(upstream, np.complex64, len(phases), *hardware.feed.shape),
+        _table(out, np.float32, *phases.shape),
+    )
+    _over_rows(cascade.beams_gradient, hardware.room, tables, 2 * hardware.cost)
+
+
+@dataclass(frozen=True)
+class Search:
+    """A goal of that ``kind``, for the users whose channels are ``receivers [n, M, K]``."""
+
+    hardware: Hardware
+    kind: str
+    weights: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """P."""
+        variables = len(self.weights) if self.kind == "sum_rate" else 0
+        return math.prod(self.hardware.shape) + variables
+
+    def score(
+        self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray, gradient: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The losses ``[n]``, H V ``[n, K, S]``, and the gradients ``[n, P]`` or ``[n, 0]``."""
+        n = len(points)
+        received = np.empty((n, len(self.weights), self.hardware.feed.shape[1]), np.complex64)
+        losses, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
+        tables = (
+            *self._tables(receivers, points),
+            _table(noises, np.float64, n),
+            losses,
+            _table(received, np.complex64, *received.shape),
+            gradients,
+        )
+        room = partial(self._room, partial(zeros, REAL, self.size))
+        _over_rows(objective.score, room, tables, self.hardware.cost)
+        return losses[:, 0], received, gradients
+
+    def descend(
+        self,
+        receivers: np.ndarray,
+        points: np.ndarray,
+        headroom: np.ndarray,
+        rounds: Sequence[tuple[int, float, int, bool]],
+        spacing: float,
+        marks: Sequence[int],
+        progress: Callable[[float], None],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The points ``[marks, n, P]``, and which rows had not stopped by themselves at the end.
+
+        A round is its steps, its share of the headroom, how many phases are frozen by then, and
+        whether the variables are held.
+        """
+        schedule, running = np.array(rounds, descent.ROUND), np.empty((len(points), 1), np.float32)
+        if not (schedule["steps"] > 0).all():
+            raise ValueError("Every round needs a step.")
+        tables = (
+            *self._tables(receivers, points),
+            _table(headroom, np.float64, len(points)),
+            running,
+        )
+        course = schedule, spacing, marks, schedule["steps"].sum(), progress
+        own = partial(lbfgs.descent_for, self.size)
+        return self._follow(descent.descend, own, tables, *course), running[:, 0] > 0
+
+    def anneal(
+        self,
+        receivers: np.ndarray,
+        points: np.ndarray,
+        headroom: np.ndarray,
+        luck: np.ndarray,
+        passes: np.ndarray,
+        spacing: float,
+        marks: Sequence[int],
+        progress: Callable[[float], None],
+    ) -> np.ndarray:
+        """The best points ``[marks, n, P]`` so far. ``luck [n]`` is uniform in [0, 1).
+
+        A row of ``passes`` is the share of trials to accept, a share of the headroom, and 1 for
+        exact prices.
+        """
+        each = (_table(values, np.float64, len(points)) for values in (headroom, luck))
+        course = _checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
+        own = partial(annealing.walk_for, self.size, len(self.weights), self.hardware.feed.shape[1])
+        return self._follow(
+            annealing.anneal, own, (*self._tables(receivers, points), *each), *course
+        )
+
+    def _tables(self, receivers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = len(points), len(self.hardware.feed), len(self.weights)
+        return _table(receivers, np.complex64, *shape), _table(
+            points, np.float32, shape[0], self.size
+        )
+
+    def _room(self, own: Callable[[], Any]) -> tuple[Any, ...]:
+        users, streams, hardware = len(self.weights), self.hardware.feed.shape[1], self.hardware
+        kind = goals.KINDS.index(self.kind)
+        if not users or (users != streams and kind != goals.PRECODED_MAX_MIN):
+            raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
+        goal = goals.goal_for(kind, _checked(self.weights, np.float64, users), streams)
+        channels = zeros(COMPLEX, *hardware.shape, users)
+        return hardware.room()[0], goal, channels, own()
+
+    def _follow(
+        self,
+        kernel: Kernel,
+        own: Callable[[], Any],
+        tables: tuple[np.ndarray, ...],
+        schedule: np.ndarray,
+        spacing: float,
+        marks: Sequence[int],
+        steps: int,
+        progress: Callable[[float], None],
+    ) -> np.ndarray:
+        if not (marks and marks[-1] == steps and (np.diff([0, *marks]) > 0).all()):
+            raise ValueError(f"The marks must rise to the schedule's {steps} steps, got {marks}.")
+        code, firsts = machine_code()[kernel], range(0, len(tables[0]), WIDTH)
+        snapshots = np.empty((len(marks), *tables[1].shape), np.float32)
+        course = snapshots, np.array(marks, np.int64), schedule, float(spacing)
+
+        def work(tasks: Iterator[int], control: np.ndarray) -> None:
+            room = self._room(own)
+            for first in tasks:
+                code(*room, *tables, *course, control, first)
+
+        share(work, firsts, lambda done: progress(done / (steps * len(firsts))))
+        return snapshots
+
+
+@cache
+def machine_code() -> dict[Kernel, Kernel]:
+    """Of every kernel, compiled for arguments like those that the functions above pass."""
+    blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
+    hardware = Hardware(np.ones((1, 1), np.complex64), blocks, np.zeros(1, np.uint32), images)
+    search = Search(hardware, "max_min", np.ones(1))
+    *room, point = search._room(partial(zeros, REAL, 1))
+    single, double, rows = np.empty((1, 1), np.float32), np.empty((1, 1)), (0, 1)
+    course = single[None], np.empty(1, np.int64)
+    end = 1.0, np.empty(2 * DONE, np.int64), 0
+    return compile_all(
+        {
+            cascade.beams: (room[0], point, single, single, *rows),
+            cascade.beams_gradient: (room[0], point, single, single, single, *rows),
+            objective.score: (*room, point, single, single, double, double, single, single, *rows),
+            descent.descend: (
+                *(*room, lbfgs.descent_for(1), single, single, double, single),
+                *(*course, np.empty(1, descent.ROUND), *end),
+            ),
+            annealing.anneal: (
+                *(*room, annealing.walk_for(1, 1, 1), single, single, double, double),
+                *(*course, double, *end),
+            ),
+        }
+    )
+
+
+def _over_rows(
+    kernel: Kernel, room: Callable[[], tuple[Any, ...]], tables: tuple[np.ndarray, ...], cost: int
+) -> None:
+    """For kernels that spend little on each row: a short job stays on the calling thread."""
+    code, rows = machine_code()[kernel], len(tables[0])
+    vectors = math.ceil(rows / WIDTH)
+    threads = max(1, min(count(), int(vectors * cost / WORTH_A_THREAD)))
+    span = WIDTH * max(1, math.ceil(min(vectors / threads, BETWEEN_INTERRUPTS / cost)))
+
+    def work(tasks: Iterator[int], _: object = None) -> None:
+        own = room()
+        for start in tasks:
+            code(*own, *tables, start, min(rows, start + span))
+
+    if threads > 1:
+        share(work, range(0, rows, span))
+    else:
+        work(iter(range(0, rows, span)))
+
+
+def _table(array: np.ndarray, dtype: type, rows: int, *shape: int) -> np.ndarray:
+    """The same memory as ``[rows, columns]`` of real numbers."""
+    table = _checked(array, dtype, rows, *shape).reshape(rows, math.prod(shape))
+    return table.view(table.real.dtype)
+
+
+def _checked(array: np.ndarray, dtype: type, *shape: int) -> np.ndarray:
+    if (array.dtype, array.shape) != (dtype, shape) or not array.flags.c_contiguous:
+        raise ValueError(
+            f"A kernel needs a contiguous {np.dtype(dtype)} {list(shape)} here, got "
+            f"{array.dtype} {list(array.shape)} with strides {array.strides}."
+        )
+    return array

@@ -1,0 +1,149 @@
+"""The pass through a stack, and its adjoint.
+
+A field is ``[M, S]``, for S streams or receivers. A point holds the phases, layer after layer,
+and then any other variables. W is symmetric, so one hop serves both directions.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simtorch.kernels.diffraction import diffract, scratch_for
+from simtorch.kernels.elementary import (
+    conjugate,
+    phasor,
+    read,
+    read_complex,
+    wrapped,
+    write,
+    write_complex,
+)
+from simtorch.kernels.host import WIDTH
+from simtorch.kernels.lanes import Lanes
+from simtorch.kernels.storage import COMPLEX, compiled, zeros
+
+
+class Cascade(NamedTuple):
+    """A stack, and room for one vector of lanes in it.
+
+    Attributes:
+        blocks: The ``real_blocks`` of each distinct W.
+        hops: ``[L - 1]``, which of them each hop has.
+        images: The layers' ``mirror_images``.
+        responses: ``[L, M]``, what each atom multiplies by.
+        arriving: ``[L, M, S]``, the field in front of each layer. The first is the feed's.
+        behind: ``[M, S]``, where the adjoint travels.
+    """
+
+    blocks: np.ndarray
+    hops: np.ndarray
+    images: np.ndarray
+    scratch: Lanes
+    responses: Lanes
+    arriving: Lanes
+    behind: Lanes
+
+
+def cascade_for(
+    feed: np.ndarray, blocks: np.ndarray, hops: np.ndarray, images: np.ndarray
+) -> Cascade:
+    """With ``feed [M, S]`` in every lane."""
+    arriving = zeros(COMPLEX, len(hops) + 1, *feed.shape)
+    arriving[0]["real"], arriving[0]["imag"] = feed.real[..., None], feed.imag[..., None]
+    responses, behind = zeros(COMPLEX, *arriving.shape[:2]), zeros(COMPLEX, *feed.shape)
+    return Cascade(blocks, hops, images, scratch_for(images), responses, arriving, behind)
+
+
+@compiled
+def respond(stack: Cascade, point: Lanes) -> None:
+    """Sets the atoms to the point's phases."""
+    layers, atoms = stack.responses.shape
+    for layer in range(layers):
+        response = stack.responses[layer]
+        for m in range(atoms):  # as one loop, the steps would wait for each other
+            response[m] = wrapped(point[layer * atoms + m])
+        for m in range(atoms):
+            response[m] = phasor(response[m].real)
+
+
+@compiled
+def cross(stack: Cascade, layer: int, hop: int, field: Lanes, out: Lanes) -> None:
+    """Takes a field through that layer and then that hop: its own onwards, or the one before."""
+    blocks = stack.blocks[stack.hops[hop]]
+    diffract(blocks, stack.images, stack.scratch, stack.responses[layer], field, out, None, None)
+
+
+@compiled
+def forward(stack: Cascade, point: Lanes) -> None:
+    """Fills in ``responses`` and ``arriving``."""
+    respond(stack, point)
+    for layer in range(len(stack.hops)):
+        cross(stack, layer, layer, stack.arriving[layer], stack.arriving[layer + 1])
+
+
+@compiled
+def backward_fields(stack: Cascade, fields: Lanes) -> None:
+    """Fills in ``fields [L, M, R]``, the receivers' channels behind each layer, from the last."""
+    for layer in range(len(stack.hops), 0, -1):
+        cross(stack, layer, layer - 1, fields[layer], fields[layer - 1])
+
+
+@compiled
+def receive(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) -> None:
+    """``received [R, S]``, from any one layer's response and the fields on its two sides."""
+    for r in range(received.shape[0]):
+        for s in range(received.shape[1]):
+            total = response[0] * behind[0, r] * arriving[0, s]
+            for m in range(1, len(response)):
+                total += response[m] * behind[m, r] * arriving[m, s]
+            received[r, s] = total
+
+
+@compiled
+def adjoint(stack: Cascade, gradient: Lanes) -> None:
+    """After ``forward``, the gradient in the phases of Re sum(behind V), for a constant ``behind``."""
+    (layers, atoms, streams), behind = stack.arriving.shape, stack.behind
+    for i in range(layers * atoms):
+        gradient[i] = 0
+    for layer in range(layers - 1, 0, -1):
+        blocks, response = stack.blocks[stack.hops[layer - 1]], stack.responses[layer]
+        arriving, slopes = stack.arriving[layer], gradient[layer * atoms :]
+        diffract(blocks, stack.images, stack.scratch, response, behind, behind, arriving, slopes)
+    for m in range(atoms):
+        for s in range(streams):
+            gradient[m] -= (behind[m, s] * stack.responses[0, m] * stack.arriving[0, m, s]).imag
+
+
+def beams(
+    stack: Cascade, point: Lanes, phases: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    """V into those rows of ``out``, from the same rows of ``phases``."""
+    last = len(stack.hops)
+    for first in range(start, stop, WIDTH):
+        read(phases, first, point)
+        forward(stack, point)
+        for m in range(stack.behind.shape[0]):
+            for s in range(stack.behind.shape[1]):
+                stack.behind[m, s] = stack.responses[last, m] * stack.arriving[last, m, s]
+        write_complex(out, first, stack.behind)
+
+
+def beams_gradient(
+    stack: Cascade,
+    point: Lanes,
+    phases: np.ndarray,
+    upstream: np.ndarray,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """The gradient in the phases from torch's in V. Redoing the pass is as quick as storing it."""
+    for first in range(start, stop, WIDTH):
+        read(phases, first, point)
+        forward(stack, point)
+        read_complex(upstream, first, stack.behind)
+        for m in range(stack.behind.shape[0]):
+            for s in range(stack.behind.shape[1]):
+                stack.behind[m, s] = conjugate(stack.behind[m, s])
+        adjoint(stack, point)
+        write(out, first, point)

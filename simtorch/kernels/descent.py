@@ -1,0 +1,112 @@
+"""Rounds of L-BFGS, before each of which some phases may be frozen on the grid."""
+
+import numpy as np
+
+from simtorch.kernels import lbfgs
+from simtorch.kernels.cascade import Cascade, backward_fields
+from simtorch.kernels.elementary import intensity, on_grid, read, read_complex, reciprocal, write
+from simtorch.kernels.goals import Goal
+from simtorch.kernels.lanes import Lanes, anywhere, double, exp, put, single, sqrt, take, where
+from simtorch.kernels.objective import gradient_there, loss_at
+from simtorch.kernels.storage import compiled
+from simtorch.kernels.threads import DONE, STOP
+
+BISECTIONS = 24
+ROUND = np.dtype([("steps", int), ("noise", float), ("frozen", int), ("hold_variables", bool)])
+
+
+def descend(
+    stack: Cascade,
+    goal: Goal,
+    channels: Lanes,
+    descent: lbfgs.Descent,
+    receivers: np.ndarray,
+    points: np.ndarray,
+    headroom: np.ndarray,
+    running: np.ndarray,
+    snapshots: np.ndarray,
+    marks: np.ndarray,
+    rounds: np.ndarray,
+    spacing: float,
+    control: np.ndarray,
+    first: int,
+) -> None:
+    """Takes one vector of rows through the rounds, and keeps its point after each of ``marks``."""
+    read_complex(receivers, first, channels[len(stack.hops)])
+    read(points, first, descent.point)
+    atoms, done, mark = stack.responses.size, 0, 0
+    for i in range(atoms):
+        descent.reach[i] = 1
+    for each in rounds:
+        noise = exp(each.noise * take(headroom, first, 0))
+        if each.frozen:
+            _freeze(descent.point[:atoms], descent.reach, descent.trial, each.frozen, spacing)
+        loss = loss_at(stack, goal, channels, noise, descent.point)
+        gradient_there(stack, goal, channels, descent.new_gradient)
+        _precondition(stack, channels, descent)
+        for i in range(atoms, len(descent.reach)):
+            descent.reach[i] = 0 if each.hold_variables else 1
+        lbfgs.begin(descent)
+        for step in range(each.steps):
+            if control[STOP]:
+                return
+            if anywhere(lbfgs.is_running(descent)):
+                lbfgs.propose(descent, step, *stack.responses.shape)
+                new_loss = loss_at(stack, goal, channels, noise, descent.trial)
+                gradient_there(stack, goal, channels, descent.new_gradient)
+                accepted = lbfgs.conclude(descent, step, single(loss - new_loss))
+                loss = where(accepted, new_loss, loss)
+            done, control[DONE] = done + 1, control[DONE] + 1
+            if done == marks[mark]:
+                write(snapshots[mark], first, descent.point)
+                mark += 1
+    put(running, first, 0, where(lbfgs.is_running(descent), 1, 0))
+
+
+@compiled
+def _freeze(phases: Lanes, reach: Lanes, distance: Lanes, count: int, spacing: float) -> None:
+    """Rounds the ``count`` phases that are nearest to the grid, and takes away their reach."""
+    for i in range(len(phases)):
+        distance[i] = where(reach[i] > 0, abs(phases[i] - on_grid(phases[i], spacing)), 0)
+    limit, step = single(spacing), spacing / 2
+    for _ in range(BISECTIONS):  # lanes cannot sort, but they can count
+        within = single(0)
+        for i in range(len(phases)):
+            within += where(distance[i] <= limit - step, 1, 0)
+        limit, step = where(within >= count, limit - step, limit), step / 2
+    for i in range(len(phases)):
+        phases[i] = where(distance[i] <= limit, on_grid(phases[i], spacing), phases[i])
+        reach[i] = where(distance[i] <= limit, 0, reach[i])
+
+
+@compiled
+def _precondition(stack: Cascade, channels: Lanes, descent: lbfgs.Descent) -> None:
+    """Gives free atoms longer steps where they matter less, much as ``TorchSearch`` does."""
+    layers, atoms, _ = channels.shape
+    lit, heard, reach = descent.trial[:atoms], descent.direction[:atoms], descent.reach
+    backward_fields(stack, channels)
+    for layer in range(layers):
+        _profile(stack.arriving[layer], lit)
+        _profile(channels[layer], heard)
+        for m in range(atoms):
+            i = layer * atoms + m
+            reach[i] = where(reach[i] > 0, _three_eighths(1 / (lit[m] * heard[m] + 0.02)), 0)
+
+
+@compiled
+def _three_eighths(x: Lanes) -> Lanes:
+    return sqrt(sqrt(x * sqrt(x)))
+
+
+@compiled
+def _profile(fields: Lanes, out: Lanes) -> None:
+    """The power at each atom, with a mean of about 1, and the same say for every field."""
+    for m in range(len(out)):
+        out[m] = 0
+    for s in range(fields.shape[1]):
+        total = double(0)
+        for m in range(len(out)):
+            total += intensity(double(fields[m, s]))
+        scale = reciprocal(total) * (len(out) / fields.shape[1])
+        for m in range(len(out)):
+            out[m] += intensity(double(fields[m, s])) * scale

@@ -1,0 +1,122 @@
+"""The compiled pass as the operator ``simtorch::beams``, and the same pass in plain torch."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.nn.layer import phasor
+from simtorch.physics.geometry import Shape
+
+if TYPE_CHECKING:
+    from simtorch.kernels.calls import Hardware
+
+
+def plain_beams(phases: Tensor, feed: Tensor, hops: Iterable[Callable[[Tensor], Tensor]]) -> Tensor:
+    """V ``[..., M, S]`` of ideal layers, for ``phases [..., L, M]`` and ``feed [S, M]``."""
+    first, *later = phasor(phases)[..., None, :].unbind(-3)
+    field = feed * first
+    for hop, shift in zip(hops, later, strict=True):
+        field = hop(field) * shift
+    return field.mT
+
+
+def compiled_beams(phases: Tensor, feed: Tensor, hops: nn.ModuleList, shape: Shape) -> Tensor:
+    """The same, by the kernels."""
+    flat = phases.reshape(-1, *phases.shape[-2:])
+    beams = torch.ops.simtorch.beams.default(flat, feed, *factors(hops, shape))
+    return beams.view(*phases.shape[:-2], *beams.shape[1:])
+
+
+class Factors(NamedTuple):
+    """A stack's hops as the kernels take them, and each distinct W^T ``[H, M, M]`` as it is."""
+
+    blocks: Tensor
+    hops: Tensor
+    images: Tensor
+    matrices: Tensor
+
+
+_FACTORS: WeakKeyDictionary[nn.Module, Factors] = WeakKeyDictionary()
+
+
+@torch.inference_mode(False)
+def factors(hops: nn.ModuleList, shape: Shape) -> Factors:
+    """They are kept beside the stack, so that they never enter a pickle."""
+    if hops not in _FACTORS:
+        from simtorch.kernels.calls import factorised
+
+        distinct: Sequence[Any] = list(dict.fromkeys(hops))
+        empty = torch.empty(0, *[shape[0] * shape[1]] * 2, dtype=torch.complex128, device="cpu")
+        exact = torch.cat([empty, *(hop.matrix()[None] for hop in distinct)])
+        blocks, images = map(torch.from_numpy, factorised(shape, exact.numpy()))
+        order = torch.tensor(list(map(distinct.index, hops)), dtype=torch.uint32, device="cpu")
+        _FACTORS[hops] = Factors(blocks, order, images, exact.mT.to(torch.complex64))
+    return _FACTORS[hops]
+
+
+def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tensor) -> "Hardware":
+    """For ``feed [S, M]`` and ``Factors``."""
+    from simtorch.kernels.calls import Hardware
+
+    return Hardware(feed.numpy(force=True).T.copy(), blocks.numpy(), hops.numpy(), images.numpy())
+
+
+def _beams(phases: Tensor, *fixed: Tensor) -> Tensor:
+    from simtorch.kernels import calls
+
+    beams = _empty_beams(phases, *fixed)
+    calls.beams(hardware(*fixed), phases.contiguous().numpy(force=True), beams.numpy())
+    return beams
+
+
+def _empty_beams(phases: Tensor, feed: Tensor, *_: Tensor) -> Tensor:
+    return feed.new_empty(phases.shape[0], feed.shape[1], feed.shape[0])
+
+
+def _gradient(upstream: Tensor, phases: Tensor, *fixed: Tensor) -> Tensor:
+    from simtorch.kernels import calls
+
+    gradient = _empty_gradient(upstream, phases)
+    arrays = (tensor.contiguous().numpy(force=True) for tensor in (phases, upstream, gradient))
+    calls.beams_gradient(hardware(*fixed), *arrays)
+    return gradient
+
+
+def _empty_gradient(upstream: Tensor, phases: Tensor, *_: Tensor) -> Tensor:
+    return phases.new_empty(phases.shape)
+
+
+def _backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+    """Higher derivatives and batched backward passes go through the plain pass."""
+    phases, feed, *fixed = context.saved_tensors
+    higher_order, functorch = torch.is_grad_enabled(), torch._C._functorch
+    batched = functorch.is_legacy_batchedtensor(upstream) or functorch.is_batchedtensor(upstream)
+    if higher_order or batched:
+        parts = Factors(*fixed)
+        with torch.enable_grad():
+            hops = (parts.matrices[hop].__rmatmul__ for hop in parts.hops.tolist())
+            beams = plain_beams(phases, feed, hops)
+        (gradient,) = torch.autograd.grad(beams, phases, upstream, create_graph=higher_order)
+    else:
+        gradient = torch.ops.simtorch.beams_gradient.default(upstream, phases, feed, *fixed)
+    return gradient, *[None] * (1 + len(fixed))
+
+
+# Not custom_op, whose first call imports the whole of torch.compile.
+_LIBRARY = torch.library.Library("simtorch", "DEF")
+_INPUTS = ", ".join(f"Tensor {name}" for name in ("phases", "feed", *Factors._fields))
+_LIBRARY.define(f"beams({_INPUTS}) -> Tensor")
+_LIBRARY.define(f"beams_gradient(Tensor upstream, {_INPUTS}) -> Tensor")
+_LIBRARY.impl("beams", _beams, "CPU")
+_LIBRARY.impl("beams_gradient", _gradient, "CPU")
+_LIBRARY.impl("beams", _empty_beams, "Meta")
+_LIBRARY.impl("beams_gradient", _empty_gradient, "Meta")
+torch.library.register_autograd(
+    "simtorch::beams",
+    _backward,
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
+    lib=_LIBRARY,
+)

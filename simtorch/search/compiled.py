@@ -1,0 +1,128 @@
+"""The search's steps by the kernels, for the objectives that name one."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.channels.draws import Draws
+from simtorch.search.objective import Variables
+from simtorch.search.state import Search
+from simtorch.search.views import Fields
+
+if TYPE_CHECKING:
+    from simtorch.kernels import calls
+
+MOST_ENTRIES_WAITING = 2**17  # the history's curves cost less if worked out many at a time
+
+
+class CompiledSearch(Search):
+    """Python is entered once a stage. No sum of torch's, whose order follows the batch, is used."""
+
+    def loss(self, phases: Tensor, noise: float = 0.0) -> Tensor:
+        raised = np.array([math.exp(noise * each) for each in self._headroom().tolist()])
+        return torch.from_numpy(self._kernel.score(self._rows(), self._points(phases), raised)[0])
+
+    def descend(
+        self, steps: int, noise: float, hold_variables: bool = False, hold_phases: bool = False
+    ) -> None:
+        frozen = self.phases[0].numel() if hold_phases else 0
+        settled = self._descend([(steps, noise, frozen, hold_variables)])
+        if not hold_phases:
+            self.settled = settled
+
+    def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
+        self._descend([(steps, noise, frozen, False) for frozen, noise in rounds])
+
+    def anneal(self, passes: np.ndarray, draws: Draws) -> None:
+        luck = draws.uniform("anneal", len(self.problems) // self.count).flatten().numpy()
+        start = self._rows(), self._points(self.phases), self._headroom(), luck
+        self._adopt(self._kernel.anneal(*start, passes, *self._course(len(passes))), len(passes))
+
+    def record(self) -> None:
+        self._note(self.step, self._points(self.phases))
+
+    def history(self) -> dict[str, Tensor]:
+        self._flush()
+        return super().history()
+
+    @cached_property
+    def _kernel(self) -> "calls.Search":
+        from simtorch.kernels import calls
+
+        assert self.objective.kernel is not None
+        hardware = self._view.optics.hardware(self._view.streams)
+        return calls.Search(hardware, self.objective.kernel.name, self.objective.kernel.weights)
+
+    @property
+    def _view(self) -> Fields:
+        return cast(Fields, self.objective.view)
+
+    @cached_property
+    def _receivers(self) -> np.ndarray:
+        return self._view.receivers.mT.contiguous().numpy(force=True)
+
+    @cached_property
+    def _waiting(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
+        """Points of the history: the step, and each problem's H V and variables."""
+        return []
+
+    def _rows(self) -> np.ndarray:
+        return self._receivers[self.problems.numpy()]
+
+    def _headroom(self) -> np.ndarray:
+        return self.headroom_db.double().numpy() * (math.log(10) / 10)
+
+    def _points(self, phases: Tensor) -> np.ndarray:
+        return np.concatenate([phases.flatten(1).numpy(), *self.variables.values()], axis=1)
+
+    def _variables(self, columns: np.ndarray) -> Variables:
+        return {name: torch.from_numpy(columns.copy()) for name in self.variables}
+
+    def _descend(self, rounds: list[tuple[int, float, int, bool]]) -> Tensor:
+        """Returns the rows that stopped by themselves."""
+        steps = sum(each[0] for each in rounds)
+        start = self._rows(), self._points(self.phases), self._headroom()
+        snapshots, running = self._kernel.descend(*start, rounds, *self._course(steps))
+        self._adopt(snapshots, steps)
+        return torch.from_numpy(~running)
+
+    def _course(self, steps: int) -> tuple[float, list[int], Callable[[float], None]]:
+        """The grid's spacing, the marks and the progress, for so many steps from here."""
+        spacing = math.tau / 2 ** (self.bits or 0)
+        return spacing, self._marks(steps), lambda share: self.report(self.step + share * steps)
+
+    def _marks(self, steps: int) -> list[int]:
+        return [*range(self.interval - self.step % self.interval, steps, self.interval), steps]
+
+    def _adopt(self, snapshots: np.ndarray, steps: int) -> None:
+        for mark, points in zip(self._marks(steps), snapshots, strict=True):
+            if (self.step + mark) % self.interval == 0:
+                self._note(self.step + mark, points)
+        self.step += steps
+        phases, others = np.split(snapshots[-1], [self.phases[0].numel()], axis=1)
+        self.phases = torch.from_numpy(phases.copy()).view_as(self.phases)
+        self.variables = self._variables(others)
+
+    def _note(self, step: int, points: np.ndarray) -> None:
+        losses, received, _ = self._kernel.score(self._rows(), points, np.ones(len(points)))
+        best = self.ranked(torch.from_numpy(losses))[:, 0].numpy()
+        self._waiting.append((step, received[best], points[best, self.phases[0].numel() :]))
+        if len(self._waiting) * received[best].size > MOST_ENTRIES_WAITING:
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        steps, received, others = zip(*self._waiting, strict=True)
+        self._waiting.clear()
+        seen = self._view.observed(torch.from_numpy(np.concatenate(received)))
+        problems = torch.arange(self.count).repeat(len(steps))
+        curves = self.objective.curves(seen, problems, self._variables(np.concatenate(others)))
+        for index, step in enumerate(steps):
+            own = slice(index * self.count, (index + 1) * self.count)
+            self.trace.record(step, None, **{name: curve[own] for name, curve in curves.items()})
