@@ -48,7 +48,7 @@ class Layer(NamedTuple):
 def walk_for(size: int, users: int, streams: int) -> Walk:
     """For points of that size."""
     received, costs = zeros(COMPLEX, users, streams), zeros(REAL, users, users + 1)
-    return Walk(*zeros(REAL, 2, size), received, costs, zeros(DOUBLE, 1))
+    return Walk(zeros(REAL, size), zeros(REAL, size), received, costs, zeros(DOUBLE, 1))
 
 
 def anneal(

@@ -121,7 +121,7 @@ class Search:
             _table(received, np.complex64, *received.shape),
             gradients,
         )
-        room = partial(self._room, partial(zeros, REAL, self.size))
+        room = partial(self.room, partial(zeros, REAL, self.size))
         _over_rows(objective.score, room, tables, self.hardware.cost)
         return losses[:, 0], received, gradients
 
@@ -181,7 +181,8 @@ class Search:
             points, np.float32, shape[0], self.size
         )
 
-    def _room(self, own: Callable[[], Any]) -> tuple[Any, ...]:
+    def room(self, own: Callable[[], Any]) -> tuple[Any, ...]:
+        """What one thread needs: the stack, the goal, the channels, and the kernel's ``own``."""
         users, streams, hardware = len(self.weights), self.hardware.feed.shape[1], self.hardware
         kind = goals.KINDS.index(self.kind)
         if not users or (users != streams and kind != goals.PRECODED_MAX_MIN):
@@ -208,7 +209,7 @@ class Search:
         course = snapshots, np.array(marks, np.int64), schedule, float(spacing)
 
         def work(tasks: Iterator[int], control: np.ndarray) -> None:
-            room = self._room(own)
+            room = self.room(own)
             for first in tasks:
                 code(*room, *tables, *course, control, first)
 
@@ -222,7 +223,7 @@ def machine_code() -> dict[Kernel, Kernel]:
     blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
     hardware = Hardware(np.ones((1, 1), np.complex64), blocks, np.zeros(1, np.uint32), images)
     search = Search(hardware, "max_min", np.ones(1))
-    *room, point = search._room(partial(zeros, REAL, 1))
+    *room, point = search.room(partial(zeros, REAL, 1))
     single, double, rows = np.empty((1, 1), np.float32), np.empty((1, 1)), (0, 1)
     course = single[None], np.empty(1, np.int64)
     end = 1.0, np.empty(2 * DONE, np.int64), 0

@@ -101,7 +101,7 @@ def receive(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) ->
 
 @compiled
 def adjoint(stack: Cascade, gradient: Lanes) -> None:
-    """After ``forward``, the gradient in the phases of Re sum(behind V), for a constant ``behind``."""
+    """After ``forward``, the phases' gradient of Re sum(behind V), for a constant ``behind``."""
     (layers, atoms, streams), behind = stack.arriving.shape, stack.behind
     for i in range(layers * atoms):
         gradient[i] = 0

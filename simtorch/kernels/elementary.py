@@ -15,7 +15,7 @@ TURN = 201 / 2**5, 127 / 2**16, math.tau - 201 / 2**5 - 127 / 2**16
 def _in_squares(function: Callable[[np.ndarray], np.ndarray]) -> tuple[float, ...]:
     """An even function on [-pi, pi] as a polynomial in x^2, from its lowest power up."""
     fit = np.polynomial.Chebyshev.interpolate(lambda q: function(np.sqrt(q)), 6, [0, math.pi**2])
-    return tuple(fit.convert(kind=np.polynomial.Polynomial).coef.tolist())
+    return tuple(np.real(fit.convert(kind=np.polynomial.Polynomial).coef).tolist())
 
 
 SINE_OVER_X, COSINE = _in_squares(lambda x: np.sin(x) / x), _in_squares(np.cos)

@@ -47,8 +47,8 @@ SCALE, LENGTH, SLOPE, OVERLAP, SLOW_STEPS = range(5)
 
 def descent_for(size: int) -> Descent:
     """For points of that size."""
-    vectors, history = zeros(REAL, 6, size), zeros(REAL, 2, HISTORY_SIZE, size)
-    return Descent(*vectors, *history, zeros(REAL, 2, HISTORY_SIZE), zeros(REAL, 5))
+    shapes = *[(size,)] * 6, *[(HISTORY_SIZE, size)] * 2, (2, HISTORY_SIZE), (5,)
+    return Descent(*(zeros(REAL, *shape) for shape in shapes))
 
 
 @compiled
@@ -70,7 +70,7 @@ def is_running(descent: Descent) -> Lanes:
 
 @compiled
 def propose(descent: Descent, step: int, layers: int, atoms: int) -> None:
-    """Fills in ``trial``, by the two-loop recursion. Each sweep also finds the next one's factor."""
+    """Fills in ``trial``, by the two-loop recursion. Each sweep also finds the next factor."""
     moves, changes, gradient, trial = (
         descent.moves,
         descent.changes,

@@ -43,6 +43,8 @@ def share(
 
     ``report`` is told the steps done. If it raises, or Ctrl-C comes, the workers are stopped.
     """
+    if not tasks:
+        return
     controls, remaining = np.zeros((min(count(), len(tasks)), 2 * DONE), np.int64), iter(tasks)
     with ThreadPoolExecutor(len(controls)) as pool:
         try:

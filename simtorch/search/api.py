@@ -87,7 +87,7 @@ def optimize(
             new result is no worse than these on its grid.
         seed: Picks the random starts.
         chunk_size: Problems worked on at once. The default keeps the working memory small.
-        engine: For the pass through the stacks, as in ``solve``. The loss and its steps are torch's.
+        engine: For the pass through the stacks, as in ``solve``. The steps are torch's.
 
     Returns:
         Each problem's best ``phases``, ``variables`` and ``loss``, its ``status``, and a

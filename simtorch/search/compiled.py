@@ -10,22 +10,32 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
+from simtorch.nn.quantizer import quantize
 from simtorch.search.objective import Variables
+from simtorch.search.plan import is_coarse
 from simtorch.search.state import Search
 from simtorch.search.views import Fields
 
 if TYPE_CHECKING:
     from simtorch.kernels import calls
 
+NEGLIGIBLE = 0.01  # of the loss, which is a logarithm: about 0.01 bit/s/Hz
 MOST_ENTRIES_WAITING = 2**17  # the history's curves cost less if worked out many at a time
+ALL = slice(None)
+
+Rows = slice | np.ndarray
 
 
 class CompiledSearch(Search):
     """Python is entered once a stage. No sum of torch's, whose order follows the batch, is used."""
 
+    _unfinished: Rows = ALL
+
     def loss(self, phases: Tensor, noise: float = 0.0) -> Tensor:
         raised = np.array([math.exp(noise * each) for each in self._headroom().tolist()])
-        return torch.from_numpy(self._kernel.score(self._rows(), self._points(phases), raised)[0])
+        return torch.from_numpy(
+            self._kernel.score(self._channels(), self._points(phases), raised)[0]
+        )
 
     def descend(
         self, steps: int, noise: float, hold_variables: bool = False, hold_phases: bool = False
@@ -36,12 +46,18 @@ class CompiledSearch(Search):
             self.settled = settled
 
     def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
-        self._descend([(steps, noise, frozen, False) for frozen, noise in rounds])
+        """On a fine grid, rows that lose next to nothing by rounding are left as they are."""
+        if not is_coarse(self.bits):
+            cost = self.loss(quantize(self.phases, self.bits)) - self.loss(self.phases)
+            self._unfinished = (cost > NEGLIGIBLE).numpy()
+        schedule = [(steps, noise, frozen, False) for frozen, noise in rounds]
+        self._descend(schedule, self._unfinished)
 
     def anneal(self, passes: np.ndarray, draws: Draws) -> None:
         luck = draws.uniform("anneal", len(self.problems) // self.count).flatten().numpy()
-        start = self._rows(), self._points(self.phases), self._headroom(), luck
-        self._adopt(self._kernel.anneal(*start, passes, *self._course(len(passes))), len(passes))
+        rows, steps = self._unfinished, len(passes)
+        start = *self._start(rows), luck[rows]
+        self._adopt(self._kernel.anneal(*start, passes, *self._course(steps)), rows, steps)
 
     def record(self) -> None:
         self._note(self.step, self._points(self.phases))
@@ -71,7 +87,7 @@ class CompiledSearch(Search):
         """Points of the history: the step, and each problem's H V and variables."""
         return []
 
-    def _rows(self) -> np.ndarray:
+    def _channels(self) -> np.ndarray:
         return self._receivers[self.problems.numpy()]
 
     def _headroom(self) -> np.ndarray:
@@ -83,12 +99,14 @@ class CompiledSearch(Search):
     def _variables(self, columns: np.ndarray) -> Variables:
         return {name: torch.from_numpy(columns.copy()) for name in self.variables}
 
-    def _descend(self, rounds: list[tuple[int, float, int, bool]]) -> Tensor:
-        """Returns the rows that stopped by themselves."""
+    def _start(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._channels()[rows], self._points(self.phases)[rows], self._headroom()[rows]
+
+    def _descend(self, rounds: list[tuple[int, float, int, bool]], rows: Rows = ALL) -> Tensor:
+        """Returns which of those rows stopped by themselves."""
         steps = sum(each[0] for each in rounds)
-        start = self._rows(), self._points(self.phases), self._headroom()
-        snapshots, running = self._kernel.descend(*start, rounds, *self._course(steps))
-        self._adopt(snapshots, steps)
+        snapshots, running = self._kernel.descend(*self._start(rows), rounds, *self._course(steps))
+        self._adopt(snapshots, rows, steps)
         return torch.from_numpy(~running)
 
     def _course(self, steps: int) -> tuple[float, list[int], Callable[[float], None]]:
@@ -99,17 +117,19 @@ class CompiledSearch(Search):
     def _marks(self, steps: int) -> list[int]:
         return [*range(self.interval - self.step % self.interval, steps, self.interval), steps]
 
-    def _adopt(self, snapshots: np.ndarray, steps: int) -> None:
-        for mark, points in zip(self._marks(steps), snapshots, strict=True):
+    def _adopt(self, snapshots: np.ndarray, rows: Rows, steps: int) -> None:
+        points = self._points(self.phases)
+        for mark, snapshot in zip(self._marks(steps), snapshots, strict=True):
+            points[rows] = snapshot
             if (self.step + mark) % self.interval == 0:
                 self._note(self.step + mark, points)
         self.step += steps
-        phases, others = np.split(snapshots[-1], [self.phases[0].numel()], axis=1)
+        phases, others = np.split(points, [self.phases[0].numel()], axis=1)
         self.phases = torch.from_numpy(phases.copy()).view_as(self.phases)
         self.variables = self._variables(others)
 
     def _note(self, step: int, points: np.ndarray) -> None:
-        losses, received, _ = self._kernel.score(self._rows(), points, np.ones(len(points)))
+        losses, received, _ = self._kernel.score(self._channels(), points, np.ones(len(points)))
         best = self.ranked(torch.from_numpy(losses))[:, 0].numpy()
         self._waiting.append((step, received[best], points[best, self.phases[0].numel() :]))
         if len(self._waiting) * received[best].size > MOST_ENTRIES_WAITING:

@@ -55,12 +55,12 @@ def minimize(
 
     if bits is None:
         land = landing.CONTINUOUS
-    elif objective.kernel and compiled:
-        land = landing.for_kernel(plan, bits, atoms, objective.kernel.needs_exact_prices)
+    elif compiled:
+        land = landing.for_kernel(plan, bits, objective)
     else:
         land = landing.for_torch(plan, bits, atoms)
     stages = [stage for stage in plan.stages if stage.noise >= 0.9 * land.noise] or plan.stages[:1]
-    steps = sum(stage.steps for stage in stages) + len(land.freezing) * land.steps
+    steps = sum(stage.steps for stage in stages) + len(land.freezing) * plan.freeze_steps
     kind = CompiledSearch if compiled else TorchSearch
     search = kind(objective, phases, headroom, bits, steps + len(land.passes), progress)
     search.offer()
@@ -79,7 +79,7 @@ def minimize(
             # The shares shrink, because ever fewer phases are left to make up for each one's error.
             free = [(1 - (index + 1) / (len(noises) + 1)) ** 2 for index in range(len(noises))]
             frozen = [round(phases[0, 0].numel() * (1 - share)) for share in free]
-            search.freeze(list(zip(frozen, noises, strict=True)), land.steps)
+            search.freeze(list(zip(frozen, noises, strict=True)), plan.freeze_steps)
         search.phases = quantize(search.phases, bits)
         search.offer()
         search.anneal(land.passes, draws)
