@@ -22,6 +22,7 @@ DRAWABLE = (
     *("seconds", "failed", "outage_probability", "outage_rate"),
     *("spent_dbm", "unreachable", "bits_per_joule"),
 )
+NEWER = ("solvers.", "engine")  # keys that an older run may lack
 
 
 def gather(path: Path, figure: Figure) -> Path:
@@ -103,7 +104,7 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
     """Flat, with lists as text. The list of schemes is no setting, since each has its own rows."""
     flat = flattened({key: value for key, value in config.items() if key != "schemes"})
     usual = usual_values()
-    flat |= {key: setting(flat, key, usual) for key in usual if key.startswith("solvers.")}
+    flat |= {key: setting(flat, key, usual) for key in usual if key.startswith(NEWER)}
     return {
         key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
     }

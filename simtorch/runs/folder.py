@@ -16,6 +16,7 @@ import numpy as np
 
 from simtorch.errors import InputError
 from simtorch.physics.geometry import Shape, layer_shapes
+from simtorch.runs.history import mean_history
 from simtorch.runs.identity import Values, refuse_differences
 from simtorch.runs.writing import (
     Rows,
@@ -181,12 +182,8 @@ class RunFolder:
         bounds = {key: rows("bounds.npz", key) for key in first if all(key in o for o in others)}
         write_npz(self.path / "bounds.npz", bounds)
         for scheme in schemes:
-            histories = [part.history(scheme) for part in parts]
-            means = {
-                key: sum(n * own[key] for n, own in zip(counts, histories, strict=True)) / total
-                for key in histories[0].keys() - {"phase_map", "step"}
-            }
-            write_npz(self.path / "history" / f"{scheme}.npz", histories[0] | means)
+            history = mean_history([part.history(scheme) for part in parts], counts)
+            write_npz(self.path / "history" / f"{scheme}.npz", history)
             name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
             arrays: dict[str, Any] = {key: rows(name, key) for key in sample if sample[key].ndim}
             arrays["seconds"] = sum(

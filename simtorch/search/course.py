@@ -46,7 +46,7 @@ def minimize(
     compiled = objective.kernel is not None and not view.optics.obstacle
     plan, cold = plan.sized(budget, atoms, compiled), budget.warm_start is None
     check_working_memory(view.sizes, view.most_streams, len(draws) * plan.starts, view.optics.dtype)
-    phases = starting_phases(view, draws, plan.starts)
+    phases = starting_phases(view, draws, plan.starts, compiled)
     headroom = objective.headroom_db(phases[:, 0]).nan_to_num(0, 0, 0)
     headroom = headroom[:, None].repeat(1, plan.starts)
     if not cold:
@@ -98,11 +98,11 @@ def engine_note(stack: SIMStack, has_kernel: bool) -> str:
     return "compiled" if has_kernel else "compiled pass only, since the rest has no kernel"
 
 
-def starting_phases(view: View, draws: Draws, starts: int) -> Tensor:
+def starting_phases(view: View, draws: Draws, starts: int, compiled: bool = False) -> Tensor:
     """``[B, S, L, M]``. Near zero a stack loses little power; later starts range wider."""
     shape = len(view.sizes), max(view.sizes)
     drawn = torch.stack([draws.phases(f"start {start}", *shape) for start in range(starts)], dim=1)
-    spreads = torch.tensor([0.05, 0.3, 1.0, 1.0]).repeat(starts)[:starts, None, None]
+    spreads = torch.tensor([0.05 if compiled else 0.15, 0.3, 1, 1]).repeat(starts)[:starts, None, None]
     return ((drawn - math.pi) * spreads).to(view.optics.device, view.optics.dtype)
 
 

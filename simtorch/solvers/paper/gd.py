@@ -17,6 +17,8 @@ from simtorch.solvers.statistical.problem import StatisticalProblem
 # 100 ln(zeta) has the minima of zeta, and makes the first step too long rather than too short.
 LOG_ZETA_SCALE = 100.0
 TRUE_RATE_EVERY = 10
+# From exactly zero the phases would keep the stack's mirror symmetry, and end on a saddle.
+NUDGE = 1e-6
 
 
 class GpGd(Alternating):
@@ -37,7 +39,8 @@ class EqualRandomPolicy(Scheme):
 
 def _alternate(problem: StatisticalProblem, options: Alternating) -> Solution:
     steps, total = options.steps, options.rounds * options.steps
-    phases, trace = problem.zero_phases().requires_grad_(), Trace(1)
+    nudge = NUDGE * problem.draws.phases("nudge", *problem.zero_phases().shape[1:])
+    phases, trace = nudge.to(problem.zero_phases()).requires_grad_(), Trace(1)
 
     def covariances() -> Tensor:
         return problem.covariances(problem.stack.beamformer(phases, users=problem.users))
