@@ -1,5 +1,7 @@
 """The commands that take a Hydra config: train, evaluate and learn."""
 
+import atexit
+import gc
 import os
 import shlex
 import sys
@@ -67,6 +69,7 @@ def _learn(values: DictConfig) -> None:
 
 def _launch(task: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the message can be ours
+    atexit.register(gc.freeze)  # a last collection among torch's modules would take a second
     sys.argv[1:] = for_hydra(sys.argv[1:])
     with plain_errors(), hydra_setup.translated_errors():
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
+from simtorch.optim.base import Optimizer
 
 Closure = Callable[..., Tensor]
 
 
-class BatchedOptimizer(torch.optim.Optimizer):
+class BatchedOptimizer(Optimizer):
     """Base for optimizers whose parameters hold B independent problems along their first axis.
 
     ``step`` takes a closure that returns each problem's objective and does not call ``backward``.
@@ -107,7 +108,8 @@ class BatchedOptimizer(torch.optim.Optimizer):
         self, closure: Closure, rows: Tensor, point: Tensor
     ) -> tuple[Tensor, Tensor]:
         value, inputs = self._call(closure, rows, point, differentiate=True)
-        parts = torch.autograd.grad(value, inputs, torch.ones_like(value), materialize_grads=True)
+        with torch.enable_grad():
+            parts = torch.autograd.grad(value.sum(), inputs, materialize_grads=True)
         if takes_rows(closure):
             gradient = _joined([part.reshape(len(rows), -1) for part in parts])
         else:

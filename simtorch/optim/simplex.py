@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_positive
+from simtorch.optim.base import Optimizer
 from simtorch.optim.batched import Closure
 
 
@@ -21,7 +22,7 @@ def project_simplex(points: Tensor) -> Tensor:
     return (shifted - thresholds.amax(-1, keepdim=True)).clamp(min=0)
 
 
-class SimplexDescent(torch.optim.Optimizer):
+class SimplexDescent(Optimizer):
     """Minimises: x <- project_simplex(x - lr g). The last axis is the simplex.
 
     The other axes are independent problems. One whose gradient is not finite stays where it is.

@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import as_tensor
+from simtorch.kernels import threads
 from simtorch.metrics.instantaneous import sinr
 from simtorch.power.closed_form import coupling_matrix, max_min_power, min_zeta_power
 
 SHORTFALL = 1e-5
 NEGLIGIBLE = 1e-12
+MOST_THREADS = 4
 SOLVER_ARGS = {
     "solve_method": "Clarabel",
     "tol_gap_abs": 1e-11,
@@ -75,12 +77,11 @@ def _max_min_layer(users: int) -> Any:
     from cvxpylayers.torch import CvxpyLayer
 
     log_power, log_t, log_matrix = cp.Variable(users), cp.Variable(), cp.Parameter(users * users)
-    rows = (log_matrix[k * users : (k + 1) * users] for k in range(users))
-    constraints = [
-        cp.log_sum_exp(row + log_power) + log_t <= log_power[k] for k, row in enumerate(rows)
-    ]
+    terms = cp.reshape(log_matrix, (users, users), order="C") + log_power[None]
+    # One constraint for all users: CVXPY goes through K^4 columns for each that it is given.
+    constraint = cp.log_sum_exp(terms, axis=1) + log_t <= log_power
     # These constraints do not change with the powers' scale, so the budget only has to fix it.
-    problem = cp.Problem(cp.Maximize(log_t), [*constraints, cp.sum(log_power) == 0])
+    problem = cp.Problem(cp.Maximize(log_t), [constraint, cp.sum(log_power) == 0])
     return CvxpyLayer(problem, [log_matrix], [log_power])
 
 
@@ -99,8 +100,9 @@ def _solve(layer: Any, parameters: Tensor) -> Tensor:
     """The log powers. One bad member would fail a whole batch, so it is solved as zeros."""
     flat = parameters.reshape(-1, parameters.shape[-1]).cpu()
     flat = flat.where(flat.isfinite().all(-1, keepdim=True), 0)
-    # diffcp's threads only contend for the interpreter lock.
-    jobs = {"n_jobs_forward": 1} | ({"n_jobs_backward": 1} if flat.requires_grad else {})
+    # Clarabel alone releases the interpreter's lock, so more threads would only wait for that.
+    jobs = {"n_jobs_forward": min(threads.count(), MOST_THREADS, max(1, len(flat)))}
+    jobs |= {"n_jobs_backward": 1} if flat.requires_grad else {}
     (log_power,) = layer(flat, solver_args=SOLVER_ARGS | jobs)
     return log_power.to(parameters.device).view(*parameters.shape[:-1], -1)
 

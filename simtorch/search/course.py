@@ -102,7 +102,9 @@ def starting_phases(view: View, draws: Draws, starts: int, compiled: bool = Fals
     """``[B, S, L, M]``. Near zero a stack loses little power; later starts range wider."""
     shape = len(view.sizes), max(view.sizes)
     drawn = torch.stack([draws.phases(f"start {start}", *shape) for start in range(starts)], dim=1)
-    spreads = torch.tensor([0.05 if compiled else 0.15, 0.3, 1, 1]).repeat(starts)[:starts, None, None]
+    spreads = torch.tensor([0.05 if compiled else 0.15, 0.3, 1, 1]).repeat(starts)[
+        :starts, None, None
+    ]
     return ((drawn - math.pi) * spreads).to(view.optics.device, view.optics.dtype)
 
 
