@@ -93,24 +93,25 @@ class LineSearchAscent(BatchedOptimizer):
         rounding, tiny = torch.finfo(point.dtype).eps * before.abs(), torch.finfo(point.dtype).tiny
         after, moved = before.clone(), torch.zeros_like(before, dtype=torch.bool)
         pending = (norm + before).isfinite().nonzero()[:, 0]
-        count = 1
+        tried, count = 0, 1
         while len(pending):
             # Few problems backtrack at a time, so several of their next sizes share one call.
-            powers = torch.arange(count + 1, device=point.device)
-            sizes = step_size[rows[pending], None] * options["shrink"] ** powers.to(point.dtype)
-            trials = torch.addcmul(
-                point[pending, None], sizes[:, :-1, None], gradient[pending, None]
-            )
-            owners = rows[pending].repeat_interleave(count)
-            values = self._value(closure, owners, trials.flatten(0, 1)).view(-1, count)
-            promised = sizes[:, :-1] * norm[pending, None] * norm[pending, None]
+            # Neither a size nor the choice among them depends on how many do.
+            factors = point.new_tensor([options["shrink"] ** (tried + i) for i in range(count)])
+            owners, slopes = rows[pending], norm[pending, None]
+            sizes = step_size[owners, None] * factors
+            trials = point[pending, None] + sizes[..., None] * gradient[pending, None]
+            values = self._value(closure, owners.repeat_interleave(count), trials.flatten(0, 1))
+            values, promised = values.view(-1, count), sizes * slopes * slopes
             enough = values >= before[pending, None] + options["slope"] * promised
-            good, first = (enough & values.isfinite()).max(1)
-            step_size[rows[pending]] = sizes.gather(1, first.where(good, count)[:, None])[:, 0]
-            done, first = pending[good], first[good]
-            point[done], after[done], moved[done] = trials[good, first], values[good, first], True
-            resolvable = (promised[:, -1] > rounding[pending]) & (sizes[:, -1] > tiny)
-            pending = pending[~good & resolvable]
+            enough &= values.isfinite()
+            resolvable = (promised > rounding[pending, None]) & (sizes > tiny)
+            ended, last = (enough | ~resolvable).max(1)
+            step_size[owners[ended]] = sizes[ended, last[ended]]
+            good = enough.gather(1, last[:, None])[:, 0].nonzero()[:, 0]
+            done, last = pending[good], last[good]
+            point[done], after[done], moved[done] = trials[good, last], values[good, last], True
+            pending, tried = pending[~ended], tried + count
             if takes_rows(closure) and len(pending):
                 count = min(
                     MOST_SIZES_AT_ONCE, max(1, ENTRIES_AT_ONCE // point[0].numel() // len(pending))

@@ -1,5 +1,6 @@
 """Constants, and conversions between fields, powers and decibels."""
 
+import torch
 from torch import Tensor
 
 SPEED_OF_LIGHT = 3e8  # m/s, rounded as in the paper
@@ -17,4 +18,8 @@ def watts(power_dbm: float) -> float:
 
 def intensity(field: Tensor) -> Tensor:
     """|field|^2, with a gradient that is finite at 0."""
-    return (field * field.conj()).real
+    if not field.is_complex():
+        return field.square()
+    # A complex product would round an entry differently according to its place in the batch.
+    real, imag = torch.view_as_real(field.resolve_conj()).square().unbind(-1)
+    return real + imag
