@@ -11,3 +11,9 @@ CHANNELS = Rayleigh().sample(SIMStack(2, 4).geometry, 2, 6, seed=5).numpy()  # t
 def scenario(layers, elements, users, count, antennas=None, **options):
     stack = SIMStack(layers, elements, antennas or users, **options).double()
     return stack, Rayleigh().sample(stack.geometry, users, count, seed=0, dtype=torch.cdouble)
+
+
+def compiled_scenario(*arguments, **options):
+    """In single precision, which the kernels serve."""
+    stack, channels = scenario(*arguments, **options)
+    return stack.float(), channels

@@ -1,4 +1,4 @@
-"""The hand-written adjoint: right, and no loss of anything that autograd offers."""
+"""The torch path's gradients: right, and no loss of anything that autograd offers."""
 
 import sys
 
@@ -16,7 +16,7 @@ from simtorch.nn import FormulaLayer
 STACKS = {
     "one layer": {"layers": 1, "elements": 4},
     "dense": {"layers": 3, "elements": 9},
-    "quadrants": {"layers": 2, "shape": (8, 9)},
+    "rectangular": {"layers": 2, "shape": (8, 9)},
     "fft": {"layers": 3, "shape": (2, 3), "propagation": "fft"},
     "uneven": {"layers": 2, "shape": [(2, 3), (2, 2)], "gaps_wl": [1, 2]},
     "lossy": {"layers": 2, "elements": 4, "layer": FormulaLayer, "loss_db": [1, 2]},
@@ -91,9 +91,9 @@ def test_autograd_equals_lemma_two():
     np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
-@pytest.fixture(params=["dense", "quadrants", "fft"])
+@pytest.fixture(params=["dense", "fft"])
 def case(request):
-    """A scalar function of the phases, a batch of them, and the tuned pass's gradient."""
+    """A scalar function of the phases, a batch of them, and its gradient there."""
     stack = SIMStack(antennas=2, **STACKS[request.param]).double()
     phases = phases_for(stack, 3)
 

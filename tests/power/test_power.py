@@ -27,6 +27,13 @@ def test_closed_form_equalises_and_spends_the_budget(users, decades, seed):
     assert (levels.max() / levels.min()).item() == pytest.approx(1, abs=1e-7)
 
 
+@pytest.mark.filterwarnings("error:The GP solver fell short")
+def test_the_gp_serves_many_users():
+    gains = torch.rand(64, 64, dtype=torch.float64) + 64 * torch.eye(64)
+    expected = max_min_power(gains, 1.0, 0.1)
+    torch.testing.assert_close(max_min_power_gp(gains, 1.0, 0.1), expected, rtol=1e-4, atol=0)
+
+
 def test_two_users_against_a_fine_grid():
     gains, share = random_gains(2, 2), torch.linspace(0, 1, 100_001, dtype=torch.float64)
     best = sinr(gains, torch.stack([share, 1 - share], dim=1), 1e-10).amin(1).argmax()

@@ -97,7 +97,7 @@ class Coupled(MetasurfaceLayer):
 @pytest.mark.parametrize("layer", [FormulaLayer, Coupled])
 def test_solvers_optimise_through_the_hardware(layer, bits):
     real, channels = scenario(2, 9, 2, 4, layer=layer)
-    blind = solve(SIMStack(2, 9, 2), channels, bits=bits, effort=0.1).phases
+    blind = solve(SIMStack(2, 9, 2), channels, bits=bits, effort=0.1, engine="torch").phases
     aware = solve(real, channels, bits=bits, effort=0.1)
     torch.testing.assert_close(aware.min_rate, optimal_rate(real, channels, aware.phases))
     assert aware.min_rate.mean() > 1.05 * optimal_rate(real, channels, blind).mean()

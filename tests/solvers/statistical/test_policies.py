@@ -15,8 +15,9 @@ from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
 from simtorch.solvers.statistical.turns import time_division_rate
 
 
-def test_the_papers_policy_reaches_its_bound_but_not_its_rate():
-    policy = solve_statistical(SIMStack(), Rayleigh(), "gp_gd", bits=None)
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+def test_the_papers_policy_reaches_its_bound_but_not_its_rate(engine):
+    policy = solve_statistical(SIMStack(), Rayleigh(), "gp_gd", bits=None, engine=engine)
     assert policy.figures["upper_bound"] > 4.4
     assert policy.min_rate < 0.1
     assert (policy.history["noise_zeta"].diff() <= 1e-6).all()

@@ -1,0 +1,96 @@
+"""The compiled losses and their gradients, against plain formulas in double precision."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from simtorch import SIMStack
+from simtorch.kernels import calls
+from simtorch.nn.optics import Optics
+from simtorch.power.closed_form import max_min_power
+from simtorch.power.precoding import best_beams
+
+ROWS, ATOMS = 3, 15
+
+
+def max_min(received, weights, _):
+    """The logarithm of the Perron root, by LAPACK."""
+    gains = received.abs().square()
+    wanted = gains.diagonal(dim1=-2, dim2=-1)
+    matrix = (weights / wanted)[..., None] * (1 + gains - wanted.diag_embed())
+    return torch.linalg.eigvals(matrix).abs().amax(-1).log()
+
+
+def precoded_max_min(received, weights, _):
+    with torch.no_grad():
+        beams = best_beams(received, lambda gains: max_min_power(gains, 1, 1, weights), 50)
+    return max_min(received @ beams, weights, None)
+
+
+def sum_rate(received, _, logits):
+    heard = received.abs().square() * logits.softmax(-1)[:, None]
+    total = 1 + heard.sum(-1)
+    return -(total / (total - heard.diagonal(dim1=-2, dim2=-1))).log().sum(-1).log()
+
+
+def arguments(kind, users, streams):
+    stack = SIMStack(2, shape=(3, 5), antennas=streams)
+    weights = torch.ones(users) if kind == "sum_rate" else 0.5 + torch.rand(users) / 2
+    search = calls.Search(Optics(stack).hardware(streams), kind, weights.double().numpy())
+    channels = 10 * torch.randn(ROWS, users, ATOMS, dtype=torch.cfloat)
+    return stack, search, channels, torch.randn(ROWS, search.size)
+
+
+@pytest.mark.parametrize(
+    ("goal", "tolerance"), [(max_min, 2e-3), (sum_rate, 1e-4), (precoded_max_min, 3e-2)]
+)
+@given(users=st.integers(1, 7), spare=st.integers(1, 3), seed=st.integers(0, 99))
+def test_losses_and_gradients(goal, tolerance, users, spare, seed):
+    """The Perron root and the precoder come from a fixed number of iterations."""
+    torch.manual_seed(seed)
+    streams = users + spare * (goal is precoded_max_min)
+    stack, search, channels, points = arguments(goal.__name__, users, streams)
+    receivers = channels.mT.contiguous().numpy()
+    losses, received, gradients = search.score(receivers, points.numpy(), np.ones(ROWS), True)
+
+    exact = points.double().requires_grad_()
+    seen = channels.cdouble() @ stack.double().beamformer(exact[:, : 2 * ATOMS].view(ROWS, 2, -1))
+    expected = goal(seen, torch.from_numpy(search.weights), exact[:, 2 * ATOMS :])
+    (slopes,) = torch.autograd.grad(expected.sum(), exact)
+    np.testing.assert_allclose(received, seen.detach(), atol=1e-5 * seen.abs().max().item())
+    np.testing.assert_allclose(losses, expected.detach(), atol=tolerance)
+    assert (
+        (slopes - torch.from_numpy(gradients)).norm(dim=1) < 10 * tolerance * slopes.norm(dim=1)
+    ).all()
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda receivers, points, noises: (receivers[:, 1:].copy(), points, noises),
+        lambda receivers, points, noises: (receivers[1:], points, noises),
+        lambda receivers, points, noises: (receivers.astype(complex), points, noises),
+        lambda receivers, points, noises: (receivers, points[:, 1:].copy(), noises),
+        lambda receivers, points, noises: (receivers, np.asfortranarray(points), noises),
+        lambda receivers, points, noises: (receivers, points, noises[1:]),
+    ],
+)
+def test_no_kernel_sees_a_wrong_shape(spoil):
+    _, search, channels, points = arguments("max_min", 2, 2)
+    spoilt = spoil(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS))
+    with pytest.raises(ValueError, match="A kernel needs a contiguous"):
+        search.score(*spoilt)
+    with pytest.raises(ValueError, match="A kernel needs a contiguous"):
+        search.descend(*spoilt, [(5, 0.0, 0, False)], 1.0, [5], print)
+
+
+def test_no_kernel_sees_an_index_out_of_range():
+    stack, search, channels, points = arguments("max_min", 2, 3)
+    with pytest.raises(ValueError, match="2 users and 3 streams"):
+        search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS))
+    parts = Optics(stack).hardware(2)
+    for hops, images in [(parts.hops + 1, parts.images), (parts.hops, parts.images + 1)]:
+        with pytest.raises(ValueError, match="must point at"):
+            calls.Hardware(parts.feed, parts.blocks, hops, images)
