@@ -19,9 +19,10 @@ from simtorch.search.views import Fields
 if TYPE_CHECKING:
     from simtorch.kernels import calls
 
-NEGLIGIBLE = 0.01  # of the loss, which is a logarithm: about 0.01 bit/s/Hz
+NEGLIGIBLE = 0.01  # of the loss, which is a logarithm
 MOST_ENTRIES_WAITING = 2**17  # the history's curves cost less if worked out many at a time
 ALL = slice(None)
+GREEDY = np.tile([0.0, 0.0, 1.0], (4, 1))
 
 Rows = slice | np.ndarray
 
@@ -46,10 +47,8 @@ class CompiledSearch(Search):
             self.settled = settled
 
     def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
-        """On a fine grid, rows that lose next to nothing by rounding are left as they are."""
         if not is_coarse(self.bits):
-            cost = self.loss(quantize(self.phases, self.bits)) - self.loss(self.phases)
-            self._unfinished = (cost > NEGLIGIBLE).numpy()
+            self._finish_the_easy_rows()
         schedule = [(steps, noise, frozen, False) for frozen, noise in rounds]
         self._descend(schedule, self._unfinished)
 
@@ -78,6 +77,10 @@ class CompiledSearch(Search):
     def _view(self) -> Fields:
         return cast(Fields, self.objective.view)
 
+    @property
+    def _spacing(self) -> float:
+        return math.tau / 2 ** (self.bits or 0)
+
     @cached_property
     def _receivers(self) -> np.ndarray:
         return self._view.receivers.mT.contiguous().numpy(force=True)
@@ -96,8 +99,21 @@ class CompiledSearch(Search):
     def _points(self, phases: Tensor) -> np.ndarray:
         return np.concatenate([phases.flatten(1).numpy(), *self.variables.values()], axis=1)
 
+    def _phases(self, points: np.ndarray) -> Tensor:
+        return torch.from_numpy(points[:, : self.phases[0].numel()].copy()).view_as(self.phases)
+
     def _variables(self, columns: np.ndarray) -> Variables:
         return {name: torch.from_numpy(columns.copy()) for name in self.variables}
+
+    def _finish_the_easy_rows(self) -> None:
+        """Those that rounding and a few greedy passes cost next to nothing need no more."""
+        rounded = self._points(quantize(self.phases, self.bits))
+        start = self._channels(), rounded, self._headroom(), np.full(len(rounded), 0.5)
+        course = GREEDY, self._spacing, [len(GREEDY)], lambda _: self.report(self.step)
+        polished = self._phases(self._kernel.anneal(*start, *course)[0])
+        costly = self.loss(polished) - self.loss(self.phases) > NEGLIGIBLE
+        self.phases = self.phases.where(costly[:, None, None], polished)
+        self._unfinished = costly.numpy()
 
     def _start(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._channels()[rows], self._points(self.phases)[rows], self._headroom()[rows]
@@ -111,8 +127,8 @@ class CompiledSearch(Search):
 
     def _course(self, steps: int) -> tuple[float, list[int], Callable[[float], None]]:
         """The grid's spacing, the marks and the progress, for so many steps from here."""
-        spacing = math.tau / 2 ** (self.bits or 0)
-        return spacing, self._marks(steps), lambda share: self.report(self.step + share * steps)
+        marks = self._marks(steps)
+        return self._spacing, marks, lambda share: self.report(self.step + share * steps)
 
     def _marks(self, steps: int) -> list[int]:
         return [*range(self.interval - self.step % self.interval, steps, self.interval), steps]
@@ -124,9 +140,8 @@ class CompiledSearch(Search):
             if (self.step + mark) % self.interval == 0:
                 self._note(self.step + mark, points)
         self.step += steps
-        phases, others = np.split(points, [self.phases[0].numel()], axis=1)
-        self.phases = torch.from_numpy(phases.copy()).view_as(self.phases)
-        self.variables = self._variables(others)
+        self.phases = self._phases(points)
+        self.variables = self._variables(points[:, self.phases[0].numel() :])
 
     def _note(self, step: int, points: np.ndarray) -> None:
         losses, received, _ = self._kernel.score(self._channels(), points, np.ones(len(points)))
