@@ -59,7 +59,7 @@ class CompiledSearch(Search):
         self._adopt(self._kernel.anneal(*start, passes, *self._course(steps)), rows, steps)
 
     def record(self) -> None:
-        self._note(self.step, self._points(self.phases))
+        self._note(self.step, *self._leaders(self._points(self.phases)))
 
     def history(self) -> dict[str, Tensor]:
         self._flush()
@@ -134,20 +134,26 @@ class CompiledSearch(Search):
         return [*range(self.interval - self.step % self.interval, steps, self.interval), steps]
 
     def _adopt(self, snapshots: np.ndarray, rows: Rows, steps: int) -> None:
-        points = self._points(self.phases)
+        points, leaders = self._points(self.phases), None
         for mark, snapshot in zip(self._marks(steps), snapshots, strict=True):
             points[rows] = snapshot
             if (self.step + mark) % self.interval == 0:
-                self._note(self.step + mark, points)
+                if leaders is None or len(snapshot):
+                    leaders = self._leaders(points)
+                self._note(self.step + mark, *leaders)
         self.step += steps
         self.phases = self._phases(points)
         self.variables = self._variables(points[:, self.phases[0].numel() :])
 
-    def _note(self, step: int, points: np.ndarray) -> None:
+    def _leaders(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """H V and the variables of each problem's best row."""
         losses, received, _ = self._kernel.score(self._channels(), points, np.ones(len(points)))
         best = self.ranked(torch.from_numpy(losses))[:, 0].numpy()
-        self._waiting.append((step, received[best], points[best, self.phases[0].numel() :]))
-        if len(self._waiting) * received[best].size > MOST_ENTRIES_WAITING:
+        return received[best], points[best, self.phases[0].numel() :]
+
+    def _note(self, step: int, received: np.ndarray, variables: np.ndarray) -> None:
+        self._waiting.append((step, received, variables))
+        if len(self._waiting) * received.size > MOST_ENTRIES_WAITING:
             self._flush()
 
     def _flush(self) -> None:

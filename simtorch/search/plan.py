@@ -11,7 +11,8 @@ from simtorch.errors import check_integer, check_number
 
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
-KERNEL_STEPS = 0.78
+# By atoms, the share of the steps with which the kernels safely reach the torch engine's rate.
+KERNEL_STEPS = {216: 1.0, 288: 0.78, 400: 0.9}
 COARSE_UP_TO_BITS = 5
 
 
@@ -83,8 +84,8 @@ class Plan:
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
-        # The kernel's steps go further. A small stack, whose steps are cheap, keeps them all.
-        steps = longer * (np.interp(atoms, (216, 288), (1, KERNEL_STEPS)) if compiled else 1)
+        share = np.interp(atoms, list(KERNEL_STEPS), list(KERNEL_STEPS.values()))
+        steps = longer * (share if compiled else 1)
         return replace(
             self,
             stages=[replace(stage, steps=math.ceil(stage.steps * steps)) for stage in self.stages],
