@@ -1,4 +1,4 @@
-"""The rates in docs/solvers.md, systems.md and statistical.md. About half an hour on one core.
+"""The rates in docs/solvers.md, systems.md and statistical.md. About ten minutes on one core.
 
 python benchmarks/rates.py [joint] [effort] [systems] [efficiency] [statistical]
 """
@@ -29,7 +29,7 @@ def timed(stack, channels, *scheme, **options):
     """The solution, and the CPU milliseconds that a realisation took."""
     start = time.process_time()
     solution = solve(stack, channels, *scheme, **options)
-    return solution, round(1e3 * (time.process_time() - start) / len(channels))
+    return solution, round(1e3 * (time.process_time() - start) / len(channels), 1)
 
 
 def scenario(layers, elements=36, users=4, antennas=None, count=200):
@@ -63,10 +63,11 @@ def joint():
         joint_row(layers=4, **setting)
     for bits in (1, 2, 3, 4):
         joint_row(bits=bits)
+    joint_row(layers=4, bits=1)
 
 
 def effort():
-    for bits, efforts in [(8, (0.1, 1, 8, 64)), (1, (1, 64))]:
+    for bits, efforts in [(8, (0.1, 1, 8, 64)), (1, (0.1, 1, 8, 64))]:
         for value in efforts:
             joint_row(bits=bits, effort=value, count=24)
 
@@ -100,7 +101,12 @@ def efficiency():
         ]
         spent_dbm = 30 + 10 * found.power_w.sum(-1).mean().log10()
         ours = mean(found.bits_per_joule / 1e6), f"{spent_dbm:.1f}", each_ms
-        row(f"L={layers}", *ours, mean(torch.stack(scores).amax(0) / 1e6), sum(t for _, t in sweep))
+        row(
+            f"L={layers}",
+            *ours,
+            mean(torch.stack(scores).amax(0) / 1e6),
+            round(sum(t for _, t in sweep)),
+        )
 
 
 def statistical():
@@ -126,5 +132,6 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(TABLES):
         sys.exit(f"Unknown tables {sorted(unknown)}. Choose from: {', '.join(TABLES)}.")
     torch.set_num_threads(1)
+    SIMStack().beamformer()  # loads the kernels
     for name in sys.argv[1:] or TABLES:
         TABLES[name]()

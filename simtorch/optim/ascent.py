@@ -100,8 +100,9 @@ class LineSearchAscent(BatchedOptimizer):
             factors = point.new_tensor([options["shrink"] ** (tried + i) for i in range(count)])
             owners, slopes = rows[pending], norm[pending, None]
             sizes = step_size[owners, None] * factors
-            trials = point[pending, None] + sizes[..., None] * gradient[pending, None]
-            values = self._value(closure, owners.repeat_interleave(count), trials.flatten(0, 1))
+            start, ahead = (each.index_select(0, pending)[:, None] for each in (point, gradient))
+            trials = (sizes[..., None] * ahead).add_(start).flatten(0, 1)
+            values = self._value(closure, owners.repeat_interleave(count), trials)
             values, promised = values.view(-1, count), sizes * slopes * slopes
             enough = values >= before[pending, None] + options["slope"] * promised
             enough &= values.isfinite()
@@ -109,8 +110,9 @@ class LineSearchAscent(BatchedOptimizer):
             ended, last = (enough | ~resolvable).max(1)
             step_size[owners[ended]] = sizes[ended, last[ended]]
             good = enough.gather(1, last[:, None])[:, 0].nonzero()[:, 0]
-            done, last = pending[good], last[good]
-            point[done], after[done], moved[done] = trials[good, last], values[good, last], True
+            done, taken = pending[good], good * count + last[good]
+            point.index_copy_(0, done, trials.index_select(0, taken))
+            after[done], moved[done] = values.flatten()[taken], True
             pending, tried = pending[~ended], tried + count
             if takes_rows(closure) and len(pending):
                 count = min(
