@@ -85,7 +85,7 @@ class Plan:
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
         share = np.interp(atoms, list(KERNEL_STEPS), list(KERNEL_STEPS.values()))
-        steps = longer * (share if compiled else 1)
+        steps = min(longer, share * max(1, longer)) if compiled else longer
         return replace(
             self,
             stages=[replace(stage, steps=math.ceil(stage.steps * steps)) for stage in self.stages],
