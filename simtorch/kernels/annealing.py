@@ -10,7 +10,7 @@ import numpy as np
 
 from simtorch.kernels.cascade import Cascade, cross, receive, respond
 from simtorch.kernels.elementary import intensity, on_grid, phasor, read, read_complex, write
-from simtorch.kernels.goals import COSTS, Goal, evaluate
+from simtorch.kernels.goals import COSTS, GAINS, Goal, evaluate
 from simtorch.kernels.lanes import Lanes, anywhere, double, exp, floor, pair, single, take, where
 from simtorch.kernels.objective import loss_at
 from simtorch.kernels.storage import COMPLEX, DOUBLE, REAL, compiled, inlined, zeros
@@ -131,8 +131,9 @@ def _pass(
             )
         else:
             for k in range(len(walk.costs)):
+                served = goal.real[GAINS, k, k] > 0  # a blocked user's price would be infinite
                 for j in range(len(walk.costs)):
-                    walk.costs[k, j] = goal.real[COSTS, k, j]
+                    walk.costs[k, j] = where(served, goal.real[COSTS, k, j], 0)
                 walk.costs[k, -1], walk.costs[k, k] = walk.costs[k, k], 0
             price = _price(walk, layer, 0, 0 * layer.response[0])
             moves += _visit(walk, layer, temperature, spacing, price, None)

@@ -26,6 +26,10 @@ def check_engine(stack: "SIMStack") -> None:
 
 def obstacle(stack: "SIMStack") -> str | None:
     """Why the kernels do not serve it, or ``None`` if they do."""
+    from simtorch.nn.stack import SIMStack
+
+    if getattr(stack.beamformer, "__func__", None) is not SIMStack.beamformer:
+        return "the stack has its own beamformer"
     return need_for_modules(stack) or need_for_torch(stack)
 
 

@@ -48,7 +48,7 @@ class SIMStack(nn.Module):
         layer: Makes a layer from its number of atoms.
         propagation: ``dense``, ``fft``, or ``auto`` for the faster one. All are exact.
         engine: ``auto`` for the compiled kernels wherever they apply, ``torch`` for never, or
-            ``compiled`` for an error if they do not. See docs/performance.md.
+            ``compiled`` for an error, here and on solving, if they do not. See docs/performance.md.
 
     Attributes:
         layers: The ``MetasurfaceLayer`` modules, from the antennas outwards.

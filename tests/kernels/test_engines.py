@@ -9,7 +9,15 @@ from scenarios import compiled_scenario
 from simtorch import InputError, SIMStack, optimize, solve
 from simtorch.nn import FormulaLayer
 
+
+class Coupled(SIMStack):
+    def beamformer(self, phases=None, users=None):
+        beams = super().beamformer(phases, users=users)
+        return beams + 0.5 * beams.roll(1, -2)
+
+
 OBSTACLES = {
+    "the stack has its own beamformer": lambda: Coupled(2, 4, 2),
     "the precision is double": lambda: SIMStack(2, 4, 2).double(),
     "the propagation is by FFT": lambda: SIMStack(2, 4, 2, propagation="fft"),
     "the layers are not ideal phase shifters": lambda: SIMStack(2, 4, 2, layer=FormulaLayer),

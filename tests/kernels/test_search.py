@@ -102,3 +102,14 @@ def test_a_warm_start_is_never_made_worse_and_a_blocked_user_gets_nothing(scheme
     assert (again.rates.sum(-1) > first.rates.sum(-1) - 1e-3).all()
     assert again.power_w[0, 1] == 0
     assert again.rates[0].sum() > 0.6 * again.rates[1:].sum(-1).mean()
+
+
+@pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate"])
+def test_annealing_serves_the_others_beside_a_blocked_user(scheme):
+    stack, channels = compiled_scenario(4, 25, 3, 8)
+    channels[:, 1] = 0
+    compiled, reference = (
+        solve(stack, channels, scheme, bits=1, effort=0.2, engine=engine).rates.sum(-1).mean()
+        for engine in ("compiled", "torch")
+    )
+    assert compiled > 0.99 * reference
