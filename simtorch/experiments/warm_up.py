@@ -34,4 +34,4 @@ def _power_layer(mode: str, users: int) -> None:
     if mode == "statistical":
         min_zeta_power_gp(torch.ones(users), 1.0)
     else:
-        max_min_power_gp(torch.eye(users), 1.0, 1.0)
+        max_min_power_gp(torch.eye(users).repeat(2, 1, 1), 1.0, 1.0)  # a batch starts threads

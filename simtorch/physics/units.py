@@ -18,8 +18,8 @@ def watts(power_dbm: float) -> float:
 
 def intensity(field: Tensor) -> Tensor:
     """|field|^2, with a gradient that is finite at 0."""
-    if not field.is_complex():
-        return field.square()
-    # A complex product would round an entry differently according to its place in the batch.
+    if not (isinstance(field, Tensor) and field.is_complex()):
+        return (field * field.conj()).real
+    # Torch's complex product would round an entry differently according to its place in the batch.
     real, imag = torch.view_as_real(field.resolve_conj()).square().unbind(-1)
     return real + imag

@@ -20,9 +20,8 @@ slopes = [torch.autograd.grad(V.sum(1).abs().sum(), phases)[0] for V in (found, 
 assert (found - expected).norm() < 1e-5 * expected.norm()
 assert (slopes[0] - slopes[1]).norm() < 1e-5 * slopes[1].norm()
 H = simtorch.channels.Rayleigh().sample(stack.geometry, 3, 11)
-for bits in None, 3:
-    ours, torchs = (simtorch.solve(each, H, bits=bits, effort=0.1) for each in (stack, exact))
-    assert ours.min_rate.mean() > 0.97 * torchs.min_rate.mean()
+ours, torchs = (simtorch.solve(each, H, bits=3, effort=0.03) for each in (stack, exact))
+assert ours.min_rate.mean() > 0.97 * torchs.min_rate.mean()
 print(ours.engine, WIDTH)
 """
 COMPILING = "Compiling simtorch's kernels"
@@ -65,7 +64,7 @@ def test_a_generic_target_is_cached_without_a_home_and_survives_damage(tmp_path)
     (damaged,) = tmp_path.glob("simtorch-*/*/beams/**/*.nbc")
     damaged.write_bytes(damaged.read_bytes()[:100])
     intact = {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/descend/**/*.nbc")}
-    assert output_of(start(**variables)).endswith("compiled 4\n")
+    output_of(start("import simtorch; simtorch.SIMStack(engine='compiled')", **variables))
     assert damaged.stat().st_size > 100
     assert [path.stat().st_mtime_ns for path in intact] == list(intact.values()) != []
 

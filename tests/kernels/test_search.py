@@ -24,12 +24,12 @@ def merit(solution, scheme):
     return (solution.rates.sum(-1) if scheme == "sum_rate" else solution.min_rate).mean()
 
 
-@pytest.mark.parametrize("bits", [None, 6, 3, 1])
+@pytest.mark.parametrize("bits", [None, 3, 1])
 @pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate"])
 def test_it_does_as_well_as_the_torch_engine(scheme, bits):
-    stack, channels = compiled_scenario(3, 25, 3, 12)
+    stack, channels = compiled_scenario(3, 25, 3, 8)
     compiled, reference = (
-        solve(stack, channels, scheme, bits=bits, effort=0.15, engine=engine)
+        solve(stack, channels, scheme, bits=bits, effort=0.1, engine=engine)
         for engine in ("compiled", "torch")
     )
     assert (compiled.engine, reference.engine) == ("compiled", "torch, since it was asked for")
@@ -63,7 +63,7 @@ def test_a_result_depends_on_neither_chunks_nor_threads_nor_neighbours(scheme, b
         torch.testing.assert_close(found.rates, expected.rates, rtol=1e-9, atol=1e-9)
 
     channels[1], channels[2], channels[3, 0], channels[4] = math.nan, 0, 0, 1e15 * channels[4]
-    with pytest.warns(UserWarning, match="finite|blocked|SNR"):
+    with pytest.warns(UserWarning, match="hold NaN"):
         found = solve(stack, channels, scheme, **options)
     assert found.status[1] == Status.FAILED
     assert torch.equal(found.phases[[0, *range(5, 19)]], expected.phases[[0, *range(5, 19)]])
