@@ -11,6 +11,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.nn.quantizer import quantize
+from simtorch.search.landing import greedy_for_kernel
 from simtorch.search.objective import Variables
 from simtorch.search.plan import is_coarse
 from simtorch.search.state import Search
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 0.01  # of the loss, which is a logarithm
 MOST_ENTRIES_WAITING = 2**17  # the history's curves cost less if worked out many at a time
 ALL = slice(None)
-GREEDY = np.tile([0.0, 0.0, 1.0], (4, 1))
+GREEDY = greedy_for_kernel(4)
 
 Rows = slice | np.ndarray
 

@@ -77,8 +77,13 @@ def for_kernel(plan: Plan, bits: int, objective: Objective) -> Landing:
     warm = np.stack([np.geomspace(*cooling.acceptance, passes), noises, np.full(passes, exact)], 1)
     noise, rounds = cooling.noise[0], plan.freeze_rounds if cooling.freezes else 0
     freezing = _freezing(bits, noise, rounds, fine_share=2 / 3)
-    greedy = np.tile([0, 0, 1], (plan.greedy_passes, 1))
-    return Landing(noise if is_coarse(bits) else 0.0, freezing, np.concatenate([warm, greedy]))
+    schedule = np.concatenate([warm, greedy_for_kernel(plan.greedy_passes)])
+    return Landing(noise if is_coarse(bits) else 0.0, freezing, schedule)
+
+
+def greedy_for_kernel(passes: int) -> np.ndarray:
+    """Passes that accept only gains, at the true noise and by exact prices."""
+    return np.tile([0.0, 0.0, 1.0], (passes, 1))
 
 
 def _freezing(bits: int, noise: float, rounds: int, fine_share: float) -> list[float]:

@@ -39,8 +39,9 @@ class EqualRandomPolicy(Scheme):
 
 def _alternate(problem: StatisticalProblem, options: Alternating) -> Solution:
     steps, total = options.steps, options.rounds * options.steps
-    nudge = NUDGE * problem.draws.phases("nudge", *problem.zero_phases().shape[1:])
-    phases, trace = nudge.to(problem.zero_phases()).requires_grad_(), Trace(1)
+    zeros = problem.zero_phases()
+    nudge = NUDGE * problem.draws.phases("nudge", *zeros.shape[1:])
+    phases, trace = nudge.to(zeros).requires_grad_(), Trace(1)
 
     def covariances() -> Tensor:
         return problem.covariances(problem.stack.beamformer(phases, users=problem.users))
