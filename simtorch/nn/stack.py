@@ -16,7 +16,13 @@ from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.operator import compiled_beams, plain_beams
 from simtorch.nn.setting import called_with
 from simtorch.physics import geometry as layout
-from simtorch.physics.diffraction import coefficients, feed_matrix, layer_kernel
+from simtorch.physics.diffraction import (
+    check_model,
+    coefficients,
+    feed_matrix,
+    layer_kernel,
+    rayleigh_sommerfeld,
+)
 from simtorch.physics.geometry import Geometry, Shape
 
 PASSIVE_UP_TO = 1.01
@@ -45,6 +51,8 @@ class SIMStack(nn.Module):
         antenna_positions_wl: (x, y) of each antenna. The default is a centred row along x,
             half a wavelength apart.
         loss_db: Insertion loss of a layer: one number, or one for each layer.
+        diffraction: The paper's ``rayleigh_sommerfeld``, or ``band_limited``, which never creates
+            energy. See docs/hardware.md.
         layer: Makes a layer from its number of atoms.
         propagation: ``dense``, ``fft``, or ``auto`` for the faster one. All are exact.
         engine: ``auto`` for the compiled kernels wherever they apply, ``torch`` for never, or
@@ -71,6 +79,7 @@ class SIMStack(nn.Module):
         gaps_wl: float | Sequence[float] | None = None,
         antenna_positions_wl: Sequence[Sequence[float]] | Tensor | None = None,
         loss_db: float | Sequence[float] = 0.0,
+        diffraction: str = Geometry.diffraction,
         layer: Callable[[int], nn.Module] = MetasurfaceLayer,
         propagation: str = "auto",
         engine: str = "auto",
@@ -83,7 +92,9 @@ class SIMStack(nn.Module):
             layout.length_pair("pitch_wl", pitch_wl),
             layout.length_pair("atom_size_wl", pitch_wl if atom_size_wl is None else atom_size_wl),
             check_positive("frequency_hz", frequency_hz),
+            diffraction,
         )
+        check_model(geometry)
         losses_db = per_item("loss_db", loss_db, layers, "layer")
         # A layer's loss is a plain factor, so it costs nothing as part of the matrix before it.
         first, *later = (10 ** (-check_number("loss_db", db, 0, 100) / 20) for db in losses_db)
@@ -99,7 +110,7 @@ class SIMStack(nn.Module):
             self.layers = nn.ModuleList(layer(size) for size in geometry.sizes)
             device = torch.empty(0).device
             with torch.device("cpu"):  # the default may be meta, on which nothing is computed
-                self._feed = Constant(first * feed_matrix(geometry).T)
+                self._feed = Constant(first * feed_matrix(geometry)[0].T)
                 self._onward = nn.ModuleList(hop(a, b, gap, factor) for a, b, gap, factor in hops)
                 # By reciprocity, the transpose of W is the hop in the other direction.
                 self._back = nn.ModuleList(hop(b, a, gap, factor) for a, b, gap, factor in hops)
@@ -160,11 +171,14 @@ class SIMStack(nn.Module):
         sources = [self._checked_signals(signals), *self.fields(signals, phases)]
         # The margin keeps a point that rounding put just behind a layer off its atoms.
         behind = sum(points[:, 2] > plane[0, 2] * (1 + 1e-6) for plane in planes[1:])
+        sources[0] = sources[0] * feed_matrix(self.geometry)[1]
         result = sources[-1].new_zeros(*sources[-1].shape[:-1], len(points))
         for index, (plane, source) in enumerate(zip(planes, sources, strict=True)):
             chosen = torch.arange(len(points))[behind == index]
+            # Behind the stack there is no grid to limit the band.
+            model = coefficients if index < len(self.layers) else rayleigh_sommerfeld
             for block in chosen.split(POINT_PAIRS_AT_ONCE // len(plane)):
-                matrix = coefficients(points[block] - plane[:, None], self.geometry)
+                matrix = model(points[block] - plane[:, None], self.geometry)
                 result[..., block] = source @ matrix.to(source)
         return result
 
@@ -209,8 +223,8 @@ class SIMStack(nn.Module):
         overflow = " Its powers need double precision." if gain_db > 300 else ""
         warnings.warn(
             f"This stack is not passive: a diffraction matrix has norm {norm:.3f}, so its rates "
-            "are partly made of energy from nowhere. Use wider gaps (fewer layers or a larger "
-            f"thickness_wl) or a finer pitch_wl.{overflow}",
+            "are partly made of energy from nowhere. The cure is diffraction=band_limited "
+            f"(hardware.diffraction on the command line).{overflow}",
             PassivityWarning,
             stacklevel=3,
         )

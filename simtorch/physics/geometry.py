@@ -33,6 +33,7 @@ class Geometry:
         pitch_wl: Distance between atoms along x and y.
         atom_size_wl: Size of an atom along x and y.
         frequency_hz: Carrier frequency.
+        diffraction: The model of the gaps.
     """
 
     shapes: tuple[Shape, ...]
@@ -41,6 +42,7 @@ class Geometry:
     pitch_wl: Pair
     atom_size_wl: Pair
     frequency_hz: float
+    diffraction: str = "rayleigh_sommerfeld"
 
     @property
     def sizes(self) -> tuple[int, ...]:
