@@ -2,6 +2,7 @@
 
 from simtorch import channels, learning, metrics, nn, optim, power, solvers
 from simtorch.errors import InputError
+from simtorch.metrics.under_errors import Errors
 from simtorch.nn import MetasurfaceLayer, SIMStack
 from simtorch.search.api import optimize
 from simtorch.solvers import Solution, Status, solve, solve_statistical
@@ -9,6 +10,7 @@ from simtorch.solvers import Solution, Status, solve, solve_statistical
 __version__ = "0.1.0"
 
 __all__ = [
+    "Errors",
     "InputError",
     "MetasurfaceLayer",
     "SIMStack",

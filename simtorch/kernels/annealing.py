@@ -18,6 +18,7 @@ from simtorch.kernels.threads import DONE, STOP
 
 MODULUS, MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's generator, exact in doubles
 ACCEPTANCE, NOISE, EXACT = range(3)  # the columns of a schedule
+RENEWAL = 8  # passes, for which what errors leak is taken to be constant
 LEAST_ADJUSTMENT = 0.03  # of the temperature's logarithm, in a pass that accepts nothing
 
 
@@ -82,6 +83,8 @@ def anneal(
             for i in range(atoms):
                 walk.point[i] = on_grid(walk.point[i], spacing)
             respond(stack, walk.point)
+        if goal.errors.spread.size and (index % RENEWAL == 1 or not passes[index, ACCEPTANCE]):
+            loss_at(stack, goal, channels, true_noise, walk.point)
         noise = exp(passes[index, NOISE] * take(headroom, first, 0))
         wanted, outwards, exact = passes[index, ACCEPTANCE] * atoms, index % 2, passes[index, EXACT]
         heat = temperature if wanted else single(0)

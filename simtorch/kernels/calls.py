@@ -10,11 +10,11 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simtorch.kernels import annealing, cascade, descent, goals, lbfgs, objective
+from simtorch.kernels import annealing, cascade, descent, goals, lbfgs, objective, scattering
 from simtorch.kernels.compiler import Kernel, compile_all
 from simtorch.kernels.diffraction import BLOCKS, ROWS, STREAMS, mirror_images, real_blocks
 from simtorch.kernels.host import WIDTH
@@ -93,13 +93,32 @@ def beams_gradient(
     _over_rows(cascade.beams_gradient, hardware.room, tables, 2 * hardware.cost)
 
 
+class Scores(NamedTuple):
+    """``[n]``, H V ``[n, K, S]``, ``[n, K, S D]``, and ``[n, P]`` or ``[n, 0]``."""
+
+    losses: np.ndarray
+    received: np.ndarray
+    spreads: np.ndarray
+    gradients: np.ndarray
+
+
 @dataclass(frozen=True)
 class Search:
-    """A goal of that ``kind``, for the users whose channels are ``receivers [n, M, K]``."""
+    """A goal of that ``kind``, for the users whose channels are ``receivers [n, M, K]``.
+
+    ``scattering.Scatter`` explains the errors' ``variances``.
+    """
 
     hardware: Hardware
     kind: str
     weights: np.ndarray
+    variances: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def spread_width(self) -> int:
+        """S D."""
+        streams = self.hardware.feed.shape[1]
+        return any(self.variances) * streams ** (2 if self.kind == "precoded_max_min" else 1)
 
     @property
     def size(self) -> int:
@@ -109,21 +128,23 @@ class Search:
 
     def score(
         self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray, gradient: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The losses ``[n]``, H V ``[n, K, S]``, and the gradients ``[n, P]`` or ``[n, 0]``."""
+    ) -> Scores:
+        """At those points, with the gradients only if asked."""
         n = len(points)
         received = np.empty((n, len(self.weights), self.hardware.feed.shape[1]), np.complex64)
+        spreads = np.empty((n, len(self.weights), self.spread_width), np.complex64)
         losses, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
         tables = (
             *self._tables(receivers, points),
             _table(noises, np.float64, n),
             losses,
             _table(received, np.complex64, *received.shape),
+            _table(spreads, np.complex64, *spreads.shape),
             gradients,
         )
         room = partial(self.room, partial(zeros, REAL, self.size))
         _over_rows(objective.score, room, tables, self.hardware.cost)
-        return losses[:, 0], received, gradients
+        return Scores(losses[:, 0], received, spreads, gradients)
 
     def descend(
         self,
@@ -187,7 +208,9 @@ class Search:
         kind = goals.KINDS.index(self.kind)
         if not users or (users != streams and kind != goals.PRECODED_MAX_MIN):
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
-        goal = goals.goal_for(kind, _checked(self.weights, np.float64, users), streams)
+        variances = _checked(np.array(self.variances, float), np.float64, 2)
+        errors = scattering.scatter_for(variances, hardware.shape, users, self.spread_width)
+        goal = goals.goal_for(kind, _checked(self.weights, np.float64, users), streams, errors)
         channels = zeros(COMPLEX, *hardware.shape, users)
         return hardware.room()[0], goal, channels, own()
 
@@ -231,7 +254,7 @@ def machine_code() -> dict[Kernel, Kernel]:
         {
             cascade.beams: (room[0], point, single, single, *rows),
             cascade.beams_gradient: (room[0], point, single, single, single, *rows),
-            objective.score: (*room, point, single, single, double, double, single, single, *rows),
+            objective.score: (*room, point, single, single, double, double, *[single] * 3, *rows),
             descent.descend: (
                 *(*room, lbfgs.descent_for(1), single, single, double, single),
                 *(*course, np.empty(1, descent.ROUND), *end),

@@ -102,16 +102,25 @@ def receive(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) ->
 @compiled
 def adjoint(stack: Cascade, gradient: Lanes) -> None:
     """After ``forward``, the phases' gradient of Re sum(behind V), for a constant ``behind``."""
-    (layers, atoms, streams), behind = stack.arriving.shape, stack.behind
-    for i in range(layers * atoms):
+    for i in range(stack.responses.size):
         gradient[i] = 0
-    for layer in range(layers - 1, 0, -1):
-        blocks, response = stack.blocks[stack.hops[layer - 1]], stack.responses[layer]
-        arriving, slopes = stack.arriving[layer], gradient[layer * atoms :]
-        diffract(blocks, stack.images, stack.scratch, response, behind, behind, arriving, slopes)
-    for m in range(atoms):
-        for s in range(streams):
-            gradient[m] -= (behind[m, s] * stack.responses[0, m] * stack.arriving[0, m, s]).imag
+    for layer in range(len(stack.hops), -1, -1):
+        retrace(stack, layer, layer - 1, stack.behind, stack.arriving[layer], gradient)
+
+
+@compiled
+def retrace(
+    stack: Cascade, layer: int, hop: int, field: Lanes, other: Lanes, gradient: Lanes
+) -> None:
+    """Adds that layer's derivatives of Re sum(field response other), and crosses any such hop."""
+    response, slopes = stack.responses[layer], gradient[layer * len(field) :]
+    if 0 <= hop < len(stack.hops):
+        blocks = stack.blocks[stack.hops[hop]]
+        diffract(blocks, stack.images, stack.scratch, response, field, field, other, slopes)
+        return
+    for m in range(len(field)):
+        for s in range(field.shape[1]):
+            slopes[m] -= (field[m, s] * response[m] * other[m, s]).imag
 
 
 def beams(

@@ -5,6 +5,7 @@
 
 import numpy as np
 
+from simtorch.kernels import scattering
 from simtorch.kernels.cascade import Cascade, adjoint, forward, receive
 from simtorch.kernels.elementary import read, read_complex, write, write_complex
 from simtorch.kernels.goals import Goal, differentiate, evaluate
@@ -18,6 +19,8 @@ def loss_at(stack: Cascade, goal: Goal, channels: Lanes, noise: Lanes, point: La
     """It leaves the fields and the goal's costs as they are there."""
     last = len(stack.hops)
     forward(stack, point)
+    if goal.errors.spread.size:
+        scattering.gather(stack, goal.errors, channels)
     receive(stack.responses[last], stack.arriving[last], channels[last], goal.received)
     return evaluate(goal, noise, point[stack.responses.size :])
 
@@ -33,7 +36,10 @@ def gradient_there(stack: Cascade, goal: Goal, channels: Lanes, gradient: Lanes)
             for k in range(1, len(slopes)):
                 total += rows[m, k] * slopes[k, s]
             stack.behind[m, s] = total
-    adjoint(stack, gradient)
+    if goal.errors.spread.size:
+        scattering.adjoint(stack, goal.errors, channels, goal.beams, gradient)
+    else:
+        adjoint(stack, gradient)
 
 
 def score(
@@ -46,16 +52,18 @@ def score(
     noises: np.ndarray,
     losses: np.ndarray,
     received: np.ndarray,
+    spreads: np.ndarray,
     gradients: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """For those rows, the loss, H V and, if its table has columns, the gradient."""
+    """For those rows, the loss, H V, the errors' spread and, if its table has columns, the gradient."""
     for first in range(start, stop, WIDTH):
         read_complex(receivers, first, channels[len(stack.hops)])
         read(points, first, point)
         put(losses, first, 0, loss_at(stack, goal, channels, take(noises, first, 0), point))
         write_complex(received, first, goal.received)
+        write_complex(spreads, first, goal.errors.spread)
         if gradients.shape[1]:
             gradient_there(stack, goal, channels, point)
             write(gradients, first, point)

@@ -6,11 +6,20 @@ from simtorch.kernels.storage import compiled
 
 
 @compiled
-def mmse_beams(received: Lanes, powers: Lanes, noise: Lanes, beams: Lanes, square: Lanes) -> None:
+def mmse_beams(
+    received: Lanes,
+    spread: Lanes,
+    powers: Lanes,
+    noise: Lanes,
+    beams: Lanes,
+    square: Lanes,
+    colour: Lanes,
+) -> None:
     """Solves (I + Y Y^H diag(q) / noise) X = Y, for q in the ratios of ``powers``, with a sum of 1.
 
     ``beams`` becomes X with unit rows, and ``square`` Y X^H. The matrix is a positive definite
-    one times a diagonal, so elimination needs no pivots.
+    one times a diagonal, so elimination needs no pivots. With errors, the first Y on each side is
+    whitened against their ``spread``.
     """
     users, antennas = received.shape
     total = double(0)
@@ -18,8 +27,10 @@ def mmse_beams(received: Lanes, powers: Lanes, noise: Lanes, beams: Lanes, squar
         total += powers[k]
         for n in range(antennas):
             beams[k, n] = received[k, n]
-    _times_adjoint(received, beams, square)
     scale = reciprocal(total * noise)
+    if spread.size:
+        _whiten(beams, spread, powers, scale * (1 - 1 / users), colour)
+    _times_adjoint(beams, received, square)
     for k in range(users):
         for j in range(users):
             square[k, j] *= powers[j] * scale
@@ -41,6 +52,44 @@ def mmse_beams(received: Lanes, powers: Lanes, noise: Lanes, beams: Lanes, squar
         for n in range(antennas):
             beams[k, n] *= scale
     _times_adjoint(received, beams, square)
+
+
+@compiled
+def quadratic(matrix: Lanes, row: Lanes) -> Lanes:
+    """row Q row^H, for a Hermitian Q that is given flat."""
+    total, size = double(0), len(row)
+    for s in range(size):
+        rest = 0.5 * matrix[s * size + s].real * conjugate(row[s])
+        for r in range(s):
+            rest += matrix[s * size + r] * conjugate(row[r])
+        total += (row[s] * rest).real
+    return 2 * total
+
+
+@compiled
+def _whiten(rows: Lanes, spread: Lanes, powers: Lanes, scale: Lanes, colour: Lanes) -> None:
+    """Multiplies them by the inverse of I + scale sum_k powers_k Q_k, by operations on columns."""
+    size = len(colour)
+    for s in range(size):
+        for r in range(size):
+            total = powers[0] * spread[0, s * size + r]
+            for k in range(1, len(powers)):
+                total += powers[k] * spread[k, s * size + r]
+            colour[s, r] = total * scale
+        colour[s, s] += 1
+    for s in range(size):
+        pivot = 1 / colour[s, s].real
+        for r in range(size):
+            if r != s:
+                factor = colour[s, r] * pivot
+                for i in range(s + 1, size):
+                    colour[i, r] -= factor * colour[i, s]
+                for k in range(len(rows)):
+                    rows[k, r] -= factor * rows[k, s]
+    for s in range(size):
+        pivot = 1 / colour[s, s].real
+        for k in range(len(rows)):
+            rows[k, s] *= pivot
 
 
 @compiled

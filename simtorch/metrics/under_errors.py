@@ -1,15 +1,53 @@
-"""Imperfect hardware and channel knowledge, drawn at random."""
+"""Imperfect hardware and channel knowledge: their means for a design, and draws for its score."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.errors import check_number
+from simtorch.errors import InputError, check_number
+from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import from_db, intensity
+
+TRIALS = 16  # for each realisation, of the score that comes with a design
+ENTRIES_AT_ONCE = 2**16
+# With less of a wave left in step, a design has nothing to go by, and its sums leave their range.
+LEAST_COHERENT, LEAST_KEPT = 0.1, 1e-6
+
+
+class Moments(NamedTuple):
+    """What errors do to the mean gains, to first order.
+
+    Attributes:
+        kept: The factor on all of them.
+        atom_variance: Of each atom's response, over its mean squared.
+        channel_variance: Of each channel entry, over the mean power of the known part.
+    """
+
+    kept: float
+    atom_variance: float
+    channel_variance: float
+
+
+class Design(NamedTuple):
+    """What is set for n realisations: ``[n, L, M]``, ``[n, K]`` over the noise, ``[n, N, K]``."""
+
+    phases: Tensor
+    snrs: Tensor
+    precoder: Tensor | None = None
+    uplink: bool = False
+
+
+class Score(NamedTuple):
+    """Means over the errors: of each user's rate ``[..., K]``, and of the worst one's ``[...]``."""
+
+    rates: Tensor
+    min_rate: Tensor
 
 
 @dataclass(frozen=True)
@@ -33,18 +71,73 @@ class Errors:
         if self.estimation_nmse_db is not None:
             check_number("estimation_nmse_db", self.estimation_nmse_db, -300, 0)
 
-    def true_channels(self, estimates: Tensor, draws: Draws) -> Tensor:
-        """``[n, K, M]``, one draw for each of the known ``estimates``."""
-        if self.estimation_nmse_db is None:
-            return estimates
-        share = from_db(self.estimation_nmse_db)
-        level = intensity(estimates).mean(-1, keepdim=True).sqrt()
-        error = level * draws.normal("estimation", *estimates.shape[1:]).to(estimates)
-        return math.sqrt(1 - share) * estimates + math.sqrt(share) * error
 
-    def true_beams(self, stack: SIMStack, phases: Tensor, streams: int, draws: Draws) -> Tensor:
-        """V, ``[n, M, streams]``, one draw for each of the intended ``phases [n, L, M]``."""
-        unit = math.sqrt(2) * draws.normal("phase errors", *phases.shape[1:]).real.to(phases)
-        alive = draws.uniform("dead atoms", *phases.shape[1:]) >= self.dead_fraction
-        actual = phases + math.radians(self.phase_std_deg) * unit
-        return Optics(stack).masked_beamformer(actual, alive.to(phases), streams)
+USUAL = Errors(5, 0.01, -20)
+
+
+def checked_errors(errors: object) -> Errors:
+    """``errors``, if that is what they are."""
+    if not isinstance(errors, Errors):
+        raise InputError(
+            f"errors must be a simtorch.Errors, as in Errors(phase_std_deg=5), got {errors!r}."
+        )
+    return errors
+
+
+def moments(errors: Errors, layers: int) -> Moments:
+    """For a stack of so many layers."""
+    alive, jitter = 1 - errors.dead_fraction, math.radians(errors.phase_std_deg) ** 2
+    coherent = max(LEAST_COHERENT, alive * math.exp(-jitter))
+    unknown = 0 if errors.estimation_nmse_db is None else from_db(errors.estimation_nmse_db)
+    known = max(LEAST_COHERENT, 1 - unknown)
+    kept = max(LEAST_KEPT, known * (alive * coherent) ** layers)
+    return Moments(kept, 1 / coherent - 1, unknown / known)
+
+
+@torch.no_grad()
+def score(
+    errors: Errors, stack: SIMStack, channels: Tensor, design: Design, draws: Draws, trials: int
+) -> Score:
+    """By so many ``trials`` for each of the known ``channels [n, K, M]``. Nothing is adjusted."""
+    first, (count, users) = draws.realizations.start, design.snrs.shape
+    streams = users if design.precoder is None else design.precoder.shape[1]
+    at_once = max(1, ENTRIES_AT_ONCE // (streams * design.phases.shape[-1]))
+    exact = None
+    if not (errors.phase_std_deg or errors.dead_fraction):
+        exact = stack.beamformer(design.phases, users=streams)
+    parts = []
+    for some in Draws(draws.seed, range(first * trials, (first + count) * trials)).split(at_once):
+        rows = torch.tensor(some.realizations) // trials - first
+        phases = design.phases[rows]
+        beams = true_beams(errors, stack, phases, streams, some) if exact is None else exact[rows]
+        received = _true_channels(errors, channels[rows], some) @ beams
+        gains = power_gains(
+            received if design.precoder is None else received @ design.precoder[rows]
+        )
+        parts.append(rates(gains.mT if design.uplink else gains, design.snrs[rows], 1.0))
+    achieved = torch.cat(parts).nan_to_num(0).view(count, trials, users)
+    return Score(achieved.mean(1), achieved.amin(-1).mean(1))
+
+
+def true_beams(
+    errors: Errors, stack: SIMStack, phases: Tensor, streams: int, draws: Draws
+) -> Tensor:
+    """V, ``[n, M, streams]``, one draw for each of the intended ``phases [n, L, M]``."""
+    if errors.phase_std_deg:
+        unit = torch.special.ndtri(
+            draws.uniform("phase errors", *phases.shape[1:]).clamp(min=2**-54)
+        )
+        phases = phases + math.radians(errors.phase_std_deg) * unit.to(phases)
+    if not errors.dead_fraction:
+        return stack.beamformer(phases, users=streams)
+    alive = draws.uniform("dead atoms", *phases.shape[1:]) >= errors.dead_fraction
+    return Optics(stack).masked_beamformer(phases, alive.to(phases), streams)
+
+
+def _true_channels(errors: Errors, estimates: Tensor, draws: Draws) -> Tensor:
+    if errors.estimation_nmse_db is None:
+        return estimates
+    share = from_db(errors.estimation_nmse_db)
+    level = intensity(estimates).mean(-1, keepdim=True).sqrt()
+    error = level * draws.normal("estimation", *estimates.shape[1:]).to(estimates)
+    return math.sqrt(1 - share) * estimates + math.sqrt(share) * error

@@ -107,6 +107,10 @@ class Optics:
         """x_(l+1), ``[n, streams, M]``, from x_l."""
         return self.stack._onward[layer](field * self.response(layer, phases[:, layer, None]))
 
+    def leaving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
+        """Each t_l x_l, ``[n, streams, M_l]``. The last is V, transposed."""
+        return list(self.stack._walk(self.feed(streams), phases[:, None]))
+
     def backward_fields(self, phases: Tensor, receivers: Tensor) -> list[Tensor]:
         """Each b_l, ``[n, R, M_l]``. The last is ``receivers``, the channels behind the stack."""
         fields = [receivers]

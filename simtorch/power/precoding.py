@@ -1,7 +1,8 @@
 """A digital precoder in front of the stack, by uplink-downlink duality. The noise is 1.
 
 ``received`` is Y = H V, ``[..., K, N]``. Under a total limit, whatever SINRs a precoder can give
-are given by the MMSE receivers of an uplink with the same total power, used as beams.
+are given by the MMSE receivers of an uplink with the same total power, used as beams. With errors,
+``spread`` is each user's Q_k, ``[..., K, N, N]``: a beam u leaks u^H Q_k u more to it, on average.
 """
 
 from collections.abc import Callable
@@ -9,16 +10,39 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from simtorch.metrics.instantaneous import split_gains
 from simtorch.physics.units import intensity
 
 
-def mmse_beams(received: Tensor, uplink_powers: Tensor) -> Tensor:
-    """``[..., N, K]``: (I + Y^H diag(q) Y)^-1 Y^H with unit columns, for q ``[..., K]``."""
-    received = received.to(torch.complex128)
+def beam_gains(received: Tensor, beams: Tensor, spread: Tensor | None = None) -> Tensor:
+    """The mean gains ``[..., K, K]`` of ``beams [..., N, K]``."""
+    gains = intensity(received.to(beams) @ beams)
+    if spread is None:
+        return gains
+    beams = beams[..., None, :, :]
+    return with_leaks(gains, (beams.conj() * (spread.to(beams) @ beams)).real.sum(-2))
+
+
+def with_leaks(gains: Tensor, scattered: Tensor) -> Tensor:
+    """What errors scatter of a user's own beam is no interference, and too little to count on."""
+    return gains + split_gains(scattered)[1]
+
+
+def mmse_beams(received: Tensor, uplink_powers: Tensor, spread: Tensor | None = None) -> Tensor:
+    """``[..., N, K]``: (I + Y^H diag(q) Y)^-1 Y^H with unit columns, for q ``[..., K]``.
+
+    With errors, each beam should also avoid the sum of the other users' q_k Q_k. The mean of those
+    K sums stands in for each, so that one matrix serves all.
+    """
+    whitened = received = received.to(torch.complex128)
     users, antennas = received.shape[-2:]
     identity = torch.eye(users, antennas, dtype=torch.float64, device=received.device)
-    matrix = received @ received.mH * uplink_powers[..., None, :] + identity[:, :users]
-    beams = torch.linalg.solve_ex(matrix, received).result
+    if spread is not None:
+        colour = (1 - 1 / users) * (uplink_powers[..., None, None] * spread.to(received)).sum(-3)
+        colour = colour + torch.eye(antennas).to(identity)
+        whitened = torch.linalg.solve_ex(colour, received, left=False).result
+    matrix = whitened @ received.mH * uplink_powers[..., None, :] + identity[:, :users]
+    beams = torch.linalg.solve_ex(matrix, whitened).result
     power = intensity(beams).sum(-1, keepdim=True)
     blocked = power == 0  # any beam will do
     return torch.where(blocked, identity, beams * power.masked_fill(blocked, 1).rsqrt()).mH
@@ -35,14 +59,19 @@ def powers_behind(received: Tensor, beams: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def best_beams(received: Tensor, powers_for: Callable[[Tensor], Tensor], rounds: int) -> Tensor:
+def best_beams(
+    received: Tensor,
+    powers_for: Callable[[Tensor], Tensor],
+    rounds: int,
+    spread: Tensor | None = None,
+) -> Tensor:
     """``mmse_beams`` and uplink powers in turn, which converges faster than linearly.
 
     This is the algorithm of Schubert and Boche (IEEE Trans. Veh. Technol., 2004). ``powers_for``
     takes the uplink's gains ``[..., K, K]`` to the powers that the goal wants.
     """
     received = received.to(torch.complex128)
-    beams = mmse_beams(received, powers_for(torch.diag_embed(intensity(received).sum(-1))))
+    beams = mmse_beams(received, powers_for(torch.diag_embed(intensity(received).sum(-1))), spread)
     for _ in range(rounds):
-        beams = mmse_beams(received, powers_for(intensity(received @ beams).mT))
+        beams = mmse_beams(received, powers_for(beam_gains(received, beams, spread).mT), spread)
     return beams

@@ -34,7 +34,7 @@ def anneal_once(
             loss, prices = pricer.prices(layer)
             prices = prices.flatten(1).nan_to_num(UNKNOWN, UNKNOWN, -UNKNOWN).to(moves)
             if noise == 0:
-                search.offer(search.phases, loss)
+                search.offer(search.phases, loss if pricer.knows_loss else None)
             if noise == 0 and pricer.is_exact:  # the draw may pass over the best that was tried
                 least, choice = prices.min(1)
                 search.offer(_moved(search.phases, layer, atoms, moves, choice), loss + least)

@@ -72,7 +72,7 @@ class CompiledSearch(Search):
 
         assert self.objective.kernel is not None
         hardware = self._view.optics.hardware(self._view.streams)
-        return calls.Search(hardware, self.objective.kernel.name, self.objective.kernel.weights)
+        return calls.Search(hardware, *self.objective.kernel, self._view.variances)
 
     @property
     def _view(self) -> Fields:
@@ -87,8 +87,8 @@ class CompiledSearch(Search):
         return self._view.receivers.mT.contiguous().numpy(force=True)
 
     @cached_property
-    def _waiting(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """Points of the history: the step, and each problem's H V and variables."""
+    def _waiting(self) -> list[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Points of the history: the step, and each problem's H V, spread and variables."""
         return []
 
     def _channels(self) -> np.ndarray:
@@ -112,6 +112,10 @@ class CompiledSearch(Search):
         start = self._channels(), rounded, self._headroom(), np.full(len(rounded), 0.5)
         course = GREEDY, self._spacing, [len(GREEDY)], lambda _: self.report(self.step)
         polished = self._phases(self._kernel.anneal(*start, *course)[0])
+        if any(self._view.variances):  # greedy moves do not see what they do to the spread
+            unpolished = self._phases(rounded)
+            worse = self.loss(polished) > self.loss(unpolished)
+            polished = unpolished.where(worse[:, None, None], polished)
         costly = self.loss(polished) - self.loss(self.phases) > NEGLIGIBLE
         self.phases = self.phases.where(costly[:, None, None], polished)
         self._unfinished = costly.numpy()
@@ -146,25 +150,29 @@ class CompiledSearch(Search):
         self.phases = self._phases(points)
         self.variables = self._variables(points[:, self.phases[0].numel() :])
 
-    def _leaders(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """H V and the variables of each problem's best row."""
-        losses, received, _ = self._kernel.score(self._channels(), points, np.ones(len(points)))
-        best = self.ranked(torch.from_numpy(losses))[:, 0].numpy()
-        return received[best], points[best, self.phases[0].numel() :]
+    def _leaders(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """H V, the spread and the variables of each problem's best row."""
+        scores = self._kernel.score(self._channels(), points, np.ones(len(points)))
+        best = self.ranked(torch.from_numpy(scores.losses))[:, 0].numpy()
+        return scores.received[best], scores.spreads[best], points[best, self.phases[0].numel() :]
 
-    def _note(self, step: int, received: np.ndarray, variables: np.ndarray) -> None:
-        self._waiting.append((step, received, variables))
-        if len(self._waiting) * received.size > MOST_ENTRIES_WAITING:
+    def _note(
+        self, step: int, received: np.ndarray, spread: np.ndarray, variables: np.ndarray
+    ) -> None:
+        self._waiting.append((step, received, spread, variables))
+        if len(self._waiting) * max(received.size, spread.size) > MOST_ENTRIES_WAITING:
             self._flush()
 
     def _flush(self) -> None:
         if not self._waiting:
             return
-        steps, received, others = zip(*self._waiting, strict=True)
+        steps, received, spreads, others = zip(*self._waiting, strict=True)
         self._waiting.clear()
-        seen = self._view.observed(torch.from_numpy(np.concatenate(received)))
+        seen = [self._view.observed(torch.from_numpy(np.concatenate(received)))]
+        if any(self._view.variances):
+            seen.append(self._view.as_spread(torch.from_numpy(np.concatenate(spreads))))
         problems = torch.arange(self.count).repeat(len(steps))
-        curves = self.objective.curves(seen, problems, self._variables(np.concatenate(others)))
+        curves = self.objective.curves(*seen, problems, self._variables(np.concatenate(others)))
         for index, step in enumerate(steps):
             own = slice(index * self.count, (index + 1) * self.count)
             self.trace.record(step, None, **{name: curve[own] for name, curve in curves.items()})

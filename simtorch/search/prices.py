@@ -17,7 +17,7 @@ TRIED_UP_TO_ATOMS = 24  # in so tiny a stack, one atom changes too much for a gr
 class Pricer(ABC):
     """Goes through the layers in order, and prices adding each of ``moves`` to an atom's phase."""
 
-    is_exact = False
+    is_exact, knows_loss = False, True
 
     def __init__(self, search: Search, moves: Tensor, noise: float, passes_done: int) -> None:
         self.search, self.moves, self.passes_done = search, moves, passes_done
@@ -54,6 +54,8 @@ class _Linearised(Pricer):
         if layer == 0:
             self.backs = optics.backward_fields(phases, self.surroundings)
             self.field = optics.feed(self.view.streams).expand(len(phases), -1, -1)
+            self.spread = self._spread()
+            self.knows_loss = not self.spread
         else:
             self.field = optics.onward(layer - 1, self.field, phases)
         self.lit, self.heard = intensity(self.field), intensity(self.backs[layer])
@@ -67,13 +69,19 @@ class _Linearised(Pricer):
         received = back @ (responses[:, :1] * field).mT
         with torch.enable_grad():
             seen = self.view.observed(received).requires_grad_()
-            loss = search.objective.loss(seen, search.problems, search.variables)
+            loss = search.objective.loss(seen, *self.spread, search.problems, search.variables)
             (slope,) = torch.autograd.grad(loss.sum(), seen)
         if not isinstance(self.view, Gains):
             return loss.detach(), (change * (back * (slope.conj() @ field)).sum(1, True)).real
         linear = (back * ((slope * received.conj()) @ field)).sum(1, keepdim=True)
         square = (self.heard * (slope @ self.lit)).sum(1, keepdim=True)
         return loss.detach(), 2 * (change * linear).real + intensity(change) * square
+
+    def _spread(self) -> tuple[Tensor, ...]:
+        """What any errors leak, which is taken to be constant for a pass."""
+        if not any(self.view.variances):
+            return ()
+        return self.view.seen(self.search.phases, self.surroundings)[1:]
 
 
 class _Tried(Pricer):

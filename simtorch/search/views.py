@@ -64,21 +64,57 @@ class Fields(View):
         stack: The hardware.
         streams: How many of its central antennas are fed.
         receivers: ``[B, R, M]``, each problem's channels behind the stack.
+        variances: Of random errors in each atom's response, and in each entry of a receiver's
+            channel over their mean power. With any, their ``spread`` is seen too.
     """
 
     streams: int
 
-    def __init__(self, stack: SIMStack, streams: int, receivers: Tensor) -> None:
+    def __init__(
+        self,
+        stack: SIMStack,
+        streams: int,
+        receivers: Tensor,
+        variances: tuple[float, float] = (0, 0),
+    ) -> None:
         super().__init__([stack], streams)
-        self.receivers = receivers
+        self.receivers, self.variances = receivers, variances
 
     def surroundings(self, problems: Tensor, noise_db: Tensor) -> Tensor:
         return amplitude(noise_db) * self.receivers[problems]
 
     def seen(self, phases: Tensor, surroundings: Tensor) -> tuple[Tensor, ...]:
-        beams = self.stacks[0].beamformer(phases, users=self.streams)
+        if not any(self.variances):
+            return (
+                self._observed(
+                    self.stacks[0].beamformer(phases, users=self.streams).mT, surroundings
+                ),
+            )
+        fields = self.optics.leaving_fields(phases, self.streams)
+        of_atoms, of_channels = self.variances
+        heard = of_channels * intensity(surroundings).mean(-1, keepdim=True).expand_as(surroundings)
+        spread = self.spread(heard, fields[-1])
+        if of_atoms:
+            backs = torch.cat(self.optics.backward_fields(phases, surroundings), -1)
+            spread = spread + self.spread(of_atoms * intensity(backs), torch.cat(fields, -1))
+        return self._observed(fields[-1], surroundings), spread
+
+    def spread(self, heard: Tensor, fields: Tensor) -> Tensor:
+        """``[n, R, streams, streams]``: with Q_r, a beam u leaks u^H Q_r u more to receiver r.
+
+        Each of A atoms scatters some of ``fields [n, streams, A]``, of which the receivers get the
+        shares ``heard [n, R, A]`` of the power.
+        """
+        weighted = heard[:, :, None] * fields[:, None].conj()
+        return (weighted.flatten(1, 2) @ fields.mT).unflatten(1, weighted.shape[1:3])
+
+    def as_spread(self, columns: Tensor) -> Tensor:
+        """From the kernels' ``[n, R, columns]``."""
+        return columns.unflatten(-1, (self.streams, -1))
+
+    def _observed(self, beams: Tensor, receivers: Tensor) -> Tensor:
         # Transposed, the gradient comes back with the atoms contiguous, as the stack has them.
-        return (self.observed(torch.bmm(beams.mT, surroundings.mT)).mT,)
+        return self.observed(torch.bmm(beams, receivers.mT)).mT
 
     def observed(self, received: Tensor) -> Tensor:
         """What is seen of each received field."""
@@ -102,6 +138,13 @@ class Gains(Fields):
 
     def observed(self, received: Tensor) -> Tensor:
         return intensity(received)
+
+    def spread(self, heard: Tensor, fields: Tensor) -> Tensor:
+        """Only the diagonals, ``[n, R, streams]``."""
+        return heard @ intensity(fields).mT
+
+    def as_spread(self, columns: Tensor) -> Tensor:
+        return columns.real
 
 
 def amplitude(noise_db: Tensor) -> Tensor:

@@ -7,10 +7,10 @@ from torch import Tensor
 from simtorch.metrics.consumption import Consumption
 from simtorch.power.limits import Limit
 from simtorch.search.plan import ATOMS_IN_ALL_STARTS, HOLDING_VARIABLES
+from simtorch.solvers.goal import Goal
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job
 from simtorch.solvers.solution import Solution
-from simtorch.solvers.system import Goal
 from simtorch.solvers.utility import SumRate, Utility
 
 

@@ -6,13 +6,15 @@ from functools import partial
 
 from torch import Tensor
 
+from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.power.closed_form import EXACT, QUICK
 from simtorch.power.limits import Limit
 from simtorch.power.precoding import best_beams
 from simtorch.search.objective import Variables
+from simtorch.solvers.goal import Goal
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job
-from simtorch.solvers.system import Goal, System, positive_per_user
+from simtorch.solvers.system import System, positive_per_user
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20
 FOR_CURVES = 10  # squarings
@@ -41,10 +43,17 @@ class MaxMin(Goal):
     def quick_shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         return self.powers(gains, FOR_CURVES)
 
-    def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
+    def beams(
+        self,
+        received: Tensor,
+        spread: Tensor | None,
+        rows: Tensor,
+        variables: Variables,
+        final: bool,
+    ) -> Tensor:
         if final:
-            return best_beams(received, self.powers, FINAL_ROUNDS)
-        return best_beams(received, partial(self.powers, squarings=QUICK), QUICK_ROUNDS)
+            return best_beams(received, self.powers, FINAL_ROUNDS, spread)
+        return best_beams(received, partial(self.powers, squarings=QUICK), QUICK_ROUNDS, spread)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +89,13 @@ class Hybrid(Joint):
     """``Joint`` with a digital precoder."""
 
     precoder: str | None = "digital"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robust(Joint):
+    """``Joint`` for the rate that is left under errors: by default, those of the commands."""
+
+    errors: Errors | None = USUAL
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,11 +12,12 @@ from simtorch.power.closed_form import EXACT, least_power
 from simtorch.power.limits import Limit
 from simtorch.search.objective import Variables
 from simtorch.search.plan import MORE_STARTS
+from simtorch.solvers.goal import Goal
 from simtorch.solvers.joint import MaxMin
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job
 from simtorch.solvers.solution import Solution, Status
-from simtorch.solvers.system import Goal, System, positive_per_user
+from simtorch.solvers.system import System, positive_per_user
 
 HIGHEST_RATE = 100
 MARGIN = 1e-9  # on the SINRs, so that rounding leaves no rate below its target
@@ -68,6 +69,11 @@ class MinPower(System):
         super().__post_init__()
         if self.user_power_dbm is not None:
             raise InputError("min_power has a total limit only. Leave user_power_dbm out.")
+        if self.errors is not None:
+            raise InputError(
+                "min_power promises each rate, which it cannot under random errors. Leave errors "
+                "out, and score its solution under them."
+            )
 
     def check(self, job: Job) -> None:
         super().check(job)

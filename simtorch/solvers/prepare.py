@@ -60,7 +60,7 @@ def run_scheme(scheme: Callable[[Any], Solution], problem: Setting) -> Solution:
         solution = scheme(problem)
     if not isinstance(solution, Solution):
         raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
-    return replace(solution, gain_dbi=problem.link.gain_dbi)
+    return replace(solution, gain_dbi=problem.link.gain_dbi, noise_dbm=problem.link.noise_dbm)
 
 
 def strengths(channels: Tensor, link: Link) -> Tensor:

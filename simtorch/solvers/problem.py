@@ -11,6 +11,7 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_number
 from simtorch.metrics.instantaneous import power_gains, rates
+from simtorch.metrics.under_errors import TRIALS, Design, Errors, score
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import quantize
 from simtorch.nn.setting import copied
@@ -66,6 +67,10 @@ class Setting:
     def zero_phases(self) -> Tensor:
         """``[B, L, M]``, in the stack's precision and on its device."""
         return Optics(self.stack).zero_phases(len(self.draws))
+
+    def on_grid(self, phases: Tensor) -> Tensor:
+        """The nearest phases that the atoms can be set to, in double precision."""
+        return quantize(phases.double(), self.bits)
 
     def random_phases(self) -> Tensor:
         """``[B, L, M]``, uniform on the grid, and the same for every scheme."""
@@ -155,7 +160,7 @@ class Problem(Setting):
                 ``[B, K, N]`` of the quantised phases.
             uplink: Whether the users send, which transposes the gains.
         """
-        phases = quantize(phases.double(), self.bits)
+        phases = self.on_grid(phases)
         if precoder is None:
             gains = self.exact_gains(phases)
         else:
@@ -180,6 +185,15 @@ class Problem(Setting):
             precoder=None if precoder is None else precoder.where(good[:, None, None], 0),
             uplink=uplink,
         )
+
+    def scored(self, solution: Solution, errors: Errors | None) -> Solution:
+        """With its rates under any errors beside the others."""
+        if errors is None:
+            return solution
+        shares = solution.power_w / watts(self.link.power_dbm)
+        design = Design(solution.phases, shares, solution.precoder, solution.uplink)
+        each, worst = score(errors, self.exact_stack, self.channels, design, self.draws, TRIALS)
+        return replace(solution, rates_under_errors=each, min_rate_under_errors=worst)
 
 
 def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -14,6 +14,7 @@ SCHEMES: dict[str, dict[str, type[Scheme]]] = {
     "instantaneous": {
         "joint": joint.Joint,
         "hybrid": joint.Hybrid,
+        "robust": joint.Robust,
         "uplink": joint.Uplink,
         "gp_gda": gda.GpGda,
         "gp_gda_continuous": gda.GpGdaContinuous,

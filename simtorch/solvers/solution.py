@@ -2,9 +2,18 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from simtorch.physics.units import from_db
+from simtorch.channels.draws import Draws
+from simtorch.channels.model import checked_channels
+from simtorch.errors import InputError, check_integer, check_number
+from simtorch.metrics.under_errors import Design, Errors, Score, checked_errors, score
+from simtorch.nn.optics import Optics
+from simtorch.nn.setting import copied
+from simtorch.nn.stack import SIMStack
+from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Status
 
 __all__ = ["Solution", "Status"]  # pickles name both by this module
@@ -34,6 +43,10 @@ class Solution:
             ``power_dbm`` is none for it: with a precoder, or with ``user_power_dbm``.
         bits_per_joule: ``[...]``, from ``energy_efficiency``.
         engine: Which one found it, ``compiled`` or ``torch``, and then why not a quicker one.
+        noise_dbm: The noise power that it was solved with.
+        rates_under_errors: ``[..., K]``, if it was designed for errors: each user's mean rate over
+            16 draws of them. ``rates`` and ``min_rate`` stay those without errors.
+        min_rate_under_errors: ``[...]``, likewise the mean of the worst user's rate.
     """
 
     phases: Tensor = field(repr=False)
@@ -50,6 +63,9 @@ class Solution:
     bound: Tensor | None = field(default=None, repr=False)
     bits_per_joule: Tensor | None = field(default=None, repr=False)
     engine: str = field(default="torch", repr=False)
+    noise_dbm: float | None = field(default=None, repr=False)
+    rates_under_errors: Tensor | None = field(default=None, repr=False)
+    min_rate_under_errors: Tensor | None = field(default=None, repr=False)
 
     def arrays(self) -> dict[str, Tensor]:
         """Its tensors by name, each with the batch axes first. The history is not among them."""
@@ -59,3 +75,56 @@ class Solution:
     def radiated_w(self) -> Tensor:
         """``[..., K]``, the powers with the antenna gain, as ``simtorch.metrics`` takes them."""
         return self.power_w * from_db(self.gain_dbi)
+
+    def under_errors(
+        self,
+        stack: SIMStack,
+        channels: Tensor | np.ndarray,
+        errors: Errors,
+        *,
+        draws: int = 100,
+        seed: int = 0,
+        noise_dbm: float | None = None,
+    ) -> Score:
+        """Its mean rates by Monte Carlo, with phases, powers and precoder left as they are.
+
+        No solver sees these draws, and all solutions get the same ones.
+
+        Args:
+            stack: The hardware, which may differ from the one that it was solved for.
+            channels: H as it is known, ``[..., K, M]``. A fixed policy takes any samples.
+            errors: With ``Errors()``, it gives the plain rates on that stack and those channels.
+            draws: For each realisation.
+            seed: Picks the draws.
+            noise_dbm: The default is the one that it was solved with.
+
+        Returns:
+            ``rates [..., K]``, and ``min_rate [...]``, the mean of the worst user's rate.
+        """
+        noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
+        exact, own = copied(stack).double(), self.min_rate.shape
+        known = checked_channels(stack.geometry, channels).to(
+            Optics(stack).device, torch.complex128
+        )
+        batch, users = known.shape[:-2], self.power_w.shape[-1]
+        if own not in ((), batch) or known.shape[-2] != users or not known.numel():
+            raise InputError(
+                f"This solution is for channels {[*own, users, known.shape[-1]]}, got "
+                f"{list(known.shape)}. Pass those that it was solved for."
+            )
+
+        def flat(values: Tensor) -> Tensor:
+            rest = values.shape[len(own) :]
+            return values.to(known.device).expand(batch + rest).reshape(-1, *rest)
+
+        precoder = None if self.precoder is None else flat(self.precoder)
+        snrs = flat(self.radiated_w) / watts(noise_dbm)
+        each, worst = score(
+            checked_errors(errors),
+            exact,
+            known.reshape(-1, *known.shape[-2:]),
+            Design(flat(self.phases), snrs, precoder, self.uplink),
+            Draws(seed, range(batch.numel())),
+            check_integer("draws", draws),
+        )
+        return Score(each.view(*batch, users), worst.view(batch))

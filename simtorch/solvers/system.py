@@ -1,10 +1,9 @@
-"""The parts that any goal combines with: a precoder, a direction, and a limit on the powers."""
+"""The parts that any goal combines with: a precoder, a direction, errors and a limit on power."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,56 +11,17 @@ from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, check_number, check_positive, per_item
 from simtorch.metrics.digital import digital_bound
-from simtorch.metrics.instantaneous import power_gains, rates
+from simtorch.metrics.under_errors import Errors, Moments, checked_errors, moments
 from simtorch.nn.optics import Optics
+from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
-from simtorch.search.objective import Kernel, Objective, Variables
+from simtorch.search.objective import Kernel, Objective
 from simtorch.search.views import Fields, Gains
+from simtorch.solvers.goal import Goal, Pursuit
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job, Searching
 from simtorch.solvers.solution import Solution
-
-
-class Goal(ABC):
-    """What a scheme wants of the users' gains ``[n, K, K]``, where noise and budget are 1.
-
-    ``rows [n]`` says which realisation each belongs to.
-
-    Attributes:
-        variables: Where those that it has beside the phases start, each ``[B, ...]``.
-        weights: ``[K]``, if the users do not all count alike.
-        warm_variables: Those of an earlier solution that is the warm start.
-        spent_db: ``[B]``, the part of the budget that it starts with.
-        has_duality: Whether its loss is the same in both directions. Both then search on the
-            downlink's, so that rounding does not lead them to different optima.
-    """
-
-    variables: Variables
-    weights: Tensor | None = None
-    warm_variables: Variables | None = None
-    spent_db: Tensor | float = 0.0
-    has_duality = False
-
-    @abstractmethod
-    def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
-        """``[n]``, on a logarithmic scale."""
-
-    @abstractmethod
-    def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
-        """The users' powers ``[n, K]``."""
-
-    @abstractmethod
-    def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
-        """The precoder ``[n, N, K]`` for H V ``[n, K, N]``; unless ``final``, a quick one."""
-
-    def quick_shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
-        """``shares``, exact enough for the history."""
-        return self.shares(gains, rows, variables)
-
-    def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
-        """Its own curves for the history, from the rates and the powers."""
-        return {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,16 +34,20 @@ class System(Searching):
         direction: ``downlink``, or ``uplink``: the users send, and the antennas have the noise.
         user_power_dbm: In the uplink, a limit for each user in place of the total ``power_dbm``.
             One number, K of them, or ``equal`` for equal parts of ``power_dbm``.
+        errors: The goal is pursued at the mean gains under these, and the result scored by draws.
     """
 
     precoder: str | None = None
     direction: str = "downlink"
     user_power_dbm: float | Sequence[float] | str | None = None
+    errors: Errors | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.precoder is not None:
             check_choice("precoder", self.precoder, ["digital"])
+        if self.errors is not None:
+            checked_errors(self.errors)
         check_choice("direction", self.direction, ["downlink", "uplink"])
         if self.user_power_dbm is not None and not self.uplink:
             raise InputError(
@@ -106,47 +70,47 @@ class System(Searching):
     def check(self, job: Job) -> None:
         super().check(job)
         self._user_limits_w(job.users, 0.0)
+        if (
+            self.errors
+            and moments(self.errors, 1).atom_variance
+            and not Optics(job.stack).is_diagonal
+        ):
+            raise InputError(
+                "A design for errors in the atoms needs layers that only override response, and "
+                "these have their own forward. Leave phase_std_deg and dead_fraction at 0."
+            )
 
     def __call__(self, problem: Problem) -> Solution:
         problem, limit = self._limited(problem)
         goal, everyone = self.goal(problem, limit), torch.arange(len(problem.draws))
-
-        def gains(uplink: bool, seen: Tensor, *point: Any) -> Tensor:
-            if self.precoder:
-                beams = goal.beams(seen, *point, final=False)  # type: ignore[misc]
-                seen = power_gains(seen.to(beams) @ beams)
-            return seen.mT if uplink else seen
-
-        def curves(seen: Tensor, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-            own = gains(self.uplink, seen, rows, variables)
-            shares = goal.quick_shares(own, rows, variables)
-            achieved = rates(own.to(shares), shares, 1.0)
-            common = {"min_rate": achieved.amin(-1), "rates": achieved}
-            return goal.curves(achieved, shares, rows) | common
-
-        streams = self.streams(Job(problem.stack, problem.users))
-        searched = partial(gains, self.uplink and not goal.has_duality)
+        errors = moments(self.errors or Errors(), len(problem.stack.layers))
+        pursuit = Pursuit(goal, bool(self.precoder), self.uplink, errors.kept)
+        searched = replace(pursuit, uplink=self.uplink and not goal.has_duality)
         weights = torch.ones(problem.users) if goal.weights is None else goal.weights
         objective = Objective(
-            (Fields if self.precoder else Gains)(problem.stack, streams, problem.working_channels),
-            lambda seen, *point: goal.loss(searched(seen, *point), *point),
-            curves,
+            self._view(problem.stack, problem.working_channels, errors),
+            searched.loss,
+            pursuit.curves,
             goal.variables,
             lambda phases: (problem.headroom_db(phases) + goal.spent_db).clamp(min=0),
             goal.warm_variables,
             Kernel(self.kernel, weights.double().numpy(force=True)) if self.kernel else None,
         )
         found = self.search(problem, objective)
-        best: dict[str, Any] = {"rows": everyone, "variables": found.variables}
+        with torch.no_grad():
+            exact = self._view(problem.exact_stack, problem.channels, errors)
+            seen = exact.seen(problem.on_grid(found.phases), exact.receivers)
+            gains, beams = pursuit.gains(seen, everyone, found.variables, final=True)
+            shares = goal.shares(gains, everyone, found.variables)
         solution = problem.solution(
-            found.phases,
-            partial(goal.shares, **best),
-            found.history,
-            found.settled,
-            precoder=partial(goal.beams, **best, final=True) if self.precoder else None,
-            uplink=self.uplink,
+            found.phases, shares, found.history, found.settled, precoder=beams, uplink=self.uplink
         )
-        return replace(solution, bound=self._own_bound(problem))
+        return replace(problem.scored(solution, self.errors), bound=self._own_bound(problem))
+
+    def _view(self, stack: SIMStack, channels: Tensor, errors: Moments) -> Fields:
+        streams = self.streams(Job(stack, channels.shape[1]))
+        kind = Fields if self.precoder else Gains
+        return kind(stack, streams, channels * math.sqrt(errors.kept), errors[1:])
 
     def _limited(self, problem: Problem) -> tuple[Problem, Limit]:
         """With the users' limits, if there are any, adding up to the budget."""

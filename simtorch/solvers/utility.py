@@ -15,10 +15,11 @@ from simtorch.power.limits import Limit
 from simtorch.power.precoding import mmse_beams, powers_behind
 from simtorch.search.objective import Variables, logarithmic
 from simtorch.search.plan import HOLDING_VARIABLES
+from simtorch.solvers.goal import Goal
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import Job
 from simtorch.solvers.solution import Solution
-from simtorch.solvers.system import Goal, System
+from simtorch.solvers.system import System
 
 Value = Callable[[Tensor, Tensor], Tensor]  # [n], from the rates and the watts, both [n, K]
 
@@ -57,11 +58,18 @@ class Utility(Goal):
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         return self.limit.shares(variables, self.problem.served[rows])
 
-    def beams(self, received: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
+    def beams(
+        self,
+        received: Tensor,
+        spread: Tensor | None,
+        rows: Tensor,
+        variables: Variables,
+        final: bool,
+    ) -> Tensor:
         shares = self.shares(received, rows, variables)
         if "log_ratios" in variables:
             shares = shares * variables["log_ratios"].double().exp()
-        return mmse_beams(received, shares)
+        return mmse_beams(received, shares, spread)
 
     def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         power_w = shares * watts(self.problem.link.power_dbm)
