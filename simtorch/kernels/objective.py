@@ -57,7 +57,7 @@ def score(
     start: int,
     stop: int,
 ) -> None:
-    """For those rows, the loss, H V, the errors' spread and, if its table has columns, the gradient."""
+    """For those rows, the loss, H V, the spread and, if its table has columns, the gradient."""
     for first in range(start, stop, WIDTH):
         read_complex(receivers, first, channels[len(stack.hops)])
         read(points, first, point)

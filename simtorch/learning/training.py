@@ -12,7 +12,6 @@ from simtorch.errors import InputError, check_choice, check_integer, check_posit
 from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.nn.optics import Optics
-from simtorch.nn.quantizer import quantize
 from simtorch.nn.stack import SIMStack
 
 LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
@@ -122,7 +121,7 @@ class Trainer:
 
     def _gains(self, channels: Tensor) -> Tensor:
         channels = Optics(self.stack).cast(channels)
-        phases = quantize(self.model(channels), self.bits)
+        phases = Optics(self.stack).grid(self.bits).nearest(self.model(channels))
         return power_gains(channels @ self.stack.beamformer(phases, users=channels.shape[-2]))
 
 

@@ -1,16 +1,22 @@
 """The stack as PyTorch modules."""
 
+from simtorch.nn.atom import Atom
 from simtorch.nn.atoms import FormulaLayer, TableLayer
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.quantizer import Quantizer, quantize
 from simtorch.nn.stack import PassivityWarning, SIMStack
+from simtorch.nn.states import StateLayer
+from simtorch.nn.sweeps import ConvergenceWarning
 
 __all__ = [
+    "Atom",
+    "ConvergenceWarning",
     "FormulaLayer",
     "MetasurfaceLayer",
     "PassivityWarning",
     "Quantizer",
     "SIMStack",
+    "StateLayer",
     "TableLayer",
     "quantize",
 ]

@@ -11,6 +11,7 @@ from simtorch.errors import InputError, check_choice
 from simtorch.kernels import availability
 from simtorch.nn.convolution import FFT_FROM_ELEMENTS
 from simtorch.nn.layer import is_ideal
+from simtorch.nn.network import reflects
 
 if TYPE_CHECKING:
     from simtorch.nn.stack import SIMStack
@@ -40,6 +41,8 @@ def need_for_modules(stack: "SIMStack") -> str | None:
         raise InputError("Layers can be replaced, but not added or removed. Make a new stack.")
     if _is_traced():
         return "a transform is tracing the pass"
+    if reflects(stack):
+        return "the layers reflect"
     if not all(map(is_ideal, layers)):
         return "the layers are not ideal phase shifters"
     if len(set(stack.geometry.shapes)) > 1:

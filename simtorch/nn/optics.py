@@ -11,16 +11,19 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.nn import operator
+from simtorch.nn import network, operator
 from simtorch.nn.engine import check_engine, obstacle
+from simtorch.nn.grid import Grid
 from simtorch.nn.layer import is_diagonal, is_ideal
 from simtorch.nn.setting import copied, own_phase
 from simtorch.nn.stack import SIMStack
+from simtorch.physics.units import intensity
 
 if TYPE_CHECKING:
     from simtorch.kernels.calls import Hardware
 
 PHASES_PROBED = 4096
+ROUNDING = 2e-6
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,11 @@ class Optics:
         return all(map(is_diagonal, self.stack.layers))
 
     @property
+    def reflects(self) -> bool:
+        """Whether the layers do. The fields then hold all echoes, and depend on every layer."""
+        return network.reflects(self.stack)
+
+    @property
     def obstacle(self) -> str | None:
         """Why the compiled kernels do not serve the stack, or ``None`` if they do."""
         return obstacle(self.stack)
@@ -72,6 +80,10 @@ class Optics:
         """The stack as the kernels take it, if there is no ``obstacle``."""
         factors = operator.factors(self.stack._onward, self.stack.geometry.shapes[0])
         return operator.hardware(self.feed(streams), *factors)
+
+    def grid(self, bits: int | None) -> Grid:
+        """What the atoms can be set to, with so many bits."""
+        return Grid(list(self.stack.layers), bits)
 
     def cast(self, values: Tensor) -> Tensor:
         """``values`` as complex numbers, in the stack's precision and on its device."""
@@ -101,18 +113,31 @@ class Optics:
     def response(self, layer: int, phases: Tensor) -> Tensor:
         """t_l, ``[..., M_l]``, for that layer's row ``[..., M]`` of the phases."""
         size = self.stack.geometry.sizes[layer]
+        if self.reflects:
+            return network.layer_ports(self.stack, layer, phases[..., :size])[..., 0, :]
         return self.stack.layers[layer].response(phases[..., :size])  # type: ignore[operator]
 
     def onward(self, layer: int, field: Tensor, phases: Tensor) -> Tensor:
-        """x_(l+1), ``[n, streams, M]``, from x_l."""
+        """x_(l+1), ``[n, streams, M]``, from x_l, if the layers do not reflect."""
         return self.stack._onward[layer](field * self.response(layer, phases[:, layer, None]))
 
     def leaving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
         """Each t_l x_l, ``[n, streams, M_l]``. The last is V, transposed."""
         return list(self.stack._walk(self.feed(streams), phases[:, None]))
 
+    def arriving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
+        """Each x_l, ``[n, streams, M_l]``."""
+        if self.reflects:
+            return self._reflected(self.feed(streams), network.FRONT, phases)
+        fields = [self.feed(streams).expand(len(phases), -1, -1)]
+        for layer in range(phases.shape[1] - 1):
+            fields.append(self.onward(layer, fields[-1], phases))
+        return fields
+
     def backward_fields(self, phases: Tensor, receivers: Tensor) -> list[Tensor]:
         """Each b_l, ``[n, R, M_l]``. The last is ``receivers``, the channels behind the stack."""
+        if self.reflects:
+            return self._reflected(receivers, network.BACK, phases)
         fields = [receivers]
         for layer in range(phases.shape[1] - 1, 0, -1):
             behind = fields[-1] * self.response(layer, phases[:, layer, None])
@@ -123,28 +148,77 @@ class Optics:
         """V, ``[n, M, streams]``, with what each atom passes times ``masks [n, L, M]``."""
         with ExitStack() as hooks:
             for layer, mask in zip(self.stack.layers, masks.unbind(1), strict=True):
-                hooks.enter_context(layer.register_forward_hook(partial(_masked, mask[:, None])))
+                hooks.enter_context(
+                    layer.register_forward_hook(
+                        partial(_masked, mask if self.reflects else mask[:, None])
+                    )
+                )
             return self.stack.beamformer(phases, users=streams)
+
+    @property
+    def has_bound(self) -> bool:
+        """Whether ``peak_gain`` is known."""
+        return self.is_diagonal and (not self.reflects or self._peak_with_echoes() < math.inf)
 
     def peak_gain(self) -> float:
         """The most by which the layers and the gaps between them can multiply a field's power."""
-        amplitude = math.prod(self.hop_norms)
-        probes = torch.arange(PHASES_PROBED).to(self.device, self.dtype) * math.tau / PHASES_PROBED
-        for index, layer in enumerate(self.stack.layers):
-            if not is_diagonal(layer):
+        if odd := [type(each).__name__ for each in self.stack.layers if not is_diagonal(each)]:
+            raise InputError(
+                f"There is no bound for {odd[0]}, which has its own forward. Override response "
+                "instead."
+            )
+        if self.reflects:
+            if (amplitude := self._peak_with_echoes()) == math.inf:
                 raise InputError(
-                    f"There is no bound for {type(layer).__name__}, which has its own forward. "
-                    "Override response instead."
+                    "There is no bound for a stack that reflects and creates energy, since it can "
+                    "oscillate. Use diffraction=band_limited, and atoms without gain."
                 )
+            return amplitude**2
+        amplitude = math.prod(self.hop_norms)
+        for index, layer in enumerate(self.stack.layers):
             if not is_ideal(layer):
-                blocks = probes[:, None].expand(-1, self.stack.geometry.sizes[index]).split(128)
-                amplitude *= max(float(self.response(index, b).abs().max()) for b in blocks)
+                amplitude *= max(
+                    float(self.response(index, b).abs().max()) for b in self._probes(index)
+                )
         return amplitude**2
 
     def measured_phases_deg(self) -> list[Tensor]:
         """For each layer that was made from a table of states, the phases in that table."""
         tables = (getattr(layer, "_measured_deg", None) for layer in self.stack.layers)
         return [torch.from_numpy(table) for table in tables if table is not None]
+
+    def _probes(self, layer: int) -> tuple[Tensor, ...]:
+        """Blocks of phases ``[n, M_l]`` that cover all that the layer can be set to."""
+        every = torch.arange(PHASES_PROBED, dtype=torch.float64) * math.tau / PHASES_PROBED
+        probes = self.grid(None).levels.get(layer, every).to(self.device, self.dtype)
+        return probes[:, None].expand(-1, self.stack.geometry.sizes[layer]).split(128)
+
+    @torch.no_grad()
+    def _peak_with_echoes(self) -> float:
+        """The lower of 1, if all is passive, and of the amplitude with every echo in step."""
+        amplitude, echo, passive = 1.0, 0.0, max(self.hop_norms, default=0) <= 1 + ROUNDING
+        for index, hop in enumerate([1.0, *self.hop_norms]):
+            blocks = (network.layer_ports(self.stack, index, b) for b in self._probes(index))
+            peaks = torch.stack([_peaks(ports) for ports in blocks]).amax(0)
+            through, front, back, gain = peaks.tolist()
+            loop, passive = hop**2 * echo * front, passive and gain <= 1 + ROUNDING
+            buildup = 1 / (1 - loop) if loop < 1 else math.inf
+            amplitude *= hop * through * buildup
+            echo = back + (hop * through) ** 2 * echo * buildup
+        return min(amplitude, 1.0 if passive else math.inf)
+
+    def _reflected(self, field: Tensor, side: int, phases: Tensor) -> list[Tensor]:
+        _, waves = network.solved(self.stack, field, side, phases)
+        return network.by_layer(self.stack, waves[:, side])
+
+
+def _peaks(ports: Tensor) -> Tensor:
+    """Of ``[n, 3, M]``, the largest of each magnitude, and of the two-ports' norms."""
+    through, front, back = ports.to(torch.complex128).unbind(1)
+    first, second = (intensity(through) + intensity(side) for side in (front, back))
+    overlap = front.conj() * through + through.conj() * back
+    gain = (first + second) / 2 + ((first - second).square() / 4 + intensity(overlap)).sqrt()
+    return torch.cat([ports.abs().amax((0, 2)), gain.max().sqrt()[None]])
 
 
 def _masked(mask: Tensor, layer: nn.Module, inputs: object, field: Tensor) -> Tensor:

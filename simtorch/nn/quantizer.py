@@ -38,6 +38,13 @@ def quantize(phases: Tensor, bits: int | None) -> Tensor:
     return rounded + (phases - value)
 
 
+def nearest_level(phases: Tensor, levels: Tensor) -> Tensor:
+    """The index of the nearest of ``levels``, which rise within [0, 2 pi), around the circle."""
+    above = (levels + torch.cat([levels[1:], levels[:1] + TURN])) / 2
+    wrapped = (phases - (above[-1] - TURN)) % TURN + (above[-1] - TURN)
+    return torch.searchsorted(above[:-1], wrapped.contiguous())
+
+
 class Quantizer(nn.Module):
     """``quantize`` as a module: for ``nn.Sequential``, or as a parametrisation of ``phase``."""
 

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError, as_tensor, check_number, check_positive, per_item
+from simtorch.nn import network
 from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.convolution import GridConvolution, spectral_norm
 from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.operator import compiled_beams, plain_beams
 from simtorch.nn.setting import called_with
+from simtorch.nn.states import StateLayer
 from simtorch.physics import geometry as layout
 from simtorch.physics.diffraction import (
     check_model,
@@ -51,6 +53,8 @@ class SIMStack(nn.Module):
         antenna_positions_wl: (x, y) of each antenna. The default is a centred row along x,
             half a wavelength apart.
         loss_db: Insertion loss of a layer: one number, or one for each layer.
+        return_loss_db: Lets each atom reflect, on both sides: 15 is 3% of the power. One number,
+            or one for each layer. The default is no reflections.
         diffraction: The paper's ``rayleigh_sommerfeld``, or ``band_limited``, which never creates
             energy. See docs/hardware.md.
         layer: Makes a layer from its number of atoms.
@@ -64,6 +68,7 @@ class SIMStack(nn.Module):
     """
 
     engine = "auto"  # for a stack that was pickled without one
+    return_loss_db: list[float] | None = None
 
     def __init__(
         self,
@@ -79,6 +84,7 @@ class SIMStack(nn.Module):
         gaps_wl: float | Sequence[float] | None = None,
         antenna_positions_wl: Sequence[Sequence[float]] | Tensor | None = None,
         loss_db: float | Sequence[float] = 0.0,
+        return_loss_db: float | Sequence[float] | None = None,
         diffraction: str = Geometry.diffraction,
         layer: Callable[[int], nn.Module] = MetasurfaceLayer,
         propagation: str = "auto",
@@ -98,6 +104,9 @@ class SIMStack(nn.Module):
         losses_db = per_item("loss_db", loss_db, layers, "layer")
         # A layer's loss is a plain factor, so it costs nothing as part of the matrix before it.
         first, *later = (10 ** (-check_number("loss_db", db, 0, 100) / 20) for db in losses_db)
+        if return_loss_db is not None:
+            each = per_item("return_loss_db", return_loss_db, layers, "layer")
+            self.return_loss_db = [check_positive("return_loss_db", db) for db in each]
 
         @cache
         def hop(source: Shape, target: Shape, gap_wl: float, factor: float) -> GridConvolution:
@@ -108,6 +117,9 @@ class SIMStack(nn.Module):
         hops = list(zip(shapes[:-1], shapes[1:], geometry.gaps_wl[1:], later, strict=True))
         with ordinary_tensors():
             self.layers = nn.ModuleList(layer(size) for size in geometry.sizes)
+            for each_layer in self.layers:
+                if isinstance(each_layer, StateLayer):
+                    each_layer.tune(geometry.frequency_hz)
             device = torch.empty(0).device
             with torch.device("cpu"):  # the default may be meta, on which nothing is computed
                 self._feed = Constant(first * feed_matrix(geometry)[0].T)
@@ -118,6 +130,7 @@ class SIMStack(nn.Module):
                 self._warn_if_active()
             self._place_constants(device, self._feed.pairs.dtype)
         self.engine = engine
+        network.check_layers(self)
         check_engine(self)
 
     def forward(self, signals: Tensor, phases: Tensor | None = None) -> Tensor:
@@ -184,6 +197,9 @@ class SIMStack(nn.Module):
 
     def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
         """The plain pass, which calls every module and leaves the rest to autograd."""
+        if network.reflects(self):
+            yield from network.outward_fields(self, field, phases)
+            return
         rows = None if phases is None else phases.unbind(-2)
         for index, (layer, size) in enumerate(zip(self.layers, self.geometry.sizes, strict=True)):
             if index:

@@ -1,10 +1,9 @@
-"""Simulated annealing on the b-bit grid, in torch."""
+"""Simulated annealing on the grid, in torch."""
 
 import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.nn.quantizer import TURN, quantize
 from simtorch.search.prices import pricer_for
 from simtorch.search.state import Search
 
@@ -20,18 +19,16 @@ def anneal_once(
     weights. Temperatures are relative to the ``mean_prices [n, L]``, which are kept up to date, so
     they suit any size and resolution.
     """
-    assert search.bits is not None
-    spacing = TURN / 2**search.bits
-    moves = search.phases.new_tensor([spacing] if search.bits == 1 else [spacing, -spacing])
     rows, layers, width = search.phases.shape
     visits = moves_per_layer(width)
-    pricer = pricer_for(search)(search, moves, noise, index)
+    pricer = pricer_for(search)(search, noise, index)
     shape = (rows // len(draws), layers, visits)
-    luck = draws.uniform(f"anneal {index}", *shape).flatten(0, 1).to(moves)
+    luck = draws.uniform(f"anneal {index}", *shape).flatten(0, 1).to(search.phases)
     for layer in range(layers):
         atoms = pricer.enter(layer)
         for visit in range(visits):
-            loss, prices = pricer.prices(layer)
+            moves = search.grid.moves(layer, search.phases[:, layer, atoms])
+            loss, prices = pricer.prices(layer, moves)
             prices = prices.flatten(1).nan_to_num(UNKNOWN, UNKNOWN, -UNKNOWN).to(moves)
             if noise == 0:
                 search.offer(search.phases, loss if pricer.knows_loss else None)
@@ -42,7 +39,7 @@ def anneal_once(
             scale = mean_prices.sum(1) / (layers if index else layer + 1)
             choice = _draw(prices, temperature * scale, luck[:, layer, visit])
             search.phases = _moved(search.phases, layer, atoms, moves, choice)
-    search.phases = quantize(search.phases, search.bits)
+    search.phases = search.grid.nearest(search.phases)
 
 
 def moves_per_layer(atoms: int) -> int:
@@ -52,7 +49,7 @@ def moves_per_layer(atoms: int) -> int:
 
 def _moved(phases: Tensor, layer: int, atoms: Tensor, moves: Tensor, choice: Tensor) -> Tensor:
     """With each row's ``choice`` of the flattened prices made. One past their end is no move."""
-    steps = torch.nn.functional.pad(moves, (0, 1))[choice // len(atoms)]
+    steps = torch.nn.functional.pad(moves.flatten(1), (0, 1)).gather(1, choice[:, None])[:, 0]
     rows = torch.arange(len(phases), device=phases.device)
     place = rows, torch.full_like(rows, layer), atoms[choice % len(atoms)]
     return phases.index_put(place, steps, accumulate=True)

@@ -13,7 +13,7 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.seeding import undisturbed
 from simtorch.errors import InputError, check_integer, check_number, per_item
 from simtorch.nn.optics import Optics
-from simtorch.nn.quantizer import check_bits, quantize
+from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.search import given
 from simtorch.search.course import engine_note, minimize, starting_phases
@@ -115,7 +115,7 @@ def optimize(
             part = whole.of(draws.realizations)
             objective, usable = part.objective(starting_phases(view, draws, 1)[:, 0])
             found = minimize(objective, plan, own, bits, draws)
-            phases = quantize(found.phases.double(), bits)
+            phases = view.grid(bits).nearest(found.phases.double())
             parts.append((phases, part.at(phases, found.variables), usable, found))
     return _optimum(whole, parts, bits)
 

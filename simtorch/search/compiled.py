@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.nn.quantizer import quantize
 from simtorch.search.landing import greedy_for_kernel
 from simtorch.search.objective import Variables
 from simtorch.search.plan import is_coarse
@@ -48,7 +47,7 @@ class CompiledSearch(Search):
             self.settled = settled
 
     def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
-        if not is_coarse(self.bits):
+        if not is_coarse(self.grid.bits):
             self._finish_the_easy_rows()
         schedule = [(steps, noise, frozen, False) for frozen, noise in rounds]
         self._descend(schedule, self._unfinished)
@@ -80,7 +79,7 @@ class CompiledSearch(Search):
 
     @property
     def _spacing(self) -> float:
-        return math.tau / 2 ** (self.bits or 0)
+        return math.tau / 2 ** (self.grid.bits or 0)
 
     @cached_property
     def _receivers(self) -> np.ndarray:
@@ -108,7 +107,7 @@ class CompiledSearch(Search):
 
     def _finish_the_easy_rows(self) -> None:
         """Those that rounding and a few greedy passes cost next to nothing need no more."""
-        rounded = self._points(quantize(self.phases, self.bits))
+        rounded = self._points(self.grid.nearest(self.phases))
         start = self._channels(), rounded, self._headroom(), np.full(len(rounded), 0.5)
         course = GREEDY, self._spacing, [len(GREEDY)], lambda _: self.report(self.step)
         polished = self._phases(self._kernel.anneal(*start, *course)[0])

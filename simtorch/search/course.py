@@ -9,7 +9,6 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, as_tensor
 from simtorch.nn.optics import Optics
-from simtorch.nn.quantizer import quantize
 from simtorch.nn.stack import SIMStack
 from simtorch.search import landing
 from simtorch.search.compiled import CompiledSearch
@@ -53,7 +52,8 @@ def minimize(
         phases[:, 0] = _checked_warm_start(budget.warm_start, phases[:, 0])
         headroom[:, 0] *= WARM_HEADROOM
 
-    if bits is None:
+    grid = view.grid(bits)
+    if (bits := grid.bits) is None:
         land = landing.CONTINUOUS
     elif compiled:
         land = landing.for_kernel(plan, bits, objective)
@@ -62,7 +62,7 @@ def minimize(
     stages = [stage for stage in plan.stages if stage.noise >= 0.9 * land.noise] or plan.stages[:1]
     steps = sum(stage.steps for stage in stages) + len(land.freezing) * plan.freeze_steps
     kind = CompiledSearch if compiled else TorchSearch
-    search = kind(objective, phases, headroom, bits, steps + len(land.passes), progress)
+    search = kind(objective, phases, headroom, grid, steps + len(land.passes), progress)
     search.offer()
     if objective.warm_variables:
         search.offer_with(objective.warm_variables)
@@ -80,7 +80,7 @@ def minimize(
             free = [(1 - (index + 1) / (len(noises) + 1)) ** 2 for index in range(len(noises))]
             frozen = [round(phases[0, 0].numel() * (1 - share)) for share in free]
             search.freeze(list(zip(frozen, noises, strict=True)), plan.freeze_steps)
-        search.phases = quantize(search.phases, bits)
+        search.phases = grid.nearest(search.phases)
         search.offer()
         search.anneal(land.passes, draws)
         search.offer()

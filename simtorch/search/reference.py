@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.nn.quantizer import TURN, quantize
+from simtorch.nn.quantizer import TURN
 from simtorch.optim import BatchedLBFGS
 from simtorch.search.annealing import anneal_once
 from simtorch.search.objective import picked
@@ -37,7 +37,7 @@ class TorchSearch(Search):
     def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
         free = torch.ones_like(self.phases, dtype=torch.bool)
         for frozen, noise in rounds:
-            rounded = quantize(self.phases, self.bits)
+            rounded = self.grid.nearest(self.phases)
             distance = ((self.phases - rounded + math.pi) % TURN - math.pi).abs().where(free, -1)
             nearest = distance.flatten(1).argsort(dim=1, stable=True)[:, :frozen]
             free = free.flatten(1).scatter(1, nearest, False).view_as(free)

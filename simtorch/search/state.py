@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.nn.quantizer import quantize
+from simtorch.nn.grid import Grid
 from simtorch.search.objective import Objective, Variables, picked
 from simtorch.search.record import Progress, Trace
 
@@ -26,7 +26,7 @@ class Search(ABC):
         objective: What to minimise.
         phases: ``[B, S, L, M]``, where to start.
         headroom_db: ``[B, S]``.
-        bits: The grid that the result has to lie on.
+        grid: What the result has to lie on.
         planned_steps: How many steps will be taken at most, for the history and the progress.
         progress: Is told the share of them that is done.
 
@@ -40,11 +40,11 @@ class Search(ABC):
         objective: Objective,
         phases: Tensor,
         headroom_db: Tensor,
-        bits: int | None,
+        grid: Grid,
         planned_steps: int,
         progress: Progress,
     ) -> None:
-        self.objective, self.bits = objective, bits
+        self.objective, self.grid = objective, grid
         self.count, starts = phases.shape[:2]
         self.problems = torch.arange(self.count, device=phases.device).repeat_interleave(starts)
         self.phases = phases.flatten(0, 1).clone()
@@ -55,7 +55,7 @@ class Search(ABC):
         self.headroom_db = headroom_db.flatten().to(phases)
         self.settled = torch.ones_like(self.problems, dtype=torch.bool)
         self.best_loss = phases.new_full((self.count,), math.inf, dtype=torch.float64)
-        self.best_phases = quantize(phases[:, 0], bits)
+        self.best_phases = grid.nearest(phases[:, 0])
 
         self.trace = Trace(self.count)
         self.step, self._planned_steps, self._progress = 0, planned_steps, progress
@@ -104,7 +104,7 @@ class Search(ABC):
 
         Or those ``phases`` on the grid, whose ``loss`` at the true noise is known.
         """
-        phases = quantize(self.phases, self.bits) if phases is None else phases
+        phases = self.grid.nearest(self.phases) if phases is None else phases
         loss = self.loss(phases) if loss is None else loss
         rows = self.ranked(loss)[:, 0]
         better = (loss[rows] < self.best_loss).nonzero()[:, 0]

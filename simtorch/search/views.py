@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from simtorch.nn.grid import Grid
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import intensity
@@ -38,6 +39,10 @@ class View(ABC):
     def leverage(self, phases: Tensor, surroundings: Tensor) -> Tensor:
         """``[n, L, M]``, how much each atom matters, with a mean of about 1."""
         return torch.ones_like(phases)
+
+    def grid(self, bits: int | None) -> Grid:
+        """What the atoms of all the stacks can be set to."""
+        return Grid([layer for stack in self.stacks for layer in stack.layers], bits)
 
     def split(self, phases: Tensor) -> list[Tensor]:
         """Each stack's own ``[..., L, M]``."""
@@ -125,10 +130,9 @@ class Fields(View):
         leverage = torch.ones_like(phases)
         if not self.optics.is_diagonal:
             return leverage
-        field = self.optics.feed(self.streams)
-        for layer, back in enumerate(self.optics.backward_fields(phases, _unit_rows(surroundings))):
-            if layer:
-                field = self.optics.onward(layer - 1, field, phases)
+        fields = self.optics.arriving_fields(phases, self.streams)
+        backs = self.optics.backward_fields(phases, _unit_rows(surroundings))
+        for layer, (field, back) in enumerate(zip(fields, backs, strict=True)):
             leverage[:, layer, : back.shape[-1]] = _profile(field) * _profile(back)
         return leverage.nan_to_num(1)
 

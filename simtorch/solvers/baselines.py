@@ -22,7 +22,7 @@ def for_channels(stack: SIMStack, snr: float) -> dict[str, Callable[[Tensor], Te
         "full_digital": digital_rate,
         "no_stack": partial(no_stack_rate, stack),
     }
-    if Optics(stack).is_diagonal:
+    if Optics(stack).has_bound:
         rates["digital"] = partial(digital_bound, stack)
         rates["zero_forcing"] = partial(zero_forcing_rate, stack)
     return {name: partial(rate, budget_w=snr, noise_w=1.0) for name, rate in rates.items()}

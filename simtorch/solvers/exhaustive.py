@@ -11,7 +11,8 @@ from torch import Tensor
 from simtorch.errors import InputError, check_integer
 from simtorch.metrics.instantaneous import power_gains, sinr
 from simtorch.nn.layer import is_ideal
-from simtorch.nn.quantizer import MAX_BITS, TURN
+from simtorch.nn.optics import Optics
+from simtorch.nn.quantizer import MAX_BITS
 from simtorch.nn.stack import SIMStack
 from simtorch.power import max_min_power
 from simtorch.solvers.problem import Problem, Setting
@@ -35,10 +36,11 @@ class Enumerating(Scheme):
         check_integer("search_bits", self.search_bits, 1, MAX_BITS)
 
     def _check_size(self, stack: SIMStack, each: int, limit: int, scope: str, key: str) -> None:
-        exponent = self.search_bits * int(_searched(stack).sum())
-        if each << exponent > limit:
+        grid, atoms = Optics(stack).grid(self.search_bits), _searched(stack).sum(1).tolist()
+        exponent = sum(count * math.log2(grid.count(layer)) for layer, count in enumerate(atoms))
+        if math.log2(each) + exponent > math.log2(limit):
             raise InputError(
-                f"An exhaustive search over 2^{exponent} phase settings times {scope} would not "
+                f"An exhaustive search over 2^{exponent:.0f} phase settings times {scope} would not "
                 f"finish. Lower L, M or {key}: L=2 M=4 K=2 takes seconds."
             )
 
@@ -95,21 +97,22 @@ def _searched(stack: SIMStack) -> Tensor:
     """``[L, M]``. Turning a whole layer of ideal atoms changes no gain, so one stays at zero."""
     sizes = torch.tensor(stack.geometry.sizes)[:, None]
     first = torch.tensor([is_ideal(layer) for layer in stack.layers]).long()[:, None]
+    first = first * (not Optics(stack).reflects)  # it would turn the echoes twice as far
     atoms = torch.arange(int(sizes.max()))
     return (first <= atoms) & (atoms < sizes)
 
 
 def _all_phases(setting: Setting, at_once: int) -> Iterator[Tensor]:
-    assert setting.bits is not None
-    zeros, levels = setting.zero_phases(), 2**setting.bits
+    zeros, grid = setting.zero_phases(), setting.grid
     searched = _searched(setting.stack).to(zeros.device)
-    places = levels ** torch.arange(int(searched.sum()), device=zeros.device)
-    total = levels ** len(places)
+    counts = [grid.count(layer) for layer in searched.nonzero()[:, 0].tolist()]
+    radices, total = torch.tensor(counts, dtype=torch.long).to(zeros.device), math.prod(counts)
+    places = radices.cumprod(0) // radices
     for first in range(0, total, at_once):
         numbers = torch.arange(first, min(first + at_once, total), device=zeros.device)
-        phases = zeros.new_zeros(len(numbers), *searched.shape)
-        phases[:, searched] = (numbers[:, None] // places % levels).to(zeros) * (TURN / levels)
-        yield phases
+        digits = numbers.new_zeros(len(numbers), *searched.shape)
+        digits[:, searched] = numbers[:, None] // places % radices
+        yield torch.stack([grid.level(*each) for each in enumerate(digits.unbind(1))], 1).to(zeros)
         setting.progress((first + len(numbers)) / total)
 
 

@@ -47,9 +47,11 @@ def solve_chunk(
         channels=scaled.where(usable[:, None, None], 0),
     )
     solution = run_scheme(scheme, problem)
+    phases = solution.phases.where(usable[:, None, None], 0)
     return replace(
         solution,
-        phases=solution.phases.where(usable[:, None, None], 0),
+        phases=phases,
+        states=problem.grid.states(phases),
         status=solution.status.where(usable, Status.FAILED),
     )
 
@@ -60,7 +62,8 @@ def run_scheme(scheme: Callable[[Any], Solution], problem: Setting) -> Solution:
         solution = scheme(problem)
     if not isinstance(solution, Solution):
         raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
-    return replace(solution, gain_dbi=problem.link.gain_dbi, noise_dbm=problem.link.noise_dbm)
+    link, states = problem.link, problem.grid.states(solution.phases)
+    return replace(solution, gain_dbi=link.gain_dbi, noise_dbm=link.noise_dbm, states=states)
 
 
 def strengths(channels: Tensor, link: Link) -> Tensor:

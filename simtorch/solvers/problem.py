@@ -12,8 +12,8 @@ from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_number
 from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.metrics.under_errors import TRIALS, Design, Errors, score
+from simtorch.nn.grid import Grid
 from simtorch.nn.optics import Optics
-from simtorch.nn.quantizer import quantize
 from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import from_db, watts
@@ -64,18 +64,23 @@ class Setting:
         """The stack in double precision, for scoring."""
         return copied(self.stack).double()
 
+    @cached_property
+    def grid(self) -> Grid:
+        """What the atoms can be set to: ``bits``, or their own states."""
+        return Optics(self.stack).grid(self.bits)
+
     def zero_phases(self) -> Tensor:
         """``[B, L, M]``, in the stack's precision and on its device."""
         return Optics(self.stack).zero_phases(len(self.draws))
 
     def on_grid(self, phases: Tensor) -> Tensor:
         """The nearest phases that the atoms can be set to, in double precision."""
-        return quantize(phases.double(), self.bits)
+        return self.grid.nearest(phases.double())
 
     def random_phases(self) -> Tensor:
         """``[B, L, M]``, uniform on the grid, and the same for every scheme."""
         zeros = self.zero_phases()
-        return quantize(self.draws.phases("phases", *zeros.shape[1:]), self.bits).to(zeros)
+        return self.on_grid(self.draws.phases("phases", *zeros.shape[1:])).to(zeros)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -24,7 +24,7 @@ class Solution:
     """Phases and powers, scored in double precision after quantisation.
 
     Attributes:
-        phases: ``[..., L, M]`` in [0, 2 pi), on the grid of ``bits``.
+        phases: ``[..., L, M]`` in [0, 2 pi), on the grid of ``bits``, or those of states.
         power_w: ``[..., K]``, fed to the antennas or sent by the users.
             The metrics take ``radiated_w`` instead.
         rates: ``[..., K]`` in bit/s/Hz; with statistical CSI, each user's mean.
@@ -43,6 +43,7 @@ class Solution:
             ``power_dbm`` is none for it: with a precoder, or with ``user_power_dbm``.
         bits_per_joule: ``[...]``, from ``energy_efficiency``.
         engine: Which one found it, ``compiled`` or ``torch``, and then why not a quicker one.
+        states: ``[..., L, M]``, for a ``StateLayer``: each atom's state, from 0, and elsewhere -1.
         noise_dbm: The noise power that it was solved with.
         rates_under_errors: ``[..., K]``, if it was designed for errors: each user's mean rate over
             16 draws of them. ``rates`` and ``min_rate`` stay those without errors.
@@ -63,6 +64,7 @@ class Solution:
     bound: Tensor | None = field(default=None, repr=False)
     bits_per_joule: Tensor | None = field(default=None, repr=False)
     engine: str = field(default="torch", repr=False)
+    states: Tensor | None = field(default=None, repr=False)
     noise_dbm: float | None = field(default=None, repr=False)
     rates_under_errors: Tensor | None = field(default=None, repr=False)
     min_rate_under_errors: Tensor | None = field(default=None, repr=False)

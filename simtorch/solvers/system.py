@@ -133,7 +133,7 @@ class System(Searching):
     def _own_bound(self, problem: Problem) -> Tensor | None:
         """Where the run's does not cover it. By duality, the downlink's holds for the uplink."""
         same_budget = self.user_power_dbm is None or isinstance(self.user_power_dbm, str)
-        if (same_budget and not self.precoder) or not Optics(problem.stack).is_diagonal:
+        if (same_budget and not self.precoder) or not Optics(problem.stack).has_bound:
             return None
         return digital_bound(problem.stack, problem.channels, 1.0, 1.0, precoder=self.precoder)
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from simtorch.metrics.snr_bound import mean_gains, rayleigh_capacity, snr_bound, zeta
-from simtorch.nn.quantizer import quantize
 from simtorch.optim import LineSearchAscent
 from simtorch.power import min_zeta_power_gp
 from simtorch.search.record import Trace
@@ -63,7 +62,7 @@ def _alternate(problem: StatisticalProblem, options: Alternating) -> Solution:
         converged = abs(float(inverse_snr) - reached) <= ROUND_TOLERANCE * float(inverse_snr)
         reached = float(inverse_snr)
 
-    final = quantize(phases.detach().double(), problem.bits)
+    final = problem.on_grid(phases.detach())
     seen = problem.covariances(problem.beams(final))
     shares = min_zeta_power_gp(mean_gains(seen), 1.0)
     bound = float(snr_bound(seen, shares, 1.0))

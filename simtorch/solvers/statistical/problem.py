@@ -12,7 +12,6 @@ from simtorch.channels.covariance import Covariance
 from simtorch.errors import InputError
 from simtorch.metrics import fading
 from simtorch.metrics.instantaneous import power_gains, rates
-from simtorch.nn.quantizer import quantize
 from simtorch.physics.units import watts
 from simtorch.solvers.problem import Setting, checked_shares
 from simtorch.solvers.solution import Solution, Status
@@ -67,7 +66,7 @@ class StatisticalProblem(Setting):
         **figures: float,
     ) -> Solution:
         """Quantises ``phases [1, L, M]`` and scores them with the budget's ``shares [1, K]``."""
-        phases = quantize(phases.double(), self.bits)
+        phases = self.on_grid(phases)
         shares, beams = checked_shares(shares, (1, self.users)), self.beams(phases)
         if self.held_out is None:
             policy = (self.covariances(beams), shares, 1.0)

@@ -1,0 +1,65 @@
+"""Waves that bounce between the layers.
+
+Each atom is a reciprocal two-port S. With P the hops in both directions and e what the atoms emit
+unprompted, the waves that arrive at them solve x = P (S x + e). That is block-tridiagonal, and is
+solved by sweeps, without being written out.
+
+Waves are ``[..., 2, R, A]``: at the atoms' front (the antennas' side) and at their back, for R
+fields, with the A atoms of all layers side by side. Two-ports are ``[..., 3, 1, A]``: the
+transmission, and the reflections at the front and at the back.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simtorch.nn.sweeps import Gaps, settled
+
+
+def arriving(gaps: Gaps, ports: Tensor, incident: Tensor) -> Tensor:
+    """All waves that arrive at the atoms, given the ``incident`` ones from outside."""
+    emitted = leaving(ports, incident)
+    ports = ports.expand(*emitted.shape[:-3], -1, -1, -1)
+    return incident + _Settled.apply(gaps, ports, emitted)
+
+
+def leaving(ports: Tensor, waves: Tensor) -> Tensor:
+    """S x: what leaves the atoms' front and their back."""
+    return ports[..., :1, :, :] * waves.flip(-3) + ports[..., 1:, :, :] * waves
+
+
+class _Settled(torch.autograd.Function):
+    """x = G e, with G = (I - P S)^-1 P. By reciprocity G is symmetric, and dx = G (dS x + de)."""
+
+    @staticmethod
+    def forward(gaps: Gaps, ports: Tensor, emitted: Tensor) -> Tensor:
+        flat = (part.reshape(-1, *part.shape[-3:]).resolve_conj() for part in (ports, emitted))
+        return settled(gaps, *flat).view(emitted.shape)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.gaps = inputs[0]
+        ctx.save_for_backward(inputs[1], output)
+        ctx.save_for_forward(inputs[1], output)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor, Tensor]:
+        ports, waves = ctx.saved_tensors
+        adjoint = _Settled.apply(ctx.gaps, ports, upstream.conj())
+        through = (adjoint * waves.flip(-3)).sum((-3, -2), keepdim=True)
+        slopes = torch.cat([through, (adjoint * waves).sum(-2, keepdim=True)], -3)
+        return None, slopes.conj(), adjoint.conj()
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, of_ports: Tensor, of_emitted: Tensor) -> Tensor:
+        ports, waves = ctx.saved_tensors
+        return _Settled.apply(ctx.gaps, ports, of_emitted + leaving(of_ports, waves))
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], gaps: Gaps, *parts: Tensor) -> tuple[Tensor, int]:
+        batched = (
+            part.expand(info.batch_size, *part.shape) if axis is None else part.movedim(axis, 0)
+            for part, axis in zip(parts, axes[1:], strict=True)
+        )
+        return _Settled.apply(gaps, *batched), 0

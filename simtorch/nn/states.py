@@ -1,0 +1,139 @@
+"""Layers of real atoms, which have a set of states and no others."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+from torch import Tensor
+
+from simtorch.errors import InputError
+from simtorch.nn.atom import Atom
+from simtorch.nn.constant import Constant
+from simtorch.nn.layer import MetasurfaceLayer, phasor
+from simtorch.nn.quantizer import TURN, check_bits, nearest_level
+
+SAME_PHASE = 1e-3  # radians
+NEARBY, CLEARLY_WEAKER = math.radians(15), 0.98
+
+
+class StateLayer(MetasurfaceLayer):
+    """A sheet of atoms that can only be in the states of ``atom``. Solvers choose among those.
+
+    A state is named by the phase of its transmission, and there the response is the state's own.
+    In between it is interpolated, which gives a gradient. So train a network through ``quantize``.
+
+    A state is never chosen if stronger ones lie within 15 degrees on both sides of it, as where a
+    sweep covers more than a turn.
+
+    Args:
+        elements: Atoms in the layer.
+        atom: Their states. The stack takes them at its ``frequency_hz``.
+
+    Attributes:
+        reflects: Whether the states have reflections, which the stack then follows.
+    """
+
+    def __init__(self, elements: int, atom: Atom) -> None:
+        super().__init__(elements)
+        if not isinstance(atom, Atom):
+            raise InputError(
+                f"atom must be an Atom, such as load_atom gives, got {type(atom).__name__}."
+            )
+        self.atom, self.reflects = atom, atom.reflection is not None
+        if atom.frequencies_hz is None or len(atom.frequencies_hz) == 1:
+            self._take(atom.ports())
+
+    def tune(self, frequency_hz: float) -> None:
+        """Takes the states at that frequency. A stack does so for the layers that it makes."""
+        self._take(self.atom.ports(frequency_hz))
+
+    def response(self, phase: Tensor) -> Tensor:
+        return self._interpolated(phase, slice(0, 1))[..., 0].real * phasor(phase)
+
+    def reflections(self, phase: Tensor) -> Tensor:
+        """``[..., 2, M]``, at the front and at the back, for ``phase [..., M]``."""
+        return self._interpolated(phase, slice(1, 3)).mT * phasor(phase)[..., None, :]
+
+    def levels(self, bits: int | None = None) -> Tensor:
+        """The phases of the states on offer, rising in [0, 2 pi), as doubles on the CPU.
+
+        If ``bits`` cannot address them all, they are those that best stand in for even steps.
+        """
+        phases, amplitudes = self._curve.phases, self._curve.amplitudes
+        if (bits := check_bits(bits)) is None or len(phases) <= 2**bits:
+            return torch.from_numpy(phases)
+        step = TURN / 2**bits
+        wanted = step * (np.arange(2**bits) + np.arange(32)[:, None] / 32)
+        chosen = nearest_level(torch.from_numpy(wanted), torch.from_numpy(phases)).numpy()
+        merit = (amplitudes[chosen] * np.cos(phases[chosen] - wanted)).sum(1)
+        return torch.from_numpy(phases[np.unique(chosen[merit.argmax()])])
+
+    def quantize(self, phase: Tensor, bits: int | None = None) -> Tensor:
+        """The nearest of ``levels``. The gradient passes straight through."""
+        levels = self.levels(bits).to(phase)
+        return levels[nearest_level(phase.detach(), levels)] + (phase - phase.detach())
+
+    def states(self, phase: Tensor) -> Tensor:
+        """The nearest state's number, from 0, in the atom's own order."""
+        numbers = torch.from_numpy(self._curve.numbers).to(phase.device)
+        return numbers[nearest_level(phase.detach(), self.levels().to(phase))]
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, states={len(self.atom)}"
+
+    @property
+    def _curve(self) -> "_Usable":
+        if not hasattr(self, "_usable"):
+            raise InputError(
+                "This atom has several frequencies. Call layer.tune(frequency_hz), or let the "
+                "stack make the layer: SIMStack(layer=partial(StateLayer, atom=atom))."
+            )
+        return self._usable
+
+    def _take(self, ports: np.ndarray) -> None:
+        self._usable = usable = _usable(ports[0])
+        turns = (usable.phases + TURN * np.arange(-1, 2)[:, None]).ravel()
+        relative = np.tile((ports[:, usable.numbers] * np.exp(-1j * usable.phases)).T, (3, 1))
+        real, imag = (PchipInterpolator(turns, part).c for part in (relative.real, relative.imag))
+        own = slice(len(usable.phases) - 1, 2 * len(usable.phases))
+        self.knots = Constant(torch.from_numpy(turns[own]))
+        self.pieces = Constant(torch.from_numpy((real + 1j * imag)[:, own]))
+        for constant in self.knots, self.pieces:
+            constant.place(self.phase.device, self.phase.dtype)
+
+    def _interpolated(self, phase: Tensor, columns: slice) -> Tensor:
+        """``[..., M, columns]``, each over exp(j phase): cubics that do not overshoot."""
+        _ = self._curve
+        knots, wrapped = self.knots.value.real.contiguous(), phase % TURN
+        piece = torch.searchsorted(knots[1:], wrapped.detach().contiguous(), right=True)
+        offset = (wrapped - knots[piece])[..., None]
+        a, b, c, d = self.pieces.value[..., columns][:, piece]
+        return ((a * offset + b) * offset + c) * offset + d
+
+
+@dataclass(frozen=True)
+class _Usable:
+    """Of the states that are ever chosen, in the order of their phases."""
+
+    numbers: np.ndarray
+    phases: np.ndarray
+    amplitudes: np.ndarray
+
+
+def _usable(transmission: np.ndarray) -> _Usable:
+    phases, amplitudes = np.angle(transmission) % TURN % TURN, abs(transmission)
+    apart = (phases - phases[:, None] + math.pi) % TURN - math.pi
+    stronger = (CLEARLY_WEAKER * amplitudes > amplitudes[:, None]) & (abs(apart) < NEARBY)
+    between = (stronger & (apart > 0)).any(1) & (stronger & (apart < 0)).any(1)
+    rank = np.argsort(np.argsort(-amplitudes, kind="stable"))
+    doubled = ((abs(apart) < SAME_PHASE) & (rank < rank[:, None])).any(1)
+    numbers = np.flatnonzero(~between & ~doubled)
+    if len(numbers) < 2:
+        raise InputError(
+            "The atom's states all have the same phase, and solvers tell them apart by that. "
+            "Check that the phases are in the data, and in the unit that is stated."
+        )
+    numbers = numbers[phases[numbers].argsort()]
+    return _Usable(numbers, phases[numbers], amplitudes[numbers])
