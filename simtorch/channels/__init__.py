@@ -1,6 +1,7 @@
 """Channel models, and users' channel files. Channels are ``H[..., K, M]``, row k being h_k^H."""
 
 from simtorch.channels.gaussian import Gaussian
+from simtorch.channels.loading.atom_states import load_atom
 from simtorch.channels.loading.atom_table import load_atom_table
 from simtorch.channels.loading.load import load_channels
 from simtorch.channels.model import ChannelModel
@@ -14,6 +15,7 @@ __all__ = [
     "LocalScattering",
     "Rayleigh",
     "Rician",
+    "load_atom",
     "load_atom_table",
     "load_channels",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.channels import ChannelModel, load_atom_table, load_channels
+from simtorch.channels import ChannelModel, load_atom, load_atom_table, load_channels
 from simtorch.errors import InputError, check_options
 from simtorch.experiments.config.defaults import defaults, refuse_other_group
 from simtorch.experiments.config.schema import FILE_KEYS, Config, keywords
@@ -13,8 +13,10 @@ from simtorch.experiments.plugins.targets import from_target, is_ours
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
 from simtorch.nn.optics import Optics
+from simtorch.runs import atom as stored_atom
 
 TABLE_KEYS = ("file", *keywords(load_atom_table))
+STATE_KEYS = ("file", *keywords(load_atom))
 TABLE_LAYER = "simtorch.nn.TableLayer"
 
 
@@ -24,7 +26,9 @@ def make_stack(config: Config) -> SIMStack:
     if antennas is None and config.hardware.get("antenna_positions_wl") is None:
         antennas = config.K
     check_options("hardware", SIMStack, config.hardware, given=3)
-    layer = from_target("atom", config.atom, given=1)
+    options = {key: value for key, value in config.atom.items() if key != stored_atom.KEY}
+    atom = stored_atom.of_section(config.atom)
+    layer = from_target("atom", config.atom if atom is None else options | {"atom": atom}, given=1)
     if "engine" in config.hardware:
         raise InputError("Unknown key 'hardware.engine'. Did you mean 'engine'?")
     stack = SIMStack(config.L, config.M, antennas, **{**config.hardware, "layer": layer})
@@ -71,8 +75,22 @@ def make_source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
     return model
 
 
-def with_table(atom: dict[str, Any]) -> dict[str, Any]:
-    """The table's values in place of its file, so that a run folder is complete without it."""
+def with_values(config: Config) -> dict[str, Any]:
+    """Its ``atom``, with values in place of files, so that a run folder is complete."""
+    atom = config.atom
+    if atom.get("_target_") != stored_atom.STATE_LAYER:
+        return _with_table(atom)
+    if stored_atom.KEY in atom:
+        return atom
+    if atom.get("file") is None:
+        raise InputError("atom=states needs atom.file: Touchstone, CST or HFSS files.")
+    loaded = load_atom(atom["file"], **{key: atom[key] for key in STATE_KEYS[1:] if key in atom})
+    values = stored_atom.stored(loaded, config.hardware["frequency_hz"])
+    rest = {key: value for key, value in atom.items() if key not in STATE_KEYS}
+    return rest | {stored_atom.KEY: values}
+
+
+def _with_table(atom: dict[str, Any]) -> dict[str, Any]:
     rest = {key: value for key, value in atom.items() if key not in TABLE_KEYS}
     target, gain = atom.get("_target_"), atom.get("allow_gain", False)
     if atom.get("file") is not None:

@@ -25,7 +25,7 @@ from simtorch.experiments.config.defaults import CONF
 from simtorch.experiments.config.schema import Config
 from simtorch.experiments.learn import learn_run
 from simtorch.experiments.output.console import explanation, notices, plain_errors
-from simtorch.experiments.reopen import StoredRun
+from simtorch.experiments.reopen import StoredRun, as_begun
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
 from simtorch.kernels import threads
@@ -113,10 +113,11 @@ def _task(command: str, values: DictConfig) -> None:
 def _execute(command: str, config: Config, folder: RunFolder) -> None:
     if command == "learn":
         learn_run(Scenario(config), folder)
-    elif config.run is None:
-        run(command, Scenario(config), folder, None)
-    else:
-        stored = StoredRun(config.run)
-        overrides = HydraConfig.get().overrides.task
-        overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
-        run(command, stored.scenario(config, overridden), folder, stored)
+        return
+    overrides = HydraConfig.get().overrides.task
+    overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
+    stored = None if config.run is None else StoredRun(config.run)
+    scenario = stored.scenario(config, overridden) if stored else Scenario(config)
+    if command == "evaluate" and "schemes" not in overridden:
+        scenario.config = as_begun(scenario.config, folder)
+    run(command, scenario, folder, stored)

@@ -13,16 +13,17 @@ from simtorch.plot.curves import plot_curves
 from simtorch.plot.style import UNDRAWN
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, setting
+from simtorch.runs.passivity import CREATES_ENERGY, creates_energy
 from simtorch.runs.reuse import edited, stored_code
 from simtorch.runs.rows import HOW_TO_ADD, Row, final_rows, step_rows, telling_figures
 from simtorch.runs.writing import write_csv
 
 DRAWABLE = (
-    *("min_rate", "sum_rate", "min_max", "jain", "one_minus_gini"),
+    *("min_rate", "min_rate_under_errors", "sum_rate", "min_max", "jain", "one_minus_gini"),
     *("seconds", "failed", "outage_probability", "outage_rate"),
     *("spent_dbm", "unreachable", "bits_per_joule"),
 )
-NEWER = ("solvers.", "engine")  # keys that an older run may lack
+NEWER = ("solvers.", "engine", "hardware.")  # keys that an older run may lack
 
 
 def gather(path: Path, figure: Figure) -> Path:
@@ -38,8 +39,10 @@ def gather(path: Path, figure: Figure) -> Path:
     x, only = figure.x, figure.only or {}
     if x not in (None, "step", *keys):
         keys.append(check_choice("figure.x", x, configs[0]))
+    active = {folder: creates_energy(results) for folder, results in runs.items()}
+    marks = {f: {CREATES_ENERGY: own} if any(active.values()) else {} for f, own in active.items()}
     rows = [
-        {key: config.get(key) for key in keys or ["L"]} | row
+        {key: config.get(key) for key in keys or ["L"]} | row | marks[folder]
         for (folder, results), config in zip(runs.items(), configs, strict=True)
         for row in (step_rows if x == "step" else final_rows)(folder, results)
         if all((config | row).get(key) in _listed(wanted) for key, wanted in only.items())

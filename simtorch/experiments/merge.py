@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.output import report
@@ -20,6 +21,10 @@ def merge(paths: Sequence[Path], out: Path) -> None:
         if not target.finished:
             schemes = identity["config"]["schemes"]
             target.join(shards, schemes)
-            engines = summary.engines([shard.results() for shard in shards], schemes)
-            finish(target, identity, {"engines": engines})
+            runs = [shard.results() for shard in shards]
+            extras: dict[str, Any] = {"engines": summary.engines(runs, schemes)}
+            if all("robustness" in each for each in runs):
+                counts = [len(shard.channels()) for shard in shards]
+                extras["robustness"] = summary.joined_robustness(runs, counts)
+            finish(target, identity, extras)
     report.show(target)

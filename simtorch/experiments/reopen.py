@@ -13,7 +13,7 @@ import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER
+from simtorch.experiments.assembly import STATE_KEYS, TABLE_KEYS, TABLE_LAYER
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import (
     DEFAULT_BITS,
@@ -21,7 +21,7 @@ from simtorch.experiments.config.defaults import (
     defaults,
     usual_values,
 )
-from simtorch.experiments.config.schema import NAMING_CODE, UNRECORDED, Config
+from simtorch.experiments.config.schema import NAMING_CODE, UNRECORDED, Config, designed_for_errors
 from simtorch.experiments.scenario import Scenario
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
@@ -67,6 +67,7 @@ class StoredRun:
             key: value for key, value in recorded.items() if key not in OWN_KEYS
         }
         values |= {key: changed[key] for key in ("effort", "precision") if key in changed}
+        values["errors"] = self._errors(values["errors"], changed)
         config = replace(checked(values, "evaluate"), solvers=self._solvers(given, changed))
         if "schemes" not in changed:
             benchmarks = DEFAULT_SCHEMES["evaluate", config.mode]
@@ -86,6 +87,22 @@ class StoredRun:
             f"{kind}/{scheme}.npz" for scheme in schemes for kind in ("history", "solutions")
         ):
             copy_file(self.folder.path / name, target.path / name)
+
+    def _errors(self, given: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
+        """Those that the run's schemes were designed for, unless the user sets others."""
+        recorded = self.results["config"]
+        with self.folder.reading("results.json"):
+            if not (designed := designed_for_errors(recorded)):
+                return given
+            own = {key: recorded["errors"][key] for key in given}
+        errors = own | {key: value for key, value in given.items() if f"errors.{key}" in changed}
+        if errors != own:
+            warnings.warn(
+                f"The stored {' and '.join(designed)} was designed for {own}, and is scored under "
+                "other errors. Leave run out to design for those.",
+                stacklevel=1,
+            )
+        return errors
 
     def _as_solved(self, atom: dict[str, Any]) -> dict[str, Any]:
         """Early releases let a table amplify unasked, and stored solutions rely on that."""
@@ -144,7 +161,7 @@ class StoredRun:
             binding = self._bears_on(name, key, recorded) if section == "solvers" else not free
             if (
                 binding
-                and not (section == "atom" and name in TABLE_KEYS)
+                and not (section == "atom" and name in (*TABLE_KEYS, *STATE_KEYS))
                 and recorded.get(key) != value
             ):
                 raise InputError(
@@ -165,3 +182,13 @@ class StoredRun:
                     f"{self.folder.path} was made with {target}, and opening a folder never runs "
                     f"code. If you trust it, add {section}._target_={target}."
                 )
+
+
+def as_begun(config: Config, folder: RunFolder) -> Config:
+    """A folder from before ``robust`` was among the usual schemes goes on without it."""
+    if not folder.has("config.json"):
+        return config
+    without = [name for name in config.schemes if name != "robust"]
+    with folder.reading("config.json"):
+        begun = folder.read_json("config.json")["config"]["schemes"]
+    return replace(config, schemes=without) if begun == without else config

@@ -1,4 +1,4 @@
-"""A run's stored solutions under errors that they were not optimised for."""
+"""A run's stored solutions under random errors."""
 
 import math
 
@@ -7,8 +7,8 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.experiments.scenario import Scenario
-from simtorch.metrics import mean_min_rate, power_gains, rates
-from simtorch.metrics.under_errors import Errors
+from simtorch.metrics import mean_min_rate
+from simtorch.metrics.under_errors import TRIALS, Design, Errors, score, true_beams
 from simtorch.nn import SIMStack
 from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
@@ -38,37 +38,33 @@ def robustness(scenario: Scenario, folder: RunFolder) -> dict[str, dict[str, flo
     }
     if config.mode == "statistical" or config.errors.estimation_nmse_db is None:
         del cases["estimation_error"]
-    score, results = _policy if config.mode == "statistical" else _realizations, {}
+    rate, results = _policy if config.mode == "statistical" else _realizations, {}
     for scheme in config.schemes:
         arrays = folder.solution(scheme).items()
         stored = {key: torch.from_numpy(array).to(Optics(stack).device) for key, array in arrays}
         stored["shares"] = stored["power_w"] / watts(config.power_dbm)
-        results[scheme] = {case: score(scenario, stack, stored, e) for case, e in cases.items()}
+        results[scheme] = {case: rate(scenario, stack, stored, e) for case, e in cases.items()}
     return results
 
 
 def _realizations(scenario: Scenario, stack: SIMStack, stored: Stored, errors: Errors) -> float:
-    config, count = scenario.config, len(scenario.indices)
-    trials, total = math.ceil(LEAST_DRAWS / count), 0.0
+    config, first, total = scenario.config, scenario.indices.start, 0.0
+    trials = max(TRIALS, math.ceil(LEAST_DRAWS / (config.realizations or 1)))
     for indices in scenario.chunks():
-        draws = Draws(config.seed, range(trials * indices.start, trials * indices.stop))
-        rows = (torch.tensor(indices) - scenario.indices.start).repeat_interleave(trials)
-        known = scenario.channels(indices).to(Optics(stack).device).repeat_interleave(trials, 0)
-        streams = stack.geometry.antennas if "precoder" in stored else config.K
-        beams = errors.true_beams(stack, stored["phases"][rows], streams, draws)
-        beams = beams @ stored["precoder"][rows] if "precoder" in stored else beams
-        gains = power_gains(errors.true_channels(known, draws) @ beams)
-        gains = gains.mT if "uplink" in stored else gains
-        achieved = rates(gains, stored["shares"][rows] * scenario.link.snr, 1.0)
-        total += float(achieved.amin(-1).nan_to_num(0).sum())
-    return total / (trials * count)
+        rows = slice(indices.start - first, indices.stop - first)
+        snrs = stored["shares"][rows] * scenario.link.snr
+        precoder = stored["precoder"][rows] if "precoder" in stored else None
+        design = Design(stored["phases"][rows], snrs, precoder, "uplink" in stored)
+        known, draws = scenario.channels(indices).to(snrs.device), Draws(config.seed, indices)
+        total += float(score(errors, stack, known, design, draws, trials).min_rate.sum())
+    return total / len(scenario.indices)
 
 
 def _policy(scenario: Scenario, stack: SIMStack, stored: Stored, errors: Errors) -> float:
     problem, shares, total = scenario.statistical_problem, stored["shares"], 0.0
     for draws in Draws(scenario.config.seed, range(LEAST_DRAWS)).split(POLICY_DRAWS_AT_ONCE):
         phases = stored["phases"].expand(len(draws), -1, -1)
-        beams = errors.true_beams(stack, phases, problem.users, draws)
+        beams = true_beams(errors, stack, phases, problem.users, draws)
         if problem.held_out is None:
             total += float(mean_min_rate(problem.covariances(beams), shares, 1.0, 1e-4).sum())
         else:

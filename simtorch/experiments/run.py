@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.config.schema import designed_for_errors
 from simtorch.experiments.output import board, report
 from simtorch.experiments.plugins.source import code_of
 from simtorch.experiments.reopen import StoredRun
@@ -59,6 +60,7 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
             if stored:
                 engines |= summary.engines([stored.results], taken)
                 stored.copy(taken, folder)
+            if command == "evaluate" or designed_for_errors(identity["config"]):
                 extras["robustness"] = robustness(scenario, folder)
             finish(folder, identity, extras)
         folder.drop_chunks()

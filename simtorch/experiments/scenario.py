@@ -13,9 +13,10 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import make_source, make_stack, with_table
+from simtorch.experiments.assembly import make_source, make_stack, with_values
 from simtorch.experiments.config.schema import Config
 from simtorch.experiments.plugins.targets import located
+from simtorch.metrics.under_errors import Errors
 from simtorch.runs.identity import file_hash
 from simtorch.runs.shards import shard_range
 from simtorch.search.record import Progress
@@ -46,7 +47,7 @@ class Scenario:
     """
 
     def __init__(self, config: Config, stored: Tensor | None = None) -> None:
-        config = replace(config, atom=with_table(config.atom))
+        config = replace(config, atom=with_values(config))
         self.link = Link(config.power_dbm, config.noise_dbm, config.gain_dbi)
         with seeded(Draws(config.seed, range(1)), "scenario"):
             self.stack = make_stack(config)
@@ -119,11 +120,21 @@ class Scenario:
             target = options.pop("_target_", None)
             if isinstance(options.get("objective"), str):
                 options["objective"] = located(options["objective"])
+            if not target and "errors" in options:
+                options["errors"] = self._errors(name, options["errors"])
             function = located(target) if target else name
             schemes[name] = make_scheme(self.config.mode, function, options)
             schemes[name].check(self._job)
             notices.remark_on_antennas(self.stack, schemes[name].streams(self._job))
         return schemes
+
+    def _errors(self, scheme: str, wanted: object) -> Errors | None:
+        if not isinstance(wanted, bool):
+            raise InputError(
+                f"solvers.{scheme}.errors must be true, to design for those of errors.*, or false. "
+                f"Got {wanted!r}."
+            )
+        return self.config.errors if wanted else None
 
     def _check_channels(self) -> None:
         from_file = isinstance(self.source, Tensor)

@@ -2,7 +2,8 @@
 
 import os
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from simtorch.errors import InputError
@@ -21,14 +22,27 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 def read_file(path: str | os.PathLike[str]) -> Content:
     """The file's arrays and tables, of which there is at least one."""
+    with reading(path) as found:
+        return read_content(found)
+
+
+def read_content(path: Path) -> Content:
+    """The same, within ``reading``."""
+    content = _reader(path)(path)
+    if not content.arrays and not content.tables:
+        raise InputError(f"It holds no numeric array.{content.why_skipped() or ' Save one.'}")
+    return content
+
+
+@contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """The file's path. Whatever goes wrong while it is read becomes a message that names it."""
     path = Path(path).expanduser()
     try:
         if not path.is_file():
             fault = "It is a folder" if path.is_dir() else "There is no such file"
             raise InputError(f"{fault}. Check the path; a relative one starts from {Path.cwd()}.")
-        content = _reader(path)(path)
-        if not content.arrays and not content.tables:
-            raise InputError(f"It holds no numeric array.{content.why_skipped() or ' Save one.'}")
+        yield path
     except InputError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
     except PermissionError:
@@ -40,7 +54,6 @@ def read_file(path: str | os.PathLike[str]) -> Content:
         raise InputError(
             f"Cannot read {path}: It is truncated or damaged ({detail}). Save or copy it again."
         ) from None
-    return content
 
 
 def _reader(path: Path) -> Callable[[Path], Content]:

@@ -23,7 +23,7 @@ class Atom:
         transmission: Complex, ``[S, F]``; or ``[S]`` for one frequency, or for any.
         frequencies_hz: ``[F]``, rising. Without them, the states hold at any frequency.
         reflection: At the front, which faces the antennas, in the same shape.
-        back_reflection: At the back. The default is -r* t / t*, as in a lossless atom.
+        back_reflection: At the back. Given only one r, the other is -r* t / t*, as without loss.
         settings: What makes each state, such as ``{"bias_v": [0, 5]}``, for the export.
         allow_gain: Lets a state give out more power than it takes in.
     """
@@ -44,8 +44,6 @@ class Atom:
             raise InputError(f"An atom needs 2 to {MOST_STATES} states, got {len(self)}.")
         if not isinstance(allow_gain, bool):
             raise InputError(f"allow_gain must be true or false, got {allow_gain!r}.")
-        if reflection is None and back_reflection is not None:
-            raise InputError("back_reflection needs the reflection at the front too.")
         self.frequencies_hz, self.allow_gain = _frequencies(frequencies_hz, shape[1]), allow_gain
         self.reflection, self.back_reflection = (
             None if given is None else _table(name, given, shape)
@@ -64,6 +62,11 @@ class Atom:
     def __repr__(self) -> str:
         return f"Atom({len(self)} states, {self._band()}, settings={list(self.settings)})"
 
+    @property
+    def reflects(self) -> bool:
+        """Whether it has reflections."""
+        return self.reflection is not None or self.back_reflection is not None
+
     def ports(self, frequency_hz: float | None = None) -> np.ndarray:
         """``[3, S]``: each state's transmission, and its reflections at the front and the back.
 
@@ -74,8 +77,10 @@ class Atom:
             for table in (self.transmission, self.reflection, self.back_reflection)
         )
         assert through is not None
-        front = 0 * through if front is None else front
-        back = -front.conj() * np.exp(2j * np.angle(through)) if back is None else back
+        twice = np.exp(2j * np.angle(through))
+        if front is None:
+            front = 0 * through if back is None else -back.conj() * twice
+        back = -front.conj() * twice if back is None else back
         return self._passive(np.stack([through, front, back]))
 
     def _at(self, table: np.ndarray, frequency_hz: float | None) -> np.ndarray:

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from simtorch.nn.quantizer import MAX_BITS, TURN, check_bits, nearest_level, quantize
 from simtorch.nn.states import StateLayer
 
+COARSE_UP_TO_BITS = 5
+
 
 class Grid:
     """Even steps of 2 pi / 2^bits, but for the layers that have states of their own.
@@ -17,8 +19,9 @@ class Grid:
 
     Attributes:
         levels: For each layer with states, by its place, their phases.
-        bits: How fine it is: those of even steps that round as well as its coarsest layer. It is
+        bits: How fine it is: those of even steps like its coarsest layer's usual one. It is
             ``None`` only if all phases are continuous.
+        spacing: That of those even steps.
     """
 
     def __init__(self, layers: Sequence[nn.Module], bits: int | None) -> None:
@@ -29,6 +32,7 @@ class Grid:
         if len(self.levels) < len(layers) and self._even:
             each.append(self._even)
         self.bits = min(each, default=None)
+        self.spacing = TURN / 2 ** (self.bits or 0)
 
     def nearest(self, phases: Tensor) -> Tensor:
         """In [0, 2 pi). The gradient passes straight through."""
@@ -37,6 +41,14 @@ class Grid:
             own, levels = phases[..., at, :], levels.to(rows[at])
             rows[at] = levels[nearest_level(own.detach(), levels)] + (own - own.detach())
         return torch.stack(rows, -2)
+
+    def centres(self, like: Tensor) -> Tensor:
+        """``[L, 1]``, the phase that lies opposite each layer's widest stretch without states."""
+        centres = like.new_zeros(like.shape[-2], 1)
+        for at, levels in self.levels.items():
+            width, before = _gaps(levels).max(0)
+            centres[at] = float(levels[before] + width / 2 - math.pi)
+        return centres
 
     def count(self, layer: int) -> int:
         """How many levels that layer has."""
@@ -68,6 +80,12 @@ class Grid:
         return states
 
 
+def _gaps(levels: Tensor) -> Tensor:
+    return levels.diff(append=levels[:1] + TURN)
+
+
 def _equivalent_bits(levels: Tensor) -> int:
-    gaps = levels.diff(append=levels[:1] + TURN)
-    return max(1, round(math.log2(TURN / float(gaps.pow(3).sum() / TURN) ** 0.5)))
+    gaps = _gaps(levels)
+    bits = round(math.log2(min(len(levels), TURN / float(gaps.median()))))
+    # A stretch without states needs the many rounds of freezing that a coarse grid gets.
+    return min(bits, COARSE_UP_TO_BITS) if gaps.max() > TURN / 16 else bits

@@ -53,6 +53,11 @@ class Optics:
         return self.stack._hop_norms
 
     @property
+    def largest_norm(self) -> float:
+        """Of those and of the feed's. Above 1, diffraction creates energy."""
+        return max(self.stack._norms())
+
+    @property
     def is_diagonal(self) -> bool:
         """Whether each layer only multiplies by its response, as the methods on fields assume."""
         return all(map(is_diagonal, self.stack.layers))

@@ -231,11 +231,14 @@ class SIMStack(nn.Module):
             )
         return signals.to(self._feed.value)
 
-    def _warn_if_active(self) -> None:
+    def _norms(self) -> list[float]:
         feed_norm = float(torch.linalg.matrix_norm(torch.view_as_complex(self._feed.exact), 2))
-        if (norm := max([feed_norm, *self._hop_norms])) <= PASSIVE_UP_TO:
+        return [feed_norm, *self._hop_norms]
+
+    def _warn_if_active(self) -> None:
+        if (norm := max(norms := self._norms())) <= PASSIVE_UP_TO:
             return
-        gain_db = 20 * float(torch.tensor([feed_norm, *self._hop_norms]).log10().sum())
+        gain_db = 20 * float(torch.tensor(norms).log10().sum())
         overflow = " Its powers need double precision." if gain_db > 300 else ""
         warnings.warn(
             f"This stack is not passive: a diffraction matrix has norm {norm:.3f}, so its rates "

@@ -41,7 +41,7 @@ class StateLayer(MetasurfaceLayer):
             raise InputError(
                 f"atom must be an Atom, such as load_atom gives, got {type(atom).__name__}."
             )
-        self.atom, self.reflects = atom, atom.reflection is not None
+        self.atom, self.reflects = atom, atom.reflects
         if atom.frequencies_hz is None or len(atom.frequencies_hz) == 1:
             self._take(atom.ports())
 

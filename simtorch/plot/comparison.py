@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from simtorch.plot.style import AXIS_LABELS, RC, UNDRAWN, look, save, verbatim
+from simtorch.plot.style import AXIS_LABELS, RC, UNDRAWN, WARNING, look, save, verbatim
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.rows import compared, number, telling_figures
+from simtorch.runs.passivity import MEANING, creates_energy
+from simtorch.runs.rows import compared, figures_of, number, telling_figures
 
 BAR_LABELS: dict[str, Callable[[float], str]] = {
     "spent_dbm": "{:.2f}".format,
@@ -23,7 +24,7 @@ BAR_LABELS: dict[str, Callable[[float], str]] = {
 def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     """Saves a bar for each scheme, with its confidence interval, beside bounds and references."""
     schemes, others = compared(results)
-    rows = {name: results["schemes"][scheme] for name, scheme in schemes.items()}
+    rows = {name: figures_of(results, scheme) for name, scheme in schemes.items()}
     rows |= {name: {"min_rate": rate} for name, rate in others.items() if name not in UNDRAWN}
     panels = {
         y: {name: row for name, row in rows.items() if y in row} for y in telling_figures([results])
@@ -39,6 +40,8 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     all_axes[0].set_title(
         f"{config['mode'].capitalize()} CSI, {sizes}, {config['power_dbm']:g} dBm"
     )
+    if creates_energy(results):
+        figure.suptitle(f"{MEANING}: its rates are too high", color=WARNING, fontsize="medium")
     save(figure, folder.path / "comparison.png")
 
 

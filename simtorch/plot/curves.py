@@ -17,12 +17,15 @@ from simtorch.plot.style import (
     COLUMN_INCHES,
     LOOKS,
     RC,
+    WARNING,
     Look,
     look,
     save,
     verbatim,
 )
+from simtorch.runs.passivity import CREATES_ENERGY, MEANING
 from simtorch.runs.rows import Row
+from simtorch.solvers.baselines import DIGITAL
 
 MOST_MARKERS = 12
 
@@ -58,6 +61,7 @@ def plot_curves(
     for spare in all_axes[len(grid) :]:
         spare.remove()
     handles = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
+    handles = dict(sorted(handles.items(), key=lambda item: item[0] == MEANING))
     figure.legend(
         handles.values(), handles.keys(), loc="outside upper center", ncols=2, handlelength=3
     )
@@ -94,3 +98,14 @@ def _draw_line(
         markersize=5.5 if style.hollow else 4,
         markevery=math.ceil(len(places) / MOST_MARKERS),
     )
+    if points[0]["scheme"] not in DIGITAL:  # they have no stack
+        pairs = zip(places, points, strict=True)
+        _ring(axes, [(place, row[y]) for place, row in pairs if row.get(CREATES_ENERGY)])
+
+
+def _ring(axes: Axes, points: list[tuple[float, float]]) -> None:
+    """Marks those of stacks that create energy."""
+    if points:
+        ring: dict[str, Any] = {"markersize": 9, "markerfacecolor": "none", "color": WARNING}
+        every = math.ceil(len(points) / MOST_MARKERS)
+        axes.plot(*np.transpose(points), "o", label=MEANING, markevery=every, **ring)

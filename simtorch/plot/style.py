@@ -12,6 +12,7 @@ from simtorch.runs.writing import atomic, printable
 
 COLUMN_INCHES = 3.5
 LONGEST_LABEL = 48
+WARNING = "#CC0000"
 RC: dict[Any, Any] = {
     "font.size": 8,
     "font.family": "STIXGeneral",
@@ -59,6 +60,7 @@ LOOKS = {
     "exhaustive": Look("Exhaustive", "#009E73", "*", "-.", hollow=True),
     "sum_rate": Look("Sum rate", "#882255", ">", "--"),
     "hybrid": Look("Hybrid precoding", "#332288", "d", "-"),
+    "robust": Look("Robust", "#AA4499", "H", "-"),
     "uplink": Look("Uplink", "#44AA99", "<", "--", hollow=True),
     "min_power": Look("Least power", "#999933", "p", "-"),
     "energy_efficiency": Look("Energy efficiency", "#117733", "X", "-"),
@@ -74,6 +76,10 @@ AXIS_LABELS = {
     "bits": "Phase resolution (bits)",
     "step": "Step",
     "min_rate": "Mean min. rate (bit/s/Hz)",
+    "min_rate_under_errors": "Under errors (bit/s/Hz)",
+    "hardware.return_loss_db": "Return loss (dB)",
+    "errors.phase_std_deg": "Phase error (degrees)",
+    "errors.estimation_nmse_db": "Estimation error (dB)",
     "sum_rate": "Mean sum rate (bit/s/Hz)",
     "min_max": "Min-max index",
     "jain": "Jain's index",

@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ import numpy as np
 from scipy.io import savemat
 
 from simtorch.errors import InputError
+from simtorch.physics.geometry import Shape
 from simtorch.physics.units import from_db
+from simtorch.runs.atom import of_section
 from simtorch.runs.folder import RunFolder, stored_shapes
 from simtorch.runs.shards import shard_range
 from simtorch.runs.writing import atomic, refuse_links, write_csv
@@ -21,12 +23,26 @@ from simtorch.runs.writing import atomic, refuse_links, write_csv
 log = logging.getLogger(__name__)
 
 LARGEST_MAT_VARIABLE = 2**31
-PER_REALIZATION = ("status", "bound", "bits_per_joule")
+PER_REALIZATION = ("status", "bound", "bits_per_joule", "min_rate_under_errors")
+PLACE = ("realization", "layer", "atom", "row", "column", "state")
 TAKEN_IN_MATLAB = (
-    *("H", "results_json", "break", "case", "catch", "classdef", "continue", "else", "elseif"),
+    *(
+        "H",
+        "results_json",
+        "atom_states",
+        "break",
+        "case",
+        "catch",
+        "classdef",
+        "continue",
+        "else",
+        "elseif",
+    ),
     *("end", "for", "function", "global", "if", "otherwise", "parfor", "persistent", "return"),
     *("spmd", "switch", "try", "while"),
 )
+
+Columns = dict[str, list[Any]]
 
 
 def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
@@ -37,6 +53,12 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
     solutions = {
         scheme: _solution(folder, scheme, results["config"]) for scheme in results["schemes"]
     }
+    with folder.reading("results.json"):
+        states = _state_columns(results["config"])
+        if states and any(
+            s["states"].max() >= len(states["amplitude"]) for s in solutions.values()
+        ):
+            raise ValueError
     written = []
     if "csv" in formats:
         config = results["config"]
@@ -46,25 +68,36 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
         for scheme, solution in solutions.items():
             written += _write_tables(out, scheme, solution, sizes, first)
             written.append(_write_realizations(out / f"{scheme}_status.csv", solution, first))
+            if states:
+                table = out / f"{scheme}_states.csv"
+                rows = _state_rows(solution["states"], states, shapes, first)
+                write_csv(table, [*PLACE, *states], rows)
+                written.append(table)
             if "precoder" in solution:
                 written.append(_write_precoder(out / f"{scheme}_precoder.csv", solution, first))
     if "mat" in formats:
-        written.append(_write_mat(out / "run.mat", folder, solutions, results))
+        written.append(_write_mat(out / "run.mat", folder, solutions, results, states))
     return written
 
 
 def _solution(folder: RunFolder, scheme: str, config: dict[str, Any]) -> dict[str, np.ndarray]:
     arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
-    arrays |= folder.extras(scheme, "precoder", "uplink", *PER_REALIZATION)
+    arrays |= folder.extras(
+        scheme, "precoder", "uplink", "states", "rates_under_errors", *PER_REALIZATION
+    )
     with folder.reading("results.json"):
         arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
-    if bits := int(arrays["bits"]):
+    if (bits := int(arrays["bits"])) and "states" not in arrays:
         arrays["levels"] = np.rint(arrays["phases"] / math.tau * 2**bits).astype(int)
     return arrays
 
 
 def _write_mat(
-    path: Path, folder: RunFolder, solutions: dict[str, Any], results: dict[str, Any]
+    path: Path,
+    folder: RunFolder,
+    solutions: dict[str, Any],
+    results: dict[str, Any],
+    states: Columns,
 ) -> Path:
     # All as doubles: MATLAB rounds whatever an integer enters, such as 2*pi*levels/2^bits.
     structs = {
@@ -76,7 +109,8 @@ def _write_mat(
     if max(sum(array.nbytes for array in part.values()) for part in parts) >= LARGEST_MAT_VARIABLE:
         raise InputError("A .mat variable holds at most 2 GiB. Export with --format csv.")
     with atomic(path) as file:
-        savemat(file, {**channels, **structs, "results_json": json.dumps(results)})
+        others = {"results_json": json.dumps(results)} | _for_matlab(states)
+        savemat(file, {**channels, **structs, **others}, long_field_names=True)
     return path
 
 
@@ -124,6 +158,37 @@ def _write_realizations(path: Path, solution: dict[str, Any], first: int) -> Pat
     columns = {key: solution[key].tolist() for key in PER_REALIZATION if key in solution}
     write_csv(path, ["realization", *columns], zip(count(first), *columns.values()))
     return path
+
+
+def _state_columns(config: dict[str, Any]) -> Columns:
+    """What each of the atom's states is, if it has any."""
+    if (atom := of_section(config["atom"])) is None:
+        return {}
+    through = atom.ports()[0]
+    degrees = np.angle(through, deg=True) % 360
+    own = {"amplitude": abs(through).tolist(), "phase_deg": degrees.tolist()}
+    taken = *PLACE, *own
+    return {f"{k} (setting)" if k in taken else k: v for k, v in atom.settings.items()} | own
+
+
+def _state_rows(
+    chosen: np.ndarray, states: Columns, shapes: Sequence[Shape], first: int
+) -> Iterator[list[Any]]:
+    for (at, layer, atom), state in np.ndenumerate(chosen):
+        if state >= 0:
+            place = first + at, layer, atom, *divmod(atom, shapes[layer][1]), int(state)
+            yield [*place, *(column[state] for column in states.values())]
+
+
+def _for_matlab(states: Columns) -> dict[str, Any]:
+    """A struct of vectors, and of cell arrays for text."""
+    fields = {}
+    for name, values in states.items():
+        field = re.sub(r"^[^A-Za-z]+|_$", "", re.sub(r"[^A-Za-z\d]+", "_", name))[:50] or "setting"
+        while field in fields:
+            field += "_"
+        fields[field] = np.array(values, object if isinstance(values[0], str) else float)
+    return {"atom_states": fields} if states else {}
 
 
 def _write_precoder(path: Path, solution: dict[str, Any], first: int) -> Path:

@@ -26,6 +26,7 @@ MEANINGS = {
     "zero_forcing": "reference: zero-forcing with only the power that the stack passes",
     "time_division": "reference: users served in turn",
 }
+UNDER_ERRORS = "min_rate_under_errors"
 OWN_BOUND = "_bound"  # after the name of a scheme for which ``digital`` is none
 SAME_DBM = 0.005
 HOW_TO_ADD = "evaluate.py run=DIR computes them for the stored solutions."
@@ -45,6 +46,12 @@ def compared(results: dict[str, Any]) -> Compared:
     return Compared(schemes, results["bounds"] | results["references"])
 
 
+def figures_of(results: dict[str, Any], scheme: str) -> Row:
+    """A scheme's, with its rate under all the errors if the run has that."""
+    under = results.get("robustness", {}).get(scheme)
+    return dict(results["schemes"][scheme]) | ({UNDER_ERRORS: under["all"]} if under else {})
+
+
 def own_bounds(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarray]:
     """``[B]``, under the name that each has in ``bounds``."""
     stored = {scheme: folder.extras(scheme, "bound") for scheme in schemes}
@@ -56,6 +63,7 @@ def telling_figures(runs: Sequence[dict[str, Any]]) -> list[str]:
     schemes = [(own, run["config"]) for run in runs for own in run["schemes"].values()]
     telling = {
         "min_rate": True,
+        UNDER_ERRORS: any("robustness" in run for run in runs),
         "spent_dbm": any(
             abs(own["spent_dbm"] - config["power_dbm"]) > SAME_DBM
             for own, config in schemes
@@ -76,7 +84,7 @@ def final_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
     """The figures at the end, each with its interval."""
     schemes, others = compared(results)
     for label, scheme in schemes.items():
-        figures = results["schemes"][scheme]
+        figures = figures_of(results, scheme)
         rates = torch.from_numpy(folder.solution(scheme, "rates")["rates"])
         row = {
             "scheme": label,
@@ -85,7 +93,7 @@ def final_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
         }
         for name, values in {"sum_rate": rates.sum(-1), **fairness(rates)}.items():
             row |= {name: float(values.mean()), f"{name}_ci95": confidence(values)}
-        yield row | {key: figures[key] for key in AS_STORED if key in figures}
+        yield row | {key: figures[key] for key in (UNDER_ERRORS, *AS_STORED) if key in figures}
     yield from _others(folder, others, schemes.values())
 
 

@@ -6,11 +6,13 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+import numpy as np
 import torch
 
 import simtorch
 from simtorch.metrics import fairness
 from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.passivity import passivity
 from simtorch.runs.rows import own_bounds
 from simtorch.runs.spending import spending
 from simtorch.solvers.solution import Status
@@ -39,6 +41,20 @@ def summarize(folder: RunFolder, config: dict[str, Any]) -> dict[str, Any]:
         "schemes": schemes,
         "bounds": bounds,
         "references": references,
+        **passivity(config),
+    }
+
+
+def joined_robustness(
+    runs: Sequence[dict[str, Any]], counts: Sequence[int]
+) -> dict[str, dict[str, float]]:
+    """Of all the realisations, from those of shards with so many each."""
+    return {
+        name: {
+            kind: float(np.average([run["robustness"][name][kind] for run in runs], weights=counts))
+            for kind in kinds
+        }
+        for name, kinds in runs[0]["robustness"].items()
     }
 
 

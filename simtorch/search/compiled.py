@@ -77,10 +77,6 @@ class CompiledSearch(Search):
     def _view(self) -> Fields:
         return cast(Fields, self.objective.view)
 
-    @property
-    def _spacing(self) -> float:
-        return math.tau / 2 ** (self.grid.bits or 0)
-
     @cached_property
     def _receivers(self) -> np.ndarray:
         return self._view.receivers.mT.contiguous().numpy(force=True)
@@ -109,7 +105,7 @@ class CompiledSearch(Search):
         """Those that rounding and a few greedy passes cost next to nothing need no more."""
         rounded = self._points(self.grid.nearest(self.phases))
         start = self._channels(), rounded, self._headroom(), np.full(len(rounded), 0.5)
-        course = GREEDY, self._spacing, [len(GREEDY)], lambda _: self.report(self.step)
+        course = GREEDY, self.grid.spacing, [len(GREEDY)], lambda _: self.report(self.step)
         polished = self._phases(self._kernel.anneal(*start, *course)[0])
         if any(self._view.variances):  # greedy moves do not see what they do to the spread
             unpolished = self._phases(rounded)
@@ -132,7 +128,7 @@ class CompiledSearch(Search):
     def _course(self, steps: int) -> tuple[float, list[int], Callable[[float], None]]:
         """The grid's spacing, the marks and the progress, for so many steps from here."""
         marks = self._marks(steps)
-        return self._spacing, marks, lambda share: self.report(self.step + share * steps)
+        return self.grid.spacing, marks, lambda share: self.report(self.step + share * steps)
 
     def _marks(self, steps: int) -> list[int]:
         return [*range(self.interval - self.step % self.interval, steps, self.interval), steps]

@@ -99,13 +99,14 @@ def engine_note(stack: SIMStack, has_kernel: bool) -> str:
 
 
 def starting_phases(view: View, draws: Draws, starts: int, compiled: bool = False) -> Tensor:
-    """``[B, S, L, M]``. Near zero a stack loses little power; later starts range wider."""
+    """``[B, S, L, M]``. At even phases a stack loses little power; later starts range wider."""
     shape = len(view.sizes), max(view.sizes)
     drawn = torch.stack([draws.phases(f"start {start}", *shape) for start in range(starts)], dim=1)
     spreads = torch.tensor([0.05 if compiled else 0.15, 0.3, 1, 1]).repeat(starts)[
         :starts, None, None
     ]
-    return ((drawn - math.pi) * spreads).to(view.optics.device, view.optics.dtype)
+    phases = (drawn - math.pi) * spreads + view.grid(None).centres(drawn)
+    return phases.to(view.optics.device, view.optics.dtype)
 
 
 def warm_phases(warm_start: Any) -> Tensor:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from simtorch.errors import check_integer, check_number
+from simtorch.nn.grid import COARSE_UP_TO_BITS
 
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
 # By atoms, the share of the steps with which the kernels safely reach the torch engine's rate.
 KERNEL_STEPS = {216: 1.0, 288: 0.78, 400: 0.9}
-COARSE_UP_TO_BITS = 5
 
 
 @dataclass(frozen=True, kw_only=True)

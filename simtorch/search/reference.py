@@ -38,8 +38,9 @@ class TorchSearch(Search):
         free = torch.ones_like(self.phases, dtype=torch.bool)
         for frozen, noise in rounds:
             rounded = self.grid.nearest(self.phases)
-            distance = ((self.phases - rounded + math.pi) % TURN - math.pi).abs().where(free, -1)
-            nearest = distance.flatten(1).argsort(dim=1, stable=True)[:, :frozen]
+            distance = ((self.phases - rounded + math.pi) % TURN - math.pi).abs()
+            turn = distance.where(distance < self.grid.spacing, -distance).where(free, -TURN)
+            nearest = turn.flatten(1).argsort(dim=1, stable=True)[:, :frozen]
             free = free.flatten(1).scatter(1, nearest, False).view_as(free)
             self.phases = self.phases.where(free, rounded)
             self._descend(steps, noise, free, hold_variables=False)

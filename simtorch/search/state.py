@@ -80,7 +80,8 @@ class Search(ABC):
     def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
         """Each round fixes the phases nearest to the grid, and re-optimises the rest.
 
-        A round is how many are frozen by then, and its noise.
+        A round is how many are frozen by then, and its noise. Phases in a stretch without states
+        come first, while the most are left to make up for them.
         """
 
     @abstractmethod

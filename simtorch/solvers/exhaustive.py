@@ -40,8 +40,8 @@ class Enumerating(Scheme):
         exponent = sum(count * math.log2(grid.count(layer)) for layer, count in enumerate(atoms))
         if math.log2(each) + exponent > math.log2(limit):
             raise InputError(
-                f"An exhaustive search over 2^{exponent:.0f} phase settings times {scope} would not "
-                f"finish. Lower L, M or {key}: L=2 M=4 K=2 takes seconds."
+                f"An exhaustive search over 2^{exponent:.0f} phase settings times {scope} would "
+                f"not finish. Lower L, M or {key}: L=2 M=4 K=2 takes seconds."
             )
 
 

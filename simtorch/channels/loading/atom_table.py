@@ -55,7 +55,7 @@ def load_atom_table(
         )
     content = read_file(path)
     try:
-        columns = with_polar_form(_columns(content))
+        columns = with_polar_form(all_columns(content))
         phase, level, guess = choose_pair(columns, phase_column, amplitude_column)
         _check_states(columns, phase, level)
         degrees, of_phase = phases_deg(columns[phase], NAME_PHASE_UNIT, phase_unit)
@@ -75,7 +75,7 @@ def load_atom_table(
     return degrees, decibels
 
 
-def _columns(content: Content) -> Columns:
+def all_columns(content: Content) -> Columns:
     """Those of all tables, or of the one matrix, or else the variables."""
     groups = {name: found for name, table in content.tables.items() if (found := columns_of(table))}
     arrays = {name: array.squeeze() for name, array in content.arrays.items() if array.size > 1}

@@ -22,7 +22,8 @@ DEFAULT_SCHEMES = {
     ("train", "instantaneous"): ["joint", "gp_gda"],
     ("train", "statistical"): ["exact", "gp_gd"],
     ("evaluate", "instantaneous"): [
-        *("joint", "gp_gda", "gp_gda_continuous", "equal_gda", "gp_random", "equal_random")
+        *("joint", "robust", "gp_gda", "gp_gda_continuous"),
+        *("equal_gda", "gp_random", "equal_random"),
     ],
     ("evaluate", "statistical"): ["exact", "gp_gd", "equal_random"],
     ("learn", "instantaneous"): ["joint", "gp_gda", "gp_random"],

@@ -12,7 +12,7 @@ from typing import Any
 from simtorch.channels import load_channels
 from simtorch.errors import InputError, check_integer, check_number
 from simtorch.learning.training import Training
-from simtorch.metrics.under_errors import Errors
+from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
 from simtorch.runs.identity import flattened
 from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, Budget
@@ -45,6 +45,8 @@ def _solvers() -> Keys:
             sections[name] = f"${{.{SAME_OPTIONS_AS[name]}}}"
         elif options:
             sections[name] = {o.name: OPTION_DEFAULTS.get(o.name, o.default) for o in options}
+            if "errors" in sections[name]:  # the key only says whether to design for the config's
+                sections[name]["errors"] = sections[name]["errors"] is not None
     return sections
 
 
@@ -101,7 +103,7 @@ class Config:
     atom: Keys = field(default_factory=dict)  # those of a file in conf/atom
     solvers: Keys = field(default_factory=_solvers)
     statistical: Scoring = field(default_factory=Scoring)
-    errors: Errors = field(default_factory=lambda: Errors(5, 0.01, -20))
+    errors: Errors = USUAL
     learn: Learning = field(default_factory=Learning)
     figure: Figure = field(default_factory=Figure)
 
@@ -126,6 +128,12 @@ class Config:
             except ValueError:
                 raise InputError(f"{key} must be finite, got {value}.") from None
         return dict(json.loads(json.dumps(values)))
+
+
+def designed_for_errors(config: Keys) -> list[str]:
+    """Those of a recorded config's schemes that are."""
+    own = ((name, config["solvers"].get(name, {})) for name in config["schemes"])
+    return [name for name, keys in own if keys.get("errors") is True and "_target_" not in keys]
 
 
 def open_config() -> Keys:

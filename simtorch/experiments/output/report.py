@@ -9,8 +9,19 @@ from pathlib import Path
 from shutil import which
 from typing import Any
 
+from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.rows import HOW_TO_ADD, MEANINGS, OWN_BOUND, compared, number, telling_figures
+from simtorch.runs.passivity import creates_energy
+from simtorch.runs.rows import (
+    HOW_TO_ADD,
+    MEANINGS,
+    OWN_BOUND,
+    UNDER_ERRORS,
+    compared,
+    figures_of,
+    number,
+    telling_figures,
+)
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
@@ -21,6 +32,10 @@ PRECODERS = {
 TIME_DIVISION = (
     "time_division gives each user the whole power for 1/K of every fading block, and assumes that "
     "the stack switches phases between slots at no cost."
+)
+ENERGY = (
+    "* This stack creates energy, so its rates and its bound are too high. The cure is "
+    "hardware.diffraction=band_limited."
 )
 SPENDING = (
     "dBm spent is the mean total power of the realisations that reached their rates; those that "
@@ -38,7 +53,7 @@ def show(folder: RunFolder) -> None:
         f"{config['power_dbm']:g} dBm{count}. Rates are in bit/s/Hz."
     )
     parts = [heading, _schemes(results), *(textwrap.fill(note, 96) for note in _notes(results))]
-    if telling_figures([results]) != ["min_rate"]:
+    if set(telling_figures([results])) - {"min_rate", UNDER_ERRORS}:
         parts += [_spending(results), textwrap.fill(SPENDING, 96)]
     if "robustness" in results:
         parts.append(_robustness(results))
@@ -110,17 +125,23 @@ def _schemes(results: dict[str, Any]) -> str:
         ]
     else:
         header.append("failed")
+    header[3:3] = ["under errors"] * ("robustness" in results)
+    mark, has_states = "*" * creates_energy(results), config["atom"].get("_target_") == STATE_LAYER
     rows, (schemes, others) = [], compared(results)
     for name, scheme in schemes.items():
-        figures = results["schemes"][scheme]
+        figures = figures_of(results, scheme)
         error = round(figures["min_rate_ci95"], 12)  # where all meet a target, rounding is left
         middle = [number(figures["sum_rate"]), number(figures["fairness"]["jain"])]
         if statistical:
             keys = ("upper_bound", "outage_probability", "outage_rate")
             middle = [number(figures[key]) if key in figures else "" for key in keys]
+        middle[:0] = [number(figures[UNDER_ERRORS]) + mark] if UNDER_ERRORS in figures else []
         rows.append(
-            [name, number(figures["min_rate"]), number(error), *middle]
-            + [str(figures["bits"] or "cont."), f"{figures['seconds']:.1f}"]
+            [name, number(figures["min_rate"]) + mark, number(error), *middle]
+            + [
+                "states" if has_states else str(figures["bits"] or "cont."),
+                f"{figures['seconds']:.1f}",
+            ]
             + ([] if statistical else [str(figures["failed"])])
         )
     return table(header, rows + baseline_rows(others))
@@ -146,6 +167,7 @@ def _notes(results: dict[str, Any]) -> list[str]:
     config = results["config"]
     absent = f"This folder has no digital baselines. {HOW_TO_ADD}"
     notes = [_digital_note(config["mode"]) if "no_stack" in results["references"] else absent]
+    notes[:0] = [ENERGY] * creates_energy(results)
     if config["mode"] != "statistical":
         return notes
     sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())
@@ -173,10 +195,10 @@ def _robustness(results: dict[str, Any]) -> str:
         "estimation_error": f"{errors['estimation_nmse_db'] or 0:g} dB CSI error",
         "all": "all together",
     }
-    kinds = list(next(iter(results["robustness"].values())))
+    kinds, mark = list(next(iter(results["robustness"].values()))), "*" * creates_energy(results)
     rows = [
         [
-            name,
+            name + mark,
             number(results["schemes"][name]["min_rate"]),
             *(number(under[kind]) for kind in kinds),
         ]

@@ -1,0 +1,32 @@
+"""An atom's states at the carrier, as the plain values that a run folder keeps of them."""
+
+from typing import Any
+
+import numpy as np
+
+from simtorch.errors import InputError
+from simtorch.nn.atom import Atom
+
+STATE_LAYER = "simtorch.nn.StateLayer"
+KEY = "states"  # under the config's ``atom``
+PORTS = ("transmission", "reflection", "back_reflection")
+
+
+def stored(atom: Atom, frequency_hz: float) -> dict[str, Any]:
+    """Each complex number is a pair of its real and its imaginary part."""
+    ports = atom.ports(frequency_hz)[: 3 if atom.reflects else 1]
+    pairs = np.stack([ports.real, ports.imag], -1).tolist()
+    values = dict(zip(PORTS, pairs, strict=False))
+    return values | {"settings": list(atom.settings.items()), "allow_gain": atom.allow_gain}
+
+
+def of_section(section: dict[str, Any]) -> Atom | None:
+    """That of a config's ``atom``, if it has states."""
+    if section.get("_target_") != STATE_LAYER:
+        return None
+    try:
+        values = section[KEY]
+        ports = {name: np.array(values[name], float) @ [1, 1j] for name in PORTS if name in values}
+        return Atom(**ports, settings=dict(values["settings"]), allow_gain=values["allow_gain"])
+    except (TypeError, ValueError, LookupError):
+        raise InputError(f"atom.{KEY} is damaged. Give atom.file, or restore the folder.") from None
