@@ -41,7 +41,7 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
     if stored:
         reuse.announce_taken(stored.folder, taken, code)
     data = stored.fingerprint if stored else scenario.fingerprint()
-    identity = {"command": command, "config": config.recorded(), "data": data}
+    identity: dict[str, Any] = {"command": command, "config": config.recorded(), "data": data}
     if config.mode == "instantaneous" and not folder.has("config.json"):
         _check_disk(scenario, folder)
 

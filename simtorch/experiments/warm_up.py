@@ -6,6 +6,7 @@ from functools import cache
 
 import torch
 
+from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
 from simtorch.nn.optics import Optics
 from simtorch.power import max_min_power_gp, min_zeta_power_gp
@@ -17,16 +18,26 @@ from simtorch.solvers.scheme import Scheme
 def warm_up(schemes: Iterable[Scheme], stack: SIMStack, mode: str, users: int) -> None:
     """Otherwise the scheme that comes first would seem several times slower than it is."""
     for scheme in schemes:
-        if Optics(stack).obstacle or not scheme.kernel:  # asking loads the kernels
-            _optimizers()
+        optics, errors = Optics(stack), getattr(scheme, "errors", None)
+        if not optics.is_searchable or not scheme.kernel:  # asking loads the kernels
+            _tiny_problem("torch", None)
+        elif errors or optics.grid(None).levels:
+            _tiny_problem("auto", USUAL)
+        if optics.reflects:
+            stack.beamformer()
         if scheme.uses_gp:
             _power_layer(mode, users)
 
 
 @cache
-def _optimizers() -> None:
+def _tiny_problem(engine: str, errors: Errors | None) -> None:
     with warnings.catch_warnings(action="ignore"):
-        solve(SIMStack(2, 4, 2, engine="torch"), 1e-4 * torch.eye(2, 4), effort=LEAST_EFFORT)
+        solve(
+            SIMStack(2, 4, 2, engine=engine),
+            1e-4 * torch.eye(2, 4),
+            effort=LEAST_EFFORT,
+            errors=errors,
+        )
 
 
 @cache

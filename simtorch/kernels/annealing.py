@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.kernels.cascade import Cascade, cross, receive, respond
-from simtorch.kernels.elementary import intensity, on_grid, phasor, read, read_complex, write
+from simtorch.kernels.cascade import Cascade, cross, forward, receive, respond
+from simtorch.kernels.elementary import intensity, phasor, read, read_complex, write
 from simtorch.kernels.goals import COSTS, GAINS, Goal, evaluate
-from simtorch.kernels.lanes import Lanes, anywhere, double, exp, floor, pair, single, take, where
+from simtorch.kernels.lanes import Lanes, anywhere, double, exp, floor, single, take, where
 from simtorch.kernels.objective import loss_at
+from simtorch.kernels.scattering import Scatter, gather
+from simtorch.kernels.states import States, nearest, neighbour
 from simtorch.kernels.storage import COMPLEX, DOUBLE, REAL, compiled, inlined, zeros
 from simtorch.kernels.threads import DONE, STOP
 
@@ -81,10 +83,10 @@ def anneal(
             return
         if index % 16 == 15:  # rounding errors add up
             for i in range(atoms):
-                walk.point[i] = on_grid(walk.point[i], spacing)
+                walk.point[i] = nearest(stack.states, walk.point[i], spacing)
             respond(stack, walk.point)
-        if goal.errors.spread.size and (index % RENEWAL == 1 or not passes[index, ACCEPTANCE]):
-            loss_at(stack, goal, channels, true_noise, walk.point)
+        if index % RENEWAL == 1 or not passes[index, ACCEPTANCE]:
+            _renew(goal.errors, stack, channels, walk.point)
         noise = exp(passes[index, NOISE] * take(headroom, first, 0))
         wanted, outwards, exact = passes[index, ACCEPTANCE] * atoms, index % 2, passes[index, EXACT]
         heat = temperature if wanted else single(0)
@@ -101,6 +103,13 @@ def anneal(
         if index + 1 == marks[mark]:
             write(snapshots[mark], first, walk.best)
             mark += 1
+
+
+@compiled
+def _renew(errors: Scatter | None, stack: Cascade, channels: Lanes, point: Lanes) -> None:
+    if errors is not None and errors.spread.size:
+        forward(stack, point)
+        gather(errors, stack, channels)
 
 
 @inlined
@@ -130,7 +139,13 @@ def _pass(
         loss = _loss(goal, walk.received, noise, variables)
         if exact:
             moves += _visit(
-                walk, layer, temperature, spacing, single(0), (goal, noise, variables, loss)
+                stack.states,
+                walk,
+                layer,
+                temperature,
+                spacing,
+                single(0),
+                (goal, noise, variables, loss),
             )
         else:
             for k in range(len(walk.costs)):
@@ -139,20 +154,25 @@ def _pass(
                     walk.costs[k, j] = where(served, goal.real[COSTS, k, j], 0)
                 walk.costs[k, -1], walk.costs[k, k] = walk.costs[k, k], 0
             price = _price(walk, layer, 0, 0 * layer.response[0])
-            moves += _visit(walk, layer, temperature, spacing, price, None)
+            moves += _visit(stack.states, walk, layer, temperature, spacing, price, None)
     return moves
 
 
 @compiled
 def _visit(
-    walk: Walk, layer: Layer, temperature: Lanes, spacing: float, price: Lanes, exact: Lanes
+    states: States | None,
+    walk: Walk,
+    layer: Layer,
+    temperature: Lanes,
+    spacing: float,
+    price: Lanes,
+    exact: Lanes,
 ) -> Lanes:
     """Tries one level up or down for each atom, and counts the moves."""
     turn, coldness, moves = phasor(single(spacing)), 1 / (16 * temperature + 1e-20), single(0)
     for m in range(len(layer.response)):
-        luck, response = _uniform(walk.seed), layer.response[m]
-        sign = where(luck < 0.5, 1, -1)
-        change = response * pair(turn.real - 1, sign * turn.imag)
+        luck, now = _uniform(walk.seed), layer.phases[m]
+        phase, change = neighbour(states, now, layer.response[m], luck < 0.5, spacing, turn)
         if exact is None:
             new = _price(walk, layer, m, change)
         else:
@@ -164,7 +184,7 @@ def _visit(
             price, change = where(accepted, new, price), where(accepted, change, 0)
             _moved(walk.received, layer, m, change, walk.received)
             layer.response[m] += change
-            layer.phases[m] += where(accepted, sign * spacing, 0)
+            layer.phases[m] = where(accepted, phase, now)
             moves += where(accepted, 1, 0)
     return moves
 

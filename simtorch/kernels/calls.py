@@ -8,13 +8,23 @@ the points are wanted. The last mark is its end.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simtorch.kernels import annealing, cascade, descent, goals, lbfgs, objective, scattering
+from simtorch.kernels import (
+    annealing,
+    cascade,
+    descent,
+    echoes,
+    goals,
+    lbfgs,
+    objective,
+    scattering,
+    states,
+)
 from simtorch.kernels.compiler import Kernel, compile_all
 from simtorch.kernels.diffraction import BLOCKS, ROWS, STREAMS, mirror_images, real_blocks
 from simtorch.kernels.host import WIDTH
@@ -23,6 +33,9 @@ from simtorch.kernels.threads import DONE, count, share
 
 # In multiply-adds of whole vectors, of which a core does some billions a second.
 WORTH_A_THREAD, BETWEEN_INTERRUPTS = 3e6, 1e8
+# Each is compiled when it is first needed, so that nobody waits for parts that they do not use.
+IDEAL, IMPERFECT, REFLECTING = "ideal hardware", "errors and atoms with states", "reflections"
+SWEEPS = 20  # about as many passes as it takes echoes to settle
 
 
 @dataclass(frozen=True)
@@ -31,12 +44,14 @@ class Hardware:
 
     Attributes:
         feed: ``[M, S]``, the field in front of the first layer.
+        table: That of ``kernels.states``. For ideal atoms it has no rows.
     """
 
     feed: np.ndarray
     blocks: np.ndarray
     hops: np.ndarray
     images: np.ndarray
+    table: np.ndarray = field(default_factory=lambda: np.empty((0, states.COLUMNS), np.float32))
 
     def __post_init__(self) -> None:
         (atoms, streams), m = self.feed.shape, len(self.images)
@@ -44,6 +59,7 @@ class Hardware:
         _checked(self.blocks, np.float32, len(self.blocks), BLOCKS, math.ceil(m / ROWS), m * ROWS)
         _checked(self.hops, np.uint32, len(self.hops))
         _checked(self.images, np.uint32, m, 4)
+        _checked(self.table, np.float32, len(self.table) and states.CELLS, states.COLUMNS)
         if self.images.max() >= atoms or (self.hops >= len(self.blocks)).any():
             raise ValueError("The hops and the mirror images must point at blocks and atoms.")
 
@@ -58,9 +74,10 @@ class Hardware:
         (layers, atoms), streams = self.shape, max(self.feed.shape[1], STREAMS)
         return layers * (BLOCKS * len(self.images) ** 2 + 32 * atoms) * streams
 
-    def room(self) -> tuple[cascade.Cascade, np.ndarray]:
+    def room(self, build: str = IDEAL) -> tuple[cascade.Cascade, np.ndarray]:
         """What one thread needs for a pass, with its point."""
-        stack = cascade.cascade_for(self.feed, self.blocks, self.hops, self.images)
+        own = states.states_for(self.table, *self.shape) if build == IMPERFECT else None
+        stack = cascade.cascade_for(self.feed, self.blocks, self.hops, self.images, own)
         return stack, zeros(REAL, math.prod(self.shape))
 
 
@@ -93,6 +110,33 @@ def beams_gradient(
     _over_rows(cascade.beams_gradient, hardware.room, tables, 2 * hardware.cost)
 
 
+def settled(
+    hardware: Hardware, ports: np.ndarray, emitted: np.ndarray, limits: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The waves and their last change ``[n]``, for ``ports [n, 3, L M]`` and ``[n, 2, S, L M]``."""
+    n, atoms = len(ports), math.prod(hardware.shape)
+    shape = n, 2, hardware.feed.shape[1], atoms
+    waves, errors = np.empty(shape, np.complex64), np.empty((n, 1), np.float32)
+    tables = (
+        _table(ports, np.complex64, n, 3, atoms),
+        *(_table(array, np.complex64, *shape) for array in (emitted, waves)),
+        *(errors, _checked(np.array(limits, float), np.float64, 2)),
+    )
+    _over_rows(
+        echoes.settle,
+        partial(_room_for_echoes, hardware),
+        tables,
+        SWEEPS * hardware.cost,
+        REFLECTING,
+    )
+    return waves, errors[:, 0]
+
+
+def _room_for_echoes(hardware: Hardware) -> tuple[cascade.Cascade, echoes.Echoes]:
+    stack, _ = hardware.room()
+    return stack, echoes.echoes_for(stack)
+
+
 class Scores(NamedTuple):
     """``[n]``, H V ``[n, K, S]``, ``[n, K, S D]``, and ``[n, P]`` or ``[n, 0]``."""
 
@@ -113,6 +157,11 @@ class Search:
     kind: str
     weights: np.ndarray
     variances: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def build(self) -> str:
+        """Which code serves it."""
+        return IMPERFECT if any(self.variances) or len(self.hardware.table) else IDEAL
 
     @property
     def spread_width(self) -> int:
@@ -143,7 +192,7 @@ class Search:
             gradients,
         )
         room = partial(self.room, partial(zeros, REAL, self.size))
-        _over_rows(objective.score, room, tables, self.hardware.cost)
+        _over_rows(objective.score, room, tables, self.hardware.cost, self.build)
         return Scores(losses[:, 0], received, spreads, gradients)
 
     def descend(
@@ -208,11 +257,12 @@ class Search:
         kind = goals.KINDS.index(self.kind)
         if not users or (users != streams and kind != goals.PRECODED_MAX_MIN):
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
-        variances = _checked(np.array(self.variances, float), np.float64, 2)
-        errors = scattering.scatter_for(variances, hardware.shape, users, self.spread_width)
+        shape, errors = (*hardware.shape, users), None
+        if self.build == IMPERFECT:
+            variances = _checked(np.array(self.variances, float), np.float64, 2)
+            errors = scattering.scatter_for(variances, shape, streams, self.spread_width)
         goal = goals.goal_for(kind, _checked(self.weights, np.float64, users), streams, errors)
-        channels = zeros(COMPLEX, *hardware.shape, users)
-        return hardware.room()[0], goal, channels, own()
+        return hardware.room(self.build)[0], goal, zeros(COMPLEX, *shape), own()
 
     def _follow(
         self,
@@ -227,7 +277,7 @@ class Search:
     ) -> np.ndarray:
         if not (marks and marks[-1] == steps and (np.diff([0, *marks]) > 0).all()):
             raise ValueError(f"The marks must rise to the schedule's {steps} steps, got {marks}.")
-        code, firsts = machine_code()[kernel], range(0, len(tables[0]), WIDTH)
+        code, firsts = machine_code(self.build)[kernel], range(0, len(tables[0]), WIDTH)
         snapshots = np.empty((len(marks), *tables[1].shape), np.float32)
         course = snapshots, np.array(marks, np.int64), schedule, float(spacing)
 
@@ -241,37 +291,46 @@ class Search:
 
 
 @cache
-def machine_code() -> dict[Kernel, Kernel]:
-    """Of every kernel, compiled for arguments like those that the functions above pass."""
+def machine_code(build: str) -> dict[Kernel, Kernel]:
+    """Of its kernels, compiled for arguments like those that the functions above pass."""
     blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
     hardware = Hardware(np.ones((1, 1), np.complex64), blocks, np.zeros(1, np.uint32), images)
-    search = Search(hardware, "max_min", np.ones(1))
+    search = Search(hardware, "max_min", np.ones(1), (build == IMPERFECT, 0))
     *room, point = search.room(partial(zeros, REAL, 1))
     single, double, rows = np.empty((1, 1), np.float32), np.empty((1, 1)), (0, 1)
     course = single[None], np.empty(1, np.int64)
     end = 1.0, np.empty(2 * DONE, np.int64), 0
-    return compile_all(
-        {
-            cascade.beams: (room[0], point, single, single, *rows),
-            cascade.beams_gradient: (room[0], point, single, single, single, *rows),
-            objective.score: (*room, point, single, single, double, double, *[single] * 3, *rows),
-            descent.descend: (
-                *(*room, lbfgs.descent_for(1), single, single, double, single),
-                *(*course, np.empty(1, descent.ROUND), *end),
-            ),
-            annealing.anneal: (
-                *(*room, annealing.walk_for(1, 1, 1), single, single, double, double),
-                *(*course, double, *end),
-            ),
-        }
-    )
+    passes: dict[Kernel, tuple[Any, ...]] = {
+        cascade.beams: (room[0], point, single, single, *rows),
+        cascade.beams_gradient: (room[0], point, single, single, single, *rows),
+    }
+    searches: dict[Kernel, tuple[Any, ...]] = {
+        objective.score: (*room, point, single, single, double, double, *[single] * 3, *rows),
+        descent.descend: (
+            *(*room, lbfgs.descent_for(1), single, single, double, single),
+            *(*course, np.empty(1, descent.ROUND), *end),
+        ),
+        annealing.anneal: (
+            *(*room, annealing.walk_for(1, 1, 1), single, single, double, double),
+            *(*course, double, *end),
+        ),
+    }
+    sweeps: dict[Kernel, tuple[Any, ...]] = {
+        echoes.settle: (*_room_for_echoes(hardware), *[single] * 4, double[0], *rows)
+    }
+    examples = {IDEAL: passes | searches, IMPERFECT: searches, REFLECTING: sweeps}
+    return compile_all(examples[build], build)
 
 
 def _over_rows(
-    kernel: Kernel, room: Callable[[], tuple[Any, ...]], tables: tuple[np.ndarray, ...], cost: int
+    kernel: Kernel,
+    room: Callable[[], tuple[Any, ...]],
+    tables: tuple[np.ndarray, ...],
+    cost: int,
+    build: str = IDEAL,
 ) -> None:
     """For kernels that spend little on each row: a short job stays on the calling thread."""
-    code, rows = machine_code()[kernel], len(tables[0])
+    code, rows = machine_code(build)[kernel], len(tables[0])
     vectors = math.ceil(rows / WIDTH)
     threads = max(1, min(count(), int(vectors * cost / WORTH_A_THREAD)))
     span = WIDTH * max(1, math.ceil(min(vectors / threads, BETWEEN_INTERRUPTS / cost)))

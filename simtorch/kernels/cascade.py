@@ -20,6 +20,7 @@ from simtorch.kernels.elementary import (
 )
 from simtorch.kernels.host import WIDTH
 from simtorch.kernels.lanes import Lanes
+from simtorch.kernels.states import States, add_swell, weaken
 from simtorch.kernels.storage import COMPLEX, compiled, zeros
 
 
@@ -33,6 +34,7 @@ class Cascade(NamedTuple):
         responses: ``[L, M]``, what each atom multiplies by.
         arriving: ``[L, M, S]``, the field in front of each layer. The first is the feed's.
         behind: ``[M, S]``, where the adjoint travels.
+        states: Those of the atoms.
     """
 
     blocks: np.ndarray
@@ -42,16 +44,21 @@ class Cascade(NamedTuple):
     responses: Lanes
     arriving: Lanes
     behind: Lanes
+    states: States | None
 
 
 def cascade_for(
-    feed: np.ndarray, blocks: np.ndarray, hops: np.ndarray, images: np.ndarray
+    feed: np.ndarray,
+    blocks: np.ndarray,
+    hops: np.ndarray,
+    images: np.ndarray,
+    states: States | None,
 ) -> Cascade:
     """With ``feed [M, S]`` in every lane."""
     arriving = zeros(COMPLEX, len(hops) + 1, *feed.shape)
     arriving[0]["real"], arriving[0]["imag"] = feed.real[..., None], feed.imag[..., None]
     responses, behind = zeros(COMPLEX, *arriving.shape[:2]), zeros(COMPLEX, *feed.shape)
-    return Cascade(blocks, hops, images, scratch_for(images), responses, arriving, behind)
+    return Cascade(blocks, hops, images, scratch_for(images), responses, arriving, behind, states)
 
 
 @compiled
@@ -64,6 +71,7 @@ def respond(stack: Cascade, point: Lanes) -> None:
             response[m] = wrapped(point[layer * atoms + m])
         for m in range(atoms):
             response[m] = phasor(response[m].real)
+    weaken(stack.states, point, stack.responses)
 
 
 @compiled
@@ -100,20 +108,15 @@ def receive(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) ->
 
 
 @compiled
-def adjoint(stack: Cascade, gradient: Lanes) -> None:
-    """After ``forward``, the phases' gradient of Re sum(behind V), for a constant ``behind``."""
-    for i in range(stack.responses.size):
-        gradient[i] = 0
-    for layer in range(len(stack.hops), -1, -1):
-        retrace(stack, layer, layer - 1, stack.behind, stack.arriving[layer], gradient)
-
-
-@compiled
 def retrace(
     stack: Cascade, layer: int, hop: int, field: Lanes, other: Lanes, gradient: Lanes
 ) -> None:
-    """Adds that layer's derivatives of Re sum(field response other), and crosses any such hop."""
+    """Adds that layer's derivatives of Re sum(field response other), and crosses any such hop.
+
+    From the last layer to the first, with ``behind`` and ``arriving``, this is the adjoint pass.
+    """
     response, slopes = stack.responses[layer], gradient[layer * len(field) :]
+    add_swell(stack.states, layer, 1.0, response, field, other, slopes)
     if 0 <= hop < len(stack.hops):
         blocks = stack.blocks[stack.hops[hop]]
         diffract(blocks, stack.images, stack.scratch, response, field, field, other, slopes)
@@ -154,5 +157,8 @@ def beams_gradient(
         for m in range(stack.behind.shape[0]):
             for s in range(stack.behind.shape[1]):
                 stack.behind[m, s] = conjugate(stack.behind[m, s])
-        adjoint(stack, point)
+        for i in range(len(point)):
+            point[i] = 0
+        for layer in range(len(stack.hops), -1, -1):
+            retrace(stack, layer, layer - 1, stack.behind, stack.arriving[layer], point)
         write(out, first, point)

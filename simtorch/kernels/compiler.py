@@ -25,12 +25,12 @@ LONGEST_WAIT_S = 90
 Kernel = Callable[..., None]
 
 
-def compile_all(examples: dict[Kernel, tuple[Any, ...]]) -> dict[Kernel, Kernel]:
+def compile_all(examples: dict[Kernel, tuple[Any, ...]], purpose: str) -> dict[Kernel, Kernel]:
     """Each kernel as machine code for its example's types. That code checks no argument."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     folder = cache_folder()
-    with event.install_listener("numba:compile", _Notice(folder)), _alone_in(folder):
+    with event.install_listener("numba:compile", _Notice(folder, purpose)), _alone_in(folder):
         return {kernel: _compiled(kernel, example, folder) for kernel, example in examples.items()}
 
 
@@ -117,14 +117,15 @@ _KEPT: list[Any] = []  # machine code lives only as long as its dispatcher
 
 
 class _Notice(event.Listener):
-    def __init__(self, folder: Path | None) -> None:
-        self.folder, self.given = folder, False
+    def __init__(self, folder: Path | None, purpose: str) -> None:
+        self.folder, self.purpose, self.given = folder, purpose, False
 
     def on_start(self, _: event.Event) -> None:
         if not self.given:
             self.given = True
             log.warning(
-                "Compiling simtorch's kernels for this processor, in up to half a minute. %s",
+                "Compiling simtorch's kernels for %s, in up to half a minute. %s",
+                self.purpose,
                 f"They are kept in {self.folder}."
                 if self.folder
                 else "To keep them, set NUMBA_CACHE_DIR to a folder that can be written to.",

@@ -4,14 +4,15 @@ import numpy as np
 
 from simtorch.kernels import lbfgs
 from simtorch.kernels.cascade import Cascade, backward_fields
-from simtorch.kernels.elementary import intensity, on_grid, read, read_complex, reciprocal, write
+from simtorch.kernels.elementary import intensity, read, read_complex, reciprocal, write
 from simtorch.kernels.goals import Goal
 from simtorch.kernels.lanes import Lanes, anywhere, double, exp, put, single, sqrt, take, where
 from simtorch.kernels.objective import gradient_there, loss_at
+from simtorch.kernels.states import States, nearest
 from simtorch.kernels.storage import compiled
 from simtorch.kernels.threads import DONE, STOP
 
-BISECTIONS = 24
+BISECTIONS = 32
 ROUND = np.dtype([("steps", int), ("noise", float), ("frozen", int), ("hold_variables", bool)])
 
 
@@ -40,7 +41,14 @@ def descend(
     for each in rounds:
         noise = exp(each.noise * take(headroom, first, 0))
         if each.frozen:
-            _freeze(descent.point[:atoms], descent.reach, descent.trial, each.frozen, spacing)
+            _freeze(
+                stack.states,
+                descent.point[:atoms],
+                descent.reach,
+                descent.trial,
+                each.frozen,
+                spacing,
+            )
         loss = loss_at(stack, goal, channels, noise, descent.point)
         gradient_there(stack, goal, channels, descent.new_gradient)
         _precondition(stack, channels, descent)
@@ -64,18 +72,21 @@ def descend(
 
 
 @compiled
-def _freeze(phases: Lanes, reach: Lanes, distance: Lanes, count: int, spacing: float) -> None:
-    """Rounds the ``count`` phases that are nearest to the grid, and takes away their reach."""
+def _freeze(
+    states: States | None, phases: Lanes, reach: Lanes, distance: Lanes, count: int, spacing: float
+) -> None:
+    """Rounds the ``count`` phases that come first, by ``Search.freeze``, and stops them."""
     for i in range(len(phases)):
-        distance[i] = where(reach[i] > 0, abs(phases[i] - on_grid(phases[i], spacing)), 0)
-    limit, step = single(spacing), spacing / 2
+        away = abs(phases[i] - nearest(states, phases[i], spacing))
+        distance[i] = where(reach[i] > 0, where(away < spacing, away, -away), -4)
+    limit, step = single(4), 4.0
     for _ in range(BISECTIONS):  # lanes cannot sort, but they can count
         within = single(0)
         for i in range(len(phases)):
             within += where(distance[i] <= limit - step, 1, 0)
         limit, step = where(within >= count, limit - step, limit), step / 2
     for i in range(len(phases)):
-        phases[i] = where(distance[i] <= limit, on_grid(phases[i], spacing), phases[i])
+        phases[i] = where(distance[i] <= limit, nearest(states, phases[i], spacing), phases[i])
         reach[i] = where(distance[i] <= limit, 0, reach[i])
 
 

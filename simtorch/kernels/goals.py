@@ -11,8 +11,8 @@ import numpy as np
 
 from simtorch.kernels.elementary import conjugate, intensity, log1p, reciprocal
 from simtorch.kernels.lanes import Lanes, double, exp, log, sqrt, where
-from simtorch.kernels.precoding import mmse_beams, quadratic
-from simtorch.kernels.scattering import Scatter
+from simtorch.kernels.precoding import mmse_beams
+from simtorch.kernels.scattering import Scatter, add_leaks, note_prices
 from simtorch.kernels.storage import COMPLEX, DOUBLE, DOUBLE_COMPLEX, compiled, zeros
 
 KINDS = ("max_min", "precoded_max_min", "sum_rate")
@@ -28,7 +28,6 @@ class Goal(NamedTuple):
         weights: ``[K]``, the ratios in which max-min wants the SINRs.
         received: ``[K, S]``, H V. ``differentiate`` replaces it.
         beams: ``[K, S]``, the precoder's conjugate transpose. Without one it is empty.
-        colour: ``[S, S]``, where the precoder works out the errors' part.
         effective: ``[K, K]``, what the users receive of each other's signals.
         real: ``[5, K, K]``: the gains, the costs, and three that the Perron root needs.
         shares: ``[2, K]``: powers, and the loss's derivative in them.
@@ -39,17 +38,16 @@ class Goal(NamedTuple):
     weights: np.ndarray
     received: Lanes
     beams: Lanes
-    colour: Lanes
     effective: Lanes
     real: Lanes
     shares: Lanes
-    errors: Scatter
+    errors: Scatter | None
 
 
 GAINS, COSTS, COUPLING, PROJECTOR, SPARE = range(5)
 
 
-def goal_for(kind: int, weights: np.ndarray, streams: int, errors: Scatter) -> Goal:
+def goal_for(kind: int, weights: np.ndarray, streams: int, errors: Scatter | None) -> Goal:
     """For as many users as ``weights``."""
     users = len(weights)
     return Goal(
@@ -57,7 +55,6 @@ def goal_for(kind: int, weights: np.ndarray, streams: int, errors: Scatter) -> G
         weights,
         zeros(COMPLEX, users, streams),
         zeros(DOUBLE_COMPLEX, users * (kind == PRECODED_MAX_MIN), streams),
-        zeros(DOUBLE_COMPLEX, streams, streams),
         zeros(DOUBLE_COMPLEX, users, users),
         zeros(DOUBLE, 5, users, users),
         zeros(DOUBLE, 2, users),
@@ -74,7 +71,7 @@ def evaluate(goal: Goal, noise: Lanes, variables: Lanes) -> Lanes:
         for k in range(len(goal.weights)):
             for j in range(len(goal.weights)):
                 goal.effective[k, j] = goal.received[k, j]
-    _fill_gains(goal, False)
+    _fill_gains(goal)
     if goal.kind == SUM_RATE:
         return _sum_rate(goal, noise, variables)
     return _max_min(goal, noise)
@@ -84,13 +81,12 @@ def evaluate(goal: Goal, noise: Lanes, variables: Lanes) -> Lanes:
 def differentiate(goal: Goal, in_variables: Lanes) -> None:
     """After ``evaluate``, makes ``received`` the D for which the loss changes by Re sum(D dHV)."""
     users, gains, costs = len(goal.weights), goal.real[GAINS], goal.real[COSTS]
+    note_prices(goal.errors, gains, costs, goal.beams)
     for k in range(users):
         factor, row = reciprocal(gains[k, k]), goal.effective[k]
         own = -_leaked(gains, costs[k], k, costs[k, k]) * factor
         for j in range(users):
             row[j] = 2 * factor * (own if j == k else costs[k, j]) * conjugate(row[j])
-            goal.errors.prices[k, j] = costs[k, j] * factor
-        goal.errors.prices[k, k] = 0
         for s in range(goal.received.shape[1]):
             if goal.kind == PRECODED_MAX_MIN:  # being optimal, the beams count as constant
                 total = row[0] * conjugate(goal.beams[0, s])
@@ -116,14 +112,12 @@ def _leaked(gains: Lanes, factors: Lanes, user: int, noise: Lanes) -> Lanes:
 
 
 @compiled
-def _fill_gains(goal: Goal, uplink: bool) -> None:
-    gains, spread, beams = goal.real[GAINS], goal.errors.spread, goal.beams
+def _fill_gains(goal: Goal) -> None:
+    gains = goal.real[GAINS]
     for k in range(len(gains)):
         for j in range(len(gains)):
-            gain = intensity(goal.effective[k, j])
-            if spread.size and j != k:
-                gain += quadratic(spread[k], beams[j]) if len(beams) else double(spread[k, j].real)
-            gains[j if uplink else k, k if uplink else j] = gain
+            gains[k, j] = intensity(goal.effective[k, j])
+    add_leaks(goal.errors, goal.beams, gains)
 
 
 @compiled
@@ -184,15 +178,17 @@ def _trace_of_product(a: Lanes, b: Lanes) -> Lanes:
 @compiled
 def _precode(goal: Goal, noise: Lanes) -> None:
     """One round of ``power.precoding.best_beams``."""
-    users, powers = len(goal.weights), goal.shares[0]
+    users, powers, gains = len(goal.weights), goal.shares[0], goal.real[GAINS]
     for k in range(users):
         strength = double(0)
         for s in range(goal.received.shape[1]):
             strength += intensity(double(goal.received[k, s]))
         powers[k] = goal.weights[k] * reciprocal(strength)
-    room = goal.beams, goal.effective, goal.colour
-    mmse_beams(goal.received, goal.errors.spread, powers, noise, *room)
-    _fill_gains(goal, True)
+    mmse_beams(goal.received, goal.errors, powers, noise, goal.beams, goal.effective)
+    _fill_gains(goal)
+    for k in range(users):  # the uplink's are transposed
+        for j in range(k):
+            gains[k, j], gains[j, k] = gains[j, k], gains[k, j]
     _perron_projector(goal, noise)
     for k in range(users):
         powers[k] = 0
@@ -202,7 +198,7 @@ def _precode(goal: Goal, noise: Lanes) -> None:
             total += goal.real[PROJECTOR, j, i]
         for k in range(users):
             powers[k] += goal.real[COUPLING, k, j] * total
-    mmse_beams(goal.received, goal.errors.spread, powers, noise, *room)
+    mmse_beams(goal.received, goal.errors, powers, noise, goal.beams, goal.effective)
 
 
 @compiled

@@ -257,3 +257,24 @@ def put(_: Any, table: types.Array, first: types.Integer, column: types.Integer,
             builder.store(builder.extract_element(values[3], ir.IntType(32)(lane)), pointer)
 
     return types.void(table, types.intp, types.intp, Real(table.dtype.bitwidth)), emit
+
+
+@intrinsic
+def lookup(_: Any, table: types.Array, index: Real) -> Any:
+    """Each lane's entry of a flat table that is not empty. One outside it, or NaN, is the first."""
+    kind = Real(table.dtype.bitwidth)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, wanted = context.make_array(table)(context, builder, values[0]), values[1]
+        (size,) = _parts(context, builder, array.nitems, types.intp, index)
+        zero = wanted.type(None)
+        tests = builder.fcmp_ordered(">=", wanted, zero), builder.fcmp_ordered("<", wanted, size)
+        inside = builder.select(builder.and_(*tests), wanted, zero)
+        places = builder.fptosi(inside, ir.VectorType(ir.IntType(32), WIDTH))
+        vector = context.get_value_type(kind)(None)
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            pointer = builder.gep(array.data, [builder.extract_element(places, lane)])
+            vector = builder.insert_element(vector, builder.load(pointer), lane)
+        return vector
+
+    return kind(table, index), emit

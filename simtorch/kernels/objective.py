@@ -6,7 +6,7 @@
 import numpy as np
 
 from simtorch.kernels import scattering
-from simtorch.kernels.cascade import Cascade, adjoint, forward, receive
+from simtorch.kernels.cascade import Cascade, forward, receive, retrace
 from simtorch.kernels.elementary import read, read_complex, write, write_complex
 from simtorch.kernels.goals import Goal, differentiate, evaluate
 from simtorch.kernels.host import WIDTH
@@ -19,8 +19,7 @@ def loss_at(stack: Cascade, goal: Goal, channels: Lanes, noise: Lanes, point: La
     """It leaves the fields and the goal's costs as they are there."""
     last = len(stack.hops)
     forward(stack, point)
-    if goal.errors.spread.size:
-        scattering.gather(stack, goal.errors, channels)
+    scattering.gather(goal.errors, stack, channels)
     receive(stack.responses[last], stack.arriving[last], channels[last], goal.received)
     return evaluate(goal, noise, point[stack.responses.size :])
 
@@ -36,10 +35,12 @@ def gradient_there(stack: Cascade, goal: Goal, channels: Lanes, gradient: Lanes)
             for k in range(1, len(slopes)):
                 total += rows[m, k] * slopes[k, s]
             stack.behind[m, s] = total
-    if goal.errors.spread.size:
-        scattering.adjoint(stack, goal.errors, channels, goal.beams, gradient)
-    else:
-        adjoint(stack, gradient)
+    for i in range(stack.responses.size):
+        gradient[i] = 0
+    for layer in range(len(stack.hops), -1, -1):
+        scattering.inject(goal.errors, stack, layer, len(goal.beams) > 0)
+        retrace(stack, layer, layer - 1, stack.behind, stack.arriving[layer], gradient)
+    scattering.retrace_channels(goal.errors, stack, channels, gradient)
 
 
 def score(
@@ -63,7 +64,7 @@ def score(
         read(points, first, point)
         put(losses, first, 0, loss_at(stack, goal, channels, take(noises, first, 0), point))
         write_complex(received, first, goal.received)
-        write_complex(spreads, first, goal.errors.spread)
+        scattering.write_spread(goal.errors, spreads, first)
         if gradients.shape[1]:
             gradient_there(stack, goal, channels, point)
             write(gradients, first, point)

@@ -2,18 +2,18 @@
 
 from simtorch.kernels.elementary import conjugate, intensity, reciprocal
 from simtorch.kernels.lanes import Lanes, double, sqrt
+from simtorch.kernels.scattering import Scatter
 from simtorch.kernels.storage import compiled
 
 
 @compiled
 def mmse_beams(
     received: Lanes,
-    spread: Lanes,
+    errors: Scatter | None,
     powers: Lanes,
     noise: Lanes,
     beams: Lanes,
     square: Lanes,
-    colour: Lanes,
 ) -> None:
     """Solves (I + Y Y^H diag(q) / noise) X = Y, for q in the ratios of ``powers``, with a sum of 1.
 
@@ -28,8 +28,7 @@ def mmse_beams(
         for n in range(antennas):
             beams[k, n] = received[k, n]
     scale = reciprocal(total * noise)
-    if spread.size:
-        _whiten(beams, spread, powers, scale * (1 - 1 / users), colour)
+    _whiten(errors, beams, powers, scale * (1 - 1 / users))
     _times_adjoint(beams, received, square)
     for k in range(users):
         for j in range(users):
@@ -55,21 +54,11 @@ def mmse_beams(
 
 
 @compiled
-def quadratic(matrix: Lanes, row: Lanes) -> Lanes:
-    """row Q row^H, for a Hermitian Q that is given flat."""
-    total, size = double(0), len(row)
-    for s in range(size):
-        rest = 0.5 * matrix[s * size + s].real * conjugate(row[s])
-        for r in range(s):
-            rest += matrix[s * size + r] * conjugate(row[r])
-        total += (row[s] * rest).real
-    return 2 * total
-
-
-@compiled
-def _whiten(rows: Lanes, spread: Lanes, powers: Lanes, scale: Lanes, colour: Lanes) -> None:
+def _whiten(errors: Scatter | None, rows: Lanes, powers: Lanes, scale: Lanes) -> None:
     """Multiplies them by the inverse of I + scale sum_k powers_k Q_k, by operations on columns."""
-    size = len(colour)
+    if errors is None or not errors.spread.size:
+        return
+    spread, colour, size = errors.spread, errors.colour, rows.shape[1]
     for s in range(size):
         for r in range(size):
             total = powers[0] * spread[0, s * size + r]

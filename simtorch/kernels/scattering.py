@@ -2,6 +2,7 @@
 
 Errors at an atom scatter a share of the field x that arrives there. User k hears that with the
 weight w_k, so a beam u leaks u^H Q_k u more to it, where Q_k = sum over atoms of w_k x* x^T.
+With ``None`` for the errors, or no variance, nothing here does anything.
 """
 
 from typing import NamedTuple
@@ -9,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.cascade import Cascade, backward_fields, retrace
-from simtorch.kernels.elementary import conjugate, intensity
-from simtorch.kernels.lanes import Lanes, pair, single
-from simtorch.kernels.storage import COMPLEX, REAL, compiled, zeros
+from simtorch.kernels.elementary import conjugate, intensity, reciprocal, write_complex
+from simtorch.kernels.lanes import Lanes, double, single
+from simtorch.kernels.states import add_swell
+from simtorch.kernels.storage import COMPLEX, DOUBLE_COMPLEX, REAL, compiled, zeros
 
 ATOMS, CHANNEL = range(2)
 
@@ -24,29 +26,43 @@ class Scatter(NamedTuple):
         spread: ``[K, S D]``, each Q_k with D = S, its diagonal with D = 1, or nothing with D = 0.
         prices: ``[K, K]``, the loss's derivatives in the leaked gains.
         heard: ``[L, M, K]``, the weights w.
-        echoes: ``[L, M, K]``, the loss's derivatives in the backward fields' intensities.
+        worth: ``[L, M, K]``, the loss's derivatives in them.
         ahead: ``[M, K]``, where the backward fields' adjoint travels.
+        source: ``[M, K]``, what one layer adds to that.
+        mix: ``[K, S]``, the precoder, transposed.
+        colour: ``[S, S]``, where the precoder whitens.
     """
 
     variances: np.ndarray
     spread: Lanes
     prices: Lanes
     heard: Lanes
-    echoes: Lanes
+    worth: Lanes
     ahead: Lanes
+    source: Lanes
+    mix: Lanes
+    colour: Lanes
 
 
-def scatter_for(variances: np.ndarray, shape: tuple[int, int], users: int, width: int) -> Scatter:
-    """For L layers of M atoms, and a ``spread`` of so many columns."""
-    each = *(shape if width else (0, 0)), users
+def scatter_for(
+    variances: np.ndarray, shape: tuple[int, int, int], streams: int, width: int
+) -> Scatter:
+    """For (L, M, K), and a ``spread`` of so many columns."""
+    users = shape[2]
     squares = zeros(COMPLEX, users, width), zeros(REAL, users, users)
-    fields = zeros(REAL, *each), zeros(REAL, *each), zeros(COMPLEX, *each[1:])
-    return Scatter(variances, *squares, *fields)
+    fields = (
+        *(zeros(REAL, *shape) for _ in range(2)),
+        *(zeros(COMPLEX, *shape[1:]) for _ in range(2)),
+    )
+    precoding = zeros(COMPLEX, users, streams), zeros(DOUBLE_COMPLEX, streams, streams)
+    return Scatter(variances, *squares, *fields, *precoding)
 
 
 @compiled
-def gather(stack: Cascade, errors: Scatter, channels: Lanes) -> None:
+def gather(errors: Scatter | None, stack: Cascade, channels: Lanes) -> None:
     """After ``forward``, fills in ``spread``."""
+    if errors is None or not errors.spread.size:
+        return
     (layers, atoms, streams), spread = stack.arriving.shape, errors.spread
     users, depth = len(spread), spread.shape[1] // streams
     _listen(stack, errors, channels)
@@ -87,54 +103,101 @@ def _listen(stack: Cascade, errors: Scatter, channels: Lanes) -> None:
                     level += intensity(channels[layer, m, k])
                 level *= errors.variances[CHANNEL] / atoms
             for m in range(atoms):
-                errors.heard[layer, m, k] = variance * intensity(channels[layer, m, k]) + level
+                share = variance * intensity(channels[layer, m, k]) + level
+                errors.heard[layer, m, k] = share * intensity(stack.responses[layer, m])
 
 
 @compiled
-def adjoint(stack: Cascade, errors: Scatter, channels: Lanes, beams: Lanes, out: Lanes) -> None:
-    """``cascade.adjoint`` for a loss that also follows ``spread``, by its ``prices``.
-
-    ``beams [K, S]`` is the precoder's conjugate transpose, or empty.
-    """
-    (layers, atoms, users), variance = channels.shape, errors.variances[ATOMS]
-    for i in range(layers * atoms):
-        out[i] = 0
-    for layer in range(layers - 1, -1, -1):
-        if variance or layer == layers - 1:
-            _inject(stack, errors, layer, beams)
-        retrace(stack, layer, layer - 1, stack.behind, stack.arriving[layer], out)
-    for layer in range(layers if variance else 0):
-        for m in range(atoms):
-            turn = (2 * variance) * conjugate(stack.responses[layer, m])
-            for k in range(users):
-                source = turn * conjugate(channels[layer, m, k]) * errors.echoes[layer, m, k]
-                errors.ahead[m, k] = errors.ahead[m, k] + source if layer else source
-        retrace(stack, layer, layer, errors.ahead, channels[layer], out)
+def add_leaks(errors: Scatter | None, beams: Lanes, gains: Lanes) -> None:
+    """To ``gains [K, K]``. ``beams [K, S]`` is the precoder's conjugate transpose, or empty."""
+    if errors is None or not errors.spread.size:
+        return
+    for k in range(len(gains)):
+        own = errors.spread[k]
+        for j in range(len(gains)):
+            if j != k:
+                gains[k, j] += _quadratic(own, beams[j]) if len(beams) else double(own[j].real)
 
 
 @compiled
-def _inject(stack: Cascade, errors: Scatter, layer: int, beams: Lanes) -> None:
-    """Adds to ``behind`` what that layer's scattering makes of its field, and notes the echoes."""
+def _quadratic(matrix: Lanes, row: Lanes) -> Lanes:
+    """row Q row^H, for a Hermitian Q that is given flat."""
+    total, size = double(0), len(row)
+    for s in range(size):
+        rest = 0.5 * matrix[s * size + s].real * conjugate(row[s])
+        for r in range(s):
+            rest += matrix[s * size + r] * conjugate(row[r])
+        total += (row[s] * rest).real
+    return 2 * total
+
+
+@compiled
+def note_prices(errors: Scatter | None, gains: Lanes, costs: Lanes, beams: Lanes) -> None:
+    """Takes from a goal what the gradient needs."""
+    if errors is None:
+        return
+    for k in range(len(gains)):
+        for j in range(len(gains)):
+            errors.prices[k, j] = costs[k, j] * reciprocal(gains[k, k])
+        errors.prices[k, k] = 0
+        for s in range(beams.shape[1] if len(beams) else 0):
+            errors.mix[k, s] = conjugate(beams[k, s])
+
+
+@compiled
+def inject(errors: Scatter | None, stack: Cascade, layer: int, precoded: bool) -> None:
+    """Adds that layer's scattering to the adjoint ``behind`` it, and notes its ``worth``."""
+    if errors is None or not errors.spread.size:
+        return
     (atoms, streams), users = stack.behind.shape, len(errors.prices)
-    for m in range(atoms):
-        field, behind = stack.arriving[layer, m], stack.behind[m]
-        heard, echoes = errors.heard[layer, m], errors.echoes[layer, m]
-        turn = 2 * conjugate(stack.responses[layer, m])
+    for m in range(atoms if errors.variances[ATOMS] or layer == len(stack.hops) else 0):
+        field, behind, response = (
+            stack.arriving[layer, m],
+            stack.behind[m],
+            stack.responses[layer, m],
+        )
+        heard, worth = errors.heard[layer, m], errors.worth[layer, m]
+        turn = conjugate(response) * (2 / (intensity(response) + 1e-30))
         for k in range(users):
-            echoes[k] = 0
+            worth[k] = 0
         for j in range(users):
             beam = field[j]
-            if len(beams):
-                beam = pair(single(0), single(0))
-                for s in range(streams):
-                    beam += field[s] * conjugate(single(beams[j, s]))
+            if precoded:
+                beam = field[0] * errors.mix[j, 0]
+                for s in range(1, streams):
+                    beam += field[s] * errors.mix[j, s]
             power, price = intensity(beam), single(0)
             for k in range(users):
                 price += errors.prices[k, j] * heard[k]
-                echoes[k] += errors.prices[k, j] * power
+                worth[k] += errors.prices[k, j] * power
             source = turn * conjugate(beam) * price
-            if len(beams):
+            if precoded:
                 for s in range(streams):
-                    behind[s] += source * conjugate(single(beams[j, s]))
+                    behind[s] += source * errors.mix[j, s]
             else:
                 behind[j] += source
+
+
+@compiled
+def retrace_channels(errors: Scatter | None, stack: Cascade, channels: Lanes, out: Lanes) -> None:
+    """After every ``inject``, adds the gradient that comes through the backward fields."""
+    if errors is None or not errors.variances[ATOMS]:
+        return
+    (layers, atoms, users), variance, ahead = channels.shape, errors.variances[ATOMS], errors.ahead
+    for layer in range(layers):
+        response, fields, source = stack.responses[layer], channels[layer], errors.source
+        for m in range(atoms):
+            turn = (2 * variance) * conjugate(response[m])
+            for k in range(users):
+                source[m, k] = turn * conjugate(fields[m, k]) * errors.worth[layer, m, k]
+                ahead[m, k] = ahead[m, k] + source[m, k] if layer else source[m, k]
+        # What an atom's amplitude does to its own scattering is in the gradient already.
+        add_swell(stack.states, layer, -1.0, response, source, fields, out[layer * atoms :])
+        retrace(stack, layer, layer, ahead, fields, out)
+
+
+@compiled
+def write_spread(errors: Scatter | None, table: np.ndarray, first: int) -> None:
+    """As ``write_complex`` does."""
+    if errors is not None:
+        write_complex(table, first, errors.spread)

@@ -10,8 +10,8 @@ from torch.autograd import forward_ad
 from simtorch.errors import InputError, check_choice
 from simtorch.kernels import availability
 from simtorch.nn.convolution import FFT_FROM_ELEMENTS
-from simtorch.nn.layer import is_ideal
-from simtorch.nn.network import reflects
+from simtorch.nn.layer import is_ideal, is_plain
+from simtorch.nn.states import StateLayer, has_own_reflections
 
 if TYPE_CHECKING:
     from simtorch.nn.stack import SIMStack
@@ -31,25 +31,51 @@ def obstacle(stack: "SIMStack") -> str | None:
 
     if getattr(stack.beamformer, "__func__", None) is not SIMStack.beamformer:
         return "the stack has its own beamformer"
-    return need_for_modules(stack) or need_for_torch(stack)
+    if reflects(stack):
+        return need_for_torch_sweeps(stack)
+    return _need_for_calls(stack, have_states(stack)) or need_for_torch(stack)
+
+
+def reflects(stack: "SIMStack") -> bool:
+    """Whether any of its layers does."""
+    return stack.return_loss_db is not None or any(map(has_own_reflections, stack.layers))
+
+
+def have_states(stack: "SIMStack") -> bool:
+    """Whether all its atoms have the same ones, which the compiled searches can look up."""
+    first = stack.layers[0]
+    return all(
+        isinstance(layer, StateLayer) and is_plain(layer, StateLayer) and layer.is_like(first)
+        for layer in stack.layers
+    )
 
 
 def need_for_modules(stack: "SIMStack") -> str | None:
     """Why a pass has to call each layer."""
-    layers = list(stack.layers)
-    if len(layers) != len(stack.geometry.shapes):
+    return "the layers reflect" if reflects(stack) else _need_for_calls(stack, False)
+
+
+def need_for_torch_sweeps(stack: "SIMStack") -> str | None:
+    """Why the kernels do not follow its reflections. Any atoms will do, being only data there."""
+    return _need_for_hops(stack) or need_for_torch(stack)
+
+
+def _need_for_calls(stack: "SIMStack", atoms_are_known: bool) -> str | None:
+    if cause := _need_for_hops(stack):
+        return cause
+    if not atoms_are_known and not all(map(is_ideal, stack.layers)):
+        return "the layers are not ideal phase shifters"
+    return "the layers have hooks" if _has_hooks(stack.layers) else None
+
+
+def _need_for_hops(stack: "SIMStack") -> str | None:
+    if len(stack.layers) != len(stack.geometry.shapes):
         raise InputError("Layers can be replaced, but not added or removed. Make a new stack.")
     if _is_traced():
         return "a transform is tracing the pass"
-    if reflects(stack):
-        return "the layers reflect"
-    if not all(map(is_ideal, layers)):
-        return "the layers are not ideal phase shifters"
     if len(set(stack.geometry.shapes)) > 1:
         return "the layers differ in shape"
-    if _has_hooks([*layers, *stack._onward]):
-        return "the layers have hooks"
-    return None
+    return "the layers have hooks" if _has_hooks(stack._onward) else None
 
 
 def need_for_torch(stack: "SIMStack") -> str | None:

@@ -47,5 +47,10 @@ def is_diagonal(layer: nn.Module) -> bool:
 
 def is_ideal(layer: nn.Module) -> bool:
     """Whether the layer multiplies the field by exp(j phase)."""
+    return is_plain(layer, MetasurfaceLayer)
+
+
+def is_plain(layer: nn.Module, kind: type[MetasurfaceLayer]) -> bool:
+    """Whether all that the layer does is to multiply the field by that class's ``response``."""
     response = getattr(getattr(layer, "response", None), "__func__", None)
-    return is_diagonal(layer) and response is MetasurfaceLayer.response
+    return is_diagonal(layer) and response is kind.response

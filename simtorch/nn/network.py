@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.nn import reflections
+from simtorch.nn import operator, reflections
+from simtorch.nn.engine import need_for_torch_sweeps, reflects
 from simtorch.nn.layer import is_diagonal
 from simtorch.nn.setting import called_with
-from simtorch.nn.states import StateLayer
+from simtorch.nn.states import has_own_reflections
 from simtorch.nn.sweeps import Gaps
 
 if TYPE_CHECKING:
@@ -19,14 +20,9 @@ if TYPE_CHECKING:
 FRONT, BACK = range(2)
 
 
-def reflects(stack: "SIMStack") -> bool:
-    """Whether any of its layers does."""
-    return stack.return_loss_db is not None or any(map(_has_own_reflections, stack.layers))
-
-
 def check_layers(stack: "SIMStack") -> None:
     """Refuses those that cannot reflect as the stack says."""
-    if stack.return_loss_db is not None and any(map(_has_own_reflections, stack.layers)):
+    if stack.return_loss_db is not None and any(map(has_own_reflections, stack.layers)):
         raise InputError(
             "These atoms have reflections of their own. Leave return_loss_db out, or load them "
             "without (atom.reflections=false on the command line)."
@@ -44,7 +40,7 @@ def layer_ports(stack: "SIMStack", index: int, phase: Tensor | None) -> Tensor:
     ones = stack._feed.value.new_ones(stack.geometry.sizes[index])
     response = layer(ones) if phase is None else called_with(layer, phase, ones)
     response = response.to(ones.dtype)[..., None, :]
-    if _has_own_reflections(layer):
+    if has_own_reflections(layer):
         own = layer.reflections(layer.phase if phase is None else phase)
         return torch.cat([response, own.to(response).expand(*response.shape[:-2], 2, -1)], -2)
     rho = 0 if stack.return_loss_db is None else 10 ** (-stack.return_loss_db[index] / 20)
@@ -78,14 +74,13 @@ def solved(
     rest = sum(sizes) - field.shape[-1]
     padding = (rest, 0, 0, 0, 1, 0) if side == BACK else (0, rest, 0, 0, 0, 1)
     incident = nn.functional.pad(field[..., None, :, :], padding)
-    gaps = Gaps(sizes, list(stack._onward), list(stack._back))
+    factors = None
+    if not need_for_torch_sweeps(stack):
+        factors = operator.factors(stack._onward, stack.geometry.shapes[0])
+    gaps = Gaps(sizes, list(stack._onward), list(stack._back), factors)
     return ports, reflections.arriving(gaps, ports, incident)
 
 
 def by_layer(stack: "SIMStack", values: Tensor) -> list[Tensor]:
     """From all atoms side by side."""
     return list(values.split(list(stack.geometry.sizes), -1))
-
-
-def _has_own_reflections(layer: nn.Module) -> bool:
-    return isinstance(layer, StateLayer) and layer.reflects

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from simtorch.nn.layer import phasor
+from simtorch.nn.layer import MetasurfaceLayer, phasor
+from simtorch.nn.quantizer import TURN, nearest_level
 from simtorch.physics.geometry import Shape
 
 if TYPE_CHECKING:
@@ -62,6 +64,27 @@ def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tens
     from simtorch.kernels.calls import Hardware
 
     return Hardware(feed.numpy(force=True).T.copy(), blocks.numpy(), hops.numpy(), images.numpy())
+
+
+@torch.no_grad()
+def state_table(layer: MetasurfaceLayer, levels: Tensor) -> np.ndarray:
+    """The table of ``kernels.states``, for a layer that can be set to those phases."""
+    from simtorch.kernels.states import CELLS
+
+    edges = torch.arange(CELLS + 1, dtype=torch.float64) * (TURN / CELLS)
+    amplitudes, nearest = (
+        layer.response(edges).abs(),
+        nearest_level(edges[1:] - TURN / CELLS / 2, levels),
+    )
+    columns = [
+        amplitudes[1:] - amplitudes.diff() / 2,
+        amplitudes.diff() * (CELLS / TURN),
+        levels[nearest],
+    ]
+    for step in 1, -1:
+        phases = levels[(nearest + step) % len(levels)]
+        columns += [phases, *torch.view_as_real(layer.response(phases)).T]
+    return torch.stack(columns, 1).float().numpy()
 
 
 def _beams(phases: Tensor, *fixed: Tensor) -> Tensor:

@@ -3,16 +3,16 @@
 import copy
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn import network, operator
-from simtorch.nn.engine import check_engine, obstacle
+from simtorch.nn.engine import check_engine, have_states, obstacle, reflects
 from simtorch.nn.grid import Grid
 from simtorch.nn.layer import is_diagonal, is_ideal
 from simtorch.nn.setting import copied, own_phase
@@ -65,12 +65,29 @@ class Optics:
     @property
     def reflects(self) -> bool:
         """Whether the layers do. The fields then hold all echoes, and depend on every layer."""
-        return network.reflects(self.stack)
+        return reflects(self.stack)
 
     @property
     def obstacle(self) -> str | None:
         """Why the compiled kernels do not serve the stack, or ``None`` if they do."""
         return obstacle(self.stack)
+
+    @property
+    def is_searchable(self) -> bool:
+        """Whether the compiled searches serve it."""
+        return not self.obstacle and not self.reflects
+
+    def engine_note(self, has_kernel: bool) -> str:
+        """Which engine works on it, and why not a quicker one."""
+        if cause := self.obstacle:
+            return f"torch, since {cause}"
+        if self.reflects:
+            return "compiled pass only, since the layers reflect"
+        if has_kernel:
+            return "compiled"
+        if have_states(self.stack):
+            return "torch, since only the compiled searches know atoms with states"
+        return "compiled pass only, since the rest has no kernel"
 
     def with_engine(self, engine: str | None) -> SIMStack:
         """The same layers under that engine, or under the stack's own, if it can be had."""
@@ -81,10 +98,14 @@ class Optics:
         check_engine(stack)
         return stack
 
-    def hardware(self, streams: int) -> "Hardware":
-        """The stack as the kernels take it, if there is no ``obstacle``."""
+    def hardware(self, streams: int, grid: Grid | None = None) -> "Hardware":
+        """The stack as the kernels take it, if it ``is_searchable``. Its states are the grid's."""
         factors = operator.factors(self.stack._onward, self.stack.geometry.shapes[0])
-        return operator.hardware(self.feed(streams), *factors)
+        hardware = operator.hardware(self.feed(streams), *factors)
+        if grid is None or not grid.levels:
+            return hardware
+        layer: Any = self.stack.layers[0]
+        return replace(hardware, table=operator.state_table(layer, grid.levels[0]))
 
     def grid(self, bits: int | None) -> Grid:
         """What the atoms can be set to, with so many bits."""

@@ -12,7 +12,7 @@ from simtorch.errors import InputError, as_tensor, check_number, check_positive,
 from simtorch.nn import network
 from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.convolution import GridConvolution, spectral_norm
-from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch
+from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch, reflects
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.operator import compiled_beams, plain_beams
 from simtorch.nn.setting import called_with
@@ -197,7 +197,7 @@ class SIMStack(nn.Module):
 
     def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
         """The plain pass, which calls every module and leaves the rest to autograd."""
-        if network.reflects(self):
+        if reflects(self):
             yield from network.outward_fields(self, field, phases)
             return
         rows = None if phases is None else phases.unbind(-2)

@@ -1,12 +1,12 @@
 """Layers of real atoms, which have a set of states and no others."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.interpolate import PchipInterpolator
-from torch import Tensor
+from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn.atom import Atom
@@ -14,7 +14,7 @@ from simtorch.nn.constant import Constant
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 from simtorch.nn.quantizer import TURN, check_bits, nearest_level
 
-SAME_PHASE = 1e-3  # radians
+SAME_PHASE = math.radians(0.2)  # more than two cells of the kernels' table
 NEARBY, CLEARLY_WEAKER = math.radians(15), 0.98
 
 
@@ -80,6 +80,10 @@ class StateLayer(MetasurfaceLayer):
         numbers = torch.from_numpy(self._curve.numbers).to(phase.device)
         return numbers[nearest_level(phase.detach(), self.levels().to(phase))]
 
+    def is_like(self, other: nn.Module) -> bool:
+        """Whether it has the same states."""
+        return isinstance(other, StateLayer) and all(map(np.array_equal, self._curve, other._curve))
+
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, states={len(self.atom)}"
 
@@ -113,8 +117,12 @@ class StateLayer(MetasurfaceLayer):
         return ((a * offset + b) * offset + c) * offset + d
 
 
-@dataclass(frozen=True)
-class _Usable:
+def has_own_reflections(layer: nn.Module) -> bool:
+    """Whether it has states that reflect."""
+    return isinstance(layer, StateLayer) and layer.reflects
+
+
+class _Usable(NamedTuple):
     """Of the states that are ever chosen, in the order of their phases."""
 
     numbers: np.ndarray

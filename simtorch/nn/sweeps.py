@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from simtorch.nn import operator
+
 TOLERANCE = {torch.complex64: 1e-5, torch.complex128: 1e-12}
 SLOW = 0.5  # a plain sweep's change over the one before
 CYCLES, SWEEPS_IN_CYCLE = 12, 40
@@ -24,16 +26,17 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Gaps:
-    """The layers' sizes, and the hops from each to the next and back."""
+    """The layers' sizes, and the hops from each to the next and back, also for any kernel."""
 
     sizes: Sequence[int]
     onward: Sequence[Hop]
     back: Sequence[Hop]
+    factors: operator.Factors | None
 
 
 def settled(gaps: Gaps, ports: Tensor, emitted: Tensor) -> Tensor:
     """x ``[n, 2, R, A]``. A row that does not converge is NaN, with a warning."""
-    waves, error = _plain(gaps, ports, emitted)
+    waves, error = (_plain if gaps.factors is None else _compiled)(gaps, ports, emitted)
     tolerance = TOLERANCE[emitted.dtype]
     rows = (~(error <= tolerance)).nonzero()[:, 0]
     rows = rows[
@@ -88,6 +91,17 @@ def _plain(gaps: Gaps, ports: Tensor, emitted: Tensor) -> tuple[Tensor, Tensor]:
             waves[rows[~going]] = swept[~going]
             rows, ports, emitted, behind = (part[going] for part in (rows, ports, emitted, behind))
     return waves, error
+
+
+def _compiled(gaps: Gaps, ports: Tensor, emitted: Tensor) -> tuple[Tensor, Tensor]:
+    """``_plain``, by its kernel."""
+    from simtorch.kernels import calls
+
+    assert gaps.factors is not None
+    hardware = operator.hardware(emitted.new_zeros(emitted.shape[2], gaps.sizes[0]), *gaps.factors)
+    arrays = ports[:, :, 0].contiguous().numpy(force=True), emitted.contiguous().numpy(force=True)
+    waves, error = calls.settled(hardware, *arrays, (TOLERANCE[emitted.dtype], SLOW))
+    return torch.from_numpy(waves), torch.from_numpy(error)
 
 
 def _accelerated(gaps: Gaps, ports: Tensor, emitted: Tensor, behind: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.search import given
-from simtorch.search.course import engine_note, minimize, starting_phases
+from simtorch.search.course import minimize, starting_phases
 from simtorch.search.objective import Variables
 from simtorch.search.plan import PLAN, Budget
 from simtorch.search.record import Status
@@ -145,7 +145,9 @@ def _optimum(loss: UserLoss, parts: list[Any], bits: int | None) -> Optimum:
         variables=loss.as_given(_joined([part.variables for part in found])),
         history=_joined([part.history for part in found]),
         bits=bits,
-        engine="; ".join(dict.fromkeys(engine_note(each, False) for each in loss.view.stacks)),
+        engine="; ".join(
+            dict.fromkeys(Optics(each).engine_note(False) for each in loss.view.stacks)
+        ),
     )
 
 

@@ -70,7 +70,7 @@ class CompiledSearch(Search):
         from simtorch.kernels import calls
 
         assert self.objective.kernel is not None
-        hardware = self._view.optics.hardware(self._view.streams)
+        hardware = self._view.optics.hardware(self._view.streams, self.grid)
         return calls.Search(hardware, *self.objective.kernel, self._view.variances)
 
     @property

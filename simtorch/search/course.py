@@ -8,8 +8,6 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, as_tensor
-from simtorch.nn.optics import Optics
-from simtorch.nn.stack import SIMStack
 from simtorch.search import landing
 from simtorch.search.compiled import CompiledSearch
 from simtorch.search.objective import Objective, Variables
@@ -42,7 +40,7 @@ def minimize(
 ) -> Found:
     """Follows the plan for the problems of ``draws``. A warm start is never made worse."""
     view, atoms = objective.view, sum(objective.view.sizes)
-    compiled = objective.kernel is not None and not view.optics.obstacle
+    compiled = objective.kernel is not None and view.optics.is_searchable
     plan, cold = plan.sized(budget, atoms, compiled), budget.warm_start is None
     check_working_memory(view.sizes, view.most_streams, len(draws) * plan.starts, view.optics.dtype)
     phases = starting_phases(view, draws, plan.starts, compiled)
@@ -89,13 +87,6 @@ def minimize(
             search.descend(plan.freeze_steps, 0.0, hold_phases=True)
     history = search.finish()
     return Found(search.phases, search.variables, search.settled, history)
-
-
-def engine_note(stack: SIMStack, has_kernel: bool) -> str:
-    """Which engine works on that stack, and why not a quicker one."""
-    if obstacle := Optics(stack).obstacle:
-        return f"torch, since {obstacle}"
-    return "compiled" if has_kernel else "compiled pass only, since the rest has no kernel"
 
 
 def starting_phases(view: View, draws: Draws, starts: int, compiled: bool = False) -> Tensor:

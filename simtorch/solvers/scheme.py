@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
-from simtorch.search.course import Found, engine_note, minimize
+from simtorch.search.course import Found, minimize
 from simtorch.search.objective import Objective
 from simtorch.search.plan import PLAN, Budget, Plan
 from simtorch.search.size import check_working_memory
@@ -50,7 +50,7 @@ class Scheme(ABC):
 
     def engine(self, stack: SIMStack) -> str:
         """Which one solves it on that stack, and why not a quicker one."""
-        return engine_note(stack, self.kernel is not None)
+        return Optics(stack).engine_note(self.kernel is not None)
 
     @property
     def kernel(self) -> str | None:

@@ -13,6 +13,7 @@ PATH_KEYS = (*INPUT_KEYS, "run", "hydra.run.dir", "hydra.sweep.dir")
 TEXT_KEYS = ("channel.variable", "figure.name")
 COLUMN_KEYS = ("atom.phase_column", "atom.amplitude_column")  # headers hold brackets and commas
 _SWEEP_FUNCTION = re.compile(r"((?:(?:choice|sort|shuffle)\()+)(.*?)(\)+)")
+_LIST = re.compile(r"\[(.*?)\](?=,\[|$)")  # one of several, in a sweep
 _ITEM = re.compile(r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\s*(?:,|$)|([^,]+)""")
 
 
@@ -37,6 +38,8 @@ def _quoted(override: str, sweeping: bool) -> str:
         return f"{key}={_in_quotes(value)}"
     if name not in PATH_KEYS:
         return override
+    if name == "atom.file" and value[0] + value[-1] == "[]" and not _exists(value):
+        return f"{key}={_LIST.sub(_quoted_list, value)}"
     before, listed, after = "", value, ""
     if function := _SWEEP_FUNCTION.fullmatch(value):
         before, listed, after = function.groups()
@@ -52,6 +55,12 @@ def _quoted(override: str, sweeping: bool) -> str:
         return f"{key}={_path(value)}"
     paths = (quoted or _path(bare.strip() if function else bare) for quoted, bare in items)
     return f"{key}={before}{','.join(paths)}{after}"
+
+
+def _quoted_list(found: re.Match[str]) -> str:
+    return (
+        f"[{','.join(quoted or _path(bare.strip()) for quoted, bare in _ITEM.findall(found[1]))}]"
+    )
 
 
 def _exists(path: str) -> bool:

@@ -45,7 +45,7 @@ def refuse_other_group(key: str) -> None:
     """Explains a key that would be known with another choice of channel or atom."""
     if key in _group_keys():
         group = key.partition(".")[0]
-        first, *_ = choices = [f"{group}={choice}" for choice in _group_keys()[key]]
+        first, *_ = choices = [f"{group}={choice}" for choice in reversed(_group_keys()[key])]
         raise InputError(
             f"{key} belongs to {' or '.join(choices)}. Add {first}, or in an experiment file the "
             f"line '{first.replace('=', ': ')}', with '{key}: ...' below it. To drop it from such "
