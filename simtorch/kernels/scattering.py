@@ -55,7 +55,7 @@ def scatter_for(
         *(zeros(COMPLEX, *shape[1:]) for _ in range(2)),
     )
     precoding = zeros(COMPLEX, users, streams), zeros(DOUBLE_COMPLEX, streams, streams)
-    return Scatter(variances, *squares, *fields, *precoding)
+    return Scatter._make((variances, *squares, *fields, *precoding))
 
 
 @compiled

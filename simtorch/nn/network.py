@@ -47,40 +47,49 @@ def layer_ports(stack: "SIMStack", index: int, phase: Tensor | None) -> Tensor:
     return ones.new_tensor([math.sqrt(1 - rho**2), 1j * rho, 1j * rho])[:, None] * response
 
 
-def outward_fields(stack: "SIMStack", feed: Tensor, phases: Tensor | None) -> list[Tensor]:
-    """What leaves each layer's back, ``[..., M_l]``, with ``feed [..., M]`` on the first one."""
-    if phases is not None and phases.shape[-3:-2] != (1,):  # each field has phases of its own
-        fields = outward_fields(stack, feed[..., None, :], phases[..., None, :, :])
-        return [field[..., 0, :] for field in fields]
-    if feed.ndim == 1:
-        return [
-            field[..., 0, :] if phases is None else field
-            for field in outward_fields(stack, feed[None], phases)
-        ]
-    ports, waves = solved(stack, feed, FRONT, None if phases is None else phases[..., 0, :, :])
-    return by_layer(stack, reflections.leaving(ports, waves)[..., BACK, :, :])
+def beams(stack: "SIMStack", feed: Tensor, phases: Tensor | None) -> Tensor:
+    """What leaves the last layer, ``[..., R, M]``, with ``feed [..., R, M]`` on the first one."""
+    ports, waves = _solved(stack, feed, FRONT, phases)
+    last = waves[..., FRONT, :, -ports[-1].shape[-1] :]
+    return ports[-1][..., :1, :] * (last if len(ports) > 1 else feed)
 
 
-def solved(
+def arriving(stack: "SIMStack", field: Tensor, side: int, phases: Tensor) -> list[Tensor]:
+    """At that side of each layer, ``[..., R, M_l]``, with ``field`` on that side of the stack."""
+    return _by_layer(stack, _solved(stack, field, side, phases)[1], side, field)
+
+
+def leaving(stack: "SIMStack", feed: Tensor, phases: Tensor | None) -> list[Tensor]:
+    """``beams`` for the back of every layer."""
+    ports, waves = _solved(stack, feed, FRONT, phases)
+    fronts, backs = _by_layer(stack, waves, FRONT, feed), _by_layer(stack, waves, BACK, 0)
+    layers = zip(ports, fronts, backs, strict=True)
+    return [own[..., :1, :] * front + own[..., 2:, :] * back for own, front, back in layers]
+
+
+def _solved(
     stack: "SIMStack", field: Tensor, side: int, phases: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """The two-ports and the arriving waves, for ``field [..., R, M]`` on that side of the stack."""
+) -> tuple[list[Tensor], Tensor]:
+    """Each layer's ports, and the waves that come from within the stack."""
     check_layers(stack)
     sizes = stack.geometry.sizes
     rows = (None if phases is None else phases[..., at, :size] for at, size in enumerate(sizes))
     each = [layer_ports(stack, at, row) for at, row in enumerate(rows)]
     batch = torch.broadcast_shapes(*(ports.shape[:-1] for ports in each))
     ports = torch.cat([ports.expand(*batch, -1) for ports in each], -1)[..., None, :]
-    rest = sum(sizes) - field.shape[-1]
-    padding = (rest, 0, 0, 0, 1, 0) if side == BACK else (0, rest, 0, 0, 0, 1)
-    incident = nn.functional.pad(field[..., None, :, :], padding)
+    # The lit layer passes the field inwards. What it reflects leaves the stack for good.
+    passed, rest = each[-side][..., :1, :] * field, sum(sizes) - field.shape[-1]
+    padding = (rest, 0, 0, 0, 0, 1) if side == BACK else (0, rest, 0, 0, 1, 0)
+    emitted = nn.functional.pad(passed[..., None, :, :], padding)
     factors = None
     if not need_for_torch_sweeps(stack):
         factors = operator.factors(stack._onward, stack.geometry.shapes[0])
     gaps = Gaps(sizes, list(stack._onward), list(stack._back), factors)
-    return ports, reflections.arriving(gaps, ports, incident)
+    return each, reflections.scattered(gaps, ports, emitted)
 
 
-def by_layer(stack: "SIMStack", values: Tensor) -> list[Tensor]:
-    """From all atoms side by side."""
-    return list(values.split(list(stack.geometry.sizes), -1))
+def _by_layer(stack: "SIMStack", waves: Tensor, side: int, outside: Tensor | int) -> list[Tensor]:
+    """Those of one side, with what comes from outside."""
+    fields = list(waves[..., side, :, :].split(list(stack.geometry.sizes), -1))
+    fields[-side] = fields[-side] + outside
+    return fields

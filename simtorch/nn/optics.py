@@ -149,12 +149,14 @@ class Optics:
 
     def leaving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
         """Each t_l x_l, ``[n, streams, M_l]``. The last is V, transposed."""
+        if self.reflects:
+            return network.leaving(self.stack, self.feed(streams), phases)
         return list(self.stack._walk(self.feed(streams), phases[:, None]))
 
     def arriving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
         """Each x_l, ``[n, streams, M_l]``."""
         if self.reflects:
-            return self._reflected(self.feed(streams), network.FRONT, phases)
+            return network.arriving(self.stack, self.feed(streams), network.FRONT, phases)
         fields = [self.feed(streams).expand(len(phases), -1, -1)]
         for layer in range(phases.shape[1] - 1):
             fields.append(self.onward(layer, fields[-1], phases))
@@ -163,7 +165,7 @@ class Optics:
     def backward_fields(self, phases: Tensor, receivers: Tensor) -> list[Tensor]:
         """Each b_l, ``[n, R, M_l]``. The last is ``receivers``, the channels behind the stack."""
         if self.reflects:
-            return self._reflected(receivers, network.BACK, phases)
+            return network.arriving(self.stack, receivers, network.BACK, phases)
         fields = [receivers]
         for layer in range(phases.shape[1] - 1, 0, -1):
             behind = fields[-1] * self.response(layer, phases[:, layer, None])
@@ -232,10 +234,6 @@ class Optics:
             amplitude *= hop * through * buildup
             echo = back + (hop * through) ** 2 * echo * buildup
         return min(amplitude, 1.0 if passive else math.inf)
-
-    def _reflected(self, field: Tensor, side: int, phases: Tensor) -> list[Tensor]:
-        _, waves = network.solved(self.stack, field, side, phases)
-        return network.by_layer(self.stack, waves[:, side])
 
 
 def _peaks(ports: Tensor) -> Tensor:

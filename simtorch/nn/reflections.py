@@ -17,16 +17,9 @@ from torch import Tensor
 from simtorch.nn.sweeps import Gaps, settled
 
 
-def arriving(gaps: Gaps, ports: Tensor, incident: Tensor) -> Tensor:
-    """All waves that arrive at the atoms, given the ``incident`` ones from outside."""
-    emitted = leaving(ports, incident)
-    ports = ports.expand(*emitted.shape[:-3], -1, -1, -1)
-    return incident + _Settled.apply(gaps, ports, emitted)
-
-
-def leaving(ports: Tensor, waves: Tensor) -> Tensor:
-    """S x: what leaves the atoms' front and their back."""
-    return ports[..., :1, :, :] * waves.flip(-3) + ports[..., 1:, :, :] * waves
+def scattered(gaps: Gaps, ports: Tensor, emitted: Tensor) -> Tensor:
+    """x, differentiable to any order."""
+    return _Settled.apply(gaps, ports.expand(*emitted.shape[:-3], -1, -1, -1), emitted)
 
 
 class _Settled(torch.autograd.Function):
@@ -47,14 +40,15 @@ class _Settled(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor, Tensor]:
         ports, waves = ctx.saved_tensors
         adjoint = _Settled.apply(ctx.gaps, ports, upstream.conj())
-        through = (adjoint * waves.flip(-3)).sum((-3, -2), keepdim=True)
-        slopes = torch.cat([through, (adjoint * waves).sum(-2, keepdim=True)], -3)
-        return None, slopes.conj(), adjoint.conj()
+        (a, b), (x, y) = adjoint.unbind(-3), waves.unbind(-3)
+        slopes = [part.sum(-2, keepdim=True) for part in (torch.addcmul(a * y, b, x), a * x, b * y)]
+        return None, torch.stack(slopes, -3).conj(), adjoint.conj()
 
     @staticmethod
     def jvp(ctx: Any, _: None, of_ports: Tensor, of_emitted: Tensor) -> Tensor:
         ports, waves = ctx.saved_tensors
-        return _Settled.apply(ctx.gaps, ports, of_emitted + leaving(of_ports, waves))
+        more = of_ports[..., :1, :, :] * waves.flip(-3) + of_ports[..., 1:, :, :] * waves
+        return _Settled.apply(ctx.gaps, ports, of_emitted + more)
 
     @staticmethod
     def vmap(info: Any, axes: tuple[Any, ...], gaps: Gaps, *parts: Tensor) -> tuple[Tensor, int]:

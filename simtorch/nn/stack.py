@@ -154,6 +154,8 @@ class SIMStack(nn.Module):
         if users is not None:
             feed = feed[self.geometry.central_antennas(users)]
         phases = self._checked_phases(phases)
+        if reflects(self):
+            return network.beams(self, feed, phases).mT
         if need_for_modules(self) or (phases is not None and phases.numel() == 0):
             *_, field = self._walk(feed, None if phases is None else phases[..., None, :, :])
             return field.mT
@@ -165,14 +167,20 @@ class SIMStack(nn.Module):
         return compiled_beams(phases, feed, self._onward, self.geometry.shapes[0])
 
     def fields(self, signals: Tensor, phases: Tensor | None = None) -> list[Tensor]:
-        """The field ``[..., M_l]`` just behind each layer, for antenna signals ``[..., N]``."""
+        """The field ``[..., M_l]`` that leaves each layer outwards, for ``signals [..., N]``."""
         arriving = self._checked_signals(signals) @ self._feed.value
-        return list(self._walk(arriving, self._checked_phases(phases)))
+        phases = self._checked_phases(phases)
+        if reflects(self):
+            return [
+                each[..., 0, :] for each in network.leaving(self, arriving[..., None, :], phases)
+            ]
+        return list(self._walk(arriving, phases))
 
     def field_at(self, points_wl: Tensor, signals: Tensor, phases: Tensor | None = None) -> Tensor:
         """The field ``[..., P]`` at any ``points_wl [P, 3]`` (x, y, z), between layers or beyond.
 
-        A point in a layer's own plane gets the field that arrives there.
+        A point in a layer's own plane gets the field that arrives there. With reflections, it is
+        only the wave that travels outwards.
         """
         points = torch.as_tensor(points_wl, dtype=torch.float64, device="cpu")
         if points.ndim != 2 or points.shape[1] != 3 or not (points[:, 2] > 0).all():
@@ -197,9 +205,6 @@ class SIMStack(nn.Module):
 
     def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
         """The plain pass, which calls every module and leaves the rest to autograd."""
-        if reflects(self):
-            yield from network.outward_fields(self, field, phases)
-            return
         rows = None if phases is None else phases.unbind(-2)
         for index, (layer, size) in enumerate(zip(self.layers, self.geometry.sizes, strict=True)):
             if index:

@@ -107,7 +107,7 @@ class CompiledSearch(Search):
         start = self._channels(), rounded, self._headroom(), np.full(len(rounded), 0.5)
         course = GREEDY, self.grid.spacing, [len(GREEDY)], lambda _: self.report(self.step)
         polished = self._phases(self._kernel.anneal(*start, *course)[0])
-        if any(self._view.variances):  # greedy moves do not see what they do to the spread
+        if self.objective.has_errors:  # greedy moves do not see what they do to the spread
             unpolished = self._phases(rounded)
             worse = self.loss(polished) > self.loss(unpolished)
             polished = unpolished.where(worse[:, None, None], polished)
@@ -164,7 +164,7 @@ class CompiledSearch(Search):
         steps, received, spreads, others = zip(*self._waiting, strict=True)
         self._waiting.clear()
         seen = [self._view.observed(torch.from_numpy(np.concatenate(received)))]
-        if any(self._view.variances):
+        if self.objective.has_errors:
             seen.append(self._view.as_spread(torch.from_numpy(np.concatenate(spreads))))
         problems = torch.arange(self.count).repeat(len(steps))
         curves = self.objective.curves(*seen, problems, self._variables(np.concatenate(others)))

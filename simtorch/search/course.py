@@ -41,7 +41,8 @@ def minimize(
     """Follows the plan for the problems of ``draws``. A warm start is never made worse."""
     view, atoms = objective.view, sum(objective.view.sizes)
     compiled = objective.kernel is not None and view.optics.is_searchable
-    plan, cold = plan.sized(budget, atoms, compiled), budget.warm_start is None
+    plan = plan.sized(budget, atoms, compiled, objective.has_errors)
+    cold = budget.warm_start is None
     check_working_memory(view.sizes, view.most_streams, len(draws) * plan.starts, view.optics.dtype)
     phases = starting_phases(view, draws, plan.starts, compiled)
     headroom = objective.headroom_db(phases[:, 0]).nan_to_num(0, 0, 0)

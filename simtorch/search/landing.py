@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simtorch.nn.grid import COARSE_UP_TO_BITS
 from simtorch.search.objective import Objective
 from simtorch.search.plan import Plan, is_coarse
 
@@ -45,6 +46,8 @@ class Cooling(NamedTuple):
 
 CONTINUOUS = Landing(0.0, [], np.zeros((0, 0)))
 ON_A_FINE_GRID = Cooling(2, (0.03, 0.003), (0.085, -0.05))
+# A descent sees what a move does to the errors' spread, and annealing does not.
+UNDER_ERRORS = Cooling(5, (0.01, 0.002), (0.4, 0.0))
 BY_BITS = {
     1: Cooling(30, (0.3, 0.008), (0.8, 0.03), freezes=False),
     2: Cooling(30, (0.12, 0.006), (0.8, 0.0), freezes=False),
@@ -68,6 +71,8 @@ def for_torch(plan: Plan, bits: int, atoms: int) -> Landing:
 def for_kernel(plan: Plan, bits: int, objective: Objective) -> Landing:
     """A pass is an acceptance, a noise, and whether its prices are exact."""
     cooling = BY_BITS.get(bits, ON_A_FINE_GRID)
+    if objective.has_errors and 1 < bits <= COARSE_UP_TO_BITS:
+        cooling = UNDER_ERRORS._replace(noise=(min(cooling.noise[0], UNDER_ERRORS.noise[0]), 0.0))
     if objective.variables and not cooling.freezes:  # only a descent can fit them to the grid
         first, last = cooling.acceptance
         cooling = cooling._replace(acceptance=(first / 3, last), freezes=True)

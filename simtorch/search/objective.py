@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from simtorch.search.views import View
+from simtorch.search.views import Fields, View
 
 Variables = dict[str, Tensor]
 
@@ -49,6 +49,11 @@ class Objective:
     headroom_db: Callable[[Tensor], Tensor] = lambda phases: phases.new_zeros(len(phases))
     warm_variables: Variables | None = None
     kernel: Kernel | None = None
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether it sees their spread."""
+        return isinstance(self.view, Fields) and any(self.view.variances)
 
 
 def picked(variables: Variables, rows: Tensor | slice) -> Variables:

@@ -14,6 +14,7 @@ LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
 # By atoms, the share of the steps with which the kernels safely reach the torch engine's rate.
 KERNEL_STEPS = {216: 1.0, 288: 0.78, 400: 0.9}
+STEPS_UNDER_ERRORS = 0.7  # they fill in the deep nulls, which take the longest to dig
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,8 +78,8 @@ class Plan:
     anneal_passes: int = 100
     greedy_passes: int = 4
 
-    def sized(self, budget: Budget, atoms: int, compiled: bool) -> "Plan":
-        """For that budget, stacks of so many atoms in all, and that engine."""
+    def sized(self, budget: Budget, atoms: int, compiled: bool, errors: bool) -> "Plan":
+        """For that budget, stacks of so many atoms in all, that engine, and any errors."""
         usual = min(16, max(self.starts, self.atoms_in_all_starts // atoms))
         effort, usual = budget.effort, usual if budget.warm_start is None else 1
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
@@ -86,6 +87,7 @@ class Plan:
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
         share = np.interp(atoms, list(KERNEL_STEPS), list(KERNEL_STEPS.values()))
         steps = min(longer, share * max(1, longer)) if compiled else longer
+        steps *= STEPS_UNDER_ERRORS if errors else 1
         return replace(
             self,
             stages=[replace(stage, steps=math.ceil(stage.steps * steps)) for stage in self.stages],

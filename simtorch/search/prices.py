@@ -86,7 +86,7 @@ class _Linearised(Pricer):
 
     def _spread(self) -> tuple[Tensor, ...]:
         """What any errors leak, which is taken to be constant for a pass."""
-        if not any(self.view.variances):
+        if not self.search.objective.has_errors:
             return ()
         return self.view.seen(self.search.phases, self.surroundings)[1:]
 
