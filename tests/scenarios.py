@@ -1,11 +1,15 @@
 """Small stacks and channels that many tests share."""
 
+import numpy as np
 import torch
 
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
+from simtorch.nn import Atom
 
 CHANNELS = Rayleigh().sample(SIMStack(2, 4).geometry, 2, 6, seed=5).numpy()  # they fit TINY_RUN
+BIAS = np.linspace(0, 1, 40)
+VARACTOR = Atom((0.9 - 0.2 * np.sin(np.pi * BIAS)) * np.exp(4.5j * BIAS - 2j))  # 258 degrees
 
 
 def scenario(layers, elements, users, count, antennas=None, **options):

@@ -26,7 +26,7 @@ def make_stack(config: Config) -> SIMStack:
     if antennas is None and config.hardware.get("antenna_positions_wl") is None:
         antennas = config.K
     check_options("hardware", SIMStack, config.hardware, given=3)
-    options = {key: value for key, value in config.atom.items() if key != stored_atom.KEY}
+    options = {k: v for k, v in config.atom.items() if k not in (stored_atom.KEY, *STATE_KEYS)}
     atom = stored_atom.of_section(config.atom)
     layer = from_target("atom", config.atom if atom is None else options | {"atom": atom}, given=1)
     if "engine" in config.hardware:
@@ -76,7 +76,7 @@ def make_source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
 
 
 def with_values(config: Config) -> dict[str, Any]:
-    """Its ``atom``, with values in place of files, so that a run folder is complete."""
+    """Its ``atom``, with the values of any files, so that a run folder is complete."""
     atom = config.atom
     if atom.get("_target_") != stored_atom.STATE_LAYER:
         return _with_table(atom)
@@ -85,9 +85,7 @@ def with_values(config: Config) -> dict[str, Any]:
     if atom.get("file") is None:
         raise InputError("atom=states needs atom.file: Touchstone, CST or HFSS files.")
     loaded = load_atom(atom["file"], **{key: atom[key] for key in STATE_KEYS[1:] if key in atom})
-    values = stored_atom.stored(loaded, config.hardware["frequency_hz"])
-    rest = {key: value for key, value in atom.items() if key not in STATE_KEYS}
-    return rest | {stored_atom.KEY: values}
+    return atom | {stored_atom.KEY: stored_atom.stored(loaded, config.hardware["frequency_hz"])}
 
 
 def _with_table(atom: dict[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ DRAWABLE = (
     *("seconds", "failed", "outage_probability", "outage_rate"),
     *("spent_dbm", "unreachable", "bits_per_joule"),
 )
+NO_SETTINGS = ("schemes", "atom.states.")  # each has its own rows; they follow from atom.file
 NEWER = ("solvers.", "engine", "hardware.")  # keys that an older run may lack
 
 
@@ -104,8 +105,8 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
 
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
-    """Flat, with lists as text. The list of schemes is no setting, since each has its own rows."""
-    flat = flattened({key: value for key, value in config.items() if key != "schemes"})
+    """Flat, with lists as text."""
+    flat = {k: v for k, v in flattened(config).items() if not k.startswith(NO_SETTINGS)}
     usual = usual_values()
     flat |= {key: setting(flat, key, usual) for key in usual if key.startswith(NEWER)}
     return {

@@ -13,7 +13,7 @@ import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import STATE_KEYS, TABLE_KEYS, TABLE_LAYER
+from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import (
     DEFAULT_BITS,
@@ -23,6 +23,7 @@ from simtorch.experiments.config.defaults import (
 )
 from simtorch.experiments.config.schema import NAMING_CODE, UNRECORDED, Config, designed_for_errors
 from simtorch.experiments.scenario import Scenario
+from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
 from simtorch.runs.shards import shard_range
@@ -155,13 +156,14 @@ class StoredRun:
 
     def _refuse_changes(self, changed: dict[str, Any]) -> None:
         recorded = flattened(self.results["config"])
+        unrecorded = () if recorded.get("atom._target_") == STATE_LAYER else TABLE_KEYS
         for key, value in changed.items():
             section, name, *_ = f"{key}.".split(".")
             free = section in (*OWN_KEYS, *UNRECORDED, "effort", "precision")
             binding = self._bears_on(name, key, recorded) if section == "solvers" else not free
             if (
                 binding
-                and not (section == "atom" and name in (*TABLE_KEYS, *STATE_KEYS))
+                and not (section == "atom" and name in unrecorded)
                 and recorded.get(key) != value
             ):
                 raise InputError(

@@ -8,7 +8,7 @@ the points are wanted. The last mark is its end.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -23,10 +23,10 @@ from simtorch.kernels import (
     lbfgs,
     objective,
     scattering,
-    states,
 )
+from simtorch.kernels.checks import as_table, checked
 from simtorch.kernels.compiler import Kernel, compile_all
-from simtorch.kernels.diffraction import BLOCKS, ROWS, STREAMS, mirror_images, real_blocks
+from simtorch.kernels.hardware import Hardware, factorised
 from simtorch.kernels.host import WIDTH
 from simtorch.kernels.storage import COMPLEX, REAL, zeros
 from simtorch.kernels.threads import DONE, count, share
@@ -38,62 +38,11 @@ IDEAL, IMPERFECT, REFLECTING = "ideal hardware", "errors and atoms with states",
 SWEEPS = 20  # about as many passes as it takes echoes to settle
 
 
-@dataclass(frozen=True)
-class Hardware:
-    """The fixed part of a stack. ``cascade.Cascade`` explains the arrays.
-
-    Attributes:
-        feed: ``[M, S]``, the field in front of the first layer.
-        table: That of ``kernels.states``. For ideal atoms it has no rows.
-    """
-
-    feed: np.ndarray
-    blocks: np.ndarray
-    hops: np.ndarray
-    images: np.ndarray
-    table: np.ndarray = field(default_factory=lambda: np.empty((0, states.COLUMNS), np.float32))
-
-    def __post_init__(self) -> None:
-        (atoms, streams), m = self.feed.shape, len(self.images)
-        _checked(self.feed, np.complex64, atoms, max(1, streams))
-        _checked(self.blocks, np.float32, len(self.blocks), BLOCKS, math.ceil(m / ROWS), m * ROWS)
-        _checked(self.hops, np.uint32, len(self.hops))
-        _checked(self.images, np.uint32, m, 4)
-        _checked(self.table, np.float32, len(self.table) and states.CELLS, states.COLUMNS)
-        if self.images.max() >= atoms or (self.hops >= len(self.blocks)).any():
-            raise ValueError("The hops and the mirror images must point at blocks and atoms.")
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """L and M."""
-        return len(self.hops) + 1, len(self.feed)
-
-    @property
-    def cost(self) -> int:
-        """Roughly the multiply-adds of a pass."""
-        (layers, atoms), streams = self.shape, max(self.feed.shape[1], STREAMS)
-        return layers * (BLOCKS * len(self.images) ** 2 + 32 * atoms) * streams
-
-    def room(self, build: str = IDEAL) -> tuple[cascade.Cascade, np.ndarray]:
-        """What one thread needs for a pass, with its point."""
-        own = states.states_for(self.table, *self.shape) if build == IMPERFECT else None
-        stack = cascade.cascade_for(self.feed, self.blocks, self.hops, self.images, own)
-        return stack, zeros(REAL, math.prod(self.shape))
-
-
-def factorised(shape: tuple[int, int], matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ``blocks`` and ``images`` for layers of that shape, and each distinct W ``[H, M, M]``."""
-    images, atoms = mirror_images(shape), math.prod(shape)
-    return real_blocks(
-        _checked(matrices, np.complex128, len(matrices), atoms, atoms), images
-    ), images
-
-
 def beams(hardware: Hardware, phases: np.ndarray, out: np.ndarray) -> None:
     """Writes V into ``out [n, M, S]``, for ``phases [n, L, M]``."""
     tables = (
-        _table(phases, np.float32, len(phases), *hardware.shape),
-        _table(out, np.complex64, len(phases), *hardware.feed.shape),
+        as_table(phases, np.float32, len(phases), *hardware.shape),
+        as_table(out, np.complex64, len(phases), *hardware.feed.shape),
     )
     _over_rows(cascade.beams, hardware.room, tables, hardware.cost)
 
@@ -103,9 +52,9 @@ def beams_gradient(
 ) -> None:
     """Writes the phases' gradient into ``out``, from torch's gradient ``upstream`` of V."""
     tables = (
-        _table(phases, np.float32, len(phases), *hardware.shape),
-        _table(upstream, np.complex64, len(phases), *hardware.feed.shape),
-        _table(out, np.float32, *phases.shape),
+        as_table(phases, np.float32, len(phases), *hardware.shape),
+        as_table(upstream, np.complex64, len(phases), *hardware.feed.shape),
+        as_table(out, np.float32, *phases.shape),
     )
     _over_rows(cascade.beams_gradient, hardware.room, tables, 2 * hardware.cost)
 
@@ -118,9 +67,9 @@ def settled(
     shape = n, 2, hardware.feed.shape[1], atoms
     waves, errors = np.empty(shape, np.complex64), np.empty((n, 1), np.float32)
     tables = (
-        _table(ports, np.complex64, n, 3, atoms),
-        *(_table(array, np.complex64, *shape) for array in (emitted, waves)),
-        *(errors, _checked(np.array(limits, float), np.float64, 2)),
+        as_table(ports, np.complex64, n, 3, atoms),
+        *(as_table(array, np.complex64, *shape) for array in (emitted, waves)),
+        *(errors, checked(np.array(limits, float), np.float64, 2)),
     )
     _over_rows(
         echoes.settle,
@@ -185,10 +134,10 @@ class Search:
         losses, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
         tables = (
             *self._tables(receivers, points),
-            _table(noises, np.float64, n),
+            as_table(noises, np.float64, n),
             losses,
-            _table(received, np.complex64, *received.shape),
-            _table(spreads, np.complex64, *spreads.shape),
+            as_table(received, np.complex64, *received.shape),
+            as_table(spreads, np.complex64, *spreads.shape),
             gradients,
         )
         room = partial(self.room, partial(zeros, REAL, self.size))
@@ -215,7 +164,7 @@ class Search:
             raise ValueError("Every round needs a step.")
         tables = (
             *self._tables(receivers, points),
-            _table(headroom, np.float64, len(points)),
+            as_table(headroom, np.float64, len(points)),
             running,
         )
         course = schedule, spacing, marks, schedule["steps"].sum(), progress
@@ -238,8 +187,8 @@ class Search:
         A row of ``passes`` is the share of trials to accept, a share of the headroom, and 1 for
         exact prices.
         """
-        each = (_table(values, np.float64, len(points)) for values in (headroom, luck))
-        course = _checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
+        each = (as_table(values, np.float64, len(points)) for values in (headroom, luck))
+        course = checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
         own = partial(annealing.walk_for, self.size, len(self.weights), self.hardware.feed.shape[1])
         return self._follow(
             annealing.anneal, own, (*self._tables(receivers, points), *each), *course
@@ -247,7 +196,7 @@ class Search:
 
     def _tables(self, receivers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape = len(points), len(self.hardware.feed), len(self.weights)
-        return _table(receivers, np.complex64, *shape), _table(
+        return as_table(receivers, np.complex64, *shape), as_table(
             points, np.float32, shape[0], self.size
         )
 
@@ -259,10 +208,10 @@ class Search:
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
         shape, errors = (*hardware.shape, users), None
         if self.build == IMPERFECT:
-            variances = _checked(np.array(self.variances, float), np.float64, 2)
+            variances = checked(np.array(self.variances, float), np.float64, 2)
             errors = scattering.scatter_for(variances, shape, streams, self.spread_width)
-        goal = goals.goal_for(kind, _checked(self.weights, np.float64, users), streams, errors)
-        return hardware.room(self.build)[0], goal, zeros(COMPLEX, *shape), own()
+        goal = goals.goal_for(kind, checked(self.weights, np.float64, users), streams, errors)
+        return hardware.room(self.build == IMPERFECT)[0], goal, zeros(COMPLEX, *shape), own()
 
     def _follow(
         self,
@@ -344,18 +293,3 @@ def _over_rows(
         share(work, range(0, rows, span))
     else:
         work(iter(range(0, rows, span)))
-
-
-def _table(array: np.ndarray, dtype: type, rows: int, *shape: int) -> np.ndarray:
-    """The same memory as ``[rows, columns]`` of real numbers."""
-    table = _checked(array, dtype, rows, *shape).reshape(rows, math.prod(shape))
-    return table.view(table.real.dtype)
-
-
-def _checked(array: np.ndarray, dtype: type, *shape: int) -> np.ndarray:
-    if (array.dtype, array.shape) != (dtype, shape) or not array.flags.c_contiguous:
-        raise ValueError(
-            f"A kernel needs a contiguous {np.dtype(dtype)} {list(shape)} here, got "
-            f"{array.dtype} {list(array.shape)} with strides {array.strides}."
-        )
-    return array

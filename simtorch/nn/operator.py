@@ -13,7 +13,7 @@ from simtorch.nn.quantizer import TURN, nearest_level
 from simtorch.physics.geometry import Shape
 
 if TYPE_CHECKING:
-    from simtorch.kernels.calls import Hardware
+    from simtorch.kernels.hardware import Hardware
 
 
 def plain_beams(phases: Tensor, feed: Tensor, hops: Iterable[Callable[[Tensor], Tensor]]) -> Tensor:
@@ -48,7 +48,7 @@ _FACTORS: WeakKeyDictionary[nn.Module, Factors] = WeakKeyDictionary()
 def factors(hops: nn.ModuleList, shape: Shape) -> Factors:
     """They are kept beside the stack, so that they never enter a pickle."""
     if hops not in _FACTORS:
-        from simtorch.kernels.calls import factorised
+        from simtorch.kernels.hardware import factorised
 
         distinct: Sequence[Any] = list(dict.fromkeys(hops))
         empty = torch.empty(0, *[shape[0] * shape[1]] * 2, dtype=torch.complex128, device="cpu")
@@ -61,7 +61,7 @@ def factors(hops: nn.ModuleList, shape: Shape) -> Factors:
 
 def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tensor) -> "Hardware":
     """For ``feed [S, M]`` and ``Factors``."""
-    from simtorch.kernels.calls import Hardware
+    from simtorch.kernels.hardware import Hardware
 
     return Hardware(feed.numpy(force=True).T.copy(), blocks.numpy(), hops.numpy(), images.numpy())
 

@@ -20,7 +20,7 @@ from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import intensity
 
 if TYPE_CHECKING:
-    from simtorch.kernels.calls import Hardware
+    from simtorch.kernels.hardware import Hardware
 
 PHASES_PROBED = 4096
 ROUNDING = 2e-6

@@ -16,7 +16,7 @@ def test_stored_solutions_give_the_reported_rates(run):
     folder, output = run("evaluate", "a run é", "chunk_size=4", "bits=3")
     report, channels = results(folder), np.load(folder / "channels.npy")
     assert report["format"] == 1
-    assert len(report["schemes"]) == 6
+    assert len(report["schemes"]) == 7
     for name, figures in report["schemes"].items():
         solution = np.load(folder / "solutions" / f"{name}.npz")
         rates = reference.rates(channels, solution["phases"], solution["power_w"])

@@ -49,7 +49,7 @@ def test_evaluating_a_run_adds_benchmarks_and_leaves_it_alone(run, command):
     first, _ = run("train", "first", "seed=3")
     before = contents(first)
     second, output = run("evaluate", "second", "run=first", "errors.dead_fraction=1", scenario=[])
-    direct, _ = run("evaluate", "direct", "seed=3")
+    direct, _ = run("evaluate", "direct", "seed=3", "errors.dead_fraction=1")
     assert contents(first) == before
     for name, figures in results(direct)["schemes"].items():
         assert results(second)["schemes"][name]["min_rate"] == pytest.approx(figures["min_rate"])

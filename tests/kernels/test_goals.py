@@ -1,16 +1,24 @@
 """The compiled losses and their gradients, against plain formulas in double precision."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scenarios import VARACTOR
 
-from simtorch import SIMStack
+from simtorch import MetasurfaceLayer, SIMStack
 from simtorch.kernels import calls
+from simtorch.kernels.hardware import Hardware
+from simtorch.nn import StateLayer
+from simtorch.nn.grid import Grid
 from simtorch.nn.optics import Optics
 from simtorch.power.closed_form import max_min_power
-from simtorch.power.precoding import best_beams
+from simtorch.power.precoding import best_beams, with_leaks
+from simtorch.search.views import Gains
 
 ROWS, ATOMS = 3, 15
 
@@ -35,10 +43,11 @@ def sum_rate(received, _, logits):
     return -(total / (total - heard.diagonal(dim1=-2, dim2=-1))).log().sum(-1).log()
 
 
-def arguments(kind, users, streams):
-    stack = SIMStack(2, shape=(3, 5), antennas=streams)
+def arguments(kind, users, streams, **options):
+    stack = SIMStack(2, shape=(3, 5), antennas=streams, **options)
     weights = torch.ones(users) if kind == "sum_rate" else 0.5 + torch.rand(users) / 2
-    search = calls.Search(Optics(stack).hardware(streams), kind, weights.double().numpy())
+    hardware = Optics(stack).hardware(streams, Grid(stack.layers, None))
+    search = calls.Search(hardware, kind, weights.double().numpy())
     channels = 10 * torch.randn(ROWS, users, ATOMS, dtype=torch.cfloat)
     return stack, search, channels, torch.randn(ROWS, search.size)
 
@@ -53,7 +62,7 @@ def test_losses_and_gradients(goal, tolerance, users, spare, seed):
     streams = users + spare * (goal is precoded_max_min)
     stack, search, channels, points = arguments(goal.__name__, users, streams)
     receivers = channels.mT.contiguous().numpy()
-    losses, received, gradients = search.score(receivers, points.numpy(), np.ones(ROWS), True)
+    losses, received, _, gradients = search.score(receivers, points.numpy(), np.ones(ROWS), True)
 
     exact = points.double().requires_grad_()
     seen = channels.cdouble() @ stack.double().beamformer(exact[:, : 2 * ATOMS].view(ROWS, 2, -1))
@@ -64,6 +73,25 @@ def test_losses_and_gradients(goal, tolerance, users, spare, seed):
     assert (
         (slopes - torch.from_numpy(gradients)).norm(dim=1) < 10 * tolerance * slopes.norm(dim=1)
     ).all()
+
+
+@pytest.mark.parametrize("goal", [max_min, sum_rate])
+@pytest.mark.parametrize("variances", [(0, 0), (0.02, 0), (0, 0.03), (0.02, 0.03)])
+@pytest.mark.parametrize("layer", [MetasurfaceLayer, partial(StateLayer, atom=VARACTOR)])
+def test_likewise_under_errors_and_with_states(goal, variances, layer):
+    stack, ideal, channels, points = arguments(goal.__name__, 3, 3, layer=layer)
+    search = replace(ideal, variances=variances)
+    found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
+
+    exact = points.double().requires_grad_()
+    view = Gains(stack.double(), 3, channels.cdouble(), variances)
+    gains, *spread = view.seen(exact[:, : 2 * ATOMS].view(ROWS, 2, -1), view.receivers)
+    gains = with_leaks(gains, *spread) if spread else gains
+    expected = goal(gains.sqrt(), torch.from_numpy(search.weights), exact[:, 2 * ATOMS :])
+    (slopes,) = torch.autograd.grad(expected.sum(), exact)
+    np.testing.assert_allclose(found.losses, expected.detach(), atol=2e-3)
+    missed = (slopes - torch.from_numpy(found.gradients)).norm(dim=1)
+    assert (missed < 0.02 * slopes.norm(dim=1)).all()
 
 
 @pytest.mark.parametrize(
@@ -93,4 +121,4 @@ def test_no_kernel_sees_an_index_out_of_range():
     parts = Optics(stack).hardware(2)
     for hops, images in [(parts.hops + 1, parts.images), (parts.hops, parts.images + 1)]:
         with pytest.raises(ValueError, match="must point at"):
-            calls.Hardware(parts.feed, parts.blocks, hops, images)
+            Hardware(parts.feed, parts.blocks, hops, images)

@@ -1,0 +1,173 @@
+"""One atom, saved as analysers and simulators save it, and read back."""
+
+import numpy as np
+import pytest
+import skrf
+
+from simtorch import InputError
+from simtorch.channels import load_atom
+
+GHZ, BIAS = np.array([27.0, 28.0, 29.0]), [0.5, 2.0, 10.0]
+DELAY_NS = np.array([[0.011], [0.02], [0.031]])
+S21 = np.array([[0.9], [0.6], [0.8]]) * np.exp(-2j * np.pi * GHZ * DELAY_NS)  # a delay lags
+S11, S22 = 0.1j * S21, -0.05 * S21
+PARTS = {
+    "mag": abs(S21),
+    "dB": 20 * np.log10(abs(S21)),
+    "deg": np.angle(S21, deg=True),
+    "rad": np.angle(S21),
+    "re": S21.real,
+    "im": S21.imag,
+}
+
+
+def touchstone(folder, state, unit="GHz", gigahertz=GHZ, ohms=50, gain=1, **options):
+    frequency = skrf.Frequency.from_f(gigahertz, "GHz")
+    frequency.unit = unit
+    matrix = gain * np.array([[S11, S21], [S21, S22]])[:, :, state].transpose(2, 0, 1)
+    network = skrf.Network(frequency=frequency, s=matrix, z0=ohms)
+    network.comments = f"Parameters = {{bias={BIAS[state]}; height=1.5}}"
+    path = folder / f"cell_{BIAS[state]:g}V.s2p"
+    path.write_text(network.write_touchstone("cell", return_string=True, **options))
+    return path
+
+
+def cst(path, name, values, old=False, biases=BIAS):
+    lines = []
+    for bias, row in zip(biases, values, strict=False):
+        if old:
+            lines += [f"    Frequency / GHz        S2,1 (bias={bias})/{name}", "-" * 70]
+        else:
+            lines += [f"#Parameters = {{bias={bias}; h=1}}"]
+            lines += [f'#"Frequency / GHz"\t"SZmax(1),Zmin(1) ({bias}) [{name}]"', "#" + "-" * 50]
+        lines += [f"{f}\t{value}" for f, value in zip(GHZ, row, strict=True)] + [""] * old
+    path.write_text("\r\n".join(lines))
+    return path
+
+
+def header(part):
+    function = {"deg": "ang_deg", "rad": "ang_rad"}.get(part, part)
+    return f"{function}(S(Port2:1,Port1:1)) [{part * (function != part)}]"
+
+
+def hfss(path, parts, wide=False):
+    if wide:
+        names = [f"{header(part)} - bias='{bias}V'" for part in parts for bias in BIAS]
+        names, columns = ["Freq [GHz]", *names], [GHZ, *np.vstack([PARTS[p] for p in parts])]
+    else:
+        names = ["bias [V]", "Freq [GHz]", *map(header, parts)]
+        columns = [np.repeat(BIAS, 3), np.tile(GHZ, 3), *(PARTS[part].ravel() for part in parts)]
+    top = ",".join(f'"{name}"' for name in names)
+    np.savetxt(path, np.transpose(columns), "%.12g", ",", header=top, comments="")
+    return path
+
+
+def assert_is_the_atom(atom):
+    np.testing.assert_allclose(atom.frequencies_hz, GHZ * 1e9)
+    np.testing.assert_allclose(atom.transmission, S21.conj(), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "options", [{"form": "ri"}, {"form": "db", "unit": "MHz"}, {"form": "ma", "unit": "Hz"}]
+)
+@pytest.mark.parametrize("naming", ["folder", "pattern", "list"])
+def test_touchstone(tmp_path, options, naming):
+    paths = [touchstone(tmp_path, state, **options) for state in range(3)]
+    atom = load_atom({"folder": tmp_path, "pattern": tmp_path / "cell_*.s2p"}.get(naming, paths))
+    assert_is_the_atom(atom)
+    np.testing.assert_allclose(atom.ports(28e9)[1:], np.conj([S11, S22])[..., 1], atol=1e-9)
+    assert atom.settings == {"file": [path.name for path in paths], "bias": BIAS}
+
+
+def test_the_options(tmp_path):
+    paths = [touchstone(tmp_path, state) for state in range(3)]
+    assert not load_atom(paths, reflections=False).reflects
+    np.testing.assert_allclose(load_atom(paths, ports=[2, 1]).reflection, S22.conj())
+    with pytest.warns(UserWarning, match="set conjugate=True"):
+        np.testing.assert_allclose(load_atom(paths, conjugate=False).transmission, S21)
+
+
+def test_a_delay_turns_the_phase_as_a_gap_does(tmp_path, caplog):
+    """The diffraction across a gap d carries exp(+j 2 pi d / wavelength)."""
+    with caplog.at_level("INFO"):
+        atom = load_atom(hfss(tmp_path / "cell.csv", ["mag", "deg"]))
+    through = atom.ports(28.3e9)[0]
+    np.testing.assert_allclose(through / abs(through), np.exp(2j * np.pi * 28.3 * DELAY_NS[:, 0]))
+    assert "phases were negated" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("old", "names"),
+    [
+        (False, {"dB": "Magnitude", "deg": "Phase"}),
+        (False, {"mag": "Magnitude", "deg": "Phase"}),
+        (False, {"re": "Real Part", "im": "Imaginary Part"}),
+        (True, {"dB": "abs,dB", "deg": "arg,degrees"}),
+    ],
+)
+def test_cst(tmp_path, old, names):
+    atom = load_atom([cst(tmp_path / f"{p}.txt", name, PARTS[p], old) for p, name in names.items()])
+    assert_is_the_atom(atom)
+    assert atom.settings == {"bias": BIAS}
+    assert not atom.reflects
+
+
+def test_halves_are_paired_by_their_settings(tmp_path):
+    magnitudes = cst(tmp_path / "a.txt", "Magnitude", PARTS["dB"])
+    phases = cst(tmp_path / "b.txt", "Phase", PARTS["deg"][::-1], biases=BIAS[::-1])
+    assert_is_the_atom(load_atom([magnitudes, phases]))
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("parts", [["mag", "deg"], ["dB", "rad"], ["re", "im"]])
+def test_hfss(tmp_path, parts, wide):
+    atom = load_atom(hfss(tmp_path / "cell.csv", parts, wide))
+    assert_is_the_atom(atom)
+    assert atom.settings == ({"bias": [f"{b}V" for b in BIAS]} if wide else {"bias [V]": BIAS})
+
+
+def test_a_reflection_alone_is_read_with_a_warning(tmp_path):
+    path = hfss(tmp_path / "cell.csv", ["mag", "deg"])
+    path.write_text(path.read_text().replace("Port2", "Port1"))
+    with pytest.warns(UserWarning, match="only the reflection"):
+        assert_is_the_atom(load_atom(path))
+
+
+def edited(path, old, new):
+    path.write_text(path.read_text().replace(old, new))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda at: touchstone(at, 0), "2 to 4096 states"),
+        (lambda at: [touchstone(at, 0)] * 2, "once"),
+        (lambda at: at / "nothing_*.s2p", "nothing_"),
+        (
+            lambda at: [touchstone(at, 0), touchstone(at, 1, gigahertz=GHZ + 1)],
+            "frequencies do not match.*cell_0.5V.*cell_2V",
+        ),
+        (lambda at: [touchstone(at, 0), touchstone(at, 1, ohms=377)], "references do not match"),
+        (lambda at: [touchstone(at, 0), touchstone(at, 1, gain=3)], "state 1 .*cell_2V.* active"),
+        (lambda at: [touchstone(at, 0), edited(touchstone(at, 1), "#", "!")], "units are unknown"),
+        (lambda at: [touchstone(at, 0), edited(touchstone(at, 1), "28.0", "x")], "cell_2V"),
+        (lambda at: cst(at / "a.txt", "Phase", PARTS["deg"]), "only the phase"),
+        (
+            lambda at: [
+                cst(at / "a.txt", "Magnitude", PARTS["dB"]),
+                cst(at / "b.txt", "Phase", PARTS["deg"][:2]),
+            ],
+            "state 2 .*bias=10.* only the magnitude",
+        ),
+        (lambda at: edited(cst(at / "a.txt", "Phase", PARTS["deg"]), "28.0\t", ""), "Line 5"),
+        (lambda at: edited(hfss(at / "a.csv", ["mag", "deg"]), "[GHz]", ""), "unit of frequency"),
+        (
+            lambda at: edited(hfss(at / "a.csv", ["mag", "deg"]), "\n10,", "\n2,"),
+            "several values for one state",
+        ),
+    ],
+)
+def test_refusals(tmp_path, save, message):
+    with pytest.raises(InputError, match=message):
+        load_atom(save(tmp_path)).ports(28e9)
