@@ -7,6 +7,7 @@ import math
 import sys
 import tempfile
 import warnings
+from functools import partial
 from statistics import mean, median
 
 import numpy as np
@@ -72,6 +73,14 @@ def bits():
             seconds, rate, _ = new(8, 36, 48, bits=count, effort=64)
             measured = f"{rate:.2f} ({seconds / 48:.1f} s each)"
             yield f"Rate at bits={count} and effort=64, 48 realisations", f"≥ {target}", measured
+
+
+def robust():
+    for layers, options in [(4, {}), (8, {}), (4, {"bits": 2}), (4, {"precoder": "digital"})]:
+        stack, channels = scenario(layers, 200)
+        pair = (partial(solve, stack, channels, name, **options) for name in ("robust", "joint"))
+        setting = ", ".join(f"{key}={value}" for key, value in ({"L": layers} | options).items())
+        yield f"`robust` over `joint`, {setting}", "≤ 3", f"{ratio(*pair, 5):.1f}"
 
 
 def process():
@@ -227,10 +236,8 @@ def scaling():
         yield f"A step with ten times the {name}", f"≤ {target}", f"{measured:.1f}"
 
 
-ROWS = {
-    row.__name__: row
-    for row in (before, bits, process, step, passes, cores, scipy, gda, fft, memory, scaling)
-}
+PARTS = before, bits, robust, process, step, passes, cores, scipy, gda, fft, memory, scaling
+ROWS = {row.__name__: row for row in PARTS}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(ROWS):
