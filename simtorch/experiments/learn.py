@@ -25,6 +25,7 @@ from simtorch.nn.setting import copied
 from simtorch.power import max_min_power
 from simtorch.runs import reuse
 from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.passivity import creates_energy, passivity
 from simtorch.runs.rows import number
 from simtorch.runs.summary import versions
 from simtorch.runs.writing import atomic, write_json
@@ -67,7 +68,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
                 "schemes": _compare(model.eval(), scenario, schemes, data.test),
                 "references": {n: float(rate_of[n](data.test).mean()) for n in baselines.DIGITAL},
             }
-            write_json(folder.path / "report.json", content)
+            write_json(folder.path / "report.json", content | passivity(recorded))
     _show(folder, len(data.test))
 
 
@@ -148,17 +149,18 @@ def _compare(
 
 def _show(folder: RunFolder, count: int) -> None:
     content = folder.read_json("report.json")
+    mark = "*" * creates_energy(content)
     rows = [
         [
             name,
-            *map(
-                number,
-                (row["min_rate"], row["min_rate_ci95"], 1e3 * row["seconds_per_channel"]),
-            ),
+            number(row["min_rate"]) + mark,
+            *map(number, (row["min_rate_ci95"], 1e3 * row["seconds_per_channel"])),
         ]
         for name, row in content["schemes"].items()
     ]
-    rows += report.baseline_rows(content.get("references", {}))
+    rows += report.baseline_rows(content.get("references", {}), mark)
     print(f"\nOn {count} channels that training did not see. Rates are in bit/s/Hz.\n")
     print(report.table(["scheme", "min rate", "+/- 95%", "ms a channel"], rows), end="\n\n")
+    if mark:
+        print(report.ENERGY, end="\n\n")
     print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))

@@ -34,11 +34,16 @@ def decode_text(data: bytes, errors: str = "strict") -> str:
         return data.decode("cp1252", "replace")
 
 
+def decode_lines(data: bytes, errors: str = "strict") -> str:
+    """That text, with a line feed for any system's line end."""
+    return re.sub(r"\r\n?", "\n", decode_text(data, errors))
+
+
 def read_text(path: Path) -> Content:
     """One table, or the arrays that were pasted from MATLAB's window."""
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
-    text = decode_text(path.read_bytes()).rstrip("\x1a")
-    numbered = enumerate(re.split(r"\r\n|\r|\n", text), start=1)
+    text = decode_lines(path.read_bytes()).rstrip("\x1a")
+    numbered = enumerate(text.split("\n"), start=1)
     every = [(place, line) for place, line in numbered if line.strip()]
     remarks = [
         (place, line[mark.end() :]) for place, line in every if (mark := _REMARK.match(line))
@@ -54,7 +59,7 @@ def read_text(path: Path) -> Content:
         return read_display(lines)
     delimiter = _delimiter([line for _, line in lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]])
     rows, remarked = (_rows(part, delimiter) for part in (lines, remarks))
-    return Content(tables={"table": Table(rows, remarked, not text.endswith(("\n", "\r")))})
+    return Content(tables={"table": Table(rows, remarked, not text.endswith("\n"))})
 
 
 def _with_pairs_joined(line: str) -> str:

@@ -1,6 +1,7 @@
 """A sweep's curves."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -27,7 +28,7 @@ from simtorch.runs.passivity import CREATES_ENERGY, MEANING
 from simtorch.runs.rows import Row
 from simtorch.solvers.baselines import DIGITAL
 
-MOST_MARKERS = 12
+MOST_MARKERS, TITLE_LETTERS = 12, 56
 
 
 @rc_context(RC)
@@ -54,6 +55,7 @@ def plot_curves(
             f"{verbatim(key)} = {verbatim(value)}"
             for key, value in zip(panels, setting, strict=True)
         )
+        title = textwrap.fill(title, TITLE_LETTERS // columns, break_long_words=False)
         axes.set(title=title, xlabel=AXIS_LABELS.get(x, verbatim(x)), ylabel=AXIS_LABELS.get(y, y))
         axes.set_yscale("log" if log_y else "linear")
         if len(ys) == 1 or columns == 1:

@@ -112,6 +112,16 @@ def test_cst(tmp_path, old, names):
     assert not atom.reflects
 
 
+@pytest.mark.parametrize("end", ["\r", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_any_line_ends_and_encoding(tmp_path, end, encoding):
+    halves = [cst(tmp_path / f"{part}.txt", part, PARTS[part]) for part in ("dB", "deg")]
+    for paths in halves, [touchstone(tmp_path, state) for state in range(3)]:
+        for path in paths:
+            path.write_text(path.read_text(), encoding, newline=end)
+        assert_is_the_atom(load_atom(paths))
+
+
 def test_halves_are_paired_by_their_settings(tmp_path):
     magnitudes = cst(tmp_path / "a.txt", "Magnitude", PARTS["dB"])
     phases = cst(tmp_path / "b.txt", "Phase", PARTS["deg"][::-1], biases=BIAS[::-1])

@@ -136,6 +136,8 @@ def test_rates_of_a_stack_that_creates_energy_are_marked(command, tmp_path):
     assert (passive["creates_energy"], active["creates_energy"]) == (False, True)
     assert passive["largest_norm"] <= 1 + 1e-6 < active["largest_norm"]
     assert f"{active['schemes']['joint']['min_rate']:.3f}*" in output
+    assert f"{active['bounds']['digital']:.3f}*" in output
+    assert f"{active['references']['no_stack']:.3f}*" not in output
     assert f"{passive['schemes']['joint']['min_rate']:.3f} " in output
     marks = {
         (r["hardware.diffraction"], r["creates_energy"]) for r in table(tmp_path / "s/sweep.csv")

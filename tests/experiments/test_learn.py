@@ -14,6 +14,13 @@ SHORT = (
 )
 
 
+def test_rates_of_a_stack_that_creates_energy_are_marked(command, tmp_path):
+    _, output = command("learn", *SHORT, "hardware.thickness_wl=0.4", "hydra.run.dir=a")
+    report = json.loads((tmp_path / "a" / "report.json").read_text())
+    assert report["creates_energy"]
+    assert f"{report['schemes']['learned']['min_rate']:.3f}*" in output
+
+
 def test_training_resumes_to_the_same_model(command, tmp_path, monkeypatch):
     assert command("learn", *SHORT, "hydra.run.dir=unbroken")[0] == 0
     batch, seen = Data.batch, []

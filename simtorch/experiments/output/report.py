@@ -22,6 +22,7 @@ from simtorch.runs.rows import (
     number,
     telling_figures,
 )
+from simtorch.solvers.baselines import DIGITAL
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
@@ -84,13 +85,20 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
 
 
-def baseline_rows(rates: dict[str, float]) -> list[list[str]]:
-    """For a ``table``: each bound's or baseline's rate, and what it is."""
+def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
+    """For a ``table``: each bound's or baseline's rate, and what it is.
+
+    Those that depend on the stack get its ``mark``.
+    """
     own = [name for name in rates if name.endswith(OWN_BOUND)]
     notes = {name: f"upper bound for {name.removesuffix(OWN_BOUND)}" for name in own} | MEANINGS
     if own:
         notes["digital"] = "upper bound without a precoder, at power_dbm"
-    return [[name, number(rates[name]), note] for name, note in notes.items() if name in rates]
+    return [
+        [name, number(rates[name]) + mark * (name not in DIGITAL), note]
+        for name, note in notes.items()
+        if name in rates
+    ]
 
 
 def _engines(notes: dict[str, str]) -> str:
@@ -144,7 +152,7 @@ def _schemes(results: dict[str, Any]) -> str:
             ]
             + ([] if statistical else [str(figures["failed"])])
         )
-    return table(header, rows + baseline_rows(others))
+    return table(header, rows + baseline_rows(others, mark))
 
 
 def _spending(results: dict[str, Any]) -> str:
