@@ -6,6 +6,7 @@ import os
 import shlex
 import sys
 import traceback
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -22,7 +23,7 @@ from simtorch.experiments.config import hydra_setup
 from simtorch.experiments.config.arguments import for_hydra
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
-from simtorch.experiments.config.schema import Config
+from simtorch.experiments.config.schema import Config, designed_for_errors
 from simtorch.experiments.learn import learn_run
 from simtorch.experiments.output.console import explanation, notices, plain_errors
 from simtorch.experiments.reopen import StoredRun, as_begun
@@ -120,4 +121,11 @@ def _execute(command: str, config: Config, folder: RunFolder) -> None:
     scenario = stored.scenario(config, overridden) if stored else Scenario(config)
     if command == "evaluate" and "schemes" not in overridden:
         scenario.config = as_begun(scenario.config, folder)
+    unused = command == "train" and not designed_for_errors(scenario.config.recorded())
+    if unused and any(key.startswith("errors.") for key in overridden):
+        warnings.warn(
+            "None of these schemes is designed for errors, so errors.* has no effect. Add robust "
+            "to schemes, or use evaluate.py to score them under errors.",
+            stacklevel=1,
+        )
     run(command, scenario, folder, stored)

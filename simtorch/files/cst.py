@@ -12,6 +12,8 @@ from simtorch.files.content import MAX_TEXT_BYTES, check_size
 from simtorch.files.text import decode_lines
 
 _RULE = re.compile(r"^#?-{8,}\s*$", re.MULTILINE)
+_UNIT = r" [fpnuµμmkMG]?(?:[VAFHm]|Hz|[Oo]hms?|deg|mil)\b(?! *=)"
+_VALUE = rf"[^\s,;{{}}()]+(?:,\d+\w*)?(?:{_UNIT})?"  # the comma is a decimal one
 
 
 class Block(NamedTuple):
@@ -50,7 +52,7 @@ def read_cst(path: Path) -> list[Block]:
 
 def assignments(text: str) -> dict[str, str]:
     """Each name=value, as CST and HFSS note the parameters of a run."""
-    pairs = re.findall(r"([$\w]+(?: Pass)?)\s*=\s*('[^']*'|[^\s;{}()]+)", text)
+    pairs = re.findall(rf"([$\w]+(?: Pass)?) *= *('[^']*'|{_VALUE})", text)
     return {name: value.strip("'") for name, value in pairs if name != "Mesh Pass"}
 
 

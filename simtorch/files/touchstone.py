@@ -16,11 +16,14 @@ NOISE_COLUMNS = 5  # a frequency that falls starts a table of noise figures
 
 
 class Network(NamedTuple):
-    """``[F]`` in hertz, S ``[F, ports, ports]`` as stored, the reference, and the comments."""
+    """``[F]`` in hertz, S ``[F, ports, ports]`` as stored, and the comments above the data.
+
+    ``ohms [ports]`` are the sizes of the reference impedances, as means over the frequencies.
+    """
 
     frequencies_hz: np.ndarray
     matrices: np.ndarray
-    ohms: str
+    ohms: np.ndarray
     comments: str
 
 
@@ -35,15 +38,27 @@ def read_touchstone(path: Path) -> Network:
 
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
     text = decode_lines(path.read_bytes())
-    source = io.StringIO(text)
+    source = io.StringIO(_with_safe_order(text))
     source.name = path.name
     if not re.search(r"^\s*#", text, re.MULTILINE):
         raise InputError("It lacks a line such as '# GHz S MA R 50', so its units are unknown.")
     with warnings.catch_warnings(action="ignore"):
         parsed = Touchstone(source)
+    if parsed.parameter not in ("s", "z"):  # scikit-rf 2.3 scales the others as if they were Z
+        raise InputError(f"It holds {str(parsed.parameter).upper()}-parameters. Export S instead.")
     frequencies, matrices = parsed.get_sparameter_arrays()
     if not len(frequencies) or not np.isfinite(matrices).all():
         raise InputError("It holds no data, or some that are not finite. Export it again.")
     if parsed.noise is not None and parsed.noise.shape[1] != NOISE_COLUMNS:
         raise InputError("Its frequencies do not rise. Sort them, or give each state a file.")
-    return Network(frequencies, matrices, f"{np.real(parsed.resistance)}", parsed.comments or "")
+    head = re.split(r"^\s*[-+.\d]", text, maxsplit=1, flags=re.MULTILINE)[0]
+    comments = "\n".join(re.findall(r"!(.*)", head))
+    return Network(frequencies, matrices, abs(np.asarray(parsed.z0)).mean(0), comments)
+
+
+def _with_safe_order(text: str) -> str:
+    """A triangle has no order. Unless it is 12_21, scikit-rf 2.3 mirrors the half that is unset."""
+    if not (triangle := re.search(r"(?im)^\s*\[Matrix Format\]\s*(lower|upper).*", text)):
+        return text
+    unordered = re.sub(r"(?i)\[Two-Port Data Order\].*", "", text)
+    return unordered.replace(triangle[0], f"{triangle[0]}\n[Two-Port Data Order] 12_21", 1)

@@ -86,7 +86,7 @@ class Optics:
         if has_kernel:
             return "compiled"
         if have_states(self.stack):
-            return "torch, since only the compiled searches know atoms with states"
+            return "torch, since the compiled pass is for ideal atoms"
         return "compiled pass only, since the rest has no kernel"
 
     def with_engine(self, engine: str | None) -> SIMStack:

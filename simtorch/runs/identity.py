@@ -52,12 +52,13 @@ def refuse_differences(path: Path, stored: Values, wanted: Values, usual: Values
     differing = differences(stored, wanted, usual)
     old, new = _flat(stored), _flat(wanted)
     if differing:
-        shown = "; ".join(
+        each = (
             "the input data have changed"
-            if key == "data"
+            if key == "data" or key.startswith("atom.states.")
             else f"{key} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )
+        shown = "; ".join(dict.fromkeys(each))
         raise InputError(
             f"{path} holds a different configuration ({shown}), and was left untouched. "
             "Repeat its command to resume it, or choose another folder."

@@ -1,6 +1,6 @@
 """What a scheme returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -93,8 +93,10 @@ class Solution:
         No solver sees these draws, and all solutions get the same ones.
 
         Args:
-            stack: The hardware, which may differ from the one that it was solved for.
-            channels: H as it is known, ``[..., K, M]``. A fixed policy takes any samples.
+            stack: The hardware, which may differ from the one that it was solved for in all but
+                its size. Atoms with states take the nearest one.
+            channels: H as it is known, ``[..., K, M]``. A fixed policy takes any samples, and is
+                spared the estimation error.
             errors: With ``Errors()``, it gives the plain rates on that stack and those channels.
             draws: For each realisation.
             seed: Picks the draws.
@@ -104,7 +106,10 @@ class Solution:
             ``rates [..., K]``, and ``min_rate [...]``, the mean of the worst user's rate.
         """
         noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
-        exact, own = copied(stack).double(), self.min_rate.shape
+        exact, own, errors = copied(stack).double(), self.min_rate.shape, checked_errors(errors)
+        if "outage_rate" in self.figures:
+            errors = replace(errors, estimation_nmse_db=None)
+        self._check_fit(stack)
         known = checked_channels(stack.geometry, channels).to(
             Optics(stack).device, torch.complex128
         )
@@ -122,11 +127,23 @@ class Solution:
         precoder = None if self.precoder is None else flat(self.precoder)
         snrs = flat(self.radiated_w) / watts(noise_dbm)
         each, worst = score(
-            checked_errors(errors),
+            errors,
             exact,
             known.reshape(-1, *known.shape[-2:]),
-            Design(flat(self.phases), snrs, precoder, self.uplink),
+            Design(
+                Optics(exact).grid(None).nearest(flat(self.phases)), snrs, precoder, self.uplink
+            ),
             Draws(seed, range(batch.numel())),
             check_integer("draws", draws),
         )
         return Score(each.view(*batch, users), worst.view(batch))
+
+    def _check_fit(self, stack: SIMStack) -> None:
+        sizes, antennas = stack.geometry.sizes, stack.geometry.antennas
+        given, own = (len(sizes), max(sizes), antennas), tuple(self.phases.shape[-2:])
+        own += (antennas if self.precoder is None else self.precoder.shape[-2],)
+        if given != own:
+            raise InputError(
+                f"This solution is for (L, M, N) = {own}, and the stack has {given}. Pass a stack "
+                "of the size that it was solved for."
+            )

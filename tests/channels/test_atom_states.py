@@ -139,8 +139,60 @@ def test_hfss(tmp_path, parts, wide):
 def test_a_reflection_alone_is_read_with_a_warning(tmp_path):
     path = hfss(tmp_path / "cell.csv", ["mag", "deg"])
     path.write_text(path.read_text().replace("Port2", "Port1"))
-    with pytest.warns(UserWarning, match="only the reflection"):
+    with pytest.warns(UserWarning, match="is a reflection"):
         assert_is_the_atom(load_atom(path))
+
+
+def version_2(folder, state, keywords, entries, option="# GHz S RI R 50", remark=""):
+    columns = [part for entry in entries for part in (entry[state].real, entry[state].imag)]
+    rows = (" ".join(map(str, row)) for row in zip(GHZ, *columns, strict=True))
+    head = "[Version] 2.0", option, remark, "[Number of Ports] 2", *keywords, "[Network Data]"
+    path = folder / f"cell_{state}.ts"
+    path.write_text("\n".join([*head, *rows, "[End]"]))
+    return path
+
+
+@pytest.mark.parametrize("half", ["Lower", "Upper"])
+@pytest.mark.parametrize("order", ["12_21", "21_12"])
+def test_touchstone_with_half_a_matrix(tmp_path, half, order):
+    keywords = f"[Two-Port Data Order] {order}", f"[Matrix Format] {half}"
+    assert_is_the_atom(
+        load_atom([version_2(tmp_path, s, keywords, [S11, S21, S22]) for s in range(3)])
+    )
+
+
+@pytest.mark.parametrize(
+    ("remarks", "settings"),
+    [
+        (["! C = 500 fF", "! C = 1.2 pF"], {"C": ["500 fF", "1.2 pF"]}),
+        (["! bias=0, temp=25", "! bias=2, temp=25"], {"bias": [0, 2]}),
+        (["! a=1 V=2", "! a=3 V=4"], {"a": [1, 3], "V": [2, 4]}),
+        (["! bias=0,5V", "! bias=1,5V"], {"bias": ["0,5V", "1,5V"]}),
+    ],
+)
+def test_settings_in_comments(tmp_path, remarks, settings):
+    for state, remark in enumerate(remarks):
+        version_2(tmp_path, state, [], [S11, S21, S21, S22], remark=remark)
+    assert load_atom(tmp_path).settings == {"file": ["cell_0.ts", "cell_1.ts"]} | settings
+
+
+def test_negative_biases_are_sorted_as_numbers(tmp_path):
+    names = ["cell_-10V.s2p", "cell_-5V.s2p", "cell_2V.s2p"]
+    for state, name in enumerate(names):
+        touchstone(tmp_path, state).rename(tmp_path / name)
+    assert load_atom(tmp_path).settings["file"] == names
+
+
+def test_hfss_db10(tmp_path, monkeypatch):
+    monkeypatch.setitem(PARTS, "dB10", 10 * np.log10(abs(S21)))
+    assert_is_the_atom(load_atom(hfss(tmp_path / "cell.csv", ["dB10", "deg"])))
+
+
+def test_doubtful_ports_are_remarked_on(tmp_path):
+    with pytest.warns(UserWarning, match="next to nothing"):
+        load_atom([touchstone(tmp_path, state, gain=1e-4) for state in range(3)])
+    with pytest.warns(UserWarning, match="is a reflection"):
+        load_atom([touchstone(tmp_path, state, gain=2) for state in range(3)], ports=[1, 1])
 
 
 def edited(path, old, new):
@@ -162,6 +214,14 @@ def edited(path, old, new):
         (lambda at: [touchstone(at, 0), touchstone(at, 1, gain=3)], "state 1 .*cell_2V.* active"),
         (lambda at: [touchstone(at, 0), edited(touchstone(at, 1), "#", "!")], "units are unknown"),
         (lambda at: [touchstone(at, 0), edited(touchstone(at, 1), "28.0", "x")], "cell_2V"),
+        (lambda at: edited(touchstone(at, 0), " S ", " Y "), "Y-parameters"),
+        (
+            lambda at: [
+                version_2(at, state, [f"[Reference] 50 {ohms}"], [S11, S21, S21, S22])
+                for state, ohms in enumerate([50, 377])
+            ],
+            "references do not match: at port 2",
+        ),
         (lambda at: cst(at / "a.txt", "Phase", PARTS["deg"]), "only the phase"),
         (
             lambda at: [

@@ -76,7 +76,7 @@ def test_a_run_is_not_taken_for_one_with_another_atom(run, command, tmp_path):
     assert "not x.csv" in command("evaluate", "run=a", "atom=states", "atom.file=x.csv")[1]
     (tmp_path / "cell.csv").write_text(CELL.replace("0.9", "0.5"))
     again = command("train", *TINY_RUN, *STATES, "schemes=[joint]", "hydra.run.dir=a")
-    assert "different configuration" in again[1]
+    assert "the input data have changed" in again[1]
 
 
 def test_an_own_scheme_named_robust_stays_its_own(run, module):
@@ -90,6 +90,7 @@ def test_an_own_scheme_named_robust_stays_its_own(run, module):
     [
         ([*STATES, "hardware.frequency_hz=30e9"], "from 27 to 29 GHz, and not at 30 GHz"),
         (["atom=states"], "atom.file"),
+        (["atom.file=cell.csv"], "With atom=states, only the file's own"),
         (["hardware.diffraction=passive"], "band_limited"),
         (["hardware.return_loss_db=-15"], "return_loss_db"),
     ],
@@ -109,6 +110,12 @@ def test_evaluate_shows_the_rates_under_errors(run):
     assert f"{found['robustness']['robust']['all']:.3f}" in row
     stored = np.load(folder / "solutions" / "robust.npz")["min_rate_under_errors"]
     assert stored.mean() == pytest.approx(found["robustness"]["robust"]["all"], rel=0.03)
+
+
+def test_errors_that_no_scheme_uses_are_remarked_on(run):
+    for scheme, remarked in ("joint", True), ("robust", False):
+        _, output = run("train", scheme, f"schemes=[{scheme}]", "errors.phase_std_deg=9")
+        assert ("has no effect" in output) == remarked
 
 
 def test_merged_shards_keep_their_rates_under_errors(run, command, tmp_path):

@@ -123,6 +123,8 @@ def test_choosing_among_them_beats_rounding_to_them(atom):
     ideal = solve(SIMStack(3, 16, 2), channels, effort=0.2)
     effective = channels.numpy() @ beams_of(atom, stack.layers[0].states(ideal.phases), 2)
     rounded = np.log2(1 + reference.sinr(effective, ideal.radiated_w)).min(1)
+    scored = ideal.under_errors(stack, channels, Errors(), draws=1)
+    np.testing.assert_allclose(scored.min_rate, rounded, rtol=1e-6)
     assert solve(stack, channels, effort=0.2).min_rate.mean() > rounded.mean() + 1
 
 

@@ -6,7 +6,7 @@ import reference
 import torch
 from scenarios import compiled_scenario, scenario
 
-from simtorch import Errors, InputError, Status, solve, solve_statistical
+from simtorch import Errors, InputError, SIMStack, Status, solve, solve_statistical
 from simtorch.channels import Rayleigh
 from simtorch.metrics.under_errors import moments
 from simtorch.power.precoding import beam_gains
@@ -76,7 +76,9 @@ def test_a_fixed_policy_is_scored_on_any_samples():
     stack, channels = scenario(2, 4, 2, 50)
     policy = solve_statistical(stack, Rayleigh(), "equal_random")
     expected = reference.rates(channels, policy.phases[None], policy.power_w[None])
-    np.testing.assert_allclose(policy.under_errors(stack, channels, Errors()).rates, expected)
+    np.testing.assert_allclose(
+        policy.under_errors(stack, channels, Errors(0, 0, -10)).rates, expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -140,6 +142,10 @@ def test_the_largest_errors_give_numbers(errors):
         (
             lambda stack, h: solve(stack, h, "equal_random").under_errors(stack, h[1:], BOTH),
             "those that it was solved for",
+        ),
+        (
+            lambda stack, h: solve(stack, h, "equal_random").under_errors(SIMStack(3, 4), h, BOTH),
+            "of the size that it was solved for",
         ),
     ],
 )

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.channels.loading.traces import Settings, Trace, read_traces
+from simtorch.channels.loading import doubts
+from simtorch.channels.loading.traces import Settings, Trace, read_traces, side
 from simtorch.errors import InputError
 from simtorch.files.touchstone import is_touchstone
 from simtorch.nn.atom import Atom
 
 log = logging.getLogger(__name__)
 
-SAME_FREQUENCY, RECIPROCAL_WITHIN = 1e-6, 0.05
+SAME_FREQUENCY, SAME_OHMS = 1e-6, 0.02
 
 File = str | os.PathLike[str]
 Ports = tuple[str, str]
@@ -57,12 +58,13 @@ def load_atom(
         wanted = [(back, front)] + [(front, front), (back, back)] * (reflections and front != back)
         used = [trace for trace in traces if {*trace.ports} <= {front, back}]
         frequencies = _common_frequencies(used)
+        _check_references(used)
         settings, states = _states(used)
         through, *echoes = (
             _parameter(settings, states, pair, pair == wanted[0]) for pair in wanted
         )
         assert through is not None
-        _remark_on_reciprocity(through, _parameter(settings, states, (front, back), False))
+        doubts.remark_on_reciprocity(through, _parameter(settings, states, (front, back), False))
         ours = np.conj if conjugate else np.asarray
         at_front, at_back, *_ = (
             *(None if echo is None else ours(echo) for echo in echoes),
@@ -79,7 +81,8 @@ def load_atom(
         )
     except InputError as error:
         raise InputError(f"Cannot use {source}: {error}") from None
-    _remark_on_sign(atom, conjugate)
+    doubts.remark_on_ports(atom, (front, back), source)
+    doubts.remark_on_sign(atom, conjugate)
     log.info(
         "Read %r from %s: S(%s,%s) as what it passes, %s reflections. %s",
         *(atom, source, back, front, "with" if atom.reflects else "without"),
@@ -108,31 +111,24 @@ def _paths(files: File | Sequence[File]) -> list[Path]:
 
 
 def _natural(text: str) -> list[Any]:
-    parts = re.split(r"(\d+(?:\.\d+)?)", text)
+    parts = re.split(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)", text)  # cell_-5 is negative, cell-5 not
     return [float(part) if at % 2 else part for at, part in enumerate(parts)]
 
 
 def _chosen_ports(traces: list[Trace], asked: Sequence[str | int] | None) -> Ports:
     """The front and the back."""
     pairs = sorted({trace.ports[::-1] for trace in traces}, key=lambda p: _natural(" ".join(p)))
-    listed = ", ".join(f"[{into},{out}]" for into, out in pairs[:16])
+    across = [pair for pair in pairs if side(pair[0]) != side(pair[1])]
+    listed = ", ".join(f"[{into},{out}]" for into, out in (across or pairs)[:16])
     if asked is not None:
         named = tuple(map(str, asked)) if isinstance(asked, list | tuple) else asked
         if named not in pairs:
             raise InputError(f"ports={asked} are not in it. Choose from: {listed}.")
         return named[0], named[1]
-    side = {port: re.split(r"[:(]", port)[0] for pair in pairs for port in pair}  # without a mode
-    across = [pair for pair in pairs if side[pair[0]] != side[pair[1]]]
     if len({frozenset(pair) for pair in across or pairs}) > 1:
         raise InputError(
             "It has several ports or modes. Set ports (atom.ports on the command line) to the one "
             f"that faces the antennas and the other, among: {listed}."
-        )
-    if not across:
-        warnings.warn(
-            f"{traces[0].file} holds only the reflection S({pairs[0][1]},{pairs[0][0]}), which is "
-            "taken as what the atoms pass. A stack needs transmissive atoms.",
-            stacklevel=3,
         )
     return (across or pairs)[0]
 
@@ -158,10 +154,19 @@ def _common_frequencies(traces: list[Trace]) -> np.ndarray | None:
                 f"The curves' frequencies do not match: {described(first)}, and "
                 f"{described(trace)}. Export all states on one sweep."
             )
-    if len(ohms := {trace.ohms: trace.file for trace in traces if trace.ohms}) > 1:
-        listed = ", and ".join(f"{file} has {value} ohms" for value, file in ohms.items())
-        raise InputError(f"The references do not match: {listed}. Renormalise them to one.")
     return None if first.frequencies_hz is None else wanted
+
+
+def _check_references(traces: list[Trace]) -> None:
+    firsts: dict[str, tuple[Path, float]] = {}
+    for trace in traces:
+        if trace.ohms is not None:
+            file, ohms = firsts.setdefault(trace.ports[0], (trace.file, trace.ohms))
+            if abs(trace.ohms - ohms) > SAME_OHMS * ohms:
+                raise InputError(
+                    f"The references do not match: at port {trace.ports[0]}, {file} has {ohms:.4g} "
+                    f"ohms, and {trace.file} has {trace.ohms:.4g}. Renormalise them to one."
+                )
 
 
 def _states(traces: list[Trace]) -> tuple[list[Settings], list[State]]:
@@ -241,23 +246,3 @@ def _numbers(texts: list[str]) -> list[Any]:
         return texts
     is_code = any(re.fullmatch(r"0\d+", text) for text in texts)
     return texts if is_code or not np.isfinite(values).all() else values
-
-
-def _remark_on_reciprocity(onward: np.ndarray, back: np.ndarray | None) -> None:
-    if back is not None and (gap := abs(onward - back).max()) > RECIPROCAL_WITHIN:
-        warnings.warn(
-            f"The atom's two transmissions differ by up to {gap:.2g}. It is taken as reciprocal, "
-            "with the one from the front to the back.",
-            stacklevel=3,
-        )
-
-
-def _remark_on_sign(atom: Atom, conjugated: bool) -> None:
-    """An atom delays a wave, so its phase should rise with the frequency."""
-    turns = np.angle(atom.transmission[:, 1:] * atom.transmission[:, :-1].conj())
-    if turns.size and (turns.sum(1) < -1e-3).all() and abs(turns).max() < 1:
-        warnings.warn(
-            "In every state, the atom's phase now falls with the frequency, as if it advanced the "
-            f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}.",
-            stacklevel=3,
-        )

@@ -3,6 +3,8 @@
 Each function also returns a sentence on what it had to assume, if anything.
 """
 
+import re
+
 import numpy as np
 
 from simtorch.errors import InputError
@@ -43,6 +45,8 @@ def amplitudes_db(
     values, doubt = _real(column, column.numbers(allowed=-np.inf)), None
     if unit is None:
         unit, doubt = _amplitude_unit(column, values, fix)
+        if re.match(r"\s*db10\(s", column.name.lower()):  # HFSS's 10 log10 |S|
+            values = 2 * values
     if unit in ("db", "loss_db"):
         return values if unit == "db" else 0 - values, doubt
     column.require(values >= 0, "is negative, which only decibels can be")

@@ -42,7 +42,7 @@ class Trace(NamedTuple):
         part: ``complex``, ``real``, ``imaginary``, linear ``magnitude``, or ``phase`` in degrees.
         frequencies_hz: ``[F]``, or ``None`` if the file names none.
         values: ``[F]``.
-        ohms: The reference impedance, if the file names one.
+        ohms: The reference impedance where the wave leaves, if the file names one.
     """
 
     file: Path
@@ -51,7 +51,7 @@ class Trace(NamedTuple):
     part: str
     frequencies_hz: np.ndarray | None
     values: np.ndarray
-    ohms: str | None = None
+    ohms: float | None = None
 
 
 def read_traces(path: Path) -> list[Trace]:
@@ -66,12 +66,18 @@ def read_traces(path: Path) -> list[Trace]:
         return traces
 
 
+def side(port: str) -> str:
+    """The port without its mode."""
+    return re.split(r"[:(]", port)[0]
+
+
 def _of_touchstone(file: Path) -> Iterator[Trace]:
     network = read_touchstone(file)
     settings = assignments(network.comments)
     for out, into in np.ndindex(network.matrices.shape[1:]):
         ports, values = (str(out + 1), str(into + 1)), network.matrices[:, out, into]
-        yield Trace(file, settings, ports, "complex", network.frequencies_hz, values, network.ohms)
+        ohms = float(network.ohms[out])
+        yield Trace(file, settings, ports, "complex", network.frequencies_hz, values, ohms)
 
 
 def _of_cst(file: Path) -> Iterator[Trace]:

@@ -16,6 +16,7 @@ from simtorch.runs.identity import flattened
 PACKAGE = Path(simtorch.__file__).parent
 # A wheel carries conf/ inside the package; a clone has it beside the package.
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+WHICH_ATOM = " With atom=table, any phase can be set. With atom=states, only the file's own."
 GROUPS = {"channel": "rayleigh", "atom": "ideal"}
 DEFAULT_BITS = {"instantaneous": 8, "statistical": 3}
 DEFAULT_SCHEMES = {
@@ -49,7 +50,7 @@ def refuse_other_group(key: str) -> None:
         raise InputError(
             f"{key} belongs to {' or '.join(choices)}. Add {first}, or in an experiment file the "
             f"line '{first.replace('=', ': ')}', with '{key}: ...' below it. To drop it from such "
-            f"a file, add '~{key}'."
+            f"a file, add '~{key}'.{WHICH_ATOM * (group == 'atom' and len(choices) > 1)}"
         )
 
 
