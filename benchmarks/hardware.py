@@ -5,7 +5,7 @@ python benchmarks/hardware.py [table] [figure]
 
 import sys
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from simtorch import Errors, SIMStack, solve
 from simtorch.metrics import power_gains, rates
 from simtorch.nn import Atom, PassivityWarning, StateLayer
 from simtorch.nn.optics import Optics
+from simtorch.nn.stack import PASSIVE_UP_TO
 from simtorch.physics.units import watts
 from simtorch.plot.style import RC, look, save
 from simtorch.power import max_min_power
@@ -56,13 +57,18 @@ PANELS = {
 }
 
 
+@cache
+def ideal_design(layers, count):
+    stack, channels = scenario(layers, count=count)
+    return stack, channels, solve(stack, channels)
+
+
 def compared(layers, flaw, count):
     """Minimum rates ``[count]`` on the same draws, and the milliseconds of the last design.
 
     They are: ideal; that design with the flaw; the same with new powers; and one for the flaw.
     """
-    stack, channels = scenario(layers, count=count)
-    ideal = solve(stack, channels)
+    stack, channels, ideal = ideal_design(layers, count)
     if isinstance(flaw, Errors):
         aware, each_ms = timed(stack, channels, errors=flaw)
         left = [found.under_errors(stack, channels, flaw).min_rate for found in (ideal, aware)]
@@ -82,7 +88,7 @@ def table():
     for name, (depths, flaw) in CASES.items():
         for layers in depths:
             ideal, *others, each_ms = compared(layers, flaw, 200)
-            mark = "*" * (Optics(SIMStack(layers)).largest_norm > 1.01)
+            mark = "*" * (Optics(SIMStack(layers)).largest_norm > PASSIVE_UP_TO)
             ignored = ("" if each is None else f"{each.mean():.2f}" for each in others[:2])
             row(name, layers, f"{ideal.mean():.2f}{mark}", *ignored, mean(others[2]), each_ms)
 

@@ -11,6 +11,7 @@ from simtorch.experiments.config.defaults import defaults, usual_values
 from simtorch.experiments.config.schema import Figure
 from simtorch.plot.curves import plot_curves
 from simtorch.plot.style import UNDRAWN
+from simtorch.runs import atom
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, setting
 from simtorch.runs.passivity import CREATES_ENERGY, creates_energy
@@ -23,7 +24,7 @@ DRAWABLE = (
     *("seconds", "failed", "outage_probability", "outage_rate"),
     *("spent_dbm", "unreachable", "bits_per_joule"),
 )
-NO_SETTINGS = ("schemes", "atom.states.")  # each has its own rows; they follow from atom.file
+NO_SETTINGS = ("schemes", atom.DOTTED)  # each has its own rows; they follow from atom.file
 NEWER = ("solvers.", "engine", "hardware.")  # keys that an older run may lack
 
 

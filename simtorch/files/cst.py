@@ -9,7 +9,7 @@ import numpy as np
 from simtorch.errors import InputError
 from simtorch.files.columns import Column
 from simtorch.files.content import MAX_TEXT_BYTES, check_size
-from simtorch.files.text import decode_lines
+from simtorch.files.text import decode_text
 
 _RULE = re.compile(r"^#?-{8,}\s*$", re.MULTILINE)
 _UNIT = r" [fpnuµμmkMG]?(?:[VAFHm]|Hz|[Oo]hms?|deg|mil)\b(?! *=)"
@@ -26,14 +26,14 @@ class Block(NamedTuple):
 def is_cst(path: Path) -> bool:
     """Whether a line of dashes follows a header, as only CST writes it."""
     with path.open("rb") as file:
-        head = decode_lines(file.read(2**16), "replace")
+        head = decode_text(file.read(2**16), "replace")
     return bool(re.search(r"^[^\n]* / [^\n]*\n#?-{8,}\s*$", head, re.MULTILINE))
 
 
 def read_cst(path: Path) -> list[Block]:
     """Both the form with quoted headers after #, and the older one without."""
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
-    lines = decode_lines(path.read_bytes()).splitlines()
+    lines = decode_text(path.read_bytes()).splitlines()
     rules = [at for at, line in enumerate(lines) if _RULE.match(line)]
     has_parameters = [at > 1 and lines[at - 2].startswith("#Parameters") for at in rules]
     starts = [at - 1 - has for at, has in zip(rules, has_parameters, strict=True)]

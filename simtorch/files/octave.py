@@ -26,7 +26,7 @@ def is_octave_text(head: bytes) -> bool:
 def read_octave(path: Path) -> Content:
     """The file's variables: numeric arrays of any storage, structs and cells."""
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
-    text = decode_text(path.read_bytes()).replace("\r\n", "\n")
+    text = decode_text(path.read_bytes())
     if not text.endswith("\n"):
         raise EOFError("it ends inside a line")
     blocks = iter(re.split(r"^# name: (?=.*\s+# type: )", text, flags=re.MULTILINE)[1:])

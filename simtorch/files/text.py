@@ -19,7 +19,14 @@ _BRACKETED_UNIT = re.compile(r"\s+(?=[(\[][^\d\s+.-]|\[\]|(?i:dB|deg|rad)\b|°)"
 
 
 def decode_text(data: bytes, errors: str = "strict") -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with or without a mark, or else in Windows-1252."""
+    """Text in UTF-8, UTF-16 or UTF-32, with or without a mark, or else in Windows-1252.
+
+    Any system's line end becomes a line feed.
+    """
+    return re.sub(r"\r\n?", "\n", _decoded(data, errors))
+
+
+def _decoded(data: bytes, errors: str) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32", errors)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -34,15 +41,10 @@ def decode_text(data: bytes, errors: str = "strict") -> str:
         return data.decode("cp1252", "replace")
 
 
-def decode_lines(data: bytes, errors: str = "strict") -> str:
-    """That text, with a line feed for any system's line end."""
-    return re.sub(r"\r\n?", "\n", decode_text(data, errors))
-
-
 def read_text(path: Path) -> Content:
     """One table, or the arrays that were pasted from MATLAB's window."""
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
-    text = decode_lines(path.read_bytes()).rstrip("\x1a")
+    text = decode_text(path.read_bytes()).rstrip("\x1a")
     numbered = enumerate(text.split("\n"), start=1)
     every = [(place, line) for place, line in numbered if line.strip()]
     remarks = [

@@ -10,7 +10,7 @@ import numpy as np
 
 from simtorch.errors import InputError
 from simtorch.files.content import MAX_TEXT_BYTES, check_size
-from simtorch.files.text import decode_lines
+from simtorch.files.text import decode_text
 
 NOISE_COLUMNS = 5  # a frequency that falls starts a table of noise figures
 
@@ -37,7 +37,7 @@ def read_touchstone(path: Path) -> Network:
     from skrf.io import Touchstone  # it is slow to import
 
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
-    text = decode_lines(path.read_bytes())
+    text = decode_text(path.read_bytes())
     source = io.StringIO(_with_safe_order(text))
     source.name = path.name
     if not re.search(r"^\s*#", text, re.MULTILINE):

@@ -9,6 +9,7 @@ from simtorch.nn.atom import Atom
 
 STATE_LAYER = "simtorch.nn.StateLayer"
 KEY = "states"  # under the config's ``atom``
+DOTTED = f"atom.{KEY}."  # how their keys start in a flattened config
 PORTS = ("transmission", "reflection", "back_reflection")
 
 

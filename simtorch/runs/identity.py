@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from simtorch.errors import InputError
+from simtorch.runs import atom
 
 Values = Mapping[str, Any]
 
@@ -54,7 +55,7 @@ def refuse_differences(path: Path, stored: Values, wanted: Values, usual: Values
     if differing:
         each = (
             "the input data have changed"
-            if key == "data" or key.startswith("atom.states.")
+            if key == "data" or key.startswith(atom.DOTTED)
             else f"{key} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )
