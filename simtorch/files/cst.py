@@ -52,7 +52,7 @@ def read_cst(path: Path) -> list[Block]:
 
 def assignments(text: str) -> dict[str, str]:
     """Each name=value, as CST and HFSS note the parameters of a run."""
-    pairs = re.findall(rf"([$\w]+(?: Pass)?) *= *('[^']*'|{_VALUE})", text)
+    pairs = re.findall(rf"([$\w]+(?: Pass)?)[ \t]*=[ \t]*('[^']*'|{_VALUE})", text)
     return {name: value.strip("'") for name, value in pairs if name != "Mesh Pass"}
 
 

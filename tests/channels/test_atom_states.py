@@ -166,6 +166,7 @@ def test_touchstone_with_half_a_matrix(tmp_path, half, order):
     [
         (["! C = 500 fF", "! C = 1.2 pF"], {"C": ["500 fF", "1.2 pF"]}),
         (["! bias=0, temp=25", "! bias=2, temp=25"], {"bias": [0, 2]}),
+        (["! bias\t=\t0", "! bias\t=\t2"], {"bias": [0, 2]}),
         (["! a=1 V=2", "! a=3 V=4"], {"a": [1, 3], "V": [2, 4]}),
         (["! bias=0,5V", "! bias=1,5V"], {"bias": ["0,5V", "1,5V"]}),
     ],
