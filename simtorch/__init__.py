@@ -5,7 +5,7 @@ from simtorch.errors import InputError
 from simtorch.metrics.under_errors import Errors
 from simtorch.nn import MetasurfaceLayer, SIMStack
 from simtorch.search.api import optimize
-from simtorch.solvers import Solution, Status, solve, solve_statistical
+from simtorch.solvers import Solution, Status, solve, solve_mimo, solve_statistical
 
 __version__ = "0.1.0"
 
@@ -24,6 +24,7 @@ __all__ = [
     "optimize",
     "power",
     "solve",
+    "solve_mimo",
     "solve_statistical",
     "solvers",
 ]

@@ -1,6 +1,7 @@
 """Channel models, and users' channel files. Channels are ``H[..., K, M]``, row k being h_k^H."""
 
 from simtorch.channels.gaussian import Gaussian
+from simtorch.channels.kronecker import Kronecker
 from simtorch.channels.loading.atom_states import load_atom
 from simtorch.channels.loading.atom_table import load_atom_table
 from simtorch.channels.loading.load import load_channels
@@ -11,6 +12,7 @@ from simtorch.channels.scattering import LocalScattering, Rayleigh
 __all__ = [
     "ChannelModel",
     "Gaussian",
+    "Kronecker",
     "LineOfSight",
     "LocalScattering",
     "Rayleigh",

@@ -13,10 +13,14 @@ from simtorch.errors import check_integer
 
 @dataclass(frozen=True)
 class Draws:
-    """The randomness of some consecutive realisations. All results are on the CPU."""
+    """The randomness of some consecutive realisations. All results are on the CPU.
+
+    Each ``branch``, such as a tap, has other numbers for the same purposes.
+    """
 
     seed: int
     realizations: range
+    branch: str = ""
 
     def __post_init__(self) -> None:
         check_integer("seed", self.seed, 0)
@@ -31,7 +35,7 @@ class Draws:
 
     def uniform(self, purpose: str, *shape: int) -> Tensor:
         """``[B, *shape]``, uniform in [0, 1). Each ``purpose`` is an independent stream."""
-        stream = np.random.PCG64([self.seed, zlib.crc32(purpose.encode())])
+        stream = np.random.PCG64([self.seed, zlib.crc32((self.branch + purpose).encode())])
         # One double takes one step of the generator, so it can jump straight to any realisation.
         stream.advance(self.realizations.start * math.prod(shape))
         return torch.from_numpy(np.random.Generator(stream).random((len(self), *shape)))

@@ -1,6 +1,8 @@
 """Zero-mean Gaussian fading with the user's own covariances."""
 
 import os
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,10 +13,13 @@ from simtorch.channels.covariance import Covariance, Dense, matrix_root
 from simtorch.channels.draws import Draws
 from simtorch.channels.loading.load import load_matrices
 from simtorch.channels.model import ChannelModel
-from simtorch.errors import InputError
+from simtorch.channels.taps import Taps
+from simtorch.errors import InputError, check_options
 from simtorch.physics.geometry import Geometry
 
 ROUNDING = 1e-4  # generous, for matrices that went through single precision
+
+Matrices = ArrayLike | Tensor | str | os.PathLike[str]
 
 
 class Gaussian(ChannelModel):
@@ -23,25 +28,29 @@ class Gaussian(ChannelModel):
     Args:
         covariance: E[h_k h_k^H] with path loss included: ``[K, M, M]``, one ``[M, M]`` for all
             users, or a file that holds either. It may be singular.
+        **taps: For a band, the arguments of ``Taps``.
     """
 
-    def __init__(self, covariance: ArrayLike | Tensor | str | os.PathLike[str]) -> None:
-        if isinstance(covariance, str | os.PathLike):
-            covariance = load_matrices(covariance)
-        if not isinstance(covariance, Tensor):
-            covariance = torch.from_numpy(np.array(covariance, dtype=complex))
-        matrices = covariance.detach().to("cpu", torch.complex128)
+    _taps = Taps()  # for one that was pickled without
+
+    def __init__(self, covariance: Matrices, **taps: Any) -> None:
+        check_options("Gaussian", Taps, taps)
+        self._taps, matrices = Taps(**taps), given_matrices(covariance)
         if matrices.ndim not in (2, 3) or matrices.shape[-1] != matrices.shape[-2]:
             raise InputError(f"covariance must be [K, M, M] or [M, M], got {list(matrices.shape)}.")
-        matrices = matrices.reshape(-1, *matrices.shape[-2:])
-        for user, matrix in enumerate(matrices):
-            _check_covariance(matrix, user)
-        self._roots = matrix_root((matrices + matrices.mH) / 2)
+        each = enumerate(matrices.reshape(-1, *matrices.shape[-2:]))
+        self._roots = torch.stack([checked_root(m, f"User {k}'s covariance") for k, m in each])
 
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         roots = self._checked_roots(geometry, users).expand(users, -1, -1)
         white = draws.normal("fading", users, roots.shape[-1])
         return torch.einsum("bki,kij->bkj", white, roots)
+
+    def draw_band(
+        self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
+    ) -> Tensor:
+        offsets_hz = frequencies_hz - geometry.frequency_hz
+        return self._taps.across(partial(self.draw, geometry, users), draws, offsets_hz)
 
     def covariance(self, geometry: Geometry, users: int) -> Covariance:
         roots = self._checked_roots(geometry, users)
@@ -57,16 +66,25 @@ class Gaussian(ChannelModel):
         return self._roots
 
 
-def _check_covariance(matrix: Tensor, user: int) -> None:
+def given_matrices(given: Matrices) -> Tensor:
+    """As complex doubles on the CPU, from an array or a file."""
+    values = load_matrices(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(np.array(values, dtype=complex))
+    return values.detach().to("cpu", torch.complex128)
+
+
+def checked_root(matrix: Tensor, name: str) -> Tensor:
+    """The Hermitian square root of a covariance, if it is one."""
     scale = matrix.abs().max()
     if not scale.isfinite():
         fault = "holds NaN or infinity"
     elif scale == 0:
-        fault = "is all zeros, so no policy can serve that user"
+        fault = "is all zeros, so there is no channel"
     elif (matrix - matrix.mH).abs().max() > ROUNDING * scale:
         fault = "is not Hermitian"
     elif (values := torch.linalg.eigvalsh(matrix))[0] < -ROUNDING * values[-1]:
         fault = "has a negative eigenvalue"
     else:
-        return
-    raise InputError(f"User {user}'s covariance {fault}. It must be E[h h^H].")
+        return matrix_root((matrix + matrix.mH) / 2)
+    raise InputError(f"{name} {fault}. It must be E[h h^H].")

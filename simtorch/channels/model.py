@@ -5,8 +5,10 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, is_dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, is_dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +24,7 @@ from simtorch.errors import (
     check_number,
     per_item,
 )
+from simtorch.physics.band import checked_frequencies
 from simtorch.physics.geometry import Geometry
 from simtorch.physics.units import from_db
 
@@ -42,6 +45,8 @@ class ChannelModel(ABC):
         realizations: int | range,
         seed: int | None = None,
         dtype: torch.dtype = torch.complex64,
+        *,
+        frequencies_hz: Any = None,
     ) -> Tensor:
         """Channels ``[B, K, M]`` from the last layer to the users, path loss included.
 
@@ -54,30 +59,17 @@ class ChannelModel(ABC):
             realizations: How many, or which ones. Each depends only on the seed and its index.
             seed: Picks the draws. Without one it is 0, and repeating the call draws a warning.
             dtype: Of the result. The draws are made in double precision either way.
+            frequencies_hz: ``[F]``, a band, which makes them ``[B, F, K, M]``.
         """
-        if not isinstance(realizations, range):
-            realizations = range(check_integer("realizations", realizations))
-        if not realizations or realizations.step != 1 or realizations.start < 0:
-            raise InputError(f"realizations must be consecutive indices, got {realizations}.")
-        shape = (check_integer("K (users)", users), geometry.sizes[-1])
-        if seed is None:
-            seed = 0
-            self._warn_if_repeated(geometry, users, realizations)
-        size_bytes = len(realizations) * math.prod(shape) * dtype.itemsize
-        check_memory(size_bytes, "These channels", "Draw fewer realisations or samples at a time.")
-        channels = torch.empty(len(realizations), *shape, dtype=dtype)
-        size = max(1, ENTRIES_AT_ONCE // math.prod(shape))
-        for part, draws in zip(
-            channels.split(size), Draws(seed, realizations).split(size), strict=True
-        ):
-            drawn = self.draw(geometry, users, draws)
-            if drawn.shape != part.shape:
-                raise InputError(
-                    f"{type(self).__name__}.draw must return [B, K, M] = {list(part.shape)}, "
-                    f"got {list(drawn.shape)}."
-                )
-            part.copy_(drawn)
-        return channels
+        shape: tuple[int, ...] = (check_integer("K (users)", users), geometry.sizes[-1])
+        draw, axes = partial(self.draw, geometry, users), "draw must return [B, K, M]"
+        if frequencies_hz is not None:
+            band = checked_frequencies(frequencies_hz, geometry.frequency_hz)
+            frequencies = torch.tensor(band, dtype=torch.float64)
+            draw = partial(self.draw_band, geometry, users, frequencies_hz=frequencies)
+            shape, axes = (len(band), *shape), "draw_band must return [B, F, K, M]"
+        draws = draws_for(self, realizations, seed, geometry, shape)
+        return drawn(draw, draws, shape, dtype, f"{type(self).__name__}.{axes}")
 
     def batches(
         self,
@@ -86,6 +78,8 @@ class ChannelModel(ABC):
         size: int,
         seed: int | None = None,
         dtype: torch.dtype = torch.complex64,
+        *,
+        frequencies_hz: Any = None,
     ) -> Iterator[Tensor]:
         """Endless fresh channels ``[size, K, M]`` to train on, none of which ``sample`` gives.
 
@@ -93,26 +87,67 @@ class ChannelModel(ABC):
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         starts = itertools.count(FIRST_OF_BATCHES, check_integer("size", size))
-        return (self.sample(geometry, users, range(at, at + size), seed, dtype) for at in starts)
+        band = {} if frequencies_hz is None else {"frequencies_hz": frequencies_hz}
+        spans = (range(at, at + size) for at in starts)
+        return (self.sample(geometry, users, span, seed, dtype, **band) for span in spans)
 
     @abstractmethod
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         """``[len(draws), K, M]``, with all randomness from ``draws.normal`` or ``.uniform``."""
 
+    def draw_band(
+        self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
+    ) -> Tensor:
+        """``[len(draws), F, K, M]``. Unless overridden, that is ``draw`` at each frequency."""
+        warnings.warn(
+            f"{type(self).__name__} has no draw_band, so its channels are the same on all "
+            "subcarriers. For others, override that method.",
+            stacklevel=4,
+        )
+        return self.draw(geometry, users, draws)[:, None].expand(-1, len(frequencies_hz), -1, -1)
+
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         """The covariances, if the channels are independent, zero-mean and Gaussian."""
         return None
 
-    def _warn_if_repeated(self, geometry: Geometry, users: int, realizations: range) -> None:
-        call = (repr(self) if is_dataclass(self) else type(self), geometry, users, realizations[0])
+
+def draws_for(model: object, realizations: int | range, seed: int | None, *wanted: object) -> Draws:
+    """For a call of its ``sample``. One that repeats another without a seed draws a warning."""
+    if not isinstance(realizations, range):
+        realizations = range(check_integer("realizations", realizations))
+    if not realizations or realizations.step != 1 or realizations.start < 0:
+        raise InputError(f"realizations must be consecutive indices, got {realizations}.")
+    if seed is None:
+        call = (repr(model) if is_dataclass(model) else type(model), *wanted, realizations[0])
         _unseeded_calls[call] += 1
         if _unseeded_calls[call] == 2:
+            batches = "its batches method or " * hasattr(model, "batches")
             warnings.warn(
-                f"{type(self).__name__}.sample was called again without a seed, and gives the same "
-                "channels as before. For fresh ones, use its batches method or another seed. If "
-                "you want the same, pass seed=0.",
+                f"{type(model).__name__}.sample was called again without a seed, and gives the "
+                f"same channels as before. For fresh ones, use {batches}another seed. If you want "
+                "the same, pass seed=0.",
                 stacklevel=3,
             )
+    return Draws(0 if seed is None else seed, realizations)
+
+
+def drawn(
+    draw: Callable[[Draws], Tensor],
+    draws: Draws,
+    shape: tuple[int, ...],
+    dtype: torch.dtype,
+    demand: str,
+) -> Tensor:
+    """``[B, *shape]``, some realisations at a time. ``demand`` begins the error for a misfit."""
+    size_bytes = len(draws) * math.prod(shape) * dtype.itemsize
+    check_memory(size_bytes, "These channels", "Draw fewer realisations or samples at a time.")
+    channels = torch.empty(len(draws), *shape, dtype=dtype)
+    size = max(1, ENTRIES_AT_ONCE // math.prod(shape))
+    for part, some in zip(channels.split(size), draws.split(size), strict=True):
+        if (values := draw(some)).shape != part.shape:
+            raise InputError(f"{demand} = {list(part.shape)}, got {list(values.shape)}.")
+        part.copy_(values)
+    return channels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +180,7 @@ class PlacedUsers(ChannelModel):
         """``[B, K, 3]`` in metres, with B = 1 unless the positions are random."""
         if self.region_m is not None:
             low, high = _table("region_m", self.region_m, (3, 2), "[low, high] for x, y and z").T
-            places = low + (high - low) * draws.uniform("positions", users, 3)
+            places = low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
             nearest = min(low[2], high[2])
         else:
             paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
@@ -173,13 +208,21 @@ class PlacedUsers(ChannelModel):
         return from_db(self.reference_gain_db) * distance**-self.path_loss_exponent
 
 
-def checked_channels(geometry: Geometry, channels: object) -> Tensor:
-    """``channels`` as a tensor ``[..., K, M]``, if they fit that hardware."""
+def checked_channels(
+    geometry: Geometry, channels: object, subcarriers: int | None = None
+) -> Tensor:
+    """``channels`` as a tensor ``[..., K, M]``, or ``[..., F, K, M]``, if they fit."""
     fix = " Use a model's sample method, or load_channels for a file."
     channels, elements = as_tensor("channels", channels, fix), geometry.sizes[-1]
     if channels.ndim < 2 or channels.shape[-1] != elements:
         raise InputError(
             f"channels must have shape [..., K, M={elements}], got {list(channels.shape)}."
+        )
+    if subcarriers is not None and channels.shape[-3:-2] != (subcarriers,):
+        raise InputError(
+            f"With {subcarriers} frequencies_hz, channels must have shape [..., F={subcarriers}, "
+            f"K, M={elements}], got {list(channels.shape)}. Give sample or load_channels the same "
+            "frequencies_hz."
         )
     geometry.central_antennas(channels.shape[-2])
     return channels

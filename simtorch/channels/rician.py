@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,14 +19,22 @@ from simtorch.physics.units import from_db
 class LineOfSight(PlacedUsers):
     """H_km = sqrt(beta_k) (d_k / d_km) exp(j 2 pi d_km / wavelength), without fading.
 
-    d_km is the distance from atom m to user k, and d_k that from the layer's centre.
-    See ``PlacedUsers`` for the arguments.
+    d_km is the distance from atom m to user k, and d_k that from the layer's centre. In a band each
+    subcarrier has its own wavelength, so beams squint. See ``PlacedUsers`` for the arguments.
     """
 
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         positions = self.positions(geometry, users, draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[..., None]
         return (amplitude * _spherical_wave(geometry, positions)).expand(len(draws), -1, -1)
+
+    def draw_band(
+        self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
+    ) -> Tensor:
+        positions = self.positions(geometry, users, draws)
+        amplitude = self.path_gains(geometry, positions).sqrt()[:, None, :, None]
+        waves = amplitude * _squinting_wave(geometry, positions, frequencies_hz)
+        return waves.expand(len(draws), -1, -1, -1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,16 +47,43 @@ class Rician(Rayleigh):
 
     k_factor_db: float = 10.0
 
+    def draw_band(
+        self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
+    ) -> Tensor:
+        positions, ratio = self.positions(geometry, users, draws), self._ratio()
+        offsets_hz = frequencies_hz - geometry.frequency_hz
+        fading = self.across(partial(super()._fading, geometry, positions), draws, offsets_hz)
+        # The taps' delays count from the arrival of the line of sight.
+        flight_s = _distances_wl(geometry, positions)[1][:, None] / geometry.frequency_hz
+        fading = fading * torch.exp(2j * math.pi * offsets_hz[:, None, None] * flight_s)
+        direct = math.sqrt(ratio) * _squinting_wave(geometry, positions, frequencies_hz)
+        amplitude = (self.path_gains(geometry, positions) / (1 + ratio)).sqrt()
+        return amplitude[:, None, :, None] * (direct + fading)
+
     def covariance(self, geometry: Geometry, users: int) -> None:
         return None
 
     def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
-        ratio = from_db(check_number("k_factor_db", self.k_factor_db, -300, 300))
+        ratio = self._ratio()
         direct = math.sqrt(ratio) * _spherical_wave(geometry, positions_m)
         return (direct + super()._fading(geometry, positions_m, draws)) / math.sqrt(1 + ratio)
 
+    def _ratio(self) -> float:
+        return from_db(check_number("k_factor_db", self.k_factor_db, -300, 300))
+
+
+def _distances_wl(geometry: Geometry, positions_m: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the users from each atom, ``[B, K, M]``, and from the layer's centre, ``[B, K, 1]``."""
+    atoms, users = geometry.atom_positions_wl(), positions_m[..., None, :] / geometry.wavelength_m
+    return (users - atoms).norm(dim=-1), (users - atoms.mean(0)).norm(dim=-1)
+
 
 def _spherical_wave(geometry: Geometry, positions_m: Tensor) -> Tensor:
-    atoms, users = geometry.atom_positions_wl(), positions_m[..., None, :] / geometry.wavelength_m
-    distance = (users - atoms).norm(dim=-1)
-    return torch.polar((users - atoms.mean(0)).norm(dim=-1) / distance, 2 * math.pi * distance)
+    distance, from_centre = _distances_wl(geometry, positions_m)
+    return torch.polar(from_centre / distance, 2 * math.pi * distance)
+
+
+def _squinting_wave(geometry: Geometry, positions_m: Tensor, frequencies_hz: Tensor) -> Tensor:
+    """``[B, F, K, M]``. The same distances are more wavelengths at a higher frequency."""
+    waves = (_spherical_wave(geometry.at(hz), positions_m) for hz in frequencies_hz.tolist())
+    return torch.stack(list(waves), 1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,21 +12,28 @@ from simtorch.channels.covariance import Covariance
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import PlacedUsers
 from simtorch.channels.spectrum import AngularSpectrum, clustered, isotropic
+from simtorch.channels.taps import Taps
 from simtorch.errors import check_number, per_item
 from simtorch.physics.geometry import Geometry
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rayleigh(PlacedUsers):
+class Rayleigh(Taps, PlacedUsers):
     """The paper's channels: h_k ~ CN(0, beta_k R), with R_ij = sinc(2 r_ij / wavelength).
 
-    See ``PlacedUsers`` for the arguments.
+    See ``PlacedUsers`` and ``Taps`` for the arguments.
     """
 
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         positions = self.positions(geometry, users, draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[..., None]
         return amplitude * self._fading(geometry, positions, draws)
+
+    def draw_band(
+        self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
+    ) -> Tensor:
+        offsets_hz = frequencies_hz - geometry.frequency_hz
+        return self.across(partial(self.draw, geometry, users), draws, offsets_hz)
 
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         if self.region_m is not None:  # a random path gain makes a mixture of Gaussians

@@ -1,11 +1,13 @@
 """The stack and the source of channels that a config describes."""
 
+from dataclasses import asdict, fields
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from simtorch.channels import ChannelModel, load_atom, load_atom_table, load_channels
+from simtorch.channels import ChannelModel, Kronecker, load_atom, load_atom_table, load_channels
+from simtorch.channels.taps import Taps
 from simtorch.errors import InputError, check_options
 from simtorch.experiments.config.defaults import defaults, refuse_other_group
 from simtorch.experiments.config.schema import FILE_KEYS, Config, keywords
@@ -14,24 +16,35 @@ from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
 from simtorch.nn.optics import Optics
 from simtorch.runs import atom as stored_atom
+from simtorch.runs.system import band_of, ends
+from simtorch.solvers.job import Job
 
 TABLE_KEYS = ("file", *keywords(load_atom_table))
 STATE_KEYS = ("file", *keywords(load_atom))
+TAP_KEYS = tuple(field.name for field in fields(Taps))
 TABLE_LAYER = "simtorch.nn.TableLayer"
 
 
-def make_stack(config: Config) -> SIMStack:
-    """On the config's device, and frozen."""
-    antennas = config.N
-    if antennas is None and config.hardware.get("antenna_positions_wl") is None:
-        antennas = config.K
-    check_options("hardware", SIMStack, config.hardware, given=3)
+def make_stacks(config: Config) -> list[SIMStack]:
+    """The stack, and then any receiving one, on the config's device and frozen."""
+    first, *others = ends(asdict(config))
+    stacks = [_stack(config, first)]
+    try:
+        return stacks + [_stack(config, end) for end in others]
+    except InputError as error:
+        raise InputError(
+            f"The receiving stack, which is like the other but for receive.*: {error}"
+        ) from None
+
+
+def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
+    check_options("hardware", SIMStack, end["hardware"], given=3)
     options = {k: v for k, v in config.atom.items() if k not in (stored_atom.KEY, *STATE_KEYS)}
     atom = stored_atom.of_section(config.atom)
     layer = from_target("atom", config.atom if atom is None else options | {"atom": atom}, given=1)
-    if "engine" in config.hardware:
+    if "engine" in end["hardware"]:
         raise InputError("Unknown key 'hardware.engine'. Did you mean 'engine'?")
-    stack = SIMStack(config.L, config.M, antennas, **{**config.hardware, "layer": layer})
+    stack = SIMStack(end["L"], end["M"], end["N"], **{**end["hardware"], "layer": layer})
     stack.geometry.central_antennas(config.K)
     dtype = torch.float32 if config.precision == "single" else torch.float64
     stack.to(_device(config.device), dtype).requires_grad_(False)
@@ -50,9 +63,10 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def make_source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
+def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
     """The channel model, or all of the file's channels."""
-    for_model = {key: value for key, value in config.channel.items() if key not in FILE_KEYS}
+    unset = [key for key in TAP_KEYS if config.channel.get(key) is None]
+    for_model = {k: v for k, v in config.channel.items() if k not in (*FILE_KEYS, *unset)}
     usual = defaults()["channel"]
     make_model = from_target("channel", for_model, usual=usual)
     options: dict[str, Any] = {
@@ -69,9 +83,16 @@ def make_source(config: Config, stack: SIMStack) -> ChannelModel | Tensor:
         key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
         raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
     if path is not None:
-        return load_channels(str(path), stack.geometry, config.K, dtype=torch.complex128, **options)
-    if not isinstance(model := make_model(), ChannelModel):
+        rows = job.receive.geometry if job.receive else config.K
+        options |= {"dtype": torch.complex128, "frequencies_hz": job.frequencies_hz}
+        return load_channels(str(path), job.stack.geometry, rows, **options)
+    if not isinstance(model := make_model(), ChannelModel | Kronecker):
         raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
+    if isinstance(model, Kronecker) != bool(job.receive):
+        raise InputError(
+            "channel=kronecker is the model for mode=mimo, and for no other. Give both, or "
+            "mode=mimo and channel.file."
+        )
     return model
 
 
@@ -85,7 +106,8 @@ def with_values(config: Config) -> dict[str, Any]:
     if atom.get("file") is None:
         raise InputError("atom=states needs atom.file: Touchstone, CST or HFSS files.")
     loaded = load_atom(atom["file"], **{key: atom[key] for key in STATE_KEYS[1:] if key in atom})
-    return atom | {stored_atom.KEY: stored_atom.stored(loaded, config.hardware["frequency_hz"])}
+    values = stored_atom.stored(loaded, config.hardware["frequency_hz"], band_of(asdict(config)))
+    return atom | {stored_atom.KEY: values}
 
 
 def _with_table(atom: dict[str, Any]) -> dict[str, Any]:

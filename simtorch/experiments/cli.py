@@ -18,6 +18,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from simtorch.errors import InputError
 from simtorch.experiments import sweep
 from simtorch.experiments.config import hydra_setup
 from simtorch.experiments.config.arguments import for_hydra
@@ -121,8 +122,10 @@ def _execute(command: str, config: Config, folder: RunFolder) -> None:
     scenario = stored.scenario(config, overridden) if stored else Scenario(config)
     if command == "evaluate" and "schemes" not in overridden:
         scenario.config = as_begun(scenario.config, folder)
-    unused = command == "train" and not designed_for_errors(scenario.config.recorded())
-    if unused and any(key.startswith("errors.") for key in overridden):
+    has_errors = any(key.startswith("errors.") for key in overridden)
+    if has_errors and scenario.job.receive:
+        raise InputError("errors.* is not supported with mode=mimo. Leave it out.")
+    if has_errors and command == "train" and not designed_for_errors(scenario.config.recorded()):
         warnings.warn(
             "None of these schemes is designed for errors, so errors.* has no effect. Add robust "
             "to schemes, or use evaluate.py to score them under errors.",

@@ -16,16 +16,17 @@ from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, setting
 from simtorch.runs.passivity import CREATES_ENERGY, creates_energy
 from simtorch.runs.reuse import edited, stored_code
-from simtorch.runs.rows import HOW_TO_ADD, Row, final_rows, step_rows, telling_figures
+from simtorch.runs.rows import HOW_TO_ADD, OF_A_FIT, Row, final_rows, step_rows, telling_figures
 from simtorch.runs.writing import write_csv
 
 DRAWABLE = (
     *("min_rate", "min_rate_under_errors", "sum_rate", "min_max", "jain", "one_minus_gini"),
     *("seconds", "failed", "outage_probability", "outage_rate"),
-    *("spent_dbm", "unreachable", "bits_per_joule"),
+    *("spent_dbm", "unreachable", "bits_per_joule", *OF_A_FIT),
 )
+BASELINES = {"no_stack", "water_filling"}  # a run has one, unless it is older than they are
 NO_SETTINGS = ("schemes", atom.DOTTED)  # each has its own rows; they follow from atom.file
-NEWER = ("solvers.", "engine", "hardware.")  # keys that an older run may lack
+NEWER = ("solvers.", "engine", "hardware.", "band.", "receive.")  # keys that an older run may lack
 
 
 def gather(path: Path, figure: Figure) -> Path:
@@ -91,7 +92,7 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
             warnings.warn(f"Left out: {error}", stacklevel=1)
     if not runs:
         raise InputError(f"{path} holds no finished run. Give the folder of a sweep.")
-    if without := sum("no_stack" not in results["references"] for results in runs.values()):
+    if without := sum(BASELINES.isdisjoint(results["references"]) for results in runs.values()):
         warnings.warn(
             f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD}",
             stacklevel=1,

@@ -60,7 +60,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
         reuse.announce(folder, folder.has("report.json"))
         if not folder.has("report.json"):
             _train(Trainer(model, scenario.stack, snr, config.bits, config.learn), data, folder)
-            rate_of = baselines.for_channels(stack, snr)
+            rate_of = baselines.for_channels(scenario.job, snr)
             content = {
                 "format": FORMAT,
                 "config": recorded,
@@ -132,7 +132,7 @@ def _compare(
             "seconds_per_channel": min(times) / len(channels),
         }
 
-    warm_up([Joint(), *schemes.values()], scenario.stack, config.mode, config.K)
+    warm_up([Joint(), *schemes.values()], scenario.job, config.mode)
     rows = {"learned": measure(learned, TIMING_REPEATS)}
     # The least effort that takes at least as long, so that the solver is never short of time.
     effort = LEAST_EFFORT

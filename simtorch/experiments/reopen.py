@@ -15,13 +15,14 @@ from simtorch import channels, nn
 from simtorch.errors import InputError
 from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER
 from simtorch.experiments.config.checking import checked
-from simtorch.experiments.config.defaults import (
-    DEFAULT_BITS,
-    DEFAULT_SCHEMES,
-    defaults,
-    usual_values,
+from simtorch.experiments.config.defaults import defaults, usual_schemes, usual_values
+from simtorch.experiments.config.schema import (
+    NAMING_CODE,
+    UNRECORDED,
+    Band,
+    Config,
+    designed_for_errors,
 )
-from simtorch.experiments.config.schema import NAMING_CODE, UNRECORDED, Config, designed_for_errors
 from simtorch.experiments.scenario import Scenario
 from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
@@ -52,10 +53,8 @@ class StoredRun:
         """The run's scenario. ``overridden`` names the keys that the command line set."""
         usual, asked = flattened(defaults()), flattened(asdict(given))
         # An experiment file sets keys too, which shows only in their values.
-        usual |= {
-            "bits": DEFAULT_BITS[given.mode],
-            "schemes": DEFAULT_SCHEMES["evaluate", given.mode],
-        }
+        bare = checked({"mode": given.mode, "band": asdict(given.band)}, "evaluate")
+        usual |= flattened({"bits": bare.bits, "schemes": bare.schemes, "channel": bare.channel})
         changed = {
             key: value
             for key, value in asked.items()
@@ -71,11 +70,11 @@ class StoredRun:
         values["errors"] = self._errors(values["errors"], changed)
         config = replace(checked(values, "evaluate"), solvers=self._solvers(given, changed))
         if "schemes" not in changed:
-            benchmarks = DEFAULT_SCHEMES["evaluate", config.mode]
+            benchmarks = usual_schemes("evaluate", config.mode, config.band)
             config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *benchmarks])))
 
         config = replace(config, atom=self._as_solved(config.atom))
-        has_channels = config.mode == "instantaneous" or config.channel["file"] is not None
+        has_channels = config.mode != "statistical" or config.channel["file"] is not None
         self._refuse_foreign_code(given, config, ["atom"] if has_channels else ["atom", "channel"])
         array = self._channels(config) if has_channels else None
         scenario = Scenario(config, None if array is None else torch.from_numpy(array))
@@ -122,20 +121,26 @@ class StoredRun:
         array = self.folder.channels()
         count = len(shard_range(config.realizations or 0, config.shard, config.shards))
         with self.folder.reading("channels.npy"):
-            if array.shape != (count, config.K, config.M) or array.dtype != np.complex128:
+            rows = (config.receive.M or config.M) if config.mode == "mimo" else config.K
+            band = [config.band.subcarriers] * (config.band.subcarriers > 1)
+            if array.shape != (count, *band, rows, config.M) or array.dtype != np.complex128:
                 raise ValueError
         return array
 
     def _check_solutions(self, scenario: Scenario) -> None:
-        count = len(scenario.indices) if scenario.config.mode == "instantaneous" else 1
-        shape = (count, scenario.config.L, max(scenario.stack.geometry.sizes))
-        beams = (count, scenario.stack.geometry.antennas, scenario.config.K)
+        job = scenario.job
+        count = 1 if scenario.config.mode == "statistical" else len(scenario.indices)
+        band, sizes = job.channel_shape[:-2], [stack.geometry.sizes for stack in job.stacks]
+        names = zip(("phases", "receive_phases"), sizes, strict=False)
+        shapes: dict[str, Any] = {name: (count, len(own), max(own)) for name, own in names}
+        shapes["power_w"] = (count, *band, job.users)
+        beams = (count, *band, job.stack.geometry.antennas, job.users)
         for scheme in self.schemes:
             self.folder.history(scheme)
             with self.folder.reading(f"solutions/{scheme}.npz"):
                 arrays = self.folder.solution(scheme)
                 finite = all(np.isfinite(array).all() for array in arrays.values())
-                if not finite or arrays["phases"].shape != shape or len(arrays["power_w"]) != count:
+                if not finite or any(arrays[key].shape != shape for key, shape in shapes.items()):
                     raise ValueError
                 if "precoder" in arrays and arrays["precoder"].shape != beams:
                     raise ValueError
@@ -155,7 +160,7 @@ class StoredRun:
         return solvers | {name: recorded[name] for name in self.schemes if name in recorded}
 
     def _refuse_changes(self, changed: dict[str, Any]) -> None:
-        recorded = flattened(self.results["config"])
+        recorded = flattened({"band": asdict(Band())} | self.results["config"])
         unrecorded = () if recorded.get("atom._target_") == STATE_LAYER else TABLE_KEYS
         for key, value in changed.items():
             section, name, *_ = f"{key}.".split(".")

@@ -9,7 +9,7 @@ from simtorch.channels.draws import Draws
 from simtorch.experiments.scenario import Scenario
 from simtorch.metrics import mean_min_rate
 from simtorch.metrics.under_errors import TRIALS, Design, Errors, score, true_beams
-from simtorch.nn import SIMStack
+from simtorch.nn.band_optics import optics_for
 from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
 from simtorch.physics.units import watts
@@ -29,7 +29,8 @@ def robustness(scenario: Scenario, folder: RunFolder) -> dict[str, dict[str, flo
     Phases, powers and precoder stay as stored. A fixed policy uses no channel estimate, so that
     error is left out in statistical mode.
     """
-    config, stack = scenario.config, copied(scenario.stack).double()
+    config = scenario.config
+    optics = optics_for(copied(scenario.stack).double(), scenario.job.frequencies_hz)
     cases = {
         "phase_errors": Errors(phase_std_deg=config.errors.phase_std_deg),
         "dead_atoms": Errors(dead_fraction=config.errors.dead_fraction),
@@ -41,30 +42,30 @@ def robustness(scenario: Scenario, folder: RunFolder) -> dict[str, dict[str, flo
     rate, results = _policy if config.mode == "statistical" else _realizations, {}
     for scheme in config.schemes:
         arrays = folder.solution(scheme).items()
-        stored = {key: torch.from_numpy(array).to(Optics(stack).device) for key, array in arrays}
+        stored = {key: torch.from_numpy(array).to(optics.device) for key, array in arrays}
         stored["shares"] = stored["power_w"] / watts(config.power_dbm)
-        results[scheme] = {case: rate(scenario, stack, stored, e) for case, e in cases.items()}
+        results[scheme] = {case: rate(scenario, optics, stored, e) for case, e in cases.items()}
     return results
 
 
-def _realizations(scenario: Scenario, stack: SIMStack, stored: Stored, errors: Errors) -> float:
+def _realizations(scenario: Scenario, optics: Optics, stored: Stored, errors: Errors) -> float:
     config, first, total = scenario.config, scenario.indices.start, 0.0
     trials = max(TRIALS, math.ceil(LEAST_DRAWS / (config.realizations or 1)))
     for indices in scenario.chunks():
         rows = slice(indices.start - first, indices.stop - first)
-        snrs = stored["shares"][rows] * scenario.link.snr
+        snrs = stored["shares"][rows] * scenario.link.snr * scenario.job.subcarriers
         precoder = stored["precoder"][rows] if "precoder" in stored else None
         design = Design(stored["phases"][rows], snrs, precoder, "uplink" in stored)
         known, draws = scenario.channels(indices).to(snrs.device), Draws(config.seed, indices)
-        total += float(score(errors, stack, known, design, draws, trials).min_rate.sum())
+        total += float(score(errors, optics, known, design, draws, trials).min_rate.sum())
     return total / len(scenario.indices)
 
 
-def _policy(scenario: Scenario, stack: SIMStack, stored: Stored, errors: Errors) -> float:
+def _policy(scenario: Scenario, optics: Optics, stored: Stored, errors: Errors) -> float:
     problem, shares, total = scenario.statistical_problem, stored["shares"], 0.0
     for draws in Draws(scenario.config.seed, range(LEAST_DRAWS)).split(POLICY_DRAWS_AT_ONCE):
         phases = stored["phases"].expand(len(draws), -1, -1)
-        beams = true_beams(errors, stack, phases, problem.users, draws)
+        beams = true_beams(errors, optics, phases, problem.users, draws)
         if problem.held_out is None:
             total += float(mean_min_rate(problem.covariances(beams), shares, 1.0, 1e-4).sum())
         else:

@@ -1,5 +1,6 @@
 """Running a scenario into a folder, so that it can be killed at any moment and resumed."""
 
+import math
 import shutil
 import time
 from collections.abc import Callable, Iterator
@@ -42,25 +43,26 @@ def run(command: str, scenario: Scenario, folder: RunFolder, stored: StoredRun |
         reuse.announce_taken(stored.folder, taken, code)
     data = stored.fingerprint if stored else scenario.fingerprint()
     identity: dict[str, Any] = {"command": command, "config": config.recorded(), "data": data}
-    if config.mode == "instantaneous" and not folder.has("config.json"):
+    if config.mode != "statistical" and not folder.has("config.json"):
         _check_disk(scenario, folder)
 
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code)
         reuse.announce(folder, folder.finished)
         if not folder.finished:
-            solve = _solve_chunks if config.mode == "instantaneous" else _solve_policies
+            solve = _solve_policies if config.mode == "statistical" else _solve_chunks
             missing = {
                 name: each for name, each in to_solve.items() if not folder.has_solution(name)
             }
-            warm_up(missing.values(), scenario.stack, config.mode, config.K)
+            warm_up(missing.values(), scenario.job, config.mode)
             solve(scenario, folder, missing)
-            engines = {name: each.engine(scenario.stack) for name, each in to_solve.items()}
+            engines = {name: each.engine(scenario.job) for name, each in to_solve.items()}
             extras: dict[str, Any] = {"engines": engines}
             if stored:
                 engines |= summary.engines([stored.results], taken)
                 stored.copy(taken, folder)
-            if command == "evaluate" or designed_for_errors(identity["config"]):
+            scored = command == "evaluate" or designed_for_errors(identity["config"])
+            if scored and config.mode != "mimo":
                 extras["robustness"] = robustness(scenario, folder)
             finish(folder, identity, extras)
         folder.drop_chunks()
@@ -77,7 +79,7 @@ def finish(folder: RunFolder, identity: dict[str, Any], extras: dict[str, Any]) 
 
 
 def _solve_chunks(scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme]) -> None:
-    rates = baselines.for_channels(scenario.stack, scenario.link.snr)
+    rates = baselines.for_channels(scenario.job, scenario.link.snr)
     with _progress_bar(len(schemes) * len(scenario.indices)) as task:
         for indices in scenario.chunks():
             chunk = folder.chunk(indices)
@@ -150,8 +152,8 @@ def _progress_bar(total: int) -> Iterator[Task]:
 
 
 def _check_disk(scenario: Scenario, folder: RunFolder) -> None:
-    config, sizes = scenario.config, scenario.stack.geometry.sizes
-    each = 16 * config.K * sizes[-1] + 8 * len(config.schemes) * len(sizes) * max(sizes)
+    schemes, sizes = len(scenario.config.schemes), scenario.job.sizes
+    each = 16 * math.prod(scenario.job.channel_shape) + 8 * schemes * len(sizes) * max(sizes)
     needed = 2 * each * len(scenario.indices)  # as chunks, and joined
     free = shutil.disk_usage(folder.path).free
     if needed > free:

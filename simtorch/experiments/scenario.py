@@ -4,26 +4,30 @@ import hashlib
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
+from simtorch.channels.kronecker import Kronecker
 from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import make_source, make_stack, with_values
+from simtorch.experiments.assembly import TAP_KEYS, make_source, make_stacks, with_values
+from simtorch.experiments.config.arguments import MATRIX_KEYS
 from simtorch.experiments.config.schema import Config
 from simtorch.experiments.plugins.targets import located
 from simtorch.metrics.under_errors import Errors
 from simtorch.runs.identity import file_hash
 from simtorch.runs.shards import shard_range
+from simtorch.runs.system import band_of
 from simtorch.search.record import Progress
-from simtorch.search.size import default_chunk_size
 from simtorch.solvers import notices, prepare
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Link, Problem, check_range
-from simtorch.solvers.scheme import Job, Scheme
+from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.prepare import statistical_problem
@@ -32,6 +36,7 @@ from simtorch.solvers.statistical.problem import StatisticalProblem
 log = logging.getLogger(__name__)
 
 DEFAULT_REALIZATIONS = 200
+NARROWEST_HZ = 1e4  # less was meant in another unit
 
 
 class Scenario:
@@ -44,14 +49,19 @@ class Scenario:
     Attributes:
         config: The same, with the number of realisations and the atoms' table filled in.
         indices: The realisations of this shard.
+        job: What each scheme is given.
     """
 
     def __init__(self, config: Config, stored: Tensor | None = None) -> None:
         config = replace(config, atom=with_values(config))
         self.link = Link(config.power_dbm, config.noise_dbm, config.gain_dbi)
         with seeded(Draws(config.seed, range(1)), "scenario"):
-            self.stack = make_stack(config)
-            self.source = make_source(config, self.stack) if stored is None else stored
+            self.stack, *others = make_stacks(config)
+            receive, band = next(iter(others), None), band_of(asdict(config))
+            job = Job(self.stack, config.K, frequencies_hz=band, receive=receive)
+            job.check_memory(config.K)
+            self.source = make_source(config, job) if stored is None else stored
+        _remark_on_band(config)
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
             total = _realizations_in_file(config, len(self.source))
@@ -60,16 +70,14 @@ class Scenario:
             raise InputError(f"shards={config.shards} is more than the {total} realisations.")
         self.indices = shard_range(total, config.shard, config.shards)
         self.config = replace(config, realizations=total)
-        self.chunk_size = config.chunk_size or default_chunk_size(
-            self.stack.geometry.sizes, config.K
-        )
+        self.chunk_size = config.chunk_size or job.default_chunk_size()
         self._first_row = 0 if stored is None else self.indices.start
         count = len(self.indices)
-        self._job = Job(self.stack, config.K, count, min(self.chunk_size, count))
-        self._job.check_memory(config.K)
+        self.job = replace(job, realizations=count, at_once=min(self.chunk_size, count))
+        self.job.check_memory(config.K)
         self._check_channels()
         if config.mode == "statistical":
-            self._job = Job(self.stack, self.statistical_problem.users)
+            self.job = Job(self.stack, self.statistical_problem.users)
 
     def chunks(self) -> Iterator[range]:
         """The shard's realisations, cut at multiples of the chunk size."""
@@ -78,20 +86,22 @@ class Scenario:
             yield range(max(start, first), min(start + size, stop))
 
     def channels(self, indices: range) -> Tensor:
-        """``[B, K, M]``, complex128."""
+        """``[B, *job.channel_shape]``, complex128."""
         if isinstance(self.source, Tensor):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
-        geometry, config = self.stack.geometry, self.config
-        with seeded(Draws(config.seed, indices), "channels"):
-            return self.source.sample(geometry, config.K, indices, config.seed, torch.complex128)
+        job, seed = self.job, self.config.seed
+        other_end: Any = job.receive.geometry if job.receive else self.config.K
+        band = {"frequencies_hz": job.frequencies_hz} if job.frequencies_hz else {}
+        with seeded(Draws(seed, indices), "channels"):
+            geometry = self.stack.geometry
+            return self.source.sample(geometry, other_end, indices, seed, torch.complex128, **band)
 
     def fingerprint(self) -> str | None:
         """A hash of the data that the config only names."""
         if isinstance(self.source, Tensor):
             return hashlib.sha256(self.source.contiguous().numpy().data).hexdigest()
-        if isinstance(path := self.config.channel.get("covariance"), str):
-            return file_hash(path)
-        return None
+        paths = (self.config.channel.get(key) for key in MATRIX_KEYS)
+        return "+".join(file_hash(path) for path in paths if isinstance(path, str)) or None
 
     def solve(
         self,
@@ -102,19 +112,20 @@ class Scenario:
     ) -> Solution:
         """One scheme on some realisations, with instantaneous CSI."""
         draws, bits = Draws(self.config.seed, indices), self.config.bits
-        return prepare.solve_chunk(self.stack, channels, scheme, self.link, bits, draws, progress)
+        return prepare.solve_chunk(self.job, channels, scheme, self.link, bits, draws, progress)
 
     @cached_property
     def statistical_problem(self) -> StatisticalProblem:
         """The problem, with statistical CSI."""
         bits, seed, scoring = self.config.bits, self.config.seed, self.config.statistical
+        assert not isinstance(self.source, Kronecker)
         return statistical_problem(
             self.stack, self.source, self.config.K, self.link, bits, seed, scoring
         )
 
     def schemes(self, names: Iterable[str]) -> dict[str, Scheme]:
         """Those schemes with their options, checked against the work that they will get."""
-        schemes = {}
+        schemes, in_a_band = {}, bool(self.job.frequencies_hz)
         for name in names:
             options = dict(self.config.solvers.get(name, {}))
             target = options.pop("_target_", None)
@@ -123,9 +134,9 @@ class Scenario:
             if not target and "errors" in options:
                 options["errors"] = self._errors(name, options["errors"])
             function = located(target) if target else name
-            schemes[name] = make_scheme(self.config.mode, function, options)
-            schemes[name].check(self._job)
-            notices.remark_on_antennas(self.stack, schemes[name].streams(self._job))
+            schemes[name] = make_scheme(self.config.mode, function, options, in_a_band)
+            schemes[name].check(self.job)
+            notices.remark_on_antennas(self.job, schemes[name].streams(self.job))
         return schemes
 
     def _errors(self, scheme: str, wanted: object) -> Errors | None:
@@ -140,21 +151,34 @@ class Scenario:
         from_file = isinstance(self.source, Tensor)
         channels = self.channels(self.indices if from_file else next(self.chunks()))
         strengths = torch.cat([prepare.strengths(part, self.link) for part in channels.split(256)])
-        check_range(self.stack, strengths)
+        check_range(self.job.stacks, strengths)
         log.info(
-            "Channels [B, K, M] = %s, with a mean SNR of %.1f dB (P G |h|^2 / noise).",
+            "Channels [%s] = %s, with a mean SNR of %.1f dB (P G |h|^2 / noise).",
+            "B, M_rx, M_tx" if self.job.receive else f"B, {'F, ' * (channels.ndim > 3)}K, M",
             [len(self.indices), *channels.shape[1:]],
             notices.mean_snr_db(strengths),
         )
         notices.remark_on_snr(strengths, self.link)
-        notices.remark_on_atoms(self.stack, self.config.bits)
-        if blocked := int((strengths == 0).sum()):
+        notices.remark_on_atoms(self.job, self.config.bits)
+        silent = (strengths == 0).view(len(strengths), -1, strengths.shape[-1]).all(1)
+        if not self.job.receive and (blocked := int(silent.sum())):
             warnings.warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
                 "others in their groups are served, and those realisations count with a minimum "
                 "rate of 0.",
                 stacklevel=1,
             )
+
+
+def _remark_on_band(config: Config) -> None:
+    width, count = config.band.width_hz, config.band.subcarriers
+    given = [f"channel.{key}" for key in TAP_KEYS if config.channel.get(key) is not None]
+    if count == 1 and (idle := ["band.width_hz"] * (width > 0) + given):
+        remark = f"With one subcarrier, {idle[0]} has no effect. Set band.subcarriers, as in 16."
+        warnings.warn(remark, stacklevel=1)
+    if count > 1 and width < NARROWEST_HZ:
+        remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."
+        warnings.warn(remark, stacklevel=1)
 
 
 def _realizations_in_file(config: Config, available: int) -> int:

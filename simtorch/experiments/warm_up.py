@@ -8,25 +8,25 @@ import torch
 
 from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
-from simtorch.nn.optics import Optics
 from simtorch.power import max_min_power_gp, min_zeta_power_gp
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import solve
+from simtorch.solvers.job import Job
 from simtorch.solvers.scheme import Scheme
 
 
-def warm_up(schemes: Iterable[Scheme], stack: SIMStack, mode: str, users: int) -> None:
+def warm_up(schemes: Iterable[Scheme], job: Job, mode: str) -> None:
     """Otherwise the scheme that comes first would seem several times slower than it is."""
     for scheme in schemes:
-        optics, errors = Optics(stack), getattr(scheme, "errors", None)
-        if not optics.is_searchable or not scheme.kernel:  # asking loads the kernels
+        optics, errors = job.optics, getattr(scheme, "errors", None)
+        if not optics.is_searchable or not scheme.kernel(job):  # asking loads the kernels
             _tiny_problem("torch", None)
         elif errors or optics.grid(None).levels:
             _tiny_problem("auto", USUAL)
         if optics.reflects:
-            stack.beamformer()
+            job.stack.beamformer()
         if scheme.uses_gp:
-            _power_layer(mode, users)
+            _power_layer(mode, job.users)
 
 
 @cache

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.cascade import Cascade, cross, forward, receive, respond
-from simtorch.kernels.elementary import intensity, phasor, read, read_complex, write
+from simtorch.kernels.elementary import ONLY, intensity, phasor, read, write
 from simtorch.kernels.goals import COSTS, GAINS, Goal, evaluate
 from simtorch.kernels.lanes import Lanes, anywhere, double, exp, floor, single, take, where
-from simtorch.kernels.objective import loss_at
+from simtorch.kernels.objective import loss_at, read_channels
 from simtorch.kernels.scattering import Scatter, gather
 from simtorch.kernels.states import States, nearest, neighbour
-from simtorch.kernels.storage import COMPLEX, DOUBLE, REAL, compiled, inlined, zeros
+from simtorch.kernels.storage import COMPLEX, DOUBLE, REAL, compiled, inlined, part, zeros
 from simtorch.kernels.threads import DONE, STOP
 
 MODULUS, MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's generator, exact in doubles
@@ -28,30 +28,33 @@ class Walk(NamedTuple):
     """Where the annealing is.
 
     Attributes:
-        received: ``[K, S]``, H V at ``point``.
-        costs: ``[K, K + 1]``, the goal's, with their diagonal moved to the last column.
+        received: ``[F, K, S]``, H V at ``point``.
+        costs: ``[F, K, K + 1]``, the goal's, with their diagonal moved to the last column.
+        changes: ``[F]``, what the trial adds to its atom's response.
     """
 
     point: Lanes
     best: Lanes
     received: Lanes
     costs: Lanes
+    changes: Lanes
     seed: Lanes
 
 
 class Layer(NamedTuple):
-    """The one that is being visited, and the fields on its two sides."""
+    """The one that is being visited, with all layers' responses and the fields on their sides."""
 
-    phases: Lanes
-    response: Lanes
+    at: int
+    responses: Lanes
     arriving: Lanes
     behind: Lanes
 
 
-def walk_for(size: int, users: int, streams: int) -> Walk:
+def walk_for(size: int, band: int, users: int, streams: int) -> Walk:
     """For points of that size."""
-    received, costs = zeros(COMPLEX, users, streams), zeros(REAL, users, users + 1)
-    return Walk(zeros(REAL, size), zeros(REAL, size), received, costs, zeros(DOUBLE, 1))
+    points = zeros(REAL, size), zeros(REAL, size)
+    received, costs = zeros(COMPLEX, band, users, streams), zeros(REAL, band, users, users + 1)
+    return Walk(*points, received, costs, zeros(COMPLEX, band), zeros(DOUBLE, 1))
 
 
 def anneal(
@@ -71,11 +74,11 @@ def anneal(
     first: int,
 ) -> None:
     """Like ``descend``, but what it keeps at each of ``marks`` is its best point until then."""
-    read_complex(receivers, first, channels[len(stack.hops)])
+    read_channels(receivers, first, channels)
     read(points, first, walk.point)
     read(points, first, walk.best)
     walk.seed[0] = floor(take(luck, first, 0) * (MODULUS - 1)) + 1
-    atoms, true_noise, mark = stack.responses.size, double(1), 0
+    atoms, true_noise, mark = stack.responses[0].size, double(1), 0
     least = loss_at(stack, goal, channels, true_noise, walk.point)
     temperature = single(0.1 * spacing**2 / atoms)  # too cold, so that no start is melted unasked
     for index in range(len(passes)):
@@ -83,8 +86,9 @@ def anneal(
             return
         if index % 16 == 15:  # rounding errors add up
             for i in range(atoms):
-                walk.point[i] = nearest(stack.states, walk.point[i], spacing)
-            respond(stack, walk.point)
+                walk.point[i] = nearest(part(stack.states, ONLY), walk.point[i], spacing)
+            for f in range(len(channels)):
+                respond(part(stack, f), walk.point)
         if index % RENEWAL == 1 or not passes[index, ACCEPTANCE]:
             _renew(goal.errors, stack, channels, walk.point)
         noise = exp(passes[index, NOISE] * take(headroom, first, 0))
@@ -106,15 +110,16 @@ def anneal(
 
 
 @compiled
-def _renew(errors: Scatter | None, stack: Cascade, channels: Lanes, point: Lanes) -> None:
+def _renew(errors: Scatter | None, stacks: Cascade, channels: Lanes, point: Lanes) -> None:
     if errors is not None and errors.spread.size:
-        forward(stack, point)
-        gather(errors, stack, channels)
+        for f in range(len(channels)):
+            forward(part(stacks, f), point)
+            gather(part(errors, f), part(stacks, f), channels[f])
 
 
 @inlined
 def _pass(
-    stack: Cascade,
+    stacks: Cascade,
     goal: Goal,
     channels: Lanes,
     walk: Walk,
@@ -125,37 +130,39 @@ def _pass(
     spacing: float,
 ) -> Lanes:
     """How many moves it made. Unless ``exact``, prices follow the costs on entering each layer."""
-    (layers, atoms), fields = stack.responses.shape, stack.arriving
+    band, layers, atoms = stacks.responses.shape
     variables, moves = walk.point[layers * atoms :], single(0)
     for visit in range(layers):
         at = visit if outwards else layers - 1 - visit
-        layer = Layer(walk.point[at * atoms :], stack.responses[at], fields[at], channels[at])
-        if not visit:
-            receive(layer.response, layer.arriving, layer.behind, walk.received)
-        elif outwards:
-            cross(stack, at - 1, at - 1, fields[at - 1], fields[at])
-        else:
-            cross(stack, at + 1, at, channels[at + 1], channels[at])
+        layer = Layer(at, stacks.responses, stacks.arriving, channels)
+        for f in range(band):
+            stack, behind = part(stacks, f), channels[f]
+            if not visit:
+                receive(stack.responses[at], stack.arriving[at], behind[at], walk.received[f])
+            elif outwards:
+                cross(stack, at - 1, at - 1, stack.arriving[at - 1], stack.arriving[at])
+            else:
+                cross(stack, at + 1, at, behind[at + 1], behind[at])
         loss = _loss(goal, walk.received, noise, variables)
         if exact:
-            moves += _visit(
-                stack.states,
-                walk,
-                layer,
-                temperature,
-                spacing,
-                single(0),
-                (goal, noise, variables, loss),
-            )
+            pricing = goal, noise, variables, loss
+            moves += _visit(stacks.states, walk, layer, temperature, spacing, single(0), pricing)
         else:
-            for k in range(len(walk.costs)):
-                served = goal.real[GAINS, k, k] > 0  # a blocked user's price would be infinite
-                for j in range(len(walk.costs)):
-                    walk.costs[k, j] = where(served, goal.real[COSTS, k, j], 0)
-                walk.costs[k, -1], walk.costs[k, k] = walk.costs[k, k], 0
-            price = _price(walk, layer, 0, 0 * layer.response[0])
-            moves += _visit(stack.states, walk, layer, temperature, spacing, price, None)
+            price = single(0)
+            for f in range(band):
+                _take_costs(goal.real[f], walk.costs[f])
+                price += _price(walk, layer, f, 0, 0 * walk.changes[f])
+            moves += _visit(stacks.states, walk, layer, temperature, spacing, price, None)
     return moves
+
+
+@inlined
+def _take_costs(real: Lanes, costs: Lanes) -> None:
+    for k in range(len(costs)):
+        served = real[GAINS, k, k] > 0  # a blocked user's price would be infinite
+        for j in range(len(costs)):
+            costs[k, j] = where(served, real[COSTS, k, j], 0)
+        costs[k, -1], costs[k, k] = costs[k, k], 0
 
 
 @compiled
@@ -170,40 +177,51 @@ def _visit(
 ) -> Lanes:
     """Tries one level up or down for each atom, and counts the moves."""
     turn, coldness, moves = phasor(single(spacing)), 1 / (16 * temperature + 1e-20), single(0)
-    for m in range(len(layer.response)):
-        luck, now = _uniform(walk.seed), layer.phases[m]
-        phase, change = neighbour(states, now, layer.response[m], luck < 0.5, spacing, turn)
-        if exact is None:
-            new = _price(walk, layer, m, change)
-        else:
+    band, _, atoms = layer.responses.shape
+    phases = walk.point[layer.at * atoms :]
+    for m in range(atoms):
+        luck, phase, new = _uniform(walk.seed), phases[m], single(0)
+        for f in range(band):
+            response = layer.responses[f, layer.at, m]
+            phase, change = neighbour(
+                part(states, f), phases[m], response, luck < 0.5, spacing, turn
+            )
+            walk.changes[f] = change
+            if exact is None:
+                new += _price(walk, layer, f, m, change)
+            else:
+                _moved(walk.received[f], layer, f, m, change, exact[0].received[f])
+        if exact is not None:
             goal, noise, variables, before = exact
-            _moved(walk.received, layer, m, change, goal.received)
             new = single(evaluate(goal, noise, variables) - before)
         accepted = _is_accepted((new - price) * coldness, abs(2 * luck - 1))
         if anywhere(accepted):
-            price, change = where(accepted, new, price), where(accepted, change, 0)
-            _moved(walk.received, layer, m, change, walk.received)
-            layer.response[m] += change
-            layer.phases[m] = where(accepted, phase, now)
+            for f in range(band):
+                change = where(accepted, walk.changes[f], 0)
+                _moved(walk.received[f], layer, f, m, change, walk.received[f])
+                layer.responses[f, layer.at, m] += change
+            price, phases[m] = where(accepted, new, price), where(accepted, phase, phases[m])
             moves += where(accepted, 1, 0)
     return moves
 
 
 @inlined
-def _moved(received: Lanes, layer: Layer, atom: int, change: Lanes, out: Lanes) -> None:
-    """H V once that atom's response has changed."""
+def _moved(received: Lanes, layer: Layer, f: int, atom: int, change: Lanes, out: Lanes) -> None:
+    """One subcarrier's H V once that atom's response has changed."""
+    behind, lit = layer.behind[f, layer.at, atom], layer.arriving[f, layer.at, atom]
     for k in range(received.shape[0]):
-        heard = layer.behind[atom, k] * change
+        heard = behind[k] * change
         for s in range(received.shape[1]):
-            out[k, s] = received[k, s] + heard * layer.arriving[atom, s]
+            out[k, s] = received[k, s] + heard * lit[s]
 
 
 @inlined
-def _price(walk: Walk, layer: Layer, atom: int, change: Lanes) -> Lanes:
-    """The goal's sum of costs after such a change."""
-    total, users, lit = single(0), len(walk.costs), layer.arriving[atom]
+def _price(walk: Walk, layer: Layer, f: int, atom: int, change: Lanes) -> Lanes:
+    """Its sum of the goal's costs after such a change."""
+    behind, lit = layer.behind[f, layer.at, atom], layer.arriving[f, layer.at, atom]
+    total, users = single(0), len(behind)
     for k in range(users):
-        heard, received, costs = layer.behind[atom, k] * change, walk.received[k], walk.costs[k]
+        heard, received, costs = behind[k] * change, walk.received[f, k], walk.costs[f, k]
         unwanted = costs[users]
         for j in range(users):
             unwanted += costs[j] * intensity(received[j] + heard * lit[j])
@@ -229,7 +247,8 @@ def _uniform(seed: Lanes) -> Lanes:
 
 @compiled
 def _loss(goal: Goal, received: Lanes, noise: Lanes, variables: Lanes) -> Lanes:
-    for k in range(received.shape[0]):
-        for s in range(received.shape[1]):
-            goal.received[k, s] = received[k, s]
+    for f in range(received.shape[0]):
+        for k in range(received.shape[1]):
+            for s in range(received.shape[2]):
+                goal.received[f, k, s] = received[f, k, s]
     return evaluate(goal, noise, variables)

@@ -1,9 +1,10 @@
 """The kernels' entry points. A kernel trusts its arguments, so every shape is checked here.
 
-There are n rows, L layers of M atoms, S streams and K users. A point ``[P]`` holds the phases, and
-then the goal's variables. ``headroom [n]`` is the natural logarithm of the most that the noise is
-raised by. A schedule says which share of that applies when, and ``marks`` after which of its steps
-the points are wanted. The last mark is its end.
+There are n rows, L layers of M atoms, S streams and K users. If the hardware has a band, the
+channels and what is received have its axis F after their first. A point ``[P]`` holds the phases,
+and then the goal's variables. ``headroom [n]`` is the natural logarithm of the most that the noise
+is raised by. A schedule says which share of that applies when, and ``marks`` after which of its
+steps the points are wanted. The last mark is its end.
 """
 
 import math
@@ -35,6 +36,7 @@ from simtorch.kernels.threads import DONE, count, share
 WORTH_A_THREAD, BETWEEN_INTERRUPTS = 3e6, 1e8
 # Each is compiled when it is first needed, so that nobody waits for parts that they do not use.
 IDEAL, IMPERFECT, REFLECTING = "ideal hardware", "errors and atoms with states", "reflections"
+PRECODED = "precoded_"
 SWEEPS = 20  # about as many passes as it takes echoes to settle
 
 
@@ -106,22 +108,32 @@ class Search:
     kind: str
     weights: np.ndarray
     variances: tuple[float, float] = (0.0, 0.0)
+    sharpness: float = 0.0
 
     @property
     def build(self) -> str:
         """Which code serves it."""
-        return IMPERFECT if any(self.variances) or len(self.hardware.table) else IDEAL
+        return IMPERFECT if any(self.variances) or self.hardware.table.size else IDEAL
 
     @property
     def spread_width(self) -> int:
         """S D."""
-        streams = self.hardware.feed.shape[1]
-        return any(self.variances) * streams ** (2 if self.kind == "precoded_max_min" else 1)
+        return any(self.variances) * self.hardware.streams ** (2 if self.precoded else 1)
+
+    @property
+    def precoded(self) -> bool:
+        """Whether a digital precoder is part of the goal."""
+        return self.kind.startswith(PRECODED)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """F, K and S."""
+        return math.prod(self.hardware.band), len(self.weights), self.hardware.streams
 
     @property
     def size(self) -> int:
         """P."""
-        variables = len(self.weights) if self.kind == "sum_rate" else 0
+        variables = 0 if self.kind.endswith("max_min") else math.prod(self.shape[:2])
         return math.prod(self.hardware.shape) + variables
 
     def score(
@@ -129,8 +141,10 @@ class Search:
     ) -> Scores:
         """At those points, with the gradients only if asked."""
         n = len(points)
-        received = np.empty((n, len(self.weights), self.hardware.feed.shape[1]), np.complex64)
-        spreads = np.empty((n, len(self.weights), self.spread_width), np.complex64)
+        received, spreads = (
+            np.empty((n, *self.hardware.band, len(self.weights), width), np.complex64)
+            for width in (self.hardware.streams, self.spread_width)
+        )
         losses, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
         tables = (
             *self._tables(receivers, points),
@@ -189,29 +203,34 @@ class Search:
         """
         each = (as_table(values, np.float64, len(points)) for values in (headroom, luck))
         course = checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
-        own = partial(annealing.walk_for, self.size, len(self.weights), self.hardware.feed.shape[1])
+        own = partial(annealing.walk_for, self.size, *self.shape)
         return self._follow(
             annealing.anneal, own, (*self._tables(receivers, points), *each), *course
         )
 
     def _tables(self, receivers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = len(points), len(self.hardware.feed), len(self.weights)
+        shape = len(points), *self.hardware.feed.shape[:-1], len(self.weights)
         return as_table(receivers, np.complex64, *shape), as_table(
             points, np.float32, shape[0], self.size
         )
 
     def room(self, own: Callable[[], Any]) -> tuple[Any, ...]:
         """What one thread needs: the stack, the goal, the channels, and the kernel's ``own``."""
-        users, streams, hardware = len(self.weights), self.hardware.feed.shape[1], self.hardware
-        kind = goals.KINDS.index(self.kind)
-        if not users or (users != streams and kind != goals.PRECODED_MAX_MIN):
+        (band, users, streams), hardware = self.shape, self.hardware
+        kind = goals.KINDS.index(self.kind.removeprefix(PRECODED))
+        if not users or (users != streams and not self.precoded):
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
-        shape, errors = (*hardware.shape, users), None
+        if band != 1 and (kind == goals.MAX_MIN or not band):
+            raise ValueError(f"No goal {self.kind} for {band} subcarriers.")
+        shape, errors = (band, *hardware.shape, users), None
         if self.build == IMPERFECT:
             variances = checked(np.array(self.variances, float), np.float64, 2)
             errors = scattering.scatter_for(variances, shape, streams, self.spread_width)
-        goal = goals.goal_for(kind, checked(self.weights, np.float64, users), streams, errors)
-        return hardware.room(self.build == IMPERFECT)[0], goal, zeros(COMPLEX, *shape), own()
+        weights = checked(self.weights, np.float64, users)
+        goal = goals.goal_for(
+            (kind, float(self.sharpness)), self.precoded, weights, self.shape, errors
+        )
+        return hardware.cascade(self.build == IMPERFECT), goal, zeros(COMPLEX, *shape), own()
 
     def _follow(
         self,
@@ -250,8 +269,8 @@ def machine_code(build: str) -> dict[Kernel, Kernel]:
     course = single[None], np.empty(1, np.int64)
     end = 1.0, np.empty(2 * DONE, np.int64), 0
     passes: dict[Kernel, tuple[Any, ...]] = {
-        cascade.beams: (room[0], point, single, single, *rows),
-        cascade.beams_gradient: (room[0], point, single, single, single, *rows),
+        cascade.beams: (*hardware.room(), single, single, *rows),
+        cascade.beams_gradient: (*hardware.room(), single, single, single, *rows),
     }
     searches: dict[Kernel, tuple[Any, ...]] = {
         objective.score: (*room, point, single, single, double, double, *[single] * 3, *rows),
@@ -260,7 +279,7 @@ def machine_code(build: str) -> dict[Kernel, Kernel]:
             *(*course, np.empty(1, descent.ROUND), *end),
         ),
         annealing.anneal: (
-            *(*room, annealing.walk_for(1, 1, 1), single, single, double, double),
+            *(*room, annealing.walk_for(1, 1, 1, 1), single, single, double, double),
             *(*course, double, *end),
         ),
     }

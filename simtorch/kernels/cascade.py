@@ -10,6 +10,7 @@ import numpy as np
 
 from simtorch.kernels.diffraction import diffract, scratch_for
 from simtorch.kernels.elementary import (
+    ONLY,
     conjugate,
     phasor,
     read,
@@ -21,7 +22,7 @@ from simtorch.kernels.elementary import (
 from simtorch.kernels.host import WIDTH
 from simtorch.kernels.lanes import Lanes
 from simtorch.kernels.states import States, add_swell, weaken
-from simtorch.kernels.storage import COMPLEX, compiled, zeros
+from simtorch.kernels.storage import COMPLEX, compiled, part, zeros
 
 
 class Cascade(NamedTuple):
@@ -46,6 +47,13 @@ class Cascade(NamedTuple):
     behind: Lanes
     states: States | None
 
+    def part(self, f: int) -> "Cascade":
+        """One subcarrier's."""
+        blocks, hops, images, scratch, responses, arriving, behind, states = self
+        return Cascade(
+            blocks[f], hops, images, scratch, responses[f], arriving[f], behind, part(states, f)
+        )
+
 
 def cascade_for(
     feed: np.ndarray,
@@ -54,10 +62,10 @@ def cascade_for(
     images: np.ndarray,
     states: States | None,
 ) -> Cascade:
-    """With ``feed [M, S]`` in every lane."""
-    arriving = zeros(COMPLEX, len(hops) + 1, *feed.shape)
-    arriving[0]["real"], arriving[0]["imag"] = feed.real[..., None], feed.imag[..., None]
-    responses, behind = zeros(COMPLEX, *arriving.shape[:2]), zeros(COMPLEX, *feed.shape)
+    """With ``feed [F, M, S]`` in every lane."""
+    arriving = zeros(COMPLEX, len(feed), len(hops) + 1, *feed.shape[1:])
+    arriving["real"][:, 0], arriving["imag"][:, 0] = feed.real[..., None], feed.imag[..., None]
+    responses, behind = zeros(COMPLEX, *arriving.shape[:3]), zeros(COMPLEX, *feed.shape[1:])
     return Cascade(blocks, hops, images, scratch_for(images), responses, arriving, behind, states)
 
 
@@ -137,7 +145,7 @@ def beams(
         for m in range(stack.behind.shape[0]):
             for s in range(stack.behind.shape[1]):
                 stack.behind[m, s] = stack.responses[last, m] * stack.arriving[last, m, s]
-        write_complex(out, first, stack.behind)
+        write_complex(out, first, stack.behind, ONLY)
 
 
 def beams_gradient(
@@ -153,7 +161,7 @@ def beams_gradient(
     for first in range(start, stop, WIDTH):
         read(phases, first, point)
         forward(stack, point)
-        read_complex(upstream, first, stack.behind)
+        read_complex(upstream, first, stack.behind, ONLY)
         for m in range(stack.behind.shape[0]):
             for s in range(stack.behind.shape[1]):
                 stack.behind[m, s] = conjugate(stack.behind[m, s])

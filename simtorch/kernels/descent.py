@@ -4,12 +4,12 @@ import numpy as np
 
 from simtorch.kernels import lbfgs
 from simtorch.kernels.cascade import Cascade, backward_fields
-from simtorch.kernels.elementary import intensity, read, read_complex, reciprocal, write
+from simtorch.kernels.elementary import ONLY, intensity, read, reciprocal, write
 from simtorch.kernels.goals import Goal
 from simtorch.kernels.lanes import Lanes, anywhere, double, exp, put, single, sqrt, take, where
-from simtorch.kernels.objective import gradient_there, loss_at
+from simtorch.kernels.objective import gradient_there, loss_at, read_channels
 from simtorch.kernels.states import States, nearest
-from simtorch.kernels.storage import compiled
+from simtorch.kernels.storage import compiled, part
 from simtorch.kernels.threads import DONE, STOP
 
 BISECTIONS = 32
@@ -33,16 +33,16 @@ def descend(
     first: int,
 ) -> None:
     """Takes one vector of rows through the rounds, and keeps its point after each of ``marks``."""
-    read_complex(receivers, first, channels[len(stack.hops)])
+    read_channels(receivers, first, channels)
     read(points, first, descent.point)
-    atoms, done, mark = stack.responses.size, 0, 0
+    atoms, done, mark = stack.responses[0].size, 0, 0
     for i in range(atoms):
         descent.reach[i] = 1
     for each in rounds:
         noise = exp(each.noise * take(headroom, first, 0))
         if each.frozen:
             _freeze(
-                stack.states,
+                part(stack.states, ONLY),
                 descent.point[:atoms],
                 descent.reach,
                 descent.trial,
@@ -59,7 +59,7 @@ def descend(
             if control[STOP]:
                 return
             if anywhere(lbfgs.is_running(descent)):
-                lbfgs.propose(descent, step, *stack.responses.shape)
+                lbfgs.propose(descent, step, *stack.responses.shape[1:])
                 new_loss = loss_at(stack, goal, channels, noise, descent.trial)
                 gradient_there(stack, goal, channels, descent.new_gradient)
                 accepted = lbfgs.conclude(descent, step, single(loss - new_loss))
@@ -91,17 +91,21 @@ def _freeze(
 
 
 @compiled
-def _precondition(stack: Cascade, channels: Lanes, descent: lbfgs.Descent) -> None:
+def _precondition(stacks: Cascade, channels: Lanes, descent: lbfgs.Descent) -> None:
     """Gives free atoms longer steps where they matter less, much as ``TorchSearch`` does."""
-    layers, atoms, _ = channels.shape
-    lit, heard, reach = descent.trial[:atoms], descent.direction[:atoms], descent.reach
-    backward_fields(stack, channels)
-    for layer in range(layers):
-        _profile(stack.arriving[layer], lit)
-        _profile(channels[layer], heard)
-        for m in range(atoms):
-            i = layer * atoms + m
-            reach[i] = where(reach[i] > 0, _three_eighths(1 / (lit[m] * heard[m] + 0.02)), 0)
+    band, layers, atoms, _ = channels.shape
+    lit, heard, leverage = descent.trial[:atoms], descent.direction[:atoms], descent.gradient
+    for i in range(layers * atoms):
+        leverage[i] = 0.02
+    for f in range(band):
+        backward_fields(part(stacks, f), channels[f])
+        for layer in range(layers):
+            _profile(stacks.arriving[f, layer], lit)
+            _profile(channels[f, layer], heard)
+            for m in range(atoms):
+                leverage[layer * atoms + m] += lit[m] * (heard[m] / band)
+    for i in range(layers * atoms):
+        descent.reach[i] = where(descent.reach[i] > 0, _three_eighths(1 / leverage[i]), 0)
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.cascade import Cascade, cross
-from simtorch.kernels.elementary import intensity, read_complex, write_complex
+from simtorch.kernels.elementary import ONLY, intensity, read_complex, write_complex
 from simtorch.kernels.host import WIDTH
 from simtorch.kernels.lanes import Lanes, anywhere, put, single, sqrt, where
 from simtorch.kernels.storage import COMPLEX, compiled, zeros
@@ -47,8 +47,8 @@ def settle(
 ) -> None:
     """``limits`` are the change that is small enough, and the shrinkage that is too slow."""
     for first in range(start, stop, WIDTH):
-        read_complex(ports, first, echoes.ports)
-        read_complex(emitted, first, echoes.emitted)
+        read_complex(ports, first, echoes.ports, ONLY)
+        read_complex(emitted, first, echoes.emitted, ONLY)
         for r in range(echoes.waves.shape[0]):
             for a in range(echoes.waves.shape[1]):
                 echoes.waves[r, a] = 0
@@ -60,7 +60,7 @@ def settle(
             change = sqrt(moved / (outward + inward + 1e-37))
             shrinks = (change > limits[0]) & (change < limits[1] * error)
             error, going = where(going, change, error), going & shrinks
-        write_complex(waves, first, echoes.waves)
+        write_complex(waves, first, echoes.waves, ONLY)
         put(errors, first, 0, error)
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from simtorch.kernels.lanes import Lanes, log, pair, put, rint, take, where
 from simtorch.kernels.storage import compiled, inlined
 
+ONLY: Any = np.int64(0)  # the index without a band. A literal 0 would be compiled for separately.
 # 2 pi in parts, the first two so short that their multiples are exact (Cody and Waite).
 TURN = 201 / 2**5, 127 / 2**16, math.tau - 201 / 2**5 - 127 / 2**16
 
@@ -85,19 +87,19 @@ def write(table: np.ndarray, first: int, values: Lanes) -> None:
 
 
 @compiled
-def read_complex(table: np.ndarray, first: int, values: Lanes) -> None:
-    """``read`` for complex ``values [A, B]``. The table's rows are ``[A, B, 2]``, flattened."""
+def read_complex(table: np.ndarray, first: int, values: Lanes, f: int) -> None:
+    """``read`` for complex ``values [A, B]``, part f of rows that are ``[F, A, B, 2]``."""
     for a in range(values.shape[0]):
         for b in range(values.shape[1]):
-            column = 2 * (a * values.shape[1] + b)
+            column = 2 * (f * values.size + a * values.shape[1] + b)
             values[a, b] = pair(take(table, first, column), take(table, first, column + 1))
 
 
 @compiled
-def write_complex(table: np.ndarray, first: int, values: Lanes) -> None:
+def write_complex(table: np.ndarray, first: int, values: Lanes, f: int) -> None:
     """The reverse of ``read_complex``."""
     for a in range(values.shape[0]):
         for b in range(values.shape[1]):
-            column = 2 * (a * values.shape[1] + b)
+            column = 2 * (f * values.size + a * values.shape[1] + b)
             put(table, first, column, values[a, b].real)
             put(table, first, column + 1, values[a, b].imag)

@@ -43,16 +43,19 @@ class Scatter(NamedTuple):
     mix: Lanes
     colour: Lanes
 
+    def part(self, f: int) -> "Scatter":
+        """One subcarrier's."""
+        variances, spread, prices, heard, worth, ahead, source, mix, colour = self
+        return Scatter(variances, spread[f], prices, heard[f], worth, ahead, source, mix, colour)
 
-def scatter_for(
-    variances: np.ndarray, shape: tuple[int, int, int], streams: int, width: int
-) -> Scatter:
-    """For (L, M, K), and a ``spread`` of so many columns."""
-    users = shape[2]
-    squares = zeros(COMPLEX, users, width), zeros(REAL, users, users)
+
+def scatter_for(variances: np.ndarray, shape: tuple[int, ...], streams: int, width: int) -> Scatter:
+    """For (F, L, M, K), and a ``spread`` of so many columns."""
+    users = shape[3]
+    squares = zeros(COMPLEX, shape[0], users, width), zeros(REAL, users, users)
     fields = (
-        *(zeros(REAL, *shape) for _ in range(2)),
-        *(zeros(COMPLEX, *shape[1:]) for _ in range(2)),
+        *(zeros(REAL, *shape), zeros(REAL, *shape[1:])),
+        *(zeros(COMPLEX, *shape[2:]) for _ in range(2)),
     )
     precoding = zeros(COMPLEX, users, streams), zeros(DOUBLE_COMPLEX, streams, streams)
     return Scatter._make((variances, *squares, *fields, *precoding))
@@ -197,7 +200,7 @@ def retrace_channels(errors: Scatter | None, stack: Cascade, channels: Lanes, ou
 
 
 @compiled
-def write_spread(errors: Scatter | None, table: np.ndarray, first: int) -> None:
+def write_spread(errors: Scatter | None, table: np.ndarray, first: int, f: int) -> None:
     """As ``write_complex`` does."""
     if errors is not None:
-        write_complex(table, first, errors.spread)
+        write_complex(table, first, errors.spread, f)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.kernels.elementary import on_grid, wrapped
+from simtorch.kernels.elementary import conjugate, intensity, on_grid, wrapped
 from simtorch.kernels.lanes import Lanes, floor, lookup, pair, single, where
-from simtorch.kernels.storage import REAL, compiled, inlined, zeros
+from simtorch.kernels.storage import COMPLEX, compiled, inlined, zeros
 
 CELLS = 4096
-# The amplitude and its slope in the cell's middle, and the nearest state's phase. Then the phase,
-# and the real and imaginary response, of the state above that one and of the one below.
-AMPLITUDE, SLOPE, NEAREST, ABOVE, BELOW, COLUMNS = 0, 1, 2, 3, 6, 9
+# The amplitude and its slope in the cell's middle, complex off the carrier, and the nearest state's
+# phase. Then the phase and the response of the state above that one, and of the one below.
+AMPLITUDE, SLOPE, NEAREST, ABOVE, BELOW, COLUMNS = 0, 2, 4, 5, 8, 11
 
 
 class States(NamedTuple):
@@ -25,10 +25,15 @@ class States(NamedTuple):
     table: np.ndarray
     swell: Lanes
 
+    def part(self, f: int) -> "States":
+        """One subcarrier's."""
+        return States(self.table[f], self.swell[f])
+
 
 def states_for(table: np.ndarray, layers: int, atoms: int) -> States:
-    """For a ``table [CELLS, COLUMNS]``, or an empty one."""
-    return States(table.reshape(-1), zeros(REAL, layers, atoms))
+    """For a ``table [F, CELLS, COLUMNS]``, or one without cells."""
+    flat = table.reshape(len(table), table[0].size)
+    return States(flat, zeros(COMPLEX, len(table), layers, atoms))
 
 
 @compiled
@@ -40,10 +45,10 @@ def weaken(states: States | None, point: Lanes, responses: Lanes) -> None:
     for layer in range(layers):
         for m in range(atoms):
             row, offset = _cell(point[layer * atoms + m])
-            slope = lookup(states.table, row + SLOPE)
-            amplitude = lookup(states.table, row + AMPLITUDE) + slope * offset
+            slope = _entry(states.table, row + SLOPE)
+            amplitude = _entry(states.table, row + AMPLITUDE) + slope * offset
             responses[layer, m] *= amplitude
-            states.swell[layer, m] = slope / (amplitude + 1e-6)
+            states.swell[layer, m] = slope * conjugate(amplitude) / (intensity(amplitude) + 1e-12)
 
 
 @compiled
@@ -57,7 +62,7 @@ def add_swell(
         total = a[m, 0] * b[m, 0]
         for s in range(1, a.shape[1]):
             total += a[m, s] * b[m, s]
-        out[m] += sign * states.swell[layer, m] * (total * response[m]).real
+        out[m] += sign * (states.swell[layer, m] * total * response[m]).real
 
 
 @inlined
@@ -77,8 +82,13 @@ def neighbour(
         sign = where(up, 1, -1)
         return phase + sign * spacing, response * pair(turn.real - 1, sign * turn.imag)
     at = _cell(phase)[0] + where(up, ABOVE, BELOW)
-    there = pair(lookup(states.table, at + 1), lookup(states.table, at + 2))
-    return lookup(states.table, at), there - response
+    return lookup(states.table, at), _entry(states.table, at + 1) - response
+
+
+@inlined
+def _entry(table: np.ndarray, at: Lanes) -> Lanes:
+    """A complex one."""
+    return pair(lookup(table, at), lookup(table, at + 1))
 
 
 @inlined

@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload
 
 from simtorch.kernels.host import WIDTH
 from simtorch.kernels.lanes import Complex, Real
@@ -36,6 +37,18 @@ def zeros(dtype: np.dtype, *shape: int) -> np.ndarray:
     """An aligned array of lanes."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
+
+
+def part(whole: Any, f: int) -> Any:
+    """Subcarrier f's, of a tuple with a method of that name, or ``None`` of ``None``."""
+    return whole and whole.part(f)
+
+
+@overload(
+    part, jit_options={**OPTIONS, "no_cpython_wrapper": True, "forceinline": True}, strict=False
+)
+def _part(whole: Any, f: Any) -> Any:
+    return (lambda whole, f: None) if whole == numba.types.none else whole.instance_class.part
 
 
 def numba_type(value: Any) -> numba.types.Type:

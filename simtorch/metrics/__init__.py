@@ -14,6 +14,7 @@ from simtorch.metrics.fading import (
 from simtorch.metrics.fairness import fairness
 from simtorch.metrics.instantaneous import power_gains, rates, sinr
 from simtorch.metrics.snr_bound import snr_bound, zeta
+from simtorch.metrics.water_filling import water_filling_rate
 
 __all__ = [
     "digital_bound",
@@ -29,6 +30,7 @@ __all__ = [
     "sinr",
     "sinr_survival",
     "snr_bound",
+    "water_filling_rate",
     "zero_forcing_rate",
     "zeta",
 ]

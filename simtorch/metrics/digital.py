@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +10,11 @@ from torch import Tensor
 from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, as_tensor, check_choice, check_positive
 from simtorch.metrics.instantaneous import capacity
+from simtorch.metrics.water_filling import band_bound
+from simtorch.nn.band_optics import BandOptics
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import checked_frequencies
 
 BALANCING_STEPS = 200
 BALANCED = 1e-5
@@ -44,7 +48,13 @@ def no_stack_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: f
 
 @torch.no_grad()
 def digital_bound(
-    stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float, precoder: str | None = None
+    stack: SIMStack,
+    channels: Tensor,
+    budget_w: float,
+    noise_w: float,
+    precoder: str | None = None,
+    *,
+    frequencies_hz: Any = None,
 ) -> Tensor:
     """A minimum rate ``[...]`` that no phases and powers pass on ``channels [..., K, M]``.
 
@@ -58,10 +68,20 @@ def digital_bound(
     - Each user may combine the field on the first layer with weights of its own, of norm
       c |h_k|. This is the tighter one where the feeds are nearly parallel, as with one layer.
 
-    With ``precoder="digital"`` it holds for any precoder on all N antennas as well.
+    With ``precoder="digital"`` it holds for any precoder on all N antennas as well. With
+    ``frequencies_hz`` it is that of docs/wideband.md, for ``channels [..., F, K, M]``, and the
+    budget and the noise are the whole band's.
     """
     if precoder is not None:
         check_choice("precoder", precoder, ["digital"])
+    if frequencies_hz is not None:
+        band = BandOptics(stack, checked_frequencies(frequencies_hz, stack.geometry.frequency_hz))
+        channels = checked_channels(stack.geometry, channels, len(band.each)).to(torch.complex128)
+        if len(band.each) > 1:
+            snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
+            return band_bound(band, channels * math.sqrt(snr * len(band.each)), bool(precoder))
+        stack, channels = band.each[0].stack, channels[..., 0, :, :]
+    if precoder is not None:
         return _precoded_bound(stack, channels, budget_w, noise_w)
     users, feeds, usable = _grams(stack, channels, budget_w, noise_w)
     strength, feed_power = _diagonal(users), _diagonal(feeds)

@@ -50,6 +50,11 @@ def rates(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
     return capacity(sinr(gains, power_w, noise_w))
 
 
+def users_rates(gains: Tensor, shares: Tensor) -> Tensor:
+    """``[n, K]`` against a noise of 1, for gains ``[n, K, K]``; of a band's, the mean."""
+    return rates(gains, shares, 1.0).reshape(len(gains), -1, gains.shape[-1]).mean(1)
+
+
 def capacity(ratio: Tensor) -> Tensor:
     """log2(1 + ratio), accurate for a tiny ratio too."""
     return ratio.log1p() / math.log(2)

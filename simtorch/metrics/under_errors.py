@@ -9,13 +9,12 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_number
-from simtorch.metrics.instantaneous import power_gains, rates
+from simtorch.metrics.instantaneous import power_gains, users_rates
 from simtorch.nn.optics import Optics
-from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import from_db, intensity
 
 TRIALS = 16  # for each realisation, of the score that comes with a design
-ENTRIES_AT_ONCE = 2**16
+ENTRIES_AT_ONCE, ENTRIES_IN_A_BAND = 2**16, 2**21
 # With less of a wave left in step, a design has nothing to go by, and its sums leave their range.
 LEAST_COHERENT, LEAST_KEPT = 0.1, 1e-6
 
@@ -35,7 +34,10 @@ class Moments(NamedTuple):
 
 
 class Design(NamedTuple):
-    """What is set for n realisations: ``[n, L, M]``, ``[n, K]`` over the noise, ``[n, N, K]``."""
+    """What is set for n realisations: ``[n, L, M]``, ``[n, K]`` over the noise, ``[n, N, K]``.
+
+    In a band the last two have an axis F after their first, and the noise is one subcarrier's.
+    """
 
     phases: Tensor
     snrs: Tensor
@@ -96,31 +98,32 @@ def moments(errors: Errors, layers: int) -> Moments:
 
 @torch.no_grad()
 def score(
-    errors: Errors, stack: SIMStack, channels: Tensor, design: Design, draws: Draws, trials: int
+    errors: Errors, optics: Optics, channels: Tensor, design: Design, draws: Draws, trials: int
 ) -> Score:
     """By so many ``trials`` for each of the known ``channels [n, K, M]``. Nothing is adjusted."""
-    first, (count, users) = draws.realizations.start, design.snrs.shape
-    streams = users if design.precoder is None else design.precoder.shape[1]
-    at_once = max(1, ENTRIES_AT_ONCE // (streams * design.phases.shape[-1]))
+    first, (count, *band, users) = draws.realizations.start, design.snrs.shape
+    streams = users if design.precoder is None else design.precoder.shape[-2]
+    entries = streams * design.phases.shape[-1]
+    at_once = max(1, min(ENTRIES_AT_ONCE, ENTRIES_IN_A_BAND // math.prod(band)) // entries)
     exact = None
     if not (errors.phase_std_deg or errors.dead_fraction):
-        exact = stack.beamformer(design.phases, users=streams)
+        exact = optics.beams(design.phases, streams)
     parts = []
     for some in Draws(draws.seed, range(first * trials, (first + count) * trials)).split(at_once):
         rows = torch.tensor(some.realizations) // trials - first
         phases = design.phases[rows]
-        beams = true_beams(errors, stack, phases, streams, some) if exact is None else exact[rows]
+        beams = true_beams(errors, optics, phases, streams, some) if exact is None else exact[rows]
         received = _true_channels(errors, channels[rows], some) @ beams
         gains = power_gains(
             received if design.precoder is None else received @ design.precoder[rows]
         )
-        parts.append(rates(gains.mT if design.uplink else gains, design.snrs[rows], 1.0))
+        parts.append(users_rates(gains.mT if design.uplink else gains, design.snrs[rows]))
     achieved = torch.cat(parts).nan_to_num(0).view(count, trials, users)
     return Score(achieved.mean(1), achieved.amin(-1).mean(1))
 
 
 def true_beams(
-    errors: Errors, stack: SIMStack, phases: Tensor, streams: int, draws: Draws
+    errors: Errors, optics: Optics, phases: Tensor, streams: int, draws: Draws
 ) -> Tensor:
     """V, ``[n, M, streams]``, one draw for each of the intended ``phases [n, L, M]``."""
     if errors.phase_std_deg:
@@ -129,9 +132,9 @@ def true_beams(
         )
         phases = phases + math.radians(errors.phase_std_deg) * unit.to(phases)
     if not errors.dead_fraction:
-        return stack.beamformer(phases, users=streams)
+        return optics.beams(phases, streams)
     alive = draws.uniform("dead atoms", *phases.shape[1:]) >= errors.dead_fraction
-    return Optics(stack).masked_beamformer(phases, alive.to(phases), streams)
+    return optics.masked_beamformer(phases, alive.to(phases), streams)
 
 
 def _true_channels(errors: Errors, estimates: Tensor, draws: Draws) -> Tensor:

@@ -2,9 +2,10 @@
 
 from simtorch.nn.atom import Atom
 from simtorch.nn.atoms import FormulaLayer, TableLayer
+from simtorch.nn.gaps import PassivityWarning
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.quantizer import Quantizer, quantize
-from simtorch.nn.stack import PassivityWarning, SIMStack
+from simtorch.nn.stack import SIMStack
 from simtorch.nn.states import StateLayer
 from simtorch.nn.sweeps import ConvergenceWarning
 

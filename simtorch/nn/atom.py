@@ -91,7 +91,8 @@ class Atom:
         if not known[0] * (1 - SAME_FREQUENCY) <= wanted <= known[-1] * (1 + SAME_FREQUENCY):
             raise InputError(
                 f"The atom is known {self._band()}, and not at {wanted / 1e9:.9g} GHz. Set "
-                "frequency_hz (hardware.frequency_hz on the command line) to lie within its data."
+                "frequency_hz (hardware.frequency_hz on the command line), and any band, to lie "
+                "within its data."
             )
         place = float(np.interp(wanted, known, np.arange(len(known))))
         low, high, share = table[:, int(place)], table[:, int(np.ceil(place))], place % 1

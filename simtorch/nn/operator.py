@@ -72,13 +72,11 @@ def state_table(layer: MetasurfaceLayer, levels: Tensor) -> np.ndarray:
     from simtorch.kernels.states import CELLS
 
     edges = torch.arange(CELLS + 1, dtype=torch.float64) * (TURN / CELLS)
-    amplitudes, nearest = (
-        layer.response(edges).abs(),
-        nearest_level(edges[1:] - TURN / CELLS / 2, levels),
-    )
+    amplitudes = layer.response(edges) * phasor(-edges)
+    nearest = nearest_level(edges[1:] - TURN / CELLS / 2, levels)
     columns = [
-        amplitudes[1:] - amplitudes.diff() / 2,
-        amplitudes.diff() * (CELLS / TURN),
+        *torch.view_as_real(amplitudes[1:] - amplitudes.diff() / 2).T,
+        *torch.view_as_real(amplitudes.diff() * (CELLS / TURN)).T,
         levels[nearest],
     ]
     for step in 1, -1:

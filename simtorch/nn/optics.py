@@ -111,6 +111,10 @@ class Optics:
         """What the atoms can be set to, with so many bits."""
         return Grid(list(self.stack.layers), bits)
 
+    def beams(self, phases: Tensor, streams: int | None = None) -> Tensor:
+        """V, ``[n, M, streams]``."""
+        return self.stack.beamformer(phases, users=streams)
+
     def cast(self, values: Tensor) -> Tensor:
         """``values`` as complex numbers, in the stack's precision and on its device."""
         return values.to(self.stack._feed.value)

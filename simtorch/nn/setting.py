@@ -37,6 +37,16 @@ def called_with(layer: Any, phase: Tensor, field: Tensor) -> Tensor:
         return layer(field)
 
 
+def alias(module: Module) -> Module:
+    """Shares its parameters and hooks, but can be given other submodules.
+
+    ``copy.copy`` would share the table of those too, and refuses a parametrised module.
+    """
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module), _modules=dict(module._modules))
+    return twin
+
+
 def copied(module: Module) -> Module:
     """A deep copy, also of pruned layers, whose computed ``phase`` ``deepcopy`` refuses."""
     computed = [value for part in module.modules() for value in vars(part).values()]

@@ -2,37 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, lru_cache
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError, as_tensor, check_number, check_positive, per_item
-from simtorch.nn import network
+from simtorch.nn import band, network
 from simtorch.nn.constant import Constant, ordinary_tensors
-from simtorch.nn.convolution import GridConvolution, spectral_norm
 from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch, reflects
+from simtorch.nn.gaps import PASSIVE_UP_TO, Diffraction, PassivityWarning, gaps_of
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.operator import compiled_beams, plain_beams
 from simtorch.nn.setting import called_with
 from simtorch.nn.states import StateLayer
 from simtorch.physics import geometry as layout
-from simtorch.physics.diffraction import (
-    check_model,
-    coefficients,
-    feed_matrix,
-    layer_kernel,
-    rayleigh_sommerfeld,
-)
-from simtorch.physics.geometry import Geometry, Shape
+from simtorch.physics.band import checked_frequencies
+from simtorch.physics.diffraction import check_model, coefficients, feed_matrix, rayleigh_sommerfeld
+from simtorch.physics.geometry import Geometry
 
-PASSIVE_UP_TO = 1.01
 POINT_PAIRS_AT_ONCE = 2**21
-
-
-class PassivityWarning(UserWarning):
-    """The diffraction formula gives out more power than it takes in."""
 
 
 class SIMStack(nn.Module):
@@ -45,7 +34,8 @@ class SIMStack(nn.Module):
         elements: M, the atoms in a square layer: 36, unless ``shape`` says otherwise.
         antennas: N: 4, unless ``antenna_positions_wl`` says otherwise.
         shape: (rows, columns), or one such pair for each layer.
-        frequency_hz: Carrier frequency.
+        frequency_hz: The carrier that it is built for. Lengths are in its wavelengths, so
+            another one resizes the hardware. To look across a band, see ``beamformer``.
         pitch_wl: Distance between atoms: one number, or (x, y).
         atom_size_wl: Size of an atom, likewise. The default is the pitch.
         thickness_wl: From the antennas to the last layer, in L equal gaps. The default is 5.
@@ -102,19 +92,11 @@ class SIMStack(nn.Module):
         )
         check_model(geometry)
         losses_db = per_item("loss_db", loss_db, layers, "layer")
-        # A layer's loss is a plain factor, so it costs nothing as part of the matrix before it.
-        first, *later = (10 ** (-check_number("loss_db", db, 0, 100) / 20) for db in losses_db)
+        factors = [10 ** (-check_number("loss_db", db, 0, 100) / 20) for db in losses_db]
         if return_loss_db is not None:
             each = per_item("return_loss_db", return_loss_db, layers, "layer")
             self.return_loss_db = [check_positive("return_loss_db", db) for db in each]
 
-        @cache
-        def hop(source: Shape, target: Shape, gap_wl: float, factor: float) -> GridConvolution:
-            kernel = factor * layer_kernel(geometry, source, target, gap_wl)
-            return GridConvolution(kernel, source, target, propagation)
-
-        shapes = geometry.shapes
-        hops = list(zip(shapes[:-1], shapes[1:], geometry.gaps_wl[1:], later, strict=True))
         with ordinary_tensors():
             self.layers = nn.ModuleList(layer(size) for size in geometry.sizes)
             for each_layer in self.layers:
@@ -122,11 +104,7 @@ class SIMStack(nn.Module):
                     each_layer.tune(geometry.frequency_hz)
             device = torch.empty(0).device
             with torch.device("cpu"):  # the default may be meta, on which nothing is computed
-                self._feed = Constant(first * feed_matrix(geometry)[0].T)
-                self._onward = nn.ModuleList(hop(a, b, gap, factor) for a, b, gap, factor in hops)
-                # By reciprocity, the transpose of W is the hop in the other direction.
-                self._back = nn.ModuleList(hop(b, a, gap, factor) for a, b, gap, factor in hops)
-                self._hop_norms = [f * _hop_norm(geometry, a, b, gap) for a, b, gap, f in hops]
+                self._take(gaps_of(geometry, factors, [propagation] * (layers - 1)))
                 self._warn_if_active()
             self._place_constants(device, self._feed.pairs.dtype)
         self.engine = engine
@@ -145,11 +123,23 @@ class SIMStack(nn.Module):
             return signals @ self.beamformer().T
         return self.fields(signals, phases)[-1]
 
-    def beamformer(self, phases: Tensor | None = None, *, users: int | None = None) -> Tensor:
+    def beamformer(
+        self, phases: Tensor | None = None, *, users: int | None = None, frequencies_hz: Any = None
+    ) -> Tensor:
         """V, ``[..., M, N]``, so that the end-to-end channel is ``H @ V``.
 
-        With ``users``, only the columns of that many central antennas.
+        Args:
+            phases: See ``forward``.
+            users: Only the columns of that many central antennas.
+            frequencies_hz: ``[F]``, which makes it ``[..., F, M, N]``. The hardware keeps its size
+                in metres, whereas the constructor's ``frequency_hz`` builds other hardware. Atoms
+                with data against frequency follow those, and all others keep their response.
         """
+        if frequencies_hz is not None:
+            each = band.across(
+                self, checked_frequencies(frequencies_hz, self.geometry.frequency_hz)
+            )
+            return torch.stack([SIMStack.beamformer(s, phases, users=users) for s in each], -3)
         feed = self._feed.value
         if users is not None:
             feed = feed[self.geometry.central_antennas(users)]
@@ -202,6 +192,10 @@ class SIMStack(nn.Module):
                 matrix = model(points[block] - plane[:, None], self.geometry)
                 result[..., block] = source @ matrix.to(source)
         return result
+
+    def _take(self, gaps: Diffraction) -> None:
+        self.geometry, self._hop_norms = gaps.geometry, gaps.norms[1:]
+        self._feed, self._onward, self._back = gaps.feed, gaps.onward, gaps.back
 
     def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
         """The plain pass, which calls every module and leaves the rest to autograd."""
@@ -286,8 +280,3 @@ def _check_precision(dtype: torch.dtype) -> None:
             f"A stack cannot be cast to {dtype}. Its phases are real: use .float() for "
             "complex64 fields or .double() for complex128."
         )
-
-
-@lru_cache(maxsize=256)
-def _hop_norm(geometry: Geometry, source: Shape, target: Shape, gap_wl: float) -> float:
-    return spectral_norm(layer_kernel(geometry, source, target, gap_wl), source, target)

@@ -1,7 +1,8 @@
 """Layers of real atoms, which have a set of states and no others."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -10,12 +11,16 @@ from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn.atom import Atom
-from simtorch.nn.constant import Constant
+from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 from simtorch.nn.quantizer import TURN, check_bits, nearest_level
+from simtorch.nn.setting import alias
 
 SAME_PHASE = math.radians(0.2)  # more than two cells of the kernels' table
 NEARBY, CLEARLY_WEAKER = math.radians(15), 0.98
+
+# For a layer's pieces at the carrier, those at other frequencies.
+_ELSEWHERE: WeakKeyDictionary[nn.Module, dict[float, Constant]] = WeakKeyDictionary()
 
 
 class StateLayer(MetasurfaceLayer):
@@ -29,7 +34,8 @@ class StateLayer(MetasurfaceLayer):
 
     Args:
         elements: Atoms in the layer.
-        atom: Their states. The stack takes them at its ``frequency_hz``.
+        atom: Their states. The stack takes them at its ``frequency_hz``. Across a band, each
+            keeps the name that it has there, and responds as the data say.
 
     Attributes:
         reflects: Whether the states have reflections, which the stack then follows.
@@ -50,7 +56,7 @@ class StateLayer(MetasurfaceLayer):
         self._take(self.atom.ports(frequency_hz))
 
     def response(self, phase: Tensor) -> Tensor:
-        return self._interpolated(phase, slice(0, 1))[..., 0].real * phasor(phase)
+        return self._interpolated(phase, slice(0, 1))[..., 0] * phasor(phase)
 
     def reflections(self, phase: Tensor) -> Tensor:
         """``[..., 2, M]``, at the front and at the back, for ``phase [..., M]``."""
@@ -82,7 +88,11 @@ class StateLayer(MetasurfaceLayer):
 
     def is_like(self, other: nn.Module) -> bool:
         """Whether it has the same states."""
-        return isinstance(other, StateLayer) and all(map(np.array_equal, self._curve, other._curve))
+        return (
+            isinstance(other, StateLayer)
+            and all(map(np.array_equal, self._curve, other._curve))
+            and torch.equal(self.pieces.exact, other.pieces.exact)
+        )
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, states={len(self.atom)}"
@@ -97,15 +107,23 @@ class StateLayer(MetasurfaceLayer):
         return self._usable
 
     def _take(self, ports: np.ndarray) -> None:
-        self._usable = usable = _usable(ports[0])
-        turns = (usable.phases + TURN * np.arange(-1, 2)[:, None]).ravel()
-        relative = np.tile((ports[:, usable.numbers] * np.exp(-1j * usable.phases)).T, (3, 1))
-        real, imag = (PchipInterpolator(turns, part).c for part in (relative.real, relative.imag))
-        own = slice(len(usable.phases) - 1, 2 * len(usable.phases))
-        self.knots = Constant(torch.from_numpy(turns[own]))
-        self.pieces = Constant(torch.from_numpy((real + 1j * imag)[:, own]))
+        self._usable = _usable(ports[0])
+        self.knots, self.pieces = _cubics(self._usable, ports)
         for constant in self.knots, self.pieces:
             constant.place(self.phase.device, self.phase.dtype)
+
+    def _at(self, frequency_hz: float) -> Self:
+        """The same layer, with the same names for its states, at another frequency."""
+        if self.atom.frequencies_hz is None or len(self.atom.frequencies_hz) == 1:
+            return self
+        usable, kept = self._curve, _ELSEWHERE.setdefault(self.pieces, {})
+        if frequency_hz not in kept:
+            with ordinary_tensors():
+                kept[frequency_hz] = _cubics(usable, self.atom.ports(frequency_hz))[1]
+        twin = alias(self)
+        twin.pieces = kept[frequency_hz]
+        twin.pieces.place(self.pieces.pairs.device, self.pieces.pairs.dtype)
+        return twin
 
     def _interpolated(self, phase: Tensor, columns: slice) -> Tensor:
         """``[..., M, columns]``, each over exp(j phase): cubics that do not overshoot."""
@@ -128,6 +146,16 @@ class _Usable(NamedTuple):
     numbers: np.ndarray
     phases: np.ndarray
     amplitudes: np.ndarray
+
+
+def _cubics(usable: _Usable, ports: np.ndarray) -> tuple[Constant, Constant]:
+    """The knots of one turn, and between them each port's coefficients, over exp(j phase)."""
+    turns = (usable.phases + TURN * np.arange(-1, 2)[:, None]).ravel()
+    relative = np.tile((ports[:, usable.numbers] * np.exp(-1j * usable.phases)).T, (3, 1))
+    real, imag = (PchipInterpolator(turns, part).c for part in (relative.real, relative.imag))
+    own = slice(len(usable.phases) - 1, 2 * len(usable.phases))
+    pieces = (real + 1j * imag)[:, own]
+    return Constant(torch.from_numpy(turns[own])), Constant(torch.from_numpy(pieces))
 
 
 def _usable(transmission: np.ndarray) -> _Usable:

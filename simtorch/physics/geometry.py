@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from simtorch.errors import InputError, check_integer, check_positive, per_item
+from simtorch.physics.band import subcarriers_hz
 from simtorch.physics.units import SPEED_OF_LIGHT
 
 MAX_LAYERS = 64
@@ -63,6 +64,20 @@ class Geometry:
     def thickness_wl(self) -> float:
         """The distance from the antennas to the last layer."""
         return math.fsum(self.gaps_wl)
+
+    def at(self, frequency_hz: float) -> "Geometry":
+        """The same lengths in metres, counted in the wavelengths of another frequency."""
+        ratio = frequency_hz / self.frequency_hz
+
+        def scaled(lengths: tuple[Any, ...]) -> Any:
+            return tuple(scaled(x) if isinstance(x, tuple) else ratio * x for x in lengths)
+
+        lengths = {name: scaled(x) for name, x in vars(self).items() if name.endswith("_wl")}
+        return replace(self, frequency_hz=frequency_hz, **lengths)
+
+    def subcarriers_hz(self, width_hz: float, count: int) -> Tensor:
+        """``[F]``, the middles of ``count`` equal parts of a band around the carrier."""
+        return subcarriers_hz(self.frequency_hz, width_hz, count)
 
     def atom_positions_wl(self, layer: int = -1) -> Tensor:
         """``[M, 3]``, the (x, y, z) of one layer's atoms."""

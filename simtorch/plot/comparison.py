@@ -1,5 +1,6 @@
 """The schemes of one run side by side."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from simtorch.plot.style import AXIS_LABELS, RC, UNDRAWN, WARNING, look, save, verbatim
+from simtorch.plot.style import AXIS_LABELS, RC, UNDRAWN, WARNING, look, save
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.passivity import MEANING, creates_energy
 from simtorch.runs.rows import compared, figures_of, number, telling_figures
+from simtorch.runs.system import described, headline
 
+TITLE_LETTERS = 48
 BAR_LABELS: dict[str, Callable[[float], str]] = {
     "spent_dbm": "{:.2f}".format,
     "unreachable": str,
@@ -25,7 +28,8 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     """Saves a bar for each scheme, with its confidence interval, beside bounds and references."""
     schemes, others = compared(results)
     rows = {name: figures_of(results, scheme) for name, scheme in schemes.items()}
-    rows |= {name: {"min_rate": rate} for name, rate in others.items() if name not in UNDRAWN}
+    config = results["config"]
+    rows |= {name: {headline(config): rate} for name, rate in others.items() if name not in UNDRAWN}
     panels = {
         y: {name: row for name, row in rows.items() if y in row} for y in telling_figures([results])
     }
@@ -35,11 +39,7 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
     for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
         _draw_bars(axes, bars, y, solved=list(schemes))
-    config = results["config"]
-    sizes = ", ".join(f"${key}$ = {verbatim(config[key])}" for key in "LMK")
-    all_axes[0].set_title(
-        f"{config['mode'].capitalize()} CSI, {sizes}, {config['power_dbm']:g} dBm"
-    )
+    all_axes[0].set_title(textwrap.fill(described(config).replace("$", r"\$"), TITLE_LETTERS))
     if creates_energy(results):
         figure.suptitle(f"{MEANING}: its rates are too high", color=WARNING, fontsize="medium")
     save(figure, folder.path / "comparison.png")

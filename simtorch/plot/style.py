@@ -49,6 +49,7 @@ LOOKS = {
     "no_stack": Look("$N$ digital antennas, no SIM", "0.35", "+", ":"),
     "zero_forcing": Look("Zero-forcing, SIM's power", "0.55", "1", ":"),
     "time_division": Look("Users in turn", "0.55", "2", ":"),
+    "water_filling": Look("Water-filling, no SIM", "black", "_", "--"),
     "joint": Look("Joint (ours)", "#0072B2", "o", "-"),
     "exact": Look("Exact (ours)", "#0072B2", "h", "-"),
     "gp_gda": Look("GP + GDA", "#D55E00", "s", "-"),
@@ -61,6 +62,8 @@ LOOKS = {
     "sum_rate": Look("Sum rate", "#882255", ">", "--"),
     "hybrid": Look("Hybrid precoding", "#332288", "d", "-"),
     "robust": Look("Robust", "#AA4499", "H", "-"),
+    "carrier": Look("Designed for the carrier", "#D55E00", "v", "--", hollow=True),
+    "fit": Look("Fit to the singular values", "#E69F00", "s", "-."),
     "uplink": Look("Uplink", "#44AA99", "<", "--", hollow=True),
     "min_power": Look("Least power", "#999933", "p", "-"),
     "energy_efficiency": Look("Energy efficiency", "#117733", "X", "-"),
@@ -88,6 +91,11 @@ AXIS_LABELS = {
     "spent_dbm": "Mean power spent (dBm)",
     "unreachable": "Unreachable realisations",
     "bits_per_joule": "Mean efficiency (bit/J)",
+    "band.width_hz": "Bandwidth (Hz)",
+    "band.subcarriers": "Subcarriers $F$",
+    "nmse": "NMSE of the fit",
+    "free_gain_db": "Free gain (dB)",
+    "sum_rate_with_free_gain": "With free gain (bit/s/Hz)",
     "solvers.min_power.rate": "Target rate (bit/s/Hz)",
 }
 

@@ -4,8 +4,7 @@ import json
 import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
-from itertools import count
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,36 +12,24 @@ import numpy as np
 from scipy.io import savemat
 
 from simtorch.errors import InputError
-from simtorch.physics.geometry import Shape
 from simtorch.physics.units import from_db
 from simtorch.runs.atom import of_section
-from simtorch.runs.folder import RunFolder, stored_shapes
+from simtorch.runs.folder import RunFolder
 from simtorch.runs.shards import shard_range
+from simtorch.runs.system import band_of
+from simtorch.runs.tables import PER_REALIZATION, PLACE, Columns, ends_of, tables
 from simtorch.runs.writing import atomic, refuse_links, write_csv
 
 log = logging.getLogger(__name__)
 
 LARGEST_MAT_VARIABLE = 2**31
-PER_REALIZATION = ("status", "bound", "bits_per_joule", "min_rate_under_errors")
-PLACE = ("realization", "layer", "atom", "row", "column", "state")
+OTHER_ARRAYS = ("precoder", "uplink", "rates_under_errors", "rates_with_free_gain")
 TAKEN_IN_MATLAB = (
-    *(
-        "H",
-        "results_json",
-        "atom_states",
-        "break",
-        "case",
-        "catch",
-        "classdef",
-        "continue",
-        "else",
-        "elseif",
-    ),
+    *("H", "results_json", "atom_states"),
+    *("break", "case", "catch", "classdef", "continue", "else", "elseif"),
     *("end", "for", "function", "global", "if", "otherwise", "parfor", "persistent", "return"),
     *("spmd", "switch", "try", "while"),
 )
-
-Columns = dict[str, list[Any]]
 
 
 def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
@@ -55,26 +42,17 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
     }
     with folder.reading("results.json"):
         states = _state_columns(results["config"])
-        if states and any(
-            s["states"].max() >= len(states["amplitude"]) for s in solutions.values()
-        ):
+        chosen = (s[f"{end}states"] for s in solutions.values() for end in ends_of(s))
+        if states and any(each.max() >= len(states["amplitude"]) for each in chosen):
             raise ValueError
     written = []
     if "csv" in formats:
         config = results["config"]
-        shapes = stored_shapes(config)
-        sizes = [math.prod(shape) for shape in shapes]
         first = shard_range(config["realizations"], config["shard"], config["shards"]).start
         for scheme, solution in solutions.items():
-            written += _write_tables(out, scheme, solution, sizes, first)
-            written.append(_write_realizations(out / f"{scheme}_status.csv", solution, first))
-            if states:
-                table = out / f"{scheme}_states.csv"
-                rows = _state_rows(solution["states"], states, shapes, first)
-                write_csv(table, [*PLACE, *states], rows)
-                written.append(table)
-            if "precoder" in solution:
-                written.append(_write_precoder(out / f"{scheme}_precoder.csv", solution, first))
+            for name, (header, rows) in tables(solution, config, states, first):
+                written.append(out / f"{scheme}_{name}.csv")
+                write_csv(written[-1], header, rows)
     if "mat" in formats:
         written.append(_write_mat(out / "run.mat", folder, solutions, results, states))
     return written
@@ -82,13 +60,15 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
 
 def _solution(folder: RunFolder, scheme: str, config: dict[str, Any]) -> dict[str, np.ndarray]:
     arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
-    arrays |= folder.extras(
-        scheme, "precoder", "uplink", "states", "rates_under_errors", *PER_REALIZATION
-    )
+    of_stacks = "states", "receive_phases", "receive_states"
+    arrays |= folder.extras(scheme, *of_stacks, *OTHER_ARRAYS, *PER_REALIZATION)
     with folder.reading("results.json"):
         arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
+        arrays |= {"frequencies_hz": np.array(band)} if (band := band_of(config)) else {}
     if (bits := int(arrays["bits"])) and "states" not in arrays:
-        arrays["levels"] = np.rint(arrays["phases"] / math.tau * 2**bits).astype(int)
+        for end in ends_of(arrays):
+            steps = arrays[f"{end}phases"] / math.tau * 2**bits
+            arrays[f"{end}levels"] = np.rint(steps).astype(int)
     return arrays
 
 
@@ -128,56 +108,15 @@ def _matlab_names(schemes: list[str]) -> dict[str, str]:
     return names
 
 
-def _write_tables(
-    out: Path, scheme: str, solution: dict[str, Any], sizes: list[int], first: int
-) -> list[Path]:
-    kind = "levels" if "levels" in solution else "phases"
-    atoms, users = out / f"{scheme}_{kind}.csv", out / f"{scheme}_users.csv"
-    write_csv(
-        atoms,
-        ["realization", "layer", *(f"atom_{atom}" for atom in range(max(sizes)))],
-        (
-            [index, layer, *row[: sizes[layer]].tolist(), *[""] * (len(row) - sizes[layer])]
-            for index, layers in enumerate(solution[kind], start=first)
-            for layer, row in enumerate(layers)
-        ),
-    )
-    columns = ("power_w", "rates", "radiated_w")
-    write_csv(
-        users,
-        ["realization", "user", "power_w", "rate", "radiated_w"],
-        (
-            [first + at[0], at[1], *(float(solution[key][at]) for key in columns)]
-            for at in np.ndindex(solution["power_w"].shape)
-        ),
-    )
-    return [atoms, users]
-
-
-def _write_realizations(path: Path, solution: dict[str, Any], first: int) -> Path:
-    columns = {key: solution[key].tolist() for key in PER_REALIZATION if key in solution}
-    write_csv(path, ["realization", *columns], zip(count(first), *columns.values()))
-    return path
-
-
 def _state_columns(config: dict[str, Any]) -> Columns:
     """What each of the atom's states is, if it has any."""
     if (atom := of_section(config["atom"])) is None:
         return {}
-    through = atom.ports()[0]
+    through = atom.ports(config["hardware"]["frequency_hz"])[0]
     degrees = np.angle(through, deg=True) % 360
     own = {"amplitude": abs(through).tolist(), "phase_deg": degrees.tolist()}
     taken = *PLACE, *own
     return {f"{k} (setting)" if k in taken else k: v for k, v in atom.settings.items()} | own
-
-
-def _state_rows(
-    chosen: np.ndarray, states: Columns, shapes: Sequence[Shape], first: int
-) -> Iterator[list[Any]]:
-    for (at, layer, atom), state in np.ndenumerate(chosen):
-        if state >= 0:
-            place = first + at, layer, atom, *divmod(atom, shapes[layer][1]), int(state)
-            yield [*place, *(column[state] for column in states.values())]
 
 
 def _for_matlab(states: Columns) -> dict[str, Any]:
@@ -189,13 +128,3 @@ def _for_matlab(states: Columns) -> dict[str, Any]:
             field += "_"
         fields[field] = np.array(values, object if isinstance(values[0], str) else float)
     return {"atom_states": fields} if states else {}
-
-
-def _write_precoder(path: Path, solution: dict[str, Any], first: int) -> Path:
-    entries = np.ndenumerate(solution["precoder"])
-    write_csv(
-        path,
-        ["realization", "antenna", "user", "real", "imag"],
-        ([first + at[0], *at[1:], float(value.real), float(value.imag)] for at, value in entries),
-    )
-    return path

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.physics.geometry import Shape, layer_shapes
 from simtorch.runs.history import mean_history
 from simtorch.runs.identity import Values, refuse_differences
+from simtorch.runs.system import described
 from simtorch.runs.writing import (
     Rows,
     locked,
@@ -105,6 +105,7 @@ class RunFolder:
             results.get("engines", {}).keys()
             for key in ("mode", "L", "M", "K", "realizations"):
                 results["config"][key]
+            described(results["config"])
             for figures in results["schemes"].values():
                 float(figures["min_rate"])
             self.check_names([*results["schemes"], *results["config"]["schemes"]])
@@ -128,7 +129,7 @@ class RunFolder:
         return (self.path / name).exists()
 
     def channels(self) -> np.ndarray:
-        """``[B, K, M]``, mapped from the disk."""
+        """``[B, ...]``, mapped from the disk."""
         with self.reading("channels.npy") as path:
             return np.load(path, mmap_mode="c")
 
@@ -223,8 +224,3 @@ class RunFolder:
                 f"{self.path} already holds other results, which were left untouched. "
                 "Choose another folder with hydra.run.dir."
             )
-
-
-def stored_shapes(config: Values) -> tuple[Shape, ...]:
-    """The rows and columns of each layer, for a folder's config."""
-    return layer_shapes(config["L"], config["M"], config["hardware"]["shape"])

@@ -3,8 +3,10 @@
 import warnings
 from typing import Any
 
-from simtorch.nn.optics import Optics
-from simtorch.nn.stack import PASSIVE_UP_TO, SIMStack
+from simtorch.nn.band_optics import optics_for
+from simtorch.nn.gaps import PASSIVE_UP_TO
+from simtorch.nn.stack import SIMStack
+from simtorch.runs.system import band_of, ends
 
 CREATES_ENERGY = "creates_energy"
 MEANING = "Stack creates energy"
@@ -12,12 +14,9 @@ MEANING = "Stack creates energy"
 
 def passivity(config: dict[str, Any]) -> dict[str, Any]:
     """Its keys for results.json. They follow from the geometry, so any folder has them."""
-    placed = config["hardware"].get("antenna_positions_wl") is not None
-    antennas = config["N"] or (None if placed else config["K"])
     with warnings.catch_warnings(action="ignore"):
-        norm = Optics(
-            SIMStack(config["L"], config["M"], antennas, **config["hardware"])
-        ).largest_norm
+        stacks = [SIMStack(end["L"], end["M"], end["N"], **end["hardware"]) for end in ends(config)]
+        norm = max(optics_for(stack, band_of(config)).largest_norm for stack in stacks)
     return {CREATES_ENERGY: norm > PASSIVE_UP_TO, "largest_norm": norm}
 
 

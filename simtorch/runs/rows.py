@@ -9,15 +9,18 @@ import torch
 
 from simtorch.metrics import fairness
 from simtorch.runs.folder import RunFolder
+from simtorch.runs.system import headline
 from simtorch.solvers.baselines import DIGITAL
 from simtorch.solvers.statistical.problem import confidence
 
 Row = dict[str, Any]
 
 MOST_STEPS_DRAWN = 200
+OF_A_FIT = ("nmse", "sum_rate_with_free_gain", "free_gain_db")
 AS_STORED = (
     *("seconds", "failed", "outage_probability", "outage_rate", "unreachable"),
     *("spent_dbm", "spent_dbm_ci95", "bits_per_joule", "bits_per_joule_ci95"),
+    *OF_A_FIT,
 )
 MEANINGS = {
     "digital": "upper bound: no phases and powers of this stack do better",
@@ -26,6 +29,7 @@ MEANINGS = {
     "zero_forcing": "reference: zero-forcing with only the power that the stack passes",
     "time_division": "reference: users served in turn",
 }
+MIMO_MEANINGS = {"water_filling": "reference: digital arrays on the channel's best K modes"}
 UNDER_ERRORS = "min_rate_under_errors"
 OWN_BOUND = "_bound"  # after the name of a scheme for which ``digital`` is none
 SAME_DBM = 0.005
@@ -41,7 +45,7 @@ class Compared(NamedTuple):
 
 def compared(results: dict[str, Any]) -> Compared:
     """The rows of results.json. A user's scheme with a baseline's name is not taken for it."""
-    taken = {*MEANINGS, "paper", *results["bounds"]}
+    taken = {*MEANINGS, "paper", *results["bounds"], *results["references"]}
     schemes = {f"{name} (scheme)" if name in taken else name: name for name in results["schemes"]}
     return Compared(schemes, results["bounds"] | results["references"])
 
@@ -59,10 +63,11 @@ def own_bounds(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarra
 
 
 def telling_figures(runs: Sequence[dict[str, Any]]) -> list[str]:
-    """The minimum rate, and those other figures that the runs' schemes are about."""
+    """The rate that they are about, and those other figures that the runs' schemes are about."""
     schemes = [(own, run["config"]) for run in runs for own in run["schemes"].values()]
     telling = {
-        "min_rate": True,
+        **{headline(run["config"]): True for run in runs},
+        "nmse": any("nmse" in own for own, _ in schemes),
         UNDER_ERRORS: any("robustness" in run for run in runs),
         "spent_dbm": any(
             abs(own["spent_dbm"] - config["power_dbm"]) > SAME_DBM
@@ -94,16 +99,16 @@ def final_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
         for name, values in {"sum_rate": rates.sum(-1), **fairness(rates)}.items():
             row |= {name: float(values.mean()), f"{name}_ci95": confidence(values)}
         yield row | {key: figures[key] for key in (UNDER_ERRORS, *AS_STORED) if key in figures}
-    yield from _others(folder, others, schemes.values())
+    yield from _others(folder, others, schemes.values(), headline(results["config"]))
 
 
 def _others(
-    folder: RunFolder, rates: dict[str, float], schemes: Iterable[str] = ()
+    folder: RunFolder, rates: dict[str, float], schemes: Iterable[str] = (), y: str = "min_rate"
 ) -> Iterator[Row]:
     samples = folder.arrays("bounds.npz") | own_bounds(folder, schemes)
     for name, value in rates.items():
         error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
-        yield {"scheme": name, "min_rate": value, "min_rate_ci95": error}
+        yield {"scheme": name, y: value, f"{y}_ci95": error}
 
 
 def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:

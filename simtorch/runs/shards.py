@@ -8,6 +8,7 @@ from simtorch.errors import InputError
 from simtorch.runs import reuse
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import Values, differences
+from simtorch.runs.system import has_realizations
 
 
 def shard_range(realizations: int, shard: int, shards: int) -> range:
@@ -34,10 +35,10 @@ def all_shards(paths: Sequence[Path], usual: Values) -> tuple[list[RunFolder], d
         raise InputError(
             f"The code of {edited[0]} was not the same for all shards. Repeat their commands."
         )
-    if config["mode"] != "instantaneous" or sorted(numbers) != list(range(config["shards"])):
+    if not has_realizations(config) or sorted(numbers) != list(range(config["shards"])):
         raise InputError(
-            f"Merging needs each of the shards 0 to {config['shards'] - 1} of an instantaneous "
-            f"run once, got {sorted(numbers)}."
+            f"Merging needs each of the shards 0 to {config['shards'] - 1} of a run with "
+            f"known channels once, got {sorted(numbers)}."
         )
     config["shards"] = 1
     return [folders[numbers.index(number)] for number in range(len(numbers))], identity

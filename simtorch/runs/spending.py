@@ -7,7 +7,8 @@ from typing import Any
 import torch
 
 from simtorch.metrics.consumption import Consumption
-from simtorch.runs.folder import RunFolder, stored_shapes
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.system import stored_shapes
 from simtorch.solvers.solution import Status
 from simtorch.solvers.statistical.problem import confidence
 
@@ -17,7 +18,7 @@ def spending(folder: RunFolder, scheme: str, config: dict[str, Any]) -> dict[str
     arrays = folder.solution(scheme, "power_w", "status")
     missed = arrays["status"] == Status.UNREACHABLE
     served = ~missed & (arrays["status"] != Status.FAILED)
-    spent_w = torch.from_numpy(arrays["power_w"][served]).sum(-1)
+    spent_w = torch.from_numpy(arrays["power_w"][served]).flatten(1).sum(-1)
     figures: dict[str, float] = {"unreachable": int(missed.sum())}
     if (mean_w := float(spent_w.mean())) > 0:
         figures["spent_dbm"] = 10 * math.log10(mean_w) + 30

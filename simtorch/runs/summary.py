@@ -15,6 +15,7 @@ from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.passivity import passivity
 from simtorch.runs.rows import own_bounds
 from simtorch.runs.spending import spending
+from simtorch.runs.system import band_of, has_realizations
 from simtorch.solvers.solution import Status
 from simtorch.solvers.statistical.problem import confidence
 
@@ -24,8 +25,8 @@ POLICY_FIGURES = ("min_rate_ci95", "upper_bound", "outage_probability", "outage_
 
 def summarize(folder: RunFolder, config: dict[str, Any]) -> dict[str, Any]:
     """The content of results.json."""
-    schemes = {name: _scheme(folder, name, config["mode"]) for name in config["schemes"]}
-    if config["mode"] == "instantaneous":
+    schemes = {name: _scheme(folder, name, config) for name in config["schemes"]}
+    if has_realizations(config):
         schemes = {name: own | spending(folder, name, config) for name, own in schemes.items()}
     references = {
         name: float(values.mean()) for name, values in folder.arrays("bounds.npz").items()
@@ -42,7 +43,7 @@ def summarize(folder: RunFolder, config: dict[str, Any]) -> dict[str, Any]:
         "bounds": bounds,
         "references": references,
         **passivity(config),
-    }
+    } | ({"frequencies_hz": band} if (band := band_of(config)) else {})
 
 
 def joined_robustness(
@@ -76,16 +77,28 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _scheme(folder: RunFolder, name: str, mode: str) -> dict[str, Any]:
-    keys = ("rates", "min_rate", "status", "bits", "seconds") if mode == "instantaneous" else ()
+def _scheme(folder: RunFolder, name: str, config: dict[str, Any]) -> dict[str, Any]:
+    keys = ("rates", "min_rate", "status", "bits", "seconds") if has_realizations(config) else ()
     arrays = folder.solution(name, *keys)
     rates, min_rate = torch.from_numpy(arrays["rates"]), torch.from_numpy(arrays["min_rate"])
-    return {
+    figures = {
         "min_rate": float(min_rate.mean()),
         "min_rate_ci95": confidence(min_rate),
         "sum_rate": float(rates.sum(-1).mean()),
+        "sum_rate_ci95": confidence(rates.sum(-1)),
         "fairness": {index: float(values.mean()) for index, values in fairness(rates).items()},
         "bits": int(arrays["bits"]) or None,
         "seconds": float(arrays["seconds"]),
         "failed": int((arrays["status"] == Status.FAILED).sum()),
-    } | {key: float(arrays[key]) for key in POLICY_FIGURES if key in arrays}
+    }
+    figures |= {key: float(arrays[key]) for key in POLICY_FIGURES if key in arrays}
+    return figures | _of_a_fit(folder, name, arrays["status"] != Status.FAILED)
+
+
+def _of_a_fit(folder: RunFolder, name: str, solved: np.ndarray) -> dict[str, float]:
+    """Means over the realisations that were ``solved``, if the scheme is a fit."""
+    arrays = folder.extras(name, "nmse", "free_gain_db", "rates_with_free_gain")
+    if not arrays or not solved.any():
+        return {}
+    arrays["sum_rate_with_free_gain"] = arrays.pop("rates_with_free_gain").sum(-1)
+    return {key: float(values[solved].mean()) for key, values in arrays.items()}

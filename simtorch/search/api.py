@@ -15,6 +15,7 @@ from simtorch.errors import InputError, check_integer, check_number, per_item
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import checked_frequencies
 from simtorch.search import given
 from simtorch.search.course import minimize, starting_phases
 from simtorch.search.objective import Variables
@@ -66,6 +67,7 @@ def optimize(
     seed: int = 0,
     chunk_size: int | None = None,
     engine: str | None = None,
+    frequencies_hz: Any = None,
 ) -> Optimum:
     """Minimises any differentiable loss of the beamformers, for B problems side by side.
 
@@ -88,13 +90,16 @@ def optimize(
         seed: Picks the random starts.
         chunk_size: Problems worked on at once. The default keeps the working memory small.
         engine: For the pass through the stacks, as in ``solve``. The steps are torch's.
+        frequencies_hz: ``[F]``, a band, for which V is ``[n, F, M, N]``.
 
     Returns:
         Each problem's best ``phases``, ``variables`` and ``loss``, its ``status``, and a
         ``history``. One whose loss or gradient is NaN is marked ``Status.FAILED``, alone.
     """
     stacks = [Optics(each).with_engine(engine) for each in given.stacks(stack)]
-    view, count = Beams(stacks), check_integer("problems", problems)
+    if frequencies_hz is not None:
+        frequencies_hz = checked_frequencies(frequencies_hz, stacks[0].geometry.frequency_hz)
+    view, count = Beams(stacks, None, frequencies_hz), check_integer("problems", problems)
     budget, bits = Budget(effort=effort, starts=starts), check_bits(bits)
     initial = given.variables(variables, warm_start, count, view)
     warm = given.warm_start(warm_start, count, view)
@@ -105,7 +110,7 @@ def optimize(
     whole = UserLoss(loss, view, not isinstance(stack, SIMStack), initial, headroom)
     plan = replace(PLAN, grid_noise=0.0 if headroom is None else GRID_NOISE)
     if chunk_size is None:
-        chunk_size = default_chunk_size(view.sizes, view.most_streams)
+        chunk_size = default_chunk_size(view.sizes, view.most_streams, view.subcarriers)
 
     parts = []
     for draws in Draws(seed, range(count)).split(check_integer("chunk_size", chunk_size)):

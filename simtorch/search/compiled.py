@@ -70,8 +70,9 @@ class CompiledSearch(Search):
         from simtorch.kernels import calls
 
         assert self.objective.kernel is not None
+        name, weights, sharpness = self.objective.kernel
         hardware = self._view.optics.hardware(self._view.streams, self.grid)
-        return calls.Search(hardware, *self.objective.kernel, self._view.variances)
+        return calls.Search(hardware, name, weights, self._view.variances, sharpness)
 
     @property
     def _view(self) -> Fields:

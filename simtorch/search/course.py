@@ -43,7 +43,8 @@ def minimize(
     compiled = objective.kernel is not None and view.optics.is_searchable
     plan = plan.sized(budget, atoms, compiled, objective.has_errors)
     cold = budget.warm_start is None
-    check_working_memory(view.sizes, view.most_streams, len(draws) * plan.starts, view.optics.dtype)
+    fields = view.most_streams * (1 if compiled else view.subcarriers)
+    check_working_memory(view.sizes, fields, len(draws) * plan.starts, view.optics.dtype)
     phases = starting_phases(view, draws, plan.starts, compiled)
     headroom = objective.headroom_db(phases[:, 0]).nan_to_num(0, 0, 0)
     headroom = headroom[:, None].repeat(1, plan.starts)

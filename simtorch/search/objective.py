@@ -17,11 +17,12 @@ class Kernel(NamedTuple):
 
     name: str
     weights: np.ndarray
+    sharpness: float = 0.0
 
     @property
     def needs_exact_prices(self) -> bool:
         """Whether annealing has to work out the loss for each trial: a precoder follows it."""
-        return self.name == "precoded_max_min"
+        return self.name.startswith("precoded")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Objective:
             ``[B]`` by which it raises the noise at first.
         warm_variables: Those that go with a warm start's phases, if the search starts from others.
         kernel: The same loss compiled, up to a constant, which is used where the stack allows.
+        has_steep_prices: Whether one atom's move changes the loss too much for a gradient to tell.
     """
 
     view: View
@@ -49,6 +51,7 @@ class Objective:
     headroom_db: Callable[[Tensor], Tensor] = lambda phases: phases.new_zeros(len(phases))
     warm_variables: Variables | None = None
     kernel: Kernel | None = None
+    has_steep_prices: bool = False
 
     @property
     def has_errors(self) -> bool:

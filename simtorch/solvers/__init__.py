@@ -1,6 +1,6 @@
 """The schemes: problem in, solution out. They are chosen by name, through ``solve``."""
 
-from simtorch.solvers.api import solve, solve_statistical
+from simtorch.solvers.api import solve, solve_mimo, solve_statistical
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.solution import Solution, Status
 from simtorch.solvers.statistical.problem import StatisticalProblem
@@ -13,5 +13,6 @@ __all__ = [
     "Status",
     "proportional_fairness",
     "solve",
+    "solve_mimo",
     "solve_statistical",
 ]

@@ -1,32 +1,27 @@
-"""The two calls that solve without Hydra."""
+"""The calls that solve without Hydra."""
 
 import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel
-from simtorch.errors import InputError, check_integer
+from simtorch.errors import InputError, as_tensor
 from simtorch.nn.engine import ENGINES
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
-from simtorch.search.course import warm_phases
-from simtorch.search.size import default_chunk_size
-from simtorch.solvers.notices import (
-    remark_on_antennas,
-    remark_on_atoms,
-    remark_on_snr,
-    remark_on_status,
-)
-from simtorch.solvers.prepare import given_channels, run_scheme, solve_chunk, strengths
-from simtorch.solvers.problem import Link, check_range
-from simtorch.solvers.scheme import Job, Scheme, Searching
+from simtorch.physics.band import checked_frequencies
+from simtorch.search import given
+from simtorch.solvers.call import Call, mapped
+from simtorch.solvers.job import Job
+from simtorch.solvers.mimo import MimoSolution, checked_streams, joined_warm_start
+from simtorch.solvers.prepare import given_channels, run_scheme
+from simtorch.solvers.problem import Link
 from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
@@ -45,6 +40,7 @@ def solve(
     seed: int = 0,
     chunk_size: int | None = None,
     engine: str | None = None,
+    frequencies_hz: Any = None,
     **options: Any,
 ) -> Solution:
     """Phases and powers for each of a batch of known channels.
@@ -60,6 +56,8 @@ def solve(
         seed: Picks the random starts, and seeds the global generators for a scheme of your own.
         chunk_size: Realisations solved at once. The default keeps the working memory small.
         engine: ``auto``, ``compiled`` or ``torch``. The default is the stack's, and so ``auto``.
+        frequencies_hz: ``[F]``, a band, with H ``[..., F, K, M]``. One set of phases serves it. The
+            power and the noise are its totals, and a rate is the mean over its subcarriers.
         **options: The scheme's own, such as ``effort``, ``precoder``, ``rate`` or ``warm_start``.
 
     Returns:
@@ -67,31 +65,71 @@ def solve(
         ``Status.FAILED`` and leaves the others alone.
     """
     stack, options = _with_engine(stack, engine, scheme, options)
-    method = make_scheme("instantaneous", scheme, options)
-    link = Link(power_dbm, noise_dbm, gain_dbi)
-    channels = given_channels(stack, channels)
-    batch, flat = channels.shape[:-2], channels.reshape(-1, *channels.shape[-2:])
-    if chunk_size is None:
-        chunk_size = default_chunk_size(stack.geometry.sizes, flat.shape[1])
-    parts_of_flat = flat.split(check_integer("chunk_size", chunk_size))
-    method.check(job := Job(stack, flat.shape[1], len(flat), len(parts_of_flat[0])))
-    strength = torch.cat([strengths(part, link) for part in parts_of_flat])
-    check_range(stack, strength)
-    remark_on_snr(strength, link)
-    remark_on_antennas(stack, method.streams(job))
-    remark_on_atoms(stack, bits)
-    warm_start = _flat_warm_start(options.get("warm_start"), batch, method)
+    if frequencies_hz is not None and _takes(scheme, "frequencies_hz"):
+        options, frequencies_hz = options | {"frequencies_hz": frequencies_hz}, None
+    call = Call(scheme, options, Link(power_dbm, noise_dbm, gain_dbi), bits, seed, chunk_size)
+    if frequencies_hz is None:
+        channels = given_channels(stack, channels)
+        return call.solved(Job(stack, channels.shape[-2]), channels)
+    band = checked_frequencies(frequencies_hz, stack.geometry.frequency_hz)
+    channels = given_channels(stack, channels, len(band))
+    if len(band) > 1:
+        return call.solved(Job(stack, channels.shape[-2], frequencies_hz=band), channels)
+    return call.on_one_subcarrier(stack, channels, band)
 
-    parts = []
-    for draws in Draws(seed, range(len(flat))).split(chunk_size):
-        span = slice(draws.realizations.start, draws.realizations.stop)
-        if warm_start is not None:
-            own = options | {"warm_start": _part_of(warm_start, span)}
-            method = make_scheme("instantaneous", scheme, own)
-        parts.append(solve_chunk(stack, flat[span], method, link, bits, draws))
-    solution = _mapped(parts, lambda values: torch.cat(values).reshape(batch + values[0].shape[1:]))
-    remark_on_status(solution.status)
-    return replace(solution, engine=method.engine(stack))
+
+@torch.inference_mode(False)
+def solve_mimo(
+    transmit: SIMStack,
+    receive: SIMStack,
+    channels: Tensor | np.ndarray,
+    scheme: str | Callable[..., Solution] = "sum_rate",
+    *,
+    streams: int | None = None,
+    bits: int | None = 8,
+    power_dbm: float = 20.0,
+    noise_dbm: float = -110.0,
+    gain_dbi: float = 0.0,
+    seed: int = 0,
+    chunk_size: int | None = None,
+    engine: str | None = None,
+    **options: Any,
+) -> MimoSolution:
+    """Phases and powers for a stack at each end, whose S x S channel is V_rx^T G V_tx.
+
+    Stream s goes to receiving antenna s, and what is left of the others is interference. The
+    default link budget is An et al.'s. Arguments that are not listed are as in ``solve``.
+
+    Args:
+        transmit: The stack that sends.
+        receive: The one that receives. It may differ, or be the same object.
+        channels: G, ``[..., M_rx, M_tx]``, between their last layers, with path loss.
+        scheme: ``sum_rate``, ``joint`` for the least rate, ``maximize``, or An et al.'s ``fit``.
+        streams: S, on each stack's central antennas. The default is all of the stack with fewer.
+
+    Returns:
+        ``phases``, ``receive_phases``, and each stream's ``power_w`` and ``rates``.
+    """
+    if options.pop("frequencies_hz", None) is not None:
+        raise InputError(
+            "A band is not supported with a stack at each end. Leave frequencies_hz out."
+        )
+    if not all(isinstance(stack, SIMStack) for stack in (transmit, receive)):
+        raise InputError("solve_mimo takes two SIMStack objects, and then the channels G.")
+    transmit, receive = given.stacks([transmit, receive])
+    receive, _ = _with_engine(receive, engine, scheme, options)
+    transmit, options = _with_engine(transmit, engine, scheme, options)
+    job = Job(transmit, checked_streams(transmit, receive, streams), receive=receive)
+    channels = as_tensor("channels", channels, " Use Kronecker().sample.").detach()
+    if channels.shape[-2:] != job.channel_shape or not channels.numel():
+        raise InputError(
+            f"channels must have shape [..., M_rx, M_tx] = {['...', *job.channel_shape]}, with the "
+            f"receiving atoms first, got {list(channels.shape)}.".replace("'", "")
+        )
+    if (warm := options.get("warm_start")) is not None:
+        options["warm_start"] = joined_warm_start(warm, job, channels.shape[:-2])
+    call = Call(scheme, options, Link(power_dbm, noise_dbm, gain_dbi), bits, seed, chunk_size)
+    return cast(MimoSolution, call.solved(job, channels))
 
 
 @torch.inference_mode(False)
@@ -135,54 +173,22 @@ def solve_statistical(
         Scoring(samples, target_rate, outage_level),
     )
     problem = statistical_problem(stack, channels, users, link, bits, seed, scoring)
-    method.check(Job(stack, problem.users))
-    solution = _mapped([run_scheme(method, problem)], lambda values: values[0][0])
-    return replace(solution, engine=method.engine(stack))
+    method.check(job := Job(stack, problem.users))
+    solution = mapped([run_scheme(method, problem)], lambda values: values[0][0])
+    return replace(solution, engine=method.engine(job))
 
 
 def _with_engine(
     stack: SIMStack, engine: str | None, scheme: Any, options: dict[str, Any]
 ) -> tuple[SIMStack, dict[str, Any]]:
     """A user's scheme that takes an option of that name gets it, and may have its own values."""
-    if engine is not None and callable(scheme):
-        with suppress(TypeError):
-            inspect.signature(scheme).bind_partial(engine=engine)
-            options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
+    if engine is not None and _takes(scheme, "engine"):
+        options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
     return Optics(stack).with_engine(engine), options
 
 
-def _flat_warm_start(
-    warm_start: Any, batch: torch.Size, method: Scheme
-) -> Solution | Tensor | None:
-    """With one batch axis. Our schemes get a solution whole, and a user's gets its phases."""
-    if warm_start is None:
-        return None
-    phases = warm_phases(warm_start)
-    if phases.ndim < 2 or phases.shape[:-2] not in ((), batch):
-        raise InputError(
-            f"warm_start must be [L, M], or that after the channels' batch shape {list(batch)}, "
-            f"got {list(phases.shape)}."
-        )
-
-    def flat(values: Tensor) -> Tensor:
-        own = values.shape[phases.ndim - 2 :]
-        return values.expand(batch + own).reshape(batch.numel(), *own)
-
-    if isinstance(warm_start, Solution) and isinstance(method, Searching):
-        return _mapped([replace(warm_start, history={})], lambda values: flat(values[0]))
-    return flat(phases)
-
-
-def _part_of(warm_start: Solution | Tensor, span: slice) -> Solution | Tensor:
-    if isinstance(warm_start, Tensor):
-        return warm_start[span]
-    return _mapped([warm_start], lambda values: values[0][span])
-
-
-def _mapped(parts: list[Solution], combine: Callable[[list[Tensor]], Tensor]) -> Solution:
-    """One solution whose every tensor is ``combine`` of the parts' tensors."""
-    fields: dict[str, Any] = {
-        name: combine([getattr(part, name) for part in parts]) for name in parts[0].arrays()
-    }
-    history = {name: combine([part.history[name] for part in parts]) for name in parts[0].history}
-    return replace(parts[0], history=history, **fields)
+def _takes(scheme: Any, option: str) -> bool:
+    """Whether a user's scheme does. It may be older than our argument of that name."""
+    with suppress(TypeError):
+        return bool(inspect.signature(scheme).bind_partial(**{option: None}))
+    return False

@@ -9,7 +9,6 @@ from simtorch.power.limits import Limit
 from simtorch.search.plan import ATOMS_IN_ALL_STARTS, HOLDING_VARIABLES
 from simtorch.solvers.goal import Goal
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.utility import SumRate, Utility
 
@@ -21,6 +20,7 @@ class EnergyEfficiency(Consumption, SumRate):
     ``power_dbm`` is the most that may be spent. There are K radio chains, or N with a precoder.
     """
 
+    takes_band = False
     # It stands in for a sweep of sum_rate over the power, and so gets more than one point's work.
     plan = replace(
         HOLDING_VARIABLES,
@@ -45,5 +45,5 @@ class EnergyEfficiency(Consumption, SumRate):
         return replace(solution, bits_per_joule=efficiency)
 
     def _efficiency(self, problem: Problem, achieved: Tensor, power_w: Tensor) -> Tensor:
-        chains = self.streams(Job(problem.stack, problem.users))
+        chains = self.streams(problem.job)
         return self.bits_per_joule(achieved, power_w, chains, sum(problem.stack.geometry.sizes))

@@ -15,8 +15,9 @@ from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import MAX_BITS
 from simtorch.nn.stack import SIMStack
 from simtorch.power import max_min_power
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem, Setting
-from simtorch.solvers.scheme import Job, Scheme
+from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.problem import StatisticalProblem
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from simtorch.metrics.instantaneous import rates
+from simtorch.metrics.instantaneous import users_rates
 from simtorch.power.precoding import beam_gains, with_leaks
 from simtorch.search.objective import Variables
 
@@ -15,7 +15,7 @@ from simtorch.search.objective import Variables
 class Goal(ABC):
     """What a scheme wants of the users' gains ``[n, K, K]``, where noise and budget are 1.
 
-    ``rows [n]`` says which realisation each belongs to.
+    ``rows [n]`` says which realisation each belongs to. A band adds an axis F after the first.
 
     Attributes:
         variables: Where those that it has beside the phases start, each ``[B, ...]``.
@@ -100,9 +100,9 @@ class Pursuit:
         gains, beams = self.gains(seen, rows, variables)
         shares, curves = self.goal.quick_shares(gains, rows, variables), {}
         if len(seen) > 1:
-            curves["min_rate_at_mean_gains"] = rates(gains.to(shares), shares, 1.0).amin(-1)
+            curves["min_rate_at_mean_gains"] = users_rates(gains.to(shares), shares).amin(-1)
             gains = self._through(beams, seen[0], None) / self.kept
-        achieved = rates(gains.to(shares), shares, 1.0)
+        achieved = users_rates(gains.to(shares), shares)
         curves |= {"min_rate": achieved.amin(-1), "rates": achieved}
         return self.goal.curves(achieved, shares, rows) | curves
 

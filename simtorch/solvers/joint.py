@@ -11,9 +11,10 @@ from simtorch.power.closed_form import EXACT, QUICK
 from simtorch.power.limits import Limit
 from simtorch.power.precoding import best_beams
 from simtorch.search.objective import Variables
+from simtorch.solvers.band import LeastRate, band_goal
 from simtorch.solvers.goal import Goal
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job
 from simtorch.solvers.system import System, positive_per_user
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20
@@ -58,26 +59,33 @@ class MaxMin(Goal):
 
 @dataclass(frozen=True, kw_only=True)
 class Joint(System):
-    """Maximises the least SINR_k / weight_k.
+    """Maximises the least SINR_k / weight_k, or in a band the least mean rate.
 
     Attributes:
         weights: K positive numbers: the users' SINRs come out in these ratios.
     """
 
+    takes_band = True
+
     weights: Sequence[float] | Tensor | None = None
 
-    @property
-    def kernel(self) -> str | None:
-        if self.user_power_dbm is not None:
+    def kernel(self, job: Job) -> str | None:
+        if self.user_power_dbm is not None or job.receive:
             return None
-        return "precoded_max_min" if self.precoder else "max_min"
+        return "precoded_" * bool(self.precoder) + (
+            "least_rate" if job.frequencies_hz else "max_min"
+        )
 
     def check(self, job: Job) -> None:
         super().check(job)
+        if job.frequencies_hz:
+            self.refuse("a band", "weights")
         if self.weights is not None:
             positive_per_user("weights", self.weights, job.users)
 
     def goal(self, problem: Problem, limit: Limit) -> Goal:
+        if problem.frequencies_hz:
+            return band_goal(LeastRate, self, problem)
         if self.weights is None:
             return MaxMin(limit, None)
         weights = positive_per_user("weights", self.weights, problem.users)
@@ -101,6 +109,8 @@ class Robust(Joint):
 @dataclass(frozen=True, kw_only=True)
 class Uplink(Joint):
     """``Joint`` where the users send, each within a limit of its own."""
+
+    takes_band = False
 
     direction: str = "uplink"
     user_power_dbm: float | Sequence[float] | str | None = "equal"

@@ -13,9 +13,9 @@ from simtorch.power.limits import Limit
 from simtorch.search.objective import Variables
 from simtorch.search.plan import MORE_STARTS
 from simtorch.solvers.goal import Goal
+from simtorch.solvers.job import Job
 from simtorch.solvers.joint import MaxMin
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job
 from simtorch.solvers.solution import Solution, Status
 from simtorch.solvers.system import System, positive_per_user
 

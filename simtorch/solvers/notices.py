@@ -8,27 +8,29 @@ from torch import Tensor
 
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
-from simtorch.nn.stack import SIMStack
 from simtorch.search.record import Status
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Link
 
 PLAUSIBLE_SNR_DB = (-30, 80)
 MOST_UNMEASURED_DEG = 60
 
 
-def remark_on_antennas(stack: SIMStack, streams: int) -> None:
+def remark_on_antennas(job: Job, streams: int) -> None:
     """On those that change nothing."""
-    if (antennas := stack.geometry.antennas) > streams:
+    if (antennas := job.stack.geometry.antennas) > streams and not job.receive:
         warnings.warn(
             f"Without a digital precoder, only the central K={streams} of the N={antennas} "
             "antennas feed the stack, one for each user, so the others add nothing to its rates.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
-def remark_on_atoms(stack: SIMStack, bits: int | None) -> None:
+def remark_on_atoms(job: Job, bits: int | None) -> None:
     """On phases that a table of states is far from."""
-    tables = [table.numpy() for table in Optics(stack).measured_phases_deg()]
+    tables = [
+        table.numpy() for stack in job.stacks for table in Optics(stack).measured_phases_deg()
+    ]
     grid = np.linspace(0, 360, 2 ** min(check_bits(bits) or 8, 8), endpoint=False)[:, None]
     # A phase that all atoms of a layer share changes no rate, so the grid may start at any state.
     gaps = [abs((grid + t[0] - t + 180) % 360 - 180).min(1).max() for t in tables]
@@ -37,7 +39,7 @@ def remark_on_atoms(stack: SIMStack, bits: int | None) -> None:
             f"The solver may set phases that are {gap:.0f} degrees from any in the atoms' table, "
             "whose amplitudes are only interpolated. If the atoms have no other states, the rates "
             "are too high: set bits to match them.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -51,7 +53,7 @@ def remark_on_snr(strengths: Tensor, link: Link) -> None:
             f"mean |h|^2 of {snr_db - 10 * math.log10(link.snr):.0f} dB, which must include the "
             "path loss, once. Check their signs. If the channels are normalised to unit power, "
             "scale them, or set noise_dbm to give the SNR that you mean.",
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -66,11 +68,11 @@ def remark_on_status(status: Tensor) -> None:
         warnings.warn(
             f"{failed} of {status.numel()} realisations hold NaN, infinity or gains out of range. "
             "They have zero rates and Status.FAILED.",
-            stacklevel=4,
+            stacklevel=5,
         )
     if missed := int((status == Status.UNREACHABLE).sum()):
         warnings.warn(
             f"{missed} of {status.numel()} realisations did not reach the rates within power_dbm. "
             "They have Status.UNREACHABLE, and the nearest rates that were found.",
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,17 +18,20 @@ from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.search.record import Progress
+from simtorch.solvers.job import Job
+from simtorch.solvers.mimo import MimoProblem
 from simtorch.solvers.problem import (
     Link,
     Problem,
     Setting,
     representable,
+    zero_unless,
 )
 from simtorch.solvers.solution import Solution, Status
 
 
 def solve_chunk(
-    stack: SIMStack,
+    job: Job,
     channels: Tensor,
     scheme: Callable[[Any], Solution],
     link: Link,
@@ -35,24 +39,25 @@ def solve_chunk(
     draws: Draws,
     progress: Progress = lambda share: None,
 ) -> Solution:
-    """Runs a scheme on ``channels [B, K, M]``, with the unusable ones set aside as failed."""
-    scaled = scaled_channels(stack, channels, link)
-    usable = representable(stack, strengths(channels, link).to(scaled.device)).all(-1)
-    problem = Problem(
-        stack=Optics(stack).frozen(),
+    """Runs a scheme on ``channels [B, ...]``, with the unusable ones set aside as failed."""
+    scaled = scaled_channels(job.stack, channels, link) * math.sqrt(job.subcarriers)
+    strength = strengths(channels, link).to(scaled.device)
+    usable = representable(job.stacks, strength).flatten(1).all(-1)
+    stack, *others = (Optics(each).frozen() for each in job.stacks)
+    kind = partial(MimoProblem, receive=others[0], streams=job.users) if others else Problem
+    problem = kind(
+        stack=stack,
         link=link,
         bits=check_bits(bits),
         draws=draws,
         progress=progress,
-        channels=scaled.where(usable[:, None, None], 0),
+        channels=zero_unless(usable, scaled),
+        frequencies_hz=job.frequencies_hz,
     )
     solution = run_scheme(scheme, problem)
-    phases = solution.phases.where(usable[:, None, None], 0)
-    return replace(
-        solution,
-        phases=phases,
-        states=problem.grid.states(phases),
-        status=solution.status.where(usable, Status.FAILED),
+    status = solution.status.where(usable, Status.FAILED)
+    return problem.handed_over(
+        replace(solution, phases=zero_unless(usable, solution.phases), status=status)
     )
 
 
@@ -71,9 +76,9 @@ def strengths(channels: Tensor, link: Link) -> Tensor:
     return power_gains(channels.to(torch.complex128)).sum(-1) * link.snr
 
 
-def given_channels(stack: SIMStack, channels: Any) -> Tensor:
+def given_channels(stack: SIMStack, channels: Any, subcarriers: int | None = None) -> Tensor:
     """A user's channels, checked and cut off from autograd."""
-    channels = checked_channels(stack.geometry, channels)
+    channels = checked_channels(stack.geometry, channels, subcarriers)
     if channels.numel() == 0:
         raise InputError(f"channels must not be empty, got shape {list(channels.shape)}.")
     return channels.detach()

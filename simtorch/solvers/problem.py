@@ -1,7 +1,7 @@
 """What a scheme is given."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,14 +10,19 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_number
-from simtorch.metrics.instantaneous import power_gains, rates
-from simtorch.metrics.under_errors import TRIALS, Design, Errors, score
+from simtorch.metrics.digital import digital_bound
+from simtorch.metrics.instantaneous import power_gains, users_rates
+from simtorch.metrics.under_errors import TRIALS, Design, Errors, Moments, score
+from simtorch.nn.band_optics import optics_for
 from simtorch.nn.grid import Grid
 from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Progress
+from simtorch.search.views import Fields, Gains
+from simtorch.solvers.job import Job
 from simtorch.solvers.solution import Solution, Status
 
 LOG10_RANGE = {torch.float32: 25, torch.float64: 140}
@@ -91,9 +96,22 @@ class Problem(Setting):
 
     Attributes:
         channels: ``[B, K, M]``, complex128, finite, and scaled by the square root of ``link.snr``.
+        frequencies_hz: Those of a band. Channels, gains, shares and precoders then have an axis F
+            after their first, and the channels are scaled so that each subcarrier's noise is 1.
     """
 
     channels: Tensor
+    frequencies_hz: Frequencies | None = None
+
+    @property
+    def job(self) -> Job:
+        """What kind of problem it is."""
+        return Job(self.stack, self.users, frequencies_hz=self.frequencies_hz)
+
+    @cached_property
+    def exact_optics(self) -> Optics:
+        """Of ``exact_stack``, across any band."""
+        return optics_for(self.exact_stack, self.frequencies_hz)
 
     @property
     def users(self) -> int:
@@ -112,16 +130,31 @@ class Problem(Setting):
 
     def gains(self, phases: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """``[B, K, K]`` in the stack's precision, for all realisations or those in ``rows``."""
-        beams = self.stack.beamformer(phases, users=self.users)
+        beams = self.job.optics.beams(phases, self.users)
         return power_gains(beams.mT @ self.working_channels[rows].mT).mT
 
     def exact_gains(self, phases: Tensor) -> Tensor:
         """``[B, K, K]`` in double precision."""
-        return power_gains(self.channels @ self.exact_stack.beamformer(phases, users=self.users))
+        return power_gains(self.channels @ self.exact_optics.beams(phases, self.users))
+
+    def view(self, precoded: bool, errors: Moments, exact: bool = False) -> Fields:
+        """What a search sees, in the stack's precision unless ``exact``."""
+        stack = self.exact_stack if exact else self.stack
+        channels = (self.channels if exact else self.working_channels) * math.sqrt(errors.kept)
+        kind, streams = (Fields, stack.geometry.antennas) if precoded else (Gains, self.users)
+        return kind(stack, streams, channels, errors[1:], self.frequencies_hz)
+
+    def bound(self, precoder: str | None) -> Tensor | None:
+        """``[B]``, which no minimum rate passes, if there is one for these layers."""
+        if not self.job.optics.has_bound:
+            return None
+        noise, band = self.job.subcarriers, self.frequencies_hz
+        return digital_bound(self.stack, self.channels, 1.0, noise, precoder, frequencies_hz=band)
 
     def equal_shares(self) -> Tensor:
         """``[B, K]``, the budget split equally among the users who are not blocked."""
-        return self.served.double() / self.served.sum(-1, keepdim=True).clamp(min=1)
+        axes = tuple(range(1, self.served.ndim))
+        return self.served.double() / self.served.sum(axes, keepdim=True).clamp(min=1)
 
     def with_budget(self, power_dbm: float) -> "Problem":
         """The same channels and noise, where the budget of 1 stands for this power."""
@@ -131,16 +164,15 @@ class Problem(Setting):
 
     def perfect_gains(self, phases: Tensor) -> Tensor:
         """``[B, K]``, roughly each user's gain if the beams of these phases were aimed ideally."""
-        beams = self.exact_stack.beamformer(phases, users=self.users)
-        gram = beams.mH @ beams
-        ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(self.users).to(gram)
-        # Only the part of a beam that is orthogonal to the others can be steered past their users.
-        steerable = 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real
-        return power_gains(self.channels).sum(-1) * steerable
+        beams = self.exact_optics.beams(phases, self.users)
+        return power_gains(self.channels).sum(-1) * steerable_power(beams)
 
     def headroom_db(self, phases: Tensor) -> Tensor:
         """``[B]``, how far the noise can rise before such beams would only reach an SNR of 1."""
-        return 10 * (1 / (1 / self.perfect_gains(phases)).where(self.served, 0).sum(-1)).log10()
+        needs = (1 / self.perfect_gains(phases)).where(self.served, 0)
+        if self.frequencies_hz:  # a faded subcarrier would be left out, and not made up for
+            needs = needs.median(1).values * self.job.subcarriers
+        return 10 * (1 / needs.sum(-1)).log10()
 
     @torch.no_grad()
     def solution(
@@ -169,27 +201,32 @@ class Problem(Setting):
         if precoder is None:
             gains = self.exact_gains(phases)
         else:
-            received = self.channels @ self.exact_stack.beamformer(phases)
+            received = self.channels @ self.exact_optics.beams(phases)
             precoder = _checked_precoder(precoder, received)
             gains = power_gains(received @ precoder)
         gains = gains.mT if uplink else gains
         split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
-        achieved = rates(gains, split, 1.0)
+        achieved = users_rates(gains, split)
         good = achieved.isfinite().all(-1)
         stopped = good if converged is None else converged
         status = torch.where(stopped, Status.CONVERGED, Status.STEP_LIMIT)
         achieved = achieved.where(good[:, None], 0)
         return Solution(
-            phases=phases.where(good[:, None, None], 0),
-            power_w=split.where(good[:, None], 0) * watts(self.link.power_dbm),
+            phases=zero_unless(good, phases),
+            power_w=zero_unless(good, split) * watts(self.link.power_dbm),
             rates=achieved,
             min_rate=achieved.amin(-1),
             status=status.where(good, Status.FAILED),
             bits=self.bits,
             history=history or {},
-            precoder=None if precoder is None else precoder.where(good[:, None, None], 0),
+            precoder=None if precoder is None else zero_unless(good, precoder),
             uplink=uplink,
+            frequencies_hz=self.frequencies_hz,
         )
+
+    def handed_over(self, solution: Solution) -> Solution:
+        """As the user gets it, with the atoms' states."""
+        return replace(solution, states=self.grid.states(solution.phases))
 
     def scored(self, solution: Solution, errors: Errors | None) -> Solution:
         """With its rates under any errors beside the others."""
@@ -197,16 +234,32 @@ class Problem(Setting):
             return solution
         shares = solution.power_w / watts(self.link.power_dbm)
         design = Design(solution.phases, shares, solution.precoder, solution.uplink)
-        each, worst = score(errors, self.exact_stack, self.channels, design, self.draws, TRIALS)
+        each, worst = score(errors, self.exact_optics, self.channels, design, self.draws, TRIALS)
         return replace(solution, rates_under_errors=each, min_rate_under_errors=worst)
+
+
+def zero_unless(good: Tensor, values: Tensor) -> Tensor:
+    """``values [B, ...]`` of the realisations that are ``good [B]``."""
+    return values.where(good.view(-1, *[1] * (values.ndim - 1)), 0)
+
+
+def steerable_power(beams: Tensor) -> Tensor:
+    """``[..., K]``, of the part of each beam that is orthogonal to the others.
+
+    Only that can be steered past their users.
+    """
+    gram = beams.mH @ beams
+    ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(gram.shape[-1]).to(gram)
+    return 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real
 
 
 def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A scheme's shares of the budget in double precision, if they keep to it."""
-    if shares.shape != shape or (shares < 0).any() or (shares.sum(-1) > 1 + 1e-6).any():
+    totals = shares.flatten(1).sum(-1) if shares.ndim > 1 else shares.sum()
+    if shares.shape != shape or (shares < 0).any() or (totals > 1 + 1e-6).any():
         raise InputError(
             f"A scheme's power shares must have shape {list(shape)}, none below 0, and add up to "
-            f"at most 1. Got shape {list(shares.shape)} and sums up to {shares.sum(-1).max():g}."
+            f"at most 1. Got shape {list(shares.shape)} and sums up to {totals.max():g}."
         )
     return shares.double()
 
@@ -221,26 +274,26 @@ def _checked_precoder(precoder: Tensor | Callable[[Tensor], Tensor], received: T
     return beams / beams.norm(dim=-2, keepdim=True)
 
 
-def depth_log10(stack: SIMStack) -> float:
+def depth_log10(stacks: Sequence[SIMStack]) -> float:
     """The decades by which the gaps between the layers can multiply a field's power."""
-    return 2 * sum(map(math.log10, Optics(stack).hop_norms))
+    return 2 * sum(math.log10(norm) for stack in stacks for norm in Optics(stack).hop_norms)
 
 
-def representable(stack: SIMStack, strength: Tensor) -> Tensor:
+def representable(stacks: Sequence[SIMStack], strength: Tensor) -> Tensor:
     """Where SNRs stay within the stack's precision, for scaled channel powers ``strength``."""
-    depth = depth_log10(stack)
-    limit = LOG10_RANGE[Optics(stack).dtype]
+    depth = depth_log10(stacks)
+    limit = LOG10_RANGE[Optics(stacks[0]).dtype]
     return (strength == 0) | (((strength.log10() + depth).abs() < limit) & (abs(depth) < limit))
 
 
-def check_range(stack: SIMStack, strength: Tensor) -> None:
+def check_range(stacks: Sequence[SIMStack], strength: Tensor) -> None:
     """Refuses a job whose typical user is not ``representable``. Outliers only fail themselves."""
     ordinary = strength[strength.isfinite() & (strength > 0)]
-    if len(ordinary) and not representable(stack, ordinary.median()):
-        single = Optics(stack).dtype == torch.float32
+    if len(ordinary) and not representable(stacks, ordinary.median()):
+        single = Optics(stacks[0]).dtype == torch.float32
         fix = "Use precision=double (in Python, stack.double())" if single else "Use fewer layers"
         raise InputError(
             f"Gains leave the range of {'single' if single else 'double'} precision: the channels "
             f"give an SNR of {10 * ordinary.median().log10():.0f} dB, and the stack multiplies "
-            f"power by up to 1e{depth_log10(stack):.0f}. {fix}, and check the channels' scale."
+            f"power by up to 1e{depth_log10(stacks):.0f}. {fix}, and check the channels' scale."
         )

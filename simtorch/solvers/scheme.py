@@ -6,28 +6,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from simtorch.nn.optics import Optics
-from simtorch.nn.stack import SIMStack
 from simtorch.search.course import Found, minimize
 from simtorch.search.objective import Objective
 from simtorch.search.plan import PLAN, Budget, Plan
-from simtorch.search.size import check_working_memory
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem, Setting
 from simtorch.solvers.solution import Solution
-
-
-@dataclass(frozen=True)
-class Job:
-    """What a scheme is about to be given: ``at_once`` of all the ``realizations`` at a time."""
-
-    stack: SIMStack
-    users: int
-    realizations: int = 1
-    at_once: int = 1
-
-    def check_memory(self, streams: int, starts: int = 1) -> None:
-        """Refuses a job that clearly cannot fit."""
-        sizes, dtype = self.stack.geometry.sizes, Optics(self.stack).dtype
-        check_working_memory(sizes, streams, self.at_once * starts, dtype)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +19,7 @@ class Scheme(ABC):
     """A way from a problem to its solution. Its fields are its options, and the config's keys."""
 
     uses_gp: ClassVar[bool] = False
+    takes_band: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(self, problem: Any) -> Solution:
@@ -48,12 +33,12 @@ class Scheme(ABC):
         """How many of the antennas it uses."""
         return job.users
 
-    def engine(self, stack: SIMStack) -> str:
-        """Which one solves it on that stack, and why not a quicker one."""
-        return Optics(stack).engine_note(self.kernel is not None)
+    def engine(self, job: Job) -> str:
+        """Which one solves it, and why not a quicker one."""
+        every = [job.optics, *map(Optics, job.stacks[1:])]
+        return "; ".join(dict.fromkeys(o.engine_note(self.kernel(job) is not None) for o in every))
 
-    @property
-    def kernel(self) -> str | None:
+    def kernel(self, job: Job) -> str | None:
         """Its loss's name among the kernels, if it is one of them."""
         return None
 
@@ -93,6 +78,7 @@ class Custom(Scheme):
     """A user's function of a problem, with its keyword arguments."""
 
     uses_gp = True  # for all that is known
+    takes_band = True
 
     function: Callable[..., Solution]
     options: Mapping[str, Any]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from simtorch.errors import InputError, check_choice, check_options
-from simtorch.solvers import energy, exhaustive, joint, min_power, utility
+from simtorch.solvers import carrier, energy, exhaustive, joint, mimo, min_power, utility
 from simtorch.solvers.paper import gd, gda
 from simtorch.solvers.scheme import Custom, Scheme
 from simtorch.solvers.solution import Solution
@@ -16,6 +16,7 @@ SCHEMES: dict[str, dict[str, type[Scheme]]] = {
         "hybrid": joint.Hybrid,
         "robust": joint.Robust,
         "uplink": joint.Uplink,
+        "carrier": carrier.Carrier,
         "gp_gda": gda.GpGda,
         "gp_gda_continuous": gda.GpGdaContinuous,
         "equal_gda": gda.EqualGda,
@@ -33,13 +34,19 @@ SCHEMES: dict[str, dict[str, type[Scheme]]] = {
         "equal_random": gd.EqualRandomPolicy,
         "exhaustive": exhaustive.ExhaustivePolicy,
     },
+    "mimo": {
+        "sum_rate": utility.SumRate,
+        "joint": joint.Joint,
+        "maximize": utility.Maximize,
+        "fit": mimo.FitModes,
+    },
 }
 
 
 def make_scheme(
-    mode: str, scheme: str | Callable[..., Solution], options: Mapping[str, Any]
+    mode: str, scheme: str | Callable[..., Solution], options: Mapping[str, Any], band: bool = False
 ) -> Scheme:
-    """The scheme of that name, or the user's function, with these options."""
+    """The scheme of that name, or the user's function, with these options, for any ``band``."""
     if isinstance(scheme, Scheme) and not options:
         return scheme
     if callable(scheme):
@@ -52,5 +59,10 @@ def make_scheme(
                 f"{', '.join(SCHEMES[mode])}."
             )
     kind = SCHEMES[mode][check_choice("scheme", scheme, SCHEMES[mode])]
+    if band and not kind.takes_band:
+        able = ", ".join(name for name, each in SCHEMES[mode].items() if each.takes_band)
+        raise InputError(
+            f"The scheme {scheme!r} is for one frequency, and takes no band. Choose from: {able}."
+        )
     check_options(scheme, kind, options)
     return kind(**options)

@@ -1,5 +1,6 @@
 """What a scheme returns."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,9 +11,11 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, check_integer, check_number
 from simtorch.metrics.under_errors import Design, Errors, Score, checked_errors, score
+from simtorch.nn.band_optics import optics_for
 from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Status
 
@@ -48,6 +51,8 @@ class Solution:
         rates_under_errors: ``[..., K]``, if it was designed for errors: each user's mean rate over
             16 draws of them. ``rates`` and ``min_rate`` stay those without errors.
         min_rate_under_errors: ``[...]``, likewise the mean of the worst user's rate.
+        frequencies_hz: Those of a band. ``power_w`` is then ``[..., F, K]``, ``precoder`` is
+            ``[..., F, N, K]``, and each rate is the mean over the subcarriers.
     """
 
     phases: Tensor = field(repr=False)
@@ -68,6 +73,7 @@ class Solution:
     noise_dbm: float | None = field(default=None, repr=False)
     rates_under_errors: Tensor | None = field(default=None, repr=False)
     min_rate_under_errors: Tensor | None = field(default=None, repr=False)
+    frequencies_hz: Frequencies | None = field(default=None, repr=False)
 
     def arrays(self) -> dict[str, Tensor]:
         """Its tensors by name, each with the batch axes first. The history is not among them."""
@@ -95,8 +101,8 @@ class Solution:
         Args:
             stack: The hardware, which may differ from the one that it was solved for in all but
                 its size. Atoms with states take the nearest one.
-            channels: H as it is known, ``[..., K, M]``. A fixed policy takes any samples, and is
-                spared the estimation error.
+            channels: H as it is known, ``[..., K, M]``, with any band's axis. A fixed policy takes
+                any samples, and is spared the estimation error.
             errors: With ``Errors()``, it gives the plain rates on that stack and those channels.
             draws: For each realisation.
             seed: Picks the draws.
@@ -110,13 +116,13 @@ class Solution:
         if "outage_rate" in self.figures:
             errors = replace(errors, estimation_nmse_db=None)
         self._check_fit(stack)
-        known = checked_channels(stack.geometry, channels).to(
-            Optics(stack).device, torch.complex128
-        )
-        batch, users = known.shape[:-2], self.power_w.shape[-1]
+        *band, users = self.power_w.shape[len(own) :]
+        known = checked_channels(stack.geometry, channels, *band)
+        known = known.to(Optics(stack).device, torch.complex128)
+        batch = known.shape[: -2 - len(band)]
         if own not in ((), batch) or known.shape[-2] != users or not known.numel():
             raise InputError(
-                f"This solution is for channels {[*own, users, known.shape[-1]]}, got "
+                f"This solution is for channels {[*own, *band, users, known.shape[-1]]}, got "
                 f"{list(known.shape)}. Pass those that it was solved for."
             )
 
@@ -125,11 +131,11 @@ class Solution:
             return values.to(known.device).expand(batch + rest).reshape(-1, *rest)
 
         precoder = None if self.precoder is None else flat(self.precoder)
-        snrs = flat(self.radiated_w) / watts(noise_dbm)
+        snrs = flat(self.radiated_w) / (watts(noise_dbm) / math.prod(band))
         each, worst = score(
             errors,
-            exact,
-            known.reshape(-1, *known.shape[-2:]),
+            optics_for(exact, self.frequencies_hz),
+            known.reshape(-1, *known.shape[len(batch) :]),
             Design(
                 Optics(exact).grid(None).nearest(flat(self.phases)), snrs, precoder, self.uplink
             ),

@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, check_number, check_positive, per_item
-from simtorch.metrics.digital import digital_bound
-from simtorch.metrics.under_errors import Errors, Moments, checked_errors, moments
+from simtorch.metrics.under_errors import Errors, checked_errors, moments
 from simtorch.nn.optics import Optics
-from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import watts
+from simtorch.power.band import SHARPNESS
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
 from simtorch.search.objective import Kernel, Objective
-from simtorch.search.views import Fields, Gains
 from simtorch.solvers.goal import Goal, Pursuit
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job, Searching
+from simtorch.solvers.scheme import Searching
 from simtorch.solvers.solution import Solution
 
 
@@ -70,6 +69,12 @@ class System(Searching):
     def check(self, job: Job) -> None:
         super().check(job)
         self._user_limits_w(job.users, 0.0)
+        if job.frequencies_hz:
+            self.refuse("a band", "user_power_dbm")
+        if job.receive:
+            self.refuse("a stack at each end", "precoder", "errors")
+            if self.uplink:
+                raise InputError("A stack at each end has no direction=uplink. Swap the stacks.")
         if (
             self.errors
             and moments(self.errors, 1).atom_variance
@@ -80,6 +85,12 @@ class System(Searching):
                 "these have their own forward. Leave phase_std_deg and dead_fraction at 0."
             )
 
+    def refuse(self, system: str, *options: str) -> None:
+        """Those options, if any is set."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise InputError(f"{option} is not supported with {system}. Leave it out.")
+
     def __call__(self, problem: Problem) -> Solution:
         problem, limit = self._limited(problem)
         goal, everyone = self.goal(problem, limit), torch.arange(len(problem.draws))
@@ -87,18 +98,19 @@ class System(Searching):
         pursuit = Pursuit(goal, bool(self.precoder), self.uplink, errors.kept)
         searched = replace(pursuit, uplink=self.uplink and not goal.has_duality)
         weights = torch.ones(problem.users) if goal.weights is None else goal.weights
+        kernel = self.kernel(problem.job)
         objective = Objective(
-            self._view(problem.stack, problem.working_channels, errors),
+            problem.view(bool(self.precoder), errors),
             searched.loss,
             pursuit.curves,
             goal.variables,
             lambda phases: (problem.headroom_db(phases) + goal.spent_db).clamp(min=0),
             goal.warm_variables,
-            Kernel(self.kernel, weights.double().numpy(force=True)) if self.kernel else None,
+            Kernel(kernel, weights.double().numpy(force=True), SHARPNESS) if kernel else None,
         )
         found = self.search(problem, objective)
         with torch.no_grad():
-            exact = self._view(problem.exact_stack, problem.channels, errors)
+            exact = problem.view(bool(self.precoder), errors, exact=True)
             seen = exact.seen(problem.on_grid(found.phases), exact.receivers)
             gains, beams = pursuit.gains(seen, everyone, found.variables, final=True)
             shares = goal.shares(gains, everyone, found.variables)
@@ -106,11 +118,6 @@ class System(Searching):
             found.phases, shares, found.history, found.settled, precoder=beams, uplink=self.uplink
         )
         return replace(problem.scored(solution, self.errors), bound=self._own_bound(problem))
-
-    def _view(self, stack: SIMStack, channels: Tensor, errors: Moments) -> Fields:
-        streams = self.streams(Job(stack, channels.shape[1]))
-        kind = Fields if self.precoder else Gains
-        return kind(stack, streams, channels * math.sqrt(errors.kept), errors[1:])
 
     def _limited(self, problem: Problem) -> tuple[Problem, Limit]:
         """With the users' limits, if there are any, adding up to the budget."""
@@ -133,9 +140,7 @@ class System(Searching):
     def _own_bound(self, problem: Problem) -> Tensor | None:
         """Where the run's does not cover it. By duality, the downlink's holds for the uplink."""
         same_budget = self.user_power_dbm is None or isinstance(self.user_power_dbm, str)
-        if (same_budget and not self.precoder) or not Optics(problem.stack).has_bound:
-            return None
-        return digital_bound(problem.stack, problem.channels, 1.0, 1.0, precoder=self.precoder)
+        return None if same_budget and not self.precoder else problem.bound(self.precoder)
 
 
 def positive_per_user(name: str, values: Any, users: int) -> Tensor:

@@ -15,9 +15,10 @@ from simtorch.power.limits import Limit
 from simtorch.power.precoding import mmse_beams, powers_behind
 from simtorch.search.objective import Variables, logarithmic
 from simtorch.search.plan import HOLDING_VARIABLES
+from simtorch.solvers.band import BandRates, band_goal
 from simtorch.solvers.goal import Goal
+from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.scheme import Job
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.system import System
 
@@ -111,13 +112,17 @@ class SumRate(System):
     """
 
     plan = HOLDING_VARIABLES
+    takes_band = True
 
-    @property
-    def kernel(self) -> str | None:
-        plain = type(self) is SumRate and not self.precoder and not self.uplink
+    def kernel(self, job: Job) -> str | None:
+        if job.frequencies_hz:
+            return "precoded_" * bool(self.precoder) + "sum_rate"
+        plain = type(self) is SumRate and not (self.precoder or self.uplink or job.receive)
         return "sum_rate" if plain else None
 
     def goal(self, problem: Problem, limit: Limit) -> Goal:
+        if problem.frequencies_hz:
+            return band_goal(BandRates, self, problem)
         return Utility(self, problem, limit, lambda achieved, _: achieved.sum(-1), False)
 
 
@@ -130,6 +135,8 @@ class Maximize(SumRate):
             second argument, that is ``power_w [n, K]``, and the budget need not be spent. A
             blocked user gets no power, and a constant rate of 1, so that a logarithm stays finite.
     """
+
+    takes_band = False
 
     objective: Callable[..., Tensor]
 

@@ -18,6 +18,7 @@ WORDS = {
     "K": "users",
     "U": "users in a list",
     "M": "atoms",
+    "F": "subcarriers",
     "C": "parts, real and imaginary",
     "P": "paths, summed",
     "I": "of something else",
@@ -26,10 +27,16 @@ WORDS = {
 
 @dataclass(frozen=True)
 class Wanted:
-    """K, and the shape of the last layer as the file would draw it."""
+    """K, the shape of the last layer as the file would draw it, and F.
+
+    Attributes:
+        groups: Whether a longer list of users makes several realisations. One of atoms does not.
+    """
 
     users: int
     picture: tuple[int, int]
+    subcarriers: int = 1
+    groups: bool = True
 
     @property
     def elements(self) -> int:
@@ -45,7 +52,9 @@ class Wanted:
         atoms = sizes["M"] == self.picture or (sizes["M"] or (1,)) == (self.elements,)
         listed = math.prod(sizes["B"] + sizes["K"] + sizes["U"])
         expected = sizes["K"] in ((), (self.users,)) and sizes["C"] in ((), (2,))
-        return atoms and expected and listed >= self.users
+        in_band = sizes["F"] in ((), (self.subcarriers,))
+        whole = self.groups or self.users == 1 or sizes["U"] in ((), (self.users,))
+        return atoms and expected and in_band and whole and listed >= self.users
 
 
 @dataclass(frozen=True)
@@ -56,11 +65,11 @@ class Reading:
     picks: tuple[int, ...] = ()
 
     def user_rows(self, array: np.ndarray, elements: int) -> np.ndarray:
-        """``[U, M]``, with the users of each realisation after each other."""
+        """``[U, M]``, with the users of each realisation after each other, for each F in turn."""
         picks = iter(self.picks)
         chosen = tuple(next(picks) if axis == "I" else slice(None) for axis in self.letters)
         letters = self.letters.replace("I", "")
-        order = sorted(range(len(letters)), key=lambda at: "PCBKUM".index(letters[at]))
+        order = sorted(range(len(letters)), key=lambda at: "PCFBKUM".index(letters[at]))
         array = array.squeeze()[chosen].transpose(order)
         array = array.sum(tuple(range(letters.count("P"))), np.result_type(array, float))
         return (array[0] + 1j * array[1] if "C" in letters else array).reshape(-1, elements)
@@ -76,7 +85,7 @@ class Reading:
 
 
 def readings(shape: tuple[int, ...], real: bool, wanted: Wanted) -> list[str]:
-    """All that fit these long axes, without P and I."""
+    """All that fit these long axes, without F, P and I."""
     atoms = "M" if wanted.elements > 1 else ""
     layouts = [
         users + atoms + parts for users in ("BK", "U", "") for parts in ("", "C")[: 1 + real]
@@ -122,7 +131,7 @@ def given_reading(
     if not {"B", "K"} <= set(letters):
         letters = letters.replace("B", "U").replace("K", "U")
     single = letters.replace("MM", "M").replace("P", "").replace("I", "")
-    known = set(single) <= set("BKUMC" if np.isrealobj(array) else "BKUM")
+    known = set(single) <= set("BKUMFC" if np.isrealobj(array) else "BKUMF")
     one_list = "U" not in letters or "B" not in letters
     sensible = known and one_list and len(set(single)) == len(single)
     return Reading(letters, picks) if sensible and wanted.fits(letters, shape) else None

@@ -13,15 +13,18 @@ from simtorch.files.content import Content
 PATH_GAINS = ("a", "coeff")  # Sionna's name, and QuaDRiGa's
 DELAYS = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
 FREQUENCIES = re.compile(r"freq|subcarrier", re.IGNORECASE)
+USUAL_BANDS = ("BFKM", "FUM", "UMF", "BKMF")  # ours, and that of ray tracers
 SMALLEST_LAYER = 9
 
 
 def fitting_readings(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> list[str]:
     """All that fit. Path gains that come with their delays are summed."""
     shape, real = array.squeeze().shape, np.isrealobj(array)
-    if (at := _path_axis(name, array, content, wanted)) is None:
-        return readings(shape, real, wanted)
-    return _with_letters("P", [at], shape, real, wanted)
+    if (at := _path_axis(name, array, content, wanted)) is not None:
+        return _with_letters("P", [at], shape, real, wanted)
+    places = [at for at, size in enumerate(shape) if size == wanted.subcarriers]
+    in_band = [each for at in places for each in _with_letters("F", [at], shape, real, wanted)]
+    return in_band or readings(shape, real, wanted)
 
 
 def guessed_reading(
@@ -35,13 +38,18 @@ def guessed_reading(
             "imaginary parts alternate, or channel.axes=UCM if all real parts come first."
         )
     fitting = fitting_readings(name, array, content, wanted)
+    has_paths = is_path_gains(name) and any(map(DELAYS.search, content.arrays))
+    if wanted.subcarriers > 1 and "F" not in "".join(fitting) and not (fitting and has_paths):
+        raise _no_band(array, wanted, fitting)
     if not fitting:
         raise InputError(
             f"Its {described} does not fit K={wanted.users} and M={wanted.elements}. "
             + _advice(array, wanted)
         )
-    plain = {letters.replace("P", ""): letters for letters in fitting}
-    letters, *equals = (plain[each] for each in likeliest(list(plain)))
+    plain = {letters: re.sub("[FP]", "", letters) for letters in fitting}
+    likely = likeliest(list(dict.fromkeys(plain.values())))
+    pool = [letters for letters in fitting if plain[letters] in likely]
+    letters, *equals = [each for each in pool if each.strip("C") in USUAL_BANDS][:1] or pool
     if equals:
         meanings = filter(None, (_other_meaning(name, each, array, content) for each in fitting))
         raise InputError(
@@ -58,19 +66,43 @@ def guessed_reading(
             f"Its {described} is ambiguous. If its last axis is the atoms, set M={shape[-1]}. If "
             f"{meaning}, set channel.axes={letters}."
         )
+    in_band = wanted.subcarriers > 1
     doubts = [
         _other_order(letters, fitting),
-        _other_size(letters, shape, wanted, content.from_matlab),
-        _other_meaning(name, letters, array, content),
+        None if "F" in letters else _other_size(letters, shape, wanted, content.from_matlab),
+        None if "P" in letters and in_band else _other_meaning(name, letters, array, content),
     ]
+    if letters == "FUM" and shape[1] == wanted.users:
+        doubts.append("If its first axis holds realisations of flat fading, set channel.axes=BKM.")
     if "MM" in letters and content.from_matlab:
         doubts.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
     return letters, [doubt for doubt in doubts if doubt]
 
 
+def is_path_gains(name: str) -> bool:
+    """Whether a ray tracer calls them so."""
+    return name.rpartition(".")[2] in PATH_GAINS
+
+
+def _no_band(array: np.ndarray, wanted: Wanted, fitting: list[str]) -> InputError:
+    shape, real = array.squeeze().shape, np.isrealobj(array)
+    counts = [
+        size
+        for at, size in enumerate(shape)
+        if _with_letters("I", [at], shape, real, wanted) and size != wanted.subcarriers
+    ]
+    fixes = [f"If it has {size} subcarriers, set band.subcarriers={size}." for size in counts[-1:]]
+    fixes += [f"If it is flat, set channel.axes={letters}." for letters in likeliest(fitting)[:1]]
+    return InputError(
+        f"Its shape {list(array.shape)} does not fit K={wanted.users}, M={wanted.elements} and "
+        f"F={wanted.subcarriers} subcarriers. {' '.join(fixes)} If it holds paths, mark their axis "
+        "P in channel.axes, and name their delays with channel.delays.".replace("  ", " ")
+    )
+
+
 def _path_axis(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> int | None:
     """Among the long axes. Sionna and QuaDRiGa both put it right after the transmitter's."""
-    if name.rpartition(".")[2] not in PATH_GAINS:
+    if not is_path_gains(name):
         return None
     for at, size in enumerate(array.shape[1:], start=1):
         if array.shape[at - 1] == wanted.elements and size > 1 and _beside(content, DELAYS, size):
@@ -127,7 +159,7 @@ def _how_to_reduce(sizes: list[int], letters: str) -> str:
     return (
         f"If the axis of {lengths} holds subcarriers, times or antennas, pick one with "
         f"channel.axes={letters} channel.index=0; if it holds paths, sum them with "
-        f"channel.axes={summed}."
+        f"channel.axes={summed}. To use all subcarriers, set band.subcarriers and band.width_hz."
     )
 
 

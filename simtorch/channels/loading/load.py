@@ -5,12 +5,14 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from simtorch.channels.loading.axes import WORDS, Reading, Wanted, given_reading, with_parts_apart
+from simtorch.channels.loading.band import Band
 from simtorch.channels.loading.guess import fitting_readings, guessed_reading
 from simtorch.channels.loading.long_form import Headed, long_form
 from simtorch.channels.loading.values import check_finite, check_plausible
@@ -19,15 +21,18 @@ from simtorch.errors import InputError, check_choice, check_integer
 from simtorch.files.content import Content, Skipped
 from simtorch.files.formats import read_file
 from simtorch.files.matrix import matrix_of
+from simtorch.physics.band import checked_frequencies
 from simtorch.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
+
+BETWEEN_STACKS = "Here K stands for the receiving stack's atoms, which receive.M sets."
 
 
 def load_channels(
     path: str | os.PathLike[str],
     geometry: Geometry,
-    users: int,
+    users: int | Geometry,
     *,
     variable: str | Sequence[str] | None = None,
     axes: str | None = None,
@@ -35,6 +40,8 @@ def load_channels(
     conjugate: bool = False,
     order: str = "row",
     dtype: torch.dtype = torch.complex64,
+    frequencies_hz: Any = None,
+    delays: str | None = None,
 ) -> Tensor:
     """Channels ``[B, K, M]`` from a file. docs/channels.md has the rules.
 
@@ -43,7 +50,7 @@ def load_channels(
     Args:
         path: A NumPy, PyTorch, HDF5, MATLAB, Octave, Excel or text file.
         geometry: A stack's ``geometry``, whose last layer gives M.
-        users: K.
+        users: K. Or a receiving stack's ``geometry``, for G ``[B, M_rx, M_tx]``.
         variable: The array's name, or the names of its real and imaginary parts.
         axes: A letter for each axis, such as ``KMB``, where the sizes do not tell. An axis P is
             summed, as paths are, and of an axis I one index is picked.
@@ -52,26 +59,33 @@ def load_channels(
         order: How its atoms are numbered: ``row`` by row, ``column`` by column, or as ``sionna``
             does, column by column from the top.
         dtype: Of the result.
+        frequencies_hz: ``[F]``, a band, which makes them ``[B, F, K, M]``: from an axis F, or from
+            paths whose gains are those at the carrier.
+        delays: The name of those paths' delays, in seconds, unless it tells that by itself.
     """
-    check_integer("K (users)", users)
+    receivers = _atom_order(users, order) if isinstance(users, Geometry) else None
+    users = check_integer("K (users)", users if receivers is None else len(receivers))
     atoms, elements = _atom_order(geometry, order), geometry.sizes[-1]
     if not isinstance(conjugate, bool):
         raise InputError(f"channel.conjugate must be true or false, got {conjugate!r}.")
     height, width = geometry.shapes[-1]
-    wanted = Wanted(users, (height, width) if order == "row" else (width, height))
-    name, array, reading = _channels_in(path, wanted, variable, axes, index)
-    rows = reading.user_rows(array, elements)
-    count, spare = divmod(len(rows), users)
+    band = _band(geometry, frequencies_hz, delays, conjugate)
+    picture = (height, width) if order == "row" else (width, height)
+    wanted = Wanted(users, picture, len(band.frequencies_hz) if band else 1, receivers is None)
+    name, array, reading, rows = _channels_in(path, wanted, variable, axes, index, band)
+    count, spare = divmod(rows.shape[1], users)
     log.info("Read %s %s from %s as %s.", name, list(array.shape), path, reading.in_words(array))
-    check_plausible(rows, name, path)
+    check_plausible(rows.reshape(-1, elements), name, path)
     if spare:
         warnings.warn(
-            f"{path} lists {len(rows)} users, which make {count} groups of K={users}. "
+            f"{path} lists {rows.shape[1]} users, which make {count} groups of K={users}. "
             f"The last {spare} are left over and not used.",
             stacklevel=2,
         )
-    grouped = rows[: count * users].reshape(count, users, elements).astype(complex)[..., atoms]
-    channels = torch.from_numpy(np.ascontiguousarray(grouped)).to(dtype)
+    grouped = rows[:, : count * users, atoms].reshape(-1, count, users, elements).astype(complex)
+    grouped = grouped if receivers is None else grouped[:, :, receivers]
+    channels = torch.from_numpy(np.ascontiguousarray(grouped.swapaxes(0, 1))).to(dtype)
+    channels = channels if band else channels[:, 0]
     return channels.conj_physical() if conjugate else channels
 
 
@@ -93,14 +107,26 @@ def load_matrices(path: str | os.PathLike[str]) -> np.ndarray:
     return found[0][1]
 
 
+def _band(
+    geometry: Geometry, frequencies_hz: Any, delays: str | None, conjugate: bool
+) -> Band | None:
+    if frequencies_hz is not None:
+        carrier = geometry.frequency_hz
+        return Band(checked_frequencies(frequencies_hz, carrier), carrier, delays, conjugate)
+    if delays is not None:
+        warnings.warn("Without a band, channel.delays has no effect.", stacklevel=3)
+    return None
+
+
 def _channels_in(
     path: str | os.PathLike[str],
     wanted: Wanted,
     variable: str | Sequence[str] | None,
     axes: str | None,
     index: int | Sequence[int] | None,
-) -> tuple[str, np.ndarray, Reading]:
-    """The variable's name, its array and how to read it, with a warning for each guess."""
+    band: Band | None,
+) -> tuple[str, np.ndarray, Reading, np.ndarray]:
+    """The variable's name, its array, how it is read, and its rows ``[F, U, M]``."""
     content, headed = _read_arrays(path)
     rivals, doubts = None, list[str]()
     try:
@@ -109,6 +135,8 @@ def _channels_in(
         )
         header = headed.get(name)
         stated = axes or (header.letters if header and header.is_complete else None)
+        if stated and not axes and wanted.subcarriers > 1:
+            stated = stated.replace("I", "F", 1)
         if index is not None and "I" not in str(stated).upper():
             raise InputError("channel.index needs an axis to pick from. Mark it I in channel.axes.")
         if axes and given_reading(array, axes, index, wanted) is None:
@@ -129,8 +157,13 @@ def _channels_in(
         if not axes and index is None and reading.picks:
             doubts = ["channel.index picks another subcarrier."]
         check_finite(name, array)
+        if band:
+            rows = band.user_rows(name, array, reading, content, wanted.elements)
+        else:
+            rows = reading.user_rows(array, wanted.elements)[None]
     except InputError as error:
-        raise InputError(f"Cannot use {path}: {error} {rivals or ''}".strip()) from None
+        hints = filter(None, [rivals, None if wanted.groups else BETWEEN_STACKS])
+        raise InputError(" ".join([f"Cannot use {path}: {error}", *hints]).strip()) from None
     if rivals:
         warnings.warn(
             f"Assumed that {name} holds the channels in {path}. {rivals} If {name} is right, "
@@ -143,7 +176,7 @@ def _channels_in(
             f"{' '.join(doubts)} If it is read right, channel.axes={reading.letters} says so.",
             stacklevel=3,
         )
-    return name, array, reading
+    return name, array, reading, rows
 
 
 def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, Headed | None]]:
@@ -168,6 +201,8 @@ def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, Heade
 
 def _misfit(array: np.ndarray, wanted: Wanted, axes: str, by_header: bool) -> InputError:
     needed = f"K={wanted.users} and M={wanted.elements}"
+    if wanted.subcarriers > 1 or "F" in str(axes).upper():
+        needed += f", with band.subcarriers={wanted.subcarriers}"
     if by_header:
         found = ", ".join(
             f"{size} {WORDS[axis]}" for axis, size in zip(axes, array.shape, strict=True)
@@ -176,7 +211,8 @@ def _misfit(array: np.ndarray, wanted: Wanted, axes: str, by_header: bool) -> In
     return InputError(
         f"channel.axes={axes} does not fit shape {list(array.shape)} with {needed}. Give a letter "
         "for each axis: B realisations, K users, U a list of users, M atoms (MM their rows and "
-        "columns), C real and imaginary parts, P paths to sum, I any other to pick one index of."
+        "columns), F subcarriers, C real and imaginary parts, P paths to sum, I any other to pick "
+        "one index of."
     )
 
 

@@ -27,7 +27,7 @@ def choose(
         return *_named_pair(content, list(wanted)), None
     joined, aliases = _with_parts_joined(content.arrays)
     if wanted is not None:
-        name = _find(joined, aliases.get(str(wanted), str(wanted)), content)
+        name = find(joined, aliases.get(str(wanted), str(wanted)), content)
         return name, joined[name], None
     if not any(name.split(".")[-1] == "H" for name in joined):
         _refuse_skipped(content, "H")
@@ -109,13 +109,14 @@ def _are_parts(real: np.ndarray, imaginary: np.ndarray) -> bool:
 
 
 def _named_pair(content: Content, names: list[str]) -> tuple[str, np.ndarray]:
-    parts = [content.arrays[_find(content.arrays, str(name), content)] for name in names]
+    parts = [content.arrays[find(content.arrays, str(name), content)] for name in names]
     if len(parts) != 2 or not _are_parts(*parts):
         raise InputError("channel.variable=[REAL,IMAG] takes two real arrays of the same shape.")
     return "+".join(names), parts[0] + 1j * parts[1]
 
 
-def _find(variables: Variables, wanted: str, content: Content) -> str:
+def find(variables: Variables, wanted: str, content: Content, key: str = "variable") -> str:
+    """The whole name of the one that the user means with that key."""
     path = wanted.strip("/").replace("/", ".")
     if not any(name == path or name.endswith(f".{path}") for name in variables):
         _refuse_skipped(content, path)
@@ -124,7 +125,7 @@ def _find(variables: Variables, wanted: str, content: Content) -> str:
     ]
     if len(matches) != 1:
         raise InputError(
-            f"channel.variable={wanted} names no single array.{suggestion(wanted, variables)} "
+            f"channel.{key}={wanted} names no single array.{suggestion(wanted, variables)} "
             f"The file has: {_listed(variables, matches or list(variables))}."
         )
     return matches[0]

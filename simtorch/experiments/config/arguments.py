@@ -8,10 +8,12 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from simtorch.experiments.config.own_schemes import marked_overrides
 
-INPUT_KEYS = ("channel.file", "channel.covariance", "atom.file")
+MATRIX_KEYS = ("covariance", "transmit_correlation", "receive_correlation")  # of the channel
+INPUT_KEYS = ("channel.file", *(f"channel.{key}" for key in MATRIX_KEYS), "atom.file")
 PATH_KEYS = (*INPUT_KEYS, "run", "hydra.run.dir", "hydra.sweep.dir")
 TEXT_KEYS = ("channel.variable", "figure.name")
 COLUMN_KEYS = ("atom.phase_column", "atom.amplitude_column")  # headers hold brackets and commas
+_OPEN_KEY = re.compile(r"^(?=receive\.hardware\.)")  # its section starts empty
 _SWEEP_FUNCTION = re.compile(r"((?:(?:choice|sort|shuffle)\()+)(.*?)(\)+)")
 _LIST = re.compile(r"\[(.*?)\](?=,\[|$)")  # one of several, in a sweep
 _ITEM = re.compile(r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\s*(?:,|$)|([^,]+)""")
@@ -24,7 +26,8 @@ def for_hydra(arguments: list[str]) -> list[str]:
     for override in given.overrides:
         flags.remove(override)
     sweeping = given.multirun or "hydra.mode=MULTIRUN" in given.overrides
-    return [_quoted(override, sweeping) for override in marked_overrides(given.overrides)] + flags
+    overrides = (_OPEN_KEY.sub("++", override) for override in marked_overrides(given.overrides))
+    return [_quoted(override, sweeping) for override in overrides] + flags
 
 
 def _quoted(override: str, sweeping: bool) -> str:

@@ -8,11 +8,13 @@ from simtorch.errors import InputError, check_choice, suggestion
 from simtorch.experiments.config.defaults import (
     DEFAULT_BITS,
     DEFAULT_SCHEMES,
+    between_stacks,
     defaults,
+    usual_schemes,
     usual_values,
 )
 from simtorch.experiments.config.own_schemes import UNSET
-from simtorch.experiments.config.schema import Config, Keys
+from simtorch.experiments.config.schema import Band, Config, Keys
 from simtorch.nn.quantizer import check_bits
 from simtorch.solvers.schemes import SCHEMES
 
@@ -30,9 +32,12 @@ def checked(given: Mapping[str, Any], command: str) -> Config:
     mode = check_choice("mode", values["mode"], [m for c, m in DEFAULT_SCHEMES if c == command])
     if values["run"] is not None and command != "evaluate":
         raise InputError("run=DIR is for evaluate.py. To resume a run, give hydra.run.dir=DIR.")
+    if mode == "mimo":
+        values["channel"] = between_stacks(_section("channel.", values["channel"]))
+    usual = usual_schemes(command, mode, parsed(Band, values["band"], "band."))
     values |= {
         "bits": DEFAULT_BITS[mode] if values["bits"] == "auto" else check_bits(values["bits"]),
-        "schemes": _scheme_list(values["schemes"], DEFAULT_SCHEMES[command, mode]),
+        "schemes": _scheme_list(values["schemes"], usual),
         "precision": PRECISIONS[check_choice("precision", str(values["precision"]), PRECISIONS)],
         "run": None if values["run"] is None else str(values["run"]),
     }

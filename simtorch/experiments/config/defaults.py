@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 
 import simtorch
 from simtorch.errors import InputError
-from simtorch.experiments.config.schema import Keys, open_config
+from simtorch.experiments.config.schema import FILE_KEYS, Band, Keys, open_config
 from simtorch.runs.identity import flattened
 
 PACKAGE = Path(simtorch.__file__).parent
@@ -18,22 +18,49 @@ PACKAGE = Path(simtorch.__file__).parent
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 WHICH_ATOM = " With atom=table, any phase can be set. With atom=states, only the file's own."
 GROUPS = {"channel": "rayleigh", "atom": "ideal"}
-DEFAULT_BITS = {"instantaneous": 8, "statistical": 3}
+DEFAULT_BITS = {"instantaneous": 8, "statistical": 3, "mimo": 8}
 DEFAULT_SCHEMES = {
     ("train", "instantaneous"): ["joint", "gp_gda"],
     ("train", "statistical"): ["exact", "gp_gd"],
+    ("train", "mimo"): ["sum_rate", "fit"],
     ("evaluate", "instantaneous"): [
         *("joint", "robust", "gp_gda", "gp_gda_continuous"),
         *("equal_gda", "gp_random", "equal_random"),
     ],
     ("evaluate", "statistical"): ["exact", "gp_gd", "equal_random"],
+    ("evaluate", "mimo"): ["sum_rate", "joint", "fit"],
     ("learn", "instantaneous"): ["joint", "gp_gda", "gp_random"],
 }
+IN_A_BAND = {"train": ["joint", "carrier"], "evaluate": ["joint", "robust", "carrier"]}
 
 
 def defaults() -> Keys:
     """The values of a command without arguments."""
     return deepcopy(_defaults())
+
+
+def usual_schemes(command: str, mode: str, band: Band) -> list[str]:
+    """Those that are run when none is named."""
+    if band.subcarriers == 1:
+        return DEFAULT_SCHEMES[command, mode]
+    if command not in IN_A_BAND:
+        raise InputError(f"A band is not supported with {command}. Leave band.* out.")
+    return IN_A_BAND[command]
+
+
+def between_stacks(channel: Keys) -> Keys:
+    """For ``mode=mimo``: if nobody chose another model or a file, Kronecker's in its place."""
+    usual = _defaults()["channel"]
+    if channel.get("_target_") != usual["_target_"] or channel.get("file") is not None:
+        return channel
+    own = yaml.safe_load((CONF / "channel" / "kronecker.yaml").read_text("utf-8"))
+    changed = {key: value for key, value in channel.items() if value != usual.get(key)}
+    if foreign := sorted(changed.keys() - own.keys() - FILE_KEYS.keys()):
+        raise InputError(
+            f"channel.{foreign[0]} is not supported with mode=mimo. For the keys that are, such as "
+            "channel.distance_m, add channel=kronecker."
+        )
+    return dict(FILE_KEYS | own | changed)
 
 
 def usual_values() -> Keys:

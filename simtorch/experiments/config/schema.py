@@ -14,6 +14,7 @@ from simtorch.errors import InputError, check_integer, check_number
 from simtorch.learning.training import Training
 from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
+from simtorch.physics.band import check_subcarriers
 from simtorch.runs.identity import flattened
 from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, Budget
 from simtorch.solvers.problem import Link
@@ -34,7 +35,7 @@ def keywords(function: Callable[..., Any], *but: str) -> Keys:
     return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY and p.name not in but}
 
 
-FILE_KEYS: Keys = {"file": None, **keywords(load_channels, "dtype")}
+FILE_KEYS: Keys = {"file": None, **keywords(load_channels, "dtype", "frequencies_hz")}
 
 
 def _solvers() -> Keys:
@@ -60,12 +61,34 @@ class Learning(Training):
 
 
 @dataclass(frozen=True)
+class Band:
+    """Subcarriers around ``hardware.frequency_hz``."""
+
+    width_hz: float = 0.0
+    subcarriers: int = 1
+
+    def __post_init__(self) -> None:
+        check_number("width_hz", self.width_hz, 0)
+        check_subcarriers(check_integer("subcarriers", self.subcarriers))
+
+
+@dataclass(frozen=True)
+class Receive:
+    """With ``mode=mimo``, where the receiving stack differs from the transmitting one."""
+
+    L: int | None = None
+    M: int | None = None
+    N: int | None = None
+    hardware: Keys = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Figure:
     """How a sweep is drawn."""
 
     name: str = "sweep"
     x: str | None = None  # the first key that differs; step draws convergence
-    y: list[str] | str | None = None  # the minimum rate, and what else the schemes are about
+    y: list[str] | str | None = None  # the rate, and what else the schemes are about
     log_y: bool = False
     only: Mapping[str, Any] | None = None
     same_runs_as: str | None = None
@@ -101,6 +124,8 @@ class Config:
     hardware: Keys = field(default_factory=lambda: keywords(SIMStack, "layer", "engine"))
     channel: Keys = field(default_factory=FILE_KEYS.copy)  # and those of a file in conf/channel
     atom: Keys = field(default_factory=dict)  # those of a file in conf/atom
+    band: Band = field(default_factory=Band)
+    receive: Receive = field(default_factory=Receive)
     solvers: Keys = field(default_factory=_solvers)
     statistical: Scoring = field(default_factory=Scoring)
     errors: Errors = USUAL
@@ -118,6 +143,12 @@ class Config:
                 check_integer(name, getattr(self, name))
         if self.mode == "statistical" and self.shards > 1:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
+        if self.band.subcarriers > 1 and self.mode != "instantaneous":
+            raise InputError(f"A band is not supported with mode={self.mode}. Leave band.* out.")
+        if self.receive != Receive() and self.mode != "mimo":
+            raise InputError(
+                "receive.* is for a stack at each end. Add mode=mimo, or leave it out."
+            )
 
     def recorded(self) -> Keys:
         """What a run folder keeps of it, as plain JSON values."""

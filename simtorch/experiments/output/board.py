@@ -7,8 +7,9 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 
 from simtorch.plot.phase_maps import phase_image
-from simtorch.runs.folder import RunFolder, stored_shapes
+from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
+from simtorch.runs.system import stored_shapes
 
 TAGS = {
     "min_rate": "convergence/min_rate",
@@ -20,11 +21,12 @@ TAGS = {
     "rates": "rate",
     "lambda": "lambda",
 }
-FINAL = ("min_rate", "sum_rate", "seconds", "spent_dbm", "bits_per_joule")
+FINAL = ("min_rate", "sum_rate", "seconds", "spent_dbm", "bits_per_joule", "nmse")
 # The dashboard needs the same keys in every run, so those that depend on a choice are left out.
 HYPERPARAMETERS = (
     *("mode", "L", "M", "K", "N", "power_dbm", "noise_dbm", "gain_dbi", "effort", "realizations"),
     *("seed", "precision", "channel.file", "channel._target_", "atom._target_"),
+    *("band.width_hz", "band.subcarriers"),
 )
 
 
@@ -38,6 +40,9 @@ def write_run(folder: RunFolder, results: dict[str, Any]) -> None:
         history = folder.history(scheme)
         with SummaryWriter(str(draft / scheme), max_queue=10_000) as writer:
             writer.add_image("phases", phase_image(history["phase_map"], shapes), dataformats="HWC")
+            for name, phases in folder.extras(scheme, "receive_phases").items():
+                image = phase_image(phases[0], stored_shapes(results["config"], 1))
+                writer.add_image(name, image, dataformats="HWC")
             _write_curves(writer, history)
             final_figures = {key: figures[key] for key in FINAL if key in figures}
             metrics = {f"final/{k}": v for k, v in (final_figures | figures["fairness"]).items()}

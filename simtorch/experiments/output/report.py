@@ -15,6 +15,8 @@ from simtorch.runs.passivity import creates_energy
 from simtorch.runs.rows import (
     HOW_TO_ADD,
     MEANINGS,
+    MIMO_MEANINGS,
+    OF_A_FIT,
     OWN_BOUND,
     UNDER_ERRORS,
     compared,
@@ -22,12 +24,14 @@ from simtorch.runs.rows import (
     number,
     telling_figures,
 )
+from simtorch.runs.system import described, has_realizations, headline, subcarriers
 from simtorch.solvers.baselines import DIGITAL
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
 PRECODERS = {
     "instantaneous": "with the optimal linear precoder for each realisation",
+    "band": "with optimised powers and a linear precoder for each subcarrier",
     "statistical": "with one optimised precoder for all fading",
 }
 TIME_DIVISION = (
@@ -37,6 +41,10 @@ TIME_DIVISION = (
 ENERGY = (
     "* This stack creates energy, so its rates and its bound are too high. The cure is "
     "hardware.diffraction=band_limited."
+)
+FREE_GAIN = (
+    "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
+    "signal but not the noise. The true rate is that of the stacks as they are."
 )
 SPENDING = (
     "dBm spent is the mean total power of the realisations that reached their rates; those that "
@@ -48,13 +56,12 @@ def show(folder: RunFolder) -> None:
     """Prints the folder's table, and where to find the rest."""
     results = folder.results()
     config = results["config"]
-    count = f", {len(folder.channels())} realisations" if config["mode"] == "instantaneous" else ""
-    heading = (
-        f"{config['mode'].capitalize()} CSI: L={config['L']}, M={config['M']}, K={config['K']}, "
-        f"{config['power_dbm']:g} dBm{count}. Rates are in bit/s/Hz."
-    )
+    count = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
+    heading = f"{described(config)}{count}. Rates are in bit/s/Hz."
     parts = [heading, _schemes(results), *(textwrap.fill(note, 96) for note in _notes(results))]
-    if set(telling_figures([results])) - {"min_rate", UNDER_ERRORS}:
+    if "nmse" in (telling := telling_figures([results])):
+        parts += [_fits(results), textwrap.fill(FREE_GAIN, 96)]
+    if set(telling) - {headline(config), UNDER_ERRORS, "nmse"}:
         parts += [_spending(results), textwrap.fill(SPENDING, 96)]
     if "robustness" in results:
         parts.append(_robustness(results))
@@ -91,7 +98,8 @@ def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
     Those that depend on the stack get its ``mark``.
     """
     own = [name for name in rates if name.endswith(OWN_BOUND)]
-    notes = {name: f"upper bound for {name.removesuffix(OWN_BOUND)}" for name in own} | MEANINGS
+    notes = {name: f"upper bound for {name.removesuffix(OWN_BOUND)}" for name in own}
+    notes |= MEANINGS | MIMO_MEANINGS
     if own:
         notes["digital"] = "upper bound without a precoder, at power_dbm"
     return [
@@ -107,9 +115,9 @@ def _engines(notes: dict[str, str]) -> str:
     return "\n".join(textwrap.fill(line, 96) for line in lines)
 
 
-def _digital_note(mode: str) -> str:
+def _digital_note(kind: str) -> str:
     return (
-        f"The digital antennas stand in the last layer's plane, {PRECODERS[mode]}. full_digital "
+        f"The digital antennas stand in the last layer's plane, {PRECODERS[kind]}. full_digital "
         "sees the channels of all M atoms, and no_stack those of the N nearest to the antennas."
     )
 
@@ -123,7 +131,9 @@ def _short(path: Path) -> str:
 
 def _schemes(results: dict[str, Any]) -> str:
     config = results["config"]
-    header = ["scheme", "min rate", "+/- 95%", "sum rate", "Jain", "bits", "seconds"]
+    first, second = sorted(("min_rate", "sum_rate"), key=lambda rate: rate != headline(config))
+    header = [name.replace("_", " ") for name in ("scheme", first, "+/- 95%", second)]
+    header += ["Jain", "bits", "seconds"]
     if statistical := config["mode"] == "statistical":
         levels = config["statistical"]
         header[3:5] = [
@@ -138,14 +148,14 @@ def _schemes(results: dict[str, Any]) -> str:
     rows, (schemes, others) = [], compared(results)
     for name, scheme in schemes.items():
         figures = figures_of(results, scheme)
-        error = round(figures["min_rate_ci95"], 12)  # where all meet a target, rounding is left
-        middle = [number(figures["sum_rate"]), number(figures["fairness"]["jain"])]
+        error = round(figures[f"{first}_ci95"], 12)  # where all meet a target, rounding is left
+        middle = [number(figures[second]), number(figures["fairness"]["jain"])]
         if statistical:
             keys = ("upper_bound", "outage_probability", "outage_rate")
             middle = [number(figures[key]) if key in figures else "" for key in keys]
         middle[:0] = [number(figures[UNDER_ERRORS]) + mark] if UNDER_ERRORS in figures else []
         rows.append(
-            [name, number(figures["min_rate"]) + mark, number(error), *middle]
+            [name, number(figures[first]) + mark, number(error), *middle]
             + [
                 "states" if has_states else str(figures["bits"] or "cont."),
                 f"{figures['seconds']:.1f}",
@@ -153,6 +163,15 @@ def _schemes(results: dict[str, Any]) -> str:
             + ([] if statistical else [str(figures["failed"])])
         )
     return table(header, rows + baseline_rows(others, mark))
+
+
+def _fits(results: dict[str, Any]) -> str:
+    rows = [
+        [name, *(number(own[key]) for key in (*OF_A_FIT, "sum_rate"))]
+        for name, own in results["schemes"].items()
+        if "nmse" in own
+    ]
+    return table(["scheme", "NMSE", "rate with free gain", "that gain (dB)", "true rate"], rows)
 
 
 def _spending(results: dict[str, Any]) -> str:
@@ -174,8 +193,9 @@ def _spending(results: dict[str, Any]) -> str:
 def _notes(results: dict[str, Any]) -> list[str]:
     config = results["config"]
     absent = f"This folder has no digital baselines. {HOW_TO_ADD}"
-    notes = [_digital_note(config["mode"]) if "no_stack" in results["references"] else absent]
-    notes[:0] = [ENERGY] * creates_energy(results)
+    kind = "band" if subcarriers(config) > 1 else config["mode"]
+    notes = [_digital_note(kind) if "no_stack" in results["references"] else absent]
+    notes = [ENERGY] * creates_energy(results) + notes * (config["mode"] != "mimo")
     if config["mode"] != "statistical":
         return notes
     sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())

@@ -14,6 +14,7 @@ from simtorch.metrics.snr_bound import mean_gains
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
+from simtorch.solvers.job import Job
 from simtorch.solvers.notices import remark_on_antennas, remark_on_atoms
 from simtorch.solvers.prepare import given_channels, scaled_channels
 from simtorch.solvers.problem import (
@@ -80,12 +81,12 @@ def statistical_problem(
         target_rate=scoring.target_rate,
         outage_level=scoring.outage_level,
     )
-    remark_on_antennas(stack, users)
-    remark_on_atoms(stack, bits)
+    remark_on_antennas(Job(stack, users), users)
+    remark_on_atoms(Job(stack, users), bits)
     gains = mean_gains(problem.covariances(problem.beams(problem.random_phases())))
     if (gains == 0).any():
         raise InputError("A user's channel is always zero, so no fixed policy can serve it.")
-    check_range(stack, gains / 10 ** depth_log10(stack))
+    check_range([stack], gains / 10 ** depth_log10([stack]))
     return problem
 
 

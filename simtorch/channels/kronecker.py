@@ -1,0 +1,75 @@
+"""Fading between two stacks."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from simtorch.channels.draws import Draws
+from simtorch.channels.gaussian import Matrices, checked_root, given_matrices
+from simtorch.channels.model import PlacedUsers, drawn, draws_for
+from simtorch.channels.spectrum import isotropic
+from simtorch.errors import InputError, check_memory, check_number, check_positive
+from simtorch.physics.geometry import Geometry
+from simtorch.physics.units import from_db
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kronecker:
+    """G = sqrt(C0 d^-alpha) R_rx^(1/2) W R_tx^(1/2), with independent CN(0, 1) entries in W.
+
+    Attributes:
+        distance_m: d.
+        reference_gain_db: C0, the path gain at 1 m.
+        path_loss_exponent: alpha.
+        transmit_correlation: R_tx ``[M_tx, M_tx]``, or a file that holds it. The default is that of
+            isotropic scattering, sinc(2 r / wavelength).
+        receive_correlation: Likewise.
+    """
+
+    distance_m: float = 100.0
+    reference_gain_db: float = PlacedUsers.reference_gain_db
+    path_loss_exponent: float = PlacedUsers.path_loss_exponent
+    transmit_correlation: Matrices | None = None
+    receive_correlation: Matrices | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("distance_m", self.distance_m)
+        check_number("reference_gain_db", self.reference_gain_db, -300, 300)
+        check_number("path_loss_exponent", self.path_loss_exponent, 0, 10)
+
+    def sample(
+        self,
+        transmit: Geometry,
+        receive: Geometry,
+        realizations: int | range,
+        seed: int | None = None,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Tensor:
+        """G ``[B, M_rx, M_tx]`` for the two stacks' ``geometry``. The rest is as in any model."""
+        if not isinstance(transmit, Geometry) or not isinstance(receive, Geometry):
+            raise InputError("Kronecker.sample takes transmit.geometry and receive.geometry first.")
+        roots = (
+            _root("receive_correlation", self.receive_correlation, receive),
+            _root("transmit_correlation", self.transmit_correlation, transmit),
+        )
+        draws = draws_for(self, realizations, seed, transmit, receive)
+        shape = receive.sizes[-1], transmit.sizes[-1]
+        return drawn(partial(self._draw, *roots), draws, shape, dtype, "G must be [B, M_rx, M_tx]")
+
+    def _draw(self, left: Tensor, right: Tensor, draws: Draws) -> Tensor:
+        gain = from_db(self.reference_gain_db) * self.distance_m**-self.path_loss_exponent
+        return gain**0.5 * left @ draws.normal("fading", len(left), len(right)) @ right
+
+
+def _root(name: str, given: Matrices | None, geometry: Geometry) -> Tensor:
+    atoms = geometry.sizes[-1]
+    check_memory(200 * atoms**2, f"A correlation matrix of {atoms:,} atoms", "Use fewer.")
+    if given is None:
+        return checked_root(
+            isotropic(geometry.shapes[-1], geometry.pitch_wl).correlation().matrix(), name
+        )
+    if (matrix := given_matrices(given)).shape != (atoms, atoms):
+        raise InputError(f"{name} must be [M, M] = {[atoms, atoms]}, got {list(matrix.shape)}.")
+    return checked_root(matrix, name)

@@ -1,0 +1,96 @@
+"""Parallel channels that share a budget: the reference between two stacks, and a band's bound."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError, as_tensor, check_integer, check_positive
+from simtorch.metrics.instantaneous import capacity
+from simtorch.nn.band_optics import BandOptics
+from simtorch.physics.units import intensity
+
+BISECTIONS = 40
+WEAKEST = 1e-300
+
+
+def water_filling(snrs: Tensor) -> Tensor:
+    """The shares p ``[..., m]`` of a budget of 1 that maximise the sum of log(1 + snr p)."""
+    floors = 1 / snrs.double().clamp(min=WEAKEST)
+    floors = floors - floors.amin(-1, keepdim=True)  # so that a tiny SNR loses no digits
+    level = ((1 + floors.sort(-1).values.cumsum(-1)) / _counts(snrs)).amin(-1, keepdim=True)
+    return (level - floors).clamp(min=0)
+
+
+@torch.no_grad()
+def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w: float) -> Tensor:
+    """The sum rate ``[...]`` of water-filling on the best ``streams`` modes of G.
+
+    Digital arrays with an antenna for each atom reach it, and no passive stacks pass it.
+
+    Args:
+        channels: G, ``[..., M_rx, M_tx]``.
+        streams: S.
+        budget_w: The radiated power, antenna gain included.
+        noise_w: The noise power at each receiving antenna.
+    """
+    channels = as_tensor("channels", channels).to(torch.complex128)
+    if channels.ndim < 2:
+        raise InputError(f"channels must have shape [..., M_rx, M_tx], got {list(channels.shape)}.")
+    usable = channels.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+    modes = torch.linalg.svdvals(channels.where(usable, 0))[
+        ..., : check_integer("streams", streams)
+    ]
+    return _filled(
+        modes**2 * check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
+    )
+
+
+def band_bound(optics: BandOptics, channels: Tensor, precoded: bool) -> Tensor:
+    """A least mean rate ``[...]`` that nothing passes on ``channels [..., F, K, M]``.
+
+    The budget is 1, and so is each subcarrier's noise. With s a user's channel power times the
+    stack's peak gain there, it is the lower of two relaxations:
+
+    - No user hears another, and each beam has all the power that its feed brings.
+    - The m weakest users together hear the whole first layer, as well as the best of them does.
+      Their rates add up to no more than water-filling over the feed's m best modes gives.
+    """
+    (band, users), device = channels.shape[-3:-1], channels.device
+    peaks = torch.tensor([each.peak_gain() for each in optics.each], dtype=torch.float64)
+    strength = intensity(channels).sum(-1) * peaks[:, None].to(device)
+    usable = strength.isfinite().all(-1).all(-1) & (strength.amax(-2) > 0).all(-1)
+    strength = strength.where(usable[..., None, None], 1)
+    streams = optics.stack.geometry.antennas if precoded else users
+    feed = optics.feed(streams, exact=True).to(device)
+    modes = torch.linalg.svdvals(feed).square()
+
+    bound = _common_rate((strength * (modes[:, :1] if precoded else intensity(feed).sum(-1))).mT)
+    weakest_first = strength.log1p().sum(-2, keepdim=True).argsort(-1)
+    best = strength.take_along_dim(weakest_first, -1).cummax(-1).values
+    for count in range(1, users + 1):
+        together = _filled((best[..., count - 1, None] * modes[:, :count]).flatten(-2))
+        bound = torch.minimum(bound, together / count)
+    return bound / band * usable
+
+
+def _filled(snrs: Tensor) -> Tensor:
+    return capacity(snrs * water_filling(snrs)).sum(-1)
+
+
+def _common_rate(snrs: Tensor) -> Tensor:
+    """From above, the sum over F that all users reach, each water-filling its ``[..., K, F]``."""
+    logs = snrs.clamp(min=WEAKEST).log().sort(-1, descending=True).values
+    sums, counts = logs.cumsum(-1), _counts(snrs)
+    high = _filled(snrs).amin(-1)
+    low = torch.zeros_like(high)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        level = ((middle[..., None, None] * math.log(2) - sums) / counts).amin(-1, keepdim=True)
+        needed = ((level + logs).clamp(min=0).expm1() * (-logs).exp()).sum((-2, -1))
+        low, high = middle.where(needed <= 1, low), high.where(needed <= 1, middle)
+    return high
+
+
+def _counts(snrs: Tensor) -> Tensor:
+    return torch.arange(1, snrs.shape[-1] + 1, device=snrs.device)

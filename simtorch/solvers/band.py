@@ -1,0 +1,124 @@
+"""Goals for a band: one set of phases, and powers and a precoder for each subcarrier."""
+
+import torch
+from torch import Tensor
+
+from simtorch.metrics.instantaneous import users_rates
+from simtorch.optim import BatchedLBFGS
+from simtorch.physics.units import intensity
+from simtorch.power.band import balanced, dual_shares, shares_of, smooth_minimum, variables_of
+from simtorch.power.precoding import beam_gains, mmse_beams
+from simtorch.search.objective import Variables
+from simtorch.solvers.goal import Goal
+from simtorch.solvers.problem import Problem
+from simtorch.solvers.solution import Solution
+from simtorch.solvers.system import System
+
+POWER_STEPS = 60
+
+
+class BandRates(Goal):
+    """The sum of the users' mean rates, with all the powers as variables.
+
+    Both directions reach the same rates. So with a precoder the variables are the uplink's powers,
+    for which the MMSE beams are optimal and count as constant; without one they are the downlink's.
+
+    Args:
+        strengths: ``[B, F, K]``, the power of each channel.
+    """
+
+    has_duality = True
+
+    def __init__(self, strengths: Tensor, precoded: bool, uplink: bool) -> None:
+        self.served, self.precoded, self.is_dual = strengths > 0, precoded, precoded != uplink
+        self.variables = {"logits": variables_of(self.first_shares(strengths))}
+
+    def first_shares(self, strengths: Tensor) -> Tensor:
+        """In any scale."""
+        return torch.ones_like(strengths)
+
+    def value(self, achieved: Tensor) -> Tensor:
+        """``[n]``, of the mean rates."""
+        return achieved.sum(-1)
+
+    def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        searched = (gains.mT if self.precoded else gains).double()
+        return -self.value(users_rates(searched, self._searched(rows, variables))).log()
+
+    def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        shares = self._searched(rows, variables)
+        return dual_shares(gains.mT, shares) if self.is_dual else shares
+
+    def beams(
+        self,
+        received: Tensor,
+        spread: Tensor | None,
+        rows: Tensor,
+        variables: Variables,
+        final: bool,
+    ) -> Tensor:
+        with torch.no_grad():
+            return mmse_beams(received, self._searched(rows, variables), spread)
+
+    def _searched(self, rows: Tensor, variables: Variables) -> Tensor:
+        return shares_of(variables["logits"], self.served[rows])
+
+
+class LeastRate(BandRates):
+    """The least of them."""
+
+    def first_shares(self, strengths: Tensor) -> Tensor:
+        return (1 / strengths.mean(1, keepdim=True)).nan_to_num(0, 0).expand_as(strengths)
+
+    def value(self, achieved: Tensor) -> Tensor:
+        return smooth_minimum(achieved)
+
+    def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        return balanced(gains, super().shares(gains, rows, variables))
+
+
+def band_goal(kind: type[BandRates], system: System, problem: Problem) -> Goal:
+    """With the powers of any earlier solution that is the warm start."""
+    goal = kind(intensity(problem.channels).sum(-1), bool(system.precoder), system.uplink)
+    warm = system.warm_start
+    if not isinstance(warm, Solution) or warm.power_w.shape != problem.served.shape:
+        return goal
+    shares = warm.power_w.to(problem.channels.device)
+    shares = shares / shares.sum((1, 2), keepdim=True).clamp(min=1e-300)
+    if warm.uplink != goal.precoded and warm.phases.shape == problem.zero_phases().shape:
+        gains = _gains_of(warm, problem)
+        shares = dual_shares(gains.mT if warm.uplink else gains, shares)
+    goal.warm_variables = {"logits": variables_of(shares)}
+    return goal
+
+
+@torch.no_grad()
+def _gains_of(earlier: Solution, problem: Problem) -> Tensor:
+    phases, beams = earlier.phases.to(problem.channels.device), earlier.precoder
+    if beams is None or beams.shape[-2] != problem.stack.geometry.antennas:
+        return problem.exact_gains(phases)
+    received = problem.channels @ problem.exact_optics.beams(phases)
+    return beam_gains(received, beams.to(received))
+
+
+@torch.no_grad()
+def best_powers(received: Tensor, precoded: bool, uplink: bool) -> tuple[Tensor, Tensor | None]:
+    """The max-min shares, and any precoder, for a fixed H V ``[B, F, K, N]``: a local optimum."""
+    goal = LeastRate(intensity(received).sum(-1), precoded, uplink)
+
+    def through(rows: Tensor, logits: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not precoded:
+            return intensity(received[rows]), None
+        beams = goal.beams(received[rows], None, rows, {"logits": logits}, False)
+        return beam_gains(received[rows], beams), beams
+
+    def loss(rows: Tensor, logits: Tensor) -> Tensor:
+        return goal.loss(through(rows, logits)[0], rows, {"logits": logits})
+
+    logits = goal.variables["logits"].clone().requires_grad_()
+    optimizer = BatchedLBFGS([logits], tolerance=1e-6)
+    for _ in range(POWER_STEPS):
+        optimizer.step(loss)
+    everyone = torch.arange(len(received), device=received.device)
+    gains, beams = through(everyone, logits)
+    return goal.shares(gains.mT if uplink else gains, everyone, {"logits": logits}), beams
