@@ -19,14 +19,8 @@ def main(side=4, shapes=((10, 10),) * 7, effort=1.0, picture="direction_finding.
         antenna_positions_wl=(cells - cells[-1] / 2) / 2,
         gaps_wl=1,
     )
-    dft = torch.exp(-2j * torch.pi * (cells @ cells.T) / side) / side**2  # of norm 1
-
-    def error(V, rows):
-        """Normalised and squared, after the best complex factor."""
-        fitted = dft * (dft.conj() * V).sum((1, 2), keepdim=True)
-        return (V - fitted).abs().square().sum((1, 2)) / V.abs().square().sum((1, 2))
-
-    best = simtorch.optimize(stack, error, bits=8, effort=effort)
+    dft = torch.exp(-2j * torch.pi * (cells @ cells.T) / side)
+    best = simtorch.fit(stack, dft, bits=8, effort=effort)
 
     source, fine = torch.tensor([0.35, -0.6]), 16  # its direction cosines; shifts for each bin
     wave = torch.exp(1j * torch.pi * (cells.float() @ source))
@@ -45,7 +39,7 @@ def main(side=4, shapes=((10, 10),) * 7, effort=1.0, picture="direction_finding.
     axes.set_title("The cross is the true direction")
     figure.colorbar(image, label="Power at the antennas (dB)")
     figure.savefig(picture, dpi=150)
-    return best.loss.item(), (found - source).abs().max().item()
+    return best.nmse.item(), (found - source).abs().max().item()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """From Sionna RT's Munich scene (OpenStreetMap contributors, ODbL) to a solved stack.
 
+It solves for the carrier alone, and then for a band.
 Needs the sionna extra. On a CPU it also needs LLVM, with DRJIT_LIBLLVM_PATH set to libLLVM.
 """
 
@@ -9,11 +10,12 @@ import numpy as np
 import simtorch
 
 SIDE, USERS = 6, 4
+WIDTH_HZ, SUBCARRIERS = 400e6, 16
 STATION = np.array([8.5, 21.0, 27.0])
 
 
 def trace(places, scene_name):
-    """What ``Paths.cfr`` gives for an aperture that faces along Sionna's x axis."""
+    """The ``Paths`` from an aperture that faces along Sionna's x axis."""
     from sionna import rt
 
     scene = rt.load_scene(getattr(rt.scene, scene_name) if scene_name else None)
@@ -23,42 +25,69 @@ def trace(places, scene_name):
     scene.add(rt.Transmitter("station", position=STATION.tolist()))
     for index, place in enumerate(places):
         scene.add(rt.Receiver(f"user{index}", position=place.tolist()))
-    paths = rt.PathSolver()(scene, max_depth=3, samples_per_src=200_000)
-    return paths.cfr(frequencies=[0.0], out_type="numpy")
+    return rt.PathSolver()(scene, max_depth=3, samples_per_src=200_000)
 
 
-def load(response, geometry, users, file):
+def load(file, geometry, users, band_hz=None, **arrays):
     """Sionna numbers atoms column by column from the top, and a delay is exp(-j ...) there."""
-    np.save(file, response)
-    return simtorch.channels.load_channels(file, geometry, users, order="sionna", conjugate=True)
+    np.savez(file, **arrays)
+    convention = {"order": "sionna", "conjugate": True, "frequencies_hz": band_hz}
+    return simtorch.channels.load_channels(file, geometry, users, **convention)
 
 
-def main(groups=8, effort=1.0, trace=trace, file="sionna.npy", picture="sionna_channels.png"):
+def at_carrier(paths, geometry, users):
+    return load("sionna.npz", geometry, users, H=paths.cfr(frequencies=[0.0], out_type="numpy"))
+
+
+def in_a_band(paths, stack, effort):
+    """How well Sionna's two forms of a band agree, and two designs' rates on it."""
+    geometry = stack.geometry
+    band_hz = geometry.subcarriers_hz(WIDTH_HZ, SUBCARRIERS)
+    response = paths.cfr(frequencies=(band_hz - geometry.frequency_hz).tolist(), out_type="numpy")
+    channels = load("sionna_cfr.npz", geometry, USERS, band_hz, H=response)
+    gains, delays = paths.cir(out_type="numpy")
+    from_paths = load("sionna_cir.npz", geometry, USERS, band_hz, a=gains, tau=delays)
+    designs = {
+        name: simtorch.solve(stack, channels, name, frequencies_hz=band_hz, effort=effort).rates
+        for name in ("joint", "carrier")
+    }
+    return float((from_paths - channels).norm() / channels.norm()), designs
+
+
+def main(groups=8, effort=1.0, trace=trace, picture="sionna_channels.png"):
     stack = simtorch.SIMStack(layers=4, elements=SIDE**2, antennas=USERS)
 
     # A check of the order: in free space, the channel must be our own line of sight.
     x, y, z = 12.0, -7.0, 30.0  # Sionna's y, z and x
-    traced = load(trace([STATION + np.array([z, x, y])], None), stack.geometry, 1, file)
+    traced = at_carrier(trace([STATION + np.array([z, x, y])], None), stack.geometry, 1)
     direct = simtorch.channels.LineOfSight(positions_m=[[x, y, z]]).sample(stack.geometry, 1, 1)
     agreement = float((traced * direct.conj()).sum().abs() / traced.norm() / direct.norm())
 
     places = np.random.default_rng(0).uniform([35, 60, 1.5], [75, 105, 1.5], (groups * USERS, 3))
-    channels = load(trace(places, "munich"), stack.geometry, USERS, file)
-    rates = simtorch.solve(stack, channels, effort=effort).rates.flatten()
+    paths = trace(places, "munich")
+    rates = simtorch.solve(stack, at_carrier(paths, stack.geometry, USERS), effort=effort).rates
+    rates, (mismatch, designs) = rates.flatten(), in_a_band(paths, stack, effort)
 
-    figure, axes = plt.subplots(figsize=(5, 4), layout="constrained")
+    figure, (axes, band) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     served = (rates > 0).numpy()
     dots = axes.scatter(*places[served, :2].T, c=rates[served], label="Served")
     axes.scatter(*places[~served, :2].T, color="0.6", marker="x", label="Blocked")
     axes.scatter(*STATION[:2], color="black", marker=">", label="Stack")
-    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal", title="One frequency")
     axes.legend(loc="lower right")
     figure.colorbar(dots, label="Rate (bit/s/Hz)")
+    found = {"one frequency": rates} | {name: each.flatten() for name, each in designs.items()}
+    for name, each in found.items():
+        band.ecdf(each[served], label=name)
+    band.set(xlabel="Rate (bit/s/Hz)", ylabel="Share of the served users")
+    band.set_title(f"{SUBCARRIERS} subcarriers over {WIDTH_HZ / 1e6:g} MHz")
+    band.legend()
     figure.savefig(picture, dpi=150)
-    return agreement, float(rates[served].mean())
+    return agreement, mismatch, {name: float(each[served].mean()) for name, each in found.items()}
 
 
 if __name__ == "__main__":
-    agreement, rate = main()
-    print(f"Agreement with our line of sight: {agreement:.4f}. Mean rate: {rate:.2f} bit/s/Hz.")
-    print("Saved sionna.npy and sionna_channels.png.")
+    agreement, mismatch, rates = main()
+    print(f"Agreement with our line of sight: {agreement:.4f}. cir is {mismatch:.0e} off cfr.")
+    print("Mean rates in bit/s/Hz:", ", ".join(f"{k} {rate:.2f}" for k, rate in rates.items()))
+    print("Saved sionna.npz, sionna_cfr.npz, sionna_cir.npz and sionna_channels.png.")

@@ -5,6 +5,7 @@ from simtorch.errors import InputError
 from simtorch.metrics.under_errors import Errors
 from simtorch.nn import MetasurfaceLayer, SIMStack
 from simtorch.search.api import optimize
+from simtorch.search.fit import fit
 from simtorch.solvers import Solution, Status, solve, solve_mimo, solve_statistical
 
 __version__ = "0.1.0"
@@ -17,6 +18,7 @@ __all__ = [
     "Solution",
     "Status",
     "channels",
+    "fit",
     "learning",
     "metrics",
     "nn",

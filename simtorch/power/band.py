@@ -29,10 +29,10 @@ def variables_of(shares: Tensor) -> Tensor:
     return (logits - logits.amax(-1, keepdim=True)) / math.sqrt(shares.shape[1])
 
 
-def smooth_minimum(rates: Tensor) -> Tensor:
-    """``[n]``, (sum of R^-s)^(-1/s) with s the ``SHARPNESS``, over the rates that are not zero."""
+def smooth_minimum(rates: Tensor, sharpness: float) -> Tensor:
+    """``[n]``, (sum of R^-s)^(-1/s) with s the ``sharpness``, over the rates that are not zero."""
     logs = rates.masked_fill(rates == 0, 1).log().masked_fill(rates == 0, 1e3)
-    return (-(-SHARPNESS * logs).logsumexp(-1) / SHARPNESS).exp()
+    return (-(-sharpness * logs).logsumexp(-1) / sharpness).exp()
 
 
 def dual_shares(gains: Tensor, shares: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.search.landing import greedy_for_kernel
-from simtorch.search.objective import Variables
+from simtorch.search.objective import SOFT, Variables
 from simtorch.search.plan import is_coarse
 from simtorch.search.state import Search
 from simtorch.search.views import Fields
@@ -56,7 +57,8 @@ class CompiledSearch(Search):
         luck = draws.uniform("anneal", len(self.problems) // self.count).flatten().numpy()
         rows, steps = self._unfinished, len(passes)
         start = *self._start(rows), luck[rows]
-        self._adopt(self._kernel.anneal(*start, passes, *self._course(steps)), rows, steps)
+        kernel = replace(self._kernel, sharpness=min(self._kernel.sharpness, SOFT))
+        self._adopt(kernel.anneal(*start, passes, *self._course(steps)), rows, steps)
 
     def record(self) -> None:
         self._note(self.step, *self._leaders(self._points(self.phases)))

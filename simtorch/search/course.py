@@ -83,6 +83,8 @@ def minimize(
         search.phases = grid.nearest(search.phases)
         search.offer()
         search.anneal(land.passes, draws)
+        if objective.soft_loss:
+            search.descend(3 * plan.freeze_steps, 0.0, hold_phases=True)
         search.offer()
         if objective.variables:
             search.return_to_best()

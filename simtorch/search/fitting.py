@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from simtorch.physics.units import intensity
-from simtorch.search.objective import Objective
+from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import PLAN
-from simtorch.search.views import View
+from simtorch.search.views import Fields
 
-FITTING = replace(PLAN, grid_noise=0.0)  # a fit has no noise to raise
+# The noise falls from 5 dB above the power at even phases, and a grid stops it 6 dB lower a bit.
+HEADROOM_DB, NOISE = 140.0, 10**-13.5
+FITTING = replace(PLAN, grid_noise=0.92, fall_per_bit=0.047)
 EXACT = 1e-32  # the error of a fit that has none, whose logarithm has to be finite
 
 
-def best_factor(matrices: Tensor, target: Tensor) -> Tensor:
+def best_factor(matrices: Tensor, target: Tensor, noise: float = 0.0) -> Tensor:
     """``[...]``, the alpha that brings alpha X nearest to the target, both ``[..., R, S]``."""
-    power = intensity(matrices).sum((-2, -1))
+    power = intensity(matrices).sum((-2, -1)) + noise
     return (matrices.conj() * target).sum((-2, -1)) / power.masked_fill(power == 0, 1)
 
 
@@ -27,13 +29,32 @@ def nmse(matrices: Tensor, target: Tensor) -> Tensor:
     return (intensity(missed).sum((-2, -1)) / power.masked_fill(power == 0, 1)).where(power > 0, 1)
 
 
-def fit_objective(view: View, targets: Tensor) -> Objective:
-    """For a view that sees matrices like ``targets [B, R, S]`` first."""
-    norms = torch.linalg.matrix_norm(targets, keepdim=True)
-    units = view.optics.cast(targets / norms.masked_fill(norms == 0, 1))
+def fit_objective(view: Fields, targets: Tensor) -> Objective:
+    """For a view that sees matrices like ``targets [B, R, S]``.
+
+    The loss is the error after a factor that amplifies some noise too, which falls to next to
+    nothing. So the search finds a fit that passes much power, and rounding harms such a one less.
+    """
+    units = view.optics.cast(targets / _norms(targets))
+    even = units.real.new_zeros(len(targets), len(view.sizes), max(view.sizes))
+    with torch.no_grad():
+        scales = _norms(view.received(even, view.receivers))
+
+    def loss(received: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        matrices, target = received / scales[rows], units[rows]
+        factor = best_factor(matrices, target, NOISE)
+        missed = intensity(factor[:, None, None] * matrices - target).sum((-2, -1))
+        return (missed + NOISE * intensity(factor) + EXACT).log()
+
     return Objective(
         view,
-        loss=lambda *seen: (nmse(seen[0], units[seen[-2]]) + EXACT).log(),
-        curves=lambda *seen: {"nmse": nmse(seen[0], units[seen[-2]])},
+        loss,
+        curves=lambda received, rows, _: {"nmse": nmse(received, units[rows])},
+        headroom_db=lambda phases: phases.new_full((len(phases),), HEADROOM_DB),
         has_steep_prices=True,
     )
+
+
+def _norms(matrices: Tensor) -> Tensor:
+    norms = torch.linalg.matrix_norm(matrices, keepdim=True)
+    return norms.masked_fill(norms == 0, 1)

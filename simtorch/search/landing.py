@@ -59,7 +59,7 @@ BY_BITS = {
 
 def for_torch(plan: Plan, bits: int, atoms: int) -> Landing:
     """A pass is a temperature, relative to the mean price of a move, and a noise."""
-    noise = plan.grid_noise * max(0.1, 1 - 0.18 * (bits - 1))
+    noise = plan.grid_noise * max(0.1, 1 - plan.fall_per_bit * (bits - 1))
     passes = plan.anneal_passes if is_coarse(bits) else 0
     heat = np.geomspace(*TEMPERATURES, passes) * (ONE_BIT_WARMTH if bits == 1 else 1) / atoms
     warm = np.stack([heat, np.linspace(noise, -noise / 8, passes).clip(0)], 1)

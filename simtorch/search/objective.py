@@ -11,9 +11,11 @@ from simtorch.search.views import Fields, View
 
 Variables = dict[str, Tensor]
 
+SOFT = 2.0  # the sharpness of a smooth minimum while annealing
+
 
 class Kernel(NamedTuple):
-    """A loss on ``Fields`` that ``kernels.goals`` has too, with its weight for each receiver."""
+    """A loss on ``Fields`` that ``kernels.goals`` has too, with each receiver's weight."""
 
     name: str
     weights: np.ndarray
@@ -42,6 +44,8 @@ class Objective:
         warm_variables: Those that go with a warm start's phases, if the search starts from others.
         kernel: The same loss compiled, up to a constant, which is used where the stack allows.
         has_steep_prices: Whether one atom's move changes the loss too much for a gradient to tell.
+        soft_loss: If the loss is a sharp minimum, a ``SOFT`` one for annealing to price moves by.
+            The sharp one's gradient sees only the least term, so moves would ruin the others.
     """
 
     view: View
@@ -52,6 +56,7 @@ class Objective:
     warm_variables: Variables | None = None
     kernel: Kernel | None = None
     has_steep_prices: bool = False
+    soft_loss: Callable[..., Tensor] | None = None
 
     @property
     def has_errors(self) -> bool:

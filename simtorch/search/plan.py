@@ -55,7 +55,8 @@ class Plan:
         stages: The continuous part.
         starts: For each problem. Before ``sized``, the fewest that a large stack gets.
         atoms_in_all_starts: A small stack gets as many starts as have so many atoms together.
-        grid_noise: The noise at which a 1-bit grid is approached. Finer grids need less.
+        grid_noise: The noise at which a 1-bit grid is approached.
+        fall_per_bit: The share of it that each further bit takes off.
         freeze_rounds: Rounds of freezing.
         freeze_steps: L-BFGS steps after each.
         anneal_passes: Passes of annealing, on a coarse grid.
@@ -73,6 +74,7 @@ class Plan:
     starts: int = 1
     atoms_in_all_starts: int = ATOMS_IN_ALL_STARTS
     grid_noise: float = 0.85
+    fall_per_bit: float = 0.18
     freeze_rounds: int = 24
     freeze_steps: int = 20
     anneal_passes: int = 100
@@ -117,6 +119,8 @@ HOLDING_VARIABLES = Plan(
     starts=2,
     freeze_rounds=18,
 )
+# In raised noise, free powers would share out a band's subcarriers, and no nulls would be dug.
+HOLDING_LONG = Plan([replace(stage, hold_variables=stage.noise > 0.4) for stage in PLAN.stages])
 # For a loss that the true noise only shifts: descents end early, so starts are cheap and kept.
 MORE_STARTS = Plan(
     stages=[replace(stage, keep=0.5 if stage.noise < 0.8 else 1.0) for stage in PLAN.stages],

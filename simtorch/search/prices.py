@@ -60,7 +60,7 @@ class _RankOne(Pricer):
     def enter(self, layer: int) -> Tensor:
         if layer == 0:
             self.spread = self._spread()
-            self.knows_loss = not self.spread
+            self.knows_loss = not self.spread and not self.search.objective.soft_loss
         sides = self.view.sides(self.search.phases, self.surroundings)
         self.side = side = [each for each in sides if each.first <= layer][-1]
         self._find_fields(side, layer - side.first)
@@ -80,7 +80,8 @@ class _RankOne(Pricer):
             return self._worked_out(received, change)
         with torch.enable_grad():
             seen = self.view.observed(received).requires_grad_()
-            loss = search.objective.loss(seen, *self.spread, search.problems, search.variables)
+            priced = search.objective.soft_loss or search.objective.loss
+            loss = priced(seen, *self.spread, search.problems, search.variables)
             (slope,) = torch.autograd.grad(loss.sum(), seen)
         if isinstance(self.view, Gains):
             linear = (back * ((slope * received.conj()) @ field)).sum(-2, keepdim=True)

@@ -6,9 +6,17 @@ from torch import Tensor
 from simtorch.metrics.instantaneous import users_rates
 from simtorch.optim import BatchedLBFGS
 from simtorch.physics.units import intensity
-from simtorch.power.band import balanced, dual_shares, shares_of, smooth_minimum, variables_of
+from simtorch.power.band import (
+    SHARPNESS,
+    balanced,
+    dual_shares,
+    shares_of,
+    smooth_minimum,
+    variables_of,
+)
 from simtorch.power.precoding import beam_gains, mmse_beams
 from simtorch.search.objective import Variables
+from simtorch.search.plan import HOLDING_LONG
 from simtorch.solvers.goal import Goal
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.solution import Solution
@@ -67,11 +75,14 @@ class BandRates(Goal):
 class LeastRate(BandRates):
     """The least of them."""
 
+    plan, headroom, sharpness = HOLDING_LONG, 0.7, SHARPNESS
+
     def first_shares(self, strengths: Tensor) -> Tensor:
-        return (1 / strengths.mean(1, keepdim=True)).nan_to_num(0, 0).expand_as(strengths)
+        """Leaning to the weak users."""
+        return (strengths.mean(1, keepdim=True) ** -0.25).nan_to_num(0, 0).expand_as(strengths)
 
     def value(self, achieved: Tensor) -> Tensor:
-        return smooth_minimum(achieved)
+        return smooth_minimum(achieved, self.sharpness)
 
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         return balanced(gains, super().shares(gains, rows, variables))

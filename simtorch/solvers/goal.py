@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import users_rates
 from simtorch.power.precoding import beam_gains, with_leaks
-from simtorch.search.objective import Variables
+from simtorch.search.objective import SOFT, Variables
+from simtorch.search.plan import Plan
 
 
 class Goal(ABC):
@@ -22,6 +24,9 @@ class Goal(ABC):
         weights: ``[K]``, if the users do not all count alike.
         warm_variables: Those of an earlier solution that is the warm start.
         spent_db: ``[B]``, the part of the budget that it starts with.
+        headroom: The share of the usual headroom by which the noise is raised.
+        sharpness: Of its smooth minimum, if it has one.
+        plan: In place of the scheme's.
         has_duality: Whether its loss is the same in both directions. Both then search on the
             downlink's, so that rounding does not lead them to different optima.
     """
@@ -30,6 +35,8 @@ class Goal(ABC):
     weights: Tensor | None = None
     warm_variables: Variables | None = None
     spent_db: Tensor | float = 0.0
+    headroom, sharpness = 1.0, 0.0
+    plan: Plan | None = None
     has_duality = False
 
     @abstractmethod
@@ -93,6 +100,12 @@ class Pursuit:
         """``[n]``."""
         *seen, rows, variables = arguments
         return self.goal.loss(self.gains(seen, rows, variables)[0], rows, variables)
+
+    def soft_loss(self, *arguments: Any) -> Tensor:
+        """The same with a ``SOFT`` minimum."""
+        softened = copy(self.goal)
+        softened.sharpness = SOFT
+        return replace(self, goal=softened).loss(*arguments)
 
     def curves(self, *arguments: Any) -> dict[str, Tensor]:
         """Like a solution's rates, they are those without errors, but for one."""

@@ -52,9 +52,11 @@ class Searching(Budget, Scheme):
     def check(self, job: Job) -> None:
         job.check_memory(self.streams(job), self.starts or 1)
 
-    def search(self, setting: Setting, objective: Objective) -> Found:
-        """The best point of each realisation."""
-        return minimize(objective, self.plan, self, setting.bits, setting.draws, setting.progress)
+    def search(self, setting: Setting, objective: Objective, plan: Plan | None = None) -> Found:
+        """The best point of each realisation, by its own plan unless given another."""
+        return minimize(
+            objective, plan or self.plan, self, setting.bits, setting.draws, setting.progress
+        )
 
 
 class Refinement(Scheme):

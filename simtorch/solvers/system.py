@@ -13,7 +13,6 @@ from simtorch.errors import InputError, check_choice, check_number, check_positi
 from simtorch.metrics.under_errors import Errors, checked_errors, moments
 from simtorch.nn.optics import Optics
 from simtorch.physics.units import watts
-from simtorch.power.band import SHARPNESS
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
 from simtorch.search.objective import Kernel, Objective
 from simtorch.solvers.goal import Goal, Pursuit
@@ -104,11 +103,14 @@ class System(Searching):
             searched.loss,
             pursuit.curves,
             goal.variables,
-            lambda phases: (problem.headroom_db(phases) + goal.spent_db).clamp(min=0),
+            lambda phases: (
+                goal.headroom * (problem.headroom_db(phases) + goal.spent_db).clamp(min=0)
+            ),
             goal.warm_variables,
-            Kernel(kernel, weights.double().numpy(force=True), SHARPNESS) if kernel else None,
+            Kernel(kernel, weights.double().numpy(force=True), goal.sharpness) if kernel else None,
+            soft_loss=searched.soft_loss if goal.sharpness else None,
         )
-        found = self.search(problem, objective)
+        found = self.search(problem, objective, goal.plan)
         with torch.no_grad():
             exact = problem.view(bool(self.precoder), errors, exact=True)
             seen = exact.seen(problem.on_grid(found.phases), exact.receivers)
