@@ -27,20 +27,20 @@ def atoms(rows, columns, z=0.0, pitch=(0.5, 0.5)):
     )
 
 
-def diffraction(targets, sources, area=0.25):
+def diffraction(targets, sources, area=0.25, wavelength=WAVELENGTH):
     offsets = targets[:, None] - sources
     d = np.linalg.norm(offsets, axis=-1)
     obliquity = area * WAVELENGTH**2 * offsets[..., 2] / d**2
-    return obliquity * (1 / (2 * np.pi * d) - 1j / WAVELENGTH) * np.exp(2j * np.pi * d / WAVELENGTH)
+    return obliquity * (1 / (2 * np.pi * d) - 1j / wavelength) * np.exp(2j * np.pi * d / wavelength)
 
 
-def matrices(layers, side, antennas):
-    first = atoms(side, side, 5 / layers)
-    return diffraction(first, atoms(side, side)), diffraction(first, atoms(1, antennas))
+def matrices(layers, side, antennas, hz=28e9):
+    first, sources = atoms(side, side, 5 / layers), (atoms(side, side), atoms(1, antennas))
+    return [diffraction(first, each, wavelength=3e8 / hz) for each in sources]
 
 
-def beamformer(phases, antennas):
-    between, product = matrices(len(phases), round(len(phases[0]) ** 0.5), antennas)
+def beamformer(phases, antennas, hz=28e9):
+    between, product = matrices(len(phases), round(len(phases[0]) ** 0.5), antennas, hz)
     for index, row in enumerate(np.asarray(phases)):
         product = np.diag(np.exp(1j * row)) @ (between @ product if index else product)
     return product
@@ -79,6 +79,22 @@ def end_to_end(channels, phases, antennas, precoder=None, uplink=False):
     effective = 10**0.25 * np.asarray(channels) @ beams
     effective = effective if precoder is None else effective @ np.asarray(precoder)
     return effective.swapaxes(1, 2) if uplink else effective
+
+
+def band_rates(channels, band_hz, phases, power_w, precoder=None, uplink=False):
+    """``[B, K]``, each user's mean over the subcarriers, which share the noise."""
+    antennas = power_w.shape[-1] if precoder is None else precoder.shape[-2]
+    beams = [[beamformer(each, antennas, float(hz)) for hz in band_hz] for each in phases]
+    effective = 10**0.25 * np.asarray(channels) @ np.array(beams)
+    effective = effective if precoder is None else effective @ np.asarray(precoder)
+    effective = effective.swapaxes(2, 3) if uplink else effective
+    return np.log2(1 + sinr(effective, power_w, NOISE_W / len(band_hz))).mean(1)
+
+
+def between_stacks(channels, phases, receive_phases, streams):
+    """``[B, S, S]``."""
+    ends = zip(np.asarray(channels), phases, receive_phases, strict=True)
+    return np.array([beamformer(r, streams).T @ g @ beamformer(t, streams) for g, t, r in ends])
 
 
 def least_precoded_power(channels, sinrs):

@@ -1,5 +1,6 @@
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -42,13 +43,19 @@ def test_sionna_channels(example):
         ]
         offsets = (np.array(places) - [8.5, 21, 27])[:, None] * 28e9 / 3e8 - atoms
         distances = np.linalg.norm(offsets, axis=-1)
-        return (np.exp(-2j * np.pi * distances) / (4 * np.pi * distances))[
-            :, None, None, :, None, None
-        ]
+        delays = (distances / 28e9)[:, None, None, :, None]
+        gains = np.exp(-2j * np.pi * 28e9 * delays) / (4 * np.pi * 28e9 * delays)
+        return SimpleNamespace(
+            cir=lambda out_type: (gains[..., None], delays),
+            cfr=lambda frequencies, out_type: (gains * np.exp(-2j * np.pi * delays * frequencies))[
+                ..., None, :
+            ],
+        )
 
-    agreement, rate = example("sionna_channels", groups=2, effort=0.02, trace=free_space)
+    agreement, off, rates = example("sionna_channels", groups=1, trace=free_space)
     assert agreement > 0.999
-    assert rate > 0
+    assert off < 1e-6
+    assert rates["joint"] > rates["carrier"] > 0
 
 
 def test_secrecy_rate(example):

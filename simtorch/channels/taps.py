@@ -42,7 +42,7 @@ class Taps:
             raise InputError("tap_powers_db needs tap_delays_s, with a delay for each power.")
         else:  # equal shares of the power, at uneven delays so that the response never repeats
             count = EXPONENTIAL_TAPS if self.delay_spread_s else 1
-            delays = -_doubles([1 - tap / count for tap in range(count)]).log()
+            delays = -_doubles([1 - tap / (count - 0.5) for tap in range(count)]).log()
         levels = 0 if self.tap_powers_db is None else self.tap_powers_db
         powers = (
             _doubles(per_item("tap_powers_db", levels, count, "tap")) * math.log(10) / 10

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from simtorch.plot.style import (
     AXIS_LABELS,
@@ -26,7 +26,7 @@ from simtorch.plot.style import (
 )
 from simtorch.runs.passivity import CREATES_ENERGY, MEANING
 from simtorch.runs.rows import Row
-from simtorch.solvers.baselines import DIGITAL
+from simtorch.solvers.baselines import WITHOUT_STACK
 
 MOST_MARKERS, TITLE_LETTERS = 12, 56
 
@@ -58,8 +58,8 @@ def plot_curves(
         title = textwrap.fill(title, TITLE_LETTERS // columns, break_long_words=False)
         axes.set(title=title, xlabel=AXIS_LABELS.get(x, verbatim(x)), ylabel=AXIS_LABELS.get(y, y))
         axes.set_yscale("log" if log_y or y == "nmse" else "linear")
-        if x.endswith("_hz") and all(isinstance(row[x], int | float) for row in rows):
-            axes.xaxis.set_major_formatter(EngFormatter())
+        if x == "band.width_hz":
+            axes.xaxis.set_major_formatter(lambda hz, _: f"{hz / 1e6:g}")
         if len(ys) == 1 or columns == 1:
             axes.label_outer()
     for spare in all_axes[len(grid) :]:
@@ -102,7 +102,7 @@ def _draw_line(
         markersize=5.5 if style.hollow else 4,
         markevery=math.ceil(len(places) / MOST_MARKERS),
     )
-    if points[0]["scheme"] not in (*DIGITAL, "water_filling"):  # they have no stack
+    if points[0]["scheme"] not in WITHOUT_STACK:
         pairs = zip(places, points, strict=True)
         _ring(axes, [(place, row[y]) for place, row in pairs if row.get(CREATES_ENERGY)])
 

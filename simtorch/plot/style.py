@@ -91,7 +91,7 @@ AXIS_LABELS = {
     "spent_dbm": "Mean power spent (dBm)",
     "unreachable": "Unreachable realisations",
     "bits_per_joule": "Mean efficiency (bit/J)",
-    "band.width_hz": "Bandwidth (Hz)",
+    "band.width_hz": "Bandwidth (MHz)",
     "band.subcarriers": "Subcarriers $F$",
     "nmse": "NMSE of the fit",
     "free_gain_db": "Free gain (dB)",

@@ -22,7 +22,7 @@ from simtorch.solvers.problem import Problem
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.system import System
 
-POWER_STEPS = 60
+POWER_STEPS = 200
 
 
 class BandRates(Goal):

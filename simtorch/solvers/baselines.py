@@ -19,6 +19,7 @@ from simtorch.solvers.statistical.problem import StatisticalProblem
 from simtorch.solvers.statistical.turns import time_division_rate
 
 DIGITAL = ("full_digital", "no_stack")
+WITHOUT_STACK = (*DIGITAL, "water_filling")
 
 
 def for_channels(job: Job, snr: float) -> dict[str, Callable[[Tensor], Tensor]]:

@@ -14,6 +14,7 @@ from simtorch import MetasurfaceLayer, SIMStack
 from simtorch.kernels import calls
 from simtorch.kernels.hardware import Hardware
 from simtorch.nn import StateLayer
+from simtorch.nn.band_optics import BandOptics
 from simtorch.nn.grid import Grid
 from simtorch.nn.optics import Optics
 from simtorch.power.closed_form import max_min_power
@@ -88,6 +89,36 @@ def test_likewise_under_errors_and_with_states(goal, variances, layer):
     gains, *spread = view.seen(exact[:, : 2 * ATOMS].view(ROWS, 2, -1), view.receivers)
     gains = with_leaks(gains, *spread) if spread else gains
     expected = goal(gains.sqrt(), torch.from_numpy(search.weights), exact[:, 2 * ATOMS :])
+    (slopes,) = torch.autograd.grad(expected.sum(), exact)
+    np.testing.assert_allclose(found.losses, expected.detach(), atol=2e-3)
+    missed = (slopes - torch.from_numpy(found.gradients)).norm(dim=1)
+    assert (missed < 0.02 * slopes.norm(dim=1)).all()
+
+
+@pytest.mark.parametrize("kind", ["sum_rate", "least_rate", "precoded_least_rate"])
+@pytest.mark.parametrize("layer", [MetasurfaceLayer, partial(StateLayer, atom=VARACTOR)])
+def test_likewise_in_a_band(kind, layer):
+    stack, band = SIMStack(2, shape=(3, 5), antennas=3, layer=layer), (26e9, 27e9, 28e9, 29e9)
+    hardware = BandOptics(stack, band).hardware(3, Grid(stack.layers, None))
+    search = calls.Search(hardware, kind, np.ones(3), sharpness=5.0)
+    channels = 10 * torch.randn(ROWS, 4, 3, ATOMS, dtype=torch.cfloat)
+    points = torch.randn(ROWS, search.size)
+    found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
+
+    exact = points.double().requires_grad_()
+    phases, shares = (
+        exact[:, : 2 * ATOMS].view(ROWS, 2, -1),
+        (2 * exact[:, 2 * ATOMS :]).softmax(-1),
+    )
+    seen = channels.cdouble() @ stack.double().beamformer(phases, frequencies_hz=band)
+    heard = seen.abs().square() * shares.view(ROWS, 4, 1, 3)
+    nats = -(1 - heard.diagonal(dim1=-2, dim2=-1) / (1 + heard.sum(-1))).log()
+    if kind.startswith("precoded"):  # the dual uplink's MMSE receivers
+        weighted = seen * shares.view(ROWS, 4, 3, 1).sqrt()
+        errors = torch.linalg.inv(torch.eye(3) + weighted @ weighted.mH)
+        nats = -errors.diagonal(dim1=-2, dim2=-1).real.log()
+    power = 1 if kind == "sum_rate" else -5
+    expected = -(nats.sum(1) ** power).sum(-1).log() / power
     (slopes,) = torch.autograd.grad(expected.sum(), exact)
     np.testing.assert_allclose(found.losses, expected.detach(), atol=2e-3)
     missed = (slopes - torch.from_numpy(found.gradients)).norm(dim=1)

@@ -39,7 +39,8 @@ def guessed_reading(
         )
     fitting = fitting_readings(name, array, content, wanted)
     has_paths = is_path_gains(name) and any(map(DELAYS.search, content.arrays))
-    if wanted.subcarriers > 1 and "F" not in "".join(fitting) and not (fitting and has_paths):
+    in_band = wanted.subcarriers > 1
+    if in_band and "F" not in "".join(fitting) and not (fitting and has_paths):
         raise _no_band(array, wanted, fitting)
     if not fitting:
         raise InputError(
@@ -66,11 +67,12 @@ def guessed_reading(
             f"Its {described} is ambiguous. If its last axis is the atoms, set M={shape[-1]}. If "
             f"{meaning}, set channel.axes={letters}."
         )
-    in_band = wanted.subcarriers > 1
     doubts = [
         _other_order(letters, fitting),
         None if "F" in letters else _other_size(letters, shape, wanted, content.from_matlab),
-        None if "P" in letters and in_band else _other_meaning(name, letters, array, content),
+        None
+        if has_paths and wanted.subcarriers > 1
+        else _other_meaning(name, letters, array, content),
     ]
     if letters == "FUM" and shape[1] == wanted.users:
         doubts.append("If its first axis holds realisations of flat fading, set channel.axes=BKM.")

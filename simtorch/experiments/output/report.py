@@ -25,7 +25,7 @@ from simtorch.runs.rows import (
     telling_figures,
 )
 from simtorch.runs.system import described, has_realizations, headline, subcarriers
-from simtorch.solvers.baselines import DIGITAL
+from simtorch.solvers.baselines import WITHOUT_STACK
 
 BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
@@ -103,7 +103,7 @@ def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
     if own:
         notes["digital"] = "upper bound without a precoder, at power_dbm"
     return [
-        [name, number(rates[name]) + mark * (name not in DIGITAL), note]
+        [name, number(rates[name]) + mark * (name not in WITHOUT_STACK), note]
         for name, note in notes.items()
         if name in rates
     ]

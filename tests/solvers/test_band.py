@@ -1,0 +1,122 @@
+"""One set of phases for many subcarriers."""
+
+import numpy as np
+import pytest
+import reference
+import torch
+from reference import BUDGET_W, NOISE_W
+
+from simtorch import Errors, InputError, SIMStack, Status, solve
+from simtorch.channels import Rayleigh
+from simtorch.metrics import digital_bound
+from simtorch.solvers.baselines import for_channels
+from simtorch.solvers.job import Job
+
+
+def scenario(layers=2, elements=9, users=2, count=3, subcarriers=3):
+    stack, model = SIMStack(layers, elements, users), Rayleigh(tap_delays_s=np.arange(4) / 4e8)
+    band = stack.geometry.subcarriers_hz(4e8, subcarriers)
+    return stack, model.sample(stack.geometry, users, count, 0, frequencies_hz=band), band
+
+
+@pytest.mark.parametrize(
+    ("scheme", "options"),
+    [
+        ("joint", {"bits": 2}),
+        ("joint", {"bits": 2, "engine": "torch"}),
+        ("joint", {"direction": "uplink"}),
+        ("hybrid", {}),
+        ("robust", {}),
+        ("sum_rate", {"precoder": "digital"}),
+        ("carrier", {}),
+        ("carrier", {"refit": True, "precoder": "digital"}),
+    ],
+)
+def test_the_rates_are_true_and_below_the_bound(scheme, options):
+    stack, channels, band = scenario()
+    found = solve(stack, channels, scheme, frequencies_hz=band, effort=0.02, **options)
+    design = found.phases, found.power_w, found.precoder, found.uplink
+    np.testing.assert_allclose(found.rates, reference.band_rates(channels, band, *design), 1e-6)
+    np.testing.assert_allclose(found.power_w.sum((1, 2)), 0.01)
+    precoder = None if found.precoder is None else "digital"
+    bound = digital_bound(stack, channels, BUDGET_W, NOISE_W, precoder, frequencies_hz=band)
+    assert (found.min_rate < bound).all()
+    torch.testing.assert_close(
+        found.under_errors(stack, channels, Errors(), draws=1)[0], found.rates
+    )
+
+
+@pytest.mark.parametrize("scheme", ["joint", "sum_rate"])
+def test_a_lone_user_gets_water_filling(scheme):
+    stack, channels, band = scenario(users=1, subcarriers=6)
+    found = solve(stack, channels, scheme, frequencies_hz=band, power_dbm=-25, effort=0.2)
+    beams = [[reference.beamformer(each, 1, float(hz)) for hz in band] for each in found.phases]
+    floors = NOISE_W / 6 / abs(channels.numpy() @ np.array(beams))[..., 0, 0] ** 2
+    levels, used = floors + found.radiated_w[..., 0].numpy(), found.power_w[..., 0].numpy() > 1e-8
+    lowest = np.broadcast_to(levels.min(1, keepdims=True), levels.shape)
+    np.testing.assert_allclose(levels[used], lowest[used], rtol=0.05)
+
+
+def test_the_bound_is_reached_by_one_atom_and_so_is_the_digital_baseline():
+    stack, channels, band = scenario(1, 1, 1, subcarriers=4)
+    channels = 1e4 * channels.cdouble()
+    job, snr = Job(stack, 1, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W
+    others = {name: rate(channels) for name, rate in for_channels(job, snr).items()}
+    with pytest.warns(UserWarning, match="implausible"):
+        found = solve(stack, channels, frequencies_hz=band, effort=0.1)
+    np.testing.assert_allclose(found.min_rate, others["digital"], 1e-5)
+    equal_powers = (snr * channels.abs().square()).log2().mean((1, 2, 3))
+    np.testing.assert_allclose(others["full_digital"], equal_powers, 1e-5)
+
+
+@pytest.mark.parametrize(("layers", "bits", "least"), [(4, 8, 5.25), (8, 2, 3.5)])
+def test_a_design_for_the_band_is_far_ahead_of_one_for_the_carrier(layers, bits, least):
+    stack, channels, band = scenario(layers, 36, 4, count=4, subcarriers=16)
+    options = {"frequencies_hz": band, "bits": bits, "effort": 1 if bits == 8 else 0.1}
+    assert solve(stack, channels, **options).min_rate.mean() > least
+    assert solve(stack, channels, "carrier", **options).min_rate.mean() < 1
+
+
+@pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate", "robust"])
+def test_one_subcarrier_is_exactly_the_narrow_band(scheme):
+    stack, channels, band = scenario(subcarriers=1)
+    wide = solve(stack, channels, scheme, frequencies_hz=band, effort=0.02)
+    narrow = solve(stack, channels[:, 0], scheme, effort=0.02)
+    assert torch.equal(wide.phases, narrow.phases)
+    assert torch.equal(wide.power_w[:, 0], narrow.power_w)
+    assert torch.equal(wide.rates, narrow.rates)
+
+
+@pytest.mark.parametrize("scheme", ["joint", "hybrid", "carrier"])
+def test_a_bad_realisation_and_a_blocked_user_leave_the_others_alone(scheme):
+    stack, channels, band = scenario()
+    options = {"frequencies_hz": band, "effort": 0.02}
+    clean = solve(stack, channels, scheme, **options)
+    channels[0, 2, 0, 0], channels[1, :, 0] = torch.nan, 0
+    with pytest.warns(UserWarning, match="1 of 3"):
+        found = solve(stack, channels, scheme, **options)
+    assert found.status[0] == Status.FAILED
+    assert found.power_w[1, :, 0].sum() == 0 < found.rates[1, 1]
+    assert torch.equal(found.phases[2], clean.phases[2])
+
+
+def test_a_warm_start_is_not_made_worse():
+    stack, channels, band = scenario()
+    first = solve(stack, channels, frequencies_hz=band, effort=0.3)
+    again = solve(stack, channels, frequencies_hz=band, effort=0.01, warm_start=first, seed=1)
+    assert (again.min_rate > first.min_rate - 0.01).all()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "options", "message"),
+    [
+        ("gp_gda", {}, "'gp_gda' is for one frequency"),
+        ("min_power", {}, "'min_power' is for one frequency"),
+        ("joint", {"weights": [1, 2]}, "weights is not supported with a band"),
+        ("joint", {"frequencies_hz": [27e9, 29e9]}, r"F=2, K, M=9"),
+    ],
+)
+def test_refusals(scheme, options, message):
+    stack, channels, band = scenario()
+    with pytest.raises(InputError, match=message):
+        solve(stack, channels, scheme, **{"frequencies_hz": band} | options)
