@@ -66,7 +66,9 @@ class ChannelModel(ABC):
         if frequencies_hz is not None:
             band = checked_frequencies(frequencies_hz, geometry.frequency_hz)
             frequencies = torch.tensor(band, dtype=torch.float64)
-            draw = partial(self.draw_band, geometry, users, frequencies_hz=frequencies)
+            draw = partial(
+                _band_method(type(self)), self, geometry, users, frequencies_hz=frequencies
+            )
             shape, axes = (len(band), *shape), "draw_band must return [B, F, K, M]"
         draws = draws_for(self, realizations, seed, geometry, shape)
         return drawn(draw, draws, shape, dtype, f"{type(self).__name__}.{axes}")
@@ -100,8 +102,8 @@ class ChannelModel(ABC):
     ) -> Tensor:
         """``[len(draws), F, K, M]``. Unless overridden, that is ``draw`` at each frequency."""
         warnings.warn(
-            f"{type(self).__name__} has no draw_band, so its channels are the same on all "
-            "subcarriers. For others, override that method.",
+            f"{type(self).__name__} has no draw_band of its own, so its channels are the same on "
+            "all subcarriers. For others, override that method.",
             stacklevel=4,
         )
         return self.draw(geometry, users, draws)[:, None].expand(-1, len(frequencies_hz), -1, -1)
@@ -109,6 +111,12 @@ class ChannelModel(ABC):
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         """The covariances, if the channels are independent, zero-mean and Gaussian."""
         return None
+
+
+def _band_method(kind: type[ChannelModel]) -> Callable[..., Tensor]:
+    """Its ``draw_band``, unless that is inherited past a newer ``draw``, which it would ignore."""
+    newest = next(each for each in kind.__mro__ if vars(each).keys() & {"draw", "draw_band"})
+    return kind.draw_band if "draw_band" in vars(newest) else ChannelModel.draw_band
 
 
 def draws_for(model: object, realizations: int | range, seed: int | None, *wanted: object) -> Draws:

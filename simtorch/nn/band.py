@@ -1,6 +1,6 @@
 """A stack at another frequency: the same layers, with the diffraction and the states of that one.
 
-It is a stack like any other, so reflections, hooks and the compiled pass all serve a band.
+It is a stack like any other, so reflections, layers' hooks and the compiled pass serve a band.
 """
 
 import warnings
@@ -20,7 +20,7 @@ from simtorch.physics.band import MAX_SUBCARRIERS, Frequencies
 if TYPE_CHECKING:
     from simtorch.nn.stack import SIMStack
 
-BYTES_AN_ENTRY = 64  # of a hop's operator: both precisions, both directions and the kernels' form
+BYTES_AN_ENTRY = 96  # of a hop's operator: both precisions, both directions and the kernels' form
 BYTES_A_STACK = 2**16
 
 # Beside the stacks, so that they never enter a pickle.

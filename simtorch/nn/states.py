@@ -15,6 +15,7 @@ from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 from simtorch.nn.quantizer import TURN, check_bits, nearest_level
 from simtorch.nn.setting import alias
+from simtorch.physics.band import MAX_SUBCARRIERS
 
 SAME_PHASE = math.radians(0.2)  # more than two cells of the kernels' table
 NEARBY, CLEARLY_WEAKER = math.radians(15), 0.98
@@ -118,6 +119,8 @@ class StateLayer(MetasurfaceLayer):
             return self
         usable, kept = self._curve, _ELSEWHERE.setdefault(self.pieces, {})
         if frequency_hz not in kept:
+            if len(kept) >= MAX_SUBCARRIERS:
+                del kept[next(iter(kept))]
             with ordinary_tensors():
                 kept[frequency_hz] = _cubics(usable, self.atom.ports(frequency_hz))[1]
         twin = alias(self)

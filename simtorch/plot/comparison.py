@@ -1,6 +1,5 @@
 """The schemes of one run side by side."""
 
-import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,6 @@ from simtorch.runs.passivity import MEANING, creates_energy
 from simtorch.runs.rows import compared, figures_of, number, telling_figures
 from simtorch.runs.system import described, headline
 
-TITLE_LETTERS = 48
 BAR_LABELS: dict[str, Callable[[float], str]] = {
     "spent_dbm": "{:.2f}".format,
     "unreachable": str,
@@ -39,7 +37,7 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
     for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
         _draw_bars(axes, bars, y, solved=list(schemes))
-    all_axes[0].set_title(textwrap.fill(described(config).replace("$", r"\$"), TITLE_LETTERS))
+    all_axes[0].set_title(described(config, ",\n").replace("$", r"\$"))
     if creates_energy(results):
         figure.suptitle(f"{MEANING}: its rates are too high", color=WARNING, fontsize="medium")
     save(figure, folder.path / "comparison.png")

@@ -48,7 +48,7 @@ def headline(config: Values) -> str:
     return "sum_rate" if config["mode"] == "mimo" else "min_rate"
 
 
-def described(config: Values) -> str:
+def described(config: Values, before_band: str = ", ") -> str:
     """In a few words, for a heading."""
     (first, *others), power = ends(config), f"{config['power_dbm']:g} dBm"
     stack = f"L={first['L']}, M={first['M']}"
@@ -57,5 +57,6 @@ def described(config: Values) -> str:
         return f"MIMO: {stack} to {other}, {config['K']} streams, {power}"
     text = f"{config['mode'].capitalize()} CSI: {stack}, K={config['K']}, {power}"
     if subcarriers(config) > 1:
-        text += f", {subcarriers(config)} subcarriers over {config['band']['width_hz'] / 1e6:g} MHz"
+        width_mhz = config["band"]["width_hz"] / 1e6
+        text += f"{before_band}{subcarriers(config)} subcarriers over {width_mhz:g} MHz"
     return text

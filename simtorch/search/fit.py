@@ -17,9 +17,12 @@ from simtorch.search import given
 from simtorch.search.course import minimize
 from simtorch.search.fitting import FITTING, best_factor, fit_objective, nmse
 from simtorch.search.plan import Budget
+from simtorch.search.prices import MOST_ATOMS_TRIED
 from simtorch.search.record import Status
 from simtorch.search.size import default_chunk_size
-from simtorch.search.views import Fields
+from simtorch.search.views import Fields, Leaving, View
+
+FEW_ATOMS = 144  # up to here, seeing each as a receiver pays: moves are then cheap to price
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,8 @@ class Fit:
         phases: ``[..., L, M]`` in [0, 2 pi), on the grid.
         nmse: ``[...]``, |factor X - T|^2 / |T|^2 in the Frobenius norm.
         factor: ``[...]``, complex: what the stack lacks to be T itself.
-        gain_db: ``[...]``, 20 log10(|T|_2 / |factor|): the power that X passes in T's strongest
-            mode. A lossless device would have 0, whatever T's scale.
+        gain_db: ``[...]``, 20 log10 |b T|_2, where b T is the part of X along T: the power that
+            gets through in T's strongest mode. A lossless device would have 0, at any scale of T.
         status: ``[...]``, values of ``Status``.
         states: ``[..., L, M]``, for atoms with states, as in a ``Solution``.
         bits: The phases' resolution, or ``None`` if they are continuous.
@@ -74,72 +77,77 @@ def fit(
     if not isinstance(stack, SIMStack):
         raise InputError(f"stack must be a SIMStack, got {type(stack).__name__}.")
     stack = Optics(given.stacks(stack)[0]).with_engine(engine)
-    optics, antennas, bits = Optics(stack), stack.geometry.antennas, check_bits(bits)
-    targets, receivers, batch = _checked(stack, target, channels)
-    usable = _is_usable(targets) & _is_usable(receivers)
-    targets, receivers = (each.where(usable[:, None, None], 1) for each in (targets, receivers))
-    units = optics.cast(receivers / receivers.abs().amax((1, 2), keepdim=True))
+    budget, bits = Budget(effort=effort, starts=starts), check_bits(bits)
+    batch, matrices = _checked(stack, target, channels)
+    if channels is None and (atoms := stack.geometry.sizes[-1]) <= FEW_ATOMS:
+        matrices.append(torch.eye(atoms).to(matrices[0]).expand(batch.numel(), -1, -1))
     if chunk_size is None:
-        chunk_size = default_chunk_size(stack.geometry.sizes, targets[0].numel())
-    budget, parts = Budget(effort=effort, starts=starts), []
-    for draws in Draws(seed, range(len(targets))).split(check_integer("chunk_size", chunk_size)):
-        span = slice(draws.realizations.start, draws.realizations.stop)
-        objective = fit_objective(Fields(stack, antennas, units[span]), targets[span])
-        parts.append(minimize(objective, FITTING, budget, bits, draws))
-
-    phases = optics.grid(bits).nearest(torch.cat([part.phases for part in parts]).double())
-    response = receivers @ copied(stack).double().beamformer(phases)
-    factor, settled = best_factor(response, targets), torch.cat([part.settled for part in parts])
-    gain_db = 20 * (torch.linalg.matrix_norm(targets, 2) / factor.abs()).log10()
-    status = torch.where(settled, Status.CONVERGED, Status.STEP_LIMIT)
-    _remark_on_failures(usable := usable & gain_db.isfinite())
-
-    def kept(values: Tensor, otherwise: float) -> Tensor:
-        values = values.where(usable.view(-1, *[1] * (values.ndim - 1)), otherwise)
-        return values.reshape(batch + values.shape[1:])
-
-    phases = kept(phases, 0)
-    return Fit(
-        phases=phases,
-        nmse=kept(nmse(response, targets), 1),
-        factor=kept(factor, 0),
-        gain_db=kept(gain_db, -torch.inf),
-        status=kept(status, Status.FAILED),
-        states=optics.grid(bits).states(phases),
-        bits=bits,
-    )
+        chunk_size = default_chunk_size(stack.geometry.sizes, _streams(stack, matrices))
+    size, parts = check_integer("chunk_size", chunk_size), []
+    for draws in Draws(seed, range(batch.numel())).split(size):
+        own = (each[draws.realizations.start : draws.realizations.stop] for each in matrices)
+        parts.append(_fitted(stack, budget, bits, draws, *own))
+    found = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    _remark_on_failures(found["status"] != Status.FAILED)
+    found = {name: each.reshape(batch + each.shape[1:]) for name, each in found.items()}
+    return Fit(**found, states=Optics(stack).grid(bits).states(found["phases"]), bits=bits)
 
 
-def _checked(stack: SIMStack, target: Any, channels: Any) -> tuple[Tensor, Tensor, torch.Size]:
-    """Both with one batch axis, in double precision, and the batch's shape."""
-    atoms, antennas = stack.geometry.sizes[-1], stack.geometry.antennas
-    target = as_tensor("target", target)
-    receivers = torch.eye(atoms) if channels is None else as_tensor("channels", channels)
-    if receivers.ndim < 2 or receivers.shape[-1] != atoms:
-        raise InputError(f"channels must be [..., R, M={atoms}], got {list(receivers.shape)}.")
-    if target.shape[-2:] != (receivers.shape[-2], antennas) or not target.numel():
-        rows = "atom of the last layer" if channels is None else "row of channels"
+def _fitted(
+    stack: SIMStack, budget: Budget, bits: int | None, draws: Draws, *matrices: Tensor
+) -> dict[str, Tensor]:
+    """The fields of a ``Fit``, for targets and then any channels, both ``[n, ...]``."""
+    optics = Optics(stack)
+    usable = torch.stack([m.isfinite().flatten(1).all(1) & m.flatten(1).any(1) for m in matrices])
+    targets, *channels = (each.where(usable.all(0)[:, None, None], 1) for each in matrices)
+    view: View = Leaving([stack])
+    if channels:
+        units = optics.cast(channels[0] / channels[0].abs().amax((1, 2), keepdim=True))
+        view = Fields(stack, stack.geometry.antennas, units)
+    found = minimize(fit_objective(view, targets), FITTING, budget, bits, draws)
+
+    phases = optics.grid(bits).nearest(found.phases.double())
+    response = copied(stack).double().beamformer(phases)
+    response = channels[0] @ response if channels else response
+    gain = best_factor(targets, response).abs() * torch.linalg.matrix_norm(targets, 2)
+    good = usable.all(0) & (gain > 0)
+    status = torch.where(found.settled, Status.CONVERGED, Status.STEP_LIMIT)
+    return {
+        "phases": phases.where(good[:, None, None], 0),
+        "nmse": nmse(response, targets).where(good, 1),
+        "factor": best_factor(response, targets).where(good, 0),
+        "gain_db": 20 * gain.where(good, 0).log10(),
+        "status": status.where(good, Status.FAILED),
+    }
+
+
+def _checked(stack: SIMStack, target: Any, channels: Any) -> tuple[torch.Size, list[Tensor]]:
+    """The batch's shape, and the target and any channels as doubles with one batch axis."""
+    rows, antennas = stack.geometry.sizes[-1], stack.geometry.antennas
+    matrices, meaning = [as_tensor("target", target)], "atom of the last layer"
+    if channels is not None:
+        matrices.append(channels := as_tensor("channels", channels))
+        if channels.ndim < 2 or channels.shape[-1] != rows:
+            raise InputError(f"channels must be [..., R, M={rows}], got {list(channels.shape)}.")
+        rows, meaning = channels.shape[-2], "row of channels"
+    if matrices[0].shape[-2:] != (rows, antennas) or not all(map(Tensor.numel, matrices)):
         raise InputError(
-            f"target must be [..., {receivers.shape[-2]}, {antennas}], with a row for each {rows} "
-            f"and a column for each antenna, got {list(target.shape)}."
+            f"target must be [..., {rows}, {antennas}], with a row for each {meaning} and a column "
+            f"for each antenna, got {list(matrices[0].shape)}."
         )
     try:
-        batch = torch.broadcast_shapes(target.shape[:-2], receivers.shape[:-2])
+        batch = torch.broadcast_shapes(*(each.shape[:-2] for each in matrices))
     except RuntimeError:
-        raise InputError(
-            f"target {list(target.shape)} and channels {list(receivers.shape)} need the same batch "
-            "shape, or none."
-        ) from None
-    device = Optics(stack).device
-    wide = (each.detach().to(device, torch.complex128) for each in (target, receivers))
-    targets, receivers = (
-        each.expand(*batch, -1, -1).reshape(-1, *each.shape[-2:]) for each in wide
-    )
-    return targets, receivers, batch
+        shapes = " and ".join(str(list(each.shape)) for each in matrices)
+        raise InputError(f"target and channels, {shapes}, need one batch shape, or none.") from None
+    wide = (each.detach().to(Optics(stack).device, torch.complex128) for each in matrices)
+    return batch, [each.expand(*batch, -1, -1).reshape(-1, *each.shape[-2:]) for each in wide]
 
 
-def _is_usable(matrices: Tensor) -> Tensor:
-    return matrices.isfinite().flatten(1).all(1) & matrices.flatten(1).any(1)
+def _streams(stack: SIMStack, matrices: list[Tensor]) -> int:
+    """As many as take the memory that pricing a layer's moves does."""
+    trials = len(matrices[0][0]) if len(matrices) > 1 else MOST_ATOMS_TRIED
+    return stack.geometry.antennas * trials // 2
 
 
 def _remark_on_failures(usable: Tensor) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from simtorch.physics.units import intensity
 from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import PLAN
-from simtorch.search.views import Fields
+from simtorch.search.views import View
 
 # The noise falls from 5 dB above the power at even phases, and a grid stops it 6 dB lower a bit.
 HEADROOM_DB, NOISE = 140.0, 10**-13.5
@@ -29,7 +29,7 @@ def nmse(matrices: Tensor, target: Tensor) -> Tensor:
     return (intensity(missed).sum((-2, -1)) / power.masked_fill(power == 0, 1)).where(power > 0, 1)
 
 
-def fit_objective(view: Fields, targets: Tensor) -> Objective:
+def fit_objective(view: View, targets: Tensor) -> Objective:
     """For a view that sees matrices like ``targets [B, R, S]``.
 
     The loss is the error after a factor that amplifies some noise too, which falls to next to
@@ -37,8 +37,9 @@ def fit_objective(view: Fields, targets: Tensor) -> Objective:
     """
     units = view.optics.cast(targets / _norms(targets))
     even = units.real.new_zeros(len(targets), len(view.sizes), max(view.sizes))
+    everyone = torch.arange(len(targets), device=even.device)
     with torch.no_grad():
-        scales = _norms(view.received(even, view.receivers))
+        scales = _norms(view.seen(even, view.surroundings(everyone, even[:, 0, 0]))[0])
 
     def loss(received: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         matrices, target = received / scales[rows], units[rows]

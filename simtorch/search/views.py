@@ -73,6 +73,16 @@ class Beams(View):
         return *(optics.beams(own, self.streams) for optics, own in pairs), surroundings
 
 
+class Leaving(View):
+    """One stack's V ``[n, M, streams]``, weakened in place of raising the noise."""
+
+    def surroundings(self, problems: Tensor, noise_db: Tensor) -> Tensor:
+        return amplitude(noise_db)
+
+    def seen(self, phases: Tensor, surroundings: Tensor) -> tuple[Tensor, ...]:
+        return (surroundings * self.optics.beams(phases, self.streams),)
+
+
 class Side(NamedTuple):
     """One of the stacks, with the channels ``receivers`` behind it while the rest stays as it is.
 

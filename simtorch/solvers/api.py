@@ -1,6 +1,7 @@
 """The calls that solve without Hydra."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -65,7 +66,7 @@ def solve(
         ``Status.FAILED`` and leaves the others alone.
     """
     stack, options = _with_engine(stack, engine, scheme, options)
-    if frequencies_hz is not None and _takes(scheme, "frequencies_hz"):
+    if frequencies_hz is not None and _wants_frequencies(scheme, channels, frequencies_hz):
         options, frequencies_hz = options | {"frequencies_hz": frequencies_hz}, None
     call = Call(scheme, options, Link(power_dbm, noise_dbm, gain_dbi), bits, seed, chunk_size)
     if frequencies_hz is None:
@@ -185,6 +186,20 @@ def _with_engine(
     if engine is not None and _takes(scheme, "engine"):
         options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
     return Optics(stack).with_engine(engine), options
+
+
+def _wants_frequencies(scheme: Any, channels: Any, frequencies_hz: Any) -> bool:
+    """Whether they are an option of a user's scheme: if it names one, or if they are no band."""
+    if not _takes(scheme, "frequencies_hz"):
+        return False
+    is_band = tuple(np.shape(channels)[-3:-2]) == tuple(np.shape(frequencies_hz))
+    if wanted := "frequencies_hz" in inspect.signature(scheme).parameters or not is_band:
+        warnings.warn(
+            "frequencies_hz goes to your scheme as an option, so there is no band. For one, give "
+            "channels [..., F, K, M], drop that argument, and read problem.frequencies_hz.",
+            stacklevel=4,
+        )
+    return wanted
 
 
 def _takes(scheme: Any, option: str) -> bool:

@@ -63,8 +63,15 @@ def _at_carrier(problem: Problem) -> Tensor:
     known, carrier = np.array(problem.frequencies_hz), problem.stack.geometry.frequency_hz
     order = known.argsort(kind="stable")
     place = float(np.interp(carrier, known[order], np.arange(len(known))))
-    low, high = (problem.channels[:, order[at(place)]] for at in (math.floor, math.ceil))
+    low, high = (_nearest(problem, known, order[at(place)]) for at in (math.floor, math.ceil))
     # A long delay turns a whole row from one subcarrier to the next, and would cancel it.
     overlap = (high * low.conj()).sum(-1, keepdim=True)
     turn = torch.where(intensity(overlap) > 0, overlap.sgn().conj(), 1)
     return low + place % 1 * (high * turn - low)
+
+
+def _nearest(problem: Problem, known: np.ndarray, index: int) -> Tensor:
+    """Each user's channel there, or beside it if that is empty, as an OFDM band's middle is."""
+    distances = torch.as_tensor(abs(known - known[index]), device=problem.channels.device)
+    chosen = distances[:, None].where(problem.served, math.inf).argmin(1)
+    return problem.channels.take_along_dim(chosen[:, None, :, None], 1)[:, 0]

@@ -96,6 +96,9 @@ class MimoProblem(Problem):
         channels = self.channels if exact else self.working_channels
         return (Facing if precoded else FacingGains)(stacks[0], stacks[1], self.streams, channels)
 
+    def bound(self, precoder: str | None) -> None:
+        return None
+
     def perfect_gains(self, phases: Tensor) -> Tensor:
         ends = zip(self._exact.all_optics, self._exact.split(phases), strict=True)
         sent, heard = (steerable_power(optics.beams(own, self.streams)) for optics, own in ends)
@@ -155,6 +158,7 @@ def checked_streams(transmit: SIMStack, receive: SIMStack, streams: int | None) 
 def joined_warm_start(warm: Any, job: Job, batch: torch.Size) -> Any:
     """An earlier solution, or a pair of phases, with both stacks' layers in one tensor."""
     pair = (warm.phases, warm.receive_phases) if isinstance(warm, MimoSolution) else warm
+    batch = warm.min_rate.shape if isinstance(warm, MimoSolution) else batch
     if isinstance(pair, list | tuple):
         pair = [warm_phases(each) for each in pair]
         pair = [each.flatten(0, -3) if each.ndim > 2 else each for each in pair]

@@ -62,6 +62,17 @@ def test_a_line_of_sight_squints():
     np.testing.assert_allclose(np.exp(1j * np.angle(channels / channels[:, :1])), expected)
 
 
+@pytest.mark.parametrize("base", [LineOfSight, Rayleigh, Rician])
+def test_a_subclass_with_its_own_draw_is_not_passed_over(base):
+    class Weak(base):
+        def draw(self, *arguments):
+            return super().draw(*arguments) / 100
+
+    with pytest.warns(UserWarning, match="no draw_band of its own"):
+        wide = Weak().sample(SQUARE, 1, 2, 0, frequencies_hz=BAND)
+    assert torch.equal(wide[:, 3], Weak().sample(SQUARE, 1, 2, 0))
+
+
 def test_kronecker_channels_have_both_correlations():
     receive, own = SIMStack(1, 9, 1).geometry, np.array([[1, 0.6j], [-0.6j, 1]])
     model = Kronecker(distance_m=10, transmit_correlation=np.kron(own, np.eye(2)))

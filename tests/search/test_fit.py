@@ -13,13 +13,22 @@ def errors(matrices, target):
     return 1 - overlap / (abs(matrices) ** 2).sum((-2, -1)) / (abs(target) ** 2).sum()
 
 
-def test_a_matrix_that_the_stack_can_be_is_found_with_its_gain():
-    beams = reference.beamformer(np.random.default_rng(0).uniform(0, 6, (1, 9)), 2)
-    found = fit(SIMStack(1, 9, 2), 1e-30j * beams, bits=None, effort=0.3)
+@pytest.mark.parametrize("atoms", [9, 169])
+def test_a_matrix_that_the_stack_can_be_is_found_with_its_gain(atoms):
+    beams = reference.beamformer(np.random.default_rng(0).uniform(0, 6, (1, atoms)), 2)
+    found = fit(SIMStack(1, atoms, 2), 1e-30j * beams, bits=None, effort=0.3)
     assert found.nmse < 1e-10
     assert found.gain_db == pytest.approx(20 * np.log10(np.linalg.norm(beams, 2)))
     response = found.factor.item() * reference.beamformer(found.phases, 2)
     np.testing.assert_allclose(response, 1e-30j * beams, 1e-4)
+
+
+def test_a_poor_fit_claims_no_gain_that_is_not_there():
+    target = torch.randn(9, 1, dtype=torch.cdouble).numpy()
+    found = fit(SIMStack(1, 9, 1), target, bits=1, effort=0.02)
+    passed = abs(np.vdot(target, reference.beamformer(found.phases, 1))) / np.linalg.norm(target)
+    assert found.nmse > 0.2
+    assert found.gain_db == pytest.approx(20 * np.log10(passed))
 
 
 def test_one_bit_behind_channels_finds_the_optimum_of_brute_force():

@@ -100,6 +100,29 @@ def test_a_bad_realisation_and_a_blocked_user_leave_the_others_alone(scheme):
     assert torch.equal(found.phases[2], clean.phases[2])
 
 
+def test_the_carrier_is_taken_from_beside_an_empty_subcarrier():
+    stack, channels, band = scenario()
+    channels[:, 1] = 0
+    found = solve(stack, channels, "carrier", frequencies_hz=band, effort=0.02)
+    beside = solve(stack, channels[:, 0], effort=0.02)
+    torch.testing.assert_close(found.phases, beside.phases)
+
+
+def test_a_users_scheme_gets_the_band_unless_it_has_such_an_option():
+    def open_ended(problem, **options):
+        return problem.solution(problem.zero_phases(), problem.equal_shares())
+
+    stack, channels, band = scenario()
+    found = solve(stack, channels, open_ended, frequencies_hz=band)
+    expected = reference.band_rates(
+        channels, band, np.zeros((3, 2, 9)), np.full((3, 3, 2), 0.01 / 6)
+    )
+    np.testing.assert_allclose(found.rates, expected, 1e-6)
+    with pytest.warns(UserWarning, match="there is no band"):
+        found = solve(stack, channels, lambda p, frequencies_hz: open_ended(p), frequencies_hz=band)
+    assert found.phases.shape == (3, 3, 2, 9)
+
+
 def test_a_warm_start_is_not_made_worse():
     stack, channels, band = scenario()
     first = solve(stack, channels, frequencies_hz=band, effort=0.3)

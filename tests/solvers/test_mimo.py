@@ -59,6 +59,14 @@ def test_one_bit_finds_the_optimum_of_brute_force():
     np.testing.assert_allclose(found.rates[:, 0], np.log2(1 + gains * BUDGET_W / NOISE_W), 1e-6)
 
 
+def test_one_solution_can_start_a_batch():
+    first = solve_mimo(TRANSMIT, RECEIVE, G[0], bits=None, effort=0.1)
+    found = solve_mimo(TRANSMIT, RECEIVE, G, bits=None, effort=0.01, warm_start=first)
+    assert found.rates[0].sum() > first.rates.sum() - 1e-5
+    with pytest.raises(InputError, match="batch shape"):
+        solve_mimo(TRANSMIT, RECEIVE, G[:2], warm_start=found)
+
+
 @pytest.mark.parametrize("scheme", ["sum_rate", "fit"])
 def test_a_bad_realisation_fails_alone(scheme):
     spoilt = torch.stack([torch.nan * G[0], 0 * G[1], G[2]])
