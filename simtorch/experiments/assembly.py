@@ -33,7 +33,8 @@ def make_stacks(config: Config) -> list[SIMStack]:
         return stacks + [_stack(config, end) for end in others]
     except InputError as error:
         raise InputError(
-            f"The receiving stack, which is like the other but for receive.*: {error}"
+            f"The receiving stack: {error} For this stack the keys begin with receive., as in "
+            "receive.M, receive.N and receive.hardware.shape, and its users are the K streams."
         ) from None
 
 
@@ -75,11 +76,8 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
     path = options.pop("file")
     idle = FILE_KEYS if path is None else for_model
     if ignored := [key for key in idle if config.channel.get(key) != usual.get(key)]:
-        fix = (
-            "Give channel.file too"
-            if path is None
-            else "Scale the file instead, since it replaces the model"
-        )
+        instead = "Save taps in the file" if ignored[0] in TAP_KEYS else "Scale the file instead"
+        fix = "Give channel.file too" if path is None else f"{instead}, since it replaces the model"
         key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
         raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
     if path is not None:

@@ -161,7 +161,11 @@ class Scenario:
         notices.remark_on_snr(strengths, self.link)
         notices.remark_on_atoms(self.job, self.config.bits)
         silent = (strengths == 0).view(len(strengths), -1, strengths.shape[-1]).all(1)
-        if not self.job.receive and (blocked := int(silent.sum())):
+        if self.job.receive:
+            if blocked := int(silent.all(1).sum()):
+                remark = f"Blocked links (all-zero channels): {blocked}. They count with rate 0."
+                warnings.warn(remark, stacklevel=1)
+        elif blocked := int(silent.sum()):
             warnings.warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
                 "others in their groups are served, and those realisations count with a minimum "

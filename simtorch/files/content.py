@@ -115,7 +115,7 @@ def _odd_entry(shapes: list[Any]) -> Skipped | None:
     if usual is None or None in shapes or max(usual) == 1:
         return None
     place, odd = next((n, shape) for n, shape in enumerate(shapes, start=1) if shape != usual)
-    fault, fix = f"has shape {list(odd)}", "Give them all one shape"
+    fault, fix = f"has shape {list(odd)}", "Give them all one shape, or a name each"
     if 0 in odd:
         fault, fix = "is empty", "If that is a blocked user, fill it with zeros"
     return Skipped(

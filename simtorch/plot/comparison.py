@@ -28,9 +28,8 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     rows = {name: figures_of(results, scheme) for name, scheme in schemes.items()}
     config = results["config"]
     rows |= {name: {headline(config): rate} for name, rate in others.items() if name not in UNDRAWN}
-    panels = {
-        y: {name: row for name, row in rows.items() if y in row} for y in telling_figures([results])
-    }
+    ys = [y for y in telling_figures([results]) if y != "nmse"]  # a lone bar would show nothing
+    panels = {y: {name: row for name, row in rows.items() if y in row} for y in ys}
     heights = [0.9 + 0.24 * len(bars) for bars in panels.values()]
     figure = Figure(figsize=(4.5, sum(heights)), layout="constrained")
     ratios = [len(bars) + 0.5 for bars in panels.values()]

@@ -72,7 +72,7 @@ def telling_figures(runs: Sequence[dict[str, Any]]) -> list[str]:
         "spent_dbm": any(
             abs(own["spent_dbm"] - config["power_dbm"]) > SAME_DBM
             for own, config in schemes
-            if "spent_dbm" in own
+            if "spent_dbm" in own and config["mode"] != "mimo"
         ),
         "unreachable": any(own.get("unreachable") for own, _ in schemes),
         "bits_per_joule": any("bits_per_joule" in own for own, _ in schemes),

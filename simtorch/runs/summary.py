@@ -92,11 +92,11 @@ def _scheme(folder: RunFolder, name: str, config: dict[str, Any]) -> dict[str, A
         "failed": int((arrays["status"] == Status.FAILED).sum()),
     }
     figures |= {key: float(arrays[key]) for key in POLICY_FIGURES if key in arrays}
-    return figures | _of_a_fit(folder, name, arrays["status"] != Status.FAILED)
+    return figures | _of_a_fit(folder, name, rates.any(-1).numpy())
 
 
 def _of_a_fit(folder: RunFolder, name: str, solved: np.ndarray) -> dict[str, float]:
-    """Means over the realisations that were ``solved``, if the scheme is a fit."""
+    """Means over the realisations that were ``solved``, and not blocked, if the scheme is a fit."""
     arrays = folder.extras(name, "nmse", "free_gain_db", "rates_with_free_gain")
     if not arrays or not solved.any():
         return {}

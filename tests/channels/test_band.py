@@ -101,7 +101,7 @@ def test_files(tmp_path, arrays):
 
 def test_named_paths_in_our_own_convention_of_which_some_are_absent(tmp_path):
     gains, delays = np.dstack([GAINS, 0 * GAINS]), np.hstack([DELAYS, np.nan * DELAYS])
-    np.savez(tmp_path / "h.npz", H=gains.conj(), t=delays)
+    np.savez(tmp_path / "h.npz", g=gains.conj(), t=delays)
     found = quietly(tmp_path / "h.npz", axes="UMP", delays="t", conjugate=False)
     np.testing.assert_allclose(found, IN_BAND)
 
@@ -110,6 +110,18 @@ def test_a_table_with_a_column_of_subcarriers(tmp_path):
     rows = [f"{u},{m},{f},{h.real},{h.imag}" for (u, m, f), h in np.ndenumerate(CFR)]
     (tmp_path / "h.csv").write_text("\n".join(["user,atom,subcarrier,re,im", *rows]))
     np.testing.assert_allclose(quietly(tmp_path / "h.csv"), IN_BAND)
+
+
+def test_a_table_with_a_column_of_delays(tmp_path):
+    entries = np.ndenumerate(GAINS)
+    rows = [f"{u},{m},{p},{DELAYS[u, p]},{h.real},{h.imag}" for (u, m, p), h in entries]
+    (tmp_path / "h.csv").write_text("\n".join(["user,atom,path,delay,re,im", *rows]))
+    np.testing.assert_allclose(quietly(tmp_path / "h.csv"), IN_BAND)
+
+
+def test_the_axes_choose_the_variable(tmp_path):
+    np.savez(tmp_path / "h.npz", a=np.stack([0 * GAINS, GAINS], -1), tau=DELAYS)
+    np.testing.assert_allclose(quietly(tmp_path / "h.npz", axes="UMPI", index=1), IN_BAND)
 
 
 @pytest.mark.parametrize(
@@ -122,6 +134,9 @@ def test_a_table_with_a_column_of_subcarriers(tmp_path):
         ({"H": CFR[..., 0]}, {"axes": "UM"}, UserWarning, "the same on all subcarriers"),
         ({"H": CFR, "freq": OFFSETS / 4}, {}, UserWarning, "band.width_hz"),
         ({"H": IN_BAND[0]}, {}, UserWarning, "realisations of flat fading"),
+        ({"H": CFR[:3]}, {}, UserWarning, "no subcarriers, set channel.axes=KMB"),
+        ({"H": CFR, "freq": OFFSETS + 3.5e9}, {}, UserWarning, "hardware.frequency_hz"),
+        ({"cfr": CFR}, {"conjugate": False}, UserWarning, "conjugate=true"),
         ({"a": GAINS, "tau": DELAYS}, {"conjugate": False}, UserWarning, "conjugate=true"),
     ],
 )

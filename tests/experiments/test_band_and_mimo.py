@@ -66,7 +66,7 @@ def test_shards_between_two_stacks_are_merged_exported_and_reopened(run, command
     free = matlab["fit"]["rates_with_free_gain"].sum(1).mean()
     assert figures["fit"]["sum_rate_with_free_gain"] == pytest.approx(free)
     assert f"{free:.3f}" in output
-    again, _ = run("evaluate", "b", "run=whole", "mode=mimo", scenario=())
+    again, _ = run("evaluate", "b", "run=whole", "receive.L=1", scenario=())
     assert list(results(again)["schemes"]) == ["sum_rate", "fit", "joint"]
 
 

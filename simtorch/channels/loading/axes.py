@@ -74,13 +74,14 @@ class Reading:
         array = array.sum(tuple(range(letters.count("P"))), np.result_type(array, float))
         return (array[0] + 1j * array[1] if "C" in letters else array).reshape(-1, elements)
 
-    def in_words(self, array: np.ndarray) -> str:
+    def in_words(self, array: np.ndarray, wanted: Wanted) -> str:
         """Each axis's length and meaning."""
         picks, parts = iter(self.picks), []
+        words = WORDS if wanted.groups else WORDS | dict.fromkeys("KU", "receiving atoms")
         names = iter(["rows of atoms", "columns of atoms"] if "MM" in self.letters else ["atoms"])
         for axis, size in zip(self.letters, array.squeeze().shape, strict=True):
             picked = f", at index {next(picks)}" if axis == "I" else ""
-            parts.append(f"{size} {next(names) if axis == 'M' else WORDS[axis]}{picked}")
+            parts.append(f"{size} {next(names) if axis == 'M' else words[axis]}{picked}")
         return " x ".join(f"({part})" if "," in part else part for part in parts) or "one value"
 
 

@@ -1,5 +1,6 @@
 """A file's channels across a band: from its subcarriers, or from its paths and their delays."""
 
+import logging
 import math
 import warnings
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from simtorch.channels.loading.variables import find
 from simtorch.channels.taps import LONGEST_DELAY_S
 from simtorch.errors import InputError, check_memory
 from simtorch.files.content import Content
-from simtorch.physics.band import MAX_SUBCARRIERS, Frequencies
+from simtorch.physics.band import Frequencies
+
+log = logging.getLogger(__name__)
 
 HERTZ = (1, 1e3, 1e6, 1e9)  # in the units that a file may have
 
@@ -32,6 +35,12 @@ class Band:
     ) -> np.ndarray:
         """``[F, U, M]``, in the file's own sign convention."""
         count, rows = len(self.frequencies_hz), reading.user_rows(array, elements)
+        if (is_path_gains(name) or name.endswith("cfr")) and not self.conjugate:
+            warnings.warn(
+                f"{name} is a name of Sionna's or QuaDRiGa's, where a delay is exp(-j ...). In the "
+                "stack it is exp(+j ...), so set channel.conjugate=true.",
+                stacklevel=4,
+            )
         if "F" in reading.letters:
             if self.delays is not None:
                 raise InputError(
@@ -48,12 +57,6 @@ class Band:
                     stacklevel=4,
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
-        if is_path_gains(name) and not self.conjugate:
-            warnings.warn(
-                f"{name} is named as Sionna and QuaDRiGa name path gains, where a delay is "
-                "exp(-j ...). In the stack it is exp(+j ...), so set channel.conjugate=true.",
-                stacklevel=4,
-            )
         turn = (-2j if self.conjugate or is_path_gains(name) else 2j) * math.pi * delays
         gains = (array.squeeze() * np.exp(turn * offset) for offset in self._offsets_hz)
         return np.stack([reading.user_rows(each, elements) for each in gains])
@@ -82,6 +85,7 @@ class Band:
                 "in channel.axes, and name the array with channel.delays."
             )
         ((own, delays),) = fitting.items()
+        log.info("The paths of %s have the delays %s.", name, own)
         delays = np.where(array.squeeze() == 0, 0, delays)  # absent paths have -1 or NaN
         if not (abs(delays) <= LONGEST_DELAY_S).all():
             raise InputError(
@@ -91,22 +95,27 @@ class Band:
         return delays
 
     def _compare_frequencies(self, content: Content) -> None:
-        """With any that the file has, which may be offsets, and half a subcarrier off ours."""
-        wanted = self._offsets_hz - self._offsets_hz.mean()
+        """With any that the file has."""
+        offsets, band = self._offsets_hz, self.frequencies_hz
         for name, array in content.arrays.items():
             own = array.squeeze().real.astype(float)
-            if not FREQUENCIES.search(name) or own.shape != wanted.shape:
+            if not FREQUENCIES.search(name) or own.shape != offsets.shape:
                 continue
-            are_numbers = (own == own.round()).all() and abs(own).max() <= MAX_SUBCARRIERS
-            near = 0.1 * abs(wanted).max()
-            misses = (abs(unit * (own - own.mean()) - wanted).max() for unit in HERTZ)
-            if not are_numbers and min(misses) > near:
+            are_numbers = (np.diff(own) == 1).all() or "freq" not in name.lower()
+            if not are_numbers and not any(self._agrees(unit * own) for unit in HERTZ):
                 warnings.warn(
-                    f"The file's {name} run from {own[0]:.6g} to {own[-1]:.6g}, and the band's "
-                    f"subcarriers from {wanted[0]:.6g} to {wanted[-1]:.6g} Hz about their middle. "
-                    "Check band.width_hz, and their order.",
+                    f"The file's {name} run from {own[0]:.6g} to {own[-1]:.6g}, and the band from "
+                    f"{band[0]:.6g} to {band[-1]:.6g} Hz, or {offsets[0]:.6g} to {offsets[-1]:.6g} "
+                    "from the carrier. Check band.width_hz, hardware.frequency_hz and their order.",
                     stacklevel=5,
                 )
+
+    def _agrees(self, own_hz: np.ndarray) -> bool:
+        """They may be offsets from the carrier or from the band's edge, and a little off ours."""
+        band = np.array(self.frequencies_hz)
+        shifts, width = band - own_hz, np.ptp(band)
+        placed = min(abs(shifts.mean()), abs(own_hz.mean())) <= width
+        return bool(placed and np.ptp(shifts) <= width / 10)
 
 
 def _placed(delays: np.ndarray, shape: tuple[int, ...], reading: Reading) -> np.ndarray | None:

@@ -74,8 +74,8 @@ def guessed_reading(
         if has_paths and wanted.subcarriers > 1
         else _other_meaning(name, letters, array, content),
     ]
-    if letters == "FUM" and shape[1] == wanted.users:
-        doubts.append("If its first axis holds realisations of flat fading, set channel.axes=BKM.")
+    if "F" in letters and not _beside(content, FREQUENCIES, wanted.subcarriers):
+        doubts.append(_if_flat(array, wanted))
     if "MM" in letters and content.from_matlab:
         doubts.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
     return letters, [doubt for doubt in doubts if doubt]
@@ -116,6 +116,14 @@ def _beside(content: Content, pattern: re.Pattern[str], size: int) -> str | None
     """A variable of such a name that has an axis of that length."""
     names = (name for name, array in content.arrays.items() if size in array.shape)
     return next(filter(pattern.search, names), None)
+
+
+def _if_flat(array: np.ndarray, wanted: Wanted) -> str | None:
+    """Where it is as well a narrowband file. Those of ray tracers have axes of length 1."""
+    flat = likeliest(readings(array.shape, np.isrealobj(array), wanted))
+    if not flat or 1 in array.shape:
+        return None
+    return f"If it holds realisations of flat fading and no subcarriers, set {_keys(flat)}."
 
 
 def _other_order(letters: str, fitting: list[str]) -> str | None:
@@ -161,7 +169,7 @@ def _how_to_reduce(sizes: list[int], letters: str) -> str:
     return (
         f"If the axis of {lengths} holds subcarriers, times or antennas, pick one with "
         f"channel.axes={letters} channel.index=0; if it holds paths, sum them with "
-        f"channel.axes={summed}. To use all subcarriers, set band.subcarriers and band.width_hz."
+        f"channel.axes={summed}. To use all subcarriers, see docs/wideband.md."
     )
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from simtorch.channels.loading.axes import WORDS, Reading, Wanted, given_reading, with_parts_apart
 from simtorch.channels.loading.band import Band
-from simtorch.channels.loading.guess import fitting_readings, guessed_reading
+from simtorch.channels.loading.guess import fitting_readings, guessed_reading, is_path_gains
 from simtorch.channels.loading.long_form import Headed, long_form
 from simtorch.channels.loading.values import check_finite, check_plausible
 from simtorch.channels.loading.variables import choose
@@ -26,7 +26,10 @@ from simtorch.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
 
-BETWEEN_STACKS = "Here K stands for the receiving stack's atoms, which receive.M sets."
+BETWEEN_STACKS = (
+    "Between two stacks, K in this message and in channel.axes stands for the receiving atoms: "
+    "set those with receive.M."
+)
 
 
 def load_channels(
@@ -74,7 +77,9 @@ def load_channels(
     wanted = Wanted(users, picture, len(band.frequencies_hz) if band else 1, receivers is None)
     name, array, reading, rows = _channels_in(path, wanted, variable, axes, index, band)
     count, spare = divmod(rows.shape[1], users)
-    log.info("Read %s %s from %s as %s.", name, list(array.shape), path, reading.in_words(array))
+    log.info(
+        "Read %s %s from %s as %s.", name, list(array.shape), path, reading.in_words(array, wanted)
+    )
     check_plausible(rows.reshape(-1, elements), name, path)
     if spare:
         warnings.warn(
@@ -130,9 +135,7 @@ def _channels_in(
     content, headed = _read_arrays(path)
     rivals, doubts = None, list[str]()
     try:
-        name, array, rivals = choose(
-            content, variable, lambda name, a: bool(fitting_readings(name, a, content, wanted))
-        )
+        name, array, rivals = _chosen(content, wanted, variable, axes, band)
         header = headed.get(name)
         stated = axes or (header.letters if header and header.is_complete else None)
         if stated and not axes and wanted.subcarriers > 1:
@@ -158,7 +161,8 @@ def _channels_in(
             doubts = ["channel.index picks another subcarrier."]
         check_finite(name, array)
         if band:
-            rows = band.user_rows(name, array, reading, content, wanted.elements)
+            beside = replace(content, arrays=content.arrays | (header.beside if header else {}))
+            rows = band.user_rows(name, array, reading, beside, wanted.elements)
         else:
             rows = reading.user_rows(array, wanted.elements)[None]
     except InputError as error:
@@ -172,11 +176,33 @@ def _channels_in(
         )
     if doubts:
         warnings.warn(
-            f"Assumed that {name} {list(array.shape)} in {path} is {reading.in_words(array)}. "
-            f"{' '.join(doubts)} If it is read right, channel.axes={reading.letters} says so.",
+            f"Assumed that {name} {list(array.shape)} in {path} is "
+            f"{reading.in_words(array, wanted)}. {' '.join(doubts)} If it is read right, "
+            f"channel.axes={reading.letters} says so.",
             stacklevel=3,
         )
     return name, array, reading, rows
+
+
+def _chosen(
+    content: Content,
+    wanted: Wanted,
+    variable: str | Sequence[str] | None,
+    axes: str | None,
+    band: Band | None,
+) -> tuple[str, np.ndarray, str | None]:
+    """By its lengths, or else by the user's axes, or else by a ray tracer's name for it."""
+    if band and len(content.arrays) > 1:
+        content = replace(
+            content, arrays={n: a for n, a in content.arrays.items() if n != band.delays}
+        )
+    return choose(
+        content,
+        variable,
+        lambda name, array: bool(fitting_readings(name, array, content, wanted)),
+        lambda _, array: bool(axes and given_reading(array, axes, None, wanted)),
+        lambda name, _: is_path_gains(name),
+    )
 
 
 def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, Headed | None]]:

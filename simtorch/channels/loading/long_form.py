@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simtorch.channels.loading.guess import DELAYS
 from simtorch.channels.loading.polar import amplitudes_db, phases_deg
 from simtorch.errors import InputError
 from simtorch.files.columns import Column, columns_of, split_header
@@ -17,10 +18,15 @@ MOST_COLUMNS = 32
 
 
 class Headed(NamedTuple):
-    """What the headers say of the axes: the columns' names, and a letter or ? for each."""
+    """What the headers say of the axes: the columns' names, and a letter or ? for each.
+
+    Attributes:
+        beside: What its other columns say of a band: its frequencies, or the paths' delays.
+    """
 
     names: list[str]
     letters: str
+    beside: dict[str, np.ndarray]
 
     @property
     def is_complete(self) -> bool:
@@ -51,7 +57,13 @@ def long_form(table: Table) -> tuple[np.ndarray, Headed] | None:
     values, used = found
     indices = _index_columns([column for column in columns if not any(column is c for c in used)])
     indices, letters = _with_picture(indices)
-    return _filled(values, indices, used[0]), Headed([column.name for column in indices], letters)
+    array, beside = _filled(values, indices, used[0]), {}
+    for column in (c for c in columns if np.isrealobj(c.values) and np.isfinite(c.values).all()):
+        if column.header.says("frequency"):
+            beside[column.name] = np.unique(column.values)
+        elif DELAYS.search(column.name):
+            beside[column.name] = _filled(column.values, indices, used[0]).real
+    return array, Headed([column.name for column in indices], letters, beside)
 
 
 def _values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:

@@ -16,12 +16,13 @@ Fits = Callable[[str, np.ndarray], bool]
 
 
 def choose(
-    content: Content, wanted: str | Sequence[str] | None, fits: Fits
+    content: Content, wanted: str | Sequence[str] | None, fits: Fits, *otherwise: Fits
 ) -> tuple[str, np.ndarray, str | None]:
     """The ``wanted`` variable, else the only one, the one named H, or the only one that fits.
 
     Two names in ``wanted`` are a real and an imaginary part. The last result is a sentence on the
-    other variables that might have been meant, if there are any.
+    other variables that might have been meant, if there are any. Where nothing ``fits``, the
+    tests ``otherwise`` are tried in turn.
     """
     if isinstance(wanted, list | tuple):
         return *_named_pair(content, list(wanted)), None
@@ -36,11 +37,9 @@ def choose(
         for name, array in joined.items()
         if name.split(".")[-1] == "H" and (array.squeeze().ndim > 1 or fits(name, array))
     ]
-    fitting = [
-        name
-        for name, array in joined.items()
-        if fits(name, array) and not (np.isrealobj(array) and DELAYS.search(name))
-    ]
+    others = {n: a for n, a in joined.items() if not (np.isrealobj(a) and DELAYS.search(n))}
+    passing = ([n for n, a in others.items() if test(n, a)] for test in (fits, *otherwise))
+    fitting = next(filter(None, passing), list[str]())
     for names in (list(joined), [name for name in named_h if name == "H"], named_h, fitting):
         if len(names) == 1:
             return names[0], joined[names[0]], _rivals(names[0], fitting, joined, content)
@@ -132,5 +131,7 @@ def find(variables: Variables, wanted: str, content: Content, key: str = "variab
 
 
 def _listed(variables: Variables, names: list[str]) -> str:
+    if len(names) > MOST_LISTED:
+        names = sorted(names, key=lambda name: -variables[name].size)
     shown = ", ".join(f"{name} {list(variables[name].shape)}" for name in names[:MOST_LISTED])
     return shown + (f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else "")

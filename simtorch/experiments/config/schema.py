@@ -145,7 +145,7 @@ class Config:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
         if self.band.subcarriers > 1 and self.mode != "instantaneous":
             raise InputError(f"A band is not supported with mode={self.mode}. Leave band.* out.")
-        if self.receive != Receive() and self.mode != "mimo":
+        if self.receive != Receive() and self.mode != "mimo" and self.run is None:
             raise InputError(
                 "receive.* is for a stack at each end. Add mode=mimo, or leave it out."
             )
