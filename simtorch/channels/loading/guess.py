@@ -70,9 +70,7 @@ def guessed_reading(
     doubts = [
         _other_order(letters, fitting),
         None if "F" in letters else _other_size(letters, shape, wanted, content.from_matlab),
-        None
-        if has_paths and wanted.subcarriers > 1
-        else _other_meaning(name, letters, array, content),
+        None if has_paths and in_band else _other_meaning(name, letters, array, content),
     ]
     if "F" in letters and not _beside(content, FREQUENCIES, wanted.subcarriers):
         doubts.append(_if_flat(array, wanted))
