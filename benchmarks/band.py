@@ -3,12 +3,11 @@
 python benchmarks/band.py [rates] [scaling]
 """
 
-import sys
 from statistics import median
 
 import releases
 import torch
-from rates import mean, row, timed
+from rates import mean, row, run, timed
 
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
@@ -85,12 +84,5 @@ def scaling():
         row(name, round(few), round(many), f"{many / few:.1f}")
 
 
-PARTS = {part.__name__: part for part in (rates, scaling)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(PARTS)}.")
-    torch.set_num_threads(1)
-    timed(SIMStack(), 1e-4 * torch.eye(4, 36)[None])  # loads the kernels
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run([rates, scaling], lambda: timed(SIMStack(), 1e-4 * torch.eye(4, 36)[None]))

@@ -3,22 +3,20 @@
 python benchmarks/hardware.py [table] [figure]
 """
 
-import sys
 import warnings
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-import torch
 from matplotlib import rc_context
 from matplotlib.figure import Figure
-from rates import mean, row, scenario, timed
+from rates import mean, row, run, scenario, timed
 
 from simtorch import Errors, SIMStack, solve
 from simtorch.metrics import power_gains, rates
 from simtorch.nn import Atom, PassivityWarning, StateLayer
+from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.optics import Optics
-from simtorch.nn.stack import PASSIVE_UP_TO
 from simtorch.physics.units import watts
 from simtorch.plot.style import RC, look, save
 from simtorch.power import max_min_power
@@ -112,14 +110,7 @@ def figure():
     save(drawing, FIGURE)
 
 
-PARTS = {part.__name__: part for part in (table, figure)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(PARTS)}.")
-    torch.set_num_threads(1)
     warnings.simplefilter("ignore", PassivityWarning)
-    for flaw in (Errors(5), {"return_loss_db": 15}):  # loads the kernels
-        compared(2, flaw, 1)
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    flaws = Errors(5), {"return_loss_db": 15}
+    run([table, figure], lambda: [compared(2, flaw, 1) for flaw in flaws])

@@ -127,12 +127,16 @@ def statistical():
         row(f"K={users}, {dbm} dBm{spread}", *(f"{rate:.3g}" for rate in rates))
 
 
-TABLES = {table.__name__: table for table in (joint, effort, systems, efficiency, statistical)}
+def run(parts, warm_up):
+    """Those that the command line names, or all, on one thread and with the kernels loaded."""
+    named = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(named):
+        sys.exit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(named)}.")
+    torch.set_num_threads(1)
+    warm_up()
+    for name in sys.argv[1:] or named:
+        named[name]()
+
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(TABLES):
-        sys.exit(f"Unknown tables {sorted(unknown)}. Choose from: {', '.join(TABLES)}.")
-    torch.set_num_threads(1)
-    SIMStack().beamformer()  # loads the kernels
-    for name in sys.argv[1:] or TABLES:
-        TABLES[name]()
+    run([joint, effort, systems, efficiency, statistical], SIMStack().beamformer)

@@ -8,36 +8,30 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.gaussian import Matrices, checked_root, given_matrices
-from simtorch.channels.model import PlacedUsers, drawn, draws_for
+from simtorch.channels.model import PathLoss, drawn, draws_for
 from simtorch.channels.spectrum import isotropic
-from simtorch.errors import InputError, check_memory, check_number, check_positive
+from simtorch.errors import InputError, check_memory, check_positive
 from simtorch.physics.geometry import Geometry
-from simtorch.physics.units import from_db
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kronecker:
+class Kronecker(PathLoss):
     """G = sqrt(C0 d^-alpha) R_rx^(1/2) W R_tx^(1/2), with independent CN(0, 1) entries in W.
 
     Attributes:
-        distance_m: d.
-        reference_gain_db: C0, the path gain at 1 m.
-        path_loss_exponent: alpha.
+        distance_m: d. See ``PathLoss`` for C0 and alpha.
         transmit_correlation: R_tx ``[M_tx, M_tx]``, or a file that holds it. The default is that of
             isotropic scattering, sinc(2 r / wavelength).
         receive_correlation: Likewise.
     """
 
     distance_m: float = 100.0
-    reference_gain_db: float = PlacedUsers.reference_gain_db
-    path_loss_exponent: float = PlacedUsers.path_loss_exponent
     transmit_correlation: Matrices | None = None
     receive_correlation: Matrices | None = None
 
     def __post_init__(self) -> None:
         check_positive("distance_m", self.distance_m)
-        check_number("reference_gain_db", self.reference_gain_db, -300, 300)
-        check_number("path_loss_exponent", self.path_loss_exponent, 0, 10)
+        super().__post_init__()
 
     def sample(
         self,
@@ -59,7 +53,7 @@ class Kronecker:
         return drawn(partial(self._draw, *roots), draws, shape, dtype, "G must be [B, M_rx, M_tx]")
 
     def _draw(self, left: Tensor, right: Tensor, draws: Draws) -> Tensor:
-        gain = from_db(self.reference_gain_db) * self.distance_m**-self.path_loss_exponent
+        gain = self._gain_at(self.distance_m)
         return gain**0.5 * left @ draws.normal("fading", len(left), len(right)) @ right
 
 

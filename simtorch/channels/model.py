@@ -159,8 +159,28 @@ def drawn(
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlacedUsers(ChannelModel):
-    """Base of the models in which a user's distance d gives the path gain C0 d^-alpha.
+class PathLoss:
+    """The path gain C0 d^-alpha at a distance d.
+
+    Attributes:
+        reference_gain_db: C0, the path gain at 1 m.
+        path_loss_exponent: alpha.
+    """
+
+    reference_gain_db: float = -30.0
+    path_loss_exponent: float = 3.5
+
+    def __post_init__(self) -> None:
+        check_number("reference_gain_db", self.reference_gain_db, -300, 300)
+        check_number("path_loss_exponent", self.path_loss_exponent, 0, 10)
+
+    def _gain_at(self, distance_m: Any) -> Any:
+        return from_db(self.reference_gain_db) * distance_m**-self.path_loss_exponent
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlacedUsers(PathLoss, ChannelModel):
+    """Base of the models in which a user's distance gives its ``PathLoss``.
 
     Positions are (x, y, z) with the antennas at the origin and the stack along z. The default is
     the paper's: 10 m in front, and 10 m apart along y.
@@ -169,18 +189,13 @@ class PlacedUsers(ChannelModel):
         positions_m: One position for each user.
         region_m: Instead, (low, high) for each of x, y and z: a box in which the users are placed
             anew for each realisation.
-        reference_gain_db: C0, the path gain at 1 m.
-        path_loss_exponent: alpha.
     """
 
     positions_m: Sequence[Sequence[float]] | None = None
     region_m: Sequence[Sequence[float]] | None = None
-    reference_gain_db: float = -30.0
-    path_loss_exponent: float = 3.5
 
     def __post_init__(self) -> None:
-        check_number("reference_gain_db", self.reference_gain_db, -300, 300)
-        check_number("path_loss_exponent", self.path_loss_exponent, 0, 10)
+        super().__post_init__()
         if self.positions_m is not None and self.region_m is not None:
             raise InputError("Give positions_m or region_m, not both.")
 
@@ -212,8 +227,7 @@ class PlacedUsers(ChannelModel):
     def path_gains(self, geometry: Geometry, positions_m: Tensor) -> Tensor:
         """``[..., K]``, by the distance from the centre of the last layer."""
         centre = positions_m.new_tensor([0, 0, geometry.thickness_wl * geometry.wavelength_m])
-        distance = (positions_m - centre).norm(dim=-1)
-        return from_db(self.reference_gain_db) * distance**-self.path_loss_exponent
+        return self._gain_at((positions_m - centre).norm(dim=-1))
 
 
 def checked_channels(

@@ -69,11 +69,10 @@ class Taps:
         # Of the taps, the part that the carrier sees is replaced by the narrowband draw.
         shared = weights @ powers.sqrt().to(weights)
         channels = shared[:, None, None] * draw(draws)[:, None]
+        if len(delays) == 1:
+            return channels
         for tap, rest in enumerate((weights - shared[:, None] * powers.sqrt()).T):
-            if len(delays) > 1:
-                channels += (
-                    rest[:, None, None] * draw(replace(draws, branch=f"tap {tap} "))[:, None]
-                )
+            channels += rest[:, None, None] * draw(replace(draws, branch=f"tap {tap} "))[:, None]
         return channels
 
 

@@ -81,9 +81,8 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
         key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
         raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
     if path is not None:
-        rows = job.receive.geometry if job.receive else config.K
         options |= {"dtype": torch.complex128, "frequencies_hz": job.frequencies_hz}
-        return load_channels(str(path), job.stack.geometry, rows, **options)
+        return load_channels(str(path), job.stack.geometry, job.other_end, **options)
     if not isinstance(model := make_model(), ChannelModel | Kronecker):
         raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
     if isinstance(model, Kronecker) != bool(job.receive):

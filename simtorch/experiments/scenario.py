@@ -90,7 +90,7 @@ class Scenario:
         if isinstance(self.source, Tensor):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
         job, seed = self.job, self.config.seed
-        other_end: Any = job.receive.geometry if job.receive else self.config.K
+        other_end: Any = job.other_end
         band = {"frequencies_hz": job.frequencies_hz} if job.frequencies_hz else {}
         with seeded(Draws(seed, indices), "channels"):
             geometry = self.stack.geometry

@@ -126,6 +126,11 @@ class Atom:
         return f"at {low:.9g} GHz" if low == high else f"from {low:.9g} to {high:.9g} GHz"
 
 
+def varies_with_frequency(atom: Atom) -> bool:
+    """Whether it has data at several."""
+    return atom.transmission.shape[1] > 1
+
+
 def _table(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
     table = as_tensor(name, values).numpy(force=True).astype(complex)
     table = table[:, None] if table.ndim == 1 else table

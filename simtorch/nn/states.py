@@ -10,7 +10,7 @@ from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.nn.atom import Atom
+from simtorch.nn.atom import Atom, varies_with_frequency
 from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 from simtorch.nn.quantizer import TURN, check_bits, nearest_level
@@ -49,7 +49,7 @@ class StateLayer(MetasurfaceLayer):
                 f"atom must be an Atom, such as load_atom gives, got {type(atom).__name__}."
             )
         self.atom, self.reflects = atom, atom.reflects
-        if atom.frequencies_hz is None or len(atom.frequencies_hz) == 1:
+        if not varies_with_frequency(atom):
             self._take(atom.ports())
 
     def tune(self, frequency_hz: float) -> None:
@@ -115,7 +115,7 @@ class StateLayer(MetasurfaceLayer):
 
     def _at(self, frequency_hz: float) -> Self:
         """The same layer, with the same names for its states, at another frequency."""
-        if self.atom.frequencies_hz is None or len(self.atom.frequencies_hz) == 1:
+        if not varies_with_frequency(self.atom):
             return self
         usable, kept = self._curve, _ELSEWHERE.setdefault(self.pieces, {})
         if frequency_hz not in kept:

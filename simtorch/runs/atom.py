@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.nn.atom import Atom
+from simtorch.nn.atom import Atom, varies_with_frequency
 from simtorch.physics.band import Frequencies
 
 STATE_LAYER = "simtorch.nn.StateLayer"
@@ -17,7 +17,7 @@ PORTS = ("transmission", "reflection", "back_reflection")
 def stored(atom: Atom, carrier_hz: float, band: Frequencies | None) -> dict[str, Any]:
     """Each complex number is a pair of its real and its imaginary part."""
     ports, values = atom.ports(carrier_hz), dict[str, Any]()
-    if band and atom.transmission.shape[1] > 1:
+    if band and varies_with_frequency(atom):
         values["frequencies_hz"] = sorted({carrier_hz, *band})
         ports = np.stack([atom.ports(hz) for hz in values["frequencies_hz"]], -1)
     pairs = np.stack([ports.real, ports.imag], -1)[: 3 if atom.reflects else 1].tolist()

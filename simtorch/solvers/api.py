@@ -123,9 +123,10 @@ def solve_mimo(
     job = Job(transmit, checked_streams(transmit, receive, streams), receive=receive)
     channels = as_tensor("channels", channels, " Use Kronecker().sample.").detach()
     if channels.shape[-2:] != job.channel_shape or not channels.numel():
+        rows, columns = job.channel_shape
         raise InputError(
-            f"channels must have shape [..., M_rx, M_tx] = {['...', *job.channel_shape]}, with the "
-            f"receiving atoms first, got {list(channels.shape)}.".replace("'", "")
+            f"channels must have shape [..., M_rx, M_tx] = [..., {rows}, {columns}], with the "
+            f"receiving atoms first, got {list(channels.shape)}."
         )
     if (warm := options.get("warm_start")) is not None:
         options["warm_start"] = joined_warm_start(warm, job, channels.shape[:-2])

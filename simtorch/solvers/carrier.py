@@ -9,6 +9,7 @@ from torch import Tensor
 
 from simtorch.errors import InputError
 from simtorch.physics.units import intensity, watts
+from simtorch.power.limits import Limit
 from simtorch.solvers.band import best_powers
 from simtorch.solvers.job import Job
 from simtorch.solvers.joint import Joint
@@ -34,12 +35,12 @@ class Carrier(Joint):
     def engine(self, job: Job) -> str:
         return super().engine(replace(job, frequencies_hz=None))
 
-    def __call__(self, problem: Problem) -> Solution:
+    def design(self, problem: Problem, limit: Limit) -> Solution:
         if not problem.frequencies_hz:
-            return super().__call__(problem)
+            return super().design(problem, limit)
         band = problem.job.subcarriers
         channels = _at_carrier(problem) / math.sqrt(band)
-        design = super().__call__(replace(problem, channels=channels, frequencies_hz=None))
+        design = super().design(replace(problem, channels=channels, frequencies_hz=None), limit)
         if self.refit:
             streams = self.streams(problem.job)
             received = problem.channels @ problem.exact_optics.beams(design.phases, streams)
@@ -52,10 +53,7 @@ class Carrier(Joint):
                 None if design.precoder is None else design.precoder[:, None].repeat(1, band, 1, 1)
             )
         solution = problem.solution(design.phases, shares, precoder=beams, uplink=self.uplink)
-        status = torch.maximum(solution.status, design.status)
-        return replace(
-            problem.scored(solution, self.errors), status=status, bound=self._own_bound(problem)
-        )
+        return replace(solution, status=torch.maximum(solution.status, design.status))
 
 
 def _at_carrier(problem: Problem) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from simtorch.errors import InputError, check_memory
 from simtorch.nn.band import check_room
@@ -9,6 +10,7 @@ from simtorch.nn.band_optics import optics_for
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
+from simtorch.physics.geometry import Geometry
 from simtorch.search.size import check_working_memory, default_chunk_size
 
 COPIES_OF_CHANNELS = 6  # as given, scaled, in both precisions, and for each start
@@ -43,7 +45,7 @@ class Job:
         """One or both."""
         return [self.stack] if self.receive is None else [self.stack, self.receive]
 
-    @property
+    @cached_property
     def optics(self) -> Optics:
         """The first stack's, across any band."""
         return optics_for(self.stack, self.frequencies_hz)
@@ -57,6 +59,11 @@ class Job:
     def sizes(self) -> list[int]:
         """Of all the layers."""
         return [size for stack in self.stacks for size in stack.geometry.sizes]
+
+    @property
+    def other_end(self) -> Geometry | int:
+        """What channels are drawn or loaded for: the receiving stack, or so many users."""
+        return self.users if self.receive is None else self.receive.geometry
 
     @property
     def channel_shape(self) -> tuple[int, ...]:

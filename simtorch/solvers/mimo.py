@@ -59,7 +59,7 @@ class MimoProblem(Problem):
     def users(self) -> int:
         return self.streams
 
-    @property
+    @cached_property
     def job(self) -> Job:
         return Job(self.stack, self.streams, receive=self.receive)
 

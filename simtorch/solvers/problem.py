@@ -103,7 +103,7 @@ class Problem(Setting):
     channels: Tensor
     frequencies_hz: Frequencies | None = None
 
-    @property
+    @cached_property
     def job(self) -> Job:
         """What kind of problem it is."""
         return Job(self.stack, self.users, frequencies_hz=self.frequencies_hz)

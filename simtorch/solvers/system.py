@@ -92,6 +92,11 @@ class System(Searching):
 
     def __call__(self, problem: Problem) -> Solution:
         problem, limit = self._limited(problem)
+        solution = problem.scored(self.design(problem, limit), self.errors)
+        return replace(solution, bound=self._own_bound(problem))
+
+    def design(self, problem: Problem, limit: Limit) -> Solution:
+        """Its solution, before that is scored under errors and given a bound."""
         goal, everyone = self.goal(problem, limit), torch.arange(len(problem.draws))
         errors = moments(self.errors or Errors(), len(problem.stack.layers))
         pursuit = Pursuit(goal, bool(self.precoder), self.uplink, errors.kept)
@@ -116,10 +121,9 @@ class System(Searching):
             seen = exact.seen(problem.on_grid(found.phases), exact.receivers)
             gains, beams = pursuit.gains(seen, everyone, found.variables, final=True)
             shares = goal.shares(gains, everyone, found.variables)
-        solution = problem.solution(
+        return problem.solution(
             found.phases, shares, found.history, found.settled, precoder=beams, uplink=self.uplink
         )
-        return replace(problem.scored(solution, self.errors), bound=self._own_bound(problem))
 
     def _limited(self, problem: Problem) -> tuple[Problem, Limit]:
         """With the users' limits, if there are any, adding up to the budget."""

@@ -93,10 +93,13 @@ def _no_band(array: np.ndarray, wanted: Wanted, fitting: list[str]) -> InputErro
     ]
     fixes = [f"If it has {size} subcarriers, set band.subcarriers={size}." for size in counts[-1:]]
     fixes += [f"If it is flat, set channel.axes={letters}." for letters in likeliest(fitting)[:1]]
+    fixes.append(
+        "If it holds paths, mark their axis P in channel.axes, and name their delays with "
+        "channel.delays."
+    )
     return InputError(
         f"Its shape {list(array.shape)} does not fit K={wanted.users}, M={wanted.elements} and "
-        f"F={wanted.subcarriers} subcarriers. {' '.join(fixes)} If it holds paths, mark their axis "
-        "P in channel.axes, and name their delays with channel.delays.".replace("  ", " ")
+        f"F={wanted.subcarriers} subcarriers. {' '.join(fixes)}"
     )
 
 
