@@ -18,7 +18,8 @@ from simtorch.nn import Atom, PassivityWarning, StateLayer
 from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.optics import Optics
 from simtorch.physics.units import watts
-from simtorch.plot.style import RC, look, save
+from simtorch.plot.looks import LOOKS
+from simtorch.plot.style import RC, save
 from simtorch.power import max_min_power
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "hardware.png"
@@ -95,8 +96,8 @@ def table():
 def figure():
     drawing = Figure(figsize=(7.2, 4.4), layout="constrained")
     lines = {
-        "Designed for it": (3, look("joint", [])),
-        "Ignored": (1, look("gp_gda", [])),
+        "Designed for it": (3, LOOKS["joint"]),
+        "Ignored": (1, LOOKS["gp_gda"]),
     }
     panels = drawing.subplots(2, 3, sharey=True).ravel()
     for axes, (label, points) in zip(panels, PANELS.items(), strict=True):

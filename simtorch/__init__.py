@@ -1,5 +1,8 @@
 """Wave-domain beamforming with stacked intelligent metasurfaces."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from simtorch import channels, learning, metrics, nn, optim, power, solvers
 from simtorch.errors import InputError
 from simtorch.metrics.under_errors import Errors
@@ -7,6 +10,10 @@ from simtorch.nn import MetasurfaceLayer, SIMStack
 from simtorch.search.api import optimize
 from simtorch.search.fit import fit
 from simtorch.solvers import Solution, Status, solve, solve_mimo, solve_statistical
+
+if TYPE_CHECKING:
+    from simtorch import plot as plot
+    from simtorch.experiments.loading import load_dataframe, load_run
 
 __version__ = "0.1.0"
 
@@ -20,6 +27,8 @@ __all__ = [
     "channels",
     "fit",
     "learning",
+    "load_dataframe",
+    "load_run",
     "metrics",
     "nn",
     "optim",
@@ -30,3 +39,21 @@ __all__ = [
     "solve_statistical",
     "solvers",
 ]
+
+
+# These need Matplotlib, Hydra and pandas, so they are imported when they are first used.
+_LAZY = ("plot", "load_dataframe", "load_run")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})
+
+
+if not TYPE_CHECKING:  # or a checker would take any mistyped name for one of them
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'simtorch' has no attribute {name!r}")
+        if name == "plot":
+            return import_module("simtorch.plot")
+        return getattr(import_module("simtorch.experiments.loading"), name)

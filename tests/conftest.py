@@ -12,7 +12,7 @@ from hypothesis import settings
 from reference import TINY_RUN
 
 from simtorch.experiments import tools
-from simtorch.experiments.output import board
+from simtorch.experiments.output import gallery
 
 GET_MODE = Hydra.get_mode
 
@@ -31,8 +31,8 @@ def _seeded():
 def command(monkeypatch, capsys, tmp_path, request):
     """Runs ``simtorch ...`` in this process and in tmp_path. Returns exit code and output."""
     monkeypatch.chdir(tmp_path)
-    if "tensorboard" not in request.node.name:  # drawing phase maps is most of a tiny run's time
-        monkeypatch.setattr(board, "phase_image", lambda *_: np.zeros((1, 1, 3), np.uint8))
+    if "tensorboard" not in request.node.name:  # drawing pictures is most of a tiny run's time
+        monkeypatch.setattr(gallery, "picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])

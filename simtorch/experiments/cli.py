@@ -25,8 +25,9 @@ from simtorch.experiments.config.arguments import for_hydra
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
 from simtorch.experiments.config.schema import Config, designed_for_errors
+from simtorch.experiments.gather import check_figure
 from simtorch.experiments.learn import learn_run
-from simtorch.experiments.output.console import explanation, notices, plain_errors
+from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
 from simtorch.experiments.reopen import StoredRun, as_begun
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
@@ -81,7 +82,7 @@ def _task(command: str, values: DictConfig) -> None:
     settings = HydraConfig.get()
     folder, sweeping = Path(settings.runtime.output_dir), settings.mode == RunMode.MULTIRUN
     try:
-        with notices(), hydra_setup.translated_errors():
+        with notices() as warned, hydra_setup.translated_errors():
             if sweeping:
                 print(f"\n== {folder.name} ==", flush=True)
                 refuse_links(folder.parent, [folder.name], deep=False)
@@ -92,7 +93,12 @@ def _task(command: str, values: DictConfig) -> None:
                 config.threads or (share if config.M >= THREADS_FROM_ATOMS else 1)
             )
             with threads.using(config.threads or share):
-                _execute(command, config, RunFolder(folder))
+                swept = sweep.swept_in(Path(settings.sweep.dir)) if sweeping else None
+                _execute(command, config, RunFolder(folder), swept)
+            if sweeping:
+                sweep.record_warnings(Path(settings.sweep.dir), folder, warned)
+            else:
+                repeat_warnings(warned)
     except KeyboardInterrupt as interrupt:
         key, path = ("sweep", settings.sweep.dir) if sweeping else ("run", str(folder))
         interrupt.add_note(
@@ -112,10 +118,11 @@ def _task(command: str, values: DictConfig) -> None:
             folder.rmdir()  # Hydra makes it before the config can be refused
 
 
-def _execute(command: str, config: Config, folder: RunFolder) -> None:
+def _execute(command: str, config: Config, folder: RunFolder, swept: list[str] | None) -> None:
     if command == "learn":
         learn_run(Scenario(config), folder)
         return
+    check_figure(config.figure)
     overrides = HydraConfig.get().overrides.task
     overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
     stored = None if config.run is None else StoredRun(config.run)
@@ -131,4 +138,4 @@ def _execute(command: str, config: Config, folder: RunFolder) -> None:
             "to schemes, or use evaluate.py to score them under errors.",
             stacklevel=1,
         )
-    run(command, scenario, folder, stored)
+    run(command, scenario, folder, stored, swept)

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
-from tqdm import tqdm
 
+from simtorch.atomic import atomic
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import Learning
 from simtorch.experiments.output import report
+from simtorch.experiments.output.console import wrapped
 from simtorch.experiments.plugins.source import code_of
 from simtorch.experiments.plugins.targets import from_target
 from simtorch.experiments.scenario import Scenario
@@ -23,12 +24,13 @@ from simtorch.learning.training import Data, Trainer
 from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
 from simtorch.power import max_min_power
+from simtorch.progress import meter
 from simtorch.runs import reuse
 from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.passivity import creates_energy, passivity
 from simtorch.runs.rows import number
 from simtorch.runs.summary import versions
-from simtorch.runs.writing import atomic, write_json
+from simtorch.runs.writing import write_json
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import Problem, Solution, baselines, solve
 from simtorch.solvers.joint import Joint
@@ -77,12 +79,12 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder) -> None:
         _resume(trainer, folder)
     done, total = trainer.iteration, trainer.options.iterations
     events = str(folder.path / "tensorboard" / "learned")
-    look: dict[str, Any] = {"initial": done, "bar_format": report.BAR_FORMAT, "mininterval": 0.5}
     with (
-        SummaryWriter(events, purge_step=done + 1) as writer,
-        tqdm(range(done + 1, total + 1), "training", total, **look) as iterations,
+        SummaryWriter(events, purge_step=done + 1, flush_secs=1) as writer,
+        meter(done / max(total, 1)) as show,
     ):
-        for iteration in iterations:
+        for iteration in range(done + 1, total + 1):
+            show("training", (iteration - 1) / total)
             writer.add_scalar("training/loss", trainer.step(data), iteration)
             if iteration % trainer.options.checkpoint_every == 0 or iteration == total:
                 rate = trainer.min_rate(data.validation)
@@ -162,5 +164,5 @@ def _show(folder: RunFolder, count: int) -> None:
     print(f"\nOn {count} channels that training did not see. Rates are in bit/s/Hz.\n")
     print(report.table(["scheme", "min rate", "+/- 95%", "ms a channel"], rows), end="\n\n")
     if mark:
-        print(report.ENERGY, end="\n\n")
+        print(wrapped(report.ENERGY), end="\n\n")
     print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))

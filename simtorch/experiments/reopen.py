@@ -1,10 +1,11 @@
-"""Taking a finished run's scenario and solutions, for ``evaluate.py run=DIR``."""
+"""Taking a finished run's scenario and solutions, for ``evaluate.py run=DIR`` and ``load_run``."""
 
 import hashlib
 import json
 import warnings
 from collections.abc import Collection
 from dataclasses import asdict, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER
+from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER, make_source, make_stacks
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import defaults, usual_schemes, usual_values
 from simtorch.experiments.config.schema import (
@@ -24,11 +25,16 @@ from simtorch.experiments.config.schema import (
     designed_for_errors,
 )
 from simtorch.experiments.scenario import Scenario
+from simtorch.nn.stack import SIMStack
 from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
+from simtorch.runs.opened import Run, stored_rates, stored_solution
 from simtorch.runs.shards import shard_range
+from simtorch.runs.system import band_of
 from simtorch.runs.writing import copy_file
+from simtorch.solvers.job import Job
+from simtorch.solvers.solution import Status
 
 # These are not taken from the run.
 OWN_KEYS = ("schemes", "solvers", "errors", "device", "engine", "chunk_size", "run")
@@ -43,7 +49,7 @@ OUR_TARGETS = {
 class StoredRun:
     """A finished run, which is only read."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str | PathLike[str]) -> None:
         self.folder = RunFolder(Path(path).expanduser())
         self.results = self.folder.results()
         self.schemes = list(self.results["schemes"])
@@ -73,13 +79,35 @@ class StoredRun:
             benchmarks = usual_schemes("evaluate", config.mode, config.band)
             config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *benchmarks])))
 
-        config = replace(config, atom=self._as_solved(config.atom))
-        has_channels = config.mode != "statistical" or config.channel["file"] is not None
-        self._refuse_foreign_code(given, config, ["atom"] if has_channels else ["atom", "channel"])
-        array = self._channels(config) if has_channels else None
-        scenario = Scenario(config, None if array is None else torch.from_numpy(array))
-        self._check_solutions(scenario)
+        named = [str(section.get("_target_")) for section in (given.atom, given.channel)]
+        config = self._safe(config, named, "add {section}._target_={target}")
+        scenario = Scenario(config, self._channels(config))
+        self._check_solutions(config, scenario.job)
         return scenario
+
+    def opened(self, trust: Collection[str]) -> Run:
+        """All of it, checked. ``trust`` names the user's code that may be imported for it."""
+        folder, results = self.folder, self.results
+        with folder.reading("results.json"):
+            config = self._safe(
+                hardware_config(results["config"]), trust, "pass trust=[{target!r}]"
+            )
+        stack, receive, *_ = *(each.requires_grad_() for each in make_stacks(config)), None
+        assert stack is not None
+        job = Job(stack, config.K, frequencies_hz=band_of(results["config"]), receive=receive)
+        channels: Any = self._channels(config)
+        self._check_solutions(config, job)
+        return Run(
+            folder.path,
+            results["config"],
+            stack,
+            receive,
+            make_source(config, job) if channels is None else channels,
+            {name: stored_solution(folder, results, name) for name in self.schemes},
+            stored_rates(folder, results, "bounds"),
+            stored_rates(folder, results, "references"),
+            results,
+        )
 
     def copy(self, schemes: list[str], target: RunFolder) -> None:
         """Puts these schemes' files into another folder."""
@@ -117,22 +145,19 @@ class StoredRun:
         )
         return atom | {"allow_gain": True}
 
-    def _channels(self, config: Config) -> np.ndarray:
-        array = self.folder.channels()
-        count = len(shard_range(config.realizations or 0, config.shard, config.shards))
-        with self.folder.reading("channels.npy"):
-            rows = (config.receive.M or config.M) if config.mode == "mimo" else config.K
-            band = [config.band.subcarriers] * (config.band.subcarriers > 1)
-            if array.shape != (count, *band, rows, config.M) or array.dtype != np.complex128:
-                raise ValueError
-        return array
+    def _channels(self, config: Config) -> torch.Tensor | None:
+        if not _has_channels(config):
+            return None
+        rows = (config.receive.M or config.M) if config.mode == "mimo" else config.K
+        band = [config.band.subcarriers] * (config.band.subcarriers > 1)
+        return torch.from_numpy(self.folder.channels(_count(config), *band, rows, config.M))
 
-    def _check_solutions(self, scenario: Scenario) -> None:
-        job = scenario.job
-        count = 1 if scenario.config.mode == "statistical" else len(scenario.indices)
+    def _check_solutions(self, config: Config, job: Job) -> None:
+        count = 1 if config.mode == "statistical" else _count(config)
         band, sizes = job.channel_shape[:-2], [stack.geometry.sizes for stack in job.stacks]
         names = zip(("phases", "receive_phases"), sizes, strict=False)
         shapes: dict[str, Any] = {name: (count, len(own), max(own)) for name, own in names}
+        shapes |= {"rates": (count, job.users), "min_rate": (count,), "status": (count,)}
         shapes["power_w"] = (count, *band, job.users)
         beams = (count, *band, job.stack.geometry.antennas, job.users)
         for scheme in self.schemes:
@@ -141,6 +166,8 @@ class StoredRun:
                 arrays = self.folder.solution(scheme)
                 finite = all(np.isfinite(array).all() for array in arrays.values())
                 if not finite or any(arrays[key].shape != shape for key, shape in shapes.items()):
+                    raise ValueError
+                if not np.isin(arrays["status"], list(Status)).all():
                     raise ValueError
                 if "precoder" in arrays and arrays["precoder"].shape != beams:
                     raise ValueError
@@ -181,14 +208,39 @@ class StoredRun:
         only_ours = f"solvers.{scheme}._target_" in recorded and key in usual_values()
         return scheme in self.schemes and (key in recorded or not only_ours)
 
-    def _refuse_foreign_code(self, given: Config, stored: Config, sections: list[str]) -> None:
-        for section in sections:
-            target = getattr(stored, section).get("_target_")
-            if target not in OUR_TARGETS and target != getattr(given, section).get("_target_"):
+    def _safe(self, config: Config, trusted: Collection[str], how_to_trust: str) -> Config:
+        """Ready to be built, unless that would run code which only the folder asks for."""
+        for section in ["atom"] if _has_channels(config) else ["atom", "channel"]:
+            target = getattr(config, section).get("_target_")
+            if target not in OUR_TARGETS and target not in trusted:
+                fix = how_to_trust.format(section=section, target=target)
                 raise InputError(
                     f"{self.folder.path} was made with {target}, and opening a folder never runs "
-                    f"code. If you trust it, add {section}._target_={target}."
+                    f"code. If you trust it, {fix}."
                 )
+        return replace(config, atom=self._as_solved(config.atom))
+
+
+def hardware_config(recorded: dict[str, Any]) -> Config:
+    """A recorded config without its schemes, and for this machine."""
+    return checked({k: v for k, v in recorded.items() if k not in OWN_KEYS}, "evaluate")
+
+
+def stack_if_ours(recorded: dict[str, Any]) -> SIMStack | None:
+    """That of a recorded config, unless building it would run code that the config names."""
+    if recorded["atom"].get("_target_") not in OUR_TARGETS:
+        return None
+    atom = recorded["atom"]
+    amplifying = {"allow_gain": True} if atom["_target_"] == TABLE_LAYER else {}
+    return make_stacks(hardware_config(recorded | {"atom": amplifying | atom}))[0]
+
+
+def _has_channels(config: Config) -> bool:
+    return config.mode != "statistical" or config.channel["file"] is not None
+
+
+def _count(config: Config) -> int:
+    return len(shard_range(config.realizations or 0, config.shard, config.shards))
 
 
 def as_begun(config: Config, folder: RunFolder) -> Config:

@@ -20,10 +20,11 @@ from simtorch.experiments.config.arguments import MATRIX_KEYS
 from simtorch.experiments.config.schema import Config
 from simtorch.experiments.plugins.targets import located
 from simtorch.metrics.under_errors import Errors
+from simtorch.progress import Progress
+from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import file_hash
 from simtorch.runs.shards import shard_range
 from simtorch.runs.system import band_of
-from simtorch.search.record import Progress
 from simtorch.solvers import notices, prepare
 from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Link, Problem, check_range
@@ -95,6 +96,11 @@ class Scenario:
         with seeded(Draws(seed, indices), "channels"):
             geometry = self.stack.geometry
             return self.source.sample(geometry, other_end, indices, seed, torch.complex128, **band)
+
+    def take_channels(self, folder: RunFolder) -> None:
+        """Goes on with those that its earlier schemes had, whatever the model draws today."""
+        array = folder.channels(len(self.indices), *self.job.channel_shape)
+        self.source, self._first_row = torch.from_numpy(array), self.indices.start
 
     def fingerprint(self) -> str | None:
         """A hash of the data that the config only names."""

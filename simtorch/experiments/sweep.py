@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -18,13 +19,15 @@ from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import Figure
 from simtorch.experiments.gather import check_figure, gather
 from simtorch.experiments.output import report
-from simtorch.experiments.output.console import explanation, notices, plain_errors
+from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
+from simtorch.experiments.output.gallery import write_sweep
 from simtorch.experiments.plugins.targets import keep_children_out
 from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.identity import file_hash, flattened, refuse_differences
-from simtorch.runs.writing import refuse_links, write_json, write_text
+from simtorch.runs.writing import printable, refuse_links, write_json, write_text
 
 LONGEST_VALUE = 48
+NOTES = ("failures", "warnings")  # folders in which points leave them for the end of the sweep
 
 
 class SweepCallback(Callback):
@@ -35,7 +38,7 @@ class SweepCallback(Callback):
         with plain_errors():
             folder = RunFolder(Path(config.hydra.sweep.dir))
             keep_children_out()
-            refuse_links(folder.path, ["multirun.yaml", ".submitit", "failures"])
+            refuse_links(folder.path, ["multirun.yaml", ".submitit", "tensorboard", *NOTES])
             fixed = with_nulls(cast(dict[str, Any], OmegaConf.to_container(config)))
             check_figure(parsed(Figure, fixed["figure"], "figure."))
             if folder.has("config.json"):
@@ -54,27 +57,31 @@ class SweepCallback(Callback):
             }
             identity = {"swept": swept, "config": settings, "data": _file_hashes(settings)}
             if in_use:
-                refuse_differences(folder.path, stored, identity, usual_values())
-            if folder.has("sweep.json"):
-                shutil.rmtree(folder.path / "failures", ignore_errors=True)
+                begun = _begun(folder.path)
+                refuse_differences(folder.path, stored, identity, usual_values(), begun)
+            for notes in NOTES if folder.has("sweep.json") else ():
+                shutil.rmtree(folder.path / notes, ignore_errors=True)
             write_json(folder.path / "sweep.json", {"format": FORMAT, **identity})
+            print(f"To watch: {report.tensorboard_command(folder.path)}", flush=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         """Gathers the finished points, and reports the failed ones."""
         path, files = Path(config.hydra.sweep.dir), {}
-        failures: dict[str, list[str]] = {}
-        for note in sorted(path.glob("failures/*.txt")):
-            failures.setdefault(note.read_text("utf-8").partition("\n")[0], []).append(note.stem)
+        failures = _notes(path / "failures", lines=slice(1))
+        warned = [f"{_some(who)}: {what}" for what, who in _notes(path / "warnings").items()]
         try:
             if any(path.glob("*/results.json")):
                 figure = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
-                with notices():
+                with notices() as in_gathering:
                     stem = gather(path, parsed(Figure, figure))
+                warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
+                write_sweep(path, files["Plot"])
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]
         if any(path.glob("*/config.json")):
             print("\n" + report.locations(path, files, "Sweep folder"), flush=True)
+        repeat_warnings(warned)
         if failures:
             lines = (f"Error: {' and '.join(who)} failed: {why}" for why, who in failures.items())
             raise SystemExit("\n".join(lines))
@@ -82,7 +89,7 @@ class SweepCallback(Callback):
 
 def point_name(*, _root_: DictConfig) -> str:
     """The folder name of a sweep's point, such as ``L=2,bits=8``: only what differs."""
-    swept = RunFolder(Path(_root_.hydra.sweep.dir)).read_json("sweep.json")["swept"]
+    swept = swept_in(Path(_root_.hydra.sweep.dir))
     values = dict(item.lstrip("+").partition("=")[::2] for item in _root_.hydra.overrides.task)
     return ",".join(f"{key}={_safe(values[key])}" for key in swept if key in values) or "run"
 
@@ -90,6 +97,18 @@ def point_name(*, _root_: DictConfig) -> str:
 def record_failure(sweep: Path, point: Path, message: str) -> None:
     """Leaves a note for ``on_multirun_end``, which may run on another machine."""
     write_text(sweep / "failures" / f"{point.name}.txt", message + "\n")
+
+
+def record_warnings(sweep: Path, point: Path, messages: list[str]) -> None:
+    """Likewise."""
+    if messages:
+        lines = (printable(message) + "\n" for message in messages)
+        write_text(sweep / "warnings" / f"{point.name}.txt", "".join(lines))
+
+
+def swept_in(sweep: Path) -> list[str]:
+    """The keys that it varies."""
+    return list(RunFolder(sweep).read_json("sweep.json")["swept"])
 
 
 def threads_for(launcher: DictConfig) -> int | None:
@@ -103,6 +122,28 @@ def threads_for(launcher: DictConfig) -> int | None:
     if "submitit" in target:
         return int(launcher.cpus_per_task or os.environ.get("SLURM_CPUS_PER_TASK", "1"))
     return None
+
+
+def _notes(folder: Path, lines: slice = slice(None)) -> dict[str, list[str]]:
+    """Each line that points have left there, and those points."""
+    points: dict[str, list[str]] = {}
+    for note in sorted(folder.glob("*.txt")):
+        for line in note.read_text("utf-8").splitlines()[lines]:
+            points.setdefault(line, []).append(note.stem)
+    return points
+
+
+def _some(points: list[str]) -> str:
+    return " and ".join(points) if len(points) < 3 else f"{points[0]} and {len(points) - 1} more"
+
+
+def _begun(sweep: Path) -> list[str]:
+    """The schemes of all its points. A damaged one is left to say so itself."""
+    schemes: list[str] = []
+    for marker in sorted(sweep.glob("*/config.json")):
+        with suppress(InputError):
+            schemes += RunFolder(marker.parent).begun()
+    return list(dict.fromkeys(schemes))
 
 
 def _file_hashes(settings: dict[str, Any]) -> list[str] | None:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 import simtorch
 from simtorch.experiments import cli
@@ -34,12 +35,16 @@ def _parser() -> argparse.ArgumentParser:
     for name, function in HYDRA_COMMANDS.items():
         commands.add_parser(name, help=function.__doc__)
 
-    command = commands.add_parser("gather", help="Collects a sweep into a CSV and a plot.")
-    command.add_argument("sweep", type=Path, help="the sweep's folder")
-    command.add_argument("--x", help="the key along the x axis, or step for convergence")
+    command = commands.add_parser("gather", help="Collects a sweep or a run into a CSV and a plot.")
+    command.add_argument("sweep", type=Path, help="the folder of the sweep or the run")
+    command.add_argument("--x", help="the key along the x axis; step for convergence; or cdf")
     command.add_argument("--y", nargs="+", help="the columns to draw")
     command.add_argument("--log-y", action="store_true", help="use a logarithmic y axis")
     command.add_argument("--name", default=Figure.name, help="of the files that are written")
+    for flag, value in {"--labels": "TEXT", "--colors": "COLOUR"}.items():
+        pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+        command.add_argument(flag, type=_pair, metavar=f"SCHEME={value}", **pairs)
+    command.add_argument("--order", nargs="+", metavar="SCHEME", help="those that come first")
     command.set_defaults(action=_gather)
 
     command = commands.add_parser("merge", help="Joins the shards of a run.")
@@ -69,8 +74,16 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} needs a scheme before it, as in joint={text}")
+    return name, value
+
+
 def _gather(given: argparse.Namespace) -> None:
-    stem = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y))
+    styling = {"labels": dict(given.labels), "colors": dict(given.colors), "order": given.order}
+    stem = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y, **styling))
     print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
 
 

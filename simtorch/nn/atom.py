@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from simtorch.errors import InputError, as_tensor, check_positive
 from simtorch.nn.atoms import RIPPLE_DB
 
+PORTS = ("transmission", "reflection", "back_reflection")
 MOST_STATES = 4096
 SAME_FREQUENCY = 1e-9
 

@@ -13,6 +13,7 @@ from simtorch.errors import InputError, check_number
 from simtorch.nn.constant import Constant
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 
+FORMULA_OPTIONS = ("min_amplitude", "offset_rad", "steepness")
 TABLE_POINTS = 3600
 NULL_DB = -300.0  # stands for an amplitude of 0, since JSON has no infinity
 RIPPLE_DB = 0.5  # by which a measurement may make a passive atom look active
@@ -45,6 +46,10 @@ class FormulaLayer(MetasurfaceLayer):
     def response(self, phase: Tensor) -> Tensor:
         level = ((torch.sin(phase - self.offset_rad) + 1) / 2) ** self.steepness
         return (self.min_amplitude + (1 - self.min_amplitude) * level) * phasor(phase)
+
+    def extra_repr(self) -> str:
+        options = (f"{name}={getattr(self, name):.4g}" for name in FORMULA_OPTIONS)
+        return ", ".join([super().extra_repr(), *options])
 
 
 class TableLayer(MetasurfaceLayer):

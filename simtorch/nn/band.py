@@ -58,10 +58,7 @@ def _diffractions(stack: "SIMStack", frequencies: list[float]) -> list[Diffracti
     with ordinary_tensors():
         methods = [str(hop.method) for hop in stack._onward]
         with torch.device("cpu"):
-            # A stack keeps no record of its losses, but its matrices show them.
-            plain = gaps_of(geometry, [1.0] * len(geometry.shapes), methods)
-            factors = [own / bare for own, bare in zip(stack._norms(), plain.norms, strict=True)]
-            made = [gaps_of(geometry.at(hz), factors, methods) for hz in frequencies]
+            made = [gaps_of(geometry.at(hz), stack._loss_db, methods) for hz in frequencies]
         for each in made:
             each.place(like.device, like.dtype)
     worst = max(made, key=lambda each: max(each.norms))

@@ -34,8 +34,8 @@ class Diffraction(NamedTuple):
             constant.place(device, dtype)
 
 
-def gaps_of(geometry: Geometry, factors: Sequence[float], methods: Sequence[str]) -> Diffraction:
-    """With each layer's loss among the ``factors``, and each hop's ``propagation``.
+def gaps_of(geometry: Geometry, loss_db: Sequence[float], methods: Sequence[str]) -> Diffraction:
+    """With each layer's loss, and each hop's ``propagation``.
 
     A loss is a plain factor, so it costs nothing as part of the matrix before its layer.
     """
@@ -45,6 +45,7 @@ def gaps_of(geometry: Geometry, factors: Sequence[float], methods: Sequence[str]
         kernel = factor * layer_kernel(geometry, source, target, gap_wl)
         return GridConvolution(kernel, source, target, how)
 
+    factors = [10 ** (-db / 20) for db in loss_db]
     shapes, feed = geometry.shapes, factors[0] * feed_matrix(geometry)[0].T
     hops = list(
         zip(shapes[:-1], shapes[1:], geometry.gaps_wl[1:], factors[1:], methods, strict=True)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from simtorch.errors import check_integer
+from simtorch.nn.description import without_constants
 
 
 def phasor(phase: Tensor) -> Tensor:
@@ -35,6 +36,9 @@ class MetasurfaceLayer(nn.Module):
     def forward(self, field: Tensor) -> Tensor:
         """The field behind the layer from the field in front of it, both ``[..., M]``."""
         return field * self.response(self.phase)
+
+    def __repr__(self) -> str:
+        return without_constants(self)
 
     def extra_repr(self) -> str:
         return f"elements={self.phase.shape[-1]}"

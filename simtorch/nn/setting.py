@@ -1,6 +1,8 @@
 """A layer's ``phase``, whether it is a plain parameter, parametrised or pruned."""
 
 import copy
+import warnings
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from typing import Any, TypeVar
 
@@ -35,6 +37,24 @@ def called_with(layer: Any, phase: Tensor, field: Tensor) -> Tensor:
                 layer.register_forward_pre_hook(lambda *_: setattr(layer, "phase", phase))
             )
         return layer(field)
+
+
+@torch.no_grad()
+def set_phases(layers: Iterable[Any], phases: Tensor, sizes: Sequence[int]) -> None:
+    """Writes ``phases [L, M]`` into the parameters behind them, and warns if that is not enough."""
+    for index, (layer, row, size) in enumerate(zip(layers, phases, sizes, strict=True)):
+        if own_phase(layer) is None:
+            continue
+        if parametrize.is_parametrized(layer, "phase"):
+            layer.phase = row[:size].clone()
+        else:
+            getattr(layer, "phase_orig", layer.phase).copy_(row[:size])
+        if ((own_phase(layer) - row[:size]) / 2).sin().abs().max() > 1e-5:
+            warnings.warn(
+                f"Layer {index}'s parametrisation or pruning changes the phases that it was "
+                "given. To use them as they are, pass them to beamformer(phases).",
+                stacklevel=4,
+            )
 
 
 def alias(module: Module) -> Module:

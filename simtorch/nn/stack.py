@@ -1,20 +1,23 @@
 """The stacked intelligent metasurface."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from os import PathLike
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError, as_tensor, check_number, check_positive, per_item
-from simtorch.nn import band, network
+from simtorch.nn import band, description, network, saving
 from simtorch.nn.constant import Constant, ordinary_tensors
 from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch, reflects
 from simtorch.nn.gaps import PASSIVE_UP_TO, Diffraction, PassivityWarning, gaps_of
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.operator import compiled_beams, plain_beams
-from simtorch.nn.setting import called_with
+from simtorch.nn.setting import called_with, set_phases
 from simtorch.nn.states import StateLayer
 from simtorch.physics import geometry as layout
 from simtorch.physics.band import checked_frequencies
@@ -92,7 +95,7 @@ class SIMStack(nn.Module):
         )
         check_model(geometry)
         losses_db = per_item("loss_db", loss_db, layers, "layer")
-        factors = [10 ** (-check_number("loss_db", db, 0, 100) / 20) for db in losses_db]
+        self._loss_db = [check_number("loss_db", db, 0, 100) for db in losses_db]
         if return_loss_db is not None:
             each = per_item("return_loss_db", return_loss_db, layers, "layer")
             self.return_loss_db = [check_positive("return_loss_db", db) for db in each]
@@ -104,7 +107,7 @@ class SIMStack(nn.Module):
                     each_layer.tune(geometry.frequency_hz)
             device = torch.empty(0).device
             with torch.device("cpu"):  # the default may be meta, on which nothing is computed
-                self._take(gaps_of(geometry, factors, [propagation] * (layers - 1)))
+                self._take(gaps_of(geometry, self._loss_db, [propagation] * (layers - 1)))
                 self._warn_if_active()
             self._place_constants(device, self._feed.pairs.dtype)
         self.engine = engine
@@ -192,6 +195,55 @@ class SIMStack(nn.Module):
                 matrix = model(points[block] - plane[:, None], self.geometry)
                 result[..., block] = source @ matrix.to(source)
         return result
+
+    def set_phases(self, phases: Any) -> Self:
+        """Makes ``phases [L, M]``, or those of one realisation's solution, the layers' own."""
+        if getattr(phases, "receive_phases", None) is not None:
+            raise InputError(
+                "This solution is for two stacks. Give this one its phases or its receive_phases."
+            )
+        given = self._checked_phases(as_tensor("phases", getattr(phases, "phases", phases)))
+        assert given is not None
+        if given.shape[:-2].numel() != 1:
+            raise InputError(
+                f"A stack holds one set of phases, and these are a batch {list(given.shape[:-2])}. "
+                "Pick a realisation, as in solution[0]."
+            )
+        if not given.isfinite().all():
+            raise InputError("phases must be finite, and these hold NaN or infinity.")
+        set_phases(self.layers, given.reshape(given.shape[-2:]), self.geometry.sizes)
+        return self
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes its geometry, atoms and phases into one .npz file, which needs no pickle."""
+        saving.save(SIMStack, self, path)
+
+    @staticmethod
+    def load(
+        path: str | PathLike[str], *, layer: Callable[[int], nn.Module] | None = None
+    ) -> "SIMStack":
+        """The stack that ``save`` wrote, on the CPU. Loading never runs code that a file names.
+
+        Args:
+            path: The file.
+            layer: Makes those layers that were of a class of your own, as in the constructor.
+        """
+        return saving.load(SIMStack, path, layer)
+
+    def __repr__(self) -> str:
+        return description.without_constants(self)
+
+    def extra_repr(self) -> str:
+        return description.of_stack(self)
+
+    @cached_property
+    def _loss_db(self) -> list[float]:
+        """For a stack that was pickled without a record of them: its matrices show them."""
+        layers = len(self.geometry.shapes)
+        with ordinary_tensors(), torch.device("cpu"):
+            bare = gaps_of(self.geometry, [0.0] * layers, ["auto"] * (layers - 1)).norms
+        pairs = zip(bare, self._norms(), strict=True)
+        return [round(20 * math.log10(plain / own), 12) + 0.0 for plain, own in pairs]
 
     def _take(self, gaps: Diffraction) -> None:
         self.geometry, self._hop_norms = gaps.geometry, gaps.norms[1:]

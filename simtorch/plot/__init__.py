@@ -1,1 +1,6 @@
-"""Pictures of runs and sweeps. Only this folder knows Matplotlib."""
+"""Pictures, each in one call. All take ``ax=``, return the axes, and leave your style alone."""
+
+from simtorch.plot.rates import cdf, convergence
+from simtorch.plot.stacks import beams, field, phases
+
+__all__ = ["beams", "cdf", "convergence", "field", "phases"]

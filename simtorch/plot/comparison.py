@@ -1,6 +1,7 @@
 """The schemes of one run side by side."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from matplotlib import rc_context
@@ -8,7 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from simtorch.plot.style import AXIS_LABELS, RC, UNDRAWN, WARNING, look, save
+from simtorch.plot.looks import UNDRAWN, Look, Styling
+from simtorch.plot.style import RC, WARNING, save
+from simtorch.plot.words import axis_label
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.passivity import MEANING, creates_energy
 from simtorch.runs.rows import compared, figures_of, number, telling_figures
@@ -22,12 +25,14 @@ BAR_LABELS: dict[str, Callable[[float], str]] = {
 
 
 @rc_context(RC)
-def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
+def plot_comparison(folder: RunFolder, results: dict[str, Any], styling: Styling) -> Path:
     """Saves a bar for each scheme, with its confidence interval, beside bounds and references."""
     schemes, others = compared(results)
     rows = {name: figures_of(results, scheme) for name, scheme in schemes.items()}
     config = results["config"]
     rows |= {name: {headline(config): rate} for name, rate in others.items() if name not in UNDRAWN}
+    first = [name for name in styling.order if name in rows]
+    rows, looks = {name: rows[name] for name in [*first, *rows]}, styling.looks(rows)
     ys = [y for y in telling_figures([results]) if y != "nmse"]  # a lone bar would show nothing
     panels = {y: {name: row for name, row in rows.items() if y in row} for y in ys}
     heights = [0.9 + 0.24 * len(bars) for bars in panels.values()]
@@ -35,24 +40,27 @@ def plot_comparison(folder: RunFolder, results: dict[str, Any]) -> None:
     ratios = [len(bars) + 0.5 for bars in panels.values()]
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
     for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
-        _draw_bars(axes, bars, y, solved=list(schemes))
+        _draw_bars(axes, bars, y, looks, solved=list(schemes))
+        axes.set_xlabel(styling.labels.get(y, axis_label(y)))
     all_axes[0].set_title(described(config, ",\n").replace("$", r"\$"))
     if creates_energy(results):
         figure.suptitle(f"{MEANING}: its rates are too high", color=WARNING, fontsize="medium")
-    save(figure, folder.path / "comparison.png")
+    save(figure, path := folder.path / "comparison.png")
+    return path
 
 
-def _draw_bars(axes: Axes, rows: dict[str, dict[str, Any]], y: str, solved: list[str]) -> None:
-    for name, row in rows.items():
-        style = look(name, rows)
+def _draw_bars(
+    axes: Axes, rows: dict[str, dict[str, Any]], y: str, looks: dict[str, Look], solved: list[str]
+) -> None:
+    for place, (name, row) in enumerate(rows.items()):
         fill: dict[str, Any] = (
-            {"color": style.color}
+            {"color": looks[name].color}
             if name in solved
             else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
         )
-        drawn = axes.barh(style.label, row[y], xerr=row.get(f"{y}_ci95") or None, **fill)
+        drawn = axes.barh(place, row[y], xerr=row.get(f"{y}_ci95") or None, **fill)
         axes.bar_label(drawn, [BAR_LABELS.get(y, number)(row[y])], padding=3)
-    axes.set_xlabel(AXIS_LABELS[y])
+    axes.set_yticks(range(len(rows)), [looks[name].label for name in rows])
     axes.invert_yaxis()
     axes.margins(x=0.15)
     axes.grid(False, axis="y")

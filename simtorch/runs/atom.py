@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.nn.atom import Atom, varies_with_frequency
+from simtorch.nn.atom import PORTS, Atom, varies_with_frequency
 from simtorch.physics.band import Frequencies
 
 STATE_LAYER = "simtorch.nn.StateLayer"
 KEY = "states"  # under the config's ``atom``
 DOTTED = f"atom.{KEY}."  # how their keys start in a flattened config
-PORTS = ("transmission", "reflection", "back_reflection")
 
 
 def stored(atom: Atom, carrier_hz: float, band: Frequencies | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
+from simtorch.atomic import atomic
 from simtorch.errors import InputError
 from simtorch.physics.units import from_db
 from simtorch.runs.atom import of_section
@@ -18,7 +19,7 @@ from simtorch.runs.folder import RunFolder
 from simtorch.runs.shards import shard_range
 from simtorch.runs.system import band_of
 from simtorch.runs.tables import PER_REALIZATION, PLACE, Columns, ends_of, tables
-from simtorch.runs.writing import atomic, refuse_links, write_csv
+from simtorch.runs.writing import refuse_links, write_csv
 
 log = logging.getLogger(__name__)
 

@@ -1,6 +1,6 @@
 """The run folder, whose format docs/run-folder.md describes.
 
-A chunk is a small folder of the same layout. So one routine joins chunks into a run, and shards.
+A chunk is a small folder of the same layout. So chunks and shards are joined alike.
 """
 
 import json
@@ -16,7 +16,7 @@ import numpy as np
 
 from simtorch.errors import InputError
 from simtorch.runs.history import mean_history
-from simtorch.runs.identity import Values, refuse_differences
+from simtorch.runs.identity import Values, differences, refuse_differences
 from simtorch.runs.system import described
 from simtorch.runs.writing import (
     Rows,
@@ -34,16 +34,7 @@ OUR_NAMES = (
     *("results.json", "channels.npy", "solutions", "history", "bounds.npz", "chunks"),
     *("tensorboard", "checkpoint.pt", "report.json", "sweep.json"),
 )
-WRITTEN_INTO = (
-    ".lock",
-    ".busy",
-    "solutions",
-    "history",
-    "chunks",
-    "replaced",
-    "tensorboard",
-    ".tensorboard.tmp",
-)
+WRITTEN_INTO = (".lock", ".busy", "solutions", "history", "chunks", "replaced", "tensorboard")
 
 
 @dataclass(frozen=True)
@@ -57,15 +48,36 @@ class RunFolder:
         """Whether results.json is there, which is written last."""
         return self.has("results.json")
 
+    def is_complete(self, schemes: Sequence[str]) -> bool:
+        """Whether it is finished, and with just those schemes."""
+        return self.finished and list(self.results()["schemes"]) == list(schemes)
+
+    def solved(self) -> list[str]:
+        """The schemes of which it holds anything, if only on a chunk."""
+        paths = [*self.path.glob("solutions/*.npz"), *self.path.glob("chunks/*/solutions/*.npz")]
+        return sorted({path.stem for path in paths})
+
+    def begun(self) -> list[str]:
+        """The schemes that it has to keep as they are. Others may be added."""
+        name = "results.json" if self.finished else "config.json"
+        with self.reading(name):
+            return list(dict.fromkeys([*self.read_json(name)["config"]["schemes"], *self.solved()]))
+
     @contextmanager
     def claim(self, identity: Values, usual: Values) -> Iterator[None]:
-        """Holds the folder for the run that ``identity`` describes, unless it is another's."""
+        """Holds the folder for the run that ``identity`` describes, unless it is another's.
+
+        That run may have more schemes than the folder. Its results.json then stays as it is until
+        they are solved, so that it can still be opened.
+        """
         self._refuse_other(identity, usual)
         self.path.mkdir(parents=True, exist_ok=True)
         refuse_links(self.path, WRITTEN_INTO)
         with locked(self.path):
             self._refuse_other(identity, usual)
-            if not self.has("config.json"):
+            if not self.has("config.json") or differences(
+                self.read_json("config.json"), identity, usual
+            ):
                 write_json(self.path / "config.json", {"format": FORMAT, **identity})
             yield
 
@@ -93,6 +105,14 @@ class RunFolder:
         """The content of results.json."""
         if not self.path.is_dir():
             raise InputError(f"There is no run folder {self.path}. Check the path.")
+        if not self.finished and self.has("sweep.json"):
+            point = min((marker.parent for marker in self.path.glob("*/config.json")), default="")
+            raise InputError(f"{self.path} is a sweep. Give one of its runs, such as {point}.")
+        if not self.finished and self.has("checkpoint.pt"):
+            raise InputError(
+                f"{self.path} holds a trained network and no solutions. Its figures are in "
+                "report.json, and its weights in checkpoint.pt."
+            )
         if not self.finished:
             raise InputError(
                 f"{self.path} has no results.json, so it is no finished run. Give one run's "
@@ -128,10 +148,17 @@ class RunFolder:
         """Whether the folder holds that file."""
         return (self.path / name).exists()
 
-    def channels(self) -> np.ndarray:
-        """``[B, ...]``, mapped from the disk."""
+    def has_bounds(self, names: Iterable[str]) -> bool:
+        """Whether those bounds and baselines are done."""
+        return self.has("bounds.npz") and set(names) <= set(self.names_in("bounds.npz"))
+
+    def channels(self, *shape: int) -> np.ndarray:
+        """``[B, ...]``, mapped from the disk, and checked against any shape that is given."""
         with self.reading("channels.npy") as path:
-            return np.load(path, mmap_mode="c")
+            array = np.load(path, mmap_mode="c")
+            if shape and (array.shape != shape or array.dtype != np.complex128):
+                raise ValueError
+            return np.asarray(array)
 
     def arrays(self, name: str, *keys: str) -> dict[str, np.ndarray]:
         """Those arrays of an .npz file, or all of them."""
@@ -169,24 +196,25 @@ class RunFolder:
         scalars |= {"uplink": True} if solution.uplink else {}
         write_npz(self.path / "solutions" / f"{scheme}.npz", arrays | scalars)
 
-    def join(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
-        """Fills the folder with the parts' realisations, in their order."""
-        counts = [len(part.channels()) for part in parts]
-        total = sum(counts)
-
-        def rows(name: str, key: str) -> Rows:
-            return Rows(total, (part.arrays(name, key)[key] for part in parts))
-
+    def join_inputs(self, parts: Sequence["RunFolder"]) -> None:
+        """Fills the folder with the parts' channels and bounds, in their order."""
+        total = sum(len(part.channels()) for part in parts)
         write_npy(self.path / "channels.npy", Rows(total, (part.channels() for part in parts)))
         # Shards from different releases may not have the same baselines.
         first, *others = (part.names_in("bounds.npz") for part in parts)
-        bounds = {key: rows("bounds.npz", key) for key in first if all(key in o for o in others)}
-        write_npz(self.path / "bounds.npz", bounds)
+        keys = [key for key in first if all(key in names for names in others)]
+        write_npz(self.path / "bounds.npz", {k: _rows(parts, total, "bounds.npz", k) for k in keys})
+
+    def join_solutions(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
+        """Likewise, with their solutions and histories."""
         for scheme in schemes:
+            counts = [len(part.solution(scheme, "status")["status"]) for part in parts]
             history = mean_history([part.history(scheme) for part in parts], counts)
             write_npz(self.path / "history" / f"{scheme}.npz", history)
             name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
-            arrays: dict[str, Any] = {key: rows(name, key) for key in sample if sample[key].ndim}
+            arrays: dict[str, Any] = {
+                key: _rows(parts, sum(counts), name, key) for key in sample if sample[key].ndim
+            }
             arrays["seconds"] = sum(
                 float(part.arrays(name, "seconds")["seconds"]) for part in parts
             )
@@ -218,9 +246,15 @@ class RunFolder:
 
     def _refuse_other(self, identity: Values, usual: Values) -> None:
         if self.has("config.json"):
-            refuse_differences(self.path, self.read_json("config.json"), identity, usual)
+            stored = self.read_json("config.json")
+            begun = None if identity["command"] == "learn" else self.begun()
+            refuse_differences(self.path, stored, identity, usual, begun)
         elif any(map(self.has, OUR_NAMES)):
             raise InputError(
                 f"{self.path} already holds other results, which were left untouched. "
                 "Choose another folder with hydra.run.dir."
             )
+
+
+def _rows(parts: Sequence[RunFolder], total: int, name: str, key: str) -> Rows:
+    return Rows(total, (part.arrays(name, key)[key] for part in parts))

@@ -7,7 +7,7 @@ each dotted key of the config, which stands in for a key that is newer than the 
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -48,10 +48,22 @@ def differences(stored: Values, wanted: Values, usual: Values) -> list[str]:
     return [key for key in keys if setting(old, key, usual) != setting(new, key, usual)]
 
 
-def refuse_differences(path: Path, stored: Values, wanted: Values, usual: Values) -> None:
-    """Raises if a folder's identity is not the wanted one."""
-    differing = differences(stored, wanted, usual)
+def refuse_differences(
+    path: Path, stored: Values, wanted: Values, usual: Values, begun: Sequence[str] | None = None
+) -> None:
+    """Raises unless a folder's identity is the wanted one, or it adds to the ``begun`` schemes."""
     old, new = _flat(stored), _flat(wanted)
+    differing, schemes = differences(stored, wanted, usual), new.get("schemes") or []
+    fix = "Repeat its command to resume it, or choose another folder."
+    if (
+        begun
+        and set(begun) <= set(schemes)
+        and ("schemes" in differing or set(begun) < set(schemes))
+    ):
+        differing = [key for key in differing if _bears_on(begun, key, old)]
+    elif begun and schemes and differing[:1] == ["schemes"]:
+        together = ",".join(dict.fromkeys([*begun, *schemes]))
+        fix = f"To add a scheme, list them all: 'schemes=[{together}]'. Or choose another folder."
     if differing:
         each = (
             "the input data have changed"
@@ -61,9 +73,17 @@ def refuse_differences(path: Path, stored: Values, wanted: Values, usual: Values
         )
         shown = "; ".join(dict.fromkeys(each))
         raise InputError(
-            f"{path} holds a different configuration ({shown}), and was left untouched. "
-            "Repeat its command to resume it, or choose another folder."
+            f"{path} holds a different configuration ({shown}), and was left untouched. {fix}"
         )
+
+
+def _bears_on(schemes: Sequence[str], key: str, stored: Values) -> bool:
+    """Whether what is stored of those schemes depends on that key."""
+    section, _, rest = key.partition(".")
+    if section == "errors":
+        designed = any(stored.get(f"solvers.{scheme}.errors") is True for scheme in schemes)
+        return designed or stored.get("command") == "evaluate"
+    return rest.partition(".")[0] in schemes if section == "solvers" else key != "schemes"
 
 
 def _flat(identity: Values) -> dict[str, Any]:

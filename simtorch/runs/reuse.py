@@ -12,7 +12,7 @@ from simtorch.runs.writing import write_json
 log = logging.getLogger(__name__)
 
 SCHEME = "solvers."
-WORK = ("solutions", "chunks", "checkpoint.pt")
+WORK = ("solutions", "chunks")
 FROM_ALL_SCHEMES = ("results.json", "report.json", "comparison.png", "export")
 
 Code = dict[str, str]  # a hash for each section of the config that names the user's code
@@ -41,15 +41,16 @@ def record_code(folder: RunFolder, code: Mapping[str, str]) -> None:
 def set_aside_stale(folder: RunFolder, code: Code) -> None:
     """Moves the results of edited schemes out of the way, in a folder that has been claimed."""
     stored = stored_code(folder)
-    stale = edited(stored, code) if any(map(folder.has, WORK)) else []
+    in_use = _in_use(folder, code)
+    stale = [section for section in edited(stored, code) if section in in_use]
     if shared := [section for section in stale if not section.startswith(SCHEME)]:
         raise InputError(
             f"The code of {shared[0]}._target_ has changed since {folder.path} was made, and all "
             "its results depend on that. It was left untouched. Choose another folder."
         )
-    if code and not stored and any(map(folder.has, WORK)):
+    if in_use and not stored:
         warnings.warn(
-            f"{folder.path} does not say which version of your code ({', '.join(code)}) it was "
+            f"{folder.path} does not say which version of your code ({', '.join(in_use)}) it was "
             "made with. If you have edited that since, choose another folder.",
             stacklevel=1,
         )
@@ -61,12 +62,10 @@ def set_aside_stale(folder: RunFolder, code: Code) -> None:
 
 def announce(folder: RunFolder, finished: bool) -> None:
     """Says what is taken from the folder and not computed now."""
-    solved = [*folder.path.glob("solutions/*.npz"), *folder.path.glob("chunks/*/solutions/*.npz")]
     if finished:
         log.info("Reusing the finished run in %s: nothing is solved again.", folder.path)
-    elif solved:
-        schemes = ", ".join(sorted({path.stem for path in solved}))
-        log.info("Reusing what %s already holds of %s.", folder.path, schemes)
+    elif solved := folder.solved():
+        log.info("Reusing what %s already holds of %s.", folder.path, ", ".join(solved))
 
 
 def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:
@@ -78,6 +77,15 @@ def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:
             "solutions are for the earlier one. Leave run out to solve afresh.",
             stacklevel=1,
         )
+
+
+def _in_use(folder: RunFolder, code: Code) -> list[str]:
+    """The sections on which something in the folder depends."""
+    if folder.has("checkpoint.pt"):
+        return list(code)
+    solved = [SCHEME + name for name in folder.solved()]
+    shared = any(map(folder.has, WORK))
+    return [each for each in code if (each in solved if each.startswith(SCHEME) else shared)]
 
 
 def _set_aside(folder: RunFolder, schemes: list[str]) -> None:

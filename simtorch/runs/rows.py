@@ -9,7 +9,9 @@ import torch
 
 from simtorch.metrics import fairness
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.system import headline
+from simtorch.runs.shards import shard_range
+from simtorch.runs.system import has_realizations, headline
+from simtorch.search.record import Status
 from simtorch.solvers.baselines import DIGITAL
 from simtorch.solvers.statistical.problem import confidence
 
@@ -32,6 +34,7 @@ MEANINGS = {
 MIMO_MEANINGS = {"water_filling": "reference: digital arrays on the channel's best K modes"}
 UNDER_ERRORS = "min_rate_under_errors"
 OWN_BOUND = "_bound"  # after the name of a scheme for which ``digital`` is none
+USER = "rate_of_user_"  # before its number, from 1
 SAME_DBM = 0.005
 HOW_TO_ADD = "evaluate.py run=DIR computes them for the stored solutions."
 
@@ -109,6 +112,41 @@ def _others(
     for name, value in rates.items():
         error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
         yield {"scheme": name, y: value, f"{y}_ci95": error}
+
+
+def realization_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
+    """The figures of each realisation, and each user's rate. A fixed policy has none."""
+    config, (schemes, others) = results["config"], compared(results)
+    if not has_realizations(config):
+        return
+    tables: dict[str, dict[str, Any]] = {}
+    for label, scheme in schemes.items():
+        stored = folder.solution(scheme, "min_rate", "rates", "status")
+        with folder.reading(f"solutions/{scheme}.npz"):
+            rates = torch.from_numpy(stored["rates"])
+            tables[label] = {
+                "min_rate": stored["min_rate"],
+                "sum_rate": rates.sum(-1),
+                **fairness(rates),
+                **{f"{USER}{user}": own for user, own in enumerate(rates.T, start=1)},
+                **folder.extras(scheme, UNDER_ERRORS, "bits_per_joule", "nmse"),
+                "status": np.array([Status(each).name.lower() for each in stored["status"]]),
+            }
+    samples = folder.arrays("bounds.npz") | own_bounds(folder, schemes.values())
+    tables |= {name: {headline(config): samples[name]} for name in others if name in samples}
+    indices = shard_range(config["realizations"], config["shard"], config["shards"])
+    for name, table in tables.items():
+        with folder.reading(f"solutions/{schemes[name]}.npz" if name in schemes else "bounds.npz"):
+            lines = list(zip(indices, *(each.tolist() for each in table.values()), strict=True))
+        for line in lines:
+            yield {"scheme": name, **dict(zip(["realization", *table], line, strict=True))}
+
+
+def values_of(row: Row, column: str) -> list[float]:
+    """Its value if it has one, or for ``user_rate`` each user's."""
+    if column == "user_rate":
+        return [value for key, value in row.items() if key.startswith(USER)]
+    return [] if row.get(column) is None else [row[column]]
 
 
 def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:

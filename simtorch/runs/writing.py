@@ -1,4 +1,4 @@
-"""Writing files that are whole or absent whenever the process dies, and only where they belong."""
+"""Writing a run's files: each whole or not at all, and only where it belongs."""
 
 import csv
 import errno
@@ -17,6 +17,7 @@ from typing import IO, Any
 import numpy as np
 from filelock import FileLock, SoftFileLock, Timeout
 
+from simtorch.atomic import atomic
 from simtorch.errors import InputError
 
 NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
@@ -28,24 +29,6 @@ class Rows:
 
     count: int
     pieces: Iterable[np.ndarray]
-
-
-@contextmanager
-def atomic(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
-    """A file that takes the name ``path`` once it is complete and on disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.tmp")
-    text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
-    try:
-        # Made anew, since a link in its place would lead the writing to any other file.
-        draft.unlink(missing_ok=True)
-        with draft.open(mode.replace("w", "x"), **text) as file:  # type: ignore[call-overload]
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def refuse_links(folder: Path, names: Iterable[str], deep: bool = True) -> None:

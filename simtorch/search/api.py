@@ -16,6 +16,7 @@ from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import checked_frequencies
+from simtorch.progress import Progress, asked_for, part_of
 from simtorch.search import given
 from simtorch.search.course import minimize, starting_phases
 from simtorch.search.objective import Variables
@@ -68,6 +69,7 @@ def optimize(
     chunk_size: int | None = None,
     engine: str | None = None,
     frequencies_hz: Any = None,
+    progress: bool | Progress = False,
 ) -> Optimum:
     """Minimises any differentiable loss of the beamformers, for B problems side by side.
 
@@ -91,6 +93,7 @@ def optimize(
         chunk_size: Problems worked on at once. The default keeps the working memory small.
         engine: For the pass through the stacks, as in ``solve``. The steps are torch's.
         frequencies_hz: ``[F]``, a band, for which V is ``[n, F, M, N]``.
+        progress: As in ``solve``.
 
     Returns:
         Each problem's best ``phases``, ``variables`` and ``loss``, its ``status``, and a
@@ -112,16 +115,19 @@ def optimize(
     if chunk_size is None:
         chunk_size = default_chunk_size(view.sizes, view.most_streams, view.subcarriers)
 
-    parts = []
-    for draws in Draws(seed, range(count)).split(check_integer("chunk_size", chunk_size)):
-        span = slice(draws.realizations.start, draws.realizations.stop)
-        own = budget if warm is None else replace(budget, warm_start=warm[span])
-        with undisturbed(draws, "loss", view.optics.device):
-            part = whole.of(draws.realizations)
-            objective, usable = part.objective(starting_phases(view, draws, 1)[:, 0])
-            found = minimize(objective, plan, own, bits, draws)
-            phases = view.grid(bits).nearest(found.phases.double())
-            parts.append((phases, part.at(phases, found.variables), usable, found))
+    parts, chunks = [], Draws(seed, range(count)).split(check_integer("chunk_size", chunk_size))
+    with asked_for(progress, "optimize") as whole_progress:
+        for draws in chunks:
+            span = slice(draws.realizations.start, draws.realizations.stop)
+            own = budget if warm is None else replace(budget, warm_start=warm[span])
+            told = part_of(whole_progress, draws.realizations, count)
+            with undisturbed(draws, "loss", view.optics.device):
+                part = whole.of(draws.realizations)
+                objective, usable = part.objective(starting_phases(view, draws, 1)[:, 0])
+                found = minimize(objective, plan, own, bits, draws, told)
+                phases = view.grid(bits).nearest(found.phases.double())
+                parts.append((phases, part.at(phases, found.variables), usable, found))
+            told(1.0)
     return _optimum(whole, parts, bits)
 
 

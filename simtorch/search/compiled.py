@@ -144,6 +144,8 @@ class CompiledSearch(Search):
                 if leaders is None or len(snapshot):
                     leaders = self._leaders(points)
                 self._note(self.step + mark, *leaders)
+        if self.trace.watcher:
+            self._flush()
         self.step += steps
         self.phases = self._phases(points)
         self.variables = self._variables(points[:, self.phases[0].numel() :])

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, as_tensor
+from simtorch.progress import Progress
 from simtorch.search import landing
 from simtorch.search.compiled import CompiledSearch
 from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import Budget, Plan, is_coarse
-from simtorch.search.record import Progress
 from simtorch.search.reference import TorchSearch
 from simtorch.search.size import check_working_memory
 from simtorch.search.views import View

@@ -1,12 +1,16 @@
 """What a search tells of its course: a history, and how each problem ended."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-Progress = Callable[[float], None]  # is told the share of the work that is done
+Watcher = Callable[[int, dict[str, Tensor]], None]  # is told a step, and the curves' points there
+
+_WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 class Status(IntEnum):
@@ -22,11 +26,21 @@ class Status(IntEnum):
     """``min_power`` did not reach the rates within the budget. It has the nearest that it found."""
 
 
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """Every history that is begun inside tells it of each point, as that is recorded."""
+    token = _WATCHER.set(watcher)
+    try:
+        yield
+    finally:
+        _WATCHER.reset(token)
+
+
 class Trace:
     """Collects the history of ``count`` problems, of which some may have stopped."""
 
     def __init__(self, count: int) -> None:
-        self._count = count
+        self._count, self.watcher = count, _WATCHER.get()
         self._steps: list[int] = []
         self._points: dict[str, list[Tensor]] = {}
 
@@ -40,6 +54,8 @@ class Trace:
             points = self._points.setdefault(name, [blank] * len(self._steps))
             new = value.detach().to(torch.float32, copy=True)
             points[-1] = new if rows is None else points[-1].index_copy(0, rows, new)
+        if self.watcher:
+            self.watcher(step, {name: points[-1] for name, points in self._points.items()})
 
     def history(self) -> dict[str, Tensor]:
         """The curves, each ``[count, T, ...]``."""

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.nn.grid import Grid
+from simtorch.progress import Progress
 from simtorch.search.objective import Objective, Variables, picked
-from simtorch.search.record import Progress, Trace
+from simtorch.search.record import Trace
 
 POINTS_IN_HISTORY = 40
 

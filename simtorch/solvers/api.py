@@ -17,13 +17,14 @@ from simtorch.nn.engine import ENGINES
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import checked_frequencies
+from simtorch.progress import Progress, asked_for
 from simtorch.search import given
-from simtorch.solvers.call import Call, mapped
+from simtorch.solvers.call import Call
 from simtorch.solvers.job import Job
 from simtorch.solvers.mimo import MimoSolution, checked_streams, joined_warm_start
 from simtorch.solvers.prepare import given_channels, run_scheme
 from simtorch.solvers.problem import Link
-from simtorch.solvers.schemes import make_scheme
+from simtorch.solvers.schemes import make_scheme, name_of
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
 
@@ -42,6 +43,7 @@ def solve(
     chunk_size: int | None = None,
     engine: str | None = None,
     frequencies_hz: Any = None,
+    progress: bool | Progress | None = None,
     **options: Any,
 ) -> Solution:
     """Phases and powers for each of a batch of known channels.
@@ -59,6 +61,7 @@ def solve(
         engine: ``auto``, ``compiled`` or ``torch``. The default is the stack's, and so ``auto``.
         frequencies_hz: ``[F]``, a band, with H ``[..., F, K, M]``. One set of phases serves it. The
             power and the noise are its totals, and a rate is the mean over its subcarriers.
+        progress: ``True`` shows a bar. A function is called with the share that is done.
         **options: The scheme's own, such as ``effort``, ``precoder``, ``rate`` or ``warm_start``.
 
     Returns:
@@ -68,7 +71,9 @@ def solve(
     stack, options = _with_engine(stack, engine, scheme, options)
     if frequencies_hz is not None and _wants_frequencies(scheme, channels, frequencies_hz):
         options, frequencies_hz = options | {"frequencies_hz": frequencies_hz}, None
-    call = Call(scheme, options, Link(power_dbm, noise_dbm, gain_dbi), bits, seed, chunk_size)
+    progress, options = _with_progress(progress, scheme, options)
+    link = Link(power_dbm, noise_dbm, gain_dbi)
+    call = Call(scheme, options, link, bits, seed, chunk_size, progress)
     if frequencies_hz is None:
         channels = given_channels(stack, channels)
         return call.solved(Job(stack, channels.shape[-2]), channels)
@@ -94,6 +99,7 @@ def solve_mimo(
     seed: int = 0,
     chunk_size: int | None = None,
     engine: str | None = None,
+    progress: bool | Progress | None = None,
     **options: Any,
 ) -> MimoSolution:
     """Phases and powers for a stack at each end, whose S x S channel is V_rx^T G V_tx.
@@ -130,7 +136,9 @@ def solve_mimo(
         )
     if (warm := options.get("warm_start")) is not None:
         options["warm_start"] = joined_warm_start(warm, job, channels.shape[:-2])
-    call = Call(scheme, options, Link(power_dbm, noise_dbm, gain_dbi), bits, seed, chunk_size)
+    progress, options = _with_progress(progress, scheme, options)
+    link = Link(power_dbm, noise_dbm, gain_dbi)
+    call = Call(scheme, options, link, bits, seed, chunk_size, progress)
     return cast(MimoSolution, call.solved(job, channels))
 
 
@@ -150,6 +158,7 @@ def solve_statistical(
     target_rate: float = Scoring.target_rate,
     outage_level: float = Scoring.outage_level,
     engine: str | None = None,
+    progress: bool | Progress | None = None,
     **options: Any,
 ) -> Solution:
     """One fixed policy for all fading. Arguments that are not listed are as in ``solve``.
@@ -169,6 +178,7 @@ def solve_statistical(
         A solution without batch axes.
     """
     stack, options = _with_engine(stack, engine, scheme, options)
+    progress, options = _with_progress(progress, scheme, options)
     method = make_scheme("statistical", scheme, options)
     link, scoring = (
         Link(power_dbm, noise_dbm, gain_dbi),
@@ -176,7 +186,9 @@ def solve_statistical(
     )
     problem = statistical_problem(stack, channels, users, link, bits, seed, scoring)
     method.check(job := Job(stack, problem.users))
-    solution = mapped([run_scheme(method, problem)], lambda values: values[0][0])
+    with asked_for(progress, name_of(scheme)) as told:
+        solution = run_scheme(method, replace(problem, progress=told))[0]
+        told(1.0)
     return replace(solution, engine=method.engine(job))
 
 
@@ -187,6 +199,15 @@ def _with_engine(
     if engine is not None and _takes(scheme, "engine"):
         options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
     return Optics(stack).with_engine(engine), options
+
+
+def _with_progress(
+    progress: bool | Progress | None, scheme: Any, options: dict[str, Any]
+) -> tuple[bool | Progress, dict[str, Any]]:
+    """Likewise, it is the option of a user's scheme that takes one."""
+    if progress is not None and _takes(scheme, "progress"):
+        return False, options | {"progress": progress}
+    return False if progress is None else progress, options
 
 
 def _wants_frequencies(scheme: Any, channels: Any, frequencies_hz: Any) -> bool:

@@ -12,14 +12,15 @@ from simtorch.errors import InputError, check_integer
 from simtorch.nn.band import across
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
+from simtorch.progress import Progress, asked_for, part_of
 from simtorch.search.course import warm_phases
 from simtorch.solvers import notices
 from simtorch.solvers.job import Job
 from simtorch.solvers.prepare import solve_chunk, strengths
 from simtorch.solvers.problem import Link, check_range
 from simtorch.solvers.scheme import Scheme, Searching
-from simtorch.solvers.schemes import make_scheme
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.schemes import make_scheme, name_of
+from simtorch.solvers.solution import Solution, mapped
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Call:
     bits: int | None
     seed: int
     chunk_size: int | None
+    progress: bool | Progress
 
     def solved(self, job: Job, channels: Tensor) -> Solution:
         """For checked channels, whose last axes are the job's ``channel_shape``."""
@@ -48,13 +50,17 @@ class Call:
         warm_start = _flat_warm_start(self.options.get("warm_start"), batch, method)
 
         parts = []
-        for draws in Draws(self.seed, range(len(flat))).split(size):
-            span = slice(draws.realizations.start, draws.realizations.stop)
-            if warm_start is not None:
-                method = self._method(
-                    job, self.options | {"warm_start": _part_of(warm_start, span)}
+        with asked_for(self.progress, name_of(self.scheme)) as progress:
+            for draws in Draws(self.seed, range(len(flat))).split(size):
+                span = slice(draws.realizations.start, draws.realizations.stop)
+                if warm_start is not None:
+                    own = {"warm_start": warm_start[span]}
+                    method = self._method(job, self.options | own)
+                told = part_of(progress, draws.realizations, len(flat))
+                parts.append(
+                    solve_chunk(job, flat[span], method, self.link, self.bits, draws, told)
                 )
-            parts.append(solve_chunk(job, flat[span], method, self.link, self.bits, draws))
+                told(1.0)
         solution = mapped(parts, lambda each: torch.cat(each).reshape(batch + each[0].shape[1:]))
         notices.remark_on_status(solution.status)
         return replace(solution, engine=method.engine(job))
@@ -101,18 +107,3 @@ def _flat_warm_start(
     if isinstance(warm_start, Solution) and isinstance(method, Searching):
         return mapped([replace(warm_start, history={})], lambda values: flat(values[0]))
     return flat(phases)
-
-
-def _part_of(warm_start: Solution | Tensor, span: slice) -> Solution | Tensor:
-    if isinstance(warm_start, Tensor):
-        return warm_start[span]
-    return mapped([warm_start], lambda values: values[0][span])
-
-
-def mapped(parts: list[Solution], combine: Callable[[list[Tensor]], Tensor]) -> Solution:
-    """One solution whose every tensor is ``combine`` of the parts' tensors."""
-    fields: dict[str, Any] = {
-        name: combine([getattr(part, name) for part in parts]) for name in parts[0].arrays()
-    }
-    history = {name: combine([part.history[name] for part in parts]) for name in parts[0].history}
-    return replace(parts[0], history=history, **fields)

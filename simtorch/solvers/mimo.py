@@ -1,6 +1,6 @@
 """A stack at each end: stream s goes from transmitting antenna s to receiving antenna s."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -25,7 +25,7 @@ from simtorch.solvers.scheme import Searching
 from simtorch.solvers.solution import Solution
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class MimoSolution(Solution):
     """A ``Solution`` whose users are the S streams, and whose ``phases`` are the transmitter's.
 
@@ -37,11 +37,11 @@ class MimoSolution(Solution):
         rates_with_free_gain: ``[..., S]``, from ``fit``: if alpha raised only the signal.
     """
 
-    receive_phases: Tensor | None = field(default=None, repr=False)
-    receive_states: Tensor | None = field(default=None, repr=False)
-    nmse: Tensor | None = field(default=None, repr=False)
-    free_gain_db: Tensor | None = field(default=None, repr=False)
-    rates_with_free_gain: Tensor | None = field(default=None, repr=False)
+    receive_phases: Tensor | None = None
+    receive_states: Tensor | None = None
+    nmse: Tensor | None = None
+    free_gain_db: Tensor | None = None
+    rates_with_free_gain: Tensor | None = None
 
     def under_errors(self, *arguments: Any, **options: Any) -> NoReturn:
         """Is refused."""

@@ -17,7 +17,7 @@ from simtorch.metrics.instantaneous import power_gains
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
-from simtorch.search.record import Progress
+from simtorch.progress import Progress
 from simtorch.solvers.job import Job
 from simtorch.solvers.mimo import MimoProblem
 from simtorch.solvers.problem import (

@@ -20,7 +20,7 @@ from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
-from simtorch.search.record import Progress
+from simtorch.progress import Progress
 from simtorch.search.views import Fields, Gains
 from simtorch.solvers.job import Job
 from simtorch.solvers.solution import Solution, Status

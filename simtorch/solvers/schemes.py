@@ -66,3 +66,8 @@ def make_scheme(
         )
     check_options(scheme, kind, options)
     return kind(**options)
+
+
+def name_of(scheme: object) -> str:
+    """To show, for a scheme's name or a user's function."""
+    return scheme if isinstance(scheme, str) else getattr(scheme, "__name__", "solving")

@@ -1,7 +1,9 @@
 """What a scheme returns."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -18,13 +20,18 @@ from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Status
+from simtorch.solvers.summary import summary
 
 __all__ = ["Solution", "Status"]  # pickles name both by this module
 
+Kind = TypeVar("Kind", bound="Solution")
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Solution:
     """Phases and powers, scored in double precision after quantisation.
+
+    ``solution[i]`` is that of one realisation, and slices and masks work as on its batch axes.
 
     Attributes:
         phases: ``[..., L, M]`` in [0, 2 pi), on the grid of ``bits``, or those of states.
@@ -55,25 +62,50 @@ class Solution:
             ``[..., F, N, K]``, and each rate is the mean over the subcarriers.
     """
 
-    phases: Tensor = field(repr=False)
-    power_w: Tensor = field(repr=False)
-    rates: Tensor = field(repr=False)
+    phases: Tensor
+    power_w: Tensor
+    rates: Tensor
     min_rate: Tensor
     status: Tensor
     bits: int | None
-    history: dict[str, Tensor] = field(default_factory=dict, repr=False)
+    history: dict[str, Tensor] = field(default_factory=dict)
     figures: dict[str, float] = field(default_factory=dict)
-    gain_dbi: float = field(default=0.0, repr=False)
-    precoder: Tensor | None = field(default=None, repr=False)
-    uplink: bool = field(default=False, repr=False)
-    bound: Tensor | None = field(default=None, repr=False)
-    bits_per_joule: Tensor | None = field(default=None, repr=False)
-    engine: str = field(default="torch", repr=False)
-    states: Tensor | None = field(default=None, repr=False)
-    noise_dbm: float | None = field(default=None, repr=False)
-    rates_under_errors: Tensor | None = field(default=None, repr=False)
-    min_rate_under_errors: Tensor | None = field(default=None, repr=False)
-    frequencies_hz: Frequencies | None = field(default=None, repr=False)
+    gain_dbi: float = 0.0
+    precoder: Tensor | None = None
+    uplink: bool = False
+    bound: Tensor | None = None
+    bits_per_joule: Tensor | None = None
+    engine: str = "torch"
+    states: Tensor | None = None
+    noise_dbm: float | None = None
+    rates_under_errors: Tensor | None = None
+    min_rate_under_errors: Tensor | None = None
+    frequencies_hz: Frequencies | None = None
+
+    def __getitem__(self, index: Any) -> Self:
+        batch = self.min_rate.shape
+        if not batch:
+            raise InputError("This solution has no batch axes to index. Use it as it is.")
+        rows = torch.arange(batch.numel(), device=self.min_rate.device).view(batch)[index]
+        # A run folder keeps only the mean curves, which are no single realisation's.
+        own = {name: c for name, c in self.history.items() if c.shape[: len(batch)] == batch}
+        whole = replace(self, history=own)
+        return mapped([whole], lambda values: values[0].flatten(0, len(batch) - 1)[rows])
+
+    def __len__(self) -> int:
+        return len(self.min_rate)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        """Keeps it one object in an array of solutions, which NumPy would index into."""
+        held = np.empty((), object)
+        held[()] = self
+        return held
+
+    def __repr__(self) -> str:
+        return summary(self)
 
     def arrays(self) -> dict[str, Tensor]:
         """Its tensors by name, each with the batch axes first. The history is not among them."""
@@ -153,3 +185,12 @@ class Solution:
                 f"This solution is for (L, M, N) = {own}, and the stack has {given}. Pass a stack "
                 "of the size that it was solved for."
             )
+
+
+def mapped(parts: list[Kind], combine: Callable[[list[Tensor]], Tensor]) -> Kind:
+    """One solution whose every tensor is ``combine`` of the parts' tensors."""
+    fields: dict[str, Any] = {
+        name: combine([getattr(part, name) for part in parts]) for name in parts[0].arrays()
+    }
+    history = {name: combine([part.history[name] for part in parts]) for name in parts[0].history}
+    return replace(parts[0], history=history, **fields)

@@ -12,8 +12,11 @@ MATRIX_KEYS = ("covariance", "transmit_correlation", "receive_correlation")  # o
 INPUT_KEYS = ("channel.file", *(f"channel.{key}" for key in MATRIX_KEYS), "atom.file")
 PATH_KEYS = (*INPUT_KEYS, "run", "hydra.run.dir", "hydra.sweep.dir")
 TEXT_KEYS = ("channel.variable", "figure.name")
+FREE_TEXT = ("figure.labels.", "figure.colors.")
 COLUMN_KEYS = ("atom.phase_column", "atom.amplitude_column")  # headers hold brackets and commas
-_OPEN_KEY = re.compile(r"^(?=receive\.hardware\.)")  # its section starts empty
+_OPEN_KEY = re.compile(
+    r"^\+?(?=receive\.hardware\.|figure\.(labels|colors)[.=])"
+)  # they start empty
 _SWEEP_FUNCTION = re.compile(r"((?:(?:choice|sort|shuffle)\()+)(.*?)(\)+)")
 _LIST = re.compile(r"\[(.*?)\](?=,\[|$)")  # one of several, in a sweep
 _ITEM = re.compile(r"""\s*('(?:\\.|[^'])*'|"(?:\\.|[^"])*")\s*(?:,|$)|([^,]+)""")
@@ -38,6 +41,8 @@ def _quoted(override: str, sweeping: bool) -> str:
     if name in TEXT_KEYS and not value.isascii() and value[0] != "[":
         return f"{key}={_in_quotes(value)}"
     if name in COLUMN_KEYS and not re.fullmatch(r"[\w,]+", value, re.ASCII):
+        return f"{key}={_in_quotes(value)}"
+    if name.startswith(FREE_TEXT):
         return f"{key}={_in_quotes(value)}"
     if name not in PATH_KEYS:
         return override

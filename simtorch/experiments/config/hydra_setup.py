@@ -29,7 +29,7 @@ WHERE_FROM = {
     "hydra/launcher": " Launchers come with the parallel and slurm extras.",
     "experiment": " For your own DIR/experiment/NAME.yaml, give --config-dir DIR experiment=NAME.",
 }
-WITH_DOTTED_KEYS = ("hydra.sweeper.params", "figure.only")
+WITH_DOTTED_KEYS = ("hydra.sweeper.params", "figure.only", "figure.labels")
 
 
 class FileConfigSource(file_config_source.FileConfigSource):

@@ -84,14 +84,17 @@ class Receive:
 
 @dataclass(frozen=True)
 class Figure:
-    """How a sweep is drawn."""
+    """How a sweep or a run is drawn."""
 
     name: str = "sweep"
-    x: str | None = None  # the first key that differs; step draws convergence
+    x: str | None = None  # the first key that differs; or step, or cdf
     y: list[str] | str | None = None  # the rate, and what else the schemes are about
     log_y: bool = False
     only: Mapping[str, Any] | None = None
     same_runs_as: str | None = None
+    labels: Mapping[str, Any] = field(default_factory=dict)
+    colors: Mapping[str, Any] = field(default_factory=dict)
+    order: list[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -1,68 +1,162 @@
-"""TensorBoard: one run for each scheme, with its convergence, phase maps and final figures."""
+"""TensorBoard's curves: a run for each scheme and bound, from the first step on."""
 
-import shutil
-from typing import Any
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
-from torch.utils.tensorboard import SummaryWriter
+import torch
+from torch import Tensor
 
-from simtorch.plot.phase_maps import phase_image
+from simtorch.experiments.output.columns import columns
+from simtorch.experiments.output.events import Events
+from simtorch.metrics import fairness
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import flattened
-from simtorch.runs.system import stored_shapes
+from simtorch.runs.opened import NO_CURVES
+from simtorch.runs.rows import OWN_BOUND, UNDER_ERRORS
+from simtorch.runs.system import headline
+from simtorch.search.record import watched_by
 
 TAGS = {
-    "min_rate": "convergence/min_rate",
-    "objective": "convergence/objective",
-    "upper_bound": "convergence/upper_bound",
     "noise_zeta": "convergence/noise_times_zeta",
     "phase_step": "step_size/phases",
     "lambda_step": "step_size/lambda",
     "rates": "rate",
     "lambda": "lambda",
 }
-FINAL = ("min_rate", "sum_rate", "seconds", "spent_dbm", "bits_per_joule", "nmse")
-# The dashboard needs the same keys in every run, so those that depend on a choice are left out.
-HYPERPARAMETERS = (
-    *("mode", "L", "M", "K", "N", "power_dbm", "noise_dbm", "gain_dbi", "effort", "realizations"),
-    *("seed", "precision", "channel.file", "channel._target_", "atom._target_"),
-    *("band.width_hz", "band.subcarriers"),
-)
+# Cards come in the order of their tags, and this one has to be first.
+FIRST_CARD = {"min_rate": "convergence/min_rate", "sum_rate": "comparison/sum_rate"}
+IN_HPARAMS = ("min_rate", "sum_rate", "jain")
+SECONDS_BETWEEN_FLUSHES = 1.0
 
 
-def write_run(folder: RunFolder, results: dict[str, Any]) -> None:
-    """Writes the events beside their place, and then moves them there."""
-    draft, final = folder.path / ".tensorboard.tmp", folder.path / "tensorboard"
-    for stale in (draft, final):
-        shutil.rmtree(stale, ignore_errors=True)
-    shapes = stored_shapes(results["config"])
-    for scheme, figures in results["schemes"].items():
-        history = folder.history(scheme)
-        with SummaryWriter(str(draft / scheme), max_queue=10_000) as writer:
-            writer.add_image("phases", phase_image(history["phase_map"], shapes), dataformats="HWC")
-            for name, phases in folder.extras(scheme, "receive_phases").items():
-                image = phase_image(phases[0], stored_shapes(results["config"], 1))
-                writer.add_image(name, image, dataformats="HWC")
-            _write_curves(writer, history)
-            final_figures = {key: figures[key] for key in FINAL if key in figures}
-            metrics = {f"final/{k}": v for k, v in (final_figures | figures["fairness"]).items()}
-            settings = _hyperparameters(results["config"], scheme, figures["bits"])
-            writer.add_hparams(settings, metrics, run_name=".")
-    draft.rename(final)
+class Board:
+    """A run folder's ``tensorboard/``.
 
+    Its first card has every scheme's rate against the step. A scheme that has ended stays at its
+    result, and a bound at its value, for as long as any other goes on.
 
-def _write_curves(writer: SummaryWriter, history: dict[str, np.ndarray]) -> None:
-    for name in history.keys() - {"step", "phase_map", "min_rate_squared"}:
-        tag, curve = TAGS.get(name, f"convergence/{name}"), history[name]
-        users = enumerate(curve.T, start=1) if curve.ndim > 1 else []
-        lines = {f"{tag}/user_{user}": values for user, values in users} or {tag: curve}
-        for line, values in lines.items():
-            for step, value in zip(history.get("step", range(len(values))), values, strict=True):
-                writer.add_scalar(line, float(value), int(step))
+    Args:
+        path: Of the run folder.
+        config: The recorded one.
+        swept: The keys that its sweep varies.
+    """
 
+    def __init__(self, path: Path, config: dict[str, Any], swept: Sequence[str] = ()) -> None:
+        self.path, self.config, self.swept = path / "tensorboard", config, swept
+        self.rate = headline(config)
+        self.runs: dict[str, Events] = {}
+        self._held: dict[str, float] = {}
+        self._sums: dict[str, tuple[int, dict[str, float]]] = {}  # of so many realisations
+        self._end, self._flushed, self._spent = 0, 0.0, 0.0
 
-def _hyperparameters(config: dict[str, Any], scheme: str, bits: int | None) -> dict[str, Any]:
-    flat = flattened(config) | {"N": config["N"] or config["K"]}
-    chosen = {key.removesuffix("._target_"): flat.get(key) for key in HYPERPARAMETERS}
-    settings = {key: "none" if value is None else value for key, value in chosen.items()}
-    return {"scheme": scheme, "bits": bits or 0, **settings}
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for events in self.runs.values():
+            events.writer.close()
+
+    def clock(self) -> float:
+        """Seconds, without those that following a scheme has taken."""
+        return time.perf_counter() - self._spent
+
+    def add_bounds(self, means: Mapping[str, float]) -> None:
+        """Draws those of these that are bounds, or else the baseline that is hardest to beat."""
+        own = (name for name in means if name.endswith(OWN_BOUND))
+        names = {name: f"upper-bound-{name.removesuffix(OWN_BOUND)}" for name in own}
+        names |= {"digital": "upper-bound"} if "digital" in means else {}
+        baselines = {n: f"baseline-{n}" for n in ("full_digital", "water_filling") if n in means}
+        for name, run in (names or baselines).items():
+            self._begin(run)
+            self._hold(run, means[name])
+
+    @contextmanager
+    def following(self, scheme: str) -> Iterator[None]:
+        """Shows what is solved inside, step by step, until ``add`` replaces that."""
+        events = self._begin_scheme(scheme, self.config["bits"])
+
+        def show(step: int, points: dict[str, Tensor]) -> None:
+            start = time.perf_counter()
+            if self.rate not in points or events.is_due(FIRST_CARD[self.rate], step):
+                means = {n: p.nan_to_num(0).mean(0).numpy(force=True) for n, p in points.items()}
+                for tag, value in self._tagged(means, user_axis=0):
+                    events.point(tag, float(value), step)
+                self._reach(step)
+            if start - self._flushed >= SECONDS_BETWEEN_FLUSHES:
+                self._flush()
+            self._spent += time.perf_counter() - start
+
+        with watched_by(show):
+            yield
+
+    def add(self, scheme: str, part: RunFolder) -> None:
+        """Adds the realisations of a chunk or a run. The first that is added gives the curves."""
+        stored = part.solution(scheme, "min_rate", "rates", "bits")
+        rates = torch.from_numpy(stored["rates"])
+        values = {
+            "min_rate": stored["min_rate"],
+            "sum_rate": rates.sum(-1).numpy(),
+            "jain": fairness(rates)["jain"].numpy(),
+            **part.extras(scheme, UNDER_ERRORS, "bits_per_joule", "nmse"),
+        }
+        if scheme not in self._sums:
+            events, history = self._begin_scheme(scheme, int(stored["bits"])), part.history(scheme)
+            curves = {
+                n: c for n, c in history.items() if n not in (*NO_CURVES, "step") and len(c) > 1
+            }
+            for tag, curve in self._tagged(curves, user_axis=1):
+                steps = history.get("step", np.arange(len(curve))).astype(int)
+                events.curve(tag, curve.tolist(), steps.tolist())
+            self._hold(scheme, float(values[self.rate].mean()))
+        self._add_to_means(scheme, values)
+        self._flush()
+
+    def _add_to_means(self, scheme: str, values: dict[str, np.ndarray]) -> None:
+        """Each against the number of realisations that it is the mean of."""
+        before, sums = self._sums.get(scheme, (0, {}))
+        counts = before + 1 + np.arange(len(values["min_rate"]))
+        running = {name: sums.get(name, 0) + each.cumsum() for name, each in values.items()}
+        self._sums[scheme] = int(counts[-1]), {name: each[-1] for name, each in running.items()}
+        if counts[-1] > 1:
+            for name, each in running.items():
+                self.runs[scheme].curve(f"mean/{name}", (each / counts).tolist(), counts.tolist())
+
+    def _tagged(
+        self, curves: dict[str, np.ndarray], user_axis: int
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        for name, values in curves.items():
+            tag = FIRST_CARD[name] if name == self.rate else TAGS.get(name, f"convergence/{name}")
+            if values.ndim > user_axis:
+                users = enumerate(np.moveaxis(values, user_axis, 0), start=1)
+                yield from ((f"{tag}/user_{user}", own) for user, own in users)
+            else:
+                yield tag, values
+
+    def _begin(self, run: str) -> Events:
+        if run in self.runs:
+            self.runs[run].writer.close()
+        self.runs[run] = Events(self.path / run)
+        return self.runs[run]
+
+    def _begin_scheme(self, scheme: str, bits: int | None) -> Events:
+        events, others = self._begin(scheme), (n for n in IN_HPARAMS if n != self.rate)
+        tags = [FIRST_CARD[self.rate], *(f"mean/{name}" for name in others)]
+        events.describe(columns(self.config | {"bits": bits or 0}, scheme, self.swept), tags)
+        return events
+
+    def _hold(self, run: str, value: float) -> None:
+        self._held[run] = value
+        self._reach(self.runs[run].settle(FIRST_CARD[self.rate], value), needed=True)
+
+    def _reach(self, step: int, needed: bool = False) -> None:
+        self._end, tag = max(self._end, step), FIRST_CARD[self.rate]
+        for run, value in self._held.items():
+            self.runs[run].hold(tag, value, self._end, needed)
+
+    def _flush(self) -> None:
+        for events in self.runs.values():
+            events.writer.flush()
+        self._flushed = time.perf_counter()

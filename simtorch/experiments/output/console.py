@@ -1,10 +1,12 @@
-"""Messages instead of tracebacks."""
+"""Messages instead of tracebacks, and warnings that are seen."""
 
 import logging
 import os
+import shutil
 import sys
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +15,7 @@ from tqdm import tqdm
 from simtorch.errors import InputError
 
 INTERRUPTED = 130
+WIDEST = 96
 
 
 @contextmanager
@@ -50,13 +53,13 @@ def explanation(error: BaseException) -> str | None:
 
 
 @contextmanager
-def notices() -> Iterator[None]:
-    """Shows the library's log and each distinct warning as a plain line."""
-    seen: set[str] = set()
+def notices() -> Iterator[list[str]]:
+    """Shows the library's log and each distinct warning as a plain line. Yields the warnings."""
+    seen: list[str] = []
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
         if str(message) not in seen:
-            seen.add(str(message))
+            seen.append(str(message))
             tqdm.write(f"Warning: {message}", file=sys.stderr)
 
     logger, handler = logging.getLogger("simtorch"), logging.StreamHandler(sys.stdout)
@@ -65,9 +68,25 @@ def notices() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show
-            yield
+            yield seen
     finally:
         logger.removeHandler(handler)
+
+
+def repeat_warnings(messages: Sequence[str]) -> None:
+    """Below the results and in the same stream, since above them they have scrolled away."""
+    if messages:
+        heading = "Warnings from above:" if len(messages) > 1 else "The warning from above:"
+        items = (wrapped(f"- {message}", "  ") for message in messages)
+        print("", heading, *items, sep="\n", flush=True)
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    """To the terminal's width, if that is narrow. Paths and options stay whole."""
+    width = min(WIDEST, shutil.get_terminal_size((WIDEST, 0)).columns)
+    return textwrap.fill(
+        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
 
 _OUT_OF_MEMORY = ("can't allocate memory", "out of memory")

@@ -3,12 +3,12 @@
 import os
 import shlex
 import sys
-import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from shutil import which
 from typing import Any
 
+from simtorch.experiments.output.console import wrapped
 from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.passivity import creates_energy
@@ -27,7 +27,6 @@ from simtorch.runs.rows import (
 from simtorch.runs.system import described, has_realizations, headline, subcarriers
 from simtorch.solvers.baselines import WITHOUT_STACK
 
-BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 TIGHT_WITHIN = 1.15
 PRECODERS = {
     "instantaneous": "with the optimal linear precoder for each realisation",
@@ -52,33 +51,37 @@ SPENDING = (
 )
 
 
-def show(folder: RunFolder) -> None:
+def show(folder: RunFolder, files: dict[str, Path]) -> None:
     """Prints the folder's table, and where to find the rest."""
     results = folder.results()
     config = results["config"]
     count = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
     heading = f"{described(config)}{count}. Rates are in bit/s/Hz."
-    parts = [heading, _schemes(results), *(textwrap.fill(note, 96) for note in _notes(results))]
+    parts = [wrapped(heading), _schemes(results), *map(wrapped, _notes(results))]
     if "nmse" in (telling := telling_figures([results])):
-        parts += [_fits(results), textwrap.fill(FREE_GAIN, 96)]
+        parts += [_fits(results), wrapped(FREE_GAIN)]
     if set(telling) - {headline(config), UNDER_ERRORS, "nmse"}:
-        parts += [_spending(results), textwrap.fill(SPENDING, 96)]
+        parts += [_spending(results), wrapped(SPENDING)]
     if "robustness" in results:
         parts.append(_robustness(results))
     if "engines" in results:
         parts.append(_engines(results["engines"]))
-    plot = folder.path / "comparison.png"
-    parts.append(locations(folder.path, {"Plot": plot} if plot.exists() else {}))
+    parts.append(locations(folder.path, files))
     print("\n" + "\n\n".join(parts), flush=True)
 
 
 def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> str:
     """The folder, some of its files, and the command that opens it in TensorBoard."""
+    lines = {kind: _short(path), **{name: _short(file) for name, file in files.items()}}
+    lines["TensorBoard"] = tensorboard_command(path)
+    return "\n".join(f"{name + ':':14}{value}" for name, value in lines.items())
+
+
+def tensorboard_command(path: Path) -> str:
+    """As the user can type it, also without the environment active."""
     beside = Path(sys.executable).with_name("tensorboard")
     program = "tensorboard" if which("tensorboard") or not beside.exists() else _short(beside)
-    lines = {kind: _short(path), **{name: _short(file) for name, file in files.items()}}
-    lines["TensorBoard"] = shlex.join([program, "--logdir", _short(path)])
-    return "\n".join(f"{name + ':':14}{value}" for name, value in lines.items())
+    return shlex.join([program, "--logdir", _short(path)])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -112,7 +115,7 @@ def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
 def _engines(notes: dict[str, str]) -> str:
     schemes = {note: [name for name in notes if notes[name] == note] for note in notes.values()}
     lines = (f"Engine of {', '.join(names)}: {note}." for note, names in schemes.items())
-    return "\n".join(textwrap.fill(line, 96) for line in lines)
+    return "\n".join(map(wrapped, lines))
 
 
 def _digital_note(kind: str) -> str:

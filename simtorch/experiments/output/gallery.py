@@ -1,0 +1,100 @@
+"""TensorBoard at the end of a run or a sweep: final curves, distributions and pictures."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from simtorch.experiments.output.board import Board
+from simtorch.experiments.output.events import Events
+from simtorch.metrics.under_errors import Errors
+from simtorch.nn.stack import SIMStack
+from simtorch.plot.stacks import beams, draw_phases, phases_inches
+from simtorch.plot.style import picture, saved_picture
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.opened import stored_solution
+from simtorch.runs.system import band_of, has_realizations, headline, stored_shapes
+from simtorch.solvers.solution import Solution
+
+PERCENTILES = range(101)
+BEAMS_INCHES = (3.6, 2.6)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What the pictures need beside a folder.
+
+    Attributes:
+        stack: Or ``None`` if that is the user's code, which the command was not asked to run.
+        channels: The first realisations, or samples of the fading.
+        swept: The keys that the run's sweep varies.
+    """
+
+    stack: SIMStack | None
+    channels: Tensor
+    swept: Sequence[str] = ()
+
+
+def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
+    """Replaces what was shown along the way with the results of all realisations."""
+    shutil.rmtree(folder.path / "tensorboard", ignore_errors=True)
+    with Board(folder.path, results["config"], scene.swept) as board:
+        board.add_bounds(results["bounds"] | results["references"])
+        for scheme in results["schemes"]:
+            board.add(scheme, folder)
+        for scheme in results["schemes"]:
+            writer = board.runs[scheme].writer
+            _add_distribution(writer, board.rate, _rates(folder, results, scheme, scene))
+            for tag, image in _pictures(folder, results["config"], scheme, scene).items():
+                writer.add_image(tag, image, 0, dataformats="HWC")
+
+
+def write_sweep(path: Path, figure: Path) -> None:
+    """Puts its figure first, since the curves of all its points are too many to compare."""
+    with Events(path / "tensorboard").writer as writer:
+        writer.add_image("all_points", saved_picture(figure), 0, dataformats="HWC")
+
+
+def _rates(folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene) -> np.ndarray:
+    if not has_realizations(results["config"]) and scene.stack:
+        policy = stored_solution(folder, results, scheme)
+        score = policy.under_errors(scene.stack, scene.channels, Errors(), draws=1)
+        return score.min_rate.numpy(force=True)
+    rates = folder.solution(scheme, "rates")["rates"]
+    return np.asarray(rates.sum(-1) if headline(results["config"]) == "sum_rate" else rates.min(-1))
+
+
+def _add_distribution(writer: SummaryWriter, name: str, rates: np.ndarray) -> None:
+    if len(rates) > 1:
+        writer.add_histogram(f"distribution/{name}_histogram", rates, 0, bins=30)
+        for percent, rate in zip(PERCENTILES, np.percentile(rates, PERCENTILES), strict=True):
+            writer.add_scalar(f"distribution/{name}_by_percentile", rate, percent)
+
+
+def _pictures(
+    folder: RunFolder, config: dict[str, Any], scheme: str, scene: Scene
+) -> dict[str, np.ndarray]:
+    """Of the first realisation."""
+    maps = {"phases": folder.history(scheme)["phase_map"]}
+    maps |= {name: each[0] for name, each in folder.extras(scheme, "receive_phases").items()}
+    pictures = {}
+    for end, (tag, phases) in enumerate(maps.items()):
+        shapes = stored_shapes(config, end)
+        pictures[tag] = picture(partial(draw_phases, phases, shapes), phases_inches(shapes))
+    if scene.stack:
+        small = folder.extras(scheme, "power_w", "rates", "min_rate", "status", "precoder")
+        first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
+        first["phases"] = torch.from_numpy(maps["phases"])
+        solution = Solution(bits=None, frequencies_hz=band_of(config), **first)
+        users = scene.channels if config["mode"] == "instantaneous" else None
+        pictures["pattern/beams"] = picture(
+            partial(beams, scene.stack, solution, users), BEAMS_INCHES
+        )
+    return pictures

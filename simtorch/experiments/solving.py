@@ -1,0 +1,98 @@
+"""Solving a scenario's schemes into a folder, piece by piece, and showing how that goes."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from torch import Tensor
+
+from simtorch.experiments.output.board import Board
+from simtorch.experiments.scenario import Scenario
+from simtorch.progress import Progress, meter, part_of
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.writing import write_npy, write_npz
+from simtorch.solvers import Solution, baselines
+from simtorch.solvers.prepare import run_scheme
+from simtorch.solvers.scheme import Refinement, Scheme
+
+
+def solve_chunks(
+    scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme], board: Board
+) -> None:
+    """With known channels. The folder's own channels and bounds stay, if it has them."""
+    rates = baselines.for_channels(scenario.job, scenario.link.snr)
+    if folder.has("channels.npy"):
+        scenario.take_channels(folder)
+    lacks_inputs = not folder.has_bounds(rates)
+    chunks = {indices: folder.chunk(indices) for indices in scenario.chunks()}
+    total = max(1, len(schemes) * len(scenario.indices))
+    done = sum(len(at) for at in chunks for name in schemes if chunks[at].has_solution(name))
+    with meter(done / total) as show:
+        for number, (indices, chunk) in enumerate(chunks.items()):
+            channels = scenario.channels(indices)
+            if lacks_inputs and not (chunk.has("channels.npy") and chunk.has_bounds(rates)):
+                write_npy(chunk.path / "channels.npy", channels.numpy())
+                others = {name: rate(channels).numpy(force=True) for name, rate in rates.items()}
+                write_npz(chunk.path / "bounds.npz", others)
+            if number == 0 and not folder.finished:
+                bounds = (chunk if lacks_inputs else folder).arrays("bounds.npz")
+                board.add_bounds({name: float(each.mean()) for name, each in bounds.items()})
+            solver = _ChunkSolver(scenario, indices, channels, board.clock)
+            for name, scheme in schemes.items():
+                if not chunk.has_solution(name):
+                    own = range(done, done := done + len(indices))
+                    progress = part_of(partial(show, name), own, total)
+                    progress(0)
+                    with board.following(name) if number == 0 else nullcontext():
+                        solved = solver.solve(scheme, progress)
+                    chunk.write_solution(name, *solved)
+                board.add(name, chunk)
+    if lacks_inputs:
+        folder.join_inputs(list(chunks.values()))
+    folder.join_solutions(list(chunks.values()), list(schemes))
+
+
+def solve_policies(
+    scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme], board: Board
+) -> None:
+    """With statistical CSI."""
+    problem, total = scenario.statistical_problem, len(schemes) + 1
+    if scenario.config.channel["file"] is not None:
+        write_npy(folder.path / "channels.npy", scenario.channels(scenario.indices).numpy())
+    with meter() as show:
+        for number, (name, scheme) in enumerate(schemes.items()):
+            progress = part_of(partial(show, name), range(number, number + 1), total)
+            with board.following(name):
+                start = board.clock()
+                solution = run_scheme(scheme, replace(problem, progress=progress))
+                folder.write_solution(name, solution, board.clock() - start)
+            board.add(name, folder)
+        if not folder.has_bounds(baselines.DIGITAL):
+            progress = part_of(partial(show, "baselines"), range(total - 1, total), total)
+            rates = baselines.for_fading(replace(problem, progress=progress))
+            write_npz(folder.path / "bounds.npz", {name: [rate] for name, rate in rates.items()})
+
+
+@dataclass
+class _ChunkSolver:
+    """Solves and times schemes on one chunk. One that another refines is solved once for both."""
+
+    scenario: Scenario
+    indices: range
+    channels: Tensor
+    clock: Callable[[], float]
+    solved: dict[str, tuple[Solution, float]] = field(default_factory=dict)
+
+    def solve(self, scheme: Scheme, progress: Progress) -> tuple[Solution, float]:
+        if repr(scheme) not in self.solved:
+            work: Callable[..., Solution] = scheme
+            earlier = 0.0
+            if isinstance(scheme, Refinement):
+                base, earlier = self.solve(scheme.base, part_of(progress, range(1), 2))
+                work = partial(scheme.refine, solution=base)
+                progress = part_of(progress, range(1, 2), 2)
+            start = self.clock()
+            solution = self.scenario.solve(work, self.indices, self.channels, progress)
+            self.solved[repr(scheme)] = solution, earlier + self.clock() - start
+        return self.solved[repr(scheme)]

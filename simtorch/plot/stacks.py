@@ -1,0 +1,216 @@
+"""A stack with its phases: as maps, as beams, and as the field between its layers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
+from simtorch.nn.stack import SIMStack
+from simtorch.physics.geometry import Geometry, Shape
+from simtorch.plot.setting import Setting
+from simtorch.plot.style import axes_or_new
+
+FAR_WL = 1e6
+ANGLES_DEG = torch.linspace(-89, 89, 713, dtype=torch.float64)
+RANGE_DB = 40
+MOST_NAMED_STREAMS = 10  # Matplotlib's colours repeat after that
+POINTS_A_WAVELENGTH, MOST_POINTS_ACROSS = 10, 240
+
+
+@torch.no_grad()
+def phases(
+    stack: SIMStack, solution: Any = None, *, realization: int = 0, ax: Axes | None = None
+) -> Axes:
+    """A map of each layer's phases, numbered from the antennas outwards.
+
+    Args:
+        stack: The hardware.
+        solution: A solution, or phases ``[..., L, M]``. The default is the stack's own.
+        realization: Which one of a batch to draw.
+        ax: Where to draw. The default is a new figure.
+    """
+    values = Setting.of(stack, solution, realization).phases.numpy(force=True)
+    shapes = stack.geometry.shapes
+    return draw_phases(values, shapes, axes_or_new(ax, phases_inches(shapes)))
+
+
+def phases_inches(shapes: Sequence[Shape]) -> tuple[float, float]:
+    """The size of a figure that suits those layers' maps."""
+    columns, lines, across_x, down = _grid(shapes)
+    return 1.4 * columns + 1.2, min(8, 1.4 * lines * down / across_x + 0.5)
+
+
+def draw_phases(values: np.ndarray, shapes: Sequence[Shape], ax: Axes) -> Axes:
+    """``phases``, for an array ``[L, M]``."""
+    columns, lines, across_x, down = _grid(shapes)
+    height = max(rows for rows, _ in shapes)
+    for index, (row, shape) in enumerate(zip(values, shapes, strict=True)):
+        x, y = index % columns * across_x, -(index // columns) * down
+        box = (x - shape[1] / 2, x + shape[1] / 2, y - shape[0] / 2, y + shape[0] / 2)
+        atoms = row[: math.prod(shape)].reshape(shape) % math.tau
+        image = ax.imshow(atoms, "twilight", vmin=0, vmax=math.tau, origin="lower", extent=box)
+        name = f"Layer {index + 1}" if columns <= 4 else str(index + 1)
+        ax.annotate(name, (x, box[3]), (0, 2), textcoords="offset points", ha="center", va="bottom")
+    ax.set_xlim(-across_x / 2, (columns - 0.5) * across_x)
+    ax.set_ylim(-(lines - 1) * down - height / 2, down - height / 2)
+    ax.set_axis_off()
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label="Phase (rad)")
+    bar.set_ticks([0, math.pi, math.tau], labels=["0", r"$\pi$", r"$2\pi$"])
+    return ax
+
+
+@torch.no_grad()
+def beams(
+    stack: SIMStack,
+    solution: Any = None,
+    channels: Any = None,
+    *,
+    positions_m: Any = None,
+    plane_deg: float | None = None,
+    realization: int = 0,
+    subcarrier: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each stream's pattern in a plane through the z axis, at equal powers, with the users marked.
+
+    Args:
+        stack: The hardware.
+        solution: As in ``phases``. A solution brings its precoder and its number of users.
+        channels: H, ``[..., K, M]``. Marks the angle at which each user's channel is strongest.
+            With rich scattering that is one path of many, and the beam need not peak there.
+        positions_m: Instead, ``[K, 3]``. The pattern is then at the users' mean distance, and
+            not in the far field.
+        plane_deg: 0 is the x-z plane and 90 the y-z plane. The default is the one nearest to
+            ``positions_m``, or x-z.
+        subcarrier: Of a solution for a band. The default is the middle one.
+    """
+    setting = Setting.of(stack, solution, realization).on(subcarrier)
+    geometry, radius_wl, marks = setting.stack.geometry, FAR_WL, None
+    centre = torch.tensor([0, 0, geometry.thickness_wl], dtype=torch.float64)
+    if positions_m is not None:
+        users = _positions(positions_m, len(setting.streams)) / geometry.wavelength_m - centre
+        if plane_deg is None:
+            x, y = users[:, :2].T
+            plane_deg = math.degrees(math.atan2(2 * x @ y, x @ x - y @ y) / 2)
+        radius_wl = float(users.norm(dim=-1).mean())
+        marks = (users @ _axis(plane_deg) / users.norm(dim=-1)).asin().rad2deg()
+    plane_deg, angles = plane_deg or 0.0, ANGLES_DEG.deg2rad()[:, None]
+    directions = angles.sin() * _axis(plane_deg) + angles.cos() * centre / centre.norm()
+    if marks is None and channels is not None:
+        marks = _strongest_deg(geometry, setting.channels(channels, realization), directions)
+    levels = _decibels(setting.field_at(centre + radius_wl * directions))
+
+    ax = axes_or_new(ax)
+    for stream, level in enumerate(levels):
+        label = f"Stream {stream + 1}" if len(levels) <= MOST_NAMED_STREAMS else None
+        (line,) = ax.plot(ANGLES_DEG.numpy(), level, label=label)
+        if marks is not None and marks[stream].isfinite():
+            mark: dict[str, Any] = {"linestyle": ":", "marker": "v", "markevery": [1]}
+            ax.axvline(float(marks[stream]), ymax=0.98, color=line.get_color(), **mark)
+    if marks is not None:
+        meaning = "User" if positions_m is not None else "User's strongest path"
+        ax.plot([], [], ":v", color="0.4", label=meaning)
+    ax.set(xlim=(-90, 90), ylim=(-RANGE_DB - 10, 4), xticks=range(-90, 91, 30))
+    ax.set(xlabel=f"Angle towards {_named(plane_deg)} (degrees)", ylabel="Relative power (dB)")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="lower center", ncols=3, fontsize="small", frameon=True, framealpha=0.9)
+    return ax
+
+
+@torch.no_grad()
+def field(
+    stack: SIMStack,
+    solution: Any = None,
+    *,
+    stream: int = 0,
+    plane_deg: float = 0.0,
+    depth_wl: float | None = None,
+    realization: int = 0,
+    subcarrier: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One stream's field on its way through the layers, which are dotted. See ``beams``.
+
+    Args:
+        stream: Which one, from 0.
+        depth_wl: How far from the antennas to draw. The default is twice the stack's thickness.
+    """
+    setting = Setting.of(stack, solution, realization).on(subcarrier)
+    geometry, axis = setting.stack.geometry, _axis(plane_deg)
+    check_integer("stream", stream, 0, len(setting.streams) - 1)
+    depth = 2 * geometry.thickness_wl if depth_wl is None else check_positive("depth_wl", depth_wl)
+    layers = [geometry.atom_positions_wl(index) for index in range(len(geometry.shapes))]
+    reach = max(float((each @ axis).abs().max()) for each in layers) + depth / 4
+    sideways, along = _middles(-reach, reach), _middles(0, depth)
+    points = sideways[:, None, None] * axis + along[:, None] * torch.tensor([0, 0, 1])
+    one = replace(setting, streams=setting.streams[stream])
+    levels = _decibels(one.field_at(points.view(-1, 3)), 0.995).reshape(points.shape[:2])
+
+    ax = axes_or_new(ax)
+    box = (0, depth, -reach, reach)
+    image = ax.imshow(levels, "magma", vmin=-RANGE_DB, vmax=0, origin="lower", extent=box)
+    for atoms in layers:
+        ax.plot(atoms[:, 2].numpy(), (atoms @ axis).numpy(), "w.", markersize=2)
+    antennas = (geometry.feed_positions_wl() @ axis).numpy()
+    ax.plot(0 * antennas, antennas, ">", color="white", markeredgecolor="black", clip_on=False)
+    ax.set(xlim=box[:2], ylim=box[2:], aspect="auto", xlabel="z (wavelengths)")
+    ax.set_ylabel(f"{_named(plane_deg)} (wavelengths)")
+    ax.grid(False)
+    ax.figure.colorbar(image, ax=ax, label=f"Stream {stream + 1}'s relative power (dB)")
+    return ax
+
+
+def _grid(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
+    """The columns and lines of maps, and their distances in atoms."""
+    height, width = np.max(shapes, axis=0)
+    columns = min(len(shapes), max(4, math.isqrt(len(shapes))))
+    return (
+        columns,
+        math.ceil(len(shapes) / columns),
+        1.12 * width,
+        height + 0.3 * max(height, width),
+    )
+
+
+def _positions(positions_m: Any, users: int) -> Tensor:
+    places = as_tensor("positions_m", positions_m)
+    if places.shape != (users, 3) or places.is_complex() or not (places[:, 2] > 0).all():
+        raise InputError(
+            f"positions_m must hold (x, y, z), with z above 0, for each of {users} streams, got "
+            f"{places.dtype} {list(places.shape)}."
+        )
+    return places.cpu().double()
+
+
+def _strongest_deg(geometry: Geometry, channels: Tensor, directions: Tensor) -> Tensor:
+    """``[K]``, where a plane wave is most like each row of H. It is NaN for a blocked user."""
+    waves = torch.exp(2j * math.pi * geometry.atom_positions_wl() @ directions.T.to(torch.cdouble))
+    strength, best = (channels.to(waves) @ waves).abs().max(-1)
+    return ANGLES_DEG[best].where(strength > 0, torch.nan)
+
+
+def _axis(plane_deg: float) -> Tensor:
+    """The unit vector along which that plane meets the layers."""
+    angle = math.radians(check_number("plane_deg", plane_deg))
+    return torch.tensor([math.cos(angle), math.sin(angle), 0], dtype=torch.float64)
+
+
+def _named(plane_deg: float) -> str:
+    return {0: "x", 90: "y"}.get(round(plane_deg), f"x turned by {plane_deg:.0f}°")
+
+
+def _middles(low: float, high: float) -> Tensor:
+    count = min(math.ceil((high - low) * POINTS_A_WAVELENGTH), MOST_POINTS_ACROSS)
+    return low + (high - low) * (torch.arange(count, dtype=torch.float64) + 0.5) / count
+
+
+def _decibels(values: Tensor, top: float = 1.0) -> np.ndarray:
+    """Against that quantile, since the field has no limit close to an atom."""
+    levels = 20 * values.abs().double().clamp(min=1e-300).log10().numpy(force=True)
+    return levels - np.quantile(levels, top)

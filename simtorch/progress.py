@@ -1,0 +1,80 @@
+"""Showing how far the work is: a bar where someone watches, and a few lines in a log file."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from tqdm import tqdm
+
+from simtorch.errors import InputError
+
+BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
+LINE_FORMAT = "{desc:18}{percentage:3.0f}% after {elapsed}, {remaining} to go"
+SECONDS_BETWEEN_LINES, MOST_LINES = 5.0, 20
+
+Progress = Callable[[float], None]  # is told the share of the work that is done
+Meter = Callable[[str, float], None]  # and before that, the name of the present part
+
+
+@contextmanager
+def meter(done: float = 0.0) -> Iterator[Meter]:
+    """Writes to standard error. ``done`` is the share that an earlier process did."""
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with (_bar if watched else _lines)(done) as show:
+        yield show
+
+
+@contextmanager
+def asked_for(progress: bool | Progress, name: str) -> Iterator[Progress]:
+    """What a user's ``progress`` argument means: a meter, nothing, or a function of theirs."""
+    if callable(progress):
+        yield progress
+    elif not isinstance(progress, bool):
+        raise InputError(
+            f"progress must be True, False or a function of the share done, got {progress!r}."
+        )
+    elif progress:
+        with meter() as show:
+            yield partial(show, name)
+    else:
+        yield lambda share: None
+
+
+def part_of(progress: Progress, part: range, total: int) -> Progress:
+    """For work on that part of so many items."""
+    return lambda share: progress((part.start + share * len(part)) / total)
+
+
+@contextmanager
+def _bar(done: float) -> Iterator[Meter]:
+    with tqdm(total=1, initial=done, bar_format=BAR_FORMAT, mininterval=0.2, miniters=0) as bar:
+
+        def show(name: str, share: float) -> None:
+            bar.set_description_str(name, refresh=name != bar.desc)
+            bar.update(min(share, 1) - bar.n)
+
+        yield show
+        show("done", 1)
+
+
+@contextmanager
+def _lines(done: float) -> Iterator[Meter]:
+    start = last_time = time.monotonic()
+    last_share = done
+
+    def show(name: str, share: float) -> None:
+        nonlocal last_time, last_share
+        now = time.monotonic()
+        due = now - last_time >= SECONDS_BETWEEN_LINES and share - last_share >= 1 / MOST_LINES
+        if due and share < 1:
+            last_time, last_share = now, share
+            line = tqdm.format_meter(
+                share, 1, now - start, prefix=name, bar_format=LINE_FORMAT, initial=done
+            )
+            print(line, file=sys.stderr, flush=True)
+
+    yield show
+    elapsed = tqdm.format_interval(time.monotonic() - start)
+    print(f"{'done':18}100% after {elapsed}", file=sys.stderr, flush=True)
