@@ -25,7 +25,6 @@ from simtorch.experiments.config.arguments import for_hydra
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
 from simtorch.experiments.config.schema import Config, designed_for_errors
-from simtorch.experiments.gather import check_figure
 from simtorch.experiments.learn import learn_run
 from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
 from simtorch.experiments.reopen import StoredRun, as_begun
@@ -122,7 +121,6 @@ def _execute(command: str, config: Config, folder: RunFolder, swept: list[str] |
     if command == "learn":
         learn_run(Scenario(config), folder)
         return
-    check_figure(config.figure)
     overrides = HydraConfig.get().overrides.task
     overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
     stored = None if config.run is None else StoredRun(config.run)

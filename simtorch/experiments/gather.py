@@ -8,8 +8,8 @@ from simtorch.errors import InputError, check_choice
 from simtorch.experiments.config.defaults import defaults
 from simtorch.experiments.config.schema import Figure
 from simtorch.experiments.table import Table
-from simtorch.plot.comparison import plot_comparison
-from simtorch.plot.curves import CDF, plot_curves
+from simtorch.plot.comparison import save_comparison
+from simtorch.plot.curves import CDF, Curves
 from simtorch.plot.looks import UNDRAWN, Styling
 from simtorch.plot.words import SAMPLE_LABELS
 from simtorch.runs.folder import RunFolder
@@ -27,8 +27,8 @@ DISTRIBUTED = (*SAMPLE_LABELS, "min_max", "jain", "one_minus_gini", "nmse")
 WITHIN_A_RUN = {"step": "step", CDF: "realization"}  # these x are no keys, and need other rows
 
 
-def gather(path: Path, figure: Figure) -> Path:
-    """Writes the CSV, PNG and PDF that a config's ``figure`` describes. Returns their stem."""
+def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
+    """Writes the CSV, PNG and PDF that a config's ``figure`` describes. Returns their stem too."""
     styling, table = check_figure(figure), Table(path)
     x, keys, runs = figure.x, list(table.varied), list(table.runs.values())
     known = next(iter(table.settings.values()))
@@ -56,8 +56,9 @@ def gather(path: Path, figure: Figure) -> Path:
     panels = _independent(rows, [] if x == CDF else [x], keys)
     drawn = [row for row in rows if "scheme" in only or row["scheme"] not in UNDRAWN]
     remark_on_styling(styling, runs)
-    plot_curves(drawn, x, ys, panels, figure.log_y, styling, stem)
-    return stem
+    curves = Curves(drawn, x, ys, panels, figure.log_y, styling)
+    curves.save(stem)
+    return stem, curves
 
 
 def draw_run(
@@ -69,9 +70,10 @@ def draw_run(
         styling = check_figure(figure)
         if alone:
             remark_on_styling(styling, [results])
-        files["Plot"] = plot_comparison(folder, results, styling)
+        files["Plot"] = folder.path / "comparison.png"
+        save_comparison(results, styling, files["Plot"])
     if alone and figure.x in WITHIN_A_RUN:
-        files["Figure"] = Path(f"{gather(folder.path, figure)}.png")
+        files["Figure"] = Path(f"{gather(folder.path, figure)[0]}.png")
     return files
 
 

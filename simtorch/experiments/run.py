@@ -9,7 +9,7 @@ from typing import Any
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import designed_for_errors
-from simtorch.experiments.gather import draw_run
+from simtorch.experiments.gather import check_figure, draw_run
 from simtorch.experiments.output import gallery, report
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.plugins.source import code_of
@@ -18,6 +18,7 @@ from simtorch.experiments.robustness import robustness
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.solving import solve_chunks, solve_policies
 from simtorch.experiments.warm_up import warm_up
+from simtorch.plot.curves import CDF
 from simtorch.runs import reuse, summary
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.writing import write_json
@@ -36,7 +37,9 @@ def run(
 
     ``swept`` names the keys that its sweep varies, if it is the point of one.
     """
-    config = scenario.config
+    config, styling = scenario.config, check_figure(scenario.config.figure)
+    if swept is None and config.figure.x == CDF and config.mode == "statistical":
+        raise InputError("A fixed policy has only mean rates, so leave figure.x=cdf out.")
     taken = [name for name in config.schemes if stored and name in stored.schemes]
     to_solve = scenario.schemes(name for name in config.schemes if name not in taken)
     code = code_of(config, list(to_solve))
@@ -70,7 +73,8 @@ def run(
             if scored and config.mode != "mimo":
                 extras["robustness"] = robustness(scenario, folder)
             channels = scenario.channels(next(scenario.chunks()))
-            finish(folder, identity, extras, gallery.Scene(scenario.stack, channels, swept or ()))
+            scene = gallery.Scene(scenario.stack, channels, swept or (), styling)
+            finish(folder, identity, extras, scene)
         folder.drop_chunks()
         files = draw_run(folder, command, config.figure, alone=swept is None)
     report.show(folder, files)

@@ -73,10 +73,10 @@ class SweepCallback(Callback):
             if any(path.glob("*/results.json")):
                 figure = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
                 with notices() as in_gathering:
-                    stem = gather(path, parsed(Figure, figure))
+                    stem, curves = gather(path, parsed(Figure, figure))
                 warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
-                write_sweep(path, files["Plot"])
+                write_sweep(path, curves)
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]
         if any(path.glob("*/config.json")):

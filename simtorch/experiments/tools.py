@@ -83,7 +83,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _gather(given: argparse.Namespace) -> None:
     styling = {"labels": dict(given.labels), "colors": dict(given.colors), "order": given.order}
-    stem = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y, **styling))
+    stem, _ = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y, **styling))
     print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,12 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from simtorch.plot.looks import Look, Styling
 from simtorch.plot.rates import draw_cdf
-from simtorch.plot.style import COLUMN_INCHES, RC, WARNING, save
+from simtorch.plot.style import CARD_INCHES, COLUMN_INCHES, RC, WARNING, card, save
 from simtorch.plot.words import AXIS_UNITS, SAMPLE_LABELS, axis_label, setting_label, value_label
 from simtorch.runs.passivity import CREATES_ENERGY, MEANING
 from simtorch.runs.rows import Row, values_of
@@ -24,54 +26,82 @@ CDF = "cdf"  # as x
 MOST_MARKERS, TITLE_LETTERS = 12, 56
 
 
-@rc_context(RC)
-def plot_curves(
-    rows: list[Row],
-    x: str,
-    ys: Sequence[str],
-    panels: Sequence[str],
-    log_y: bool,
-    styling: Styling,
-    stem: Path,
-) -> None:
-    """Saves a PNG and a column-wide PDF, with a panel for each y and value of ``panels``."""
-    settings = list(dict.fromkeys(tuple(row[key] for key in panels) for row in rows))
-    grid = list(product(settings, ys))
-    columns = 2 if len(grid) > 3 else 1
-    lines = math.ceil(len(grid) / columns)
-    figure = Figure(figsize=(COLUMN_INCHES, 1.5 + 1.45 * lines), layout="constrained")
-    shared = {"sharex": x != CDF or len(ys) == 1, "sharey": x == CDF or len(ys) == 1}
-    all_axes = figure.subplots(lines, columns, squeeze=False, **shared).ravel()  # type: ignore[call-overload]
-    looks, names = styling.looks(row["scheme"] for row in rows), styling.labels
-    for index, (axes, (setting, y)) in enumerate(zip(all_axes, grid, strict=False)):
-        inside = [row for row in rows if tuple(row[key] for key in panels) == setting]
+@dataclass(frozen=True)
+class Curves:
+    """A line for each scheme in the ``rows``, and a panel for each y and value of ``panels``."""
+
+    rows: list[Row]
+    x: str
+    ys: Sequence[str]
+    panels: Sequence[str]
+    log_y: bool
+    styling: Styling
+
+    @rc_context(RC)
+    def save(self, stem: Path) -> None:
+        """As a PNG and a column-wide PDF."""
+        grid = list(product(self._settings(), self.ys))
+        columns = 2 if len(grid) > 3 else 1
+        inches = COLUMN_INCHES, 1.5 + 1.45 * math.ceil(len(grid) / columns)
+        figure = Figure(figsize=inches, layout="constrained")
+        handles = self._draw(figure, grid, columns)
+        figure.legend(handles=handles, loc="outside upper center", ncols=2, handlelength=3)
+        for suffix in (".png", ".pdf"):
+            save(figure, stem.with_name(stem.name + suffix))
+
+    def brief(self) -> Figure:
+        """The first y, as a ``card``, which grows if it has many panels."""
+        grid = list(product(self._settings(), self.ys[:1]))
+        columns = math.ceil(math.sqrt(len(grid)))
+        scale = max(1, 0.6 * math.ceil(len(grid) / columns))
+        figure = card((scale * CARD_INCHES[0], scale * CARD_INCHES[1]))
+        handles = self._draw(figure, grid, columns)
+        figure.legend(handles=handles, loc="outside right center", fontsize=6, borderaxespad=0)
+        return figure
+
+    def _settings(self) -> list[tuple[Any, ...]]:
+        return list(dict.fromkeys(tuple(row[key] for key in self.panels) for row in self.rows))
+
+    def _draw(self, figure: Figure, grid: list[tuple[Any, str]], columns: int) -> list[Line2D]:
+        """Returns the lines for the legend."""
+        one_y, lines = len({y for _, y in grid}) == 1, math.ceil(len(grid) / columns)
+        same_x, same_y = self.x != CDF or one_y, self.x == CDF or one_y
+        panels = figure.subplots(
+            lines, columns, squeeze=False, sharex=same_x, sharey=same_y
+        ).ravel()
+        looks = self.styling.looks(row["scheme"] for row in self.rows)
+        for index, (axes, (setting, y)) in enumerate(zip(panels, grid, strict=False)):
+            self._draw_panel(axes, dict(zip(self.panels, setting, strict=True)), y, looks, columns)
+            if same_x and index + columns < len(grid):
+                axes.set_xlabel("")
+            else:
+                axes.tick_params(labelbottom=True)
+            if same_y and index % columns:
+                axes.set_ylabel("")
+        for spare in panels[len(grid) :]:
+            spare.remove()
+        drawn = {line.get_gid(): line for axes in figure.axes for line in axes.lines}
+        return [drawn[name] for name in (*looks, MEANING) if name in drawn]
+
+    def _draw_panel(
+        self, axes: Axes, setting: dict[str, Any], y: str, looks: dict[str, Look], columns: int
+    ) -> None:
+        x, names = self.x, self.styling.labels
+        inside = [row for row in self.rows if all(row[key] == setting[key] for key in setting)]
         for scheme, look in looks.items():
             points = [row for row in inside if row["scheme"] == scheme and values_of(row, y)]
             if points and x == CDF:
                 _draw_distribution(axes, points, y, look)
             elif points:
-                _draw_line(axes, points, x, y, [row[x] for row in rows], look)
-        parts = [setting_label(k, v, names.get(k)) for k, v in zip(panels, setting, strict=True)]
+                _draw_line(axes, points, x, y, [row[x] for row in self.rows], look)
+        parts = [setting_label(key, value, names.get(key)) for key, value in setting.items()]
         fits = len(", ".join(parts)) <= TITLE_LETTERS // columns
         axes.set_title((", " if fits else ",\n").join(parts))
         if x == CDF:
             axes.set(xlabel=names.get(y, SAMPLE_LABELS.get(y, axis_label(y))), ylabel="CDF")
         else:
             axes.set(xlabel=names.get(x, axis_label(x)), ylabel=names.get(y, axis_label(y)))
-        axes.set_yscale("log" if log_y or (y == "nmse" and x != CDF) else "linear")
-        if shared["sharex"] and index + columns < len(grid):
-            axes.set_xlabel("")
-        else:
-            axes.tick_params(labelbottom=True)
-        if shared["sharey"] and index % columns:
-            axes.set_ylabel("")
-    for spare in all_axes[len(grid) :]:
-        spare.remove()
-    drawn = {line.get_gid(): line for axes in figure.axes for line in axes.lines}
-    handles = [drawn[name] for name in (*looks, MEANING) if name in drawn]
-    figure.legend(handles=handles, loc="outside upper center", ncols=2, handlelength=3)
-    for suffix in (".png", ".pdf"):
-        save(figure, stem.with_name(stem.name + suffix))
+        axes.set_yscale("log" if self.log_y or (y == "nmse" and x != CDF) else "linear")
 
 
 def _draw_distribution(axes: Axes, points: list[Row], y: str, look: Look) -> None:

@@ -37,13 +37,9 @@ def phases(
     """
     values = Setting.of(stack, solution, realization).phases.numpy(force=True)
     shapes = stack.geometry.shapes
-    return draw_phases(values, shapes, axes_or_new(ax, phases_inches(shapes)))
-
-
-def phases_inches(shapes: Sequence[Shape]) -> tuple[float, float]:
-    """The size of a figure that suits those layers' maps."""
     columns, lines, across_x, down = _grid(shapes)
-    return 1.4 * columns + 1.2, min(8, 1.4 * lines * down / across_x + 0.5)
+    inches = 1.4 * columns + 1.2, min(8, 1.4 * lines * down / across_x + 0.5)
+    return draw_phases(values, shapes, axes_or_new(ax, inches))
 
 
 def draw_phases(values: np.ndarray, shapes: Sequence[Shape], ax: Axes) -> Axes:

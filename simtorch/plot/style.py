@@ -9,12 +9,11 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imread
 
 from simtorch.atomic import atomic
 from simtorch.errors import InputError
 
-COLUMN_INCHES = 3.5
+COLUMN_INCHES, CARD_INCHES = 3.5, (3.8, 2.1)
 WARNING = "#CC0000"
 RC: dict[Any, Any] = {
     "font.size": 8,
@@ -33,6 +32,11 @@ RC: dict[Any, Any] = {
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "savefig.dpi": 220,
 }
+ON_SCREEN: dict[Any, Any] = RC | {
+    "font.family": "DejaVu Sans",
+    "mathtext.fontset": "dejavusans",
+    "font.size": 7,
+}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5.5, 3.6)) -> Axes:
@@ -46,21 +50,20 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5.5, 3.6)) -> Axes
     return ax
 
 
-@rc_context(RC)
-def picture(draw: Callable[..., object], size: tuple[float, float]) -> np.ndarray:
-    """What ``draw(ax=...)`` draws on so many inches, as RGB ``[height, width, 3]``."""
-    figure = Figure(figsize=size, dpi=150, layout="constrained")
-    draw(ax=figure.add_subplot())
-    canvas = FigureCanvasAgg(figure)
+def card(inches: tuple[float, float] = CARD_INCHES) -> Figure:
+    """For a screen. TensorBoard blurs a picture that is larger than its card."""
+    return Figure(figsize=inches, dpi=100, layout="constrained")
+
+
+@rc_context(ON_SCREEN)
+def picture(draw: Callable[[], Figure]) -> np.ndarray:
+    """That ``card``, as RGB ``[height, width, 3]``."""
+    canvas = FigureCanvasAgg(draw())
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
-def saved_picture(path: Path) -> np.ndarray:
-    """Likewise, from a PNG."""
-    return imread(path)[..., :3]
-
-
+@rc_context(RC)
 def save(figure: Figure, path: Path) -> None:
     """Whole or not at all, and with the same bytes each time."""
     with atomic(path) as file:

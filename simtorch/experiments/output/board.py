@@ -80,7 +80,7 @@ class Board:
 
         def show(step: int, points: dict[str, Tensor]) -> None:
             start = time.perf_counter()
-            if self.rate not in points or events.is_due(FIRST_CARD[self.rate], step):
+            if events.is_due(FIRST_CARD[self.rate], step):
                 means = {n: p.nan_to_num(0).mean(0).numpy(force=True) for n, p in points.items()}
                 for tag, value in self._tagged(means, user_axis=0):
                     events.point(tag, float(value), step)
@@ -127,6 +127,8 @@ class Board:
     def _tagged(
         self, curves: dict[str, np.ndarray], user_axis: int
     ) -> Iterator[tuple[str, np.ndarray]]:
+        if self.rate == "sum_rate" and "rates" in curves:
+            curves = curves | {"sum_rate": curves["rates"].sum(-1)}
         for name, values in curves.items():
             tag = FIRST_CARD[name] if name == self.rate else TAGS.get(name, f"convergence/{name}")
             if values.ndim > user_axis:
@@ -144,7 +146,8 @@ class Board:
     def _begin_scheme(self, scheme: str, bits: int | None) -> Events:
         events, others = self._begin(scheme), (n for n in IN_HPARAMS if n != self.rate)
         tags = [FIRST_CARD[self.rate], *(f"mean/{name}" for name in others)]
-        events.describe(columns(self.config | {"bits": bits or 0}, scheme, self.swept), tags)
+        row = columns(self.config | {"bits": bits or 0}, scheme, self.swept)
+        events.describe(row, ["scheme", *self.swept], tags)
         return events
 
     def _hold(self, run: str, value: float) -> None:

@@ -1,4 +1,4 @@
-"""What TensorBoard's HParams tab says of a run. It opens on the first five columns."""
+"""What TensorBoard's HParams tab says of a run."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +8,7 @@ from simtorch.runs.identity import flattened
 
 # The tab needs the same keys in every run, so those that depend on a choice are left out.
 MAIN_KEYS = (
-    *("L", "M", "K", "bits", "power_dbm", "mode", "N", "noise_dbm", "gain_dbi", "effort"),
+    *("mode", "L", "M", "K", "N", "bits", "power_dbm", "noise_dbm", "gain_dbi", "effort"),
     *("realizations", "seed", "precision", "channel.file", "channel", "atom"),
     *("band.width_hz", "band.subcarriers"),
 )

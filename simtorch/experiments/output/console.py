@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 from simtorch.errors import InputError
 
-INTERRUPTED = 130
-WIDEST = 96
+INTERRUPTED, PIPE_CLOSED = 130, 141
+NARROWEST, WIDEST = 60, 96
 
 
 @contextmanager
@@ -24,6 +24,8 @@ def plain_errors() -> Iterator[None]:
     try:
         yield
     except BaseException as error:
+        if isinstance(error, BrokenPipeError) and _nobody_reads():
+            raise SystemExit(PIPE_CLOSED) from None
         if (message := explanation(error)) is None or os.environ.get("SIMTORCH_TRACEBACK"):
             raise
         print(
@@ -81,12 +83,26 @@ def repeat_warnings(messages: Sequence[str]) -> None:
         print("", heading, *items, sep="\n", flush=True)
 
 
+def width() -> int:
+    """Of what is printed: less than usual in a narrow terminal."""
+    return max(NARROWEST, min(WIDEST, shutil.get_terminal_size((WIDEST, 0)).columns))
+
+
 def wrapped(text: str, indent: str = "") -> str:
-    """To the terminal's width, if that is narrow. Paths and options stay whole."""
-    width = min(WIDEST, shutil.get_terminal_size((WIDEST, 0)).columns)
+    """To that width. Paths and options stay whole."""
     return textwrap.fill(
-        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        text, width(), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
+
+
+def _nobody_reads() -> bool:
+    """Whether the output was closed, as by ``head``. What is left of it is then dropped."""
+    try:
+        print(flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return True
+    return False
 
 
 _OUT_OF_MEMORY = ("can't allocate memory", "out of memory")

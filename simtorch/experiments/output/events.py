@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard import FileWriter, SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -49,10 +50,16 @@ class Events:
             self.point(tag, value, self._next(tag))
         self.point(tag, value, end, needed)
 
-    def describe(self, settings: Mapping[str, Any], tags: Sequence[str]) -> None:
-        """For the HParams tab, which shows the last point of those curves."""
+    def describe(self, row: Mapping[str, Any], first: Sequence[str], tags: Sequence[str]) -> None:
+        """Its row in the HParams tab, which opens on the ``first`` keys and those curves' ends."""
         # Not add_hparams, which would give each tag a card with one dot.
-        for summary in hparams(dict(settings), dict.fromkeys(tags, 0)):
+        experiment, *session = hparams(dict(row), dict.fromkeys(tags, 0))
+        stored = experiment.value[0].metadata.plugin_data
+        content = HParamsPluginData.FromString(stored.content)
+        for column in content.experiment.hparam_infos:
+            column.differs = column.name in first  # the others follow by the alphabet
+        stored.content = content.SerializeToString()
+        for summary in (experiment, *session):
             cast(FileWriter, self.writer.file_writer).add_summary(summary)
 
     def _next(self, tag: str) -> int:

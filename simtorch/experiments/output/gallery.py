@@ -1,8 +1,8 @@
 """TensorBoard at the end of a run or a sweep: final curves, distributions and pictures."""
 
 import shutil
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,19 +12,21 @@ import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from simtorch.experiments.output.board import Board
+from simtorch.experiments.output.board import FIRST_CARD, Board
 from simtorch.experiments.output.events import Events
 from simtorch.metrics.under_errors import Errors
 from simtorch.nn.stack import SIMStack
-from simtorch.plot.stacks import beams, draw_phases, phases_inches
-from simtorch.plot.style import picture, saved_picture
+from simtorch.plot.comparison import comparison
+from simtorch.plot.curves import Curves
+from simtorch.plot.looks import Styling
+from simtorch.plot.stacks import beams, draw_phases
+from simtorch.plot.style import card, picture
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import stored_solution
 from simtorch.runs.system import band_of, has_realizations, headline, stored_shapes
 from simtorch.solvers.solution import Solution
 
 PERCENTILES = range(101)
-BEAMS_INCHES = (3.6, 2.6)
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,13 @@ class Scene:
         stack: Or ``None`` if that is the user's code, which the command was not asked to run.
         channels: The first realisations, or samples of the fading.
         swept: The keys that the run's sweep varies.
+        styling: The user's labels and colours.
     """
 
     stack: SIMStack | None
     channels: Tensor
     swept: Sequence[str] = ()
+    styling: Styling = field(default_factory=Styling)
 
 
 def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
@@ -54,12 +58,17 @@ def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
             _add_distribution(writer, board.rate, _rates(folder, results, scheme, scene))
             for tag, image in _pictures(folder, results["config"], scheme, scene).items():
                 writer.add_image(tag, image, 0, dataformats="HWC")
+    if not scene.swept:
+        # Beside the first card, whose legend shows only three names until it is opened.
+        with Events(board.path / "all-schemes").writer as writer:
+            bars = picture(partial(comparison, results, scene.styling, brief=True))
+            writer.add_image(f"{FIRST_CARD[board.rate]}_achieved", bars, 0, dataformats="HWC")
 
 
-def write_sweep(path: Path, figure: Path) -> None:
+def write_sweep(path: Path, curves: Curves) -> None:
     """Puts its figure first, since the curves of all its points are too many to compare."""
     with Events(path / "tensorboard").writer as writer:
-        writer.add_image("all_points", saved_picture(figure), 0, dataformats="HWC")
+        writer.add_image("all_points", picture(curves.brief), 0, dataformats="HWC")
 
 
 def _rates(folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene) -> np.ndarray:
@@ -86,15 +95,16 @@ def _pictures(
     maps |= {name: each[0] for name, each in folder.extras(scheme, "receive_phases").items()}
     pictures = {}
     for end, (tag, phases) in enumerate(maps.items()):
-        shapes = stored_shapes(config, end)
-        pictures[tag] = picture(partial(draw_phases, phases, shapes), phases_inches(shapes))
+        pictures[tag] = _on_a_card(partial(draw_phases, phases, stored_shapes(config, end)))
     if scene.stack:
         small = folder.extras(scheme, "power_w", "rates", "min_rate", "status", "precoder")
         first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
         first["phases"] = torch.from_numpy(maps["phases"])
         solution = Solution(bits=None, frequencies_hz=band_of(config), **first)
         users = scene.channels if config["mode"] == "instantaneous" else None
-        pictures["pattern/beams"] = picture(
-            partial(beams, scene.stack, solution, users), BEAMS_INCHES
-        )
+        pictures["pattern/beams"] = _on_a_card(partial(beams, scene.stack, solution, users))
     return pictures
+
+
+def _on_a_card(draw: Callable[..., Any]) -> np.ndarray:
+    return picture(lambda: draw(ax=card().add_subplot()).figure)

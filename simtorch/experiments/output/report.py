@@ -3,12 +3,14 @@
 import os
 import shlex
 import sys
+import textwrap
 from collections.abc import Callable, Sequence
+from itertools import count, zip_longest
 from pathlib import Path
 from shutil import which
 from typing import Any
 
-from simtorch.experiments.output.console import wrapped
+from simtorch.experiments.output.console import width, wrapped
 from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.passivity import creates_energy
@@ -55,8 +57,8 @@ def show(folder: RunFolder, files: dict[str, Path]) -> None:
     """Prints the folder's table, and where to find the rest."""
     results = folder.results()
     config = results["config"]
-    count = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
-    heading = f"{described(config)}{count}. Rates are in bit/s/Hz."
+    size = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
+    heading = f"{described(config)}{size}. Rates are in bit/s/Hz."
     parts = [wrapped(heading), _schemes(results), *map(wrapped, _notes(results))]
     if "nmse" in (telling := telling_figures([results])):
         parts += [_fits(results), wrapped(FREE_GAIN)]
@@ -86,13 +88,23 @@ def tensorboard_command(path: Path) -> str:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Aligned columns. A row that is shorter than the header ends in a remark."""
-    cells = [row if len(row) == len(header) else row[:-1] for row in [header, *rows]]
-    widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(header))]
-    lines = []
-    for row, aligned in zip([header, *rows], cells, strict=True):
-        numbers = [cell.rjust(width) for cell, width in zip(aligned[1:], widths[1:], strict=False)]
-        lines.append("  ".join([row[0].ljust(widths[0]), *numbers, *row[len(aligned) :]]).rstrip())
-    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+    cells = [row if len(row) == len(header) else row[:-1] for row in rows]
+    needed = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(header))]
+    titles = [[title] for title in header]
+    if sum(map(max, needed, map(len, header))) + 2 * len(header) - 2 > width():
+        titles = list(map(_on_two_lines, header, needed))
+    widths = [max(own, *map(len, title)) for own, title in zip(needed, titles, strict=True)]
+
+    def aligned(row: Sequence[str]) -> str:
+        numbers = (cell.rjust(own) for cell, own in zip(row[1:], widths[1:], strict=False))
+        return "  ".join([row[0].ljust(widths[0]), *numbers])
+
+    above = [aligned(line) for line in zip_longest(*map(reversed, titles), fillvalue="")][::-1]
+    lines = [*above, "-" * len(above[-1])]
+    for row, line in zip(rows, map(aligned, cells), strict=True):
+        remarked = wrapped(f"{line}  {row[-1]}", " " * (len(line) + 2))
+        lines.append(line if len(row) == len(header) else remarked)
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
@@ -110,6 +122,11 @@ def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
         for name, note in notes.items()
         if name in rates
     ]
+
+
+def _on_two_lines(title: str, room: int) -> list[str]:
+    tries = (textwrap.wrap(title, letters, break_long_words=False) for letters in count(room))
+    return next(lines for lines in tries if len(lines) <= 2)
 
 
 def _engines(notes: dict[str, str]) -> str:
