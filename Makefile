@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: run test lint bench figures figures-quick docs-figures
+.PHONY: run test lint bench figures figures-quick docs-figures docs-api
 
 run: $(READY)
 	$(BIN)/python train.py $(ARGS)
@@ -28,6 +28,9 @@ figures-quick: $(READY)
 docs-figures: $(READY)
 	$(BIN)/python -m simtorch figures --page docs/reproduction.md
 	cp outputs/figures/fig*.png outputs/figures/fig*.csv docs/figures/
+
+docs-api: $(READY)
+	$(BIN)/python docs/api.py
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

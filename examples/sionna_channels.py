@@ -57,7 +57,7 @@ def in_a_band(paths, stack, effort):
 def main(groups=8, effort=1.0, trace=trace, picture="sionna_channels.png"):
     stack = simtorch.SIMStack(layers=4, elements=SIDE**2, antennas=USERS)
 
-    # A check of the order: in free space, the channel must be our own line of sight.
+    # A check of the order: in free space, the channel must be simtorch's line of sight.
     x, y, z = 12.0, -7.0, 30.0  # Sionna's y, z and x
     traced = at_carrier(trace([STATION + np.array([z, x, y])], None), stack.geometry, 1)
     direct = simtorch.channels.LineOfSight(positions_m=[[x, y, z]]).sample(stack.geometry, 1, 1)
@@ -78,16 +78,14 @@ def main(groups=8, effort=1.0, trace=trace, picture="sionna_channels.png"):
     figure.colorbar(dots, label="Rate (bit/s/Hz)")
     found = {"one frequency": rates} | {name: each.flatten() for name, each in designs.items()}
     for name, each in found.items():
-        band.ecdf(each[served], label=name)
-    band.set(xlabel="Rate (bit/s/Hz)", ylabel="Share of the served users")
+        simtorch.plot.cdf(each[served], of="user_rate", label=name, ax=band)
     band.set_title(f"{SUBCARRIERS} subcarriers over {WIDTH_HZ / 1e6:g} MHz")
-    band.legend()
     figure.savefig(picture, dpi=150)
     return agreement, mismatch, {name: float(each[served].mean()) for name, each in found.items()}
 
 
 if __name__ == "__main__":
     agreement, mismatch, rates = main()
-    print(f"Agreement with our line of sight: {agreement:.4f}. cir is {mismatch:.0e} off cfr.")
+    print(f"Agreement with the line of sight: {agreement:.4f}. cir is {mismatch:.0e} off cfr.")
     print("Mean rates in bit/s/Hz:", ", ".join(f"{k} {rate:.2f}" for k, rate in rates.items()))
     print("Saved sionna.npz, sionna_cfr.npz, sionna_cir.npz and sionna_channels.png.")

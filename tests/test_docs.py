@@ -1,35 +1,41 @@
-"""The manual stays true, and what users stored stays readable."""
+"""The manual stays true."""
 
-import importlib
 import re
+import runpy
+import shlex
 from pathlib import Path
 
 import pytest
 
-import simtorch
 from simtorch.experiments.paper.claims import claims_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_snippets_run_and_links_lead_somewhere(page, command):
     text = page.read_text("utf-8")
+    if page.name == "results.md":  # its snippet opens what its commands have made
+        for line in re.findall(r"^python (?:-m simtorch )?(.*)", text, re.MULTILINE):
+            assert command(*shlex.split(line.replace(".py", "")))[0] == 0
     exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists()
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), anchor
 
 
-def test_the_api_page_lists_what_is_exported():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    rows = re.findall(r"^\| `(simtorch[\w.]*)` \|(.*)", page, re.MULTILINE)
-    packages = {name.partition(".")[2] for name, _ in rows}
-    assert packages - {""} <= set(simtorch.__all__)
-    for name, cell in rows:
-        exported = set(importlib.import_module(name).__all__) - packages
-        assert set(re.findall(r"`(\w+)`", cell)) == exported
+def test_the_api_page_is_that_of_the_docstrings():
+    written = runpy.run_path(str(ROOT / "docs" / "api.py"))["page"]()
+    assert written == (ROOT / "docs" / "api.md").read_text("utf-8"), "Run make docs-api."
+    assert "`solve(stack, channels, scheme='joint', *, bits=8," in written
+    assert "- `channels`: H, `[..., K, M]`" in written
 
 
 def test_the_claims_come_from_the_figures():

@@ -73,3 +73,18 @@ def test_direction_finding(example):
     error, miss = example("direction_finding", side=2, shapes=[(5, 5)] * 3, effort=0.1)
     assert error < 0.01
     assert miss < 0.1
+
+
+@pytest.mark.notebook
+def test_the_tutorial_runs_and_draws(tmp_path):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(EXAMPLES / "tutorial.ipynb", 4)
+    said = "scores['For these atoms'].mean() > 1.5 * scores['For ideal hardware'].mean()"
+    quieter = "leaked_db(V).mean() < leaked_db(stack.beamformer(best.phases)).mean() - 15"
+    notebook.cells.append(nbformat.v4.new_code_cell(f"assert {said}\nassert {quieter}"))
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
+    outputs = [each for cell in notebook.cells for each in cell.get("outputs", [])]
+    assert sum("image/png" in each.get("data", {}) for each in outputs) == 4
+    assert not any("Warning" in each.get("text", "") for each in outputs)

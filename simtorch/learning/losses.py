@@ -1,9 +1,4 @@
-"""Negative rates in bit/s/Hz, averaged over the batch.
-
-All take ``gains [..., K, K]``, which is ``power_gains(H @ stack.beamformer(phases))``. The minima
-leave out a blocked user, whose rate no phases can change. Powers and budgets are as radiated, with
-the antenna gain: 0.0316 W for 10 dBm and 5 dBi.
-"""
+"""Negative rates in bit/s/Hz, averaged over the batch."""
 
 import math
 
@@ -17,7 +12,16 @@ from simtorch.power import max_min_power, max_min_power_gp
 def max_min_loss(
     gains: Tensor, budget_w: float, noise_w: float, solver: str = "closed_form"
 ) -> Tensor:
-    """The max-min rate with optimal powers, from the ``closed_form`` or the ``gp`` layer."""
+    """Minus the batch's mean max-min rate, with optimal powers.
+
+    The minimum leaves out a blocked user, whose rate no phases can change.
+
+    Args:
+        gains: ``[..., K, K]``, which is ``power_gains(H @ stack.beamformer(phases))``.
+        budget_w: As radiated, with the antenna gain: 0.0316 for 10 dBm and 5 dBi.
+        noise_w: The noise power at each user.
+        solver: For the powers: the ``closed_form``, or the ``gp`` layer.
+    """
     solvers = {"closed_form": max_min_power, "gp": max_min_power_gp}
     power_w = solvers[check_choice("solver", solver, solvers)](gains, budget_w, noise_w)
     # These powers make the served users' rates equal, so their mean is the minimum without a kink.
@@ -28,7 +32,10 @@ def max_min_loss(
 def soft_min_loss(
     gains: Tensor, power_w: Tensor, noise_w: float, temperature: float = 0.1
 ) -> Tensor:
-    """A smooth minimum of the rates, at most ``temperature`` ln(K) above the true one."""
+    """Like ``max_min_loss``, for a smooth minimum at the radiated ``power_w [..., K]``.
+
+    That is at most ``temperature`` ln(K) above the true one.
+    """
     served = split_gains(gains)[0] != 0
     served = served | ~served.any(-1, keepdim=True)
     scaled = rates(gains, power_w, noise_w) / -check_positive("temperature", temperature)
@@ -39,5 +46,5 @@ def soft_min_loss(
 
 
 def sum_rate_loss(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
-    """The sum of the rates at the given powers."""
+    """Like ``max_min_loss``, for the sum rate at the radiated ``power_w [..., K]``."""
     return -rates(gains, power_w, noise_w).sum(-1).mean()

@@ -1,8 +1,6 @@
 """Exact mean rates and outage for independent, zero-mean Gaussian channels.
 
-Every function takes ``covariances [..., K, K, K]``, which holds user k's V^H E[h_k h_k^H] V at
-``[k]``, the streams' radiated ``power_w [..., K]``, antenna gain included, and the noise power.
-Results are in double precision, and have first derivatives only.
+Every function takes the first three arguments of ``mean_min_rate``.
 """
 
 import math
@@ -30,7 +28,15 @@ def sinr_survival(covariances: Tensor, power_w: Tensor, noise_w: float, levels: 
 def mean_min_rate(
     covariances: Tensor, power_w: Tensor, noise_w: float, tolerance: float = 1e-6
 ) -> Tensor:
-    """E[min_k log2(1 + SINR_k)], ``[...]``, to a relative ``tolerance``. Differentiable."""
+    """E[min_k log2(1 + SINR_k)], ``[...]``, to a relative ``tolerance``.
+
+    Like the other figures of fading, it is in double precision, and has first derivatives only.
+
+    Args:
+        covariances: ``[..., K, K, K]``, with user k's V^H E[h_k h_k^H] V at ``[k]``.
+        power_w: ``[..., K]``, as radiated, with the antenna gain.
+        noise_w: The noise power at each user.
+    """
     return _mean_of_min(SinrLaw.of(covariances, power_w, noise_w), tolerance)
 
 

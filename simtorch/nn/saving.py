@@ -124,7 +124,9 @@ def _rebuilt(
     kind: "type[SIMStack]", content: dict[str, Any], arrays: Arrays, own: MakeLayer | None
 ) -> "SIMStack":
     if content["format"] > FORMAT:
-        raise InputError(f"Its format {content['format']} is newer than ours. Upgrade simtorch.")
+        raise InputError(
+            f"Its format {content['format']} is newer than this release's. Upgrade simtorch."
+        )
     entries, dtype = enumerate(content["layers"]), PRECISIONS[content["precision"]]
 
     def next_layer(elements: int) -> nn.Module:

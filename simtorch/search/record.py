@@ -14,16 +14,20 @@ _WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
 class Status(IntEnum):
-    """How a realisation ended."""
+    """How a realisation ended.
+
+    Attributes:
+        CONVERGED: 0. It stopped by itself, or the scheme does not iterate.
+        STEP_LIMIT: 1. The solution is valid, but was still improving when its steps ran out.
+        FAILED: 2. Its channel or its result was not finite. Phases, powers and rates are zero.
+        UNREACHABLE: 3. ``min_power`` did not reach the rates within the budget. It has the nearest
+            that it found.
+    """
 
     CONVERGED = 0
-    """It stopped by itself, or the scheme does not iterate."""
     STEP_LIMIT = 1
-    """The solution is valid, but was still improving when its steps ran out."""
     FAILED = 2
-    """Its channel or its result was not finite. Phases, powers and rates are zero."""
     UNREACHABLE = 3
-    """``min_power`` did not reach the rates within the budget. It has the nearest that it found."""
 
 
 @contextmanager

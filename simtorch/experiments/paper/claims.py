@@ -52,7 +52,7 @@ class _Numbers:
 
 def claims_table(folder: Path) -> str:
     """A Markdown table of every number and trend that the paper's results section states."""
-    rows = [("Fig.", "Claim", "Paper", "Ours", "Holds?"), ("---",) * 5]
+    rows = [("Fig.", "Claim", "Paper", "Here", "Holds?"), ("---",) * 5]
     claims = [*rows, *_instantaneous(folder), *_statistical(folder)]
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in claims)
 
