@@ -31,7 +31,8 @@ def _seeded():
 def command(monkeypatch, capsys, tmp_path, request):
     """Runs ``simtorch ...`` in this process and in tmp_path. Returns exit code and output."""
     monkeypatch.chdir(tmp_path)
-    if "tensorboard" not in request.node.name:  # drawing pictures is most of a tiny run's time
+    monkeypatch.setenv("COLUMNS", "200")
+    if "pictures" not in request.node.name:  # drawing pictures is most of a tiny run's time
         monkeypatch.setattr(gallery, "picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
 
     def run(*arguments):

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
 
 from simtorch.atomic import atomic
 from simtorch.errors import InputError
@@ -16,6 +15,7 @@ from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import Learning
 from simtorch.experiments.output import report
 from simtorch.experiments.output.console import wrapped
+from simtorch.experiments.output.events import Events
 from simtorch.experiments.plugins.source import code_of
 from simtorch.experiments.plugins.targets import from_target
 from simtorch.experiments.scenario import Scenario
@@ -78,18 +78,18 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder) -> None:
     if folder.has("checkpoint.pt"):
         _resume(trainer, folder)
     done, total = trainer.iteration, trainer.options.iterations
-    events = str(folder.path / "tensorboard" / "learned")
     with (
-        SummaryWriter(events, purge_step=done + 1, flush_secs=1) as writer,
+        Events(folder.path / "tensorboard" / "learned", done + 1) as events,
         meter(done / max(total, 1)) as show,
     ):
         for iteration in range(done + 1, total + 1):
             show("training", (iteration - 1) / total)
-            writer.add_scalar("training/loss", trainer.step(data), iteration)
+            events.scalar("training/loss", trainer.step(data), iteration)
+            events.flush()
             if iteration % trainer.options.checkpoint_every == 0 or iteration == total:
                 rate = trainer.min_rate(data.validation)
-                writer.add_scalar("validation/min_rate", rate, iteration)
-                writer.flush()
+                events.scalar("validation/min_rate", rate, iteration)
+                events.flush()
                 with atomic(folder.path / "checkpoint.pt") as file:
                     torch.save({"format": FORMAT, **trainer.state_dict()}, file)
 

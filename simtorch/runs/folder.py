@@ -181,7 +181,11 @@ class RunFolder:
 
     def history(self, scheme: str) -> dict[str, np.ndarray]:
         """A scheme's mean curves, and its first realisation's ``phase_map``."""
-        return self.arrays(f"history/{scheme}.npz")
+        history = self.arrays(f"history/{scheme}.npz")
+        with self.reading(f"history/{scheme}.npz"):
+            if history["phase_map"].ndim != 2:
+                raise ValueError
+        return history
 
     def write_solution(self, scheme: str, solution: Solution, seconds: float) -> None:
         """The solution's own file comes last, so that it marks the scheme as done."""

@@ -9,7 +9,6 @@ import pytest
 import reference
 from reference import TINY_RUN, results
 from scenarios import CHANNELS
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 
 def test_stored_solutions_give_the_reported_rates(run):
@@ -32,28 +31,6 @@ def test_stored_solutions_give_the_reported_rates(run):
     assert "100%" in output
     assert (folder / "comparison.png").read_bytes().startswith(b"\x89PNG")
     assert not (folder / "chunks").exists()
-
-
-@pytest.mark.parametrize(
-    ("mode", "scheme", "tags"),
-    [
-        (
-            "instantaneous",
-            "gp_gda",
-            ["rate/user_2", "lambda/user_1", "step_size/phases", "step_size/lambda"],
-        ),
-        ("statistical", "gp_gd", ["convergence/noise_times_zeta", "convergence/upper_bound"]),
-    ],
-)
-def test_tensorboard_has_curves_maps_and_hyperparameters(run, mode, scheme, tags):
-    folder, _ = run("train", "a", f"mode={mode}", "bits=null")
-    events = EventAccumulator(str(folder / "tensorboard" / scheme)).Reload()
-    assert all(len(events.Scalars(tag)) == 5 for tag in [*tags, "convergence/min_rate"])
-    assert events.Scalars("final/min_rate")[0].value == pytest.approx(
-        results(folder)["schemes"][scheme]["min_rate"]
-    )
-    assert events.Images("phases")[0].width > 100
-    assert events.PluginTagToContent("hparams")
 
 
 def test_statistical_table_tells_the_truth_about_the_bound(run):
@@ -121,14 +98,14 @@ def test_ones_own_scheme_and_channel_model(run, command, tmp_path, monkeypatch):
 def test_no_scheme_pays_for_an_import(tmp_path):
     watch = """
 import sys
-from simtorch.experiments import run, tools
-timed = run._ChunkSolver.solve
+from simtorch.experiments import solving, tools
+timed = solving._ChunkSolver.solve
 def watched(*arguments):
     before = set(sys.modules)
     result = timed(*arguments)
     print("imported", sorted(set(sys.modules) - before))
     return result
-run._ChunkSolver.solve = watched
+solving._ChunkSolver.solve = watched
 tools.main()
 """
     arguments = [sys.executable, "-c", watch, "train", *TINY_RUN, "schemes=[joint,gp_random]"]

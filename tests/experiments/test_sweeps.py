@@ -179,6 +179,7 @@ def test_a_sweep_killed_while_it_writes_a_result_resumes(command, tmp_path):
     finished = (tmp_path / "s" / "seed=0" / "results.json").stat().st_mtime_ns
     assert command("train", *arguments)[0] == 0
     assert (tmp_path / "s" / "seed=0" / "results.json").stat().st_mtime_ns == finished
-    assert len(list(tmp_path.glob("s/seed=1/**/events.*"))) == 4
+    written = [path for path in tmp_path.glob("s/seed=1/**/events.*") if path.stat().st_size]
+    assert sorted(path.parent.name for path in written) == ["gp_gda", "joint", "upper-bound"]
     command("train", *TINY_RUN, "seed=1", "hydra.run.dir=unbroken")
     assert_same_run(tmp_path / "s" / "seed=1", tmp_path / "unbroken")

@@ -57,7 +57,7 @@ class Board:
 
     def __exit__(self, *_: object) -> None:
         for events in self.runs.values():
-            events.writer.close()
+            events.close()
 
     def clock(self) -> float:
         """Seconds, without those that following a scheme has taken."""
@@ -139,7 +139,7 @@ class Board:
 
     def _begin(self, run: str) -> Events:
         if run in self.runs:
-            self.runs[run].writer.close()
+            self.runs[run].close()
         self.runs[run] = Events(self.path / run)
         return self.runs[run]
 
@@ -161,5 +161,5 @@ class Board:
 
     def _flush(self) -> None:
         for events in self.runs.values():
-            events.writer.flush()
+            events.flush()
         self._flushed = time.perf_counter()

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from simtorch.experiments.output.board import FIRST_CARD, Board
 from simtorch.experiments.output.events import Events
@@ -27,6 +26,7 @@ from simtorch.runs.system import band_of, has_realizations, headline, stored_sha
 from simtorch.solvers.solution import Solution
 
 PERCENTILES = range(101)
+ALL_SCHEMES = "all-schemes"
 
 
 @dataclass(frozen=True)
@@ -48,27 +48,29 @@ class Scene:
 
 def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
     """Replaces what was shown along the way with the results of all realisations."""
-    shutil.rmtree(folder.path / "tensorboard", ignore_errors=True)
     with Board(folder.path, results["config"], scene.swept) as board:
         board.add_bounds(results["bounds"] | results["references"])
         for scheme in results["schemes"]:
             board.add(scheme, folder)
         for scheme in results["schemes"]:
-            writer = board.runs[scheme].writer
-            _add_distribution(writer, board.rate, _rates(folder, results, scheme, scene))
+            events = board.runs[scheme]
+            _add_distribution(events, board.rate, _rates(folder, results, scheme, scene))
             for tag, image in _pictures(folder, results["config"], scheme, scene).items():
-                writer.add_image(tag, image, 0, dataformats="HWC")
+                events.image(tag, image)
+    for path in board.path.iterdir():
+        if path.name not in (*board.runs, ALL_SCHEMES):
+            shutil.rmtree(path, ignore_errors=True)
     if not scene.swept:
         # Beside the first card, whose legend shows only three names until it is opened.
-        with Events(board.path / "all-schemes").writer as writer:
+        with Events(board.path / ALL_SCHEMES) as events:
             bars = picture(partial(comparison, results, scene.styling, brief=True))
-            writer.add_image(f"{FIRST_CARD[board.rate]}_achieved", bars, 0, dataformats="HWC")
+            events.image(f"{FIRST_CARD[board.rate]}_achieved", bars)
 
 
 def write_sweep(path: Path, curves: Curves) -> None:
     """Puts its figure first, since the curves of all its points are too many to compare."""
-    with Events(path / "tensorboard").writer as writer:
-        writer.add_image("all_points", picture(curves.brief), 0, dataformats="HWC")
+    with Events(path / "tensorboard") as events:
+        events.image("all_points", picture(curves.brief))
 
 
 def _rates(folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene) -> np.ndarray:
@@ -80,11 +82,11 @@ def _rates(folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene
     return np.asarray(rates.sum(-1) if headline(results["config"]) == "sum_rate" else rates.min(-1))
 
 
-def _add_distribution(writer: SummaryWriter, name: str, rates: np.ndarray) -> None:
+def _add_distribution(events: Events, name: str, rates: np.ndarray) -> None:
     if len(rates) > 1:
-        writer.add_histogram(f"distribution/{name}_histogram", rates, 0, bins=30)
+        events.histogram(f"distribution/{name}_histogram", rates)
         for percent, rate in zip(PERCENTILES, np.percentile(rates, PERCENTILES), strict=True):
-            writer.add_scalar(f"distribution/{name}_by_percentile", rate, percent)
+            events.scalar(f"distribution/{name}_by_percentile", rate, percent)
 
 
 def _pictures(

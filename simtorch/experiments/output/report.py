@@ -125,7 +125,7 @@ def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
 
 
 def _on_two_lines(title: str, room: int) -> list[str]:
-    tries = (textwrap.wrap(title, letters, break_long_words=False) for letters in count(room))
+    tries = (textwrap.wrap(title, letters, break_long_words=False) for letters in count(room or 1))
     return next(lines for lines in tries if len(lines) <= 2)
 
 

@@ -1,0 +1,64 @@
+"""How a run reads in a terminal and in a log file."""
+
+import io
+import itertools
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from reference import TINY_RUN
+from scenarios import CHANNELS
+
+from simtorch import progress
+
+
+def test_a_warning_comes_again_below_the_table(command, run, tmp_path):
+    np.save(tmp_path / "h.npy", CHANNELS / abs(CHANNELS).mean())
+    doubtful = "channel.file=h.npy", "schemes=gp_random"
+    sweep = command("train", *TINY_RUN, *doubtful, "-m", "L=1,2", "hydra.sweep.dir=s")[1]
+    for output in run("train", "a", *doubtful)[1], sweep:
+        below = output.rpartition("from above:")[2]
+        assert "implausible" in below.partition("Warning:")[0]
+        assert "min rate" not in below
+    assert "L=1 and L=2" in below
+
+
+def test_the_table_fits_80_columns_and_a_log_has_no_control_codes(run, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    output = run("evaluate", "a", "mode=statistical", "schemes=[equal_random]")[1]
+    assert max(len(line) for line in output.splitlines() if "tensorboard" not in line) <= 80
+    assert output.replace("\n", "").isprintable()
+
+
+@pytest.mark.parametrize(("seconds_a_call", "lines"), [(0.001, 1), (0.02, 4), (60, 20)])
+def test_a_log_gets_few_lines_of_progress(monkeypatch, capsys, seconds_a_call, lines):
+    monkeypatch.setattr(progress.time, "monotonic", itertools.count(0, seconds_a_call).__next__)
+    with progress.meter() as show:
+        for share in np.arange(999) / 999:
+            show("joint", share)
+    shown = capsys.readouterr().err.splitlines()
+    assert len(shown) == lines
+    assert "100%" in shown[-1]
+
+
+def test_a_terminal_gets_one_bar(monkeypatch):
+    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
+    monkeypatch.setattr(sys, "stderr", terminal)
+    with progress.meter() as show:
+        show("joint", 0.5)
+        show("gp_gda", 0.7)
+    assert terminal.getvalue().count("\n") == 1
+    assert "gp_gda" in terminal.getvalue()
+    assert "100%" in terminal.getvalue().rpartition("\r")[2]
+
+
+def test_a_reader_that_has_left_causes_no_traceback():
+    reading, writing = os.pipe()
+    os.close(reading)
+    code = "from simtorch.experiments.output.console import *\n"
+    code += "with plain_errors(): print(flush=True)"
+    done = subprocess.run([sys.executable, "-c", code], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")
