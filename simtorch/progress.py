@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 
 from tqdm import tqdm
@@ -17,13 +18,25 @@ SECONDS_BETWEEN_LINES, MOST_LINES = 5.0, 20
 Progress = Callable[[float], None]  # is told the share of the work that is done
 Meter = Callable[[str, float], None]  # and before that, the name of the present part
 
+_JOB = ContextVar("job", default="")
+
 
 @contextmanager
 def meter(done: float = 0.0) -> Iterator[Meter]:
     """Writes to standard error. ``done`` is the share that an earlier process did."""
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with (_bar if watched else _lines)(done) as show:
+    with (_bar if watched and not _JOB.get() else _lines)(done) as show:
         yield show
+
+
+@contextmanager
+def among_others(job: str) -> Iterator[None]:
+    """Parallel jobs would draw over each other's bars, so each writes lines under its name."""
+    before = _JOB.set(f"{job}: ")
+    try:
+        yield
+    finally:
+        _JOB.reset(before)
 
 
 @contextmanager
@@ -73,8 +86,13 @@ def _lines(done: float) -> Iterator[Meter]:
             line = tqdm.format_meter(
                 share, 1, now - start, prefix=name, bar_format=LINE_FORMAT, initial=done
             )
-            print(line, file=sys.stderr, flush=True)
+            _write(line)
 
     yield show
     elapsed = tqdm.format_interval(time.monotonic() - start)
-    print(f"{'done':18}100% after {elapsed}", file=sys.stderr, flush=True)
+    _write(f"{'done':18}100% after {elapsed}")
+
+
+def _write(line: str) -> None:
+    # In one piece, so that another job's line cannot get in before the line's end.
+    print(f"{_JOB.get()}{line}\n", end="", file=sys.stderr, flush=True)

@@ -8,7 +8,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -31,6 +31,7 @@ from simtorch.experiments.reopen import StoredRun, as_begun
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
 from simtorch.kernels import threads
+from simtorch.progress import among_others
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.writing import refuse_links
 
@@ -87,11 +88,13 @@ def _task(command: str, values: DictConfig) -> None:
                 refuse_links(folder.parent, [folder.name], deep=False)
             plain = OmegaConf.to_container(values, resolve=True, throw_on_missing=True)
             config = checked(cast(dict[str, Any], plain), command)
-            share = (sweeping and sweep.threads_for(settings.launcher)) or ALL_THREADS
+            parallel = sweep.threads_for(settings.launcher) if sweeping else None
+            share = parallel or ALL_THREADS
             torch.set_num_threads(
                 config.threads or (share if config.M >= THREADS_FROM_ATOMS else 1)
             )
-            with threads.using(config.threads or share):
+            meters = among_others(folder.name) if parallel else nullcontext()
+            with threads.using(config.threads or share), meters:
                 swept = sweep.swept_in(Path(settings.sweep.dir)) if sweeping else None
                 _execute(command, config, RunFolder(folder), swept)
             if sweeping:

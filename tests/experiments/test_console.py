@@ -43,8 +43,21 @@ def test_a_log_gets_few_lines_of_progress(monkeypatch, capsys, seconds_a_call, l
     assert "100%" in shown[-1]
 
 
-def test_a_terminal_gets_one_bar(monkeypatch):
-    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
+@pytest.fixture
+def terminal():
+    return type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
+
+
+def test_parallel_points_write_lines_under_their_names(command, monkeypatch, terminal):
+    monkeypatch.setattr(sys, "stderr", terminal)
+    jobs = "hydra/launcher=joblib", "hydra.launcher.n_jobs=1"
+    command("train", *TINY_RUN, "schemes=gp_random", "-m", "L=1,2", *jobs)
+    ends = [line.split()[0] for line in terminal.getvalue().splitlines() if "100% after" in line]
+    assert ends == ["L=1:", "L=2:"]
+    assert "\r" not in terminal.getvalue()
+
+
+def test_a_terminal_gets_one_bar(monkeypatch, terminal):
     monkeypatch.setattr(sys, "stderr", terminal)
     with progress.meter() as show:
         show("joint", 0.5)
