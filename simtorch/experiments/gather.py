@@ -1,5 +1,6 @@
 """A sweep's runs, or one run, as a CSV and a figure."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,11 @@ from simtorch.experiments.table import Table
 from simtorch.plot.comparison import save_comparison
 from simtorch.plot.curves import CDF, Curves
 from simtorch.plot.looks import UNDRAWN, Styling
+from simtorch.plot.rates import remark_on_undesigned
 from simtorch.plot.words import SAMPLE_LABELS
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
-from simtorch.runs.rows import OF_A_FIT, Row, compared, telling_figures, values_of
+from simtorch.runs.rows import OF_A_FIT, UNDER_ERRORS, Row, compared, telling_figures, values_of
 from simtorch.runs.system import headline
 from simtorch.runs.writing import write_csv
 
@@ -44,7 +46,7 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     drawable = [y for y in _drawable(figure) if any(values_of(row, y) for row in rows)]
     usual = [headline(runs[0]["config"])] if x == CDF else telling_figures(runs)
-    ys = _listed(figure.y or [y for y in usual if y in drawable])
+    ys = _listed(figure.y or [y for y in usual if y in drawable] or drawable[:1])
     ys = [check_choice("figure.y", y, drawable) for y in ys]
     stem = path / (CDF if x == CDF and figure.name == Figure.name else str(figure.name))
     write_csv(
@@ -56,6 +58,8 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
     panels = _independent(rows, [] if x == CDF else [x], keys)
     drawn = [row for row in rows if "scheme" in only or row["scheme"] not in UNDRAWN]
     remark_on_styling(styling, runs)
+    if x == CDF and UNDER_ERRORS in ys:
+        remark_on_undesigned(r["scheme"] for r in rows if "status" in r and UNDER_ERRORS not in r)
     curves = Curves(drawn, x, ys, panels, figure.log_y, styling)
     curves.save(stem)
     return stem, curves
@@ -73,7 +77,10 @@ def draw_run(
         files["Plot"] = folder.path / "comparison.png"
         save_comparison(results, styling, files["Plot"])
     if alone and figure.x in WITHIN_A_RUN:
-        files["Figure"] = Path(f"{gather(folder.path, figure)[0]}.png")
+        try:
+            files["Figure"] = Path(f"{gather(folder.path, figure)[0]}.png")
+        except InputError as error:  # the run itself is whole, and its table has to follow
+            warnings.warn(f"The figure was not drawn. {error}", stacklevel=1)
     return files
 
 

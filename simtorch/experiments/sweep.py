@@ -57,8 +57,9 @@ class SweepCallback(Callback):
             }
             identity = {"swept": swept, "config": settings, "data": _file_hashes(settings)}
             if in_use:
-                begun = _begun(folder.path)
-                refuse_differences(folder.path, stored, identity, usual_values(), begun)
+                begun, command = _begun(folder.path)
+                old, new = ({**each, "command": command} for each in (stored, identity))
+                refuse_differences(folder.path, old, new, usual_values(), begun)
             for notes in NOTES if folder.has("sweep.json") else ():
                 shutil.rmtree(folder.path / notes, ignore_errors=True)
             write_json(folder.path / "sweep.json", {"format": FORMAT, **identity})
@@ -137,13 +138,14 @@ def _some(points: list[str]) -> str:
     return " and ".join(points) if len(points) < 3 else f"{points[0]} and {len(points) - 1} more"
 
 
-def _begun(sweep: Path) -> list[str]:
-    """The schemes of all its points. A damaged one is left to say so itself."""
-    schemes: list[str] = []
+def _begun(sweep: Path) -> tuple[list[str], str | None]:
+    """The schemes of all its points, and their command. A damaged one is left to say so itself."""
+    schemes, command = list[str](), None
     for marker in sorted(sweep.glob("*/config.json")):
         with suppress(InputError):
             schemes += RunFolder(marker.parent).begun()
-    return list(dict.fromkeys(schemes))
+            command = RunFolder(marker.parent).read_json(marker.name).get("command")
+    return list(dict.fromkeys(schemes)), command
 
 
 def _file_hashes(settings: dict[str, Any]) -> list[str] | None:

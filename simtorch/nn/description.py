@@ -18,6 +18,7 @@ HOPS = ("_onward", "_back")
 def without_constants(module: nn.Module) -> str:
     """Torch's own picture of it, less the fixed matrices."""
     shown = alias(module)
+    vars(shown)["extra_repr"] = module.extra_repr  # which may read those matrices
     for name, part in module.named_children():
         if isinstance(part, Constant) or name in HOPS:
             del shown._modules[name]

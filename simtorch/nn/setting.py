@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize, prune
 
+from simtorch.errors import InputError
+
 Module = TypeVar("Module", bound=nn.Module)
 
 
@@ -55,6 +57,15 @@ def set_phases(layers: Iterable[Any], phases: Tensor, sizes: Sequence[int]) -> N
                 "given. To use them as they are, pass them to beamformer(phases).",
                 stacklevel=4,
             )
+
+
+def phases_in(given: Any) -> Any:
+    """Those of a solution for one stack. Anything else is taken for phases."""
+    if getattr(given, "receive_phases", None) is not None:
+        raise InputError(
+            "This solution is for two stacks. Give this one its phases or its receive_phases."
+        )
+    return getattr(given, "phases", given)
 
 
 def alias(module: Module) -> Module:

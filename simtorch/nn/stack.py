@@ -17,7 +17,7 @@ from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch, r
 from simtorch.nn.gaps import PASSIVE_UP_TO, Diffraction, PassivityWarning, gaps_of
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.operator import compiled_beams, plain_beams
-from simtorch.nn.setting import called_with, set_phases
+from simtorch.nn.setting import called_with, phases_in, set_phases
 from simtorch.nn.states import StateLayer
 from simtorch.physics import geometry as layout
 from simtorch.physics.band import checked_frequencies
@@ -198,11 +198,7 @@ class SIMStack(nn.Module):
 
     def set_phases(self, phases: Any) -> Self:
         """Makes ``phases [L, M]``, or those of one realisation's solution, the layers' own."""
-        if getattr(phases, "receive_phases", None) is not None:
-            raise InputError(
-                "This solution is for two stacks. Give this one its phases or its receive_phases."
-            )
-        given = self._checked_phases(as_tensor("phases", getattr(phases, "phases", phases)))
+        given = self._checked_phases(as_tensor("phases", phases_in(phases)))
         assert given is not None
         if given.shape[:-2].numel() != 1:
             raise InputError(

@@ -100,7 +100,7 @@ class Styling:
                     r"For a dollar sign, write \$."
                 ) from None
 
-    def looks(self, schemes: Iterable[str]) -> dict[str, Look]:
+    def looks(self, schemes: Iterable[str], beside: Collection[Look] = ()) -> dict[str, Look]:
         """Of those that share a figure, in their order. Ours look the same in every figure."""
         first = list(dict.fromkeys([*self.order, *LOOKS]))
         names = sorted(
@@ -110,7 +110,8 @@ class Styling:
         looks = {name: self._chosen(name, LOOKS[name]) for name in names if name in LOOKS}
         others = sorted(set(names) - looks.keys() - bounded.keys())
         for name, dashes in zip(others, cycle(SPARE_DASHES)):
-            looks[name] = self._chosen(name, _unlike(looks.values(), verbatim(name), dashes))
+            usual = _unlike([*beside, *looks.values()], verbatim(name), dashes)
+            looks[name] = self._chosen(name, usual)
         for name, scheme in bounded.items():
             own = looks[scheme]
             looks[name] = self._chosen(

@@ -1,20 +1,23 @@
 """Solutions side by side: how they converged, and how their rates are distributed."""
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_choice
-from simtorch.plot.looks import UNDRAWN, Styling
+from simtorch.plot.looks import UNDRAWN, Look, Styling
 from simtorch.plot.style import axes_or_new
 from simtorch.plot.words import SAMPLE_LABELS, axis_label
 from simtorch.runs.opened import Run
+from simtorch.runs.rows import UNDER_ERRORS
 from simtorch.runs.system import headline
 from simtorch.solvers.solution import Solution
 
@@ -31,7 +34,7 @@ def convergence(
 
     Args:
         solutions: A result of ``solve`` or ``optimize``, several by name, or a run with its bounds.
-        of: The curve. The default is ``min_rate``, or else the first that there is.
+        of: The curve, or ``sum_rate``. The default is as in ``cdf``, or the first that there is.
         ax: Where to draw. The default is a new figure.
         **line: For Matplotlib, such as ``label`` or ``color``.
     """
@@ -42,16 +45,24 @@ def convergence(
             "There is no history to draw. Random and exhaustive schemes have none, and a run "
             "folder keeps only the mean of all realisations, so leave its solutions unindexed."
         )
-    of = check_choice("curve", of or ("min_rate" if "min_rate" in known else known[0]), known)
+    usual = _usual(solutions)
+    of = check_choice("curve", of or (usual if usual in known else known[0]), known)
     curves = {name: history for name, history in histories.items() if of in history}
     bounds = solutions.bounds if isinstance(solutions, Run) and of == "min_rate" else {}
-    styles = _styles([*curves, *bounds], line)
     ax = axes_or_new(ax)
+    styles = _styles([*curves, *bounds], line, ax)
     for name, history in curves.items():
         steps = history["step"]
         mean = history[of].double().reshape(-1, *history[of].shape[steps.ndim - 1 :]).nanmean(0)
+        if len(mean) != steps.shape[-1]:
+            raise InputError(
+                f"This history has {steps.shape[-1]} steps and {len(mean)} points of {of}. It "
+                "needs a step for each point."
+            )
         spaced: dict[str, Any] = {"markevery": math.ceil(len(mean) / MARKERS_A_LINE)}
-        ax.plot(_array(steps.reshape(-1, len(mean))[0]), _array(mean), **spaced | styles[name])
+        x = _array(steps.reshape(-1, len(mean))[0])
+        for further in ax.plot(x, _array(mean), **spaced | styles[name])[1:]:
+            further.set_label(None)
     for name, rates in bounds.items():
         ax.axhline(float(rates.mean()), **styles[name]).set_marker("")
     ax.set(xlabel=axis_label("step"), ylabel=axis_label(of))
@@ -68,17 +79,18 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
             ``user_rate``, of all users together; ``min_rate_under_errors``; or ``bits_per_joule``.
         ax: As in ``convergence``, and so is ``**line``.
     """
-    named = _named(solutions)
-    usual = headline(solutions.config) if isinstance(solutions, Run) else "min_rate"
+    named, usual = _named(solutions), _usual(solutions)
     of = check_choice("figure", of or usual, SAMPLE_LABELS)
     samples = {n: values for n, each in named.items() if (values := _sample(each, of)) is not None}
     if not samples:
         raise InputError(f"None of these solutions has {of}. Choose another with of=.")
+    if of == UNDER_ERRORS:
+        remark_on_undesigned(name for name in named if name not in samples)
     if isinstance(solutions, Run) and of == usual:
         others = solutions.bounds | solutions.references
         samples = {name: rates for name, rates in others.items() if name not in UNDRAWN} | samples
     ax = axes_or_new(ax)
-    for name, style in _styles(list(samples), line).items():
+    for name, style in _styles(list(samples), line, ax).items():
         draw_cdf(ax, _array(samples[name]), style)
     ax.set(xlabel=SAMPLE_LABELS[of], ylabel="CDF")
     return _with_legend(ax)
@@ -91,21 +103,39 @@ def draw_cdf(ax: Axes, values: np.ndarray, style: dict[str, Any]) -> None:
     ax.ecdf(values.ravel(), **spaced | style)
 
 
+def remark_on_undesigned(schemes: Iterable[str]) -> None:
+    """Warns that those are missing from a distribution under errors."""
+    if names := ", ".join(dict.fromkeys(schemes)):
+        warnings.warn(
+            f"Left out: {names}. Only a design for errors keeps each realisation's rate under "
+            "them. For any solution, pass solution.under_errors(stack, H, errors).min_rate to "
+            "simtorch.plot.cdf.",
+            stacklevel=1,
+        )
+
+
+def _usual(solutions: Any) -> str:
+    return headline(solutions.config) if isinstance(solutions, Run) else "min_rate"
+
+
 def _named(solutions: Any) -> dict[Any, Any]:
     """A single one has the name ``None``."""
-    if isinstance(solutions, Run):
-        return dict(solutions.solutions)
-    if isinstance(solutions, Mapping):
-        return {str(name): each for name, each in solutions.items()}
-    return {None: solutions}
+    given = solutions.solutions if isinstance(solutions, Run) else solutions
+    named: dict[Any, Any] = {None: given}
+    if isinstance(given, Mapping):
+        named = {str(name): each for name, each in given.items()}
+    if any(isinstance(each, Solution) and not each.min_rate.numel() for each in named.values()):
+        raise InputError("This solution has no realisations. Index it so that some remain.")
+    return named
 
 
-def _styles(names: list[Any], line: dict[str, Any]) -> dict[Any, dict[str, Any]]:
-    """A single one takes the next colour of the axes."""
+def _styles(names: list[Any], line: dict[str, Any], ax: Axes) -> dict[Any, dict[str, Any]]:
+    """Unlike the lines that are there. A single one takes the next colour of the axes."""
     if names == [None]:
         return {None: line}
     line = normalize_kwargs(line, Line2D)
-    return {name: look.line() | line for name, look in Styling().looks(names).items()}
+    there = [Look("", to_hex(each.get_color()), str(each.get_marker()), "") for each in ax.lines]
+    return {name: look.line() | line for name, look in Styling().looks(names, there).items()}
 
 
 def _history(solution: Any) -> dict[str, Tensor]:
@@ -113,7 +143,8 @@ def _history(solution: Any) -> dict[str, Tensor]:
         raise InputError(
             f"Expected a solution, a dict of them by name, or a run, got {type(solution).__name__}."
         )
-    return dict(solution.history) if "step" in solution.history else {}
+    history = dict(solution.history) if "step" in solution.history else {}
+    return history | ({"sum_rate": history["rates"].sum(-1)} if "rates" in history else {})
 
 
 def _sample(given: Any, of: str) -> Tensor | None:

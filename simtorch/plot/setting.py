@@ -9,6 +9,7 @@ from torch import Tensor
 from simtorch.errors import InputError, as_tensor, check_integer
 from simtorch.nn.band import across
 from simtorch.nn.optics import Optics
+from simtorch.nn.setting import phases_in
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
 from simtorch.solvers.solution import Solution
@@ -26,6 +27,7 @@ class Setting:
     streams: Tensor
     band: Frequencies | None = None
     subcarrier: int | None = None
+    solved_for: int | None = None  # so many realisations, unless it serves any
 
     @classmethod
     def of(cls, stack: SIMStack, solution: Any, realization: int) -> Self:
@@ -35,7 +37,7 @@ class Setting:
                 f"The first argument is the SIMStack, got {type(stack).__name__}. A solution "
                 "comes second, as in (stack, solution)."
             )
-        geometry, given = stack.geometry, getattr(solution, "phases", solution)
+        geometry, given = stack.geometry, phases_in(solution)
         given = Optics(stack).own_phases() if solution is None else as_tensor("phases", given)
         phases = _picked("phases", given, (len(geometry.shapes), max(geometry.sizes)), realization)
         streams = torch.eye(geometry.antennas)
@@ -48,7 +50,8 @@ class Setting:
         else:
             shape = (*axes, geometry.antennas, users)
             streams = _picked("precoder", solution.precoder, shape, realization).mT
-        return cls(stack, phases, streams, band)
+        count = None if "outage_rate" in solution.figures else solution.min_rate.numel()
+        return cls(stack, phases, streams, band, solved_for=count)
 
     def on(self, subcarrier: int | None) -> Self:
         """At that one's frequency, or the middle one's."""
@@ -65,7 +68,14 @@ class Setting:
         """Its own ``[K, M]`` of those, on the CPU."""
         shape = (len(self.streams), self.stack.geometry.sizes[-1])
         axes = (len(self.band),) if self.band else ()
-        own = _picked("channels", as_tensor("channels", channels), (*axes, *shape), realization)
+        given = as_tensor("channels", channels)
+        own = _picked("channels", given, (*axes, *shape), realization)
+        count = given.numel() // own.numel()
+        if self.solved_for and count not in (1, self.solved_for):
+            raise InputError(
+                f"The channels have {count} realisations and the solution {self.solved_for}. "
+                "Index both alike, as in (solution[3], H[3]), or neither, with realization=3."
+            )
         return (own if self.subcarrier is None else own[self.subcarrier]).cpu()
 
     def field_at(self, points_wl: Tensor) -> Tensor:

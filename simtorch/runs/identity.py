@@ -55,13 +55,14 @@ def refuse_differences(
     old, new = _flat(stored), _flat(wanted)
     differing, schemes = differences(stored, wanted, usual), new.get("schemes") or []
     fix = "Repeat its command to resume it, or choose another folder."
+    binding = [key for key in differing if _bears_on(begun or (), key, old)]
     if (
         begun
         and set(begun) <= set(schemes)
         and ("schemes" in differing or set(begun) < set(schemes))
     ):
-        differing = [key for key in differing if _bears_on(begun, key, old)]
-    elif begun and schemes and differing[:1] == ["schemes"]:
+        differing = binding
+    elif begun and schemes and "schemes" in differing and not binding:
         together = ",".join(dict.fromkeys([*begun, *schemes]))
         fix = f"To add a scheme, list them all: 'schemes=[{together}]'. Or choose another folder."
     if differing:

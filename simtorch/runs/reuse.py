@@ -66,6 +66,11 @@ def announce(folder: RunFolder, finished: bool) -> None:
         log.info("Reusing the finished run in %s: nothing is solved again.", folder.path)
     elif solved := folder.solved():
         log.info("Reusing what %s already holds of %s.", folder.path, ", ".join(solved))
+    if not finished and folder.has("export"):
+        warnings.warn(
+            f"{folder.path / 'export'} lacks what is solved now. Run simtorch export again.",
+            stacklevel=1,
+        )
 
 
 def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:

@@ -150,7 +150,7 @@ def values_of(row: Row, column: str) -> list[float]:
 
 
 def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    """The minimum rate at each step of the history."""
+    """The minimum rate at each step of the history, and the sum rate if it has each user's."""
     (schemes, others), steps = compared(results), list[int]()
     for label, scheme in schemes.items():
         history = folder.history(scheme)
@@ -171,6 +171,8 @@ def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
         for name, (values, errors) in lines.items():
             for at in [*range(0, last, math.ceil(len(values) / MOST_STEPS_DRAWN)), last]:
                 figures = {"min_rate": float(values[at]), "min_rate_ci95": float(errors[at])}
+                if name == label and "rates" in history:
+                    figures["sum_rate"] = float(history["rates"][at].sum())
                 yield {"scheme": name, "step": int(history["step"][at]), **figures}
     for row in _others(folder, {name: others[name] for name in DIGITAL if name in others}):
         yield from (row | {"step": int(end(steps))} for end in (min, max) if steps)

@@ -52,6 +52,20 @@ def test_a_sweep_gains_it_at_each_point(command, solved, tmp_path):
     assert [row["L"] for row in rows] == ["1", "2"]
 
 
+def test_a_sweep_that_was_scored_under_errors_keeps_those(command, tmp_path):
+    sweep = "evaluate", *TINY_RUN, "-m", "hydra.sweep.dir=s"
+    command(*sweep, "L=1,2", FEW)
+    before = contents(tmp_path / "s")
+    code, output = command(*sweep, "L=1,2,3", MORE, "errors.phase_std_deg=20")
+    assert (code, contents(tmp_path / "s")) == (1, before)
+    assert "errors.phase_std_deg" in output
+
+
+def test_an_export_is_said_to_lack_it(command, run):
+    command("export", str(run("train", "a", FEW)[0]))
+    assert "export again" in run("train", "a", MORE)[1]
+
+
 def test_merged_shards_gain_it(command, run, solved):
     command("train", *TINY_RUN, "-m", "shards=2", "shard=0,1", FEW, "hydra.sweep.dir=s")
     assert command("merge", "s", "--out", "merged")[0] == 0
@@ -90,6 +104,7 @@ def test_the_earlier_ones_stay_readable_if_it_is_interrupted(command, run, monke
         (["schemes=[gp_random]"], "list them all: 'schemes=[gp_gda,gp_random]'"),
         (["schemes=[gp_gda,gp_random]", "solvers.gp_gda.steps=6"], "solvers.gp_gda.steps"),
         (["schemes=[gp_gda,gp_random]", "power_dbm=0"], "power_dbm"),
+        (["schemes=[gp_random]", "power_dbm=0"], "Repeat its command"),
     ],
 )
 def test_nothing_else_may_change_with_it(command, run, change, said):

@@ -25,6 +25,11 @@ def test_a_warning_comes_again_below_the_table(command, run, tmp_path):
     assert "L=1 and L=2" in below
 
 
+def test_a_figure_that_cannot_be_drawn_leaves_the_table(run):
+    output = run("train", "a", "schemes=gp_random", "figure.x=step")[1]
+    assert "not drawn" in output.partition("min rate")[2]
+
+
 def test_the_table_fits_80_columns_and_a_log_has_no_control_codes(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     output = run("evaluate", "a", "mode=statistical", "schemes=[equal_random]")[1]

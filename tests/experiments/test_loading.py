@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from reference import contents, results
+from matplotlib.figure import Figure
+from reference import contents, results, table
 
 import simtorch
 from simtorch import InputError, load_dataframe, load_run
@@ -65,6 +66,16 @@ def test_a_band_and_two_stacks_give_their_rates_again(run):
     sinr = reference.sinr(effective, own.radiated_w, 10 ** (own.noise_dbm / 10 - 3))
     np.testing.assert_allclose(own.rates, np.log2(1 + sinr))
     assert two.receive.set_phases(own.receive_phases[0]).geometry.sizes == (9,)
+
+
+def test_two_stacks_converge_in_their_sum_rate(run):
+    folder, _ = run("train", "a", "mode=mimo", "effort=0.01", "figure.x=step")
+    two, curve = load_run(folder), np.load(folder / "history" / "sum_rate.npz")["rates"].sum(-1)
+    drawn = simtorch.plot.convergence(two, ax=Figure().add_subplot()).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, curve)
+    assert float(table(folder / "sweep.csv")[-1]["sum_rate"]) == pytest.approx(curve[-1])
+    with pytest.raises(InputError, match="two stacks"):
+        simtorch.plot.phases(two.receive, two.solutions["sum_rate"])
 
 
 def test_code_runs_only_if_it_is_named_again(run, module, tmp_path):

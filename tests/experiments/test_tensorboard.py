@@ -112,10 +112,11 @@ def test_a_watching_tensorboard_holds_no_point_twice_after_a_resume(
     assert points(watcher) != before
 
 
-def test_hparams_open_on_the_scheme_and_the_swept_keys(command, tmp_path):
-    sweep = "-m", "hardware.loss_db=0,1", "schemes=gp_random", "hydra.sweep.dir=s"
-    assert command("train", *TINY_RUN, *sweep)[0] == 0
-    own = read(tmp_path / "s" / "hardware.loss_db=1" / "tensorboard" / "gp_random")
+@pytest.mark.parametrize("mode", ["instantaneous", "statistical"])
+def test_hparams_open_on_the_scheme_and_the_swept_keys(command, tmp_path, mode):
+    sweep = "-m", "hardware.loss_db=0,1", "schemes=equal_random", "hydra.sweep.dir=s"
+    assert command("train", *TINY_RUN, *sweep, f"mode={mode}")[0] == 0
+    own = read(tmp_path / "s" / "hardware.loss_db=1" / "tensorboard" / "equal_random")
     content = own.PluginTagToContent("hparams")
     experiment, start = (
         HParamsPluginData.FromString(content[f"_hparams_/{name}"])
@@ -123,7 +124,7 @@ def test_hparams_open_on_the_scheme_and_the_swept_keys(command, tmp_path):
     )
     columns, row = experiment.experiment.hparam_infos, start.session_start_info.hparams
     assert {each.name for each in columns if each.differs} == {"scheme", "hardware.loss_db"}
-    assert (row["scheme"].string_value, row["hardware.loss_db"].number_value) == ("gp_random", 1)
+    assert (row["scheme"].string_value, row["hardware.loss_db"].number_value) == ("equal_random", 1)
     assert {m.name.tag for m in experiment.experiment.metric_infos} <= {*own.Tags()["scalars"]}
     assert read(tmp_path / "s" / "tensorboard").Images("all_points")
 

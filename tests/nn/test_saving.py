@@ -57,11 +57,11 @@ def test_stacks_that_were_pickled_by_format_1_print_and_save(tmp_path):
     pickled = Path(__file__).parents[1] / "data" / "format1" / "pickled.pt"
     stored = torch.load(pickled, weights_only=False)
     for name, stack in stored["stacks"].items():
+        assert "28 GHz" in repr(stack)
         stack.save(tmp_path / name)
         torch.testing.assert_close(
             SIMStack.load(tmp_path / name).beamformer(), stored["beams"][name]
         )
-        assert "28 GHz" in repr(stack)
 
 
 def test_ones_own_layer_has_to_be_passed_and_is_checked(tmp_path):

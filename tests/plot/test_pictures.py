@@ -1,5 +1,6 @@
 """What simtorch.plot puts on the axes, against the model in NumPy."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -117,6 +118,19 @@ def test_convergence_and_cdf_show_the_solutions_numbers(solution):
         np.testing.assert_allclose(y, np.linspace(0, 1, values.numel() + 1))
 
 
+def test_a_second_call_looks_unlike_the_first(solution):
+    first, second = plot.cdf({"b": solution}, ax=plot.cdf({"a": solution})).lines
+    assert first.get_color() != second.get_color()
+    assert first.get_marker() != second.get_marker()
+    assert plot.convergence({"a": solution}, of="rates").get_legend_handles_labels()[1] == ["a"]
+
+
+def test_one_that_has_no_rates_under_errors_is_not_dropped_in_silence(solution):
+    both = {"a": solution, "b": replace(solution, min_rate_under_errors=solution.min_rate)}
+    with pytest.warns(UserWarning, match="Left out: a"):
+        assert list(lines(plot.cdf(both, of="min_rate_under_errors"))) == ["b"]
+
+
 def test_a_run_brings_its_bound():
     run, bound = load_run(RUN), "Upper bound for this SIM"
     assert list(lines(plot.cdf(run))) == [bound, "Joint", "GP + GDA"]
@@ -132,6 +146,10 @@ def test_a_run_brings_its_bound():
         (lambda own: plot.beams(STACK, own, realization=5), "realization"),
         (lambda own: plot.beams(STACK, own, subcarrier=0), "needs a solution for a band"),
         (lambda own: plot.beams(STACK, own, positions_m=[[0, 0, 1]]), "each of 2 streams"),
+        (lambda own: plot.beams(STACK, own[3], H), "Index both alike"),
+        (lambda own: plot.beams(STACK, own[2:], H, realization=1), "Index both alike"),
+        (lambda own: plot.cdf(own[own.status < 0]), "no realisations"),
+        (lambda own: plot.convergence({"a": own[:0]}), "no realisations"),
         (lambda own: plot.field(STACK, own, stream=2), "stream"),
         (lambda own: plot.cdf(own, ax=plt.subplots(2)[1]), "one Matplotlib Axes"),
         (lambda own: plot.cdf([own, own]), "in a dict"),

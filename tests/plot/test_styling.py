@@ -71,6 +71,7 @@ def test_the_config_styles_a_run_and_restyling_solves_nothing(run, saved):
         ("figure.colors.joint=blu", "must be a colour"),
         ("figure.colors.joint=3", "must be a colour"),
         ("figure.labels.joint='$a^^b$'", "cannot set"),
+        (r"figure.labels.joint='${\bf R}$'", "put a space"),
         ("figure.labels=Proposed", "figure.labels"),
     ],
 )

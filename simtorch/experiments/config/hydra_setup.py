@@ -13,7 +13,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from omegaconf.errors import GrammarParseError, MissingMandatoryValue, OmegaConfBaseException
 
 from simtorch.errors import InputError, suggestion
 from simtorch.experiments.config.checking import unknown_key
@@ -85,6 +85,11 @@ def _translated(error: Exception) -> InputError:
         return InputError(
             f"Cannot parse {error.override!r}. Write key=value with no spaces, a list as [a,b], "
             "and other text in inner quotes: key=\"'a b'\"."
+        )
+    if "${" in text and isinstance(error.__cause__, GrammarParseError):
+        return InputError(
+            f"{text.splitlines()[0]}: ${{ begins a reference to another key, such as ${{L}}. In "
+            "mathematics, put a space between $ and {."
         )
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")

@@ -16,7 +16,7 @@ from simtorch.metrics import fairness
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import NO_CURVES
 from simtorch.runs.rows import OWN_BOUND, UNDER_ERRORS
-from simtorch.runs.system import headline
+from simtorch.runs.system import has_realizations, headline
 from simtorch.search.record import watched_by
 
 TAGS = {
@@ -144,7 +144,11 @@ class Board:
         return self.runs[run]
 
     def _begin_scheme(self, scheme: str, bits: int | None) -> Events:
-        events, others = self._begin(scheme), (n for n in IN_HPARAMS if n != self.rate)
+        has_means = has_realizations(self.config) and self.config["realizations"] > 1
+        events, others = (
+            self._begin(scheme),
+            (n for n in IN_HPARAMS if has_means and n != self.rate),
+        )
         tags = [FIRST_CARD[self.rate], *(f"mean/{name}" for name in others)]
         row = columns(self.config | {"bits": bits or 0}, scheme, self.swept)
         events.describe(row, ["scheme", *self.swept], tags)

@@ -103,7 +103,7 @@ def _pictures(
         first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
         first["phases"] = torch.from_numpy(maps["phases"])
         solution = Solution(bits=None, frequencies_hz=band_of(config), **first)
-        users = scene.channels if config["mode"] == "instantaneous" else None
+        users = scene.channels[0] if config["mode"] == "instantaneous" else None
         pictures["pattern/beams"] = _on_a_card(partial(beams, scene.stack, solution, users))
     return pictures
 
