@@ -4,5 +4,5 @@ defaults: [fig1_layers, _self_]
 figure:
   name: fig7_convergence
   x: step
-  only: { L: [4, 8], scheme: [joint, gp_gda, equal_gda, full_digital, no_stack] }
+  only: { L: [4, 8], scheme: [joint, gp_gda, equal_gda, digital, full_digital, no_stack] }
   same_runs_as: fig1_layers

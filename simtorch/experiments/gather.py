@@ -42,7 +42,8 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
             rows.append(row)
     if not rows:
         why = " A fixed policy has only mean rates: see figure.y=outage_rate." * (x == CDF)
-        raise InputError(f"No run in {path} has anything to draw for x={x} and only={only}.{why}")
+        chosen = f" and only={only}" * bool(only)
+        raise InputError(f"No run in {path} has anything to draw for x={x}{chosen}.{why}")
     columns = list(dict.fromkeys(key for row in rows for key in row))
     drawable = [y for y in _drawable(figure) if any(values_of(row, y) for row in rows)]
     usual = [headline(runs[0]["config"])] if x == CDF else telling_figures(runs)
@@ -58,6 +59,9 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
     panels = _independent(rows, [] if x == CDF else [x], keys)
     drawn = [row for row in rows if "scheme" in only or row["scheme"] not in UNDRAWN]
     remark_on_styling(styling, runs)
+    shown = {row["scheme"] for row in rows}
+    if absent := [str(name) for name in _listed(only.get("scheme", [])) if name not in shown]:
+        warnings.warn(f"There is no line to draw for {', '.join(absent)}.", stacklevel=1)
     if x == CDF and UNDER_ERRORS in ys:
         remark_on_undesigned(r["scheme"] for r in rows if "status" in r and UNDER_ERRORS not in r)
     curves = Curves(drawn, x, ys, panels, figure.log_y, styling)

@@ -37,6 +37,7 @@ def load_dataframe(folder: str | PathLike[str], per: str = "scheme") -> pd.DataF
     Returns:
         Columns for the main keys and all that differ, for the figures, and for the run's
         ``folder``. Bounds and baselines have rows too, which ``kind`` tells from the schemes'.
+        ``bits`` 0 is continuous.
     """
     check_choice("per", per, ROWS)
     table = Table(Path(folder).expanduser())
@@ -46,5 +47,5 @@ def load_dataframe(folder: str | PathLike[str], per: str = "scheme") -> pd.DataF
         rows.append(row | {"kind": kinds[0] if kinds else "scheme", "folder": str(run.path)})
     if not rows:
         raise InputError(f"No run in {folder} keeps anything for each {per}. Use per='scheme'.")
-    frame = pd.DataFrame(rows)
+    frame = pd.DataFrame([row | {"bits": row["bits"] or 0} for row in rows])  # groupby drops NaN
     return frame[[*frame.columns.drop(["kind", "folder"]), "kind", "folder"]]

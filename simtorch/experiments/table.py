@@ -60,8 +60,15 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
             runs[RunFolder(marker.parent)] = RunFolder(marker.parent).results()
         except InputError as error:
             warnings.warn(f"Left out: {error}", stacklevel=1)
+    deeper = sorted([*path.glob("*/*/results.json"), *path.glob("*/*/sweep.json")])
+    other = next((each.parent for each in deeper if each.parts[-3] != "replaced"), None)
     if not runs:
-        raise InputError(f"{path} holds no finished run. Give the folder of a run or a sweep.")
+        example = f", such as {other}" if other else ""
+        raise InputError(
+            f"{path} holds no finished run. Give the folder of a run or a sweep{example}."
+        )
+    if other:
+        warnings.warn(f"Left out: runs in deeper folders, such as {other}.", stacklevel=1)
     if without := sum(BASELINES.isdisjoint(results["references"]) for results in runs.values()):
         warnings.warn(
             f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD}",

@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
         command.add_argument(flag, type=_pair, metavar=f"SCHEME={value}", **pairs)
     command.add_argument("--order", nargs="+", metavar="SCHEME", help="those that come first")
+    command.add_argument("--schemes", nargs="+", metavar="SCHEME", help="the only lines to draw")
     command.set_defaults(action=_gather)
 
     command = commands.add_parser("merge", help="Joins the shards of a run.")
@@ -83,6 +84,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 def _gather(given: argparse.Namespace) -> None:
     styling = {"labels": dict(given.labels), "colors": dict(given.colors), "order": given.order}
+    styling["only"] = given.schemes and {"scheme": given.schemes}
     stem, _ = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y, **styling))
     print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
 

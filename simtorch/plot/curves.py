@@ -1,6 +1,7 @@
 """A sweep's curves, or its distributions."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -15,15 +16,15 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from simtorch.plot.looks import Look, Styling
-from simtorch.plot.rates import draw_cdf
+from simtorch.plot.rates import RESULT, draw_cdf, draw_result
 from simtorch.plot.style import CARD_INCHES, COLUMN_INCHES, RC, WARNING, card, save
 from simtorch.plot.words import AXIS_UNITS, SAMPLE_LABELS, axis_label, setting_label, value_label
 from simtorch.runs.passivity import CREATES_ENERGY, MEANING
-from simtorch.runs.rows import Row, values_of
+from simtorch.runs.rows import FINAL, Row, values_of
 from simtorch.solvers.baselines import WITHOUT_STACK
 
 CDF = "cdf"  # as x
-MOST_MARKERS, TITLE_LETTERS = 12, 56
+MOST_MARKERS, TITLE_LETTERS, LEGEND_LETTERS = 12, 56, 30
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,11 @@ class Curves:
         inches = COLUMN_INCHES, 1.5 + 1.45 * math.ceil(len(grid) / columns)
         figure = Figure(figsize=inches, layout="constrained")
         handles = self._draw(figure, grid, columns)
-        figure.legend(handles=handles, loc="outside upper center", ncols=2, handlelength=3)
+        labels = [_wrapped(str(each.get_label())) for each in handles]
+        if is_long := max(map(len, labels), default=0) > LEGEND_LETTERS:
+            figure.set_figheight(inches[1] + 0.07 * len(labels))
+        ncols = 1 if is_long else 2
+        figure.legend(handles, labels, loc="outside upper center", ncols=ncols, handlelength=3)
         for suffix in (".png", ".pdf"):
             save(figure, stem.with_name(stem.name + suffix))
 
@@ -81,7 +86,7 @@ class Curves:
         for spare in panels[len(grid) :]:
             spare.remove()
         drawn = {line.get_gid(): line for axes in figure.axes for line in axes.lines}
-        return [drawn[name] for name in (*looks, MEANING) if name in drawn]
+        return [drawn[name] for name in (*looks, RESULT, MEANING) if name in drawn]
 
     def _draw_panel(
         self, axes: Axes, setting: dict[str, Any], y: str, looks: dict[str, Look], columns: int
@@ -102,6 +107,11 @@ class Curves:
         else:
             axes.set(xlabel=names.get(x, axis_label(x)), ylabel=names.get(y, axis_label(y)))
         axes.set_yscale("log" if self.log_y or (y == "nmse" and x != CDF) else "linear")
+
+
+def _wrapped(label: str) -> str:
+    """To a column's width. Mathematics cannot be broken."""
+    return label if "$" in label else textwrap.fill(label, 2 * LEGEND_LETTERS)
 
 
 def _draw_distribution(axes: Axes, points: list[Row], y: str, look: Look) -> None:
@@ -132,7 +142,9 @@ def _draw_line(
         places, values - errors, values + errors, color=look.color, alpha=0.2, linewidth=0
     )
     every = math.ceil(len(places) / MOST_MARKERS)
-    axes.plot(places, values, gid=points[0]["scheme"], markevery=every, **look.line())
+    (line,) = axes.plot(places, values, gid=points[0]["scheme"], markevery=every, **look.line())
+    if FINAL + y in points[-1]:
+        draw_result(axes, line, points[-1][FINAL + y])
     if points[0]["scheme"] not in WITHOUT_STACK:
         pairs = zip(places, points, strict=True)
         _ring(axes, [(place, row[y]) for place, row in pairs if row.get(CREATES_ENERGY)])

@@ -22,6 +22,8 @@ from simtorch.runs.system import headline
 from simtorch.solvers.solution import Solution
 
 MARKERS_A_LINE = 8
+RESULT, NOTICEABLE = "Final result", 0.02
+MOST_NAMES_INSIDE = 5
 
 
 def convergence(
@@ -30,7 +32,7 @@ def convergence(
     """A curve of the history against the step, as its mean over the realisations.
 
     Until the phases reach their grid, it is that of continuous ones. The paper's schemes round
-    only after their last step, so their final rates can be far below their curves.
+    only after their last step, so a dotted line leads to a result that is 2% off its curve's end.
 
     Args:
         solutions: A result of ``solve`` or ``optimize``, several by name, or a run with its bounds.
@@ -38,7 +40,8 @@ def convergence(
         ax: Where to draw. The default is a new figure.
         **line: For Matplotlib, such as ``label`` or ``color``.
     """
-    histories = {name: _history(each) for name, each in _named(solutions).items()}
+    named, own_figure = _named(solutions), ax is None
+    histories = {name: _history(each) for name, each in named.items()}
     known = list(dict.fromkeys(key for each in histories.values() for key in each if key != "step"))
     if not known:
         raise InputError(
@@ -61,12 +64,16 @@ def convergence(
             )
         spaced: dict[str, Any] = {"markevery": math.ceil(len(mean) / MARKERS_A_LINE)}
         x = _array(steps.reshape(-1, len(mean))[0])
-        for further in ax.plot(x, _array(mean), **spaced | styles[name])[1:]:
-            further.set_label(None)
+        first, *others = ax.plot(x, _array(mean), **spaced | styles[name])
+        for other in others:
+            other.set_label(None)
+        if isinstance(own := named[name], Solution) and of in ("min_rate", "sum_rate"):
+            result = own.min_rate if of == "min_rate" else own.rates.sum(-1)
+            draw_result(ax, first, float(result.mean()))
     for name, rates in bounds.items():
         ax.axhline(float(rates.mean()), **styles[name]).set_marker("")
     ax.set(xlabel=axis_label("step"), ylabel=axis_label(of))
-    return _with_legend(ax)
+    return _with_legend(ax, own_figure)
 
 
 def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line: Any) -> Axes:
@@ -79,7 +86,7 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
             ``user_rate``, of all users together; ``min_rate_under_errors``; or ``bits_per_joule``.
         ax: As in ``convergence``, and so is ``**line``.
     """
-    named, usual = _named(solutions), _usual(solutions)
+    named, usual, own_figure = _named(solutions), _usual(solutions), ax is None
     of = check_choice("figure", of or usual, SAMPLE_LABELS)
     samples = {n: values for n, each in named.items() if (values := _sample(each, of)) is not None}
     if not samples:
@@ -93,7 +100,7 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
     for name, style in _styles(list(samples), line, ax).items():
         draw_cdf(ax, _array(samples[name]), style)
     ax.set(xlabel=SAMPLE_LABELS[of], ylabel="CDF")
-    return _with_legend(ax)
+    return _with_legend(ax, own_figure)
 
 
 def draw_cdf(ax: Axes, values: np.ndarray, style: dict[str, Any]) -> None:
@@ -101,6 +108,16 @@ def draw_cdf(ax: Axes, values: np.ndarray, style: dict[str, Any]) -> None:
     every = math.ceil(values.size / MARKERS_A_LINE)
     spaced: dict[str, Any] = {"markevery": (math.ceil(every / 2), every)}
     ax.ecdf(values.ravel(), **spaced | style)
+
+
+def draw_result(ax: Axes, curve: Line2D, result: float) -> None:
+    """Leads from the end of a convergence curve to its scheme's result, if that is elsewhere."""
+    step, last = np.asarray(curve.get_xydata())[-1]
+    if not math.isclose(last, result, rel_tol=NOTICEABLE):
+        style: dict[str, Any] = {"linestyle": ":", "marker": "*", "markersize": 7}
+        ax.plot([step, step], [last, result], color=curve.get_color(), markevery=[1], **style)
+        if all(each.get_gid() != RESULT for each in ax.lines):
+            ax.plot([], [], color="0.4", label=RESULT, gid=RESULT, **style)
 
 
 def remark_on_undesigned(schemes: Iterable[str]) -> None:
@@ -166,7 +183,11 @@ def _array(values: Tensor) -> np.ndarray:
     return values.numpy(force=True)
 
 
-def _with_legend(ax: Axes) -> Axes:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+def _with_legend(ax: Axes, own_figure: bool) -> Axes:
+    """A long one would cover the curves, so it goes beside them if there is room to be had."""
+    lines = sorted(ax.get_legend_handles_labels()[0], key=lambda each: each.get_gid() == RESULT)
+    if own_figure and len(lines) > MOST_NAMES_INSIDE:
+        ax.legend(handles=lines, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    elif lines:
+        ax.legend(handles=lines, fontsize="small")
     return ax

@@ -110,12 +110,13 @@ def beams(
             mark: dict[str, Any] = {"linestyle": ":", "marker": "v", "markevery": [1]}
             ax.axvline(float(marks[stream]), ymax=0.98, color=line.get_color(), **mark)
     if marks is not None:
-        meaning = "User" if positions_m is not None else "User's strongest path"
+        meaning = "User" if positions_m is not None else "User's best path"
         ax.plot([], [], ":v", color="0.4", label=meaning)
     ax.set(xlim=(-90, 90), ylim=(-RANGE_DB - 10, 4), xticks=range(-90, 91, 30))
     ax.set(xlabel=f"Angle towards {_named(plane_deg)} (degrees)", ylabel="Relative power (dB)")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower center", ncols=3, fontsize="small", frameon=True, framealpha=0.9)
+        narrow: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1.2, "fontsize": "small"}
+        ax.legend(loc="lower center", ncols=3, frameon=True, framealpha=0.9, **narrow)
     return ax
 
 

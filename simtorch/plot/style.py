@@ -39,7 +39,7 @@ ON_SCREEN: dict[Any, Any] = RC | {
 }
 
 
-def axes_or_new(ax: Axes | None, size: tuple[float, float] = (5.5, 3.6)) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
     """The user's axes, or those of a new figure, which pyplot and notebooks then show."""
     if ax is None:
         from matplotlib import pyplot  # it picks a backend, which the commands do without

@@ -20,6 +20,7 @@ AXIS_LABELS = {
     "hardware.return_loss_db": "Return loss (dB)",
     "errors.phase_std_deg": "Phase error (degrees)",
     "errors.estimation_nmse_db": "Estimation error (dB)",
+    "rates": "Each user's mean rate (bit/s/Hz)",
     "sum_rate": "Mean sum rate (bit/s/Hz)",
     "min_max": "Min-max index",
     "jain": "Jain's index",

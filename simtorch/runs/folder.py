@@ -114,9 +114,10 @@ class RunFolder:
                 "report.json, and its weights in checkpoint.pt."
             )
         if not self.finished:
+            resume = f", or resume this one with its command and hydra.run.dir={self.path}"
             raise InputError(
                 f"{self.path} has no results.json, so it is no finished run. Give one run's "
-                f"folder, or resume this one with its command and hydra.run.dir={self.path}."
+                f"folder{resume * self.has('config.json')}."
             )
         results = self.read_json("results.json")
         with self.reading("results.json"):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from simtorch.nn.stack import SIMStack
 from simtorch.runs.folder import RunFolder
+from simtorch.runs.passivity import MEANING, creates_energy
 from simtorch.runs.rows import compared, number, own_bounds
 from simtorch.runs.summary import POLICY_FIGURES, engines
 from simtorch.runs.system import band_of, described, has_realizations, headline
@@ -56,7 +57,8 @@ class Run:
             for name, mean in means.items()
         ]
         heading = f"{described(self.config)}. Mean {rate.replace('_', ' ')} in bit/s/Hz:"
-        return "\n".join([f"Run in {self.folder}", heading, *lines])
+        doubt = [f"{MEANING}, so these rates are too high."] * creates_energy(self.results)
+        return "\n".join([f"Run in {self.folder}", heading, *lines, *doubt])
 
 
 def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> Solution:

@@ -34,6 +34,7 @@ MEANINGS = {
 MIMO_MEANINGS = {"water_filling": "reference: digital arrays on the channel's best K modes"}
 UNDER_ERRORS = "min_rate_under_errors"
 OWN_BOUND = "_bound"  # after the name of a scheme for which ``digital`` is none
+FINAL = "final_"  # before a curve's name, for the scheme's result
 USER = "rate_of_user_"  # before its number, from 1
 SAME_DBM = 0.005
 HOW_TO_ADD = "evaluate.py run=DIR computes them for the stored solutions."
@@ -150,14 +151,16 @@ def values_of(row: Row, column: str) -> list[float]:
 
 
 def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
-    """The minimum rate at each step of the history, and the sum rate if it has each user's."""
+    """The minimum and sum rate at each step of the history. The last step has the results too."""
     (schemes, others), steps = compared(results), list[int]()
     for label, scheme in schemes.items():
         history = folder.history(scheme)
         if "min_rate" not in history:
             continue
         steps += history["step"].tolist()
-        count = len(folder.solution(scheme, "status")["status"])
+        stored = folder.solution(scheme, "min_rate", "rates")
+        count = len(stored["min_rate"])
+        final = {"min_rate": stored["min_rate"].mean(), "sum_rate": stored["rates"].sum(-1).mean()}
         variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
         lines = {
             label: (
@@ -173,6 +176,11 @@ def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
                 figures = {"min_rate": float(values[at]), "min_rate_ci95": float(errors[at])}
                 if name == label and "rates" in history:
                     figures["sum_rate"] = float(history["rates"][at].sum())
+                if name == label and at == last:
+                    figures |= {FINAL + y: float(mean) for y, mean in final.items()}
                 yield {"scheme": name, "step": int(history["step"][at]), **figures}
-    for row in _others(folder, {name: others[name] for name in DIGITAL if name in others}):
+    levels = {
+        name: others[name] for name in ("digital", *DIGITAL, *MIMO_MEANINGS) if name in others
+    }
+    for row in _others(folder, levels, y=headline(results["config"])):
         yield from (row | {"step": int(end(steps))} for end in (min, max) if steps)

@@ -86,6 +86,8 @@ class Solution:
         batch = self.min_rate.shape
         if not batch:
             raise InputError("This solution has no batch axes to index. Use it as it is.")
+        if isinstance(index, str):
+            raise InputError(f"A solution is indexed by realisation. Write solution.{index}.")
         rows = torch.arange(batch.numel(), device=self.min_rate.device).view(batch)[index]
         # A run folder keeps only the mean curves, which are no single realisation's.
         own = {name: c for name, c in self.history.items() if c.shape[: len(batch)] == batch}

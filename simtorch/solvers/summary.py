@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 STATUS_WORDS = {
     Status.CONVERGED: "converged",
-    Status.STEP_LIMIT: "stopped at the step limit",
+    Status.STEP_LIMIT: "took all planned steps",
     Status.FAILED: "failed",
     Status.UNREACHABLE: "did not reach the rates",
 }

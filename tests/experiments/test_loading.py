@@ -73,7 +73,8 @@ def test_two_stacks_converge_in_their_sum_rate(run):
     two, curve = load_run(folder), np.load(folder / "history" / "sum_rate.npz")["rates"].sum(-1)
     drawn = simtorch.plot.convergence(two, ax=Figure().add_subplot()).lines[0].get_ydata()
     np.testing.assert_allclose(drawn, curve)
-    assert float(table(folder / "sweep.csv")[-1]["sum_rate"]) == pytest.approx(curve[-1])
+    rows = [row for row in table(folder / "sweep.csv") if row["scheme"] == "sum_rate"]
+    assert float(rows[-1]["sum_rate"]) == pytest.approx(curve[-1])
     with pytest.raises(InputError, match="two stacks"):
         simtorch.plot.phases(two.receive, two.solutions["sum_rate"])
 
@@ -118,6 +119,19 @@ def test_a_damaged_file_is_named(old, name, harm):
 def test_what_is_no_finished_run_is_told_apart(folder, said):
     with pytest.raises(InputError, match=said):
         load_run(FORMAT_1 / folder)
+
+
+def test_a_half_copied_run_is_not_called_fine(run):
+    folder, _ = run("train", "a", "schemes=gp_random")
+    (folder / "solutions" / "gp_random.npz").write_bytes(b"PK")
+    assert "gp_random.npz is damaged" in run("train", "a", "schemes=gp_random")[1]
+
+
+def test_a_table_keeps_continuous_phases_and_names_what_it_leaves_out(run, tmp_path):
+    for name in "all/a", "all/day/b":
+        run("train", name, "schemes=gp_random", "bits=null")
+    with pytest.warns(UserWarning, match="deeper folders, such as .*day.b"):
+        assert list(load_dataframe(tmp_path / "all").groupby("bits").groups) == [0]
 
 
 @pytest.mark.filterwarnings("ignore:.*no digital baselines")

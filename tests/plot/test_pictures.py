@@ -109,13 +109,20 @@ def test_the_field_between_two_layers_is_the_first_ones_diffraction(solution):
 
 
 def test_convergence_and_cdf_show_the_solutions_numbers(solution):
-    (line,) = plot.convergence(solution).lines
+    line = plot.convergence(solution).lines[0]
     np.testing.assert_allclose(line.get_ydata(), solution.history["min_rate"].mean(0), rtol=1e-6)
     np.testing.assert_array_equal(line.get_xdata(), solution.history["step"][0])
     for of, values in {"min_rate": solution.min_rate, "user_rate": solution.rates}.items():
         x, y = lines(plot.cdf({"gp_gda": solution}, of=of))["GP + GDA"].get_data()
         np.testing.assert_allclose(x[1:], np.sort(values, axis=None))
         np.testing.assert_allclose(y, np.linspace(0, 1, values.numel() + 1))
+
+
+def test_a_curve_leads_to_its_result_after_rounding():
+    coarse = solve(STACK, H, "gp_gda", rounds=1, steps=30, bits=1)
+    curve, drop, key = plot.convergence(coarse).lines
+    assert drop.get_ydata() == pytest.approx([curve.get_ydata()[-1], coarse.min_rate.mean().item()])
+    assert key.get_label() == "Final result"
 
 
 def test_a_second_call_looks_unlike_the_first(solution):

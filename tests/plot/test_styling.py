@@ -9,7 +9,7 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
-from reference import TINY_RUN, table
+from reference import TINY_RUN, results, table
 
 from simtorch.plot.looks import LOOKS, Styling
 from simtorch.plot.words import setting_label
@@ -48,6 +48,23 @@ def test_a_sweeps_cdfs_have_the_stored_rates_and_the_users_words(command, sweep,
         assert axes.get_title() == f"Transmit power {dbm} dBm"
     rows = [row for row in table(sweep / "cdf.csv") if row["scheme"] == "joint"]
     assert [float(row["min_rate"]) for row in rows[-len(stored) :]] == pytest.approx(stored)
+
+
+def test_chosen_schemes_with_long_labels_fit_the_column(command, sweep, saved):
+    labels = "joint=" + "A long name " * 8, "hybrid=Alternating optimisation of Ginige et al. [3]"
+    schemes = "--schemes", "joint", "hybrid", "jiont"
+    assert "no line to draw for jiont" in command("gather", "s", "--labels", *labels, *schemes)[1]
+    assert len(legend(saved[0])) == 2
+    saved[0].draw_without_rendering()
+    assert saved[0].legends[0].get_window_extent().width < saved[0].bbox.width
+
+
+def test_a_convergence_figure_leads_to_the_result_after_rounding(run, saved):
+    coarse = "schemes=gp_gda", "solvers.gp_gda.steps=30", "bits=1", "figure.x=step"
+    result = results(run("train", "a", *coarse)[0])["schemes"]["gp_gda"]["min_rate"]
+    (drop,) = (each for each in saved[-1].axes[0].lines if each.get_markevery() == [1])
+    assert drop.get_ydata()[1] == pytest.approx(result)
+    assert {"Upper bound for this SIM", "Final result"} <= legend(saved[-1]).keys()
 
 
 def test_the_config_styles_a_run_and_restyling_solves_nothing(run, saved):

@@ -41,7 +41,7 @@ def test_it_iterates_and_ends(solution):
 def test_the_summary_has_the_rates_and_the_statuses_in_words(solution):
     statuses = [Status.CONVERGED] * 3 + [Status.STEP_LIMIT] * 2 + [Status.FAILED]
     mixed = replace(solution, status=torch.tensor(statuses).view(2, 3))
-    assert "3 converged, 2 stopped at the step limit, 1 failed" in repr(mixed)
+    assert "3 converged, 2 took all planned steps, 1 failed" in repr(mixed)
     assert f"{solution.min_rate.mean():.4g} bit/s/Hz on average" in repr(mixed)
     assert "10 mW" in repr(mixed)
     assert repr(mixed[1, 2]).endswith("  failed")

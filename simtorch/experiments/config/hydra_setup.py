@@ -99,7 +99,8 @@ def _translated(error: Exception) -> InputError:
         )
     if match := re.match(r"Could not override '([^']*)'", text):
         refuse_other_group(match[1])
-        return unknown_key(match[1], [*flattened(defaults()), "channel", "atom", "experiment"])
+        whole = "channel", "atom", "experiment", "figure.labels", "figure.colors"
+        return unknown_key(match[1], [*flattened(defaults()), *whole])
     if match := re.match(r"Ambiguous value for argument '(.*)'", text):
         decimal = re.fullmatch(r"(.*=-?\d+),(\d[\de+-]*)", match[1])
         point = f" A decimal takes a point: {decimal[1]}.{decimal[2]}." if decimal else ""
