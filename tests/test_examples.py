@@ -75,7 +75,7 @@ def test_direction_finding(example):
     assert miss < 0.1
 
 
-@pytest.mark.notebook
+@pytest.mark.slow
 def test_the_tutorial_runs_and_draws(tmp_path):
     import nbclient
     import nbformat

@@ -44,7 +44,7 @@ def output_of(process):
     return output
 
 
-@pytest.mark.other_targets
+@pytest.mark.slow
 @pytest.mark.skipif("+avx2" not in host.FEATURES, reason="needs a processor with AVX2")
 def test_of_two_jobs_for_avx2_one_compiles_and_the_other_loads(tmp_path):
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
@@ -54,7 +54,7 @@ def test_of_two_jobs_for_avx2_one_compiles_and_the_other_loads(tmp_path):
     assert all(output.endswith("compiled 8\n") for output in outputs)
 
 
-@pytest.mark.other_targets
+@pytest.mark.slow
 def test_a_generic_target_is_cached_without_a_home_and_survives_damage(tmp_path):
     (tmp_path / "file").touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME"), tmp_path / "file" / "below")

@@ -140,6 +140,7 @@ def _train_replica(rank, meeting, signals):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_distributed_replicas_share_the_gradient_of_the_whole_batch(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     signals, stack = torch.randn(2, 5, 2, dtype=torch.cfloat), SIMStack(2, 9, 2)
