@@ -121,7 +121,9 @@ def test_merged_shards_equal_one_run(command, tmp_path):
     assert results(tmp_path / "whole")["config"] == results(tmp_path / "merged")["config"]
 
 
-@pytest.mark.parametrize("launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
+)
 def test_parallel_launchers_give_the_serial_result(command, tmp_path, launcher):
     arguments = [
         "-m",
