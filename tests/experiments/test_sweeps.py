@@ -172,6 +172,7 @@ def test_a_stopped_run_resumes_from_its_last_chunk(command, tmp_path, monkeypatc
     assert_same_run(tmp_path / "run", tmp_path / "unbroken")
 
 
+@pytest.mark.slow
 def test_a_sweep_killed_while_it_writes_a_result_resumes(command, tmp_path):
     arguments = ["-m", *TINY_RUN, "seed=0,1,2", "hydra.sweep.dir=s"]
     assert (

@@ -30,17 +30,20 @@ def mine(tmp_path):
     "arguments",
     [
         [SCRIPT, "evaluate", "run=.", "schemes=[gp_random,flat]"],
-        [
-            sys.executable,
-            "-m",
-            "simtorch",
-            "train",
-            *TINY_RUN,
-            "schemes=[gp_random,flat]",
-            "-m",
-            "seed=1,2",
-            "hydra/launcher=joblib",
-        ],
+        pytest.param(
+            [
+                sys.executable,
+                "-m",
+                "simtorch",
+                "train",
+                *TINY_RUN,
+                "schemes=[gp_random,flat]",
+                "-m",
+                "seed=1,2",
+                "hydra/launcher=joblib",
+            ],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["script", "workers"],
 )
