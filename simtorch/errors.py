@@ -4,6 +4,8 @@ import inspect
 import math
 import os
 import re
+import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -11,6 +13,12 @@ from numbers import Integral, Real
 import numpy as np
 import torch
 from torch import Tensor
+
+# What reading a stored JSON or NumPy file raises if it is cut short or holds something else.
+DAMAGE = (
+    *(ValueError, LookupError, TypeError, AttributeError),
+    *(EOFError, zipfile.BadZipFile, zlib.error),
+)
 
 
 class InputError(ValueError):

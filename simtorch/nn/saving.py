@@ -2,8 +2,6 @@
 
 import json
 import warnings
-import zipfile
-import zlib
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
@@ -15,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from simtorch.atomic import atomic
-from simtorch.errors import InputError
+from simtorch.errors import DAMAGE, InputError
 from simtorch.nn.atom import PORTS, Atom
 from simtorch.nn.atoms import FORMULA_OPTIONS, TABLE_POINTS, FormulaLayer, TableLayer
 from simtorch.nn.constant import Constant
@@ -34,15 +32,6 @@ KINDS = {
     StateLayer: "states",
 }
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
-DAMAGE = (
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    EOFError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 Arrays = dict[str, Any]
 MakeLayer = Callable[[int], nn.Module]

@@ -5,7 +5,6 @@ A chunk is a small folder of the same layout. So chunks and shards are joined al
 
 import json
 import shutil
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.errors import InputError
+from simtorch.errors import DAMAGE, InputError
 from simtorch.runs.history import mean_history
 from simtorch.runs.identity import Values, differences, refuse_differences
 from simtorch.runs.system import described
@@ -232,15 +231,7 @@ class RunFolder:
             yield self.path / name
         except (InputError, PermissionError):
             raise
-        except (
-            OSError,
-            ValueError,
-            LookupError,
-            TypeError,
-            AttributeError,
-            EOFError,
-            zipfile.BadZipFile,
-        ) as error:
+        except (OSError, *DAMAGE) as error:
             fault = "missing" if isinstance(error, FileNotFoundError) else "damaged"
             fix = (
                 "Delete it, and it is made again"

@@ -113,6 +113,16 @@ def test_a_damaged_file_is_named(old, name, harm):
         load_run(old)
 
 
+def test_a_compressed_file_that_does_not_unpack_is_named(old):
+    np.savez_compressed(path := old / "bounds.npz", digital=np.ones(3))
+    data = bytearray(path.read_bytes())
+    name, extra = np.frombuffer(data, "<u2", 2, offset=26)  # their lengths, in the zip's header
+    data[30 + name + extra] = 0xFF  # no kind of block that deflate has
+    path.write_bytes(data)
+    with pytest.raises(InputError, match=r"bounds\.npz is damaged"):
+        load_run(old)
+
+
 @pytest.mark.parametrize(
     ("folder", "said"), [("sweep", "sweep"), ("unfinished", "resume"), ("none", "none")]
 )
