@@ -92,8 +92,8 @@ class StoredRun:
             config = self._safe(
                 hardware_config(results["config"]), trust, "pass trust=[{target!r}]"
             )
-        stack, receive, *_ = *(each.requires_grad_() for each in make_stacks(config)), None
-        assert stack is not None
+        stack, *others = (each.requires_grad_() for each in make_stacks(config))
+        receive = others[0] if others else None
         job = Job(stack, config.K, frequencies_hz=band_of(results["config"]), receive=receive)
         channels: Any = self._channels(config)
         self._check_solutions(config, job)

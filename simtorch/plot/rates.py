@@ -19,7 +19,7 @@ from simtorch.plot.words import SAMPLE_LABELS, axis_label
 from simtorch.runs.opened import Run
 from simtorch.runs.rows import UNDER_ERRORS
 from simtorch.runs.system import headline
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.solution import Solution, is_policy
 
 MARKERS_A_LINE = 8
 RESULT, NOTICEABLE = "Final result", 0.02
@@ -170,7 +170,7 @@ def _sample(given: Any, of: str) -> Tensor | None:
         if values.is_complex() or not values.numel() or not values.isfinite().all():
             raise InputError("The rates must be finite real numbers, and at least one.")
         return values
-    if "outage_rate" in given.figures:
+    if is_policy(given):
         raise InputError(
             "A fixed policy holds only mean rates. For their distribution, pass "
             "solution.under_errors(stack, H, Errors()).min_rate, with samples H of the fading."

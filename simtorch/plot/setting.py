@@ -12,7 +12,7 @@ from simtorch.nn.optics import Optics
 from simtorch.nn.setting import phases_in
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.solution import Solution, is_policy
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Setting:
         else:
             shape = (*axes, geometry.antennas, users)
             streams = _picked("precoder", solution.precoder, shape, realization).mT
-        count = None if "outage_rate" in solution.figures else solution.min_rate.numel()
+        count = None if is_policy(solution) else solution.min_rate.numel()
         return cls(stack, phases, streams, band, solved_for=count)
 
     def on(self, subcarrier: int | None) -> Self:

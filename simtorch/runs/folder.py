@@ -104,20 +104,8 @@ class RunFolder:
         """The content of results.json."""
         if not self.path.is_dir():
             raise InputError(f"There is no run folder {self.path}. Check the path.")
-        if not self.finished and self.has("sweep.json"):
-            point = min((marker.parent for marker in self.path.glob("*/config.json")), default="")
-            raise InputError(f"{self.path} is a sweep. Give one of its runs, such as {point}.")
-        if not self.finished and self.has("checkpoint.pt"):
-            raise InputError(
-                f"{self.path} holds a trained network and no solutions. Its figures are in "
-                "report.json, and its weights in checkpoint.pt."
-            )
         if not self.finished:
-            resume = f", or resume this one with its command and hydra.run.dir={self.path}"
-            raise InputError(
-                f"{self.path} has no results.json, so it is no finished run. Give one run's "
-                f"folder{resume * self.has('config.json')}."
-            )
+            raise InputError(self._why_no_results())
         results = self.read_json("results.json")
         with self.reading("results.json"):
             for section in ("config", "schemes", "bounds", "references"):
@@ -239,6 +227,21 @@ class RunFolder:
                 else "Restore it, or run again into a new folder"
             )
             raise InputError(f"{self.path / name} is {fault}. {fix}.") from None
+
+    def _why_no_results(self) -> str:
+        if self.has("sweep.json"):
+            point = min((marker.parent for marker in self.path.glob("*/config.json")), default="")
+            return f"{self.path} is a sweep. Give one of its runs, such as {point}."
+        if self.has("checkpoint.pt"):
+            return (
+                f"{self.path} holds a trained network and no solutions. Its figures are in "
+                "report.json, and its weights in checkpoint.pt."
+            )
+        resume = f", or resume this one with its command and hydra.run.dir={self.path}"
+        return (
+            f"{self.path} has no results.json, so it is no finished run. Give one run's "
+            f"folder{resume * self.has('config.json')}."
+        )
 
     def _refuse_other(self, identity: Values, usual: Values) -> None:
         if self.has("config.json"):

@@ -10,7 +10,7 @@ from torch import Tensor
 from simtorch.nn.stack import SIMStack
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.passivity import MEANING, creates_energy
-from simtorch.runs.rows import compared, number, own_bounds
+from simtorch.runs.rows import bound_samples, compared, number
 from simtorch.runs.summary import POLICY_FIGURES, engines
 from simtorch.runs.system import band_of, described, has_realizations, headline
 from simtorch.solvers.mimo import MimoSolution
@@ -87,7 +87,7 @@ def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> 
 def stored_rates(folder: RunFolder, results: dict[str, Any], section: str) -> dict[str, Tensor]:
     """Those of the ``bounds`` or of the ``references``."""
     config = results["config"]
-    samples = folder.arrays("bounds.npz") | own_bounds(folder, results["schemes"])
+    samples = bound_samples(folder, results["schemes"])
     if not has_realizations(config):
         with folder.reading("results.json"):
             means = results[section].items()

@@ -33,6 +33,7 @@ MEANINGS = {
 }
 MIMO_MEANINGS = {"water_filling": "reference: digital arrays on the channel's best K modes"}
 UNDER_ERRORS = "min_rate_under_errors"
+OF_SOME_SCHEMES = (UNDER_ERRORS, "bits_per_joule", "nmse")  # stored for each realisation
 OWN_BOUND = "_bound"  # after the name of a scheme for which ``digital`` is none
 FINAL = "final_"  # before a curve's name, for the scheme's result
 USER = "rate_of_user_"  # before its number, from 1
@@ -64,6 +65,11 @@ def own_bounds(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarra
     """``[B]``, under the name that each has in ``bounds``."""
     stored = {scheme: folder.extras(scheme, "bound") for scheme in schemes}
     return {scheme + OWN_BOUND: own["bound"] for scheme, own in stored.items() if own}
+
+
+def bound_samples(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarray]:
+    """Those, and the folder's other bounds and baselines."""
+    return folder.arrays("bounds.npz") | own_bounds(folder, schemes)
 
 
 def telling_figures(runs: Sequence[dict[str, Any]]) -> list[str]:
@@ -109,7 +115,7 @@ def final_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
 def _others(
     folder: RunFolder, rates: dict[str, float], schemes: Iterable[str] = (), y: str = "min_rate"
 ) -> Iterator[Row]:
-    samples = folder.arrays("bounds.npz") | own_bounds(folder, schemes)
+    samples = bound_samples(folder, schemes)
     for name, value in rates.items():
         error = confidence(torch.from_numpy(samples[name])) if name in samples else 0.0
         yield {"scheme": name, y: value, f"{y}_ci95": error}
@@ -130,10 +136,10 @@ def realization_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row
                 "sum_rate": rates.sum(-1),
                 **fairness(rates),
                 **{f"{USER}{user}": own for user, own in enumerate(rates.T, start=1)},
-                **folder.extras(scheme, UNDER_ERRORS, "bits_per_joule", "nmse"),
+                **folder.extras(scheme, *OF_SOME_SCHEMES),
                 "status": np.array([Status(each).name.lower() for each in stored["status"]]),
             }
-    samples = folder.arrays("bounds.npz") | own_bounds(folder, schemes.values())
+    samples = bound_samples(folder, schemes.values())
     tables |= {name: {headline(config): samples[name]} for name in others if name in samples}
     indices = shard_range(config["realizations"], config["shard"], config["shards"])
     for name, table in tables.items():
@@ -162,25 +168,24 @@ def step_rows(folder: RunFolder, results: dict[str, Any]) -> Iterator[Row]:
         count = len(stored["min_rate"])
         final = {"min_rate": stored["min_rate"].mean(), "sum_rate": stored["rates"].sum(-1).mean()}
         variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
-        lines = {
-            label: (
-                history["min_rate"],
-                1.96 * np.sqrt(variance / max(count - 1, 1)) * (count > 1),
-            )
-        }
+        errors = 1.96 * np.sqrt(variance / max(count - 1, 1)) * (count > 1)
+        curves = {"min_rate": history["min_rate"], "min_rate_ci95": errors}
+        if "rates" in history:
+            curves["sum_rate"] = history["rates"].sum(-1)
+        *earlier, last = _thinned(label, history["step"], curves)
+        yield from (*earlier, last | {FINAL + y: float(mean) for y, mean in final.items()})
         if "upper_bound" in history:
-            lines["paper"] = (history["upper_bound"], 0 * variance)
-        last = len(variance) - 1
-        for name, (values, errors) in lines.items():
-            for at in [*range(0, last, math.ceil(len(values) / MOST_STEPS_DRAWN)), last]:
-                figures = {"min_rate": float(values[at]), "min_rate_ci95": float(errors[at])}
-                if name == label and "rates" in history:
-                    figures["sum_rate"] = float(history["rates"][at].sum())
-                if name == label and at == last:
-                    figures |= {FINAL + y: float(mean) for y, mean in final.items()}
-                yield {"scheme": name, "step": int(history["step"][at]), **figures}
+            curves = {"min_rate": history["upper_bound"], "min_rate_ci95": 0 * variance}
+            yield from _thinned("paper", history["step"], curves)
     levels = {
         name: others[name] for name in ("digital", *DIGITAL, *MIMO_MEANINGS) if name in others
     }
     for row in _others(folder, levels, y=headline(results["config"])):
         yield from (row | {"step": int(end(steps))} for end in (min, max) if steps)
+
+
+def _thinned(name: str, steps: np.ndarray, curves: dict[str, np.ndarray]) -> Iterator[Row]:
+    count = len(curves["min_rate"])
+    for at in [*range(0, count - 1, math.ceil(count / MOST_STEPS_DRAWN)), count - 1]:
+        figures = {y: float(curve[at]) for y, curve in curves.items()}
+        yield {"scheme": name, "step": int(steps[at]), **figures}

@@ -147,7 +147,7 @@ class Solution:
         """
         noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
         exact, own, errors = copied(stack).double(), self.min_rate.shape, checked_errors(errors)
-        if "outage_rate" in self.figures:
+        if is_policy(self):
             errors = replace(errors, estimation_nmse_db=None)
         self._check_fit(stack)
         *band, users = self.power_w.shape[len(own) :]
@@ -187,6 +187,11 @@ class Solution:
                 f"This solution is for (L, M, N) = {own}, and the stack has {given}. Pass a stack "
                 "of the size that it was solved for."
             )
+
+
+def is_policy(solution: Solution) -> bool:
+    """Whether it is fixed for all fading, as with statistical CSI."""
+    return "outage_rate" in solution.figures
 
 
 def mapped(parts: list[Kind], combine: Callable[[list[Tensor]], Tensor]) -> Kind:

@@ -15,7 +15,7 @@ from simtorch.experiments.output.events import Events
 from simtorch.metrics import fairness
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import NO_CURVES
-from simtorch.runs.rows import OWN_BOUND, UNDER_ERRORS
+from simtorch.runs.rows import OF_SOME_SCHEMES, OWN_BOUND
 from simtorch.runs.system import has_realizations, headline
 from simtorch.search.record import watched_by
 
@@ -100,7 +100,7 @@ class Board:
             "min_rate": stored["min_rate"],
             "sum_rate": rates.sum(-1).numpy(),
             "jain": fairness(rates)["jain"].numpy(),
-            **part.extras(scheme, UNDER_ERRORS, "bits_per_joule", "nmse"),
+            **part.extras(scheme, *OF_SOME_SCHEMES),
         }
         if scheme not in self._sums:
             events, history = self._begin_scheme(scheme, int(stored["bits"])), part.history(scheme)
@@ -145,13 +145,10 @@ class Board:
 
     def _begin_scheme(self, scheme: str, bits: int | None) -> Events:
         has_means = has_realizations(self.config) and self.config["realizations"] > 1
-        events, others = (
-            self._begin(scheme),
-            (n for n in IN_HPARAMS if has_means and n != self.rate),
-        )
-        tags = [FIRST_CARD[self.rate], *(f"mean/{name}" for name in others)]
+        means = [f"mean/{name}" for name in IN_HPARAMS if has_means and name != self.rate]
         row = columns(self.config | {"bits": bits or 0}, scheme, self.swept)
-        events.describe(row, ["scheme", *self.swept], tags)
+        events = self._begin(scheme)
+        events.describe(row, ["scheme", *self.swept], [FIRST_CARD[self.rate], *means])
         return events
 
     def _hold(self, run: str, value: float) -> None:
