@@ -2,7 +2,7 @@
 # `python train.py --help` lists them, and docs/configuration.md explains them.
 defaults:
   - schema
-  - channel: rayleigh
+  - channel: auto
   - atom: ideal
   - _self_
   - experiment: null

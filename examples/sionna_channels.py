@@ -29,10 +29,9 @@ def trace(places, scene_name):
 
 
 def load(file, geometry, users, band_hz=None, **arrays):
-    """Sionna numbers atoms column by column from the top, and a delay is exp(-j ...) there."""
     np.savez(file, **arrays)
-    convention = {"order": "sionna", "conjugate": True, "frequencies_hz": band_hz}
-    return simtorch.channels.load_channels(file, geometry, users, **convention)
+    keys = {"source": "sionna", "frequencies_hz": band_hz}
+    return simtorch.channels.load_channels(file, geometry, users, **keys)
 
 
 def at_carrier(paths, geometry, users):

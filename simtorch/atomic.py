@@ -20,6 +20,10 @@ def atomic(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except PermissionError as error:  # Windows cannot replace a file that is open
+            cause = "It is read-only, or open in another program such as Excel"
+            raise PermissionError(error.errno, cause, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)

@@ -1,23 +1,30 @@
 """The library's one exception, and the argument checks that raise it."""
 
+import functools
 import inspect
 import math
 import os
+import pickle
 import re
+import tokenize
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-# What reading a stored JSON or NumPy file raises if it is cut short or holds something else.
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# What reading a stored JSON, NumPy or PyTorch file raises if it is cut short or has a wrong bit.
 DAMAGE = (
-    *(ValueError, LookupError, TypeError, AttributeError),
-    *(EOFError, zipfile.BadZipFile, zlib.error),
+    *(ValueError, LookupError, TypeError, AttributeError, RuntimeError, SyntaxError, OSError),
+    *(EOFError, pickle.UnpicklingError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
 )
 
 
@@ -34,6 +41,7 @@ def check_integer(name: str, value: object, low: int = 1, high: float = math.inf
 
 def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """``value`` as a ``float``, if it is finite and from ``low`` to ``high``."""
+    value = as_numbers(name, value) if isinstance(value, Tensor) else value
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (math.isfinite(number) and low <= number <= high):
         fix = " Write it with a decimal point." if re.fullmatch(r"-?\d+,\d+", str(value)) else ""
@@ -73,6 +81,38 @@ def as_tensor(name: str, value: object, fix: str = "") -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
+def remark_on_gradient(name: str, value: object) -> None:
+    """Warn that no gradient will reach ``value``, if it is a tensor that asks for one."""
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        warnings.warn(
+            f"There is no gradient in {name}: simtorch takes it as a constant here. If you mean "
+            "that, pass it detached.",
+            stacklevel=1,
+        )
+
+
+def without_gradient(function: Function) -> Function:
+    """Decorate a function that passes no gradient to its arguments, so that it says so."""
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def warning(*arguments: Any, **options: Any) -> Any:
+        for name, value in (dict(zip(names, arguments, strict=False)) | options).items():
+            if name in names:
+                remark_on_gradient(f"{name} of {function.__name__}", value)
+        return function(*arguments, **options)
+
+    return cast(Function, warning)
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """Return ``value`` with tensors and arrays as numbers or lists, also inside of lists."""
+    remark_on_gradient(name, value)
+    if isinstance(value, list | tuple):
+        return [as_numbers(name, entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def check_options(
     name: str, function: Callable[..., object], options: Mapping[str, object], given: int = 0
 ) -> None:
@@ -89,9 +129,12 @@ def check_options(
 
 def check_memory(size_bytes: float, what: str, fix: str) -> None:
     """Refuses what would take more than all of the machine's memory."""
-    if not hasattr(os, "sysconf"):
-        return
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if hasattr(os, "sysconf"):
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    else:  # Windows
+        import psutil
+
+        total = psutil.virtual_memory().total
     if size_bytes > total:
         raise InputError(
             f"{what} would take about {size_bytes / 1e9:,.0f} GB of memory, and this machine has "
@@ -108,7 +151,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def per_item(name: str, value: object, count: int, item: str) -> list[float]:
     """One finite number for each of ``count`` items, from a list or from one number for all."""
-    values = value.tolist() if hasattr(value, "tolist") else value
+    values = as_numbers(name, value)
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [check_number(name, values)] * count
     entries = list(values)

@@ -34,6 +34,8 @@ def command(monkeypatch, capsys, tmp_path, request):
     monkeypatch.setenv("COLUMNS", "200")
     if "pictures" not in request.node.name:  # drawing pictures is most of a tiny run's time
         monkeypatch.setattr(gallery, "picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
+    if "baseline" not in request.node.nodeid:  # and so are these, with statistical CSI
+        monkeypatch.setattr("simtorch.solvers.statistical.digital.STEPS", 3)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])

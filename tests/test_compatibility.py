@@ -1,10 +1,11 @@
-"""Programs and files of the first release. All of data/format1 was made by commit b94cffc."""
+"""Programs and files of the releases: commit b94cffc made data/format1, and 037fa7b the other."""
 
 import inspect
 import json
 import pkgutil
 import runpy
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,25 +14,45 @@ import torch
 from reference import TINY_RUN, contents, results, table
 
 import simtorch
+from simtorch.experiments.config.defaults import usual_values
 
 ROOT = Path(__file__).parents[1]
 FORMAT_1 = ROOT / "tests" / "data" / "format1"
+SECOND = ROOT / "tests" / "data" / "037fa7b"
+COMMANDS = {  # that made its run folders, each with SMALL
+    "states": "evaluate atom=states atom.file=cell.csv "
+    "schemes=[hybrid,robust,uplink,energy_efficiency]",
+    "band": "train band.width_hz=4e8 band.subcarriers=2 channel.delay_spread_s=2e-9 "
+    "schemes=[hybrid,carrier]",
+    "mimo": "train mode=mimo receive.L=1",
+    "table": "train atom=table atom.file=table.csv schemes=[joint]",
+    "statistical": "train mode=statistical channel=rician statistical.samples=20 schemes=[exact]",
+}
+NONE_ACTS_AS_BEFORE = ".sample.seed", ":load_channels.conjugate*", ":load_channels.order*"
+SMALL = "L=2", "M=4", "K=2", "realizations=3", "effort=0.02"
+LEARN = (
+    *(*SMALL, "schemes=[gp_random]", "learn.iterations=4", "learn.checkpoint_every=2"),
+    *("learn.model.steps=2", "learn.batch_size=4"),
+)
 OWN_HYBRID = """
     def hybrid(problem, effort=2.0, rate=1.0):
         return problem.solution(problem.zero_phases() + effort * rate, problem.equal_shares())
 """
 
 
-def test_a_program_gives_the_same_numbers():
-    now = runpy.run_path(str(FORMAT_1 / "program.py"))["main"]()
-    then = json.loads((FORMAT_1 / "program.json").read_text())
+@pytest.mark.parametrize(("release", "share"), [(FORMAT_1, 0.995), (SECOND, 0.95)])
+def test_a_program_gives_the_same_numbers(release, share):
+    """Of what a search finds, it gives at least that share."""
+    now = runpy.run_path(str(release / "program.py"))["main"]()
+    then = json.loads((release / "program.json").read_text())
     assert now["same"] == pytest.approx(then["same"], rel=1e-4)
-    assert now["at_least"][0] > 0.995 * then["at_least"][0]
+    np.testing.assert_array_less(share * np.array(then["at_least"]), now["at_least"])
 
 
-def test_every_public_name_takes_the_arguments_that_it_took():
+@pytest.mark.parametrize("release", [FORMAT_1, SECOND])
+def test_every_public_name_takes_the_arguments_that_it_took(release):
     """A signature is written as ``name``, with ``*`` if keyword-only, and ``=default``."""
-    for name, signature in json.loads((FORMAT_1 / "signatures.json").read_text()).items():
+    for name, signature in json.loads((release / "signatures.json").read_text()).items():
         member = pkgutil.resolve_name(name)
         if signature is None:
             continue
@@ -42,8 +63,8 @@ def test_every_public_name_takes_the_arguments_that_it_took():
             parameter = now.pop(key.rstrip("*"))
             assert key.endswith("*") or order[place] == key, name
             assert not default or parameter.default is not parameter.empty, name
-            unseeded = name.endswith(".sample") and key == "seed"  # None draws as 0 does
-            assert unseeded or default in ("", "...", repr(parameter.default)), name
+            as_before = f"{name}.{key}".endswith(NONE_ACTS_AS_BEFORE) and parameter.default is None
+            assert as_before or default in ("", "...", repr(parameter.default)), name
         variadic = inspect.Parameter.VAR_KEYWORD, inspect.Parameter.VAR_POSITIONAL
         assert all(p.default is not p.empty or p.kind in variadic for p in now.values()), name
 
@@ -151,3 +172,75 @@ def test_a_run_of_format_1_still_belongs_to_its_command(run, tmp_path):
         "Reusing the finished run"
         in run("train", "old", "realizations=3", "effort=0.05", *steps)[1]
     )
+
+
+def test_every_config_key_is_still_there():
+    assert set(json.loads((SECOND / "keys.json").read_text())) <= set(usual_values())
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_run_of_037fa7b_opens_whole_and_belongs_to_its_command(run, command, tmp_path, name):
+    shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True)
+    with warnings.catch_warnings(action="error"):
+        opened = simtorch.load_run(name)
+    assert list(opened.solutions) == list(results(SECOND / name)["schemes"])
+    for scheme, solution in opened.solutions.items():
+        for key, stored in np.load(SECOND / name / "solutions" / f"{scheme}.npz").items():
+            if stored.ndim:
+                np.testing.assert_array_equal(getattr(solution, key).ravel(), stored.ravel())
+    verb, *arguments = COMMANDS[name].split()
+    assert "Reusing the finished run" in run(verb, name, *arguments, scenario=SMALL)[1]
+    schemes = f"schemes=[{','.join(opened.solutions)}]"
+    again, _ = run("evaluate", "again", f"run={name}", schemes, scenario=())
+    for scheme, figures in results(again)["schemes"].items():
+        assert figures["min_rate"] == opened.results["schemes"][scheme]["min_rate"]
+    assert command("export", name)[0] == 0
+    assert set(simtorch.load_dataframe(name).scheme) > set(opened.solutions)
+
+
+@pytest.mark.parametrize("path", sorted(SECOND.glob("stacks/*.npz")), ids=lambda path: path.stem)
+def test_a_stack_that_037fa7b_saved_has_its_beamformer(path):
+    beams = simtorch.SIMStack.load(path).double().beamformer().detach()
+    np.testing.assert_allclose(beams, np.load(path)["beamformer"], atol=1e-10)
+
+
+def test_what_037fa7b_pickled_works():
+    stored = torch.load(SECOND / "pickled.pt", weights_only=False)
+    stacks, H, (band, mimo, policy) = (
+        stored["stacks"],
+        stored["channels"],
+        stored["solutions"].values(),
+    )
+    in_band = {"frequencies_hz": band.frequencies_hz}
+    for name, stack in stacks.items():
+        torch.testing.assert_close(stack.beamformer(**in_band), stored["beams"][name])
+    real, plain = stacks["states"], simtorch.SIMStack(2, 4, 2)
+    torch.testing.assert_close(stored["model"].sample(real.geometry, 2, 2, 0, **in_band), H)
+    scored = band.under_errors(real, H, stored["errors"], draws=16)
+    torch.testing.assert_close(scored.min_rate, band.min_rate_under_errors)
+    again = simtorch.solve_mimo(plain, plain, stored["between"], effort=0.01, warm_start=mimo)
+    assert (again.rates.sum(-1) > mimo.rates.sum(-1) - 1e-4).all()
+    assert "outage" in repr(policy).lower()
+    value = -plain.beamformer(stored["optimum"].phases)[:, 0, 0].real
+    torch.testing.assert_close(value, stored["optimum"].loss, check_dtype=False)
+    assert stored["fit"].phases.shape[-2:] == (2, 4)
+    np.testing.assert_array_equal(stored["atom"].ports(28e9), real.layers[0].atom.ports(28e9))
+
+
+@pytest.mark.parametrize(("name", "told"), [("learning", "iteration 2"), ("learned", "finished")])
+def test_training_of_037fa7b_goes_on(run, tmp_path, name, told):
+    shutil.copytree(SECOND / name, tmp_path / name)
+    folder, output = run("learn", name, scenario=LEARN)
+    assert told in output
+    assert "on realisations 3 and up of seed=0" in output
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["iteration"] == 4
+
+
+def test_a_run_keeps_the_sign_that_its_table_had(run, tmp_path):
+    shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True)
+    keys = *COMMANDS["table"].split()[1:], "schemes=[joint,gp_random]"
+    old, output = run("train", "table", *keys, scenario=SMALL)
+    assert "made with the other sign" in output
+    assert results(old)["config"]["atom"]["phase_deg"] == [0, -90, -180, -270]
+    new, _ = run("train", "new", *keys, scenario=SMALL)
+    assert results(new)["config"]["atom"]["phase_deg"] == [0, 90, 180, 270]

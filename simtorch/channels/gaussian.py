@@ -11,10 +11,10 @@ from torch import Tensor
 
 from simtorch.channels.covariance import Covariance, Dense, matrix_root
 from simtorch.channels.draws import Draws
-from simtorch.channels.loading.load import load_matrices
+from simtorch.channels.loading.finding import load_matrices
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.taps import Taps
-from simtorch.errors import InputError, check_options
+from simtorch.errors import InputError, check_options, remark_on_gradient
 from simtorch.physics.geometry import Geometry
 
 ROUNDING = 1e-4  # generous, for matrices that went through single precision
@@ -69,6 +69,7 @@ class Gaussian(ChannelModel):
 def given_matrices(given: Matrices) -> Tensor:
     """As complex doubles on the CPU, from an array or a file."""
     values = load_matrices(given) if isinstance(given, str | os.PathLike) else given
+    remark_on_gradient("a covariance", values)
     if not isinstance(values, Tensor):
         values = torch.from_numpy(np.array(values, dtype=complex))
     return values.detach().to("cpu", torch.complex128)

@@ -53,7 +53,7 @@ class Kronecker(PathLoss):
         return drawn(partial(self._draw, *roots), draws, shape, dtype, "G must be [B, M_rx, M_tx]")
 
     def _draw(self, left: Tensor, right: Tensor, draws: Draws) -> Tensor:
-        gain = self._gain_at(self.distance_m)
+        gain = self._gain_at(self.distance_m, max(len(left), len(right)))
         return gain**0.5 * left @ draws.normal("fading", len(left), len(right)) @ right
 
 

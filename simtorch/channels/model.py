@@ -18,6 +18,7 @@ from simtorch.channels.covariance import Covariance
 from simtorch.channels.draws import Draws
 from simtorch.errors import (
     InputError,
+    as_numbers,
     as_tensor,
     check_integer,
     check_memory,
@@ -30,9 +31,12 @@ from simtorch.physics.units import from_db
 
 ENTRIES_AT_ONCE = 2**18
 PAPER_SPACING_M = 10.0
-FIRST_OF_BATCHES = 2**40  # far beyond the realisations that anyone samples to test on
+FIRST_FOR_TRAINING = 2**40  # runs have realisations below this index
+WORKERS_A_RANK, REALIZATIONS_A_WORKER = 2**16, 2**48
+REFERENCE_DISTANCE_M = 1.0
 
 _unseeded_calls: Counter[tuple[object, ...]] = Counter()
+last_sampled: dict[tuple[object, ...], tuple[str | None, int]] = {}
 
 
 class ChannelModel(ABC):
@@ -51,7 +55,8 @@ class ChannelModel(ABC):
         """Channels ``[B, K, M]`` from the last layer to the users, path loss included.
 
         The same call gives the same channels, so that schemes are compared on the same draws. To
-        train on fresh ones, use ``batches``.
+        train on fresh ones, use ``batches``. One seed also gives the same fading wherever the users
+        stand, so give each access point a seed of its own.
 
         Args:
             geometry: A stack's ``geometry``.
@@ -61,6 +66,8 @@ class ChannelModel(ABC):
             dtype: Of the result. The draws are made in double precision either way.
             frequencies_hz: ``[F]``, a band, which makes them ``[B, F, K, M]``.
         """
+        if not isinstance(geometry, Geometry):
+            raise InputError("sample takes a stack's geometry first: pass stack.geometry.")
         shape: tuple[int, ...] = (check_integer("K (users)", users), geometry.sizes[-1])
         draw, axes = partial(self.draw, geometry, users), "draw must return [B, K, M]"
         if frequencies_hz is not None:
@@ -71,6 +78,7 @@ class ChannelModel(ABC):
             )
             shape, axes = (len(band), *shape), "draw_band must return [B, F, K, M]"
         draws = draws_for(self, realizations, seed, geometry, shape)
+        _remark_on_shared_fading(self._placement(), shape, draws)
         return drawn(draw, draws, shape, dtype, f"{type(self).__name__}.{axes}")
 
     def batches(
@@ -86,11 +94,11 @@ class ChannelModel(ABC):
         """Endless fresh channels ``[size, K, M]`` to train on, none of which ``sample`` gives.
 
         Without a ``seed`` it takes one from torch's generator, so ``torch.manual_seed`` fixes it.
+        Each worker of a ``DataLoader``, and each rank, gets other channels from the same seed.
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        starts = itertools.count(FIRST_OF_BATCHES, check_integer("size", size))
         band = {} if frequencies_hz is None else {"frequencies_hz": frequencies_hz}
-        spans = (range(at, at + size) for at in starts)
+        spans = _training_spans(check_integer("size", size))
         return (self.sample(geometry, users, span, seed, dtype, **band) for span in spans)
 
     @abstractmethod
@@ -111,6 +119,35 @@ class ChannelModel(ABC):
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         """The covariances, if the channels are independent, zero-mean and Gaussian."""
         return None
+
+    def _placement(self) -> str | None:
+        """Return where the users are, if a seed gives them the same fading wherever that is."""
+        return None
+
+
+def _remark_on_shared_fading(placement: str | None, shape: tuple[int, ...], draws: Draws) -> None:
+    """Warn if the call before drew the same fading at other positions, as for access points."""
+    span = draws.realizations
+    stream = shape, draws.seed, span.start >= FIRST_FOR_TRAINING
+    earlier, stop = last_sampled.get(stream, (None, 0))
+    last_sampled.clear()
+    last_sampled[stream] = placement, span.stop
+    if placement and earlier not in (None, placement) and span.start < stop:
+        warnings.warn(
+            f"Users at other positions were just sampled with seed={draws.seed} too, and have the "
+            "same fading. That suits a comparison. For several access points or groups of users, "
+            "whose fading is independent, give each a seed of its own.",
+            stacklevel=1,
+        )
+
+
+def _training_spans(size: int) -> Iterator[range]:
+    """Yield this process's batches of indices. It is asked for its number only once it draws."""
+    worker, parallel = torch.utils.data.get_worker_info(), torch.distributed
+    rank = parallel.get_rank() if parallel.is_available() and parallel.is_initialized() else 0
+    process = rank * WORKERS_A_RANK + (0 if worker is None else worker.id)
+    for start in itertools.count(FIRST_FOR_TRAINING + process * REALIZATIONS_A_WORKER, size):
+        yield range(start, start + size)
 
 
 def _band_method(kind: type[ChannelModel]) -> Callable[..., Tensor]:
@@ -174,8 +211,18 @@ class PathLoss:
         check_number("reference_gain_db", self.reference_gain_db, -300, 300)
         check_number("path_loss_exponent", self.path_loss_exponent, 0, 10)
 
-    def _gain_at(self, distance_m: Any) -> Any:
-        return from_db(self.reference_gain_db) * distance_m**-self.path_loss_exponent
+    def _gain_at(self, distance_m: Any, atoms: int) -> Any:
+        """Return the gain from one atom, and warn where that many make it impossible."""
+        gain = from_db(self.reference_gain_db) * distance_m**-self.path_loss_exponent
+        is_near = float(torch.as_tensor(distance_m).min()) < REFERENCE_DISTANCE_M
+        if is_near and (self.path_loss_exponent > 2 or atoms * torch.as_tensor(gain).max() > 1):
+            warnings.warn(
+                "The path loss C0 d^-alpha is used below its reference distance of 1 m, where it "
+                "does not hold, and can give a receiver more power than was sent. Keep 1 m away, "
+                "or use free space: path_loss_exponent=2, and reference_gain_db=-61.4 at 28 GHz.",
+                stacklevel=1,
+            )
+        return gain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -227,7 +274,7 @@ class PlacedUsers(PathLoss, ChannelModel):
     def path_gains(self, geometry: Geometry, positions_m: Tensor) -> Tensor:
         """``[..., K]``, by the distance from the centre of the last layer."""
         centre = positions_m.new_tensor([0, 0, geometry.thickness_wl * geometry.wavelength_m])
-        return self._gain_at((positions_m - centre).norm(dim=-1))
+        return self._gain_at((positions_m - centre).norm(dim=-1), geometry.sizes[-1])
 
 
 def checked_channels(
@@ -251,7 +298,7 @@ def checked_channels(
 
 
 def _table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
-    table = np.array(rows, dtype=object)
+    table = np.array(as_numbers(name, rows), dtype=object)
     if table.shape != shape:
         raise InputError(f"{name} must hold {meaning}, got shape {list(table.shape)}.")
     numbers = per_item(name, table.ravel(), table.size, "entry")

@@ -41,6 +41,9 @@ class Rayleigh(Taps, PlacedUsers):
         gains = self.path_gains(geometry, self.positions(geometry, users, Draws(0, range(1)))[0])
         return Covariance(gains, [each.correlation() for each in self._spectra(geometry, users)])
 
+    def _placement(self) -> str:
+        return repr((self.positions_m, self.region_m))
+
     def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
         """``[B, K, M]`` with unit mean power. A user's draws do not depend on K."""
         users = positions_m.shape[-2]

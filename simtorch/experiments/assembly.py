@@ -1,16 +1,18 @@
 """The stack and the source of channels that a config describes."""
 
-from dataclasses import asdict, fields
+import logging
+import warnings
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from simtorch.channels import ChannelModel, Kronecker, load_atom, load_atom_table, load_channels
-from simtorch.channels.taps import Taps
+from simtorch.channels import ChannelModel, Kronecker, load_atom, load_atom_table
+from simtorch.channels.loading.load import ChannelFile
 from simtorch.errors import InputError, check_options
-from simtorch.experiments.config.defaults import defaults, refuse_other_group
-from simtorch.experiments.config.schema import FILE_KEYS, Config, keywords
+from simtorch.experiments.config.defaults import defaults, refuse_other_group, with_conventions
+from simtorch.experiments.config.schema import FILE_KEYS, STATE_KEYS, TABLE_KEYS, TAP_KEYS, Config
 from simtorch.experiments.plugins.targets import from_target, is_ours
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
@@ -19,9 +21,8 @@ from simtorch.runs import atom as stored_atom
 from simtorch.runs.system import band_of, ends
 from simtorch.solvers.job import Job
 
-TABLE_KEYS = ("file", *keywords(load_atom_table))
-STATE_KEYS = ("file", *keywords(load_atom))
-TAP_KEYS = tuple(field.name for field in fields(Taps))
+log = logging.getLogger(__name__)
+
 TABLE_LAYER = "simtorch.nn.TableLayer"
 
 
@@ -68,12 +69,9 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
     """The channel model, or all of the file's channels."""
     unset = [key for key in TAP_KEYS if config.channel.get(key) is None]
     for_model = {k: v for k, v in config.channel.items() if k not in (*FILE_KEYS, *unset)}
-    usual = defaults()["channel"]
+    usual = with_conventions(defaults()["channel"])
     make_model = from_target("channel", for_model, usual=usual)
-    options: dict[str, Any] = {
-        key: config.channel.get(key, value) for key, value in FILE_KEYS.items()
-    }
-    path = options.pop("file")
+    path = config.channel.get("file")
     idle = FILE_KEYS if path is None else for_model
     if ignored := [key for key in idle if config.channel.get(key) != usual.get(key)]:
         instead = "Save taps in the file" if ignored[0] in TAP_KEYS else "Scale the file instead"
@@ -81,8 +79,15 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
         key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
         raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
     if path is not None:
-        options |= {"dtype": torch.complex128, "frequencies_hz": job.frequencies_hz}
-        return load_channels(str(path), job.stack.geometry, job.other_end, **options)
+        channels = (file := _channel_file(config, job)).channels()
+        is_set = config.hardware["frequency_hz"] != defaults()["hardware"]["frequency_hz"]
+        if is_set and not file.uses_carrier and stored_atom.KEY not in config.atom:
+            warnings.warn(
+                "hardware.frequency_hz has no effect, since lengths are in wavelengths, and the "
+                "file names no frequency to compare it with.",
+                stacklevel=1,
+            )
+        return channels
     if not isinstance(model := make_model(), ChannelModel | Kronecker):
         raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
     if isinstance(model, Kronecker) != bool(job.receive):
@@ -91,6 +96,28 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
             "mode=mimo and channel.file."
         )
     return model
+
+
+def with_subcarriers(config: Config) -> Config:
+    """Return the config with the frequencies that its ``channel.source`` gives a file's band."""
+    channel, band = config.channel, band_of(asdict(config))
+    if not (band and channel.get("file") and channel.get("source")) or config.band.frequencies_hz:
+        return config
+    # The atoms' states are taken at these frequencies, so they have to wait.
+    (stack,) = make_stacks(replace(config, atom=defaults()["atom"], engine="torch"))
+    own = _channel_file(config, Job(stack, config.K, frequencies_hz=band)).subcarriers()
+    if own is None:
+        return config
+    log.info(
+        "Taking the file's %d subcarriers to run from %.9g to %.9g Hz.", len(own), own[0], own[-1]
+    )
+    return replace(config, band=replace(config.band, frequencies_hz=list(own)))
+
+
+def _channel_file(config: Config, job: Job) -> ChannelFile:
+    keys = {key: config.channel.get(key) for key in FILE_KEYS}
+    path, geometry = str(keys.pop("file")), job.stack.geometry
+    return ChannelFile(path, geometry, job.other_end, job.frequencies_hz, **keys)
 
 
 def with_values(config: Config) -> dict[str, Any]:

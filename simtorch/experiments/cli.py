@@ -3,10 +3,8 @@
 import atexit
 import gc
 import os
-import shlex
 import sys
 import traceback
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from pathlib import Path
@@ -24,10 +22,17 @@ from simtorch.experiments.config import hydra_setup
 from simtorch.experiments.config.arguments import for_hydra
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
-from simtorch.experiments.config.schema import Config, designed_for_errors
+from simtorch.experiments.config.idle import given_keys, remark_on_idle_keys
+from simtorch.experiments.config.schema import Config
 from simtorch.experiments.learn import learn_run
-from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
-from simtorch.experiments.reopen import StoredRun, as_begun
+from simtorch.experiments.output.console import (
+    explanation,
+    for_shell,
+    notices,
+    plain_errors,
+    repeat_warnings,
+)
+from simtorch.experiments.reopen import StoredRun, atom_as_begun, schemes_as_begun
 from simtorch.experiments.run import run
 from simtorch.experiments.scenario import Scenario
 from simtorch.kernels import threads
@@ -104,7 +109,7 @@ def _task(command: str, values: DictConfig) -> None:
     except KeyboardInterrupt as interrupt:
         key, path = ("sweep", settings.sweep.dir) if sweeping else ("run", str(folder))
         interrupt.add_note(
-            f"To resume, repeat the command with hydra.{key}.dir={shlex.quote(path)}"
+            f"To resume, repeat the command with hydra.{key}.dir={for_shell([path])}"
         )
         raise
     except Exception as error:
@@ -121,22 +126,21 @@ def _task(command: str, values: DictConfig) -> None:
 
 
 def _execute(command: str, config: Config, folder: RunFolder, swept: list[str] | None) -> None:
-    if command == "learn":
-        learn_run(Scenario(config), folder)
-        return
-    overrides = HydraConfig.get().overrides.task
-    overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
+    settings = HydraConfig.get()
+    overridden = {item.partition("=")[0].lstrip("+") for item in settings.overrides.task}
     stored = None if config.run is None else StoredRun(config.run)
-    scenario = stored.scenario(config, overridden) if stored else Scenario(config)
+    if stored:
+        scenario = stored.scenario(config, overridden)
+    else:
+        scenario = Scenario(atom_as_begun(config, folder))
     if command == "evaluate" and "schemes" not in overridden:
-        scenario.config = as_begun(scenario.config, folder)
-    has_errors = any(key.startswith("errors.") for key in overridden)
-    if has_errors and scenario.job.receive:
+        scenario.config = schemes_as_begun(scenario.config, folder)
+    if scenario.job.receive and any(key.startswith("errors.") for key in overridden):
         raise InputError("errors.* is not supported with mode=mimo. Leave it out.")
-    if has_errors and command == "train" and not designed_for_errors(scenario.config.recorded()):
-        warnings.warn(
-            "None of these schemes is designed for errors, so errors.* has no effect. Add robust "
-            "to schemes, or use evaluate.py to score them under errors.",
-            stacklevel=1,
-        )
+    typed = [*settings.overrides.task, *settings.overrides.hydra]
+    given = given_keys(config, typed, settings.runtime.choices)
+    remark_on_idle_keys(scenario.config, given, command, swept is not None)
+    if command == "learn":
+        learn_run(scenario, folder)
+        return
     run(command, scenario, folder, stored, swept)

@@ -1,8 +1,8 @@
 """The command that trains a network into a folder, and compares it with the solvers."""
 
 import logging
-import pickle
 import time
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -40,6 +40,8 @@ from simtorch.solvers.statistical.problem import confidence
 log = logging.getLogger(__name__)
 
 TIMING_REPEATS = 3
+EFFORTS = LEAST_EFFORT, 0.015, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5, 1.0
+TIMES = {"seconds_per_channel": "ms each in a batch", "seconds_for_one_channel": "ms for one alone"}
 
 
 def learn_run(scenario: Scenario, folder: RunFolder) -> None:
@@ -50,6 +52,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
         raise InputError("Training has no shards. Use shards=1.")
     source = scenario.source if isinstance(scenario.source, Tensor) else scenario.channels
     data = Data(source, len(scenario.indices), config.seed)
+    _remark_on_data(data, scenario)
     torch.manual_seed(config.seed)
     stack = copied(scenario.stack).requires_grad_()
     model = from_target("learn.model", config.learn.model, 3, Learning().model)(stack, snr, 1.0)
@@ -60,21 +63,53 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code_of(config, config.schemes, learning=True))
         reuse.announce(folder, folder.has("report.json"))
+        apart = isinstance(scenario.source, Tensor) or _was_trained_apart(folder, scenario)
         if not folder.has("report.json"):
-            _train(Trainer(model, scenario.stack, snr, config.bits, config.learn), data, folder)
+            trainer = Trainer(model, scenario.stack, snr, config.bits, config.learn)
+            _train(trainer, data, folder, apart)
             rate_of = baselines.for_channels(scenario.job, snr)
             content = {
                 "format": FORMAT,
                 "config": recorded,
                 "versions": versions(),
-                "schemes": _compare(model.eval(), scenario, schemes, data.test),
+                **_compare(model.eval(), scenario, schemes, data.test),
+                "test_realizations": data.tested,
                 "references": {n: float(rate_of[n](data.test).mean()) for n in baselines.DIGITAL},
             }
             write_json(folder.path / "report.json", content | passivity(recorded))
-    _show(folder, len(data.test))
+    _show(folder, len(data.test), is_unseen=not data.repeated)
 
 
-def _train(trainer: Trainer, data: Data, folder: RunFolder) -> None:
+def _remark_on_data(data: Data, scenario: Scenario) -> None:
+    if repeated := data.repeated:
+        warnings.warn(
+            f"{repeated} of the {len(data.test)} test channels are training channels too, so the "
+            "model's rate says little of new ones. Use a model with fading or channel.region_m, or "
+            "a file without repeats.",
+            stacklevel=1,
+        )
+    if isinstance(scenario.source, Tensor):
+        warnings.warn(
+            f"Training uses most of {scenario.config.channel['file']}, so do not test the model on "
+            "a run of that file. report.json lists the test_realizations that were held out.",
+            stacklevel=1,
+        )
+
+
+def _was_trained_apart(folder: RunFolder, scenario: Scenario) -> bool:
+    """Return False, with a warning, if the folder's checkpoint was trained on runs' channels."""
+    if not folder.has("checkpoint.pt") or _checkpoint(folder).get("apart_from_runs"):
+        return True
+    first = len(scenario.indices)
+    warnings.warn(
+        f"An earlier release trained {folder.path} on realisations {first} and up of seed="
+        f"{scenario.config.seed}. Test the model on at most {first} of them, or on another seed.",
+        stacklevel=1,
+    )
+    return False
+
+
+def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: bool) -> None:
     if folder.has("checkpoint.pt"):
         _resume(trainer, folder)
     done, total = trainer.iteration, trainer.options.iterations
@@ -91,22 +126,28 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder) -> None:
                 events.scalar("validation/min_rate", rate, iteration)
                 events.flush()
                 with atomic(folder.path / "checkpoint.pt") as file:
-                    torch.save({"format": FORMAT, **trainer.state_dict()}, file)
+                    notes = {"format": FORMAT, "apart_from_runs": apart_from_runs}
+                    torch.save(notes | trainer.state_dict(), file)
+
+
+def _checkpoint(folder: RunFolder) -> dict[str, Any]:
+    with folder.reading("checkpoint.pt") as path:
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
 
 
 def _resume(trainer: Trainer, folder: RunFolder) -> None:
     with folder.reading("checkpoint.pt") as path:
-        try:
-            trainer.load_state_dict(torch.load(path, map_location="cpu", weights_only=True))
-        except (RuntimeError, pickle.UnpicklingError) as error:
-            raise ValueError from error
+        trainer.load_state_dict(_checkpoint(folder))
     log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
 
 
 def _compare(
     model: nn.Module, scenario: Scenario, schemes: dict[str, Scheme], channels: Tensor
-) -> dict[str, dict[str, float]]:
-    """Each scheme's rate and time on the test channels. Times include the powers and the score."""
+) -> dict[str, Any]:
+    """Return the rates and times of the ``schemes``, and of ``joint_by_effort``, on the channels.
+
+    Times include the powers and the score.
+    """
     config, link = scenario.config, scenario.link
 
     def learned(problem: Problem) -> Solution:
@@ -114,55 +155,63 @@ def _compare(
             phases = model((problem.channels / link.snr**0.5).to(problem.working_channels))
         return problem.solution(phases, lambda gains: max_min_power(gains, 1.0, 1.0))
 
+    def timed(scheme: Any, some: Tensor, options: dict[str, Any]) -> tuple[float, Solution]:
+        keys: dict[str, Any] = {
+            "bits": config.bits,
+            "seed": config.seed,
+            "chunk_size": config.chunk_size,
+        }
+        start = time.perf_counter()
+        solution = solve(scenario.stack, some, scheme, **keys, **vars(link), **options)
+        return time.perf_counter() - start, solution
+
     def measure(scheme: Any, repeats: int = 1, **options: Any) -> dict[str, float]:
-        times = []
-        for _ in range(repeats):
-            start = time.perf_counter()
-            solution = solve(
-                scenario.stack,
-                channels,
-                scheme,
-                bits=config.bits,
-                seed=config.seed,
-                **vars(link),
-                **options,
-            )
-            times.append(time.perf_counter() - start)
-        return {
+        times, (solution, *_) = zip(
+            *(timed(scheme, channels, options) for _ in range(repeats)), strict=True
+        )
+        alone = min(timed(scheme, channels[:1], options)[0] for _ in range(repeats))
+        return options | {
             "min_rate": float(solution.min_rate.mean()),
             "min_rate_ci95": confidence(solution.min_rate),
             "seconds_per_channel": min(times) / len(channels),
+            "seconds_for_one_channel": alone,
         }
 
     warm_up([Joint(), *schemes.values()], scenario.job, config.mode)
-    rows = {"learned": measure(learned, TIMING_REPEATS)}
-    # The least effort that takes at least as long, so that the solver is never short of time.
-    effort = LEAST_EFFORT
-    while True:
-        rows["joint_same_time"] = measure("joint", TIMING_REPEATS, effort=effort) | {
-            "effort": effort
-        }
-        seconds = [row["seconds_per_channel"] for row in rows.values()]
-        if seconds[1] >= seconds[0] or effort >= 1:
+    own, ladder = measure(learned, TIMING_REPEATS), list[dict[str, float]]()
+    # The solver's rate rises steeply with its time, so one effort alone would flatter the model.
+    for effort in EFFORTS:
+        ladder.append(measure("joint", TIMING_REPEATS, effort=effort))
+        is_slower = ladder[-1]["seconds_per_channel"] >= own["seconds_per_channel"]
+        if is_slower and ladder[-1]["min_rate"] >= own["min_rate"]:
             break
-        effort *= 1.25
-    return rows | {name: measure(scheme) for name, scheme in schemes.items()}
+    as_slow = (row for row in ladder if row["seconds_per_channel"] >= own["seconds_per_channel"])
+    rows = {"learned": own, "joint_same_time": next(as_slow, ladder[-1])}
+    rows |= {name: measure(scheme) for name, scheme in schemes.items()}
+    return {"schemes": rows, "joint_by_effort": ladder}
 
 
-def _show(folder: RunFolder, count: int) -> None:
+def _show(folder: RunFolder, count: int, is_unseen: bool) -> None:
     content = folder.read_json("report.json")
-    mark = "*" * creates_energy(content)
+    mark, figures = "*" * creates_energy(content), content["schemes"]
+    if ladder := content.get("joint_by_effort"):
+        efforts = {f"joint, effort={row['effort']:g}": row for row in ladder}
+        figures = {"learned": figures["learned"], **efforts, **figures}
+        del figures["joint_same_time"]
+    times = [key for key in TIMES if key in figures["learned"]]
     rows = [
         [
             name,
             number(row["min_rate"]) + mark,
-            *map(number, (row["min_rate_ci95"], 1e3 * row["seconds_per_channel"])),
+            *map(number, (row["min_rate_ci95"], *(1e3 * row[key] for key in times))),
         ]
-        for name, row in content["schemes"].items()
+        for name, row in figures.items()
     ]
     rows += report.baseline_rows(content.get("references", {}), mark)
-    print(f"\nOn {count} channels that training did not see. Rates are in bit/s/Hz.\n")
-    print(report.table(["scheme", "min rate", "+/- 95%", "ms a channel"], rows), end="\n\n")
+    which = " that training did not see" * is_unseen
+    print(f"\nOn {count} channels{which}. Rates are in bit/s/Hz.\n")
+    header = ["scheme", "min rate", "+/- 95%", *(TIMES[key] for key in times)]
+    print(report.table(header, rows), end="\n\n")
     if mark:
         print(wrapped(report.ENERGY), end="\n\n")
     print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))

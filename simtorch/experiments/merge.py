@@ -11,7 +11,7 @@ from simtorch.experiments.config.schema import Figure
 from simtorch.experiments.gather import draw_run
 from simtorch.experiments.output import report
 from simtorch.experiments.output.gallery import Scene
-from simtorch.experiments.reopen import stack_if_ours
+from simtorch.experiments.reopen import StoredRun, stack_if_ours
 from simtorch.experiments.run import finish
 from simtorch.runs import reuse, summary
 from simtorch.runs.folder import RunFolder
@@ -25,6 +25,8 @@ def merge(paths: Sequence[Path], out: Path) -> None:
         reuse.set_aside_stale(target, reuse.stored_code(shards[0]))
         schemes = identity["config"]["schemes"]
         reuse.announce(target, complete := target.is_complete(schemes))
+        for folder in [target] if complete else shards:
+            StoredRun(folder.path).remark_on_damage()
         if not complete:
             with shards[0].reading("config.json"):
                 stack = stack_if_ours(identity["config"])

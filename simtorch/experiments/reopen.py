@@ -14,16 +14,23 @@ import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import TABLE_KEYS, TABLE_LAYER, make_source, make_stacks
+from simtorch.experiments.assembly import (
+    TABLE_LAYER,
+    make_source,
+    make_stacks,
+    with_values,
+)
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import defaults, usual_schemes, usual_values
 from simtorch.experiments.config.schema import (
     NAMING_CODE,
+    TABLE_KEYS,
     UNRECORDED,
     Band,
     Config,
     designed_for_errors,
 )
+from simtorch.experiments.damage import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.nn.stack import SIMStack
 from simtorch.runs.atom import STATE_LAYER
@@ -34,7 +41,6 @@ from simtorch.runs.shards import shard_range
 from simtorch.runs.system import band_of
 from simtorch.runs.writing import copy_file
 from simtorch.solvers.job import Job
-from simtorch.solvers.solution import Status
 
 # These are not taken from the run.
 OWN_KEYS = ("schemes", "solvers", "errors", "device", "engine", "chunk_size", "run")
@@ -82,32 +88,58 @@ class StoredRun:
         named = [str(section.get("_target_")) for section in (given.atom, given.channel)]
         config = self._safe(config, named, "add {section}._target_={target}")
         scenario = Scenario(config, self._channels(config))
-        self._check_solutions(config, scenario.job)
+        self._check(config, scenario.job, scenario.source, refuse=True)
         return scenario
 
     def opened(self, trust: Collection[str]) -> Run:
         """All of it, checked. ``trust`` names the user's code that may be imported for it."""
         folder, results = self.folder, self.results
-        with folder.reading("results.json"):
-            config = self._safe(
-                hardware_config(results["config"]), trust, "pass trust=[{target!r}]"
-            )
-        stack, *others = (each.requires_grad_() for each in make_stacks(config))
-        receive = others[0] if others else None
-        job = Job(stack, config.K, frequencies_hz=band_of(results["config"]), receive=receive)
-        channels: Any = self._channels(config)
-        self._check_solutions(config, job)
+        config, job, channels = self._rebuilt(trust)
+        self._check(config, job, channels, refuse=False)
         return Run(
             folder.path,
             results["config"],
-            stack,
-            receive,
-            make_source(config, job) if channels is None else channels,
+            job.stack.requires_grad_(),
+            job.receive and job.receive.requires_grad_(),
+            channels,
             {name: stored_solution(folder, results, name) for name in self.schemes},
             stored_rates(folder, results, "bounds"),
             stored_rates(folder, results, "references"),
             results,
         )
+
+    def remark_on_damage(self) -> None:
+        """Warn of damage. A run that needs a user's code, or another file, is not checked."""
+        try:
+            with self.folder.reading("results.json"):
+                config = hardware_config(self.results["config"])
+            is_drawn = self._channels(config) is None
+            if _foreign_code(config, ()) or (is_drawn and config.channel.get("covariance")):
+                return
+            with warnings.catch_warnings(action="ignore"):  # given when it was solved
+                rebuilt = self._rebuilt(())
+            self._check(*rebuilt, refuse=False)
+        except InputError as error:  # its table may be all that is wanted
+            warnings.warn(f"{self.folder.path} could not be checked: {error}", stacklevel=1)
+
+    def _rebuilt(self, trust: Collection[str]) -> tuple[Config, Job, Any]:
+        """Return the run's config, its stacks, and its channels or their model."""
+        recorded = self.results["config"]
+        with self.folder.reading("results.json"):
+            config = self._safe(hardware_config(recorded), trust, "pass trust=[{target!r}]")
+        stack, *others = make_stacks(config)
+        job = Job(
+            stack, config.K, frequencies_hz=band_of(recorded), receive=next(iter(others), None)
+        )
+        channels = self._channels(config)
+        return config, job, make_source(config, job) if channels is None else channels
+
+    def _check(self, config: Config, job: Job, channels: Any, refuse: bool) -> None:
+        config = replace(config, solvers=self.results["config"].get("solvers", {}))
+        rescoring = Rescoring(self.folder, config, job, channels)
+        rescoring.check(self.schemes, refuse)
+        if not refuse:  # evaluate.py computes its own
+            rescoring.remark_on_baseline()
 
     def copy(self, schemes: list[str], target: RunFolder) -> None:
         """Puts these schemes' files into another folder."""
@@ -152,26 +184,6 @@ class StoredRun:
         band = [config.band.subcarriers] * (config.band.subcarriers > 1)
         return torch.from_numpy(self.folder.channels(_count(config), *band, rows, config.M))
 
-    def _check_solutions(self, config: Config, job: Job) -> None:
-        count = 1 if config.mode == "statistical" else _count(config)
-        band, sizes = job.channel_shape[:-2], [stack.geometry.sizes for stack in job.stacks]
-        names = zip(("phases", "receive_phases"), sizes, strict=False)
-        shapes: dict[str, Any] = {name: (count, len(own), max(own)) for name, own in names}
-        shapes |= {"rates": (count, job.users), "min_rate": (count,), "status": (count,)}
-        shapes["power_w"] = (count, *band, job.users)
-        beams = (count, *band, job.stack.geometry.antennas, job.users)
-        for scheme in self.schemes:
-            self.folder.history(scheme)
-            with self.folder.reading(f"solutions/{scheme}.npz"):
-                arrays = self.folder.solution(scheme)
-                finite = all(np.isfinite(array).all() for array in arrays.values())
-                if not finite or any(arrays[key].shape != shape for key, shape in shapes.items()):
-                    raise ValueError
-                if not np.isin(arrays["status"], list(Status)).all():
-                    raise ValueError
-                if "precoder" in arrays and arrays["precoder"].shape != beams:
-                    raise ValueError
-
     def _solvers(self, given: Config, changed: dict[str, Any]) -> dict[str, Any]:
         """The run's options, so that added schemes get its budget, unless the user sets others."""
         recorded, solvers = self.results["config"]["solvers"], {}
@@ -210,14 +222,12 @@ class StoredRun:
 
     def _safe(self, config: Config, trusted: Collection[str], how_to_trust: str) -> Config:
         """Ready to be built, unless that would run code which only the folder asks for."""
-        for section in ["atom"] if _has_channels(config) else ["atom", "channel"]:
-            target = getattr(config, section).get("_target_")
-            if target not in OUR_TARGETS and target not in trusted:
-                fix = how_to_trust.format(section=section, target=target)
-                raise InputError(
-                    f"{self.folder.path} was made with {target}, and opening a folder never runs "
-                    f"code. If you trust it, {fix}."
-                )
+        for section, target in _foreign_code(config, trusted).items():
+            fix = how_to_trust.format(section=section, target=target)
+            raise InputError(
+                f"{self.folder.path} was made with {target}, and opening a folder never runs code. "
+                f"If you trust it, {fix}."
+            )
         return replace(config, atom=self._as_solved(config.atom))
 
 
@@ -235,6 +245,13 @@ def stack_if_ours(recorded: dict[str, Any]) -> SIMStack | None:
     return make_stacks(hardware_config(recorded | {"atom": amplifying | atom}))[0]
 
 
+def _foreign_code(config: Config, trusted: Collection[str]) -> dict[str, Any]:
+    """Return, by section, the code that rebuilding the run needs and that is not ``trusted``."""
+    sections = ["atom"] if _has_channels(config) else ["atom", "channel"]
+    targets = {section: getattr(config, section).get("_target_") for section in sections}
+    return {s: each for s, each in targets.items() if each not in (*OUR_TARGETS, *trusted)}
+
+
 def _has_channels(config: Config) -> bool:
     return config.mode != "statistical" or config.channel["file"] is not None
 
@@ -243,7 +260,7 @@ def _count(config: Config) -> int:
     return len(shard_range(config.realizations or 0, config.shard, config.shards))
 
 
-def as_begun(config: Config, folder: RunFolder) -> Config:
+def schemes_as_begun(config: Config, folder: RunFolder) -> Config:
     """A folder from before ``robust`` was among the usual schemes goes on without it."""
     if not folder.has("config.json"):
         return config
@@ -251,3 +268,23 @@ def as_begun(config: Config, folder: RunFolder) -> Config:
     with folder.reading("config.json"):
         begun = folder.read_json("config.json")["config"]["schemes"]
     return replace(config, schemes=without) if begun == without else config
+
+
+def atom_as_begun(config: Config, folder: RunFolder) -> Config:
+    """A folder from before HFSS's and CST's tables were negated goes on with its own atoms."""
+    if not folder.has("config.json"):
+        return config
+    with folder.reading("config.json"):
+        begun = folder.read_json("config.json")["config"]["atom"]
+        atom, phases = config.atom, np.array(begun.get("phase_deg", []), float)
+    if phases.any() and atom.get("file") and atom.get("conjugate", False) is None:
+        atom = with_values(config)
+        if np.array_equal(atom.get("phase_deg", []), -phases):
+            warnings.warn(
+                f"{folder.path} was made with the other sign of the phases in "
+                f"{config.atom['file']}, and goes on with that. So its designs are for mirrored "
+                "atoms, unless you chose that with atom.conjugate. Solve into a new folder.",
+                stacklevel=1,
+            )
+            atom = atom | {"phase_deg": phases.tolist()}
+    return replace(config, atom=atom)

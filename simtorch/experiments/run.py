@@ -3,12 +3,16 @@
 import logging
 import math
 import shutil
+import warnings
 from collections.abc import Sequence
 from typing import Any
+
+import torch
 
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import designed_for_errors
+from simtorch.experiments.damage import Rescoring
 from simtorch.experiments.gather import check_figure, draw_run
 from simtorch.experiments.output import gallery, report
 from simtorch.experiments.output.board import Board
@@ -53,7 +57,13 @@ def run(
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code)
         reuse.announce(folder, complete := folder.is_complete(config.schemes))
-        if not complete:
+        if complete:
+            try:
+                _check_stored(scenario, folder, refuse=False)
+            except InputError as error:  # its table may be all that is wanted
+                warnings.warn(str(error), stacklevel=1)
+        else:
+            _check_stored(scenario, folder, refuse=True)
             if swept is None:
                 log.info("To watch: %s", report.tensorboard_command(folder.path))
             missing = {n: each for n, each in to_solve.items() if not folder.has_solution(n)}
@@ -87,6 +97,28 @@ def finish(
     results = summary.summarize(folder, identity["config"]) | extras
     gallery.write_run(folder, results, scene)
     write_json(folder.path / "results.json", results)
+
+
+def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:
+    """Check what the folder and its chunks hold, before anything is built on it."""
+    config, job = scenario.config, scenario.job
+    parts = [(folder, scenario.indices)]
+    if config.mode != "statistical":
+        parts += [(folder.chunk(indices), indices) for indices in scenario.chunks()]
+    for part, indices in parts:
+        finished = part.results()["schemes"] if part.finished else ()
+        schemes = [name for name in config.schemes if name in finished or part.has_solution(name)]
+        if part.has("bounds.npz"):
+            part.arrays("bounds.npz")
+        channels: Any = scenario.source
+        if part.has("channels.npy"):
+            channels = torch.from_numpy(part.channels(len(indices), *job.channel_shape))
+        elif config.mode != "statistical" and schemes:
+            first = indices.start - scenario.indices.start
+            channels = torch.from_numpy(folder.channels()[first : first + len(indices)])
+        rescoring = Rescoring(part, config, job, channels)
+        rescoring.check(schemes, refuse)
+        rescoring.remark_on_baseline()
 
 
 def _check_disk(scenario: Scenario, folder: RunFolder) -> None:

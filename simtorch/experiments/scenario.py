@@ -13,9 +13,15 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.kronecker import Kronecker
+from simtorch.channels.model import last_sampled
 from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import TAP_KEYS, make_source, make_stacks, with_values
+from simtorch.experiments.assembly import (
+    make_source,
+    make_stacks,
+    with_subcarriers,
+    with_values,
+)
 from simtorch.experiments.config.arguments import MATRIX_KEYS
 from simtorch.experiments.config.schema import Config
 from simtorch.experiments.plugins.targets import located
@@ -27,7 +33,7 @@ from simtorch.runs.shards import shard_range
 from simtorch.runs.system import band_of
 from simtorch.solvers import notices, prepare
 from simtorch.solvers.job import Job
-from simtorch.solvers.problem import Link, Problem, check_range
+from simtorch.solvers.problem import Problem, check_range
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import Solution
@@ -54,13 +60,16 @@ class Scenario:
     """
 
     def __init__(self, config: Config, stored: Tensor | None = None) -> None:
+        config = with_subcarriers(config) if stored is None else config
         config = replace(config, atom=with_values(config))
-        self.link = Link(config.power_dbm, config.noise_dbm, config.gain_dbi)
+        last_sampled.clear()  # the points of a sweep share their draws on purpose
+        self.link = config.link
         with seeded(Draws(config.seed, range(1)), "scenario"):
             self.stack, *others = make_stacks(config)
             receive, band = next(iter(others), None), band_of(asdict(config))
             job = Job(self.stack, config.K, frequencies_hz=band, receive=receive)
             job.check_memory(config.K)
+            job.check_linear()
             self.source = make_source(config, job) if stored is None else stored
         _remark_on_band(config)
         total = config.realizations or DEFAULT_REALIZATIONS
@@ -182,10 +191,6 @@ class Scenario:
 
 def _remark_on_band(config: Config) -> None:
     width, count = config.band.width_hz, config.band.subcarriers
-    given = [f"channel.{key}" for key in TAP_KEYS if config.channel.get(key) is not None]
-    if count == 1 and (idle := ["band.width_hz"] * (width > 0) + given):
-        remark = f"With one subcarrier, {idle[0]} has no effect. Set band.subcarriers, as in 16."
-        warnings.warn(remark, stacklevel=1)
     if count > 1 and width < NARROWEST_HZ:
         remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."
         warnings.warn(remark, stacklevel=1)

@@ -38,6 +38,9 @@ def solve_chunks(
             if number == 0 and not folder.finished:
                 bounds = (chunk if lacks_inputs else folder).arrays("bounds.npz")
                 board.add_bounds({name: float(each.mean()) for name, each in bounds.items()})
+                if "no_stack" in bounds:
+                    no_stack = bounds["no_stack"][: len(channels)].mean()
+                    baselines.remark_on_turns(scenario.job, channels, scenario.link.snr, no_stack)
             solver = _ChunkSolver(scenario, indices, channels, board.clock)
             for name, scheme in schemes.items():
                 if not chunk.has_solution(name):

@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from simtorch.errors import InputError
 from simtorch.experiments.config.arguments import INPUT_KEYS
 from simtorch.experiments.config.checking import parsed, with_nulls
-from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.config.defaults import usual_values, with_conventions
 from simtorch.experiments.config.schema import Figure
 from simtorch.experiments.gather import check_figure, gather
 from simtorch.experiments.output import report
@@ -40,6 +40,7 @@ class SweepCallback(Callback):
             keep_children_out()
             refuse_links(folder.path, ["multirun.yaml", ".submitit", "tensorboard", *NOTES])
             fixed = with_nulls(cast(dict[str, Any], OmegaConf.to_container(config)))
+            fixed["channel"] = with_conventions(fixed["channel"])
             check_figure(parsed(Figure, fixed["figure"], "figure."))
             if folder.has("config.json"):
                 raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.reopen import StoredRun
 from simtorch.runs import atom
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, setting
@@ -60,6 +61,8 @@ def _finished_runs(path: Path) -> dict[RunFolder, dict[str, Any]]:
             runs[RunFolder(marker.parent)] = RunFolder(marker.parent).results()
         except InputError as error:
             warnings.warn(f"Left out: {error}", stacklevel=1)
+    for folder in runs:
+        StoredRun(folder.path).remark_on_damage()
     deeper = sorted([*path.glob("*/*/results.json"), *path.glob("*/*/sweep.json")])
     other = next((each.parent for each in deeper if each.parts[-3] != "replaced"), None)
     if not runs:
@@ -88,6 +91,8 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
     flat = {k: v for k, v in flattened(config).items() if not k.startswith(NO_SETTINGS)}
     usual = usual_values()
     flat |= {key: setting(flat, key, usual) for key in usual if key.startswith(NEWER)}
+    if flat.get("channel.source"):  # they follow from the file and the band's width
+        del flat["band.frequencies_hz"]
     return {
         key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
     }

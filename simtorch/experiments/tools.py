@@ -13,6 +13,7 @@ from simtorch.experiments.merge import merge
 from simtorch.experiments.output.console import notices, plain_errors
 from simtorch.experiments.paper.claims import write_claims
 from simtorch.experiments.paper.figures import QUICK, experiments, make_figures
+from simtorch.experiments.reopen import StoredRun
 from simtorch.runs.export import export
 
 HYDRA_COMMANDS = {"train": cli.train, "evaluate": cli.evaluate, "learn": cli.learn}
@@ -24,7 +25,10 @@ def main() -> None:
         HYDRA_COMMANDS[sys.argv.pop(1)]()
         return
     arguments = _parser().parse_args()
-    with plain_errors(), notices():
+    elsewhere = (
+        "give another folder with --out" if "out" in arguments else "work on a copy of the folder"
+    )
+    with plain_errors(elsewhere), notices():
         arguments.action(arguments)
 
 
@@ -57,9 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("run", type=Path, help="the run's folder")
     command.add_argument("--out", type=Path, help="the folder to write to (default: RUN/export)")
     command.add_argument("--format", nargs="+", choices=["mat", "csv"], default=["mat", "csv"])
-    command.set_defaults(
-        action=lambda given: print(*export(given.run, given.out, given.format), sep="\n")
-    )
+    command.set_defaults(action=_export)
 
     command = commands.add_parser("figures", help="Regenerates the paper's figures and claims.")
     command.add_argument("overrides", nargs="*", help="config keys for every run, as in seed=1")
@@ -80,6 +82,11 @@ def _pair(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} needs a scheme before it, as in joint={text}")
     return name, value
+
+
+def _export(given: argparse.Namespace) -> None:
+    StoredRun(given.run).remark_on_damage()
+    print(*export(given.run, given.out, given.format), sep="\n")
 
 
 def _gather(given: argparse.Namespace) -> None:

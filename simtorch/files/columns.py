@@ -14,7 +14,8 @@ from simtorch.files.table import Row, Table, hint, number
 
 ROWS_SAMPLED = 200
 _UNIT = re.compile(r"(?<=[\d.fF])\s*(dB|deg(?:rees?)?|rad(?:ians?)?|[°º])$", re.IGNORECASE)
-_UNIT_ALONE = re.compile(r"\W*(db|deg\w*|rad\w*|[°º]|lin\w*|[kmgt]?hz|[mu]?m|v|pf)?\W*", re.I)
+_UNIT_ALONE = re.compile(r"\W*(db|deg\w*|rad\w*|[°º]|lin\w*|mag|[kmgt]?hz|[mun]?m|v|pf)?\W*", re.I)
+_OTHER_UNIT = re.compile(r"[\[(].*[\])]|\W*([^\W\d][\w.]{0,4}(/\w{1,3})?)?\W*")
 _SUMMARY = re.compile(r"(average|avg|mean|median|total|sum|std)\W*", re.IGNORECASE)
 
 
@@ -120,7 +121,7 @@ def split_header(table: Table) -> tuple[list[str], list[Row]]:
             for at in range(1, len(names)):
                 names[at] = names[at] or names[at - 1]
             padded = zip(names, units + [""] * len(names), strict=False)
-            names, below = [f"{name} {unit}".strip() for name, unit in padded], below[1:]
+            names, below = [f"{name} {unit.strip('-')}".strip() for name, unit in padded], below[1:]
         return names, below
     start = next(
         at
@@ -133,7 +134,10 @@ def split_header(table: Table) -> tuple[list[str], list[Row]]:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return all(map(_UNIT_ALONE.fullmatch, cells)) and any(re.search(r"[\w°]", c) for c in cells)
+    """Return whether some cells are known units or dashes, and the others could be units."""
+    known = [bool(_UNIT_ALONE.fullmatch(cell) and re.search(r"[\w°-]", cell)) for cell in cells]
+    others = (cell for cell, is_known in zip(cells, known, strict=True) if not is_known)
+    return any(known) and all(_OTHER_UNIT.fullmatch(c) and not Header(c).phase_rank for c in others)
 
 
 def _quantity(cell: str) -> complex | None:

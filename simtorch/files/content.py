@@ -46,12 +46,16 @@ class Content:
         tables: A text file's cells, or each sheet's.
         skipped: Those that are not read.
         from_matlab: Whether MATLAB or Octave saved it. Their users put the batch axis last.
+        empty: The names of arrays without entries, and of groups without members.
+        paths: The arrays that are known to hold the gains of paths.
     """
 
     arrays: Variables = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     skipped: dict[str, Skipped] = field(default_factory=dict)
     from_matlab: bool = False
+    empty: tuple[str, ...] = ()
+    paths: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, nested: Mapping[Any, Any], from_matlab: bool = False) -> "Content":
@@ -60,7 +64,8 @@ class Content:
         arrays = {n: v for n, v in flat.items() if isinstance(v, np.ndarray) and v.size}
         check_size(sum(array.nbytes for array in arrays.values()))
         skipped = {name: value for name, value in flat.items() if isinstance(value, Skipped)}
-        return cls(arrays, {}, skipped, from_matlab)
+        empty = tuple(name for name in flat if name not in arrays and name not in skipped)
+        return cls(arrays, {}, skipped, from_matlab, empty)
 
     def why_skipped(self) -> str:
         """Sentences on the first few variables that are not read, to follow a message."""
@@ -82,7 +87,9 @@ def _flatten(value: Any, name: str) -> dict[str, Any]:
         found = [
             _flatten(part, f"{name}.{key}" if name else str(key)) for key, part in value.items()
         ]
-        return {key: array for part in found for key, array in part.items()}
+        return {key: array for part in found for key, array in part.items()} or (
+            {} if value else {f"{name}.": np.zeros(0)}
+        )
     if isinstance(value, Cells):
         return _flatten_cells(value, name)
     array = np.asarray(value) if isinstance(value, int | float | complex) else value

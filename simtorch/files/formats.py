@@ -105,6 +105,11 @@ def _kind_of_archive(path: Path) -> str:
     with zipfile.ZipFile(path) as archive:
         check_size(sum(member.file_size for member in archive.infolist()))
         names = archive.namelist()
+        if min((member.header_offset for member in archive.infolist()), default=0) > 0:
+            raise InputError(
+                "It was saved several times into one open file, and only the last would be read. "
+                "Save all arrays in one call."
+            )
     if any(name.endswith("data.pkl") for name in names):
         return "a PyTorch file"
     if "xl/workbook.xml" in names:

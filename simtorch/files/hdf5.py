@@ -63,6 +63,8 @@ class _Reader:
             matrix = csc_array((*entries, starts), shape=tuple(map(int, shape)))
             matrix.check_format()
             return dense(matrix)
+        if (carrier := group.attrs.get("CenterFrequency")) is not None:  # quadriga-lib's
+            members.setdefault("CenterFrequency", np.asarray(carrier))
         return members
 
     def _dataset(self, dataset: Any, parents: tuple[Any, ...]) -> Any:

@@ -21,13 +21,16 @@ _WORDS = {
     "magnitude": r"(?<![a-z])(amp(?!s\b|ere)|mag|abs\b|betrag)",
     "loss": r"loss(?!less)|atten|\bil\b|d(ä|ae)mpf",
     "power": r"ttance|ctance|power|efficien|squared|\bsq\b|intensit",
-    "transmission": r"trans|insertion|\bs ?(21|12)|\bil\b",
+    "transmission": r"trans(?!ist)|insertion|\bs ?(21|12)|\bil\b",
     "reflection": r"refl|return|\bs ?(11|22)",
     "gain": r"gain|level",
     "cross": r"cross|\bx ?pol|isolat",
+    "foreign": r"delay|swr|\b(m?v|[fpn]f|[pn]s|[mun]m)$",  # no amplitude, whatever it is of
+    "condition": r"\b(theta|phi|temp\w*|stimulus|f ?0)\b|[θφ]|incid|scan|azim|elev|polari[sz]",
     "real": r"\b(re|real)\b",
     "imaginary": r"\b(im|imag|imaginary)\b",
-    "frequency": r"freq|\b[kmgt]?hz\b|\b[gmt] hz\b|^f$|wavelength",
+    "frequency": r"freq|\b[kmgt]?hz\b|\b[gmt] hz\b|^f$",
+    "wavelength": r"^(lambda|λ|wl)( ?0)?( in)?( [nuµμmc]?m)?$|wave ?length(?!s)",
     # The axes of a channel file.
     "realization": r"\b(reali[sz]ation|trial|sample|drop|snapshot|batch|run|mc)s?\b|"
     + _ALONE.format("b"),
@@ -40,17 +43,37 @@ _WORDS = {
 }
 _SIGNS = {"°": "deg", "º": "deg", "∠": "phase", "|": "mag", "%": "percent", "dB": "db"}
 _SIGNS |= {"²": "squared", "^2": "squared", "**2": "squared", "π": "pi"}
-# S(2,1), HFSS's S(Port2:1,Port1:1), and CST's S2,1 and SZmax(1),Zmin(1)
-_PORTS = re.compile(r"\bS(?:\((\w+)(?::\w+)?, ?(\w+)(?::\w+)?\)|(\w+)(?:\(\d\))?,(\w+))")
+_CST_PORT = r"((?:\d+|[XYZ]m(?:ax|in))(?:\(\d+\))?)"
+_CST = rf"\bS{_CST_PORT},{_CST_PORT}"  # S2,1 and SZmax(1),Zmin(1)
+# Beside those, HFSS's S(Port2:1,Port1:1), and S21
+_PORTS = re.compile(rf"{_CST}|\bSt?\(([\w:]+), ?([\w:]+)\)|(?i:(?<![a-z])s_?(\d)(\d)(?!\d))")
+_SIMULATOR = re.compile(rf"{_CST}|\bc?ang_(deg|rad)\w*\(|\b(arg|re|im)\(St?\(")
+_STATED_ANGLE = re.compile(r"\bc?ang_(?:deg|rad)(?=.*\[(?:deg|rad)\])")
+
+
+def side(port: str) -> str:
+    """Return the port without its mode."""
+    return re.split(r"[:(]", port)[0]
 
 
 class Header:
-    """``header.says("deg", "rad")`` tells whether it has any of those keys of ``_WORDS``."""
+    """A column's header. ``says("deg", "rad")`` tells whether it has any of those ``_WORDS``.
+
+    Attributes:
+        ports: If it names an S-parameter: where the wave leaves, and where it enters.
+        is_simulators: True if it is written as HFSS or CST write theirs, with no minus before it.
+    """
 
     def __init__(self, name: str) -> None:
+        self.ports: tuple[str, str] | None = None
+        self.is_simulators = bool(_SIMULATOR.search(name)) and not name.startswith("-")
+        if named := _PORTS.search(name):
+            out, into = filter(None, named.groups())
+            self.ports = out, into
+            name = name.replace(named[0], " S11 " if side(out) == side(into) else " S21 ")
+        name = _STATED_ANGLE.sub("phase", name)  # HFSS gives ang_deg in the bracket's unit
         for sign, word in _SIGNS.items():
             name = name.replace(sign, f" {word} ")
-        name = _PORTS.sub(lambda s: "S11" if len({*s.groups()} - {None}) == 1 else "S21", name)
         words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
         self._keys = {key for key, pattern in _WORDS.items() if re.search(pattern, words)}
 
@@ -79,6 +102,7 @@ class Header:
     def amplitude_rank(self) -> int:
         """2 if it names an amplitude in any unit, 1 if hardly the wanted one, or else 0."""
         named = self.subject or self.says("db", "linear", "magnitude", "loss", "power", "gain")
+        named = named and (self.says("db", "linear", "magnitude") or not self.says("foreign"))
         if not named or self.phase_rank or self.says("real", "imaginary"):
             return 0
         return 1 if self.says("cross", "watts") else 2

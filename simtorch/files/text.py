@@ -4,6 +4,7 @@ import codecs
 import csv
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 from simtorch.files.content import MAX_TEXT_BYTES, Content, check_size
@@ -12,6 +13,8 @@ from simtorch.files.table import COMPLEX_GAP, MISSING, Row, Table, number, trimm
 
 LINES_SAMPLED = 25  # at each end
 _REMARK = re.compile(rf"\s*(?!{MISSING})(#+|%+|sep=)")
+_QUOTED = r'(?<![^,;\t|\n])"(?:[^"]|""){0,500}+"(?![^,;\t|\n])'  # a whole cell
+_LINE = re.compile(rf"((?:{_QUOTED}|[^\n])*+)\n?")
 _NUMBERED = re.compile(r"\s*#\d+[,;\t ]+[-+.\d]")
 _REAL = r"[\d.]+(?:[eEdD][+-]?\d+)?|(?i:nan|inf)"
 _PAIR = re.compile(rf"\(\s*([+-]?(?:{_REAL}))\s*,\s*([+-]?)({_REAL})\s*\)")
@@ -45,8 +48,7 @@ def read_text(path: Path) -> Content:
     """One table, or the arrays that were pasted from MATLAB's window."""
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
     text = decode_text(path.read_bytes()).rstrip("\x1a")
-    numbered = enumerate(text.split("\n"), start=1)
-    every = [(place, line) for place, line in numbered if line.strip()]
+    every = [(place, line) for place, line in _lines(text) if line.strip()]
     remarks = [
         (place, line[mark.end() :]) for place, line in every if (mark := _REMARK.match(line))
     ]
@@ -62,6 +64,14 @@ def read_text(path: Path) -> Content:
     delimiter = _delimiter([line for _, line in lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]])
     rows, remarked = (_rows(part, delimiter) for part in (lines, remarks))
     return Content(tables={"table": Table(rows, remarked, not text.endswith("\n"))})
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each line and its number. One with a line break inside a quoted cell stays whole."""
+    place = 1
+    for line in _LINE.findall(text) if '"' in text else text.split("\n"):
+        yield place, line.replace("\n", " ")
+        place += 1 + line.count("\n")
 
 
 def _with_pairs_joined(line: str) -> str:

@@ -12,6 +12,8 @@ from simtorch.errors import InputError
 from simtorch.files.content import MAX_TEXT_BYTES, check_size
 from simtorch.files.text import decode_text
 
+# Of the option line, each with its default first
+OPTIONS = ("GHZ", "MHZ", "KHZ", "HZ"), ("S", "Y", "Z", "H", "G"), ("MA", "DB", "RI")
 NOISE_COLUMNS = 5  # a frequency that falls starts a table of noise figures
 
 
@@ -38,10 +40,9 @@ def read_touchstone(path: Path) -> Network:
 
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
     text = decode_text(path.read_bytes())
-    source = io.StringIO(_with_safe_order(text))
+    text = re.sub(r"(?ims)^\s*\[Begin Information\].*?\[End Information\]", "", text)
+    source = io.StringIO(_with_safe_order(_with_all_options(text)))
     source.name = path.name
-    if not re.search(r"^\s*#", text, re.MULTILINE):
-        raise InputError("It lacks a line such as '# GHz S MA R 50', so its units are unknown.")
     with warnings.catch_warnings(action="ignore"):
         parsed = Touchstone(source)
     if parsed.parameter not in ("s", "z"):  # scikit-rf 2.3 scales the others as if they were Z
@@ -54,6 +55,22 @@ def read_touchstone(path: Path) -> Network:
     head = re.split(r"^\s*[-+.\d]", text, maxsplit=1, flags=re.MULTILINE)[0]
     comments = "\n".join(re.findall(r"!(.*)", head))
     return Network(frequencies, matrices, abs(np.asarray(parsed.z0)).mean(0), comments)
+
+
+def _with_all_options(text: str) -> str:
+    """Write out the option line. The format allows any order and omission; scikit-rf does not."""
+    if not (line := re.search(r"(?m)^[ \t]*#([^!\n]*)", text)):
+        raise InputError("It lacks a line such as '# GHz S MA R 50', so its units are unknown.")
+    ohms = re.search(r"(?i)\bR((?:\s*[-+(\d.]\S*)+)", line[1])
+    words = (line[1].replace(ohms[0], "") if ohms else line[1]).upper().split()
+    chosen = [next((word for word in words if word in kind), kind[0]) for kind in OPTIONS]
+    if odd := [word for word in words if word not in (*chosen, "R", "OHM", "OHMS")]:
+        raise InputError(
+            f"Its option line has {odd[0]}, which is unknown or contradicts the rest. Write it as "
+            "in '# GHz S MA R 50'."
+        )
+    whole = f"# {' '.join(chosen)} R {ohms[1].strip() if ohms else 50} "
+    return text[: line.start()] + whole + text[line.end() :]
 
 
 def _with_safe_order(text: str) -> str:

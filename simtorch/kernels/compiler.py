@@ -95,12 +95,33 @@ def _compiled(kernel: Kernel, example: tuple[Any, ...], folder: Path | None) -> 
         own = folder / kernel.__name__
         for _ in range(2):
             try:
-                return _dispatcher(kernel, own).compile(signature)
+                return _through_cache(kernel, signature, own)
             except numba.NumbaError:
                 raise
-            except Exception:  # damaged files, which are made again, or a full disk
+            except Exception:  # files that Numba cannot read, which are made again, or a full disk
                 shutil.rmtree(own, ignore_errors=True)
     return _dispatcher(kernel, None).compile(signature)
+
+
+def _through_cache(kernel: Kernel, signature: tuple[Any, ...], folder: Path) -> Kernel:
+    """Load or compile the kernel. Numba runs whatever it finds, so its files get a checksum."""
+    note, before = folder / "checksum", _checksum(folder)
+    if not note.exists() or note.read_bytes() != before:
+        shutil.rmtree(folder, ignore_errors=True)
+        if any(folder.rglob("*.nb[ci]")):
+            raise OSError("damaged files could not be removed")
+    dispatcher = _dispatcher(kernel, folder)
+    code = dispatcher.compile(signature)
+    if dispatcher.stats.cache_misses:
+        note.write_bytes(_checksum(folder))
+    return code
+
+
+def _checksum(folder: Path) -> bytes:
+    digest = hashlib.sha256()
+    for path in sorted(folder.rglob("*.nb[ci]")):
+        digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest().encode()
 
 
 def _dispatcher(kernel: Kernel, folder: Path | None) -> Any:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.channels.draws import Draws
+from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
 from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
 from simtorch.metrics.instantaneous import power_gains
@@ -42,24 +44,38 @@ class Training:
 class Data:
     """Test, validation and training channels, which never overlap.
 
+    A model's test channels are a run's. The others are realisations that no run can ask for.
+
     Args:
         source: ``count`` channels, which are split at random into 20, 10 and 70%. Or a function
             from indices to a model's channels, which gives fresh ones for every batch.
         count: From a model, so many are for the test.
         seed: Of the split and the batches.
+
+    Attributes:
+        tested: The numbers of the test channels among the source's realisations.
     """
 
     def __init__(self, source: Tensor | Callable[[range], Tensor], count: int, seed: int) -> None:
         self.source, self.seed = source, seed
         if not isinstance(source, Tensor):
-            self.first = count + VALIDATION_SIZE
-            self.test, self.validation = source(range(count)), source(range(count, self.first))
+            self.first, self.tested = FIRST_FOR_TRAINING + VALIDATION_SIZE, list(range(count))
+            self.test = source(range(count))
+            self.validation = source(range(FIRST_FOR_TRAINING, self.first))
         elif count < 10:
             raise InputError(f"Training needs a file with at least 10 realisations, got {count}.")
         else:
-            shuffled = source[Draws(seed, range(count)).shuffled()]
-            parts = shuffled.tensor_split([count // 5, count // 5 + count // 10])
+            order = Draws(seed, range(count)).shuffled()
+            parts = source[order].tensor_split([count // 5, count // 5 + count // 10])
             self.test, self.validation, self.source = parts
+            self.tested = order[: count // 5].tolist()
+
+    @cached_property
+    def repeated(self) -> int:
+        """The number of test channels that are training channels too: all, without fading."""
+        training = self.source if isinstance(self.source, Tensor) else self.validation
+        seen = {hash(each.numpy().tobytes()) for each in training if each.any()}
+        return sum(hash(each.numpy().tobytes()) in seen for each in self.test)
 
     def batch(self, iteration: int, size: int) -> Tensor:
         """It depends on the iteration alone, so a resumed run sees what an unbroken one does."""

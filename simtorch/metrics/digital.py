@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, as_tensor, check_choice, check_positive
+from simtorch.errors import InputError, as_tensor, check_choice, check_positive, without_gradient
 from simtorch.metrics.instantaneous import capacity
 from simtorch.metrics.water_filling import band_bound
 from simtorch.nn.band_optics import BandOptics
-from simtorch.nn.optics import Optics
+from simtorch.nn.optics import Optics, check_stack
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import checked_frequencies
 
@@ -20,6 +20,7 @@ BALANCING_STEPS = 200
 BALANCED = 1e-5
 
 
+@without_gradient
 @torch.no_grad()
 def digital_rate(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
     """The max-min rate ``[...]`` of a digital array with an antenna for each column of H.
@@ -42,10 +43,11 @@ def no_stack_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: f
 
     They are moved into the last layer's plane, where each sees the channel of the nearest atom.
     """
-    channels = checked_channels(stack.geometry, channels)
+    channels = checked_channels(check_stack(stack).geometry, channels)
     return digital_rate(channels[..., stack.geometry.atoms_facing_antennas()], budget_w, noise_w)
 
 
+@without_gradient
 @torch.no_grad()
 def digital_bound(
     stack: SIMStack,
@@ -72,6 +74,7 @@ def digital_bound(
     ``frequencies_hz`` it is that of docs/wideband.md, for ``channels [..., F, K, M]``, and the
     budget and the noise are the whole band's.
     """
+    check_stack(stack)
     if precoder is not None:
         check_choice("precoder", precoder, ["digital"])
     if frequencies_hz is not None:
@@ -96,6 +99,7 @@ def digital_bound(
     return capacity(sinr) * usable
 
 
+@without_gradient
 @torch.no_grad()
 def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
     """The common rate ``[...]`` of zero-forcing beams with only the power that the stack passes.

@@ -10,7 +10,7 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from simtorch.errors import check_number, check_positive
+from simtorch.errors import check_number, check_positive, without_gradient
 from simtorch.metrics.survival import SinrLaw
 
 FIRST_PANELS = 8
@@ -54,6 +54,7 @@ def outage_probability(covariances: Tensor, power_w: Tensor, noise_w: float, rat
     return (1 - law.survival(nats).prod(-2)[..., 0]).clamp(min=0)
 
 
+@without_gradient
 @torch.no_grad()
 def outage_rate(covariances: Tensor, power_w: Tensor, noise_w: float, probability: float) -> Tensor:
     """The rate ``[...]`` that all users get, except with the given ``probability``."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, as_tensor, check_integer, check_positive
+from simtorch.errors import InputError, as_tensor, check_integer, check_positive, without_gradient
 from simtorch.metrics.instantaneous import capacity
 from simtorch.nn.band_optics import BandOptics
 from simtorch.physics.units import intensity
@@ -22,6 +22,7 @@ def water_filling(snrs: Tensor) -> Tensor:
     return (level - floors).clamp(min=0)
 
 
+@without_gradient
 @torch.no_grad()
 def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w: float) -> Tensor:
     """The sum rate ``[...]`` of water-filling on the best ``streams`` modes of G.
@@ -65,7 +66,8 @@ def band_bound(optics: BandOptics, channels: Tensor, precoded: bool) -> Tensor:
     feed = optics.feed(streams, exact=True).to(device)
     modes = torch.linalg.svdvals(feed).square()
 
-    bound = _common_rate((strength * (modes[:, :1] if precoded else intensity(feed).sum(-1))).mT)
+    fed = modes[:, :1] if precoded else intensity(feed).sum(-1)
+    bound, _ = common_rate((strength * fed).mT)
     weakest_first = strength.log1p().sum(-2, keepdim=True).argsort(-1)
     best = strength.take_along_dim(weakest_first, -1).cummax(-1).values
     for count in range(1, users + 1):
@@ -78,18 +80,27 @@ def _filled(snrs: Tensor) -> Tensor:
     return capacity(snrs * water_filling(snrs)).sum(-1)
 
 
-def _common_rate(snrs: Tensor) -> Tensor:
-    """From above, the sum over F that all users reach, each water-filling its ``[..., K, F]``."""
-    logs = snrs.clamp(min=WEAKEST).log().sort(-1, descending=True).values
-    sums, counts = logs.cumsum(-1), _counts(snrs)
+def common_rate(snrs: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve max-min fairness for users who hear no other, each water-filling its ``[..., K, F]``.
+
+    Returns:
+        An upper limit ``[...]`` on their common sum of rates over F, and shares ``[..., K, F]`` of
+        a budget of 1 that reach it but for rounding.
+    """
+    logs = snrs.clamp(min=WEAKEST).log()
+    sums, counts = logs.sort(-1, descending=True).values.cumsum(-1), _counts(snrs)
+
+    def needed(rate: Tensor) -> Tensor:
+        level = ((rate[..., None, None] * math.log(2) - sums) / counts).amin(-1, keepdim=True)
+        return (level + logs).clamp(min=0).expm1() * (-logs).exp()
+
     high = _filled(snrs).amin(-1)
     low = torch.zeros_like(high)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        level = ((middle[..., None, None] * math.log(2) - sums) / counts).amin(-1, keepdim=True)
-        needed = ((level + logs).clamp(min=0).expm1() * (-logs).exp()).sum((-2, -1))
-        low, high = middle.where(needed <= 1, low), high.where(needed <= 1, middle)
-    return high
+        enough = needed(middle).sum((-2, -1)) <= 1
+        low, high = middle.where(enough, low), high.where(enough, middle)
+    return high, needed(low)
 
 
 def _counts(snrs: Tensor) -> Tensor:

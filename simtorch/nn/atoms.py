@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from simtorch.errors import InputError, check_number
+from simtorch.errors import InputError, as_numbers, check_number
 from simtorch.nn.constant import Constant
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 
@@ -85,7 +85,7 @@ class TableLayer(MetasurfaceLayer):
 
 def checked_levels(amplitude_db: ArrayLike, allow_gain: bool) -> np.ndarray:
     """The levels with ``NULL_DB`` for nulls, and none above 0 dB unless that is allowed."""
-    level = np.asarray(amplitude_db).ravel()
+    level = np.asarray(as_numbers("amplitude_db", amplitude_db)).ravel()
     if not isinstance(allow_gain, bool):
         raise InputError(f"allow_gain must be true or false, got {allow_gain!r}.")
     if level.dtype.kind not in "iuf" or not level.size or not (level < np.inf).all():
@@ -108,7 +108,7 @@ def checked_levels(amplitude_db: ArrayLike, allow_gain: bool) -> np.ndarray:
 
 def _measured_points(phase_deg: ArrayLike, level: np.ndarray) -> tuple[np.ndarray, ...]:
     """The points sorted by phase, with the best of any that share one."""
-    phase = np.asarray(phase_deg).ravel()
+    phase = np.asarray(as_numbers("phase_deg", phase_deg)).ravel()
     real = phase.dtype.kind in "iuf" and np.isfinite(phase).all()
     if not real or len(phase) != len(level) or len(phase) < 2:
         raise InputError(

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import nn
-from torch.autograd import forward_ad
 
 from simtorch.errors import InputError, check_choice
 from simtorch.kernels import availability
 from simtorch.nn.convolution import FFT_FROM_ELEMENTS
 from simtorch.nn.layer import is_ideal, is_plain
+from simtorch.nn.operator import is_transformed
 from simtorch.nn.states import StateLayer, has_own_reflections
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def _need_for_calls(stack: "SIMStack", atoms_are_known: bool) -> str | None:
         return cause
     if not atoms_are_known and not all(map(is_ideal, stack.layers)):
         return "the layers are not ideal phase shifters"
-    return "the layers have hooks" if _has_hooks(stack.layers) else None
+    return "the layers have hooks" if has_hooks(stack.layers) else None
 
 
 def _need_for_hops(stack: "SIMStack") -> str | None:
@@ -75,7 +75,7 @@ def _need_for_hops(stack: "SIMStack") -> str | None:
         return "a transform is tracing the pass"
     if len(set(stack.geometry.shapes)) > 1:
         return "the layers differ in shape"
-    return "the layers have hooks" if _has_hooks(stack._onward) else None
+    return "the layers have hooks" if has_hooks(stack._onward) else None
 
 
 def need_for_torch(stack: "SIMStack") -> str | None:
@@ -95,12 +95,10 @@ def need_for_torch(stack: "SIMStack") -> str | None:
 
 
 def _is_traced() -> bool:
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return True
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()
 
 
-def _has_hooks(modules: Iterable[nn.Module]) -> bool:
+def has_hooks(modules: Iterable[nn.Module]) -> bool:
     return bool(nn.modules.module._has_any_global_hook()) or any(
         m._forward_hooks or m._forward_pre_hooks or m._backward_hooks or m._backward_pre_hooks
         for m in modules

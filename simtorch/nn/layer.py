@@ -46,7 +46,8 @@ class MetasurfaceLayer(nn.Module):
 
 def is_diagonal(layer: nn.Module) -> bool:
     """Whether all that the layer does is to multiply the field by its ``response``."""
-    return getattr(layer.forward, "__func__", None) is MetasurfaceLayer.forward
+    # In a form that torch.compile follows, which it does not for a method's __func__.
+    return type(layer).forward is MetasurfaceLayer.forward and "forward" not in layer.__dict__
 
 
 def is_ideal(layer: nn.Module) -> bool:

@@ -38,7 +38,7 @@ def layer_ports(stack: "SIMStack", index: int, phase: Tensor | None) -> Tensor:
     """``[..., 3, M]`` for ``phase [..., M]``, or for the layer's own. Its hooks take part."""
     layer: Any = stack.layers[index]
     ones = stack._feed.value.new_ones(stack.geometry.sizes[index])
-    response = layer(ones) if phase is None else called_with(layer, phase, ones)
+    response = called_with(layer, phase, ones)
     response = response.to(ones.dtype)[..., None, :]
     if has_own_reflections(layer):
         own = layer.reflections(layer.phase if phase is None else phase)

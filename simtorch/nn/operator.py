@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 from simtorch.nn.quantizer import TURN, nearest_level
@@ -111,19 +112,38 @@ def _empty_gradient(upstream: Tensor, phases: Tensor, *_: Tensor) -> Tensor:
 
 
 def _backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-    """Higher derivatives and batched backward passes go through the plain pass."""
+    """The kernel gives plain values. A gradient that is differentiated or batched is torch's."""
     phases, feed, *fixed = context.saved_tensors
-    higher_order, functorch = torch.is_grad_enabled(), torch._C._functorch
-    batched = functorch.is_legacy_batchedtensor(upstream) or functorch.is_batchedtensor(upstream)
-    if higher_order or batched:
-        parts = Factors(*fixed)
-        with torch.enable_grad():
-            hops = (parts.matrices[hop].__rmatmul__ for hop in parts.hops.tolist())
-            beams = plain_beams(phases, feed, hops)
-        (gradient,) = torch.autograd.grad(beams, phases, upstream, create_graph=higher_order)
+    if torch.is_grad_enabled() or is_transformed() or is_vectorized(upstream):
+        gradient = _plain_gradient(upstream, phases, feed, Factors(*fixed))
     else:
         gradient = torch.ops.simtorch.beams_gradient.default(upstream, phases, feed, *fixed)
     return gradient, *[None] * (1 + len(fixed))
+
+
+def _plain_gradient(upstream: Tensor, phases: Tensor, feed: Tensor, parts: Factors) -> Tensor:
+    """Return the gradient of ``plain_beams`` in the phases, by the adjoint pass."""
+    matrices = [parts.matrices[hop] for hop in parts.hops.tolist()]
+    shifts = phasor(phases)[..., None, :].unbind(-3)
+    fields = [feed * shifts[0]]
+    for matrix, shift in zip(matrices, shifts[1:], strict=True):
+        fields.append(fields[-1] @ matrix * shift)
+    adjoint, slopes = upstream.transpose(-2, -1), []
+    for layer in reversed(range(len(fields))):
+        slopes.append((adjoint * fields[layer].conj()).imag.sum(-2))
+        if layer:
+            adjoint = adjoint * shifts[layer].conj() @ matrices[layer - 1].mH
+    return torch.stack(slopes[::-1], 1)
+
+
+def is_transformed() -> bool:
+    """Return whether ``torch.func`` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_vectorized(tensor: Tensor) -> bool:
+    """Return whether it is batched by ``torch.autograd``'s own ``vectorize=True``."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 # Not custom_op, whose first call imports the whole of torch.compile.

@@ -12,17 +12,17 @@ from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn import network, operator
-from simtorch.nn.engine import check_engine, have_states, obstacle, reflects
+from simtorch.nn.engine import check_engine, has_hooks, have_states, obstacle, reflects
 from simtorch.nn.grid import Grid
 from simtorch.nn.layer import is_diagonal, is_ideal
-from simtorch.nn.setting import copied, own_phase
+from simtorch.nn.setting import called_with, copied, own_phase
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.units import intensity
 
 if TYPE_CHECKING:
     from simtorch.kernels.hardware import Hardware
 
-PHASES_PROBED = 4096
+PHASES_PROBED, FIELDS_PROBED = 4096, (1e-4, 1e-2, 1.0, 10.0)
 ROUNDING = 2e-6
 
 
@@ -36,6 +36,9 @@ class Optics:
     """
 
     stack: SIMStack
+
+    def __post_init__(self) -> None:
+        check_stack(self.stack)
 
     @property
     def device(self) -> torch.device:
@@ -88,6 +91,29 @@ class Optics:
         if have_states(self.stack):
             return "torch, since the compiled pass is for ideal atoms"
         return "compiled pass only, since the rest has no kernel"
+
+    @torch.no_grad()
+    def nonlinearity(self) -> str | None:
+        """Return a sentence that names any layer which is not linear in the field."""
+        layers = self.stack.layers
+        if self.is_diagonal and not has_hooks(layers):
+            return None
+        exact = copied(self.stack).double()
+        for index, (layer, size) in enumerate(zip(exact.layers, exact.geometry.sizes, strict=True)):
+            if not _is_linear(layer, (exact.geometry.antennas, size), self.device):
+                return (
+                    f"Layer {index}, a {type(layer).__name__}, is not linear in the field, so the "
+                    "stack has no beamformer: its response to one antenna at a time does not say "
+                    "what it does to all streams at once."
+                )
+        return None
+
+    def check_linear(self) -> None:
+        """Refuse a stack for which no rate can be stated."""
+        if cause := self.nonlinearity():
+            raise InputError(
+                f"{cause} Rates need linear layers. Train this one through stack(signals) instead."
+            )
 
     def with_engine(self, engine: str | None) -> SIMStack:
         """The same layers under that engine, or under the stack's own, if it can be had."""
@@ -238,6 +264,40 @@ class Optics:
             amplitude *= hop * through * buildup
             echo = back + (hop * through) ** 2 * echo * buildup
         return min(amplitude, 1.0 if passive else math.inf)
+
+
+def check_stack(stack: object) -> SIMStack:
+    """Return ``stack``, if it is one."""
+    if not isinstance(stack, SIMStack):
+        fix = " For a stack at each end use solve_mimo, and for others simtorch.optimize."
+        raise InputError(
+            f"stack must be one SIMStack, got {type(stack).__name__}."
+            + fix * isinstance(stack, list | tuple)
+        )
+    return stack
+
+
+def _is_linear(layer: nn.Module, shape: tuple[int, int], device: torch.device) -> bool:
+    """Test superposition on fields of several strengths. A random layer repeats its draws."""
+    source = torch.Generator().manual_seed(0)
+    x, y = torch.randn(2, 1, *shape, dtype=torch.complex128, device="cpu", generator=source).to(
+        device
+    )
+    phases = x.angle()[:, :1]
+
+    def passed(field: Tensor) -> Tensor:
+        with torch.random.fork_rng(
+            [] if device.type == "cpu" else [device], device_type=device.type
+        ):
+            return called_with(layer, phases, field)
+
+    if not torch.equal(passed(x), passed(x)):  # with its own generator, it cannot be tested
+        return True
+    for scale in FIELDS_PROBED:
+        expected = scale * (passed(x) + (0.6 + 0.8j) * passed(y))
+        if (passed(scale * (x + (0.6 + 0.8j) * y)) - expected).norm() > 1e-4 * expected.norm():
+            return False
+    return True
 
 
 def _peaks(ports: Tensor) -> Tensor:

@@ -14,11 +14,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from simtorch.errors import InputError
+from simtorch.nn.operator import is_vectorized
 from simtorch.nn.sweeps import Gaps, settled
+
+NO_GRAPH = (
+    "Reflections are followed until they settle, in a number of sweeps that depends on the phases. "
+    "So a stack that reflects is no single graph: use fullgraph=False."
+)
 
 
 def scattered(gaps: Gaps, ports: Tensor, emitted: Tensor) -> Tensor:
     """x, differentiable to any order."""
+    if torch.compiler.is_compiling():
+        torch._dynamo.graph_break(msg=NO_GRAPH)
     return _Settled.apply(gaps, ports.expand(*emitted.shape[:-3], -1, -1, -1), emitted)
 
 
@@ -38,6 +47,7 @@ class _Settled(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[None, Tensor, Tensor]:
+        _refuse_vectorized(upstream)
         ports, waves = ctx.saved_tensors
         adjoint = _Settled.apply(ctx.gaps, ports, upstream.conj())
         (a, b), (x, y) = adjoint.unbind(-3), waves.unbind(-3)
@@ -46,6 +56,7 @@ class _Settled(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, of_ports: Tensor, of_emitted: Tensor) -> Tensor:
+        _refuse_vectorized(of_ports, of_emitted)
         ports, waves = ctx.saved_tensors
         more = of_ports[..., :1, :, :] * waves.flip(-3) + of_ports[..., 1:, :, :] * waves
         return _Settled.apply(ctx.gaps, ports, of_emitted + more)
@@ -57,3 +68,11 @@ class _Settled(torch.autograd.Function):
             for part, axis in zip(parts, axes[1:], strict=True)
         )
         return _Settled.apply(gaps, *batched), 0
+
+
+def _refuse_vectorized(*tensors: Tensor) -> None:
+    if any(map(is_vectorized, tensors)):
+        raise InputError(
+            "Reflections are followed in a loop that vectorize=True and is_grads_batched=True "
+            "cannot batch. Leave that out, or use torch.func.jacrev, jacfwd or hessian."
+        )

@@ -66,6 +66,8 @@ def load(kind: "type[SIMStack]", path: str | PathLike[str], layer: MakeLayer | N
         then = torch.from_numpy(arrays["beamformer"])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except PermissionError:
+        raise
     except DAMAGE:
         raise InputError(
             f"{path} is damaged, or no file of stack.save. For a state_dict, build the stack and "

@@ -1,6 +1,7 @@
 """A layer's ``phase``, whether it is a plain parameter, parametrised or pruned."""
 
 import copy
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
@@ -23,8 +24,21 @@ def own_phase(layer: Any) -> Tensor | None:
     return getattr(layer, "phase", None)
 
 
-def called_with(layer: Any, phase: Tensor, field: Tensor) -> Tensor:
-    """``layer(field)`` with its atoms set to ``phase``, whatever else would have set them."""
+def called_with(layer: Any, phase: Tensor | None, field: Tensor) -> Tensor:
+    """Return ``layer(field)``, with its atoms set to any ``phase`` in place of their own."""
+    try:
+        return layer(field) if phase is None else _called_with(layer, phase, field)
+    except RuntimeError as error:
+        if not re.search("same dtype|scalar type|type .* should be the same", str(error)):
+            raise
+        raise InputError(
+            f"{type(layer).__name__} mixes precisions ({error}). Its field is {field.dtype} here, "
+            "since solutions are scored in double precision and a stack can be cast. Make its "
+            "constants buffers or attributes, or cast them as in matrix.to(field)."
+        ) from error
+
+
+def _called_with(layer: Any, phase: Tensor, field: Tensor) -> Tensor:
     if "phase" in layer._parameters or "phase" in layer._buffers:
         return torch.func.functional_call(layer, {"phase": phase}, field)
     with ExitStack() as undo:

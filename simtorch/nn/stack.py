@@ -173,16 +173,23 @@ class SIMStack(nn.Module):
         """The field ``[..., P]`` at any ``points_wl [P, 3]`` (x, y, z), between layers or beyond.
 
         A point in a layer's own plane gets the field that arrives there. With reflections, it is
-        only the wave that travels outwards.
+        only the wave that travels outwards. Behind the stack it follows the paper's diffraction
+        formula, and no channel model: ``LineOfSight`` weights the atoms a little otherwise, so a
+        deep null of ``H @ V`` is shallower here.
         """
         points = torch.as_tensor(points_wl, dtype=torch.float64, device="cpu")
         if points.ndim != 2 or points.shape[1] != 3 or not (points[:, 2] > 0).all():
             raise InputError(
                 f"points_wl must be [P, 3], with every z above 0, got shape {list(points.shape)}."
             )
+        sources = [self._checked_signals(signals), *self.fields(signals, phases)]
+        with torch.device("cpu"):  # where the geometry is computed, whatever the default
+            return self._radiated(points, sources)
+
+    def _radiated(self, points: Tensor, sources: list[Tensor]) -> Tensor:
+        """Return the field at each point, from the field that leaves the plane before it."""
         planes = [self.geometry.feed_positions_wl()]
         planes += [self.geometry.atom_positions_wl(index) for index in range(len(self.layers))]
-        sources = [self._checked_signals(signals), *self.fields(signals, phases)]
         # The margin keeps a point that rounding put just behind a layer off its atoms.
         behind = sum(points[:, 2] > plane[0, 2] * (1 + 1e-6) for plane in planes[1:])
         sources[0] = sources[0] * feed_matrix(self.geometry)[1]
@@ -251,9 +258,7 @@ class SIMStack(nn.Module):
         for index, (layer, size) in enumerate(zip(self.layers, self.geometry.sizes, strict=True)):
             if index:
                 field = self._onward[index - 1](field)
-            shifted = (
-                layer(field) if rows is None else called_with(layer, rows[index][..., :size], field)
-            )
+            shifted = called_with(layer, None if rows is None else rows[index][..., :size], field)
             field = shifted.to(field.dtype)  # a layer that was put in may have another precision
             yield field
 
@@ -299,8 +304,20 @@ class SIMStack(nn.Module):
         with warnings.catch_warnings(action="ignore"):
             dtype = fn(self._feed.pairs.new_zeros(1)).dtype
         _check_precision(dtype)
+
+        def converted(tensor: Tensor) -> Tensor:
+            """Torch would skip a user's complex tensor, or drop its imaginary part."""
+            if not tensor.is_complex():
+                return fn(tensor)
+            return torch.view_as_complex(fn(torch.view_as_real(tensor.resolve_conj())))
+
         with ordinary_tensors():
-            return super()._apply(fn, recurse)
+            for module in self.layers.modules():
+                own = {
+                    n: v for n, v in vars(module).items() if torch.is_tensor(v) and v.is_complex()
+                }
+                vars(module).update({name: converted(value) for name, value in own.items()})
+            return super()._apply(converted, recurse)
 
     def _load_from_state_dict(
         self, state: Mapping[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any

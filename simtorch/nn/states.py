@@ -1,6 +1,7 @@
 """Layers of real atoms, which have a set of states and no others."""
 
 import math
+import warnings
 from typing import NamedTuple, Self
 from weakref import WeakKeyDictionary
 
@@ -18,6 +19,7 @@ from simtorch.nn.setting import alias
 from simtorch.physics.band import MAX_SUBCARRIERS
 
 SAME_PHASE = math.radians(0.2)  # more than two cells of the kernels' table
+SAME_STATE = 0.01
 NEARBY, CLEARLY_WEAKER = math.radians(15), 0.98
 
 # For a layer's pieces at the carrier, those at other frequencies.
@@ -173,6 +175,15 @@ def _usable(transmission: np.ndarray) -> _Usable:
         raise InputError(
             "The atom's states all have the same phase, and solvers tell them apart by that. "
             "Check that the phases are in the data, and in the unit that is stated."
+        )
+    # One that only repeats another is no loss.
+    chosen = transmission[numbers]
+    if lost := int((abs(transmission[:, None] - chosen).min(1) > SAME_STATE).sum()):
+        warnings.warn(
+            f"{lost} of the atom's {len(phases)} states are never chosen, since stronger ones have "
+            "their phase, or lie within 15 degrees on both sides of it. Solvers set an atom's "
+            "phase, and cannot also choose its amplitude.",
+            stacklevel=1,
         )
     numbers = numbers[phases[numbers].argsort()]
     return _Usable(numbers, phases[numbers], amplitudes[numbers])

@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, check_choice
+from simtorch.errors import InputError, check_choice, remark_on_gradient
 from simtorch.physics.geometry import Geometry, Shape, grid_offsets
 from simtorch.physics.plane_waves import band_integral
 
@@ -31,7 +31,8 @@ def rayleigh_sommerfeld(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
 
 def band_limited(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
     """The same without the plane waves that sampling at the pitch would fold onto others."""
-    flat = offsets_wl.reshape(-1, 3).abs()
+    remark_on_gradient("points within a stack with diffraction=band_limited", offsets_wl)
+    flat = offsets_wl.detach().reshape(-1, 3).abs()
     result = torch.empty(len(flat), dtype=torch.complex128)
     depths, counts = flat[:, 2].unique(return_counts=True)
     groups = list(flat[:, 2].argsort(stable=True).split(counts.tolist())) if len(depths) else []

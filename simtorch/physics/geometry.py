@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from simtorch.errors import InputError, check_integer, check_positive, per_item
+from simtorch.errors import InputError, as_numbers, check_integer, check_positive, per_item
 from simtorch.physics.band import subcarriers_hz
 from simtorch.physics.units import SPEED_OF_LIGHT
 
@@ -143,9 +143,10 @@ def layer_shapes(layers: int, elements: int | None, shape: Any) -> tuple[Shape, 
 
 def layer_gaps(layers: int, thickness_wl: float | None, gaps_wl: Any) -> tuple[float, ...]:
     """Each layer's gap: as given, or an equal share of the thickness (5 wavelengths)."""
+    if thickness_wl is not None:
+        thickness_wl = check_positive("thickness_wl", thickness_wl)
     if gaps_wl is None:
-        thickness = 5.0 if thickness_wl is None else check_positive("thickness_wl", thickness_wl)
-        return (thickness / layers,) * layers
+        return ((thickness_wl or 5.0) / layers,) * layers
     gaps = tuple(
         check_positive("gaps_wl", g) for g in per_item("gaps_wl", gaps_wl, layers, "layer")
     )
@@ -161,7 +162,7 @@ def antenna_positions(antennas: int | None, positions_wl: Any) -> tuple[Pair, ..
     if positions_wl is None:
         count = check_integer("N (antennas)", 4 if antennas is None else antennas, 1, MAX_ANTENNAS)
         return tuple(((index - (count - 1) / 2) / 2, 0.0) for index in range(count))
-    given = np.array(positions_wl, dtype=object)
+    given = np.array(as_numbers("antenna_positions_wl", positions_wl), dtype=object)
     if given.ndim != 2 or given.shape[1] != 2 or antennas not in (None, len(given)):
         raise InputError(
             f"antenna_positions_wl must hold one [x, y] for each of the N={antennas} antennas, "

@@ -98,7 +98,10 @@ class Curves:
             if points and x == CDF:
                 _draw_distribution(axes, points, y, look)
             elif points:
-                _draw_line(axes, points, x, y, [row[x] for row in self.rows], look)
+                # A line is broken where a run lacks it. Steps need not be the same for all.
+                lacking = {row[x] for row in inside} - {row[x] for row in points}
+                gaps = [{x: at, y: math.nan, "scheme": scheme} for at in lacking if x != "step"]
+                _draw_line(axes, points + gaps, x, y, [row[x] for row in self.rows], look)
         parts = [setting_label(key, value, names.get(key)) for key, value in setting.items()]
         fits = len(", ".join(parts)) <= TITLE_LETTERS // columns
         axes.set_title((", " if fits else ",\n").join(parts))
@@ -143,6 +146,8 @@ def _draw_line(
     )
     every = math.ceil(len(places) / MOST_MARKERS)
     (line,) = axes.plot(places, values, gid=points[0]["scheme"], markevery=every, **look.line())
+    if np.isnan(values).any():  # a point between two gaps shows only by its marker
+        line.set_markevery(1)
     if FINAL + y in points[-1]:
         draw_result(axes, line, points[-1][FINAL + y])
     if points[0]["scheme"] not in WITHOUT_STACK:

@@ -80,14 +80,17 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
     """The empirical distribution of a rate over the realisations. A failed one counts with 0.
 
     Args:
-        solutions: A solution or an array of rates, several of those by name, or a run with its
+        solutions: A solution or an array of values, several of those by name, or a run with its
             bounds and baselines.
         of: ``min_rate``, the default; ``sum_rate``, the default for a run with two stacks;
             ``user_rate``, of all users together; ``min_rate_under_errors``; or ``bits_per_joule``.
+            For arrays alone it is only the axis's label, and may be any text.
         ax: As in ``convergence``, and so is ``**line``.
     """
     named, usual, own_figure = _named(solutions), _usual(solutions), ax is None
-    of = check_choice("figure", of or usual, SAMPLE_LABELS)
+    if any(isinstance(each, Solution) for each in named.values()):
+        of = check_choice("figure", of or usual, SAMPLE_LABELS)
+    of = of or "Value"
     samples = {n: values for n, each in named.items() if (values := _sample(each, of)) is not None}
     if not samples:
         raise InputError(f"None of these solutions has {of}. Choose another with of=.")
@@ -99,7 +102,7 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
     ax = axes_or_new(ax)
     for name, style in _styles(list(samples), line, ax).items():
         draw_cdf(ax, _array(samples[name]), style)
-    ax.set(xlabel=SAMPLE_LABELS[of], ylabel="CDF")
+    ax.set(xlabel=SAMPLE_LABELS.get(of, of), ylabel="CDF")
     return _with_legend(ax, own_figure)
 
 

@@ -81,7 +81,7 @@ def beams(
         channels: H, ``[..., K, M]``. Marks the angle at which each user's channel is strongest.
             With rich scattering that is one path of many, and the beam need not peak there.
         positions_m: Instead, ``[K, 3]``. The pattern is then at the users' mean distance, and
-            not in the far field.
+            not in the far field. It is ``field_at``'s, whose nulls differ from a channel model's.
         plane_deg: 0 is the x-z plane and 90 the y-z plane. The default is the one nearest to
             ``positions_m``, or x-z.
         subcarrier: Of a solution for a band. The default is the middle one.
@@ -109,6 +109,8 @@ def beams(
         if marks is not None and marks[stream].isfinite():
             mark: dict[str, Any] = {"linestyle": ":", "marker": "v", "markevery": [1]}
             ax.axvline(float(marks[stream]), ymax=0.98, color=line.get_color(), **mark)
+    if positions_m is not None:
+        ax.set_title("Diffracted field: its nulls differ from those of H V", fontsize="small")
     if marks is not None:
         meaning = "User" if positions_m is not None else "User's best path"
         ax.plot([], [], ":v", color="0.4", label=meaning)

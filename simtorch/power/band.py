@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import sinr, split_gains
+from simtorch.metrics.water_filling import common_rate
 
 SHARPNESS = 25.0  # of the smooth minimum; what it leaves uneven, ``balanced`` evens out
 BALANCING_STEPS = 40
@@ -58,3 +59,33 @@ def balanced(gains: Tensor, shares: Tensor) -> Tensor:
         shares = shares * step.clamp(min=-2).exp()
         shares = shares / shares.sum((1, 2), keepdim=True)
     return best
+
+
+def shared_out(snrs: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each subcarrier to one user, whose SNR there with the whole budget is ``[n, F, K]``.
+
+    Returns:
+        The least mean rate ``[n]`` and the max-min shares of the best of three ways: in turn, in
+        blocks, and by letting the user who is furthest behind pick next.
+    """
+    count, subcarriers, users = snrs.shape
+    numbers = torch.arange(subcarriers, device=snrs.device).expand(count, -1)
+    owners = torch.stack([numbers % users, numbers * users // subcarriers, _picked(snrs)], 1)
+    owned = torch.nn.functional.one_hot(owners, users) * snrs[:, None]
+    rates, shares = common_rate(owned.mT)
+    rate, best = rates.max(1)
+    return rate / subcarriers, shares[torch.arange(count), best].mT
+
+
+def _picked(snrs: Tensor) -> Tensor:
+    """Return each subcarrier's user ``[n, F]``, when the one with the least rate picks its best."""
+    (count, subcarriers, users), rows = snrs.shape, torch.arange(len(snrs))
+    free, rates = (snrs / subcarriers).log1p(), snrs.new_zeros(count, users)
+    owners = snrs.new_zeros(count, subcarriers, dtype=torch.long)
+    rates += 1e-9 * free.mean(1)  # the weakest picks first
+    for _ in range(subcarriers):
+        user = rates.argmin(-1)
+        gain, subcarrier = free[rows, :, user].max(-1)
+        owners[rows, subcarrier], free[rows, subcarrier] = user, -1
+        rates[rows, user] += gain
+    return owners

@@ -219,14 +219,19 @@ class RunFolder:
             yield self.path / name
         except (InputError, PermissionError):
             raise
-        except (OSError, *DAMAGE) as error:
+        except DAMAGE as error:
             fault = "missing" if isinstance(error, FileNotFoundError) else "damaged"
-            fix = (
-                "Delete it, and it is made again"
-                if "chunks" in self.path.parts[-2:]
-                else "Restore it, or run again into a new folder"
-            )
-            raise InputError(f"{self.path / name} is {fault}. {fix}.") from None
+            raise InputError(f"{self.path / name} is {fault}. {self.remedy}.") from None
+
+    @property
+    def remedy(self) -> str:
+        """The advice for a user who finds this folder damaged."""
+        is_chunk = "chunks" in self.path.parts[-2:]
+        return (
+            "Delete it, and it is made again"
+            if is_chunk
+            else "Restore it, or run again into a new folder"
+        )
 
     def _why_no_results(self) -> str:
         if self.has("sweep.json"):

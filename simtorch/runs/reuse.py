@@ -64,11 +64,6 @@ def announce(folder: RunFolder, finished: bool) -> None:
     """Says what is taken from the folder and not computed now."""
     if finished:
         log.info("Reusing the finished run in %s: nothing is solved again.", folder.path)
-        for scheme in folder.begun():
-            try:
-                folder.names_in(f"solutions/{scheme}.npz")
-            except InputError as error:  # its table may be all that is wanted
-                warnings.warn(str(error), stacklevel=1)
     elif solved := folder.solved():
         log.info("Reusing what %s already holds of %s.", folder.path, ", ".join(solved))
     if not finished and folder.has("export"):

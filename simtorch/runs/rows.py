@@ -68,7 +68,7 @@ def own_bounds(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarra
 
 
 def bound_samples(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np.ndarray]:
-    """Those, and the folder's other bounds and baselines."""
+    """Return each bound and baseline ``[B]`` by name, with the schemes' own bounds."""
     return folder.arrays("bounds.npz") | own_bounds(folder, schemes)
 
 

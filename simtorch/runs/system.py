@@ -35,7 +35,8 @@ def band_of(config: Values) -> Frequencies | None:
     if (count := subcarriers(config)) == 1:
         return None
     carrier = config["hardware"]["frequency_hz"]
-    return checked_frequencies(subcarriers_hz(carrier, config["band"]["width_hz"], count), carrier)
+    listed, width = config["band"].get("frequencies_hz"), config["band"]["width_hz"]
+    return checked_frequencies(listed or subcarriers_hz(carrier, width, count), carrier)
 
 
 def has_realizations(config: Values) -> bool:

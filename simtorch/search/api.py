@@ -100,6 +100,7 @@ def optimize(
         ``history``. One whose loss or gradient is NaN is marked ``Status.FAILED``, alone.
     """
     stacks = [Optics(each).with_engine(engine) for each in given.stacks(stack)]
+    given.remark_on_linearity(stacks)
     if frequencies_hz is not None:
         frequencies_hz = checked_frequencies(frequencies_hz, stacks[0].geometry.frequency_hz)
     view, count = Beams(stacks, None, frequencies_hz), check_integer("problems", problems)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, as_tensor, check_integer
+from simtorch.errors import InputError, as_tensor, check_integer, without_gradient
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.setting import copied
@@ -49,6 +49,7 @@ class Fit:
     bits: int | None
 
 
+@without_gradient
 @torch.inference_mode(False)
 def fit(
     stack: SIMStack,
@@ -74,9 +75,8 @@ def fit(
         Each target's ``phases``, the ``nmse`` that is left, and the stack's ``gain_db``. A target
         that is zero or not finite is marked ``Status.FAILED``, alone.
     """
-    if not isinstance(stack, SIMStack):
-        raise InputError(f"stack must be a SIMStack, got {type(stack).__name__}.")
-    stack = Optics(given.stacks(stack)[0]).with_engine(engine)
+    stack = Optics(Optics(stack).frozen()).with_engine(engine)
+    given.remark_on_linearity([stack])
     budget, bits = Budget(effort=effort, starts=starts), check_bits(bits)
     batch, matrices = _checked(stack, target, channels)
     if channels is None and (atoms := stack.geometry.sizes[-1]) <= FEW_ATOMS:

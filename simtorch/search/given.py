@@ -1,5 +1,6 @@
 """The arguments of ``optimize``, checked and in the form that the search takes."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,12 @@ def stacks(given: SIMStack | Sequence[SIMStack]) -> list[SIMStack]:
     if len({(each.device, each.dtype) for each in optics}) > 1:
         raise InputError("The stacks must share one device and precision. Move them with .to(...).")
     return [each.frozen() for each in optics]
+
+
+def remark_on_linearity(stacks: Sequence[SIMStack]) -> None:
+    """Warn that V means little if a layer is not linear."""
+    for cause in filter(None, (Optics(stack).nonlinearity() for stack in stacks)):
+        warnings.warn(f"{cause} A rate that is computed from V is wrong.", stacklevel=4)
 
 
 def variables(given: Mapping[str, Any] | None, warm: Any, count: int, view: View) -> Variables:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.model import ChannelModel
-from simtorch.errors import InputError, as_tensor
+from simtorch.errors import InputError, as_tensor, without_gradient
 from simtorch.nn.engine import ENGINES
 from simtorch.nn.optics import Optics
 from simtorch.nn.stack import SIMStack
@@ -29,6 +29,7 @@ from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
 
 
+@without_gradient
 @torch.inference_mode(False)
 def solve(
     stack: SIMStack,
@@ -84,6 +85,7 @@ def solve(
     return call.on_one_subcarrier(stack, channels, band)
 
 
+@without_gradient
 @torch.inference_mode(False)
 def solve_mimo(
     transmit: SIMStack,
@@ -142,6 +144,7 @@ def solve_mimo(
     return cast(MimoSolution, call.solved(job, channels))
 
 
+@without_gradient
 @torch.inference_mode(False)
 def solve_statistical(
     stack: SIMStack,

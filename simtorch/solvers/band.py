@@ -10,6 +10,7 @@ from simtorch.power.band import (
     SHARPNESS,
     balanced,
     dual_shares,
+    shared_out,
     shares_of,
     smooth_minimum,
     variables_of,
@@ -23,6 +24,7 @@ from simtorch.solvers.solution import Solution
 from simtorch.solvers.system import System
 
 POWER_STEPS = 200
+IDLE = 1e-4  # of its share, at the start, for a user who is not on a subcarrier
 
 
 class BandRates(Goal):
@@ -114,8 +116,15 @@ def _gains_of(earlier: Solution, problem: Problem) -> Tensor:
 
 @torch.no_grad()
 def best_powers(received: Tensor, precoded: bool, uplink: bool) -> tuple[Tensor, Tensor | None]:
-    """The max-min shares, and any precoder, for a fixed H V ``[B, F, K, N]``: a local optimum."""
-    goal = LeastRate(intensity(received).sum(-1), precoded, uplink)
+    """Return the max-min shares, and any precoder, for a fixed H V ``[B, F, K, N]``.
+
+    Where users cannot be told apart in space, they do best on different subcarriers, and no
+    descent from equal powers finds that. So this is the best of several local optima, and of
+    giving each subcarrier to one user.
+    """
+    strengths = intensity(received).sum(-1)
+    goal = LeastRate(strengths, precoded, uplink)
+    everyone = torch.arange(len(received), device=received.device)
 
     def through(rows: Tensor, logits: Tensor) -> tuple[Tensor, Tensor | None]:
         if not precoded:
@@ -124,12 +133,33 @@ def best_powers(received: Tensor, precoded: bool, uplink: bool) -> tuple[Tensor,
         return beam_gains(received[rows], beams), beams
 
     def loss(rows: Tensor, logits: Tensor) -> Tensor:
+        rows = rows % len(received)  # the starts lie behind each other
         return goal.loss(through(rows, logits)[0], rows, {"logits": logits})
 
-    logits = goal.variables["logits"].clone().requires_grad_()
+    def design(logits: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        gains, beams = through(everyone, logits)
+        gains = gains.mT if uplink else gains
+        shares = goal.shares(gains, everyone, {"logits": logits})
+        achieved = users_rates(gains.double(), shares).nan_to_num(0)
+        return achieved.where(goal.served.any(1), torch.inf).amin(-1), shares, beams
+
+    together = goal.first_shares(strengths)
+    _, apart = shared_out(strengths if precoded else intensity(received.diagonal(0, -2, -1)))
+    starts = [together, apart + IDLE * apart.mean((1, 2), True), *_in_groups(together)]
+    logits = variables_of(torch.cat(starts)).requires_grad_()
     optimizer = BatchedLBFGS([logits], tolerance=1e-6)
     for _ in range(POWER_STEPS):
         optimizer.step(loss)
-    everyone = torch.arange(len(received), device=received.device)
-    gains, beams = through(everyone, logits)
-    return goal.shares(gains.mT if uplink else gains, everyone, {"logits": logits}), beams
+    found = *logits.detach().split(len(received)), variables_of(apart)
+    least, shares, beams = zip(*map(design, found), strict=True)
+    best = torch.stack(least).argmax(0), everyone
+    return torch.stack(shares)[best], torch.stack(beams)[best] if precoded else None
+
+
+def _in_groups(shares: Tensor) -> list[Tensor]:
+    """Return the ``shares [n, F, K]`` with only 2, 4, 8 and so on of the users on a subcarrier."""
+    _, subcarriers, users = shares.shape
+    first = torch.arange(subcarriers)[:, None] * max(users, subcarriers) // subcarriers
+    places = ((torch.arange(users) - first) % users).to(shares.device)
+    sizes = (2**power for power in range(1, (users - 1).bit_length()))
+    return [shares.where(places < size, IDLE * shares) for size in sizes]

@@ -42,6 +42,7 @@ class Call:
         size = job.default_chunk_size() if self.chunk_size is None else self.chunk_size
         size = check_integer("chunk_size", size)
         method.check(job := replace(job, realizations=len(flat), at_once=min(size, len(flat))))
+        job.check_linear()
         strength = torch.cat([strengths(part, self.link) for part in flat.split(size)])
         check_range(job.stacks, strength)
         notices.remark_on_snr(strength, self.link)

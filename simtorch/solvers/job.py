@@ -77,6 +77,11 @@ class Job:
         between = 0 if self.receive is None else self.channel_shape[0] // len(self.sizes)
         return default_chunk_size(self.sizes, self.users + between, self.subcarriers)
 
+    def check_linear(self) -> None:
+        """Refuse stacks for which no rate can be stated."""
+        for stack in self.stacks:
+            Optics(stack).check_linear()
+
     def check_memory(self, streams: int, starts: int = 1) -> None:
         """Refuses a job that clearly cannot fit."""
         check_working_memory(self.sizes, streams, self.at_once * starts, Optics(self.stack).dtype)

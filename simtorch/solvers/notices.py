@@ -47,11 +47,18 @@ def remark_on_snr(strengths: Tensor, link: Link) -> None:
     """For users' ``strengths``, whose mean shows a wrong sign, unit or scale."""
     snr_db = mean_snr_db(strengths)
     if snr_db < PLAUSIBLE_SNR_DB[0] or snr_db > PLAUSIBLE_SNR_DB[1]:
+        gain_db = snr_db - 10 * math.log10(link.snr)
+        cause = "Check their signs."
+        if gain_db > 0:
+            cause = (
+                "That is more power than was sent: the path loss is missing, or a model's is used "
+                "below its reference distance of 1 m."
+            )
         warnings.warn(
             f"A mean SNR of {snr_db:.0f} dB is implausible. It comes from power_dbm="
             f"{link.power_dbm:g}, noise_dbm={link.noise_dbm:g}, gain_dbi={link.gain_dbi:g} and a "
-            f"mean |h|^2 of {snr_db - 10 * math.log10(link.snr):.0f} dB, which must include the "
-            "path loss, once. Check their signs. If the channels are normalised to unit power, "
+            f"mean |h|^2 of {gain_db:.0f} dB, which must include the "
+            f"path loss, once. {cause} If the channels are normalised to unit power, "
             "scale them, or set noise_dbm to give the SNR that you mean.",
             stacklevel=5,
         )

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, check_integer, check_number
+from simtorch.errors import InputError, check_integer, check_number, remark_on_gradient
 from simtorch.metrics.under_errors import Design, Errors, Score, checked_errors, score
 from simtorch.nn.band_optics import optics_for
 from simtorch.nn.optics import Optics
@@ -146,6 +146,8 @@ class Solution:
             ``rates [..., K]``, and ``min_rate [...]``, the mean of the worst user's rate.
         """
         noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
+        Optics(stack).check_linear()
+        remark_on_gradient("channels", channels)
         exact, own, errors = copied(stack).double(), self.min_rate.shape, checked_errors(errors)
         if is_policy(self):
             errors = replace(errors, estimation_nmse_db=None)
@@ -190,7 +192,7 @@ class Solution:
 
 
 def is_policy(solution: Solution) -> bool:
-    """Whether it is fixed for all fading, as with statistical CSI."""
+    """Return whether the solution is one policy for all fading, as with statistical CSI."""
     return "outage_rate" in solution.figures
 
 

@@ -196,6 +196,109 @@ def test_doubtful_ports_are_remarked_on(tmp_path):
         load_atom([touchstone(tmp_path, state, gain=2) for state in range(3)], ports=[1, 1])
 
 
+def long_table(path, columns, order=slice(None)):
+    """With a row for each state and frequency. A column is a part's name, or anything [3, 3]."""
+    cells = [
+        np.broadcast_to(PARTS.get(c, c) if isinstance(c, str) else c, (3, 3))
+        for c in columns.values()
+    ]
+    rows = np.array([each.ravel().astype(str) for each in cells]).T[order]
+    path.write_text("\n".join(map(",".join, [columns, *rows])), "utf-8")
+    return path
+
+
+SWEEP = {"bias [V]": np.c_[BIAS], "Freq [GHz]": GHZ}
+CURVES = {"dB(S21)": "dB", "ang_deg(S21)": "deg"}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "order", [slice(None), [0, 3, 6, 1, 4, 7, 2, 5, 8], [4, 0, 8, 2, 3, 7, 1, 5, 6]]
+)
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"bias(V)": np.c_[BIAS], "Freq(Hz)": 1e9 * GHZ, "S21(DB)": "dB", "S21(DEG)": "deg"},
+        SWEEP | {"Magnitude(dB)": "dB", "Phase(deg)": "deg"},
+        SWEEP | {"Magnitude (dB)": "dB", "Phase (deg)": "deg", "S11 (dB)": -30, "S11 (deg)": 0},
+        *(
+            {name: np.c_[BIAS], "Freq [GHz]": GHZ} | CURVES
+            for name in ("Bias level [V]", "Target phase [deg]", "Transistor bias [V]")
+        ),
+        SWEEP | {"S43(DB)": "dB", "S43(DEG)": "deg"},
+        SWEEP | {"S_31 re": "re", "S_31 im": "im"},
+        SWEEP | {"mag(S21)": "mag", "ang_deg(S21) [rad]": "rad"},
+        SWEEP | CURVES | {"design frequency [GHz]": 28, "lambda [mm]": 10.7},
+        {"r": np.c_[BIAS], "lambda (mm)": 300 / GHZ} | CURVES,
+        {"r": np.c_[BIAS], "Wavelength [µm]": 3e5 / GHZ} | CURVES,
+    ],
+)
+def test_headers_of_analysers_and_other_programs(tmp_path, columns, order):
+    atom = load_atom(long_table(tmp_path / "cell.csv", columns, order))
+    (biases,) = atom.settings.values()
+    atom.transmission = atom.transmission[np.argsort(biases)]
+    assert_is_the_atom(atom)
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"Delay(ns)": np.arange(9).reshape(3, 3) / 7},
+        {"T": [[25, 25, 26], [26, 25, 26], [26, 26, 25]], "index": np.arange(9).reshape(3, 3)},
+        {"mag(Zo(1)) [ohm]": [376, 377, 378]},
+        {"lambda [mm]": 300 / GHZ},
+        {"dB(GainTotal)": GHZ, "S21 Group Delay (ns)": DELAY_NS},
+    ],
+)
+def test_a_column_that_is_left_out_is_named(tmp_path, others):
+    with pytest.warns(UserWarning, match="varies, and is left out") as said:
+        atom = load_atom(long_table(tmp_path / "cell.csv", SWEEP | others | CURVES))
+    assert sorted(str(each.message).split(" in ")[0] for each in said) == sorted(others)
+    assert atom.settings == {"bias [V]": BIAS}
+    assert_is_the_atom(atom)
+
+
+@pytest.mark.parametrize("column", [{"Theta [deg]": [0, 20, 40]}, {"x": 1e9 * GHZ}])
+def test_a_setting_that_cannot_be_chosen_is_remarked_on(tmp_path, column):
+    with pytest.warns(UserWarning, match="is taken as a setting"):
+        load_atom(long_table(tmp_path / "cell.csv", {"bias": np.c_[BIAS]} | column | CURVES))
+
+
+def test_hfss_with_a_column_for_each_frequency(tmp_path):
+    names = [f"{header(part)} - Freq='{f:g}GHz'" for part in ("dB", "deg") for f in GHZ]
+    top = ",".join(f'"{name}"' for name in ["bias", *names])
+    rows = np.c_[BIAS, PARTS["dB"], PARTS["deg"]]
+    np.savetxt(tmp_path / "cell.csv", rows, "%.12g", ",", header=top, comments="")
+    assert_is_the_atom(load_atom(tmp_path / "cell.csv"))
+
+
+def test_a_second_copy_of_an_export_changes_nothing(tmp_path):
+    for name, part in {"a": "dB", "b": "deg", "c": "deg"}.items():
+        cst(tmp_path / f"{name}.txt", part, PARTS[part])
+    assert_is_the_atom(load_atom(tmp_path / "*.txt"))
+    cst(tmp_path / "c.txt", "deg", PARTS["deg"] + 5)
+    with pytest.raises(InputError, match=r"b\.txt and .*c\.txt have the phase"):
+        load_atom(tmp_path / "*.txt")
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "#",
+        "# GHz MA R 50",
+        "# r 50 ma s ghz ! any order",
+        "# S",
+        "[Version] 2.1\n# MA\n[Number of Ports] 2\n[Two-Port Data Order] 12_21\n"
+        "[Begin Information]\n[Vendor] 12\n[End Information]\n[Network Data]",
+    ],
+)
+def test_touchstone_options_in_any_order_or_none(tmp_path, head):
+    for state, (size, angle) in enumerate(zip(PARTS["mag"], PARTS["deg"], strict=True)):
+        rows = (f"{f} 0 0 {m} {a} {m} {a} 0 0" for f, m, a in zip(GHZ, size, angle, strict=True))
+        (tmp_path / f"{state}.s2p").write_text("\n".join([head, *rows]))
+    assert_is_the_atom(load_atom(tmp_path))
+
+
 def edited(path, old, new):
     path.write_text(path.read_text().replace(old, new))
     return path
@@ -224,6 +327,19 @@ def edited(path, old, new):
             "references do not match: at port 2",
         ),
         (lambda at: cst(at / "a.txt", "Phase", PARTS["deg"]), "only the phase"),
+        (lambda at: edited(touchstone(at, 0), "GHz", "GHz MHz"), "option line has MHZ"),
+        (
+            lambda at: edited(long_table(at / "a.csv", SWEEP | CURVES), "2.0,28", "2.O,28"),
+            r"Line 6 of bias \[V\]: '2.O'",
+        ),
+        (
+            lambda at: long_table(at / "a.csv", SWEEP | CURVES | {"Freq [GHz]": GHZ + DELAY_NS}),
+            r"frequencies do not match: .*bias \[V\]=0.5 .*bias \[V\]=2 ",
+        ),
+        (
+            lambda at: long_table(at / "a.csv", {"lambda": 300 / GHZ} | CURVES),
+            "wavelength 'lambda' has no unit",
+        ),
         (
             lambda at: [
                 cst(at / "a.txt", "Magnitude", PARTS["dB"]),

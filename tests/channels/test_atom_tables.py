@@ -12,11 +12,12 @@ from saving import save_workbook
 from scipy.io import savemat
 
 from simtorch import InputError, SIMStack, solve
-from simtorch.channels import load_atom_table
+from simtorch.channels import load_atom, load_atom_table
 from simtorch.nn import TableLayer
 
 DEGREES, DECIBELS = [0, 90, 180, 270], [-6, -1, 0, -2]
 LINEAR = [10 ** (level / 20) for level in DECIBELS]
+RESPONSE = LINEAR * np.exp(1j * np.radians(DEGREES))
 
 
 def table(header, *columns, delimiter=","):
@@ -44,6 +45,14 @@ def load(tmp_path):
         table("phaseDeg,transmittance", DEGREES, np.square(LINEAR)),
         table("# phase_deg S21dB", DEGREES, DECIBELS, delimiter=" "),
         table("Unit cell, 28 GHz\n\nphase,magnitude\n(deg),(dB)", DEGREES, DECIBELS),
+        table("state,phase_deg,dB\n-,,", range(4), DEGREES, DECIBELS),
+        table("C,note,phase,S21\nfF,a.u.,deg,dB", *[range(4)] * 2, DEGREES, DECIBELS),
+        table("state,phase,magnitude,I\n-,deg,mag,mA", "abcd", DEGREES, LINEAR, range(4)),
+        table(
+            'state,"phase\n(deg)",dB', ["a", '"b\n\n""2"", 3"', '5" disc', "d"], DEGREES, DECIBELS
+        ),
+        table("ang_deg(S21) [rad],dB(S21)", np.radians(DEGREES), DECIBELS),
+        table("Phase Shift,deg;dB", DEGREES, DECIBELS, delimiter=";"),
         table("Phase (°)   Insertion loss (dB)", DEGREES, [6, 1, 0, 2], delimiter="  "),
         table("Phase (Grad);Betrag", DEGREES, LINEAR, delimiter=";").replace(".", ","),
         table("phase,amplitude", ["0°", "90 deg", 180, 270], ["-6 dB", -1, 0, -2]),
@@ -61,7 +70,7 @@ def load(tmp_path):
     ],
 )
 def test_columns_are_found_by_their_headers(load, text):
-    np.testing.assert_allclose(load(text), [DEGREES, DECIBELS], atol=1e-12)
+    np.testing.assert_allclose(load(text, conjugate=False), [DEGREES, DECIBELS], atol=1e-12)
 
 
 @pytest.mark.filterwarnings("error")
@@ -78,7 +87,47 @@ def test_variables_sheets_and_complex_responses(tmp_path):
     )
     for name in ("a.npz", "a.csv"):
         expected = [[0, 90, 179, -90], DECIBELS]
-        np.testing.assert_allclose(load_atom_table(tmp_path / name), expected, atol=1e-12)
+        np.testing.assert_allclose(
+            load_atom_table(tmp_path / name, conjugate=False), expected, atol=1e-12
+        )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ('"ang_deg(S(2,1)) [deg]","dB(S(2,1)) []"', (DEGREES, DECIBELS)),
+        ("cang_rad(S21),mag(S21)", (np.radians(DEGREES), LINEAR)),
+        ('"re(S(P2:1,P1:1)) []","im(S(P2:1,P1:1)) []"', (RESPONSE.real, RESPONSE.imag)),
+        ('"S2,1 [Phase / deg]","S2,1 [Magnitude / dB]"', (DEGREES, DECIBELS)),
+        ('"SZmax(1),Zmin(1) [Phase / deg]","SZmax(1),Zmin(1) [dB]"', (DEGREES, DECIBELS)),
+    ],
+)
+def test_a_simulators_table_has_the_sign_of_its_states(load, tmp_path, header, columns):
+    degrees, decibels = load(table(header, *columns))
+    found = 10 ** (decibels / 20) * np.exp(1j * np.radians(degrees))
+    np.testing.assert_allclose(found, RESPONSE.conj(), atol=1e-12)
+    np.testing.assert_allclose(
+        found, load_atom(tmp_path / "atom.csv").transmission[:, 0], atol=1e-12
+    )
+
+
+def test_other_tables_keep_their_sign_unless_told(load):
+    for header in "-ang_deg(S21),dB(S21)", "phase_deg,dB(S21)", "S21(DEG),S21(DB)":
+        with pytest.warns(UserWarning, match="conjugate=true"):
+            assert load(analysers := table(header, DEGREES, DECIBELS))[0].tolist() == DEGREES
+    with warnings.catch_warnings(action="error"):
+        assert load(analysers, conjugate=True)[0].tolist() == [0, -90, -180, -270]
+        assert (
+            load(table("Phase Shift,deg;dB", DEGREES, DECIBELS, delimiter=";"))[0].tolist()
+            == DEGREES
+        )
+
+
+def test_a_normalised_level_is_said_to_be(load):
+    with pytest.warns(UserWarning, match="relative to its peak"):
+        found = load(table("phase,dB10normalize(S21)", DEGREES, np.divide(DECIBELS, 2)))
+    np.testing.assert_allclose(found, [DEGREES, DECIBELS])
 
 
 def test_a_column_that_counts_up_is_no_label(load):
@@ -140,6 +189,8 @@ def test_keys_name_what_the_headers_do_not(load, phase, amplitude):
         (table("Freq,phase,dB", [27, 27, 28, 28], DEGREES, DECIBELS), "one frequency"),
         (table("Freq,phase,dB", ["27 GHz"] * 3 + ["28 GHz"], DEGREES, DECIBELS), "27 GHz, 28 GHz"),
         (table("Frequency / GHz,dB", [26, 27, 28, 29], DECIBELS), "cannot be told"),
+        (table("λ (nm),phase,dB", [900, 900, 950, 950], DEGREES, DECIBELS), r"λ \(nm\) varies"),
+        (table("phase,dB,note", DEGREES, [0, 0, "x", 0], ['"a\nb"'] * 4), "Line 6"),
         (table("f,phase,dB", [27, 27, 28, 28], DEGREES, DECIBELS), "one frequency"),
         (table('"dB(S(P1:1,P1:1))","ang_deg(S(P2:1,P1:1))"', DECIBELS, DEGREES), "one is a refl"),
         (table("phase,Received power (dBm)", DEGREES, DECIBELS), "not a ratio"),

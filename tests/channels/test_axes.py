@@ -113,7 +113,9 @@ def test_path_gains_beside_their_delays_are_summed(tmp_path, paths):
     for name, letters in [("h.npz", "UMP"), ("h.mat", "KMPB")]:
         with pytest.warns(UserWarning, match=f"{paths} paths, summed.*axes={letters} says so"):
             np.testing.assert_allclose(load(tmp_path / name), expected)
-        np.testing.assert_allclose(quietly(tmp_path / name, axes=letters), expected)
+        np.testing.assert_allclose(
+            quietly(tmp_path / name, axes=letters, source="simtorch"), expected
+        )
 
 
 @pytest.mark.parametrize("beside", ["delays_s", "frequencies"])
@@ -132,9 +134,9 @@ def test_subcarriers_do_not_become_users_unsaid(tmp_path):
     assert "K=7" not in str(refusal.value)
     for axes, index in [("UMI", 4), ("UIMI", [0, 4])]:
         np.testing.assert_array_equal(
-            quietly(path, axes=axes, index=index), PATHS[..., 4].reshape(H.shape)
+            quietly(path, axes=axes, index=index, source="simtorch"), PATHS[..., 4].reshape(H.shape)
         )
-    np.testing.assert_allclose(quietly(path, axes="UMP"), SUMMED)
+    np.testing.assert_allclose(quietly(path, axes="UMP", source="simtorch"), SUMMED)
     with pytest.raises(InputError, match="from 0 to 6"):
         load(path, axes="UMI", index=7)
 

@@ -96,7 +96,7 @@ def test_kronecker_channels_have_both_correlations():
 )
 def test_files(tmp_path, arrays):
     np.savez(tmp_path / "h.npz", **arrays)
-    np.testing.assert_allclose(quietly(tmp_path / "h.npz"), IN_BAND)
+    np.testing.assert_allclose(quietly(tmp_path / "h.npz", source="simtorch"), IN_BAND)
 
 
 def test_named_paths_in_our_own_convention_of_which_some_are_absent(tmp_path):
@@ -121,7 +121,9 @@ def test_a_table_with_a_column_of_delays(tmp_path):
 
 def test_the_axes_choose_the_variable(tmp_path):
     np.savez(tmp_path / "h.npz", a=np.stack([0 * GAINS, GAINS], -1), tau=DELAYS)
-    np.testing.assert_allclose(quietly(tmp_path / "h.npz", axes="UMPI", index=1), IN_BAND)
+    np.testing.assert_allclose(
+        quietly(tmp_path / "h.npz", axes="UMPI", index=1, source="simtorch"), IN_BAND
+    )
 
 
 @pytest.mark.parametrize(

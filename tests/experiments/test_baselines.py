@@ -32,3 +32,19 @@ def test_one_user_with_statistical_csi_gets_the_strongest_eigenbeam(run):
         inverse = 1 / (1e-4 * SNR * reference.path_gains(1)[0] * gain)
         ergodic = np.exp(inverse) * exp1(inverse) / np.log(2)
         assert results(folder)["references"][name] == pytest.approx(ergodic, rel=2e-3)
+
+
+def test_without_fading_the_statistical_baselines_are_those_for_known_channels(run):
+    keys = "channel=line_of_sight", "M=16", "K=4", "schemes=[equal_random]", "statistical.samples=4"
+    known, fixed = (
+        results(run("train", mode, *keys, f"mode={mode}")[0])["references"]
+        for mode in ("instantaneous", "statistical")
+    )
+    for name in "full_digital", "no_stack":
+        assert fixed[name] == pytest.approx(known[name], rel=1e-3)
+
+
+def test_a_baseline_far_below_serving_the_users_in_turn_says_so(run):
+    _, output = run("train", "a", "channel=line_of_sight", "M=16", "K=4", "schemes=[equal_random]")
+    snr = 4 * reference.path_gains(4).min() * BUDGET_W / NOISE_W
+    assert f"in turn, its antennas reach {np.log2(1 + snr) / 4:.3g}" in output

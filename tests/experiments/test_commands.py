@@ -95,6 +95,7 @@ def test_ones_own_scheme_and_channel_model(run, command, tmp_path, monkeypatch):
     assert "never runs code" in command("evaluate", "run=a")[1]
 
 
+@pytest.mark.slow
 def test_no_scheme_pays_for_an_import(tmp_path):
     watch = """
 import sys

@@ -33,7 +33,8 @@ def test_a_figure_that_cannot_be_drawn_leaves_the_table(run):
 def test_the_table_fits_80_columns_and_a_log_has_no_control_codes(run, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     output = run("evaluate", "a", "mode=statistical", "schemes=[equal_random]")[1]
-    assert max(len(line) for line in output.splitlines() if "tensorboard" not in line) <= 80
+    lines = [line for line in output.splitlines() if not line.startswith("Warning: ")]  # stderr's
+    assert max(len(line) for line in lines if "tensorboard" not in line) <= 80
     assert output.replace("\n", "").isprintable()
 
 

@@ -1,8 +1,12 @@
 import json
 
+import numpy as np
 import torch
 from reference import TINY_RUN
+from scenarios import CHANNELS
 
+from simtorch import SIMStack
+from simtorch.channels import Rayleigh
 from simtorch.learning.training import Data
 
 SHORT = (
@@ -42,3 +46,32 @@ def test_training_resumes_to_the_same_model(command, tmp_path, monkeypatch):
     report = json.loads((tmp_path / "resumed" / "report.json").read_text())["schemes"]
     assert list(report) == ["learned", "joint_same_time", "joint", "gp_gda", "gp_random"]
     assert report["learned"]["min_rate"] > report["gp_random"]["min_rate"]
+
+
+def test_training_sees_no_channel_of_any_run():
+    geometry, model = SIMStack(1, 4).geometry, Rayleigh(region_m=[[0, 1], [0, 1], [5, 6]])
+    data = Data(lambda indices: model.sample(geometry, 2, indices, seed=0), 20, 0)
+    of_a_run = model.sample(geometry, 2, 3000, seed=0)
+    assert torch.equal(data.test, of_a_run[:20])
+    seen = torch.cat([data.validation, *(data.batch(iteration, 50) for iteration in range(9))])
+    assert len(np.unique(torch.cat([seen, of_a_run])[:, 0, 0])) == len(seen) + len(of_a_run)
+
+
+def test_no_run_reaches_the_training_stream(command):
+    code, output = command("train", f"realizations={2**41}", f"shards={2**40}")
+    assert code == 1
+    assert "realizations must be" in output
+
+
+def test_channels_that_cannot_be_kept_apart_are_remarked_on(run, tmp_path):
+    keys = *SHORT, "schemes=[equal_random]", "learn.iterations=1"
+    _, output = run(
+        "learn", "a", "channel=line_of_sight", "errors.dead_fraction=0.1", scenario=keys
+    )
+    assert "6 of the 6 test channels are training channels too" in output
+    assert "did not see" not in output
+    assert "errors.dead_fraction has no effect" in output
+    np.save(tmp_path / "h.npy", np.concatenate([CHANNELS, 2 * CHANNELS]))
+    folder, output = run("learn", "b", "channel.file=h.npy", "realizations=12", scenario=keys)
+    assert "do not test the model on a run of that file" in output
+    assert len(json.loads((folder / "report.json").read_text())["test_realizations"]) == 2

@@ -121,9 +121,8 @@ def test_merged_shards_equal_one_run(command, tmp_path):
     assert results(tmp_path / "whole")["config"] == results(tmp_path / "merged")["config"]
 
 
-@pytest.mark.parametrize(
-    "launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_parallel_launchers_give_the_serial_result(command, tmp_path, launcher):
     arguments = [
         "-m",
@@ -154,7 +153,9 @@ def test_parallel_jobs_share_the_cores(monkeypatch, jobs, threads):
     )
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
 def test_a_stopped_run_resumes_from_its_last_chunk(command, tmp_path, monkeypatch, how):
     arguments = [*LONG_RUN, "hydra.run.dir=run"]
     code, output = stop_once(tmp_path, "run/chunks/000000004-*/solutions/joint.npz", how, arguments)

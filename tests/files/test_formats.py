@@ -54,7 +54,7 @@ WRITERS = {
     "objects.pt": lambda f: torch.save(
         {"G": torch.tensor(H), "o": argparse.Namespace(a=Path())}, f
     ),
-    "v4.mat": lambda f: savemat(f, {"fc": 1.0, "G": ROWS}, format="4"),
+    "v4.mat": lambda f: savemat(f, {"fc": 28.0, "G": ROWS}, format="4"),
     "pairs.dat": lambda f: f.write(
         "".join(
             " ".join(f"({z.real:.17g}, {z.imag:.17g})" for z in r) + "\n" for r in ROWS
@@ -68,7 +68,7 @@ WRITERS = {
     "words.npz": lambda f: np.savez(f, real=H.real, imag=H.imag),
     "short.mat": lambda f: savemat(f, {"Hr": H.real, "Hi": H.imag}),
     "v5.mat": lambda f: savemat(f, {"H": H.transpose(1, 2, 0)}),
-    "v7.Mat": lambda f: savemat(f, {"data": {"fc": 1.0, "inner": {"G": H}}}, do_compression=True),
+    "v7.Mat": lambda f: savemat(f, {"data": {"fc": 28.0, "inner": {"G": H}}}, do_compression=True),
     "cell.mat": lambda f: savemat(f, {"users": cells([{"channel": row} for row in ROWS])}),
     "tensor.pt": lambda f: torch.save(torch.tensor(H.conj(), requires_grad=True).conj(), f),
     "dict.pth": lambda f: torch.save({"H": torch.view_as_real(torch.tensor(H)), "seed": 1}, f),

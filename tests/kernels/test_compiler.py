@@ -64,10 +64,15 @@ def test_a_generic_target_is_cached_without_a_home_and_survives_damage(tmp_path)
     assert output.endswith("compiled 4\n")
 
     (damaged,) = tmp_path.glob("simtorch-*/*/beams/**/*.nbc")
-    damaged.write_bytes(damaged.read_bytes()[:100])
+    size = len(code := damaged.read_bytes())
+    damaged.write_bytes(code[:4096] + bytes(4096) + code[8192:])  # it still unpickles
     intact = {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/descend/**/*.nbc")}
-    output_of(start("import simtorch; simtorch.SIMStack(engine='compiled')", **variables))
-    assert damaged.stat().st_size > 100
+    assert COMPILING in output_of(start(**variables))
+    assert abs(damaged.stat().st_size - size) < 100
+    assert any(damaged.read_bytes()[4096:8192])
+    assert COMPILING not in output_of(
+        start("import simtorch; simtorch.SIMStack(engine='compiled')", **variables)
+    )
     assert [path.stat().st_mtime_ns for path in intact] == list(intact.values()) != []
 
 
@@ -81,6 +86,7 @@ def test_no_code_is_loaded_from_a_folder_that_others_can_write_to(tmp_path, monk
     assert compiler.cache_folder() is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prefix", "variables"),
     [("import sys; sys.modules['numba'] = None", {}), ("", {"NUMBA_DISABLE_JIT": 1})],

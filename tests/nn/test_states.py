@@ -1,6 +1,7 @@
 """Atoms that have a set of states, against brute force in NumPy."""
 
 import itertools
+import warnings
 from functools import partial
 
 import numpy as np
@@ -188,3 +189,11 @@ def test_a_little_gain_is_scaled_down_unless_it_is_meant():
 def test_refusals(make, message):
     with pytest.raises(InputError, match=message):
         SIMStack(1, 4, 1, **of(make()))
+
+
+def test_states_that_are_never_chosen_are_counted():
+    phases = np.exp(0.5j * np.pi * np.arange(4))
+    with pytest.warns(UserWarning, match="8 of the atom's 12 states are never chosen"):
+        StateLayer(4, Atom(np.outer([0.3, 0.9, 0.6], phases).ravel()))
+    with warnings.catch_warnings(action="error"):
+        StateLayer(4, Atom([*phases, np.exp(2j * np.pi)]))

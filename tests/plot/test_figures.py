@@ -6,6 +6,8 @@ from matplotlib.figure import Figure
 from reference import BUDGET_W, NOISE_W, TINY_RUN, results
 
 from simtorch.metrics import digital_rate
+from simtorch.plot.curves import Curves
+from simtorch.plot.looks import Styling
 
 SNR = BUDGET_W / NOISE_W
 
@@ -48,3 +50,11 @@ def test_tables_and_figures_show_both(command, tmp_path, drawn):
         assert "$M$ digital antennas" in labels
         assert "no SIM" in labels
         assert "forcing" not in labels
+
+
+def test_a_line_is_broken_where_a_run_lacks_it():
+    has = {"joint": ["a", "b", "c"], "digital": ["a", "c"]}
+    rows = [{"mode": x, "scheme": name, "min_rate": 1.0} for name in has for x in has[name]]
+    (axes,) = Curves(rows, "mode", ["min_rate"], [], False, Styling()).brief().axes
+    lines = {line.get_gid(): line.get_ydata() for line in axes.lines}
+    np.testing.assert_array_equal([lines["joint"], lines["digital"]], [[1, 1, 1], [1, np.nan, 1]])

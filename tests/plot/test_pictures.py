@@ -169,3 +169,14 @@ def test_a_run_brings_its_bound():
 def test_a_slip_is_explained(solution, draw, said):
     with pytest.raises(InputError, match=said):
         draw(solution)
+
+
+def test_plain_values_are_not_called_rates(solution):
+    assert plot.cdf({"CRB": [1, 2, 3]}).get_xlabel() == "Value"
+    assert plot.cdf([1, 2, 3], of="CRB (dB)").get_xlabel() == "CRB (dB)"
+    assert plot.cdf({"own": solution, "other": [1, 2]}).get_xlabel().startswith("Minimum rate")
+
+
+def test_a_pattern_at_the_users_says_that_it_is_not_their_channel(solution):
+    assert "differ" in plot.beams(STACK, solution, positions_m=[[1, 0, 2], [-1, 0, 2]]).get_title()
+    assert not plot.beams(STACK, solution).get_title()

@@ -5,9 +5,10 @@ import pytest
 import reference
 import torch
 from reference import BUDGET_W, NOISE_W
+from scipy.optimize import brentq
 
 from simtorch import Errors, InputError, SIMStack, Status, solve
-from simtorch.channels import Rayleigh
+from simtorch.channels import LineOfSight, LocalScattering, Rayleigh, Rician
 from simtorch.metrics import digital_bound
 from simtorch.solvers.baselines import for_channels
 from simtorch.solvers.job import Job
@@ -143,3 +144,49 @@ def test_refusals(scheme, options, message):
     stack, channels, band = scenario()
     with pytest.raises(InputError, match=message):
         solve(stack, channels, scheme, **{"frequencies_hz": band} | options)
+
+
+def in_turn(strengths):
+    """``[B]``, if user k has every K-th subcarrier, with equal powers on them and equal rates."""
+    users, least = strengths.shape[-1], []
+    for snrs in strengths * BUDGET_W / NOISE_W * strengths.shape[1]:
+        own = [snrs[k::users, k] for k in range(users)]
+
+        def share(rate, each):
+            return brentq(
+                lambda p: np.log2(1 + p * each / len(each)).sum() - rate, 0, 1e99, maxiter=999
+            )
+
+        least.append(brentq(lambda rate: sum(share(rate, e) for e in own) - 1, 0, 150) / len(snrs))  # noqa: B023
+    return np.array(least)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        LineOfSight(),
+        Rician(k_factor_db=35, delay_spread_s=1e-8),
+        LocalScattering(azimuth_deg=0, spread_deg=0.1, delay_spread_s=1e-8),
+    ],
+)
+@pytest.mark.parametrize("elements", [1, 16])
+def test_digital_baselines_are_not_below_sharing_out_the_subcarriers(model, elements):
+    stack = SIMStack(1, elements, 3)
+    band = stack.geometry.subcarriers_hz(4e8, 6)
+    channels = model.sample(stack.geometry, 3, 2, 0, torch.cdouble, frequencies_hz=band)
+    rate_of = for_channels(Job(stack, 3, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W)
+    atoms = {"full_digital": slice(None), "no_stack": stack.geometry.atoms_facing_antennas()}
+    for name, at in atoms.items():
+        strengths = channels[..., at].abs().square().sum(-1).numpy()
+        found = rate_of[name](channels).numpy()
+        np.testing.assert_array_less(in_turn(strengths) - 1e-6, found)
+        alone = np.log2(1 + strengths.max(1) * BUDGET_W / NOISE_W).min(1)
+        np.testing.assert_array_less(found, alone)
+
+
+def test_new_powers_for_the_carriers_phases_are_not_below_that_either():
+    stack, band = SIMStack(1, 4, 3), 28e9 + 1e6 * np.arange(6)
+    channels = LineOfSight().sample(stack.geometry, 3, 1, 0, frequencies_hz=band)
+    found = solve(stack, channels, "carrier", frequencies_hz=band, refit=True, effort=0.02)
+    received = channels @ stack.beamformer(found.phases, frequencies_hz=band).detach()
+    assert found.min_rate.item() > in_turn(received.diagonal(0, 2, 3).abs().square().numpy()) - 1e-4

@@ -1,5 +1,5 @@
 """From a file's content to channels (``load``) and to atoms (``atom_table``, ``atom_states``).
 
-For channels, ``variables`` picks an array, ``axes`` arranges it, and ``guess`` does so where
-the user has not named the axes.
+For channels, ``finding`` picks an array with ``variables``, and arranges it with ``axes``, or with
+``guess`` where the user has not named the axes. ``sources`` has other programs' conventions.
 """

@@ -105,7 +105,7 @@ def _from_the_rest(columns: Columns, phase: str | None, level: str | None) -> tu
         for name, column in columns.items()
         if name not in (phase, level)
         and np.isfinite(column.values).any()
-        and not column.header.says("frequency")
+        and not column.header.says("frequency", "wavelength")
     ]
     if len(spare) != [phase, level].count(None) or not spare:
         raise InputError(

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from simtorch.channels.loading import doubts
-from simtorch.channels.loading.traces import Settings, Trace, read_traces, side
+from simtorch.channels.loading.traces import Settings, Trace, read_traces
 from simtorch.errors import InputError
+from simtorch.files.headers import side
 from simtorch.files.touchstone import is_touchstone
 from simtorch.nn.atom import Atom
 
@@ -82,6 +83,7 @@ def load_atom(
     except InputError as error:
         raise InputError(f"Cannot use {source}: {error}") from None
     doubts.remark_on_ports(atom, (front, back), source)
+    doubts.remark_on_settings(atom)
     doubts.remark_on_sign(atom, conjugate)
     log.info(
         "Read %r from %s: S(%s,%s) as what it passes, %s reflections. %s",
@@ -135,10 +137,11 @@ def _chosen_ports(traces: list[Trace], asked: Sequence[str | int] | None) -> Por
 
 def _common_frequencies(traces: list[Trace]) -> np.ndarray | None:
     def described(trace: Trace) -> str:
-        hertz = trace.frequencies_hz
+        hertz, own = trace.frequencies_hz, list(trace.settings.items())[:3]
+        where = f"{trace.file}{''.join(f', {key}={value}' for key, value in own)}"
         if hertz is None:
-            return f"{trace.file} has no frequency"
-        return f"{trace.file} has {len(hertz)} from {hertz.min():.9g} to {hertz.max():.9g} Hz"
+            return f"{where} has no frequency"
+        return f"{where} has {len(hertz)} from {hertz.min():.9g} to {hertz.max():.9g} Hz"
 
     first = traces[0]
     wanted = np.sort([0.0] if first.frequencies_hz is None else first.frequencies_hz)
@@ -182,20 +185,43 @@ def _states(traces: list[Trace]) -> tuple[list[Settings], list[State]]:
     ]
     stems = {trace.file: trace.file.name for trace in traces}
     stems = stems if len({*stems.values()}) == len(stems) else {file: str(file) for file in stems}
-    for by_file in [True] if all(is_touchstone(t.file) for t in traces) else [False, True]:
-        states: dict[tuple[tuple[str, str], ...], State] = {}
-        for trace in traces:
-            key = [(name, trace.settings.get(name, "")) for name in names]
-            state = states.setdefault((*[("file", stems[trace.file])] * by_file, *key), {})
-            if (earlier := state.setdefault((trace.ports, trace.part), trace)) is not trace and (
-                earlier.file != trace.file or not np.allclose(earlier.values, trace.values)
-            ):
-                break
-        else:
-            return list(map(dict, states)), list(states.values())
-    raise InputError(
-        f"{trace.file} has the {trace.part} of S({','.join(trace.ports)}) twice for one state, "
-        "with different values. Keep one of them."
+    states, clash, repeats = _grouped(traces, names, None)
+    # A file with only half of a state, such as its phases, cannot be a state of its own.
+    files = ({trace.part for trace in traces if trace.file == file} for file in stems)
+    if all(map(_is_whole, files)) and (repeats or all(map(is_touchstone, stems))):
+        states, clash, _ = _grouped(traces, names, stems)
+    if clash:
+        one, other = clash
+        where = f"{one.file} has" if one.file == other.file else f"{one.file} and {other.file} have"
+        raise InputError(
+            f"{where} the {one.part} of S({','.join(one.ports)}) twice for one state, with "
+            "different values. Keep one of them, or add a setting that tells the states apart."
+        )
+    return list(map(dict, states)), list(states.values())
+
+
+def _grouped(
+    traces: list[Trace], names: list[str], files: dict[Path, str] | None
+) -> tuple[dict[tuple[tuple[str, str], ...], State], tuple[Trace, Trace] | None, bool]:
+    """Group the curves by those settings, and by their ``files`` if these are given.
+
+    Also return two different curves that claim one place, and whether any two files do.
+    """
+    states: dict[tuple[tuple[str, str], ...], State] = {}
+    clash, repeats = None, False
+    for trace in traces:
+        key = [("file", files[trace.file])] if files else []
+        key += [(name, trace.settings.get(name, "")) for name in names]
+        earlier = states.setdefault(tuple(key), {}).setdefault((trace.ports, trace.part), trace)
+        repeats |= earlier.file != trace.file
+        if not np.allclose(earlier.values, trace.values):
+            clash = clash or (earlier, trace)
+    return states, clash, repeats
+
+
+def _is_whole(parts: set[str]) -> bool:
+    return any(
+        pair <= parts for pair in ({"complex"}, {"real", "imaginary"}, {"magnitude", "phase"})
     )
 
 

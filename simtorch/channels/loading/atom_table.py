@@ -9,6 +9,7 @@ import numpy as np
 
 from simtorch.channels.loading.atom_columns import (
     NAME_COLUMNS,
+    PHASE_OF,
     Columns,
     choose_pair,
     with_polar_form,
@@ -18,11 +19,16 @@ from simtorch.errors import InputError, check_choice
 from simtorch.files.columns import Column, columns_of
 from simtorch.files.content import Content
 from simtorch.files.formats import read_file
+from simtorch.files.headers import Header
 from simtorch.nn.atoms import checked_levels
 
 log = logging.getLogger(__name__)
 
 NAME_PHASE_UNIT = "Set atom.phase_unit to deg, rad or pi."
+NAME_SIGN = (
+    "Analysers and simulators let it fall, and atom=states takes it so. For their data set "
+    "atom.conjugate=true, and otherwise false."
+)
 NAME_AMPLITUDE_UNIT = f"Set atom.amplitude_unit to one of {', '.join(AMPLITUDE_UNITS)}."
 
 
@@ -33,6 +39,7 @@ def load_atom_table(
     amplitude_column: str | int | None = None,
     phase_unit: str | None = None,
     amplitude_unit: str | None = None,
+    conjugate: bool | None = None,
     allow_gain: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The phases in degrees and the amplitudes in dB for a ``TableLayer``, one for each row.
@@ -45,6 +52,8 @@ def load_atom_table(
         amplitude_column: Likewise.
         phase_unit: ``deg``, ``rad``, or ``pi`` for multiples of that.
         amplitude_unit: ``db``, ``loss_db``, ``linear`` for a magnitude, or its square ``power``.
+        conjugate: Negates the phases, for a table in which a delay lowers the phase. By default
+            that is done under HFSS's and CST's own headers, and nowhere else.
         allow_gain: Lets amplitudes pass 1.
     """
     if phase_unit is not None:
@@ -53,6 +62,8 @@ def load_atom_table(
         amplitude_unit = check_choice(
             "atom.amplitude_unit", str(amplitude_unit).lower(), AMPLITUDE_UNITS
         )
+    if not isinstance(conjugate, bool | None):
+        raise InputError(f"atom.conjugate must be true, false or null, got {conjugate!r}.")
     content = read_file(path)
     try:
         columns = with_polar_form(all_columns(content))
@@ -64,13 +75,22 @@ def load_atom_table(
     except InputError as error:
         raise InputError(f"Cannot use {path}: {error}") from None
     doubts = {NAME_COLUMNS: guess, NAME_PHASE_UNIT: of_phase, NAME_AMPLITUDE_UNIT: of_level}
+    if conjugate is None:
+        header = Header(phase.removeprefix(PHASE_OF))
+        conjugate = header.is_simulators
+        if (header.ports or Header(level).ports) and not conjugate:
+            doubts[NAME_SIGN] = f"{phase} rises with a delay, as phases do in simtorch."
+    degrees = 0 - degrees if conjugate else degrees
     if assumed := " ".join(f"{doubt} {fix}" for fix, doubt in doubts.items() if doubt):
         warnings.warn(f"Assumed for {path}: {assumed}", stacklevel=2)
+    unused = [n for n, column in columns.items() if column.varies and n not in (phase, level)]
     log.info(
         "Read %d atom states from %s: %s as phases of %.4g to %.4g degrees, and %s as amplitudes "
-        "of %.3g to %.3g.",
+        "of %.3g to %.3g. The phases were %s.%s",
         *(len(degrees), path, phase, degrees.min(), degrees.max(), level),
         *(10 ** (np.array([decibels.min(), decibels.max()]) / 20)).round(9),
+        "negated, since here a delay raises the phase" if conjugate else "taken as they are",
+        f" Not used: {', '.join(unused)}." if unused else "",
     )
     return degrees, decibels
 
@@ -109,10 +129,11 @@ def _check_states(columns: Columns, phase: str, level: str) -> None:
     for name, column in columns.items():
         along = column.lines is lines if lines else set(column.shape) <= set(columns[phase].shape)
         beside = along and name not in (phase, level)
-        if beside and column.header.says("frequency") and len(found := _distinct(column)) > 1:
+        is_spectral = column.header.says("frequency", "wavelength")
+        if beside and is_spectral and len(found := _distinct(column)) > 1:
             raise InputError(
                 f"{name} varies ({found[0]}, {found[1]}), and an atom's table is for one "
-                "frequency. Keep only its values."
+                "frequency or wavelength. Keep only its values, or use atom=states."
             )
 
 

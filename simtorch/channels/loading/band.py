@@ -1,7 +1,8 @@
-"""A file's channels across a band: from its subcarriers, or from its paths and their delays."""
+"""A channel file's frequencies: those that it names, and the response of its paths at others."""
 
 import logging
 import math
+import re
 import warnings
 from dataclasses import dataclass
 from itertools import combinations
@@ -9,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from simtorch.channels.loading.axes import Reading
-from simtorch.channels.loading.guess import DELAYS, FREQUENCIES, is_path_gains
+from simtorch.channels.loading.sources import DELAYS, SOURCES, holds_paths, named_paths
 from simtorch.channels.loading.variables import find
 from simtorch.channels.taps import LONGEST_DELAY_S
 from simtorch.errors import InputError, check_memory
@@ -18,12 +19,17 @@ from simtorch.physics.band import Frequencies
 
 log = logging.getLogger(__name__)
 
-HERTZ = (1, 1e3, 1e6, 1e9)  # in the units that a file may have
+HERTZ = np.array([1, 1e3, 1e6, 1e9, 1e12])  # in the units that a file may have
+CARRIER = re.compile(
+    r"(^|\.)(f_?[c0]|((carrier|cent(er|re))_?)?freq(uency|uencies|s)?)(_?[kmgt]?hz)?$", re.I
+)
+SUBCARRIERS = re.compile(r"freq|hz$|(^|\.)f(_?sc)?$", re.IGNORECASE)
+SAME_CARRIER = 0.01
 
 
 @dataclass(frozen=True)
 class Band:
-    """What is asked for. ``delays`` and ``conjugate`` are those of ``load_channels``."""
+    """The subcarriers that are asked for, and ``load_channels``'s ``delays`` and ``conjugate``."""
 
     frequencies_hz: Frequencies
     carrier_hz: float
@@ -33,23 +39,16 @@ class Band:
     def user_rows(
         self, name: str, array: np.ndarray, reading: Reading, content: Content, elements: int
     ) -> np.ndarray:
-        """``[F, U, M]``, in the file's own sign convention."""
+        """Return ``[F, U, M]``, in the file's own sign convention."""
         count, rows = len(self.frequencies_hz), reading.user_rows(array, elements)
-        if (is_path_gains(name) or name.endswith("cfr")) and not self.conjugate:
-            warnings.warn(
-                f"{name} is a name of Sionna's or QuaDRiGa's, where a delay is exp(-j ...). In the "
-                "stack it is exp(+j ...), so set channel.conjugate=true.",
-                stacklevel=4,
-            )
         if "F" in reading.letters:
             if self.delays is not None:
                 raise InputError(
                     "It has subcarriers, so channel.delays has no effect. Leave it out."
                 )
-            self._compare_frequencies(content)
             return rows.reshape(count, -1, elements)
         check_memory(48 * count * rows.size, "These channels", "Use fewer subcarriers or users.")
-        if (delays := self._delays(name, array, reading, content)) is None:
+        if (delays := path_delays(name, array, reading, content, self.delays)) is None:
             if count > 1:
                 warnings.warn(
                     f"{name} is read as the same on all subcarriers. If an axis holds those, mark "
@@ -57,69 +56,162 @@ class Band:
                     stacklevel=4,
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
-        turn = (-2j if self.conjugate or is_path_gains(name) else 2j) * math.pi * delays
-        gains = (array.squeeze() * np.exp(turn * offset) for offset in self._offsets_hz)
+        turn = (-2j if self.conjugate or named_paths(name, content) else 2j) * math.pi * delays
+        offsets_hz = np.array(self.frequencies_hz) - self.carrier_hz
+        gains = (array.squeeze() * np.exp(turn * offset) for offset in offsets_hz)
         return np.stack([reading.user_rows(each, elements) for each in gains])
 
-    @property
-    def _offsets_hz(self) -> np.ndarray:
-        return np.array(self.frequencies_hz) - self.carrier_hz
+    def true_frequencies(self, content: Content, source: str) -> np.ndarray:
+        """Return where the file's subcarriers lie: as it says, or else on the source's grid."""
+        if (own := self._named_frequencies(content)) is None:
+            return self._grid(source)
+        name, hertz = own
+        if abs(np.ptp(hertz) - np.ptp(self.frequencies_hz)) > self._tolerance_hz or (
+            self._distance(hertz) > 2 * np.ptp(hertz)
+        ):
+            raise InputError(self._mismatch(name, content))
+        return hertz
 
-    def _delays(
-        self, name: str, array: np.ndarray, reading: Reading, content: Content
-    ) -> np.ndarray | None:
-        """In seconds, and with the array's long axes, if it holds paths."""
-        has_paths = "P" in reading.letters
-        names = [n for n, each in content.arrays.items() if DELAYS.search(n) and np.isrealobj(each)]
-        if self.delays is not None:
-            names = [find(content.arrays, str(self.delays), content, "delays")]
-        elif not has_paths and not (names and is_path_gains(name)):
-            return None
-        placed = {n: _placed(content.arrays[n], array.squeeze().shape, reading) for n in names}
-        fitting = {n: delays for n, delays in placed.items() if delays is not None}
-        if len(fitting) != 1:
-            found = ", ".join(f"{n} {list(content.arrays[n].shape)}" for n in names) or "none"
-            raise InputError(
-                f"In a band, the paths of {name} {list(array.shape)} need one array of delays, "
-                f"with some of its axes in the same order; found {found}. Mark the paths P "
-                "in channel.axes, and name the array with channel.delays."
-            )
-        ((own, delays),) = fitting.items()
-        log.info("The paths of %s have the delays %s.", name, own)
-        delays = np.where(array.squeeze() == 0, 0, delays)  # absent paths have -1 or NaN
-        if not (abs(delays) <= LONGEST_DELAY_S).all():
-            raise InputError(
-                f"{own} holds a delay of {abs(delays).max():g}. Save delays in seconds, up to "
-                f"{LONGEST_DELAY_S:g}."
-            )
-        return delays
+    def remark_on_frequencies(self, content: Content, sources: list[str]) -> None:
+        """Warn if the file's subcarriers are over a spacing from those that were asked for.
 
-    def _compare_frequencies(self, content: Content) -> None:
-        """With any that the file has."""
-        offsets, band = self._offsets_hz, self.frequencies_hz
-        for name, array in content.arrays.items():
-            own = array.squeeze().real.astype(float)
-            if not FREQUENCIES.search(name) or own.shape != offsets.shape:
-                continue
-            are_numbers = (np.diff(own) == 1).all() or "freq" not in name.lower()
-            if not are_numbers and not any(self._agrees(unit * own) for unit in HERTZ):
+        Where it names none, they are taken to lie on the grid of one of the ``sources``.
+        """
+        if (own := self._named_frequencies(content)) is not None:
+            if self._distance(own[1]) > self._tolerance_hz:
                 warnings.warn(
-                    f"The file's {name} run from {own[0]:.6g} to {own[-1]:.6g}, and the band from "
-                    f"{band[0]:.6g} to {band[-1]:.6g} Hz, or {offsets[0]:.6g} to {offsets[-1]:.6g} "
-                    "from the carrier. Check band.width_hz, hardware.frequency_hz and their order.",
-                    stacklevel=5,
+                    f"{self._mismatch(own[0], content)} The command line takes the file's own if "
+                    "you set channel.source. In Python, pass them as frequencies_hz, here and to "
+                    "solve.",
+                    stacklevel=4,
                 )
+            return
+        centred = self._distance(self._grid("simtorch")) < 1e-3 * self._tolerance_hz
+        distances = [self._distance(self._grid(source)) for source in sources]
+        if centred and min(distances, default=0) > self._tolerance_hz:
+            warnings.warn(
+                f"{SOURCES[sources[0]].title}'s subcarriers start at the carrier, and these are "
+                f"centred on it. On the command line, channel.source={sources[0]} moves them. In "
+                "Python, pass frequencies_hz = carrier + width * arange(F) / F, here and to solve. "
+                "If you chose other subcarriers, save their frequencies in the file.",
+                stacklevel=4,
+            )
 
-    def _agrees(self, own_hz: np.ndarray) -> bool:
-        """They may be offsets from the carrier or from the band's edge, and a little off ours."""
-        band = np.array(self.frequencies_hz)
-        shifts, width = band - own_hz, np.ptp(band)
-        placed = min(abs(shifts.mean()), abs(own_hz.mean())) <= width
-        return bool(placed and np.ptp(shifts) <= width / 10)
+    @property
+    def _spacing_hz(self) -> float:
+        return float(np.ptp(self.frequencies_hz)) / (len(self.frequencies_hz) - 1)
+
+    @property
+    def _tolerance_hz(self) -> float:
+        """One spacing, and the rounding of frequencies that were saved in single precision."""
+        return self._spacing_hz + 2e-7 * self.carrier_hz
+
+    def _grid(self, source: str) -> np.ndarray:
+        count = len(self.frequencies_hz)
+        return self.carrier_hz + count * self._spacing_hz * SOURCES[source].offsets(count)
+
+    def _distance(self, hertz: np.ndarray) -> float:
+        return float(abs(hertz - self.frequencies_hz).max())
+
+    def _named_frequencies(self, content: Content) -> tuple[str, np.ndarray] | None:
+        """Return the name and the hertz of the file's list that is most like the band."""
+        found = [
+            (name, hertz)
+            for name, values in _lists(content, len(self.frequencies_hz))
+            for hertz in _in_hertz(values, self.carrier_hz)
+        ]
+        span = np.ptp(self.frequencies_hz)
+        return min(
+            found, key=lambda f: 9 * abs(np.ptp(f[1]) - span) + self._distance(f[1]), default=None
+        )
+
+    def _mismatch(self, name: str, content: Content) -> str:
+        own, band = content.arrays[name].real.ravel(), np.array(self.frequencies_hz)[[0, -1]]
+        first, last = band - self.carrier_hz
+        return (
+            f"The file's {name} run from {own[0]:.6g} to {own[-1]:.6g}, and the band from "
+            f"{band[0]:.6g} to {band[1]:.6g} Hz, or {first:.6g} to {last:.6g} from the carrier. "
+            "Check band.width_hz and hardware.frequency_hz."
+        )
+
+
+def remark_on_carrier(
+    content: Content, array: np.ndarray, reading: Reading, wanted_hz: Frequencies
+) -> bool:
+    """Warn if the file's carrier, or the subcarrier that is picked, is not the stack's.
+
+    Return whether the file names either.
+    """
+    low, high = (1 - SAME_CARRIER) * min(wanted_hz), (1 + SAME_CARRIER) * max(wanted_hz)
+    named = {
+        name: (values.flat[0], HERTZ * values.flat[0])
+        for name, values in content.arrays.items()
+        if CARRIER.search(name) and np.isrealobj(values) and values.min() == values.max() > 0
+    }
+    axes = zip(reading.letters, array.squeeze().shape, strict=True)
+    for size, pick in zip((n for axis, n in axes if axis == "I"), reading.picks, strict=True):
+        for name, values in _lists(content, size):
+            named[f"{name}[{pick}]"] = values[pick], _in_hertz(values, wanted_hz[0])[:, pick]
+    for name, (value, hertz) in named.items():
+        if not ((low <= hertz) & (hertz <= high)).any():
+            warnings.warn(
+                f"The file's {name} is {value:.6g}, and the stack is built for {wanted_hz[0]:.6g} "
+                "Hz. Set hardware.frequency_hz (in Python, the stack's frequency_hz) to match.",
+                stacklevel=4,
+            )
+            break
+    return bool(named)
+
+
+def path_delays(
+    name: str, array: np.ndarray, reading: Reading, content: Content, given: str | None
+) -> np.ndarray | None:
+    """Return the delays in seconds, with the array's long axes, or ``None`` if it has no paths."""
+    names = [n for n, each in content.arrays.items() if DELAYS.search(n) and np.isrealobj(each)]
+    if given is not None:
+        names = [find(content.arrays, str(given), content, "delays")]
+    elif "P" not in reading.letters and not (names and holds_paths(name, content)):
+        return None
+    placed = {n: _placed(content.arrays[n], array.squeeze().shape, reading) for n in names}
+    fitting = {n: delays for n, delays in placed.items() if delays is not None}
+    if len(fitting) != 1:
+        found = ", ".join(f"{n} {list(content.arrays[n].shape)}" for n in names) or "none"
+        raise InputError(
+            f"The paths of {name} {list(array.shape)} need one array of delays, "
+            f"with some of its axes in the same order; found {found}. Mark the paths P "
+            "in channel.axes, and name the array with channel.delays."
+        )
+    ((own, delays),) = fitting.items()
+    log.info("The paths of %s have the delays %s.", name, own)
+    delays = np.where(array.squeeze() == 0, 0, delays)  # absent paths have -1 or NaN
+    if not (abs(delays) <= LONGEST_DELAY_S).all():
+        raise InputError(
+            f"{own} holds a delay of {abs(delays).max():g}. Save delays in seconds, up to "
+            f"{LONGEST_DELAY_S:g}."
+        )
+    return delays
+
+
+def _lists(content: Content, count: int) -> list[tuple[str, np.ndarray]]:
+    """Return the file's lists of that many frequencies. Mere numbers of subcarriers are none."""
+    lists = ((n, a.squeeze()) for n, a in content.arrays.items() if SUBCARRIERS.search(n))
+    return [
+        (name, values.real.astype(float))
+        for name, values in lists
+        if values.shape == (count,)
+        and np.ptp(values.real) > 0
+        and ("hz" in name.lower() or not (np.diff(values) == 1).all())
+    ]
+
+
+def _in_hertz(values: np.ndarray, carrier_hz: float) -> np.ndarray:
+    """Return ``[readings, F]``: in each unit, as frequencies and as offsets from the carrier."""
+    scaled = HERTZ[:, None] * values
+    return np.concatenate([scaled, carrier_hz + scaled])
 
 
 def _placed(delays: np.ndarray, shape: tuple[int, ...], reading: Reading) -> np.ndarray | None:
-    """With its axes where they are in ``shape``. In doubt, all atoms have the same delays."""
+    """Return the delays with their axes where ``shape`` has them. In doubt, atoms share theirs."""
     letters, own = reading.letters, delays.squeeze()
     needed = {at for at, axis in enumerate(letters) if axis == "P"}
     ways = [

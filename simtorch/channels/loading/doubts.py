@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 
-from simtorch.channels.loading.traces import side
+from simtorch.files.headers import Header, side
 from simtorch.nn.atom import Atom
 
 RECIPROCAL_WITHIN, OPAQUE_BELOW = 0.05, 0.1
+LEAST_HERTZ = 1e8
 
 
 def remark_on_reciprocity(onward: np.ndarray, back: np.ndarray | None) -> None:
@@ -46,3 +47,16 @@ def remark_on_sign(atom: Atom, conjugated: bool) -> None:
             f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}.",
             stacklevel=3,
         )
+
+
+def remark_on_settings(atom: Atom) -> None:
+    """Warn of a setting that no controller can choose, such as the angle of incidence."""
+    for name, values in atom.settings.items():
+        is_hertz = all(isinstance(value, float) and value >= LEAST_HERTZ for value in values)
+        if len(atom.settings) > 1 and (is_hertz or Header(name).says("condition")):
+            warnings.warn(
+                f"{name} is taken as a setting, so solvers choose it for each atom. If it is the "
+                "frequency, head it as in Freq [GHz]. If it is a condition such as the angle of "
+                "incidence, export the states for one value of it.",
+                stacklevel=3,
+            )

@@ -7,11 +7,10 @@ from itertools import combinations, permutations
 import numpy as np
 
 from simtorch.channels.loading.axes import Wanted, has_parts_in_rows, likeliest, readings
+from simtorch.channels.loading.sources import DELAYS, holds_paths
 from simtorch.errors import InputError
 from simtorch.files.content import Content
 
-PATH_GAINS = ("a", "coeff")  # Sionna's name, and QuaDRiGa's
-DELAYS = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
 FREQUENCIES = re.compile(r"freq|subcarrier", re.IGNORECASE)
 USUAL_BANDS = ("BFKM", "FUM", "UMF", "BKMF")  # ours, and that of ray tracers
 SMALLEST_LAYER = 9
@@ -20,15 +19,17 @@ SMALLEST_LAYER = 9
 def fitting_readings(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> list[str]:
     """All that fit. Path gains that come with their delays are summed."""
     shape, real = array.squeeze().shape, np.isrealobj(array)
-    if (at := _path_axis(name, array, content, wanted)) is not None:
-        return _with_letters("P", [at], shape, real, wanted)
+    if places := _path_axes(name, array, content, wanted):
+        each = (_with_letters("P", [at], shape, real, wanted) for at in places)
+        after_atoms = ([r for r in own if "MP" in r or "M" not in r] for own in each)
+        return next(filter(None, after_atoms), [])
     places = [at for at, size in enumerate(shape) if size == wanted.subcarriers]
     in_band = [each for at in places for each in _with_letters("F", [at], shape, real, wanted)]
     return in_band or readings(shape, real, wanted)
 
 
 def guessed_reading(
-    name: str, array: np.ndarray, content: Content, wanted: Wanted
+    name: str, array: np.ndarray, content: Content, wanted: Wanted, source_is_known: bool
 ) -> tuple[str, list[str]]:
     """The likeliest reading, and a sentence for each doubt. Refuses where none is likeliest."""
     shape, described = array.squeeze().shape, f"shape {list(array.shape)}"
@@ -38,7 +39,7 @@ def guessed_reading(
             "imaginary parts alternate, or channel.axes=UCM if all real parts come first."
         )
     fitting = fitting_readings(name, array, content, wanted)
-    has_paths = is_path_gains(name) and any(map(DELAYS.search, content.arrays))
+    has_paths = holds_paths(name, content) and any(map(DELAYS.search, content.arrays))
     in_band = wanted.subcarriers > 1
     if in_band and "F" not in "".join(fitting) and not (fitting and has_paths):
         raise _no_band(array, wanted, fitting)
@@ -70,18 +71,17 @@ def guessed_reading(
     doubts = [
         _other_order(letters, fitting),
         None if "F" in letters else _other_size(letters, shape, wanted, content.from_matlab),
-        None if has_paths and in_band else _other_meaning(name, letters, array, content),
     ]
+    if "P" in letters and not (in_band or source_is_known):
+        doubts.append(
+            "Their sum is the channel at the carrier, if the gains hold their delays' phases."
+        )
+    doubts.append(_other_meaning(name, letters, array, content))
     if "F" in letters and not _beside(content, FREQUENCIES, wanted.subcarriers):
         doubts.append(_if_flat(array, wanted))
     if "MM" in letters and content.from_matlab:
         doubts.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
     return letters, [doubt for doubt in doubts if doubt]
-
-
-def is_path_gains(name: str) -> bool:
-    """Whether a ray tracer calls them so."""
-    return name.rpartition(".")[2] in PATH_GAINS
 
 
 def _no_band(array: np.ndarray, wanted: Wanted, fitting: list[str]) -> InputError:
@@ -103,20 +103,27 @@ def _no_band(array: np.ndarray, wanted: Wanted, fitting: list[str]) -> InputErro
     )
 
 
-def _path_axis(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> int | None:
-    """Among the long axes. Sionna and QuaDRiGa both put it right after the transmitter's."""
-    if not is_path_gains(name):
-        return None
-    for at, size in enumerate(array.shape[1:], start=1):
-        if array.shape[at - 1] == wanted.elements and size > 1 and _beside(content, DELAYS, size):
-            return sum(earlier > 1 for earlier in array.shape[:at])
-    return None
+def _path_axes(name: str, array: np.ndarray, content: Content, wanted: Wanted) -> list[int]:
+    """Return the long axes that may hold paths. Ray tracers put those after the transmitter's."""
+    shape, elements = array.shape, wanted.elements
+    first = 2 if shape[:2] == (elements, elements) else 1  # as many receivers as atoms
+    return [
+        sum(earlier > 1 for earlier in shape[:at])
+        for at, size in enumerate(shape[first:] if holds_paths(name, content) else (), first)
+        if shape[at - 1] == elements and size > 1 and _beside(content, DELAYS, size)
+    ]
 
 
 def _beside(content: Content, pattern: re.Pattern[str], size: int) -> str | None:
     """A variable of such a name that has an axis of that length."""
     names = (name for name, array in content.arrays.items() if size in array.shape)
     return next(filter(pattern.search, names), None)
+
+
+def _ends_in(content: Content, size: int) -> bool:
+    """Return whether some delays or frequencies have a last axis of that length."""
+    named = (a for n, a in content.arrays.items() if DELAYS.search(n) or FREQUENCIES.search(n))
+    return any(array.squeeze().shape[-1:] == (size,) for array in named)
 
 
 def _if_flat(array: np.ndarray, wanted: Wanted) -> str | None:
@@ -150,15 +157,21 @@ def _other_size(
 def _other_meaning(name: str, letters: str, array: np.ndarray, content: Content) -> str | None:
     """Where an axis that counts as users or realisations may be paths, subcarriers or the like."""
     shape = array.squeeze().shape
-    if "P" in letters:
-        return "Their sum is the channel at the carrier, if the gains hold their delays' phases."
     # Ray tracers put paths and subcarriers after the antennas, where MATLAB's users put trials.
     by_hand = array.ndim < 3 or (content.from_matlab and array.ndim == 3 and letters[-1:] == "B")
-    suspect = not by_hand or name.rpartition(".")[2] in (*PATH_GAINS, "cir", "taps")
+    suspect = not by_hand or holds_paths(name, content) or name.endswith(("cir", "taps"))
     for at, axis in reversed(list(enumerate(letters))):
-        trailing = suspect and axis in "BKU" and "M" in letters[:at]
-        named = axis in "BU" and any(_beside(content, p, shape[at]) for p in (DELAYS, FREQUENCIES))
-        if trailing or named or (axis == "B" and array.ndim > 4 and "MM" not in letters):
+        # Path gains end in their snapshots, and have delays for each user.
+        has_paths = "P" in letters or holds_paths(name, content)
+        trailing = suspect and axis in "BKU" and "M" in letters[:at] and "P" not in letters
+        named = axis in "BU" and not has_paths and _ends_in(content, shape[at])
+        # Between the users and the atoms stand a user's antennas, and other transmitters.
+        between = array.ndim > 3 and "K" in letters[:at] and "M" in letters[at:]
+        if (
+            trailing
+            or named
+            or (axis == "B" and (between or array.ndim > 4) and "MM" not in letters)
+        ):
             others = letters.replace("B", "U").replace("K", "U")
             return _how_to_reduce([shape[at]], others[:at] + "I" + others[at + 1 :])
     return None
@@ -168,8 +181,8 @@ def _how_to_reduce(sizes: list[int], letters: str) -> str:
     lengths = " and ".join(map(str, sizes))
     summed = letters.replace("I", "P", 1)
     return (
-        f"If the axis of {lengths} holds subcarriers, times or antennas, pick one with "
-        f"channel.axes={letters} channel.index=0; if it holds paths, sum them with "
+        f"If the axis of {lengths} holds subcarriers, times, antennas or transmitters, pick one "
+        f"with channel.axes={letters} channel.index=0; if it holds paths, sum them with "
         f"channel.axes={summed}. To use all subcarriers, see docs/wideband.md."
     )
 

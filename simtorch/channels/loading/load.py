@@ -1,35 +1,33 @@
-"""From a user's file to channels ``[B, K, M]``."""
+"""From a user's file to channels ``[B, K, M]``, in simtorch's sign, order of atoms and scale."""
 
 import logging
+import math
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.channels.loading.axes import WORDS, Reading, Wanted, given_reading, with_parts_apart
-from simtorch.channels.loading.band import Band
-from simtorch.channels.loading.guess import fitting_readings, guessed_reading, is_path_gains
-from simtorch.channels.loading.long_form import Headed, long_form
+from simtorch.channels.loading.axes import Reading, Wanted
+from simtorch.channels.loading.band import Band, path_delays, remark_on_carrier
+from simtorch.channels.loading.finding import Found, explained, find_channels
+from simtorch.channels.loading.sources import (
+    DEEPMIMO_SUBCARRIERS,
+    SOURCES,
+    lacks_carrier_phase,
+    recognised,
+    sign_and_order,
+)
 from simtorch.channels.loading.values import check_finite, check_plausible
-from simtorch.channels.loading.variables import choose
-from simtorch.errors import InputError, check_choice, check_integer
-from simtorch.files.content import Content, Skipped
-from simtorch.files.formats import read_file
-from simtorch.files.matrix import matrix_of
-from simtorch.physics.band import checked_frequencies
+from simtorch.errors import InputError, check_choice, check_integer, check_positive
+from simtorch.physics.band import Frequencies, checked_frequencies
 from simtorch.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
-
-BETWEEN_STACKS = (
-    "Between two stacks, K in this message and in channel.axes stands for the receiving atoms: "
-    "set those with receive.M."
-)
 
 
 def load_channels(
@@ -37,11 +35,13 @@ def load_channels(
     geometry: Geometry,
     users: int | Geometry,
     *,
+    source: str | None = None,
     variable: str | Sequence[str] | None = None,
     axes: str | None = None,
     index: int | Sequence[int] | None = None,
-    conjugate: bool = False,
-    order: str = "row",
+    conjugate: bool | None = None,
+    order: str | None = None,
+    power_scale: float | None = None,
     dtype: torch.dtype = torch.complex64,
     frequencies_hz: Any = None,
     delays: str | None = None,
@@ -54,192 +54,213 @@ def load_channels(
         path: A NumPy, PyTorch, HDF5, MATLAB, Octave, Excel or text file.
         geometry: A stack's ``geometry``, whose last layer gives M.
         users: K. Or a receiving stack's ``geometry``, for G ``[B, M_rx, M_tx]``.
+        source: The program that made them: ``sionna``, ``deepmimo``, ``quadriga`` or
+            ``quadriga_lib``; or ``simtorch`` for a file in our conventions. It gives the defaults
+            of ``conjugate``, ``order`` and ``power_scale``, and ``frequencies_hz`` are checked
+            against its subcarriers.
         variable: The array's name, or the names of its real and imaginary parts.
         axes: A letter for each axis, such as ``KMB``, where the sizes do not tell. An axis P is
             summed, as paths are, and of an axis I one index is picked.
         index: That index, from 0, or one for each I. The default is the first.
-        conjugate: True if the file holds h_k where H has h_k^H.
+        conjugate: True if the file holds h_k where H has h_k^H, or if a delay lowers its phases.
         order: How its atoms are numbered: ``row`` by row, ``column`` by column, or as ``sionna``
             does, column by column from the top.
+        power_scale: Multiplies their power. For DeepMIMO's frequency response, it is the number of
+            subcarriers that was set there.
         dtype: Of the result.
         frequencies_hz: ``[F]``, a band, which makes them ``[B, F, K, M]``: from an axis F, or from
             paths whose gains are those at the carrier.
         delays: The name of those paths' delays, in seconds, unless it tells that by itself.
     """
-    receivers = _atom_order(users, order) if isinstance(users, Geometry) else None
-    users = check_integer("K (users)", users if receivers is None else len(receivers))
-    atoms, elements = _atom_order(geometry, order), geometry.sizes[-1]
-    if not isinstance(conjugate, bool):
-        raise InputError(f"channel.conjugate must be true or false, got {conjugate!r}.")
-    height, width = geometry.shapes[-1]
-    band = _band(geometry, frequencies_hz, delays, conjugate)
-    picture = (height, width) if order == "row" else (width, height)
-    wanted = Wanted(users, picture, len(band.frequencies_hz) if band else 1, receivers is None)
-    name, array, reading, rows = _channels_in(path, wanted, variable, axes, index, band)
-    count, spare = divmod(rows.shape[1], users)
-    log.info(
-        "Read %s %s from %s as %s.", name, list(array.shape), path, reading.in_words(array, wanted)
-    )
-    check_plausible(rows.reshape(-1, elements), name, path)
-    if spare:
+    keys = source, variable, axes, index, conjugate, order, power_scale, delays
+    file = ChannelFile(path, geometry, users, frequencies_hz, *keys)
+    return file.channels().to(dtype)
+
+
+@dataclass
+class ChannelFile:
+    """A file and the arguments of ``load_channels``, checked.
+
+    Attributes:
+        uses_carrier: Whether ``channels`` has needed the stack's frequency, or checked it.
+    """
+
+    path: str | os.PathLike[str]
+    geometry: Geometry
+    users: Any
+    frequencies_hz: Any
+    source: str | None
+    variable: str | Sequence[str] | None
+    axes: str | None
+    index: int | Sequence[int] | None
+    conjugate: Any
+    order: Any
+    power_scale: float | None
+    delays: str | None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.geometry, Geometry):
+            raise InputError("load_channels takes a stack's geometry second: pass stack.geometry.")
+        self.conjugate, self.order = sign_and_order(self.source, self.conjugate, self.order)
+        if not isinstance(self.conjugate, bool):
+            raise InputError(f"channel.conjugate must be true or false, got {self.conjugate!r}.")
+        if self.power_scale is not None:
+            check_positive("channel.power_scale", self.power_scale)
+        between = isinstance(self.users, Geometry)
+        self.atoms = _atom_order(self.geometry, self.order)
+        self.receivers = _atom_order(self.users, self.order) if between else None
+        users = check_integer("K (users)", self.users.sizes[-1] if between else self.users)
+        self.band, carrier = None, self.geometry.frequency_hz
+        if self.frequencies_hz is not None:
+            band = checked_frequencies(self.frequencies_hz, carrier)
+            self.band = Band(band, carrier, self.delays, self.conjugate)
+        elif self.delays is not None:
+            warnings.warn("Without a band, channel.delays has no effect.", stacklevel=4)
+        self.uses_carrier = self.band is not None
+        height, width = self.geometry.shapes[-1]
+        picture = (height, width) if self.order == "row" else (width, height)
+        subcarriers = len(self.band.frequencies_hz) if self.band else 1
+        self.wanted = Wanted(users, picture, subcarriers, not between)
+
+    def subcarriers(self) -> Frequencies | None:
+        """Return where the file's subcarriers truly lie, or ``None`` if it holds paths."""
+        found = self._found()
+        if not self.band or not self.source or "F" not in found.reading.letters:
+            return None
+        with explained(self.path, self.wanted, found.rivals):
+            return tuple(self.band.true_frequencies(found.content, self.source).tolist())
+
+    def channels(self) -> Tensor:
+        """Return them in double precision."""
+        found, path, users = self._found(), self.path, self.wanted.users
+        name, array, reading, content = found[:4]
+        elements, words = self.wanted.elements, reading.in_words(array, self.wanted)
+        with explained(self.path, self.wanted, found.rivals):
+            check_finite(name, array)
+            gains = self._with_carrier_phase(found)
+            if self.band:
+                rows = self.band.user_rows(name, gains, reading, content, elements)
+            else:
+                rows = reading.user_rows(gains, elements)[None]
+        self._remark_on_guesses(found, words)
+        log.info("Read %s %s from %s as %s.", name, list(array.shape), path, words)
+        check_plausible(rows.reshape(-1, elements), name, path)
+        self._remark_on_conventions(found)
+        count, spare = divmod(rows.shape[1], users)
+        if spare:
+            warnings.warn(
+                f"{path} lists {rows.shape[1]} users, which make {count} groups of K={users}. "
+                f"The last {spare} are left over and not used.",
+                stacklevel=3,
+            )
+        grouped = rows[:, : count * users, self.atoms].reshape(-1, count, users, elements)
+        grouped = grouped if self.receivers is None else grouped[:, :, self.receivers]
+        channels = torch.from_numpy(np.ascontiguousarray(grouped.swapaxes(0, 1), complex))
+        channels = (channels if self.band else channels[:, 0]) * math.sqrt(self._scale(found))
+        return channels.conj_physical() if self.conjugate else channels
+
+    def _found(self) -> Found:
+        keys = self.variable, self.axes, self.index, self.delays if self.band else None
+        return find_channels(self.path, self.wanted, *keys, source_is_known=bool(self.source))
+
+    def _with_carrier_phase(self, found: Found) -> np.ndarray:
+        """Return the array, times exp(-j 2 pi f0 tau) if it is Sionna's ``Paths.a``."""
+        name, array, reading, content = found[:4]
+        if not (
+            "sionna" in self._sources(found)
+            and found.has_paths
+            and lacks_carrier_phase(array, content)
+        ):
+            return array
+        looks = f"{name} {list(array.shape)} in {self.path} has the five axes of Sionna's Paths.a"
+        keep = "If it is from cir(), which has that phase, save it with its sixth axis."
+        if self.source != "sionna":
+            warnings.warn(
+                f"{looks}, which lacks the carrier's phase, so its paths add up wrongly. "
+                f"channel.source=sionna puts that in. {keep}",
+                stacklevel=4,
+            )
+            return array
+        if self.axes is None:
+            warnings.warn(
+                f"{looks}, so it was given the carrier's phase. {keep} If it is read right, "
+                f"channel.axes={reading.letters} says so.",
+                stacklevel=4,
+            )
+        self.uses_carrier, in_parts = True, np.isrealobj(array)
+        gains = array[0] + 1j * array[1] if in_parts else array
+        whole = Reading(reading.letters.replace("C", ""))
+        delays = path_delays(name, gains, whole, content, self.delays)
+        assert delays is not None
+        gains = gains.squeeze() * np.exp(-2j * math.pi * self.geometry.frequency_hz * delays)
+        return np.stack([gains.real, gains.imag]) if in_parts else gains
+
+    def _scale(self, found: Found) -> float:
+        """Return the factor on the channels' power."""
+        if self.power_scale is not None or not (self.source and _is_divided(self.source, found)):
+            return self.power_scale or 1.0
+        count = max(DEEPMIMO_SUBCARRIERS, self.wanted.subcarriers)
         warnings.warn(
-            f"{path} lists {rows.shape[1]} users, which make {count} groups of K={users}. "
-            f"The last {spare} are left over and not used.",
-            stacklevel=2,
+            f"Assumed that DeepMIMO made {self.path} for {count} subcarriers, by which it divides "
+            "the power. Set channel.power_scale to its ofdm.subcarriers, however few of those were "
+            "selected, or to 1 for its time domain.",
+            stacklevel=4,
         )
-    grouped = rows[:, : count * users, atoms].reshape(-1, count, users, elements).astype(complex)
-    grouped = grouped if receivers is None else grouped[:, :, receivers]
-    channels = torch.from_numpy(np.ascontiguousarray(grouped.swapaxes(0, 1))).to(dtype)
-    channels = channels if band else channels[:, 0]
-    return channels.conj_physical() if conjugate else channels
+        return count
+
+    def _remark_on_guesses(self, found: Found, words: str) -> None:
+        name, array, reading, _, rivals, doubts = found
+        if rivals:
+            warnings.warn(
+                f"Assumed that {name} holds the channels in {self.path}. {rivals} If {name} is "
+                f"right, channel.variable={name} says so.",
+                stacklevel=4,
+            )
+        if doubts:
+            warnings.warn(
+                f"Assumed that {name} {list(array.shape)} in {self.path} is {words}. "
+                f"{' '.join(doubts)} If it is read right, channel.axes={reading.letters} says so.",
+                stacklevel=4,
+            )
+
+    def _remark_on_conventions(self, found: Found) -> None:
+        """Warn if the sign, order, scale or frequencies are not those that the file points to."""
+        (name, array, reading, content), sources = found[:4], self._sources(found)
+        if (
+            not self.source
+            and sources
+            and not any(self._follows(source, found) for source in sources)
+        ):
+            titles = " or ".join(f"{SOURCES[source].title}'s" for source in sources)
+            keys = " or ".join(f"channel.source={source}" for source in sources)
+            warnings.warn(
+                f"{name} {list(array.shape)} in {self.path} looks like {titles}, which does not "
+                "share simtorch's sign of phase, order of atoms or scale. Read as it is, it gives "
+                f"a design that fails on the true channel. Set {keys}, which includes "
+                "channel.conjugate=true. If you have converted it, set channel.source=simtorch.",
+                stacklevel=4,
+            )
+        band = self.band.frequencies_hz if self.band else ()
+        wanted_hz = self.geometry.frequency_hz, *band
+        self.uses_carrier |= remark_on_carrier(content, array, reading, wanted_hz)
+        if self.band and "F" in reading.letters:
+            self.band.remark_on_frequencies(content, sources)
+
+    def _sources(self, found: Found) -> list[str]:
+        """Return the source that is given, or else those that the file looks like."""
+        if self.source:
+            return [self.source]
+        return recognised(found.name, found.array, found.content, self.wanted.elements)
+
+    def _follows(self, source: str, found: Found) -> bool:
+        """Return whether the arguments give that source's conventions one by one."""
+        order = _atom_order(self.geometry, SOURCES[source].order)
+        scaled = self.power_scale is not None or not _is_divided(source, found)
+        return self.conjugate and np.array_equal(order, self.atoms) and scaled
 
 
-def load_matrices(path: str | os.PathLike[str]) -> np.ndarray:
-    """``[K, M, M]`` or ``[M, M]``: a file's one array of square matrices, or MATLAB's [M, M, K]."""
-    found, (content, _) = [], _read_arrays(path)
-    for name, array in content.arrays.items():
-        array = array.squeeze()
-        if array.ndim == 3 and array.shape[0] == array.shape[1] != array.shape[2]:
-            array = array.transpose(2, 0, 1)
-        if array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]:
-            found.append((name, array))
-    if len(found) != 1:
-        names = ", ".join(name for name, _ in found) or "none"
-        raise InputError(
-            f"{path} must hold one array [K, M, M] or [M, M]; it has {names}."
-            + content.why_skipped()
-        )
-    return found[0][1]
-
-
-def _band(
-    geometry: Geometry, frequencies_hz: Any, delays: str | None, conjugate: bool
-) -> Band | None:
-    if frequencies_hz is not None:
-        carrier = geometry.frequency_hz
-        return Band(checked_frequencies(frequencies_hz, carrier), carrier, delays, conjugate)
-    if delays is not None:
-        warnings.warn("Without a band, channel.delays has no effect.", stacklevel=3)
-    return None
-
-
-def _channels_in(
-    path: str | os.PathLike[str],
-    wanted: Wanted,
-    variable: str | Sequence[str] | None,
-    axes: str | None,
-    index: int | Sequence[int] | None,
-    band: Band | None,
-) -> tuple[str, np.ndarray, Reading, np.ndarray]:
-    """The variable's name, its array, how it is read, and its rows ``[F, U, M]``."""
-    content, headed = _read_arrays(path)
-    rivals, doubts = None, list[str]()
-    try:
-        name, array, rivals = _chosen(content, wanted, variable, axes, band)
-        header = headed.get(name)
-        stated = axes or (header.letters if header and header.is_complete else None)
-        if stated and not axes and wanted.subcarriers > 1:
-            stated = stated.replace("I", "F", 1)
-        if index is not None and "I" not in str(stated).upper():
-            raise InputError("channel.index needs an axis to pick from. Mark it I in channel.axes.")
-        if axes and given_reading(array, axes, index, wanted) is None:
-            apart = with_parts_apart(array, axes)
-            array = apart if given_reading(apart, axes, index, wanted) else array
-        if stated is None:
-            letters, doubts = guessed_reading(name, array, content, wanted)
-            reading = Reading(letters)
-            if header:
-                doubts.append(
-                    f"Its axes are the columns {', '.join(header.names)}. In channel.axes, mark "
-                    "any that holds paths P, and any other that is no realisation I."
-                )
-        elif (given := given_reading(array, stated, index, wanted)) is not None:
-            reading = given
-        else:
-            raise _misfit(array, wanted, stated, by_header=not axes)
-        if not axes and index is None and reading.picks:
-            doubts = ["channel.index picks another subcarrier."]
-        check_finite(name, array)
-        if band:
-            beside = replace(content, arrays=content.arrays | (header.beside if header else {}))
-            rows = band.user_rows(name, array, reading, beside, wanted.elements)
-        else:
-            rows = reading.user_rows(array, wanted.elements)[None]
-    except InputError as error:
-        hints = filter(None, [rivals, None if wanted.groups else BETWEEN_STACKS])
-        raise InputError(" ".join([f"Cannot use {path}: {error}", *hints]).strip()) from None
-    if rivals:
-        warnings.warn(
-            f"Assumed that {name} holds the channels in {path}. {rivals} If {name} is right, "
-            f"channel.variable={name} says so.",
-            stacklevel=3,
-        )
-    if doubts:
-        warnings.warn(
-            f"Assumed that {name} {list(array.shape)} in {path} is "
-            f"{reading.in_words(array, wanted)}. {' '.join(doubts)} If it is read right, "
-            f"channel.axes={reading.letters} says so.",
-            stacklevel=3,
-        )
-    return name, array, reading, rows
-
-
-def _chosen(
-    content: Content,
-    wanted: Wanted,
-    variable: str | Sequence[str] | None,
-    axes: str | None,
-    band: Band | None,
-) -> tuple[str, np.ndarray, str | None]:
-    """By its lengths, or else by the user's axes, or else by a ray tracer's name for it."""
-    if band and len(content.arrays) > 1:
-        content = replace(
-            content, arrays={n: a for n, a in content.arrays.items() if n != band.delays}
-        )
-    return choose(
-        content,
-        variable,
-        lambda name, array: bool(fitting_readings(name, array, content, wanted)),
-        lambda _, array: bool(axes and given_reading(array, axes, None, wanted)),
-        lambda name, _: is_path_gains(name),
-    )
-
-
-def _read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, Headed | None]]:
-    """The content with its tables as arrays, and what their headers say of the axes."""
-    content, headed = read_file(path), dict[str, Headed | None]()
-    arrays, skipped = dict(content.arrays), dict(content.skipped)
-    for name, table in content.tables.items():
-        try:
-            array, headed[name] = long_form(table) or (matrix_of(table), None)
-        except InputError as error:
-            if len(content.tables) == 1:
-                raise InputError(f"Cannot read {path}: {error}") from None
-            array, skipped[name] = None, Skipped(f"is a sheet that cannot be read. {error}")
-        if array is not None:
-            arrays[name] = array
-    content = replace(content, arrays=arrays, tables={}, skipped=skipped)
-    if not arrays:
-        fix = content.why_skipped() or " Write one user a row, as in 1+2i,3-4i."
-        raise InputError(f"Cannot read {path}: It holds no table of numbers.{fix}")
-    return content, headed
-
-
-def _misfit(array: np.ndarray, wanted: Wanted, axes: str, by_header: bool) -> InputError:
-    needed = f"K={wanted.users} and M={wanted.elements}"
-    if wanted.subcarriers > 1 or "F" in str(axes).upper():
-        needed += f", with band.subcarriers={wanted.subcarriers}"
-    if by_header:
-        found = ", ".join(
-            f"{size} {WORDS[axis]}" for axis, size in zip(axes, array.shape, strict=True)
-        )
-        return InputError(f"Its columns give {found}, which does not fit {needed}. Set K and M.")
-    return InputError(
-        f"channel.axes={axes} does not fit shape {list(array.shape)} with {needed}. Give a letter "
-        "for each axis: B realisations, K users, U a list of users, M atoms (MM their rows and "
-        "columns), F subcarriers, C real and imaginary parts, P paths to sum, I any other to pick "
-        "one index of."
-    )
+def _is_divided(source: str, found: Found) -> bool:
+    return SOURCES[source].divides and not found.has_paths
 
 
 def _atom_order(geometry: Geometry, order: str) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.channels.loading.guess import DELAYS
 from simtorch.channels.loading.polar import amplitudes_db, phases_deg
+from simtorch.channels.loading.sources import DELAYS
 from simtorch.errors import InputError
 from simtorch.files.columns import Column, columns_of, split_header
 from simtorch.files.content import check_size
@@ -90,7 +90,7 @@ def _values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:
 def _letter(column: Column) -> str:
     letters = [letter for axis, letter in LETTERS.items() if column.header.says(axis)]
     # A frequency is as good as a subcarrier's number.
-    return letters[-1] if letters else "I" if column.header.says("frequency") else "?"
+    return letters[-1] if letters else "I" if column.header.says("frequency", "wavelength") else "?"
 
 
 def _with_picture(indices: list[Column]) -> tuple[list[Column], str]:

@@ -45,8 +45,10 @@ def amplitudes_db(
     values, doubt = _real(column, column.numbers(allowed=-np.inf)), None
     if unit is None:
         unit, doubt = _amplitude_unit(column, values, fix)
-        if re.match(r"\s*db10\(s", column.name.lower()):  # HFSS's 10 log10 |S|
+        if re.match(r"\s*db10\w*\(", column.name.lower()):  # HFSS's 10 log10 |S|
             values = 2 * values
+        if re.search(r"(?<!re)normali[sz]e", column.name.lower()):
+            doubt = f"{_title(column)} is relative to its peak, which is taken to have no loss."
     if unit in ("db", "loss_db"):
         return values if unit == "db" else 0 - values, doubt
     column.require(values >= 0, "is negative, which only decibels can be")

@@ -2,11 +2,11 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,18 +16,15 @@ from simtorch.errors import InputError
 from simtorch.files.columns import Column
 from simtorch.files.cst import assignments, is_cst, read_cst
 from simtorch.files.formats import read_content, reading
-from simtorch.files.headers import Header
 from simtorch.files.touchstone import is_touchstone, read_touchstone
+from simtorch.physics.units import SPEED_OF_LIGHT
 
 NAME_UNIT = "Put the unit into its header, such as [dB], [mag] or [deg]."
 HERTZ_IN = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-# HFSS's S(Port2:1,Port1:1), CST's S2,1 and SZmax(1),Zmin(1), and S21
-_PORTS = re.compile(
-    r"\bSt?\(([\w:]+), ?([\w:]+)\)|\bS(\w+(?:\(\d+\))?),(\w+(?:\(\d+\))?)"
-    r"|(?i:(?<![a-z])s_?(\d)(\d))"
-)
+METRES_IN = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "": 1.0}
 _BY_WORDS = {"transmission": ("2", "1"), "reflection": ("1", "1"), None: ("2", "1")}
-_OTHER_RESULTS = re.compile(r"Ref\.? ?Imp|^\w+\(.*\)")  # such as HFSS's mag(Zo(1))
+# Results that are no S-parameter, such as HFSS's mag(Zo(1)) and CST's reference impedance
+_OTHER_RESULTS = re.compile(r"Ref\.? ?Imp|^\w+\(\w+\(.*\)|^(re|im|mag|dB\d*|c?ang_\w+)\([ZYG]")
 
 Settings = dict[str, str]
 
@@ -66,11 +63,6 @@ def read_traces(path: Path) -> list[Trace]:
         return traces
 
 
-def side(port: str) -> str:
-    """The port without its mode."""
-    return re.split(r"[:(]", port)[0]
-
-
 def _of_touchstone(file: Path) -> Iterator[Trace]:
     network = read_touchstone(file)
     settings = assignments(network.comments)
@@ -91,60 +83,135 @@ def _of_cst(file: Path) -> Iterator[Trace]:
             name = re.sub(r"\[Phase\]", "[Phase / deg]", name)
             name = re.sub(r"\[Magnitude\]", "[dB]" if column.values.min() < 0 else "[mag]", name)
             if _part(named := replace(column, name=name)):
-                yield from _by_state(file, named, [abscissa], settings)
+                yield from _by_state(file, [(named, settings)], [abscissa])
+            else:
+                _leave_out(named, file)
 
 
 def _of_table(file: Path) -> Iterator[Trace]:
     """Long, with a column for each swept variable, or wide, with their values in the headers."""
-    curves, variables = [], []
+    columns = []
     for column in all_columns(read_content(file)).values():
         name, *family = re.split(r" - (?=[$\w]+=)", column.name, maxsplit=1)
-        if _part(named := replace(column, name=name)):
-            curves.append((named, assignments("".join(family))))
-        elif not _OTHER_RESULTS.search(name):
+        columns.append((replace(column, name=name), assignments("".join(family))))
+    # Beside the phase of S21, another, such as a target, is no curve. Likewise for the magnitude.
+    given = {_part(c) for c, _ in columns if c.header.ports and c.header.subject == "transmission"}
+    curves, variables = defaultdict(list), []
+    for column, settings in columns:
+        if (part := _part(column)) and (column.header.subject or part not in given):
+            curves[len(column.entries)].append((column, settings))
+        elif column.header.ports or _OTHER_RESULTS.search(column.name):
+            _leave_out(column, file)
+        else:
             variables.append(column)
-    for column, settings in curves:
-        beside = [other for other in variables if len(other.entries) == len(column.entries)]
-        yield from _by_state(file, column, beside, settings)
+    for column in variables:
+        if curves and len(column.entries) not in curves:
+            _leave_out(column, file)
+    for count, own in curves.items():
+        yield from _by_state(file, own, [each for each in variables if len(each.entries) == count])
 
 
 def _by_state(
-    file: Path, column: Column, variables: list[Column], settings: Settings
+    file: Path, curves: list[tuple[Column, Settings]], variables: list[Column]
 ) -> Iterator[Trace]:
-    """Cuts a column where the variables beside it change, other than the frequency."""
-    part, values = _converted(column)
-    frequencies, variables, settings = _frequencies(variables, settings, len(values))
-    groups = defaultdict(list)
-    for row in range(len(values)):
-        groups[tuple(_text(variable, row) for variable in variables)].append(row)
+    """Cut equally long curves where the variables beside them change, other than the frequency."""
+    count = len(curves[0][0].entries)
+    swept, variables = _frequencies(variables, any("Freq" in own for _, own in curves))
+    is_sweep = swept is not None and np.ptp(swept) > 0
+    if swept is not None and is_sweep:
+        variables = _swept_settings(variables, swept, file)
+    for variable in variables:
+        variable.require(np.array([bool(str(cell)) for cell in variable.entries]), "is empty")
     names = [variable.name or "setting" for variable in variables]
-    for key, rows in groups.items():
-        own = settings | dict(zip(names, key, strict=True))
-        hertz = None if frequencies is None else frequencies[rows]
-        if len(rows) > 1 and not variables and (hertz is None or np.ptp(hertz) == 0):
-            for row in rows:  # only its place tells a state from the others
-                where = own | {"row": str(row + 1)}, _ports(column), part
-                yield Trace(file, *where, None if hertz is None else hertz[:1], values[[row]])
-        else:
-            yield Trace(file, own, _ports(column), part, hertz, values[rows])
+    states = _groups(list(map(_texts, variables)), count)
+    if count > 1 and not variables and not is_sweep:  # only its place tells a state from the others
+        names, states = ["row"], {(str(row + 1),): [row] for row in range(count)}
+    in_headers: dict[str, Trace] = {}  # curves with a column for each frequency
+    for column, settings in curves:
+        (part, values), hertz = _converted(column), swept
+        ports = column.header.ports or _BY_WORDS[column.header.subject]
+        if hertz is None and (given := re.match(r"[-+\d.eE]+", settings.get("Freq", ""))):
+            hertz = np.full(count, float(given[0]) * _hertz_in(settings["Freq"]))
+            settings = {name: value for name, value in settings.items() if name != "Freq"}
+        for key, rows in states.items():
+            own = settings | dict(zip(names, key, strict=True))
+            trace = Trace(
+                file, own, ports, part, None if hertz is None else hertz[rows], values[rows]
+            )
+            if hertz is swept:
+                yield trace
+                continue
+            if earlier := in_headers.get(place := repr(trace[1:4])):
+                so_far: Any = earlier.frequencies_hz, trace.frequencies_hz
+                joined = np.append(earlier.values, trace.values)
+                trace = trace._replace(frequencies_hz=np.concatenate(so_far), values=joined)
+            in_headers[place] = trace
+    yield from in_headers.values()
+
+
+def _swept_settings(variables: list[Column], hertz: np.ndarray, file: Path) -> list[Column]:
+    """Return the columns that keep their value along a sweep of the frequency, as settings do."""
+    texts, count = list(map(_texts, variables)), len(hertz)
+    needed, settings = list(texts), []
+    for own in sorted(texts, key=lambda each: -len(set(each))):
+        others = [each for each in needed if each is not own]
+        steps = (np.sign(np.diff(hertz[rows])) for rows in _groups(others, count).values())
+        if all(abs(each.sum()) == len(each) for each in steps):  # each group is still one sweep
+            needed = others
+    for column, own in zip(variables, texts, strict=True):
+        if len(_groups([*needed, own], count)) > len(_groups(needed, count)):
+            _leave_out(column, file)
+            continue
+        settings.append(column)
+        rows_with = Counter(own)
+        if np.median(sizes := np.array([rows_with[text] for text in own])) > 1 and all(own):
+            column.require(sizes > 1, "is a setting that no other frequency has")
+    return settings
+
+
+def _groups(columns: list[list[str]], count: int) -> dict[tuple[str, ...], list[int]]:
+    """Return the rows that have each combination of those columns' values."""
+    groups = defaultdict(list)
+    for row, *key in zip(range(count), *columns, strict=True):
+        groups[tuple(key)].append(row)
+    return groups
+
+
+def _leave_out(column: Column, file: Path) -> None:
+    if column.varies:
+        warnings.warn(
+            f"{column.name or 'A column without a name'} in {file} varies, and is left out: it is "
+            "neither the magnitude or the phase of an S-parameter, nor a setting, which keeps its "
+            "value along a sweep of the frequency. If it is one, correct its header or its values.",
+            stacklevel=1,
+        )
 
 
 def _frequencies(
-    variables: list[Column], settings: Settings, count: int
-) -> tuple[np.ndarray | None, list[Column], Settings]:
-    """In hertz, from a column or from the settings, and what is left of both."""
+    variables: list[Column], are_in_headers: bool
+) -> tuple[np.ndarray | None, list[Column]]:
+    """Return the hertz, from a column of frequencies or of wavelengths, and the other columns."""
     columns = [column for column in variables if column.header.says("frequency")]
-    others = [column for column in variables if not column.header.says("frequency")]
+    if not columns and not are_in_headers:
+        columns = [each for each in variables if each.header.says("wavelength") and each.varies]
+    # Beside a frequency that is swept, one that is not is a setting, such as a design frequency.
+    columns = [column for column in columns if column.varies] or columns
     if len(columns) > 1:
         raise InputError(
             f"{columns[0].name} and {columns[1].name} both name a frequency. Keep one."
         )
-    if columns:
-        return columns[0].numbers().real * _hertz_in(columns[0].name), others, settings
-    if given := re.match(r"[-+\d.eE]+", settings.get("Freq", "")):
-        rest = {name: value for name, value in settings.items() if name != "Freq"}
-        return np.full(count, float(given[0]) * _hertz_in(settings["Freq"])), others, rest
-    return None, others, settings
+    others = [column for column in variables if all(column is not each for each in columns)]
+    return _in_hertz(columns[0]) if columns else None, others
+
+
+def _in_hertz(column: Column) -> np.ndarray:
+    values = column.numbers().real
+    if column.header.says("frequency"):
+        return values * _hertz_in(column.name)
+    if not (unit := re.search(r"(?<![a-z])([nuµμmc]?)m(?![a-z])", column.name.lower())):
+        raise InputError(f"The wavelength {column.name!r} has no unit. Write it as in lambda [mm].")
+    column.require(values > 0, "is no wavelength")
+    return SPEED_OF_LIGHT / (values * METRES_IN[unit[1]])
 
 
 def _hertz_in(text: str) -> float:
@@ -155,7 +222,7 @@ def _hertz_in(text: str) -> float:
 
 def _part(column: Column) -> str | None:
     header = column.header
-    if not _PORTS.search(column.name) and _OTHER_RESULTS.search(column.name) and not header.subject:
+    if not header.subject and _OTHER_RESULTS.search(column.name):
         return None
     if np.iscomplexobj(column.values):
         return "complex"
@@ -180,16 +247,13 @@ def _converted(column: Column) -> tuple[str, np.ndarray]:
     return part, values
 
 
-def _ports(column: Column) -> tuple[str, str]:
-    if named := _PORTS.search(column.name):
-        out, into = filter(None, named.groups())
-        return out, into
-    return _BY_WORDS[Header(column.name).subject]
-
-
-def _text(column: Column, row: int) -> str:
-    """The same for 10 and 10.0."""
-    value, cell = column.values[row], str(column.entries[row])
-    column.require(np.array([bool(cell)] if cell else list(map(bool, column.entries))), "is empty")
-    is_code = re.fullmatch(r"0\d+", cell)  # such as the bits 01
-    return f"{value.real:.12g}" if np.isfinite(value) and not is_code else cell
+def _texts(column: Column) -> list[str]:
+    """Return each entry as text, which is the same for 10 and 10.0. Bits such as 01 stay."""
+    cells = list(map(str, column.entries))
+    plain = {
+        cell: f"{value.real:.12g}"
+        if np.isfinite(value) and not re.fullmatch(r"0\d+", cell)
+        else cell
+        for cell, value in dict(zip(cells, column.values, strict=True)).items()
+    }
+    return [plain[cell] for cell in cells]

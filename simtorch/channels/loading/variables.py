@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from simtorch.channels.loading.guess import DELAYS
+from simtorch.channels.loading.sources import DELAYS
 from simtorch.errors import InputError, suggestion
 from simtorch.files.content import Content, Variables
 

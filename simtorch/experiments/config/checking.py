@@ -1,5 +1,6 @@
 """From the values that Hydra composed to a ``Config``."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
@@ -12,9 +13,10 @@ from simtorch.experiments.config.defaults import (
     defaults,
     usual_schemes,
     usual_values,
+    with_conventions,
 )
 from simtorch.experiments.config.own_schemes import UNSET
-from simtorch.experiments.config.schema import Band, Config, Keys
+from simtorch.experiments.config.schema import SAME_OPTIONS_AS, Band, Config, Keys
 from simtorch.nn.quantizer import check_bits
 from simtorch.solvers.schemes import SCHEMES
 
@@ -32,8 +34,8 @@ def checked(given: Mapping[str, Any], command: str) -> Config:
     mode = check_choice("mode", values["mode"], [m for c, m in DEFAULT_SCHEMES if c == command])
     if values["run"] is not None and command != "evaluate":
         raise InputError("run=DIR is for evaluate.py. To resume a run, give hydra.run.dir=DIR.")
-    if mode == "mimo":
-        values["channel"] = between_stacks(_section("channel.", values["channel"]))
+    channel = _section("channel.", values["channel"])
+    values["channel"] = with_conventions(between_stacks(channel) if mode == "mimo" else channel)
     usual = usual_schemes(command, mode, parsed(Band, values["band"], "band."))
     values |= {
         "bits": DEFAULT_BITS[mode] if values["bits"] == "auto" else check_bits(values["bits"]),
@@ -42,6 +44,10 @@ def checked(given: Mapping[str, Any], command: str) -> Config:
         "run": None if values["run"] is None else str(values["run"]),
     }
     config = parsed(Config, values)
+    if (listed := config.band.frequencies_hz) and not config.channel.get("source"):
+        width = Band(frequencies_hz=listed).width_hz
+        if not math.isclose(config.band.width_hz, width):
+            raise InputError(f"band.frequencies_hz cover {width:g} Hz. Leave band.width_hz out.")
     for name, options in config.solvers.items():
         if "_target_" not in _section(f"solvers.{name}.", options):
             check_choice("scheme under solvers", name, {n: 0 for s in SCHEMES.values() for n in s})
@@ -80,6 +86,10 @@ def with_nulls(values: Mapping[str, Any]) -> Keys:
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
     """The error for a key that is mistyped, or lacks its section."""
+    for follower, leader in SAME_OPTIONS_AS.items():
+        if key.startswith(f"solvers.{follower}."):
+            instead = key.replace(follower, leader)
+            return InputError(f"{follower} has the options of {leader}. Set {instead} instead.")
     known = list(known)
     whole = [name for name in known if name.endswith(f".{key}")]
     hint = f" Did you mean {' or '.join(map(repr, whole))}?" if whole else suggestion(key, known)

@@ -9,6 +9,7 @@ import yaml
 from omegaconf import OmegaConf
 
 import simtorch
+from simtorch.channels.loading.sources import sign_and_order
 from simtorch.errors import InputError
 from simtorch.experiments.config.schema import FILE_KEYS, Band, Keys, open_config
 from simtorch.runs.identity import flattened
@@ -63,9 +64,16 @@ def between_stacks(channel: Keys) -> Keys:
     return dict(FILE_KEYS | own | changed)
 
 
+def with_conventions(channel: Keys) -> Keys:
+    """Return the ``channel`` section with its source's sign and order, unless it sets them."""
+    given = (channel.get(key) for key in ("source", "conjugate", "order"))
+    return channel | dict(zip(("conjugate", "order"), sign_and_order(*given), strict=True))
+
+
 def usual_values() -> Keys:
     """The default of every dotted key, also of those that come with another choice."""
-    of_groups = {key: next(iter(values.values())) for key, values in _group_keys().items()}
+    # The last choice decides, so that atom.conjugate is null for a table stored without that key.
+    of_groups = {key: [*values.values()][-1] for key, values in _group_keys().items()}
     return of_groups | flattened(_defaults()) | _following_effort()
 
 

@@ -9,8 +9,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from simtorch.channels import load_channels
-from simtorch.errors import InputError, check_integer, check_number
+from simtorch.channels import load_atom, load_atom_table, load_channels
+from simtorch.channels.model import FIRST_FOR_TRAINING
+from simtorch.channels.taps import Taps
+from simtorch.errors import InputError, check_integer, check_number, per_item
 from simtorch.learning.training import Training
 from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
@@ -36,6 +38,9 @@ def keywords(function: Callable[..., Any], *but: str) -> Keys:
 
 
 FILE_KEYS: Keys = {"file": None, **keywords(load_channels, "dtype", "frequencies_hz")}
+TABLE_KEYS = ("file", *keywords(load_atom_table))
+STATE_KEYS = ("file", *keywords(load_atom))
+TAP_KEYS = tuple(field.name for field in fields(Taps))
 
 
 def _solvers() -> Keys:
@@ -62,14 +67,23 @@ class Learning(Training):
 
 @dataclass(frozen=True)
 class Band:
-    """Subcarriers around ``hardware.frequency_hz``."""
+    """Subcarriers evenly around ``hardware.frequency_hz``, or at the listed ``frequencies_hz``."""
 
     width_hz: float = 0.0
     subcarriers: int = 1
+    frequencies_hz: list[float] | None = None
 
     def __post_init__(self) -> None:
         check_number("width_hz", self.width_hz, 0)
         check_subcarriers(check_integer("subcarriers", self.subcarriers))
+        if (listed := self.frequencies_hz) is None:
+            return
+        if not isinstance(listed, list) or len(listed) < 2:
+            raise InputError("frequencies_hz must list at least two, as in [28e9,28.1e9].")
+        count = len(listed) if self.subcarriers == 1 else self.subcarriers
+        hertz = per_item("frequencies_hz", listed, count, "of band.subcarriers")
+        width = self.width_hz or (max(hertz) - min(hertz)) * count / (count - 1)
+        vars(self).update(subcarriers=count, width_hz=width)
 
 
 @dataclass(frozen=True)
@@ -144,6 +158,7 @@ class Config:
         for name in ("realizations", "threads", "chunk_size"):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name))
+        check_integer("realizations", self.realizations or 1, 1, FIRST_FOR_TRAINING)
         if self.mode == "statistical" and self.shards > 1:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
         if self.band.subcarriers > 1 and self.mode != "instantaneous":
@@ -152,6 +167,11 @@ class Config:
             raise InputError(
                 "receive.* is for a stack at each end. Add mode=mimo, or leave it out."
             )
+
+    @property
+    def link(self) -> Link:
+        """The power, the noise and the antenna gain."""
+        return Link(self.power_dbm, self.noise_dbm, self.gain_dbi)
 
     def recorded(self) -> Keys:
         """What a run folder keeps of it, as plain JSON values."""

@@ -2,7 +2,9 @@
 
 import logging
 import os
+import shlex
 import shutil
+import subprocess
 import sys
 import textwrap
 import warnings
@@ -15,18 +17,24 @@ from tqdm import tqdm
 from simtorch.errors import InputError
 
 INTERRUPTED, PIPE_CLOSED = 130, 141
+OTHER_RUN_FOLDER = "choose another output folder (hydra.run.dir)"
 NARROWEST, WIDEST = 60, 96
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
-    """Ends the process with one message if the fault is not the program's."""
+def plain_errors(elsewhere: str = OTHER_RUN_FOLDER) -> Iterator[None]:
+    """End the process with one message if the fault is not the program's.
+
+    ``elsewhere`` says how this command is made to write to another folder.
+    """
     try:
         yield
     except BaseException as error:
         if isinstance(error, BrokenPipeError) and _nobody_reads():
             raise SystemExit(PIPE_CLOSED) from None
-        if (message := explanation(error)) is None or os.environ.get("SIMTORCH_TRACEBACK"):
+        if (message := explanation(error, elsewhere)) is None or os.environ.get(
+            "SIMTORCH_TRACEBACK"
+        ):
             raise
         print(
             message if isinstance(error, KeyboardInterrupt) else f"Error: {message}",
@@ -35,7 +43,7 @@ def plain_errors() -> Iterator[None]:
         raise SystemExit(INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1) from None
 
 
-def explanation(error: BaseException) -> str | None:
+def explanation(error: BaseException, elsewhere: str = OTHER_RUN_FOLDER) -> str | None:
     """What to tell the user, or ``None`` for a bug, whose traceback is worth having."""
     if isinstance(error, InputError):
         return str(error)
@@ -45,7 +53,7 @@ def explanation(error: BaseException) -> str | None:
     if isinstance(error, OSError) and error.strerror and not isinstance(error, BrokenPipeError):
         return (
             f"Cannot write or read {error.filename or 'the output'}: {error.strerror}. Finished "
-            "work is kept. Fix that, or choose another output folder (hydra.run.dir)."
+            f"work is kept. Fix that, or {elsewhere}."
         )
     if isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY):
         return "The memory ran out. Lower chunk_size, starts, L or M."
@@ -81,6 +89,11 @@ def repeat_warnings(messages: Sequence[str]) -> None:
         heading = "Warnings from above:" if len(messages) > 1 else "The warning from above:"
         items = (wrapped(f"- {message}", "  ") for message in messages)
         print("", heading, *items, sep="\n", flush=True)
+
+
+def for_shell(words: Sequence[str]) -> str:
+    """Return a command line that this system's shell splits into those words."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
 def width() -> int:

@@ -1,7 +1,6 @@
 """What a run prints at its end."""
 
 import os
-import shlex
 import sys
 import textwrap
 from collections.abc import Callable, Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 from shutil import which
 from typing import Any
 
-from simtorch.experiments.output.console import width, wrapped
+from simtorch.experiments.output.console import for_shell, width, wrapped
 from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.passivity import creates_energy
@@ -81,9 +80,9 @@ def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> s
 
 def tensorboard_command(path: Path) -> str:
     """As the user can type it, also without the environment active."""
-    beside = Path(sys.executable).with_name("tensorboard")
+    beside = Path(sys.executable).with_name("tensorboard" + ".exe" * (sys.platform == "win32"))
     program = "tensorboard" if which("tensorboard") or not beside.exists() else _short(beside)
-    return shlex.join([program, "--logdir", _short(path)])
+    return for_shell([program, "--logdir", _short(path)])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -23,6 +23,8 @@ QUICK = (
         "solvers.gp_gd.steps=30",
     ),
 )
+# Those keys go to every figure, and each has an effect on some of them.
+UNREMARKED = "ignore:solvers.gp_gd,ignore:realizations has no effect"
 SUFFIXES = (".png", ".pdf", ".csv")
 
 
@@ -40,16 +42,19 @@ def make_figures(out: Path, names: Sequence[str], overrides: Sequence[str]) -> N
         overrides = ["hydra/launcher=joblib", *overrides]
     keep_children_out()
     refuse_links(out, ["runs"], deep=False)
-    failed = []
+    failed, environment = [], dict(os.environ)
+    if set(QUICK) <= set(overrides):
+        environment["PYTHONWARNINGS"] = (
+            f"{environment.get('PYTHONWARNINGS', '')},{UNREMARKED}".strip(",")
+        )
     for name in names:
         figure = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text("utf-8"))["figure"]
         runs = out / "runs" / figure.get("same_runs_as", name)
         refuse_links(runs.parent, [runs.name], deep=False)
         command = [sys.executable, "-m", "simtorch", "train", f"experiment={name}"]
         print(f"\n==== {name} ====", flush=True)
-        if subprocess.run(
-            [*command, f"hydra.sweep.dir={os.fspath(runs)}", *overrides], check=False
-        ).returncode:
+        command += [f"hydra.sweep.dir={os.fspath(runs)}", *overrides]
+        if subprocess.run(command, check=False, env=environment).returncode:
             failed.append(name)
             continue
         for suffix in SUFFIXES:

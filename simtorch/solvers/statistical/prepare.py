@@ -51,6 +51,7 @@ def statistical_problem(
     scoring: Scoring,
 ) -> StatisticalProblem:
     """The checked problem for the arguments of ``solve_statistical``."""
+    Optics(stack).check_linear()
     geometry, covariance, training, held_out = stack.geometry, None, None, None
     if isinstance(channels, ChannelModel):
         users = geometry.antennas if users is None else users
