@@ -59,7 +59,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
     model.to(Optics(stack).device, Optics(stack).dtype)
 
     recorded = config.recorded() | {"learn": asdict(config.learn)}
-    identity = {"command": "learn", "config": recorded, "data": scenario.fingerprint()}
+    identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code_of(config, config.schemes, learning=True))
         reuse.announce(folder, folder.has("report.json"))

@@ -35,7 +35,7 @@ from simtorch.experiments.scenario import Scenario
 from simtorch.nn.stack import SIMStack
 from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import flattened
+from simtorch.runs.identity import flattened, same_but_for_rounding
 from simtorch.runs.opened import Run, stored_rates, stored_solution
 from simtorch.runs.shards import shard_range
 from simtorch.runs.system import band_of
@@ -279,7 +279,7 @@ def atom_as_begun(config: Config, folder: RunFolder) -> Config:
         atom, phases = config.atom, np.array(begun.get("phase_deg", []), float)
     if phases.any() and atom.get("file") and atom.get("conjugate", False) is None:
         atom = with_values(config)
-        if np.array_equal(atom.get("phase_deg", []), -phases):
+        if same_but_for_rounding(-phases, atom.get("phase_deg")):
             warnings.warn(
                 f"{folder.path} was made with the other sign of the phases in "
                 f"{config.atom['file']}, and goes on with that. So its designs are for mirrored "

@@ -49,8 +49,8 @@ def run(
     code = code_of(config, list(to_solve))
     if stored:
         reuse.announce_taken(stored.folder, taken, code)
-    data = stored.fingerprint if stored else scenario.fingerprint()
-    identity: dict[str, Any] = {"command": command, "config": config.recorded(), "data": data}
+    data = {"data": stored.fingerprint} if stored else scenario.fingerprint()
+    identity: dict[str, Any] = {"command": command, "config": config.recorded(), **data}
     if config.mode != "statistical" and not folder.has("config.json"):
         _check_disk(scenario, folder)
 

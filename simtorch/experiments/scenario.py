@@ -1,6 +1,5 @@
 """The objects that a config describes. Building them finds bad input before any work starts."""
 
-import hashlib
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -28,7 +27,7 @@ from simtorch.experiments.plugins.targets import located
 from simtorch.metrics.under_errors import Errors
 from simtorch.progress import Progress
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import file_hash
+from simtorch.runs.identity import channel_fingerprint, file_hash
 from simtorch.runs.shards import shard_range
 from simtorch.runs.system import band_of
 from simtorch.solvers import notices, prepare
@@ -111,12 +110,13 @@ class Scenario:
         array = folder.channels(len(self.indices), *self.job.channel_shape)
         self.source, self._first_row = torch.from_numpy(array), self.indices.start
 
-    def fingerprint(self) -> str | None:
-        """A hash of the data that the config only names."""
+    def fingerprint(self) -> dict[str, Any]:
+        """Return the entries of a run's identity for the data that the config only names."""
         if isinstance(self.source, Tensor):
-            return hashlib.sha256(self.source.contiguous().numpy().data).hexdigest()
+            return channel_fingerprint(self.source.numpy())
         paths = (self.config.channel.get(key) for key in MATRIX_KEYS)
-        return "+".join(file_hash(path) for path in paths if isinstance(path, str)) or None
+        hashes = [file_hash(path) for path in paths if isinstance(path, str)]
+        return {"data": "+".join(hashes) or None}
 
     def solve(
         self,

@@ -2,6 +2,9 @@
 
 An identity is a config, the command, and a hash of the input data. ``usual`` is the default of
 each dotted key of the config, which stands in for a key that is newer than the folder.
+
+What is computed from a file, such as an amplitude from decibels, differs in its last bits between
+processors. So those values are compared up to rounding, and a run can move to another machine.
 """
 
 import hashlib
@@ -11,12 +14,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from simtorch.errors import InputError
+from simtorch.nn.atom import PORTS
 from simtorch.runs import atom
 
 Values = Mapping[str, Any]
 
 IMMATERIAL = ("format", "chunk_size", "device")  # these only change rounding
+SUMS = "data_sums"
+COMPUTED = (SUMS, "atom.phase_deg", "atom.amplitude_db", *(atom.DOTTED + port for port in PORTS))
+ROUNDING = 1e-10  # of the largest value in a list
 
 
 def flattened(values: Values, prefix: str = "") -> dict[str, Any]:
@@ -34,6 +43,28 @@ def file_hash(path: str) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def channel_fingerprint(channels: np.ndarray) -> dict[str, Any]:
+    """Return an identity's entries for channels ``[B, ...]``: a hash, and two sums.
+
+    The sums are the norm and a fixed random projection. Unlike the hash, they survive rounding.
+    """
+    values = np.ascontiguousarray(channels).reshape(len(channels), -1).view(float)
+    random = np.random.RandomState(0)  # NumPy never changes this generator's stream
+    rows, columns = (random.uniform(-1, 1, size) for size in values.shape)
+    sums = [float(np.linalg.norm(values)), float(rows @ values @ columns)]
+    return {"data": hashlib.sha256(values.data).hexdigest(), SUMS: sums}
+
+
+def same_but_for_rounding(old: Any, new: Any) -> bool:
+    """Return whether two nested lists of numbers have one shape and nearly the same values."""
+    try:
+        old, new = np.array(old, float), np.array(new, float)
+    except (TypeError, ValueError):
+        return False
+    scale = abs(old[np.isfinite(old)]).max(initial=0)
+    return old.shape == new.shape and np.allclose(old, new, 0, ROUNDING * scale)
+
+
 def setting(config: Values, key: str, usual: Values) -> Any:
     """A flat config's value, or the default of a newer key. One like ${effort} follows that key."""
     value = config.get(key, usual.get(key))
@@ -44,7 +75,9 @@ def setting(config: Values, key: str, usual: Values) -> Any:
 def differences(stored: Values, wanted: Values, usual: Values) -> list[str]:
     """The keys in which two identities differ."""
     old, new = _flat(stored), _flat(json.loads(json.dumps(wanted)))
-    keys = [key for key in old | new if key not in IMMATERIAL]
+    same = [key for key in COMPUTED if same_but_for_rounding(old.get(key), new.get(key))]
+    same += ["data"] if SUMS in same else []
+    keys = [key for key in old | new if key not in (*IMMATERIAL, SUMS, *same)]
     return [key for key in keys if setting(old, key, usual) != setting(new, key, usual)]
 
 
@@ -68,7 +101,7 @@ def refuse_differences(
     if differing:
         each = (
             "the input data have changed"
-            if key == "data" or key.startswith(atom.DOTTED)
+            if key == "data" or key in COMPUTED or key.startswith(atom.DOTTED)
             else f"{key} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )

@@ -7,7 +7,7 @@ from typing import Any
 from simtorch.errors import InputError
 from simtorch.runs import reuse
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import Values, differences
+from simtorch.runs.identity import SUMS, Values, differences
 from simtorch.runs.system import has_realizations
 
 
@@ -49,4 +49,5 @@ def _identity(folder: RunFolder) -> dict[str, Any]:
     with folder.reading("config.json"):
         config = identity["config"] | {"shard": 0}
         folder.check_names(config["schemes"])
-        return {"command": identity["command"], "config": config, "data": identity["data"]}
+        sums = {SUMS: identity[SUMS]} if SUMS in identity else {}
+        return {"command": identity["command"], "config": config, "data": identity["data"], **sums}

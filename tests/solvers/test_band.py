@@ -149,7 +149,7 @@ def test_refusals(scheme, options, message):
 def in_turn(strengths):
     """``[B]``, if user k has every K-th subcarrier, with equal powers on them and equal rates."""
     users, least = strengths.shape[-1], []
-    for snrs in strengths * BUDGET_W / NOISE_W * strengths.shape[1]:
+    for snrs in strengths.astype(float) * BUDGET_W / NOISE_W * strengths.shape[1]:
         own = [snrs[k::users, k] for k in range(users)]
 
         def share(rate, each):
