@@ -155,25 +155,27 @@ def _compare(
             phases = model((problem.channels / link.snr**0.5).to(problem.working_channels))
         return problem.solution(phases, lambda gains: max_min_power(gains, 1.0, 1.0))
 
-    def timed(scheme: Any, some: Tensor, options: dict[str, Any]) -> tuple[float, Solution]:
-        keys: dict[str, Any] = {
-            "bits": config.bits,
-            "seed": config.seed,
-            "chunk_size": config.chunk_size,
-        }
-        start = time.perf_counter()
-        solution = solve(scenario.stack, some, scheme, **keys, **vars(link), **options)
-        return time.perf_counter() - start, solution
+    keys: dict[str, Any] = {
+        "bits": config.bits,
+        "seed": config.seed,
+        "chunk_size": config.chunk_size,
+    }
+
+    def fastest(scheme: Any, some: Tensor, repeats: int, **options: Any) -> tuple[float, Solution]:
+        times = []
+        for _ in range(repeats):
+            start = time.perf_counter()
+            solution = solve(scenario.stack, some, scheme, **keys, **vars(link), **options)
+            times.append(time.perf_counter() - start)
+        return min(times), solution
 
     def measure(scheme: Any, repeats: int = 1, **options: Any) -> dict[str, float]:
-        times, (solution, *_) = zip(
-            *(timed(scheme, channels, options) for _ in range(repeats)), strict=True
-        )
-        alone = min(timed(scheme, channels[:1], options)[0] for _ in range(repeats))
+        together, solution = fastest(scheme, channels, repeats, **options)
+        alone, _ = fastest(scheme, channels[:1], repeats, **options)
         return options | {
             "min_rate": float(solution.min_rate.mean()),
             "min_rate_ci95": confidence(solution.min_rate),
-            "seconds_per_channel": min(times) / len(channels),
+            "seconds_per_channel": together / len(channels),
             "seconds_for_one_channel": alone,
         }
 
