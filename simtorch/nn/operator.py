@@ -122,7 +122,11 @@ def _backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
 
 
 def _plain_gradient(upstream: Tensor, phases: Tensor, feed: Tensor, parts: Factors) -> Tensor:
-    """Return the gradient of ``plain_beams`` in the phases, by the adjoint pass."""
+    """Return the gradient of ``plain_beams`` in the phases, by the adjoint pass.
+
+    It is written out, since ``autograd.grad`` fails under ``torch.func.jvp``, and
+    ``torch.func.vjp`` under hooks on saved tensors.
+    """
     matrices = [parts.matrices[hop] for hop in parts.hops.tolist()]
     shifts = phasor(phases)[..., None, :].unbind(-3)
     fields = [feed * shifts[0]]

@@ -134,6 +134,16 @@ def test_several_stacks_are_no_stack(call):
         call([PLAIN, PLAIN], H)
 
 
+def test_second_derivatives_while_saved_tensors_are_offloaded():
+    phases, found = torch.rand(3, 2, 4, requires_grad=True), []
+    for stack in PLAIN, SIMStack(2, 4, 2, engine="torch"):
+        with torch.autograd.graph.save_on_cpu():
+            loss = stack.beamformer(phases).abs().sum()
+            (gradient,) = torch.autograd.grad(loss, phases, create_graph=True)
+            found += torch.autograd.grad(gradient.square().sum(), phases)
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-6)
+
+
 def test_transforms_of_the_compiled_backward_pass():
     phases = torch.rand(2, 4, requires_grad=True)
     beams = torch.view_as_real(PLAIN.beamformer(phases))
