@@ -6,8 +6,7 @@ import numba
 import numpy as np
 import torch
 
-from simtorch.kernels.host import WIDTH
-from simtorch.kernels.lanes import put, take
+from simtorch.kernels.lanes import WIDTH, put, take
 
 USERS = 4
 CHAINS, ROUNDS = 12, 10**6  # enough independent sums to keep every multiplier busy

@@ -10,7 +10,7 @@ import torch
 
 from simtorch import SIMStack, Status, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
-from simtorch.metrics.consumption import Consumption
+from simtorch.metrics.instantaneous import Consumption
 from simtorch.solvers.baselines import DIGITAL, for_channels, for_fading
 from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Link

@@ -18,7 +18,7 @@ from scipy_baseline import LibraryObjective, NumpyObjective, solve_one
 
 from simtorch import SIMStack, solve
 from simtorch.channels import Rayleigh
-from simtorch.kernels import calls, host, threads
+from simtorch.kernels import calls, lanes, threads
 from simtorch.kernels.diffraction import BLOCKS
 from simtorch.nn.convolution import GridConvolution
 from simtorch.nn.optics import Optics
@@ -101,7 +101,7 @@ def process():
 def step():
     for layers, elements, target in [(8, 36, "≤ 0.6"), (4, 100, "")]:
         stack, channels = scenario(layers, 1000, elements)
-        search = calls.Search(Optics(stack).hardware(USERS), "max_min", np.ones(USERS))
+        search = calls.SearchKernels(Optics(stack).hardware(USERS), "max_min", np.ones(USERS))
         receivers = (channels * Link().snr ** 0.5).mT.contiguous().numpy()
         start = receivers, torch.rand(1000, search.size).numpy(), np.zeros(1000)
         course = [(STEPS, 0.0, 0, False)], 1.0, [STEPS], lambda _: None
@@ -247,7 +247,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "This stack is not passive")
     SIMStack().beamformer()  # fills the kernels' cache
     print(
-        f"{host.CPU}, {host.WIDTH} lanes, torch {torch.__version__}\n\n"
+        f"{lanes.CPU}, {lanes.WIDTH} lanes, torch {torch.__version__}\n\n"
         "| Measure | Target | Measured |\n| --- | --- | --- |"
     )
     for name in sys.argv[1:] or ROWS:

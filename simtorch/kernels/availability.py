@@ -1,4 +1,4 @@
-"""Whether the kernels can run here. Importing this does not load Numba, but asking does."""
+"""Whether the kernels can run on this machine. Numba is loaded only when ``failure`` is called."""
 
 import warnings
 from functools import cache
@@ -8,7 +8,7 @@ _LOADING = Lock()
 
 
 def failure() -> str | None:
-    """Why they cannot, or ``None`` once they are compiled or loaded."""
+    """Return why the kernels cannot run, or ``None`` once they are compiled or loaded."""
     with _LOADING:
         return _load()
 

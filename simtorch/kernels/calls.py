@@ -1,10 +1,12 @@
 """The kernels' entry points. A kernel trusts its arguments, so every shape is checked here.
 
-There are n rows, L layers of M atoms, S streams and K users. If the hardware has a band, the
-channels and what is received have its axis F after their first. A point ``[P]`` holds the phases,
-and then the goal's variables. ``headroom [n]`` is the natural logarithm of the most that the noise
-is raised by. A schedule says which share of that applies when, and ``marks`` after which of its
-steps the points are wanted. The last mark is its end.
+There are n rows (realisations or starts), L layers of M atoms, S streams and K users. If the
+hardware has a band, the channels and H V have an axis of F subcarriers after the rows. A point
+``[P]`` holds the phases, and then the loss's power variables.
+
+A search may raise the noise at first. ``headroom [n]`` is the natural logarithm of the largest
+factor, and a schedule says which share of it applies when. ``marks`` are the steps after which the
+points are saved, and the last mark is the schedule's end.
 """
 
 import math
@@ -15,56 +17,51 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simtorch.kernels import (
-    annealing,
-    cascade,
-    descent,
-    echoes,
-    goals,
-    lbfgs,
-    objective,
-    scattering,
-)
-from simtorch.kernels.checks import as_table, checked
-from simtorch.kernels.compiler import Kernel, compile_all
-from simtorch.kernels.hardware import Hardware, factorised
-from simtorch.kernels.host import WIDTH
+from simtorch.kernels import annealing, cascade, descent, losses, objective, scattering
+from simtorch.kernels.compiler import EntryPoint, compile_all
+from simtorch.kernels.hardware import Hardware, as_table, checked, factorised
+from simtorch.kernels.lanes import WIDTH
 from simtorch.kernels.storage import COMPLEX, REAL, zeros
 from simtorch.kernels.threads import DONE, count, share
 
-# In multiply-adds of whole vectors, of which a core does some billions a second.
+# The least work for a thread, and the most between checks for Ctrl-C. Both are in multiply-adds of
+# whole vectors, of which a core does some billions a second.
 WORTH_A_THREAD, BETWEEN_INTERRUPTS = 3e6, 1e8
-# Each is compiled when it is first needed, so that nobody waits for parts that they do not use.
+# Each build is compiled on first use, so that nobody waits for parts that they do not use.
 IDEAL, IMPERFECT, REFLECTING = "ideal hardware", "errors and atoms with states", "reflections"
 PRECODED = "precoded_"
-SWEEPS = 20  # about as many passes as it takes echoes to settle
+SWEEPS = 20  # about as many passes as reflections take to converge
 
 
 def beams(hardware: Hardware, phases: np.ndarray, out: np.ndarray) -> None:
-    """Writes V into ``out [n, M, S]``, for ``phases [n, L, M]``."""
+    """Write the beamformer V into ``out [n, M, S]``, for ``phases [n, L, M]``."""
     tables = (
         as_table(phases, np.float32, len(phases), *hardware.shape),
         as_table(out, np.complex64, len(phases), *hardware.feed.shape),
     )
-    _over_rows(cascade.beams, hardware.room, tables, hardware.cost)
+    _run_on_rows(cascade.beams, hardware.workspace, tables, hardware.cost)
 
 
 def beams_gradient(
     hardware: Hardware, phases: np.ndarray, upstream: np.ndarray, out: np.ndarray
 ) -> None:
-    """Writes the phases' gradient into ``out``, from torch's gradient ``upstream`` of V."""
+    """Write the gradient in the phases into ``out``, from torch's gradient ``upstream`` in V."""
     tables = (
         as_table(phases, np.float32, len(phases), *hardware.shape),
         as_table(upstream, np.complex64, len(phases), *hardware.feed.shape),
         as_table(out, np.float32, *phases.shape),
     )
-    _over_rows(cascade.beams_gradient, hardware.room, tables, 2 * hardware.cost)
+    _run_on_rows(cascade.beams_gradient, hardware.workspace, tables, 2 * hardware.cost)
 
 
 def settled(
     hardware: Hardware, ports: np.ndarray, emitted: np.ndarray, limits: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The waves and their last change ``[n]``, for ``ports [n, 3, L M]`` and ``[n, 2, S, L M]``."""
+    """Return the multiply reflected waves, and their relative change ``[n]`` in the last sweep.
+
+    ``ports [n, 3, L M]``, ``emitted [n, 2, S, L M]`` and ``limits`` are explained by
+    ``cascade.Reflections`` and ``cascade.solve_reflections``.
+    """
     n, atoms = len(ports), math.prod(hardware.shape)
     shape = n, 2, hardware.feed.shape[1], atoms
     waves, errors = np.empty(shape, np.complex64), np.empty((n, 1), np.float32)
@@ -73,35 +70,34 @@ def settled(
         *(as_table(array, np.complex64, *shape) for array in (emitted, waves)),
         *(errors, checked(np.array(limits, float), np.float64, 2)),
     )
-    _over_rows(
-        echoes.settle,
-        partial(_room_for_echoes, hardware),
-        tables,
-        SWEEPS * hardware.cost,
-        REFLECTING,
-    )
+    workspace = partial(_reflection_workspace, hardware)
+    _run_on_rows(cascade.solve_reflections, workspace, tables, SWEEPS * hardware.cost, REFLECTING)
     return waves, errors[:, 0]
 
 
-def _room_for_echoes(hardware: Hardware) -> tuple[cascade.Cascade, echoes.Echoes]:
-    stack, _ = hardware.room()
-    return stack, echoes.echoes_for(stack)
+def _reflection_workspace(hardware: Hardware) -> tuple[cascade.Cascade, cascade.Reflections]:
+    stack, _ = hardware.workspace()
+    return stack, cascade.reflections_for(stack)
 
 
 class Scores(NamedTuple):
-    """``[n]``, H V ``[n, K, S]``, ``[n, K, S D]``, and ``[n, P]`` or ``[n, 0]``."""
+    """The results of ``SearchKernels.score``."""
 
-    losses: np.ndarray
-    received: np.ndarray
-    spreads: np.ndarray
-    gradients: np.ndarray
+    losses: np.ndarray  # [n]
+    received: np.ndarray  # H V, [n, K, S]
+    spreads: np.ndarray  # the error covariances, [n, K, covariance_width]
+    gradients: np.ndarray  # [n, P], or [n, 0] unless asked for
 
 
 @dataclass(frozen=True)
-class Search:
-    """A goal of that ``kind``, for the users whose channels are ``receivers [n, M, K]``.
+class SearchKernels:
+    """The compiled search steps for one loss. The users' channels are ``receivers [n, M, K]``.
 
-    ``scattering.Scatter`` explains the errors' ``variances``.
+    Attributes:
+        kind: One of ``losses.KINDS``, with the prefix ``precoded_`` for a digital precoder.
+        weights: ``[K]``, the ratios in which max-min wants the SINRs.
+        variances: Of the errors in the atoms and in the channel, as in ``scattering.Scattering``.
+        sharpness: Of the smooth minimum in ``least_rate``.
     """
 
     hardware: Hardware
@@ -112,51 +108,51 @@ class Search:
 
     @property
     def build(self) -> str:
-        """Which code serves it."""
+        """The name of the compiled code that this search needs."""
         return IMPERFECT if any(self.variances) or self.hardware.table.size else IDEAL
 
     @property
-    def spread_width(self) -> int:
-        """S D."""
+    def covariance_width(self) -> int:
+        """The size of a user's error covariance: S^2 if precoded, S if not, 0 if no errors."""
         return any(self.variances) * self.hardware.streams ** (2 if self.precoded else 1)
 
     @property
     def precoded(self) -> bool:
-        """Whether a digital precoder is part of the goal."""
+        """True if the loss includes a digital precoder."""
         return self.kind.startswith(PRECODED)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """F, K and S."""
+        """(F, K, S), the subcarriers, users and streams."""
         return math.prod(self.hardware.band), len(self.weights), self.hardware.streams
 
     @property
     def size(self) -> int:
-        """P."""
+        """P, the number of phases and power variables in a point."""
         variables = 0 if self.kind.endswith("max_min") else math.prod(self.shape[:2])
         return math.prod(self.hardware.shape) + variables
 
     def score(
         self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray, gradient: bool = False
     ) -> Scores:
-        """At those points, with the gradients only if asked."""
+        """Evaluate the loss at ``points [n, P]`` and ``noises [n]``, and its gradient if asked."""
         n = len(points)
         received, spreads = (
             np.empty((n, *self.hardware.band, len(self.weights), width), np.complex64)
-            for width in (self.hardware.streams, self.spread_width)
+            for width in (self.hardware.streams, self.covariance_width)
         )
-        losses, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
+        values, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
         tables = (
             *self._tables(receivers, points),
             as_table(noises, np.float64, n),
-            losses,
+            values,
             as_table(received, np.complex64, *received.shape),
             as_table(spreads, np.complex64, *spreads.shape),
             gradients,
         )
-        room = partial(self.room, partial(zeros, REAL, self.size))
-        _over_rows(objective.score, room, tables, self.hardware.cost, self.build)
-        return Scores(losses[:, 0], received, spreads, gradients)
+        workspace = partial(self.workspace, partial(zeros, REAL, self.size))
+        _run_on_rows(objective.score, workspace, tables, self.hardware.cost, self.build)
+        return Scores(values[:, 0], received, spreads, gradients)
 
     def descend(
         self,
@@ -168,74 +164,71 @@ class Search:
         marks: Sequence[int],
         progress: Callable[[float], None],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The points ``[marks, n, P]``, and which rows had not stopped by themselves at the end.
+        """Run L-BFGS. Return the points ``[marks, n, P]``, and which rows have not converged.
 
-        A round is its steps, its share of the headroom, how many phases are frozen by then, and
-        whether the variables are held.
+        A round is its number of steps, its share of the headroom, how many phases are frozen by
+        then, and whether the power variables are held. ``spacing`` is that of the phase levels.
         """
         schedule, running = np.array(rounds, descent.ROUND), np.empty((len(points), 1), np.float32)
         if not (schedule["steps"] > 0).all():
             raise ValueError("Every round needs a step.")
-        tables = (
-            *self._tables(receivers, points),
-            as_table(headroom, np.float64, len(points)),
-            running,
-        )
-        course = schedule, spacing, marks, schedule["steps"].sum(), progress
-        own = partial(lbfgs.descent_for, self.size)
-        return self._follow(descent.descend, own, tables, *course), running[:, 0] > 0
+        headroom = as_table(headroom, np.float64, len(points))
+        tables = *self._tables(receivers, points), headroom, running
+        timing = schedule, spacing, marks, schedule["steps"].sum(), progress
+        allocate_state = partial(descent.descent_for, self.size)
+        snapshots = self._run_schedule(descent.descend, allocate_state, tables, *timing)
+        return snapshots, running[:, 0] > 0
 
     def anneal(
         self,
         receivers: np.ndarray,
         points: np.ndarray,
         headroom: np.ndarray,
-        luck: np.ndarray,
+        uniform: np.ndarray,
         passes: np.ndarray,
         spacing: float,
         marks: Sequence[int],
         progress: Callable[[float], None],
     ) -> np.ndarray:
-        """The best points ``[marks, n, P]`` so far. ``luck [n]`` is uniform in [0, 1).
+        """Anneal the phases, and return the best points ``[marks, n, P]`` up to each mark.
 
-        A row of ``passes`` is the share of trials to accept, a share of the headroom, and 1 for
-        exact prices.
+        ``uniform [n]``, in [0, 1), seeds each row. A row of ``passes`` is the share of trials to
+        accept, a share of the headroom, and 1 to use the exact loss and not its linearisation.
         """
-        each = (as_table(values, np.float64, len(points)) for values in (headroom, luck))
-        course = checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
-        own = partial(annealing.walk_for, self.size, *self.shape)
-        return self._follow(
-            annealing.anneal, own, (*self._tables(receivers, points), *each), *course
-        )
+        each = (as_table(values, np.float64, len(points)) for values in (headroom, uniform))
+        timing = checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
+        allocate_state = partial(annealing.chain_for, self.size, *self.shape)
+        tables = *self._tables(receivers, points), *each
+        return self._run_schedule(annealing.anneal, allocate_state, tables, *timing)
 
     def _tables(self, receivers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shape = len(points), *self.hardware.feed.shape[:-1], len(self.weights)
-        return as_table(receivers, np.complex64, *shape), as_table(
-            points, np.float32, shape[0], self.size
-        )
+        receivers = as_table(receivers, np.complex64, *shape)
+        return receivers, as_table(points, np.float32, len(points), self.size)
 
-    def room(self, own: Callable[[], Any]) -> tuple[Any, ...]:
-        """What one thread needs: the stack, the goal, the channels, and the kernel's ``own``."""
+    def workspace(self, allocate_state: Callable[[], Any]) -> tuple[Any, ...]:
+        """Allocate one thread's stack, loss state and channels, and the kernel's own state."""
         (band, users, streams), hardware = self.shape, self.hardware
-        kind = goals.KINDS.index(self.kind.removeprefix(PRECODED))
+        kind = losses.KINDS.index(self.kind.removeprefix(PRECODED))
         if not users or (users != streams and not self.precoded):
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
-        if band != 1 and (kind == goals.MAX_MIN or not band):
+        if band != 1 and (kind == losses.MAX_MIN or not band):
             raise ValueError(f"No goal {self.kind} for {band} subcarriers.")
         shape, errors = (band, *hardware.shape, users), None
         if self.build == IMPERFECT:
             variances = checked(np.array(self.variances, float), np.float64, 2)
-            errors = scattering.scatter_for(variances, shape, streams, self.spread_width)
+            errors = scattering.scattering_for(variances, shape, streams, self.covariance_width)
         weights = checked(self.weights, np.float64, users)
-        goal = goals.goal_for(
+        loss_state = losses.loss_state_for(
             (kind, float(self.sharpness)), self.precoded, weights, self.shape, errors
         )
-        return hardware.cascade(self.build == IMPERFECT), goal, zeros(COMPLEX, *shape), own()
+        stack = hardware.cascade(self.build == IMPERFECT)
+        return stack, loss_state, zeros(COMPLEX, *shape), allocate_state()
 
-    def _follow(
+    def _run_schedule(
         self,
-        kernel: Kernel,
-        own: Callable[[], Any],
+        kernel: EntryPoint,
+        allocate_state: Callable[[], Any],
         tables: tuple[np.ndarray, ...],
         schedule: np.ndarray,
         spacing: float,
@@ -247,66 +240,65 @@ class Search:
             raise ValueError(f"The marks must rise to the schedule's {steps} steps, got {marks}.")
         code, firsts = machine_code(self.build)[kernel], range(0, len(tables[0]), WIDTH)
         snapshots = np.empty((len(marks), *tables[1].shape), np.float32)
-        course = snapshots, np.array(marks, np.int64), schedule, float(spacing)
+        timing = snapshots, np.array(marks, np.int64), schedule, float(spacing)
 
         def work(tasks: Iterator[int], control: np.ndarray) -> None:
-            room = self.room(own)
+            workspace = self.workspace(allocate_state)
             for first in tasks:
-                code(*room, *tables, *course, control, first)
+                code(*workspace, *tables, *timing, control, first)
 
         share(work, firsts, lambda done: progress(done / (steps * len(firsts))))
         return snapshots
 
 
 @cache
-def machine_code(build: str) -> dict[Kernel, Kernel]:
-    """Of its kernels, compiled for arguments like those that the functions above pass."""
+def machine_code(build: str) -> dict[EntryPoint, EntryPoint]:
+    """Return a build's kernels, compiled for the argument types that this file passes."""
     blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
     hardware = Hardware(np.ones((1, 1), np.complex64), blocks, np.zeros(1, np.uint32), images)
-    search = Search(hardware, "max_min", np.ones(1), (build == IMPERFECT, 0))
-    *room, point = search.room(partial(zeros, REAL, 1))
+    search = SearchKernels(hardware, "max_min", np.ones(1), (build == IMPERFECT, 0))
+    *workspace, point = search.workspace(partial(zeros, REAL, 1))
     single, double, rows = np.empty((1, 1), np.float32), np.empty((1, 1)), (0, 1)
-    course = single[None], np.empty(1, np.int64)
+    timing = single[None], np.empty(1, np.int64)
     end = 1.0, np.empty(2 * DONE, np.int64), 0
-    passes: dict[Kernel, tuple[Any, ...]] = {
-        cascade.beams: (*hardware.room(), single, single, *rows),
-        cascade.beams_gradient: (*hardware.room(), single, single, single, *rows),
+    passes: dict[EntryPoint, tuple[Any, ...]] = {
+        cascade.beams: (*hardware.workspace(), single, single, *rows),
+        cascade.beams_gradient: (*hardware.workspace(), single, single, single, *rows),
     }
-    searches: dict[Kernel, tuple[Any, ...]] = {
-        objective.score: (*room, point, single, single, double, double, *[single] * 3, *rows),
+    searches: dict[EntryPoint, tuple[Any, ...]] = {
+        objective.score: (*workspace, point, single, single, double, double, *[single] * 3, *rows),
         descent.descend: (
-            *(*room, lbfgs.descent_for(1), single, single, double, single),
-            *(*course, np.empty(1, descent.ROUND), *end),
+            *(*workspace, descent.descent_for(1), single, single, double, single),
+            *(*timing, np.empty(1, descent.ROUND), *end),
         ),
         annealing.anneal: (
-            *(*room, annealing.walk_for(1, 1, 1, 1), single, single, double, double),
-            *(*course, double, *end),
+            *(*workspace, annealing.chain_for(1, 1, 1, 1), single, single, double, double),
+            *(*timing, double, *end),
         ),
     }
-    sweeps: dict[Kernel, tuple[Any, ...]] = {
-        echoes.settle: (*_room_for_echoes(hardware), *[single] * 4, double[0], *rows)
-    }
+    waves = *_reflection_workspace(hardware), *[single] * 4, double[0], *rows
+    sweeps: dict[EntryPoint, tuple[Any, ...]] = {cascade.solve_reflections: waves}
     examples = {IDEAL: passes | searches, IMPERFECT: searches, REFLECTING: sweeps}
     return compile_all(examples[build], build)
 
 
-def _over_rows(
-    kernel: Kernel,
-    room: Callable[[], tuple[Any, ...]],
+def _run_on_rows(
+    kernel: EntryPoint,
+    workspace: Callable[[], tuple[Any, ...]],
     tables: tuple[np.ndarray, ...],
     cost: int,
     build: str = IDEAL,
 ) -> None:
-    """For kernels that spend little on each row: a short job stays on the calling thread."""
+    """Run a kernel that spends little on each row. A short job stays on the calling thread."""
     code, rows = machine_code(build)[kernel], len(tables[0])
     vectors = math.ceil(rows / WIDTH)
     threads = max(1, min(count(), int(vectors * cost / WORTH_A_THREAD)))
     span = WIDTH * max(1, math.ceil(min(vectors / threads, BETWEEN_INTERRUPTS / cost)))
 
     def work(tasks: Iterator[int], _: object = None) -> None:
-        own = room()
+        buffers = workspace()
         for start in tasks:
-            code(*own, *tables, start, min(rows, start + span))
+            code(*buffers, *tables, start, min(rows, start + span))
 
     if threads > 1:
         share(work, range(0, rows, span))

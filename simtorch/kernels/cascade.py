@@ -1,7 +1,8 @@
-"""The pass through a stack, and its adjoint.
+"""Propagation through a stack of equal layers: forward, adjoint, and with reflections.
 
-A field is ``[M, S]``, for S streams or receivers. A point holds the phases, layer after layer,
-and then any other variables. W is symmetric, so one hop serves both directions.
+A field is ``[M, S]``, for M atoms and S streams or receivers. A hop is the diffraction W from one
+layer to the next. W is symmetric, so a hop serves both directions. ``point`` holds the phases,
+layer after layer, and then any other variables. ``Lanes`` hold one value for each of several rows.
 """
 
 from typing import NamedTuple
@@ -9,33 +10,33 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.diffraction import diffract, scratch_for
-from simtorch.kernels.elementary import (
-    ONLY,
-    conjugate,
-    phasor,
+from simtorch.kernels.elementary import conjugate, intensity, phasor, wrapped
+from simtorch.kernels.lanes import WIDTH, Lanes, anywhere, put, single, sqrt, where
+from simtorch.kernels.states import States, add_amplitude_gradient, apply_amplitudes
+from simtorch.kernels.storage import (
+    COMPLEX,
+    NARROWBAND,
+    compiled,
+    part,
     read,
     read_complex,
-    wrapped,
     write,
     write_complex,
+    zeros,
 )
-from simtorch.kernels.host import WIDTH
-from simtorch.kernels.lanes import Lanes
-from simtorch.kernels.states import States, add_swell, weaken
-from simtorch.kernels.storage import COMPLEX, compiled, part, zeros
 
 
 class Cascade(NamedTuple):
-    """A stack, and room for one vector of lanes in it.
+    """A stack of L layers, and the workspace for one vector of lanes.
 
     Attributes:
         blocks: The ``real_blocks`` of each distinct W.
-        hops: ``[L - 1]``, which of them each hop has.
+        hops: ``[L - 1]``, each hop's index into ``blocks``.
         images: The layers' ``mirror_images``.
-        responses: ``[L, M]``, what each atom multiplies by.
+        responses: ``[L, M]``, each atom's transmission coefficient.
         arriving: ``[L, M, S]``, the field in front of each layer. The first is the feed's.
-        behind: ``[M, S]``, where the adjoint travels.
-        states: Those of the atoms.
+        behind: ``[M, S]``, the field behind the current layer: the adjoint's, or the output.
+        states: The atoms' states, or ``None`` for ideal atoms.
     """
 
     blocks: np.ndarray
@@ -48,7 +49,6 @@ class Cascade(NamedTuple):
     states: States | None
 
     def part(self, f: int) -> "Cascade":
-        """One subcarrier's."""
         blocks, hops, images, scratch, responses, arriving, behind, states = self
         return Cascade(
             blocks[f], hops, images, scratch, responses[f], arriving[f], behind, part(states, f)
@@ -62,7 +62,7 @@ def cascade_for(
     images: np.ndarray,
     states: States | None,
 ) -> Cascade:
-    """With ``feed [F, M, S]`` in every lane."""
+    """Allocate a cascade, with the field ``feed [F, M, S]`` at the first layer in every lane."""
     arriving = zeros(COMPLEX, len(feed), len(hops) + 1, *feed.shape[1:])
     arriving["real"][:, 0], arriving["imag"][:, 0] = feed.real[..., None], feed.imag[..., None]
     responses, behind = zeros(COMPLEX, *arriving.shape[:3]), zeros(COMPLEX, *feed.shape[1:])
@@ -70,43 +70,43 @@ def cascade_for(
 
 
 @compiled
-def respond(stack: Cascade, point: Lanes) -> None:
-    """Sets the atoms to the point's phases."""
+def set_responses(stack: Cascade, point: Lanes) -> None:
+    """Set the atoms' responses from the phases in ``point``."""
     layers, atoms = stack.responses.shape
     for layer in range(layers):
         response = stack.responses[layer]
-        for m in range(atoms):  # as one loop, the steps would wait for each other
+        for m in range(atoms):  # two loops, since in one each step would wait for the last
             response[m] = wrapped(point[layer * atoms + m])
         for m in range(atoms):
             response[m] = phasor(response[m].real)
-    weaken(stack.states, point, stack.responses)
+    apply_amplitudes(stack.states, point, stack.responses)
 
 
 @compiled
-def cross(stack: Cascade, layer: int, hop: int, field: Lanes, out: Lanes) -> None:
-    """Takes a field through that layer and then that hop: its own onwards, or the one before."""
+def propagate(stack: Cascade, layer: int, hop: int, field: Lanes, out: Lanes) -> None:
+    """Take a field through a layer, and then through the hop behind it or in front of it."""
     blocks = stack.blocks[stack.hops[hop]]
     diffract(blocks, stack.images, stack.scratch, stack.responses[layer], field, out, None, None)
 
 
 @compiled
 def forward(stack: Cascade, point: Lanes) -> None:
-    """Fills in ``responses`` and ``arriving``."""
-    respond(stack, point)
+    """Run the forward pass, which fills ``stack.responses`` and ``stack.arriving``."""
+    set_responses(stack, point)
     for layer in range(len(stack.hops)):
-        cross(stack, layer, layer, stack.arriving[layer], stack.arriving[layer + 1])
+        propagate(stack, layer, layer, stack.arriving[layer], stack.arriving[layer + 1])
 
 
 @compiled
 def backward_fields(stack: Cascade, fields: Lanes) -> None:
-    """Fills in ``fields [L, M, R]``, the receivers' channels behind each layer, from the last."""
+    """Fill ``fields [L, M, R]``, the receivers' channels behind each layer, from the last entry."""
     for layer in range(len(stack.hops), 0, -1):
-        cross(stack, layer, layer - 1, fields[layer], fields[layer - 1])
+        propagate(stack, layer, layer - 1, fields[layer], fields[layer - 1])
 
 
 @compiled
-def receive(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) -> None:
-    """``received [R, S]``, from any one layer's response and the fields on its two sides."""
+def end_to_end(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) -> None:
+    """Compute H V into ``received [R, S]``, from any one layer and the fields on its two sides."""
     for r in range(received.shape[0]):
         for s in range(received.shape[1]):
             total = response[0] * behind[0, r] * arriving[0, s]
@@ -116,15 +116,16 @@ def receive(response: Lanes, arriving: Lanes, behind: Lanes, received: Lanes) ->
 
 
 @compiled
-def retrace(
+def adjoint(
     stack: Cascade, layer: int, hop: int, field: Lanes, other: Lanes, gradient: Lanes
 ) -> None:
-    """Adds that layer's derivatives of Re sum(field response other), and crosses any such hop.
+    """Add a layer's phase derivatives of Re sum(field response other) to ``gradient``.
 
-    From the last layer to the first, with ``behind`` and ``arriving``, this is the adjoint pass.
+    ``field`` then crosses the layer and ``hop``, if that hop exists. Called from the last layer to
+    the first, with ``stack.behind`` and ``stack.arriving``, this is the adjoint pass.
     """
     response, slopes = stack.responses[layer], gradient[layer * len(field) :]
-    add_swell(stack.states, layer, 1.0, response, field, other, slopes)
+    add_amplitude_gradient(stack.states, layer, 1.0, response, field, other, slopes)
     if 0 <= hop < len(stack.hops):
         blocks = stack.blocks[stack.hops[hop]]
         diffract(blocks, stack.images, stack.scratch, response, field, field, other, slopes)
@@ -137,7 +138,7 @@ def retrace(
 def beams(
     stack: Cascade, point: Lanes, phases: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
-    """V into those rows of ``out``, from the same rows of ``phases``."""
+    """Write the beamformer V of ``phases`` into ``out``, for the rows ``start`` to ``stop``."""
     last = len(stack.hops)
     for first in range(start, stop, WIDTH):
         read(phases, first, point)
@@ -145,7 +146,7 @@ def beams(
         for m in range(stack.behind.shape[0]):
             for s in range(stack.behind.shape[1]):
                 stack.behind[m, s] = stack.responses[last, m] * stack.arriving[last, m, s]
-        write_complex(out, first, stack.behind, ONLY)
+        write_complex(out, first, stack.behind, NARROWBAND)
 
 
 def beams_gradient(
@@ -157,16 +158,104 @@ def beams_gradient(
     start: int,
     stop: int,
 ) -> None:
-    """The gradient in the phases from torch's in V. Redoing the pass is as quick as storing it."""
+    """Write the gradient in the phases into ``out``, from torch's gradient ``upstream`` in V.
+
+    The forward pass is repeated, which is as quick as storing it.
+    """
     for first in range(start, stop, WIDTH):
         read(phases, first, point)
         forward(stack, point)
-        read_complex(upstream, first, stack.behind, ONLY)
+        read_complex(upstream, first, stack.behind, NARROWBAND)
         for m in range(stack.behind.shape[0]):
             for s in range(stack.behind.shape[1]):
                 stack.behind[m, s] = conjugate(stack.behind[m, s])
         for i in range(len(point)):
             point[i] = 0
         for layer in range(len(stack.hops), -1, -1):
-            retrace(stack, layer, layer - 1, stack.behind, stack.arriving[layer], point)
+            adjoint(stack, layer, layer - 1, stack.behind, stack.arriving[layer], point)
         write(out, first, point)
+
+
+FRONT, BACK = range(2)
+
+
+class Reflections(NamedTuple):
+    """The waves between reflecting layers, for R excitations and all A = L M atoms in a row.
+
+    Attributes:
+        ports: ``[3, A]``: the transmission, and the reflections at the front and at the back.
+        emitted: ``[2 R, A]``, the waves that sources emit, at the front and then at the back.
+        waves: ``[2 R, A]``, the waves that arrive, at the front and then at the back.
+    """
+
+    ports: Lanes
+    emitted: Lanes
+    waves: Lanes
+
+
+def reflections_for(stack: Cascade) -> Reflections:
+    """Allocate the waves, and set the stack's responses to 1, since ``ports`` replaces them."""
+    stack.responses["real"] = 1
+    atoms, fields = stack.responses.size, stack.behind.shape[1]
+    return Reflections(*(zeros(COMPLEX, rows, atoms) for rows in (3, 2 * fields, 2 * fields)))
+
+
+def solve_reflections(
+    stack: Cascade,
+    reflections: Reflections,
+    ports: np.ndarray,
+    emitted: np.ndarray,
+    waves: np.ndarray,
+    errors: np.ndarray,
+    limits: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Find the multiply reflected waves, by sweeping outwards and back until they stop changing.
+
+    A row stops when its relative change is at most ``limits[0]``, or when it converges too slowly:
+    the change is at least ``limits[1]`` times the previous one. ``errors`` gets the last change.
+    """
+    for first in range(start, stop, WIDTH):
+        read_complex(ports, first, reflections.ports, NARROWBAND)
+        read_complex(emitted, first, reflections.emitted, NARROWBAND)
+        for r in range(reflections.waves.shape[0]):
+            for a in range(reflections.waves.shape[1]):
+                reflections.waves[r, a] = 0
+        error = single(np.inf)
+        active = error > 0
+        while anywhere(active):
+            _, outward = _half_sweep(stack, reflections, FRONT, active)
+            change_power, inward = _half_sweep(stack, reflections, BACK, active)
+            change = sqrt(change_power / (outward + inward + 1e-37))
+            shrinks = (change > limits[0]) & (change < limits[1] * error)
+            error, active = where(active, change, error), active & shrinks
+        write_complex(waves, first, reflections.waves, NARROWBAND)
+        put(errors, first, 0, error)
+
+
+@compiled
+def _half_sweep(
+    stack: Cascade, reflections: Reflections, side: int, active: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Update the waves arriving on one side. Return the powers of the change and of the waves."""
+    (layers, atoms, fields), field = stack.arriving.shape, stack.behind
+    through, reflected = reflections.ports[0], reflections.ports[2 - side]
+    change_power = power = single(0)
+    for step in range(layers - 1):
+        layer, target = (layers - 1 - step, layers - 2 - step) if side else (step, step + 1)
+        for r in range(fields):
+            own, other = side * fields + r, (1 - side) * fields + r
+            at = slice(layer * atoms, (layer + 1) * atoms)
+            t, rho, source = through[at], reflected[at], reflections.emitted[other, at]
+            same_side, other_side = reflections.waves[own, at], reflections.waves[other, at]
+            for m in range(atoms):
+                field[m, r] = source[m] + t[m] * same_side[m] + rho[m] * other_side[m]
+        propagate(stack, layer, min(layer, target), field, field)
+        for r in range(fields):
+            waves = reflections.waves[side * fields + r, target * atoms :]
+            for m in range(atoms):
+                change_power += intensity(field[m, r] - waves[m])
+                power += intensity(field[m, r])
+                waves[m] = where(active, field[m, r], waves[m])
+    return change_power, power

@@ -1,4 +1,4 @@
-"""Compiling a kernel once for each machine, and finding it again."""
+"""Compiling the kernels once for each machine, and caching the machine code on disk."""
 
 import getpass
 import hashlib
@@ -15,27 +15,32 @@ import numba
 from filelock import FileLock
 from numba.core import event
 
-from simtorch.kernels.host import CPU, FEATURES
+from simtorch.kernels.lanes import CPU, FEATURES
 from simtorch.kernels.storage import OPTIONS, numba_type
 
 log = logging.getLogger(__name__)
 
 LONGEST_WAIT_S = 90
 
-Kernel = Callable[..., None]
+EntryPoint = Callable[..., None]
 
 
-def compile_all(examples: dict[Kernel, tuple[Any, ...]], purpose: str) -> dict[Kernel, Kernel]:
-    """Each kernel as machine code for its example's types. That code checks no argument."""
+def compile_all(
+    examples: dict[EntryPoint, tuple[Any, ...]], purpose: str
+) -> dict[EntryPoint, EntryPoint]:
+    """Compile each kernel for the types of its example arguments. The code checks no argument."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     folder = cache_folder()
-    with event.install_listener("numba:compile", _Notice(folder, purpose)), _alone_in(folder):
+    with (
+        event.install_listener("numba:compile", _CompilationNotice(folder, purpose)),
+        _locked(folder),
+    ):
         return {kernel: _compiled(kernel, example, folder) for kernel, example in examples.items()}
 
 
 def cache_folder() -> Path | None:
-    """The first that can be written to. Its name covers all that the code depends on.
+    """Return the first writable cache folder, named by a hash of all that the code depends on.
 
     Numba by itself would notice a change only in the file of the outermost function.
     """
@@ -60,7 +65,7 @@ def _home_root() -> Path:
 
 
 def _temporary_root() -> Path | None:
-    """Only if nobody else can have put code into it."""
+    """Return a temporary folder, or ``None`` if another user could have put code into it."""
     user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
     root = Path(tempfile.gettempdir(), f"simtorch-{user}")
     root.mkdir(0o700, exist_ok=True)
@@ -70,8 +75,8 @@ def _temporary_root() -> Path | None:
 
 
 @contextmanager
-def _alone_in(folder: Path | None) -> Iterator[None]:
-    """Of several jobs, one compiles and the others then load its work."""
+def _locked(folder: Path | None) -> Iterator[None]:
+    """Lock the folder, so that one of several jobs compiles and the others then load its work."""
     lock = FileLock(folder / "lock") if folder else None
     if lock and not _acquired(lock, 2):
         log.warning("Waiting for another job, which is compiling simtorch's kernels.")
@@ -89,31 +94,31 @@ def _acquired(lock: FileLock, seconds: float) -> bool:
     return lock.is_locked
 
 
-def _compiled(kernel: Kernel, example: tuple[Any, ...], folder: Path | None) -> Kernel:
+def _compiled(kernel: EntryPoint, example: tuple[Any, ...], folder: Path | None) -> EntryPoint:
     signature = tuple(map(numba_type, example))
     if folder:
-        own = folder / kernel.__name__
+        cache = folder / kernel.__name__
         for _ in range(2):
             try:
-                return _through_cache(kernel, signature, own)
+                return _load_or_compile(kernel, signature, cache)
             except numba.NumbaError:
                 raise
             except Exception:  # files that Numba cannot read, which are made again, or a full disk
-                shutil.rmtree(own, ignore_errors=True)
+                shutil.rmtree(cache, ignore_errors=True)
     return _dispatcher(kernel, None).compile(signature)
 
 
-def _through_cache(kernel: Kernel, signature: tuple[Any, ...], folder: Path) -> Kernel:
+def _load_or_compile(kernel: EntryPoint, signature: tuple[Any, ...], folder: Path) -> EntryPoint:
     """Load or compile the kernel. Numba runs whatever it finds, so its files get a checksum."""
-    note, before = folder / "checksum", _checksum(folder)
-    if not note.exists() or note.read_bytes() != before:
+    stored, found = folder / "checksum", _checksum(folder)
+    if not stored.exists() or stored.read_bytes() != found:
         shutil.rmtree(folder, ignore_errors=True)
         if any(folder.rglob("*.nb[ci]")):
             raise OSError("damaged files could not be removed")
     dispatcher = _dispatcher(kernel, folder)
     code = dispatcher.compile(signature)
     if dispatcher.stats.cache_misses:
-        note.write_bytes(_checksum(folder))
+        stored.write_bytes(_checksum(folder))
     return code
 
 
@@ -124,20 +129,20 @@ def _checksum(folder: Path) -> bytes:
     return digest.hexdigest().encode()
 
 
-def _dispatcher(kernel: Kernel, folder: Path | None) -> Any:
+def _dispatcher(kernel: EntryPoint, folder: Path | None) -> Any:
     usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         dispatcher = numba.njit(**OPTIONS, nogil=True, cache=folder is not None)(kernel)
     finally:
         numba.config.CACHE_DIR = usual
-    _KEPT.append(dispatcher)
+    _DISPATCHERS.append(dispatcher)
     return dispatcher
 
 
-_KEPT: list[Any] = []  # machine code lives only as long as its dispatcher
+_DISPATCHERS: list[Any] = []  # machine code lives only as long as its dispatcher
 
 
-class _Notice(event.Listener):
+class _CompilationNotice(event.Listener):
     def __init__(self, folder: Path | None, purpose: str) -> None:
         self.folder, self.purpose, self.given = folder, purpose, False
 

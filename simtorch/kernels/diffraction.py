@@ -1,7 +1,7 @@
-"""One hop between equal layers, in three sixteenths of the plain product's arithmetic.
+"""The product with W, the diffraction between equal layers, in 3/16 of the plain arithmetic.
 
-W treats a field and its mirror images alike, so it keeps apart the four kinds of field that are
-even or odd in x and in y. One quadrant fixes such a field, and W becomes four blocks of M/4 atoms.
+W is unchanged by mirroring in x or y, so it does not mix the four parities of a field: even or odd
+in x and in y. One quadrant fixes a field of one parity, so W becomes four blocks of M/4 atoms.
 Each complex block is three real ones (Gauss): with c = a (x + y),
 (a + jb)(x + jy) = c - (a + b) y + j (c + (b - a) x).
 """
@@ -19,14 +19,14 @@ SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
 
 
 def mirror_images(shape: tuple[int, int]) -> np.ndarray:
-    """``[m, 4]``, each atom of one quadrant and its images. One on an axis is its own image."""
+    """Return ``[m, 4]``, each atom of one quadrant and its images, which coincide on an axis."""
     atoms = np.arange(shape[0] * shape[1], dtype=np.uint32).reshape(shape)
     images = np.stack([atoms, atoms[:, ::-1], atoms[::-1], atoms[::-1, ::-1]], axis=-1)
     return np.ascontiguousarray(images[: (shape[0] + 1) // 2, : (shape[1] + 1) // 2].reshape(-1, 4))
 
 
 def real_blocks(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Each W of ``[H, M, M]`` as ``[BLOCKS, tiles, m ROWS]``, in the order that it is read in."""
+    """Return each W of ``[H, M, M]`` as blocks ``[BLOCKS, tiles, m ROWS]``, in reading order."""
     m, copies = len(images), np.bincount(images.ravel())[images[:, 0]]
     blocks = np.einsum("kq,hijq->hkij", SIGNS, matrices[:, images[:, 0]][..., images]) / (
         4 * copies
@@ -39,7 +39,7 @@ def real_blocks(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
 
 
 def scratch_for(images: np.ndarray) -> np.ndarray:
-    """What ``diffract`` works in. To stay in the cache, a block writes where the last one read."""
+    """Return ``diffract``'s workspace. To stay in cache, a block writes where the last one read."""
     return zeros(REAL, math.ceil(len(images) / ROWS) * ROWS, (1 + BLOCKS) * STREAMS)
 
 
@@ -54,10 +54,10 @@ def diffract(
     other: Lanes,
     slopes: Lanes,
 ) -> None:
-    """``out = W (response field)``, for ``response [M]`` and fields ``[M, S]``, which may be one.
+    """Compute ``out = W (response field)``, for ``response [M]`` and fields ``[M, S]``.
 
-    Unless ``other`` is ``None``, it also adds to ``slopes [M]`` the derivatives in the phases of
-    Re sum(response field other), which is nearly free while the terms are in registers.
+    ``out`` may be ``field``. Unless ``other`` is ``None``, also add to ``slopes [M]`` the phase
+    derivatives of Re sum(response field other), nearly free while the terms are in registers.
     """
     for first in range(0, field.shape[1], STREAMS):
         count = min(STREAMS, field.shape[1] - first)
@@ -69,16 +69,16 @@ def diffract(
                 ga, gb, gc, gd = slopes[a], slopes[b], slopes[c], slopes[d]
                 ya, yb, yc, yd = other[a], other[b], other[c], other[d]
             for s in range(count):
-                k = np.uint64(first + s)  # a signed index would be checked for counting backwards
+                k = np.uint64(first + s)  # Numba would test a signed index for being negative
                 p, q, r, u = xa[k] * ta, xb[k] * tb, xc[k] * tc, xd[k] * td
                 if other is not None:
                     ga, gb = ga - (p * ya[k]).imag, gb - (q * yb[k]).imag
                     gc, gd = gc - (r * yc[k]).imag, gd - (u * yd[k]).imag
                 p, q, r, u = _butterfly(p, q, r, u)
-                _store_kind(row, 0, s, p)
-                _store_kind(row, 1, s, q)
-                _store_kind(row, 2, s, r)
-                _store_kind(row, 3, s, u)
+                _store_parity(row, 0, s, p)
+                _store_parity(row, 1, s, q)
+                _store_parity(row, 2, s, r)
+                _store_parity(row, 3, s, u)
             if other is not None:
                 slopes[a], slopes[b], slopes[c], slopes[d] = ga, gb, gc, gd
         _multiply(blocks, scratch, len(images))
@@ -88,26 +88,29 @@ def diffract(
             for s in range(count):
                 k = np.uint64(first + s)
                 xa[k], xb[k], xc[k], xd[k] = _butterfly(
-                    _kind(row, 0, s), _kind(row, 1, s), _kind(row, 2, s), _kind(row, 3, s)
+                    _load_parity(row, 0, s),
+                    _load_parity(row, 1, s),
+                    _load_parity(row, 2, s),
+                    _load_parity(row, 3, s),
                 )
 
 
 @inlined
 def _butterfly(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """``SIGNS`` times the four, which leads from images to kinds, and back."""
+    """Return ``SIGNS`` times (a, b, c, d), which converts mirror images to parities and back."""
     a, b, c, d = a + b, a - b, c + d, c - d
     return a + c, b + d, a - c, b - d
 
 
 @inlined
-def _store_kind(row: Lanes, kind: int, stream: int, z: Lanes) -> None:
-    at = (1 + 3 * kind) * STREAMS + stream
+def _store_parity(row: Lanes, parity: int, stream: int, z: Lanes) -> None:
+    at = (1 + 3 * parity) * STREAMS + stream
     row[at], row[at + STREAMS], row[at + 2 * STREAMS] = z.real + z.imag, z.imag, z.real
 
 
 @inlined
-def _kind(row: Lanes, kind: int, stream: int) -> Lanes:
-    at = 3 * kind * STREAMS + stream
+def _load_parity(row: Lanes, parity: int, stream: int) -> Lanes:
+    at = 3 * parity * STREAMS + stream
     return pair(row[at] + row[at + STREAMS], row[at] + row[at + 2 * STREAMS])
 
 
@@ -121,13 +124,13 @@ def _multiply(blocks: np.ndarray, scratch: Lanes, size: int) -> None:
             a = b = c = d = zero, zero, zero
             for j in range(size):
                 w, x = (weights[ROWS * j], weights[ROWS * j + 1], weights[ROWS * j + 2]), scratch[j]
-                a, b = _added(a, w, x[at]), _added(b, w, x[at + 1])
-                c, d = _added(c, w, x[at + 2]), _added(d, w, x[at + 3])
+                a, b = _multiply_add(a, w, x[at]), _multiply_add(b, w, x[at + 1])
+                c, d = _multiply_add(c, w, x[at + 2]), _multiply_add(d, w, x[at + 3])
             x, y, z = scratch[ROWS * tile], scratch[ROWS * tile + 1], scratch[ROWS * tile + 2]
             (x[to], y[to], z[to]), (x[to + 1], y[to + 1], z[to + 1]) = a, b
             (x[to + 2], y[to + 2], z[to + 2]), (x[to + 3], y[to + 3], z[to + 3]) = c, d
 
 
 @inlined
-def _added(sums: Lanes, w: tuple[float, float, float], x: Lanes) -> Lanes:
+def _multiply_add(sums: Lanes, w: tuple[float, float, float], x: Lanes) -> Lanes:
     return sums[0] + w[0] * x, sums[1] + w[1] * x, sums[2] + w[2] * x

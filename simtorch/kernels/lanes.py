@@ -1,16 +1,18 @@
-"""A vector type for Numba, so that a kernel reads as if it were written for one realisation.
+"""A SIMD vector type for Numba, so that a kernel reads as if written for one realisation.
 
-Arithmetic, comparisons and the functions below work lane by lane. A Python number takes the
-precision of the lanes that it meets, and single precision gives way to double.
+A vector has ``WIDTH`` lanes, one for each realisation. Arithmetic, comparisons and the functions
+below work lane by lane. A Python number takes the vector's precision, and single with double
+precision gives double.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import (
@@ -22,7 +24,12 @@ from numba.extending import (
     register_model,
 )
 
-from simtorch.kernels.host import WIDTH
+# Numba compiles for this processor, unless NUMBA_CPU_NAME names another.
+CPU = config.CPU_NAME or binding.get_host_cpu_name()
+FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# The single-precision numbers in a register. More lanes would spill the matrix product to memory.
+WIDTH = 16 if "+avx512f" in FEATURES else 8 if "+avx" in FEATURES.split(",") else 4
+
 
 Lanes = Any  # in annotations: a value for each lane, or an array of such
 FUSED = ("contract",)  # a * b + c may round once; nothing else departs from IEEE arithmetic
@@ -35,18 +42,18 @@ class _Lanes(types.Type):
         super().__init__(f"{type(self).__name__}{bits}x{count}")
 
     def unify(self, context: Any, other: types.Type) -> types.Type | None:
-        return _common(self, other)
+        return _common_type(self, other)
 
     def can_convert_from(self, context: Any, other: types.Type) -> Conversion | None:
-        return Conversion.safe if isinstance(_common(self, other), type(self)) else None
+        return Conversion.safe if isinstance(_common_type(self, other), type(self)) else None
 
 
 class Real(_Lanes):
-    """``count`` numbers of so many ``bits``. Those of 1 bit are what a comparison gives."""
+    """A vector of ``count`` real numbers of ``bits`` bits. Comparisons give masks of 1 bit."""
 
 
 class Complex(_Lanes):
-    """Two of those, with the real and the imaginary parts."""
+    """A vector of complex numbers, as one real vector for each of the two parts."""
 
 
 @register_model(Real)
@@ -66,8 +73,8 @@ make_attribute_wrapper(Complex, "real", "real")
 make_attribute_wrapper(Complex, "imag", "imag")
 
 
-def _common(*kinds: types.Type) -> _Lanes | None:
-    """The type that holds them all, if they are lanes and numbers, and not numbers alone."""
+def _common_type(*kinds: types.Type) -> _Lanes | None:
+    """Return the lane type that holds a mix of lanes and numbers, or ``None`` for other types."""
     lanes = [kind for kind in kinds if isinstance(kind, _Lanes)]
     if not lanes or not all(isinstance(kind, (_Lanes, types.Number)) for kind in kinds):
         return None
@@ -76,7 +83,7 @@ def _common(*kinds: types.Type) -> _Lanes | None:
 
 
 def _parts(context: Any, builder: Any, value: Any, kind: types.Type, like: _Lanes) -> list[Any]:
-    """The real part and any imaginary part, as LLVM vectors in the precision of ``like``."""
+    """Return a value's real and any imaginary part, as LLVM vectors with ``like``'s precision."""
     vector = context.get_value_type(Real(like.bits, like.count))
     is_complex = isinstance(kind, (Complex, types.Complex))
     parts = cgutils.unpack_tuple(builder, value, 2) if is_complex else [value]
@@ -102,19 +109,19 @@ def _cast(context: Any, builder: Any, source: types.Type, target: _Lanes, value:
     return _joined(builder, _parts(context, builder, value, source, target), target)
 
 
-def _define(function: Any, emit: Callable[..., list[Any]], result: Any = None) -> None:
-    """``emit`` takes the builder and each argument's parts to the result's parts."""
+def _define_operator(function: Any, emit: Callable[..., list[Any]], result: Any = None) -> None:
+    """Overload ``function`` for lanes. ``emit`` maps the arguments' parts to the result's parts."""
 
     @infer_global(function)
     class Typing(AbstractTemplate):
         def generic(self, arguments: tuple[types.Type, ...], _: Any) -> Any:
-            common = _common(*arguments)
+            common = _common_type(*arguments)
             return common and (result(common) if result else common)(*arguments)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         # Unrolled, these loops spill their registers, and take twice as long to compile.
         builder.function.attributes.add("optsize")
-        like = _common(*signature.args)
+        like = _common_type(*signature.args)
         assert like is not None
         pairs = zip(values, signature.args, strict=True)
         parts = [_parts(context, builder, value, kind, like) for value, kind in pairs]
@@ -149,8 +156,8 @@ def _call(builder: Any, name: str, x: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), [x])
 
 
-def _function(name: str) -> Callable[[Lanes], Lanes]:
-    """LLVM's function of that name, for real lanes."""
+def _llvm_function(name: str) -> Callable[[Lanes], Lanes]:
+    """Return LLVM's function of that name, for real lanes."""
 
     def typed(_: Any, x: Real) -> Any:
         return x(x), lambda context, builder, signature, values: _call(builder, name, *values)
@@ -165,24 +172,24 @@ for _name, _emit in {
     "mul": _multiply,
     "truediv": _divide,
 }.items():
-    _define(getattr(operator, _name), _emit)
-    _define(getattr(operator, f"i{_name}"), _emit)
+    _define_operator(getattr(operator, _name), _emit)
+    _define_operator(getattr(operator, f"i{_name}"), _emit)
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
-    _define(
+    _define_operator(
         getattr(operator, _name),
         lambda builder, a, b, sign=_sign: [builder.fcmp_ordered(sign, *a, *b)],
         lambda kind: Real(1, kind.count),
     )
-_define(operator.neg, _negate)
-_define(operator.and_, lambda builder, a, b: [builder.and_(*a, *b)])
-_define(abs, lambda builder, a: [_call(builder, "fabs", *a)])
-sqrt, log, exp, rint, floor = map(_function, ("sqrt", "log", "exp", "rint", "floor"))
+_define_operator(operator.neg, _negate)
+_define_operator(operator.and_, lambda builder, a, b: [builder.and_(*a, *b)])
+_define_operator(abs, lambda builder, a: [_call(builder, "fabs", *a)])
+sqrt, log, exp, rint, floor = map(_llvm_function, ("sqrt", "log", "exp", "rint", "floor"))
 
 
 @intrinsic
 def where(_: Any, mask: Real, a: types.Type, b: types.Type) -> Any:
-    """``a`` in the lanes of the mask, and ``b`` in the others."""
-    kind = _common(a, b) or Real(32)
+    """Return ``a`` in the lanes where the mask holds, and ``b`` in the others."""
+    kind = _common_type(a, b) or Real(32)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values[1:], (a, b), strict=True)
@@ -195,7 +202,7 @@ def where(_: Any, mask: Real, a: types.Type, b: types.Type) -> Any:
 
 @intrinsic
 def anywhere(_: Any, mask: Real) -> Any:
-    """Whether the mask holds in any lane. Use it only to skip work that would change none."""
+    """True if the mask holds in any lane. Use it only to skip work that would change no lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         packed = ir.IntType(mask.count)
@@ -206,12 +213,12 @@ def anywhere(_: Any, mask: Real) -> Any:
 
 @intrinsic
 def pair(_: Any, real: Real, imag: Real) -> Any:
-    """The complex number with those parts."""
+    """Return the complex number ``real + j imag``."""
     kind = Complex(real.bits, real.count)
     return kind(real, real), lambda context, builder, _, values: _joined(builder, values, kind)
 
 
-def _precision(bits: int) -> Callable[[Lanes], Lanes]:
+def _cast_to(bits: int) -> Callable[[Lanes], Lanes]:
     def typed(_: Any, x: types.Type) -> Any:
         kind = Complex(bits) if isinstance(x, Complex) else Real(bits)
         return kind(x), lambda context, builder, _, values: context.cast(builder, *values, x, kind)
@@ -219,11 +226,11 @@ def _precision(bits: int) -> Callable[[Lanes], Lanes]:
     return intrinsic(typed)
 
 
-single, double = _precision(32), _precision(64)
+single, double = _cast_to(32), _cast_to(64)
 
 
 def _pointers(context: Any, builder: Any, kind: types.Array, *values: Any) -> list[Any]:
-    """To one column's entry in each lane's row. Lanes past the last row repeat that one."""
+    """Point at one column in each lane's row. Lanes past the last row repeat that row."""
     table, first, column = context.make_array(kind)(context, builder, values[0]), *values[1:3]
     rows, columns = cgutils.unpack_tuple(builder, table.shape)
     last, pointers = builder.sub(rows, rows.type(1)), []
@@ -236,7 +243,7 @@ def _pointers(context: Any, builder: Any, kind: types.Array, *values: Any) -> li
 
 @intrinsic
 def take(_: Any, table: types.Array, first: types.Integer, column: types.Integer) -> Any:
-    """``table[first + lane, column]``, for a contiguous table of real numbers."""
+    """Return ``table[first + lane, column]``, for a contiguous table of real numbers."""
     kind = Real(table.dtype.bitwidth)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -250,7 +257,7 @@ def take(_: Any, table: types.Array, first: types.Integer, column: types.Integer
 
 @intrinsic
 def put(_: Any, table: types.Array, first: types.Integer, column: types.Integer, x: Real) -> Any:
-    """The reverse of ``take``."""
+    """Set ``table[first + lane, column] = x``, for a contiguous table of real numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         for lane, pointer in enumerate(_pointers(context, builder, table, *values)):
@@ -261,7 +268,7 @@ def put(_: Any, table: types.Array, first: types.Integer, column: types.Integer,
 
 @intrinsic
 def lookup(_: Any, table: types.Array, index: Real) -> Any:
-    """Each lane's entry of a flat table that is not empty. One outside it, or NaN, is the first."""
+    """Return ``table[index]`` for a flat, non-empty table, and ``table[0]`` for a bad index."""
     kind = Real(table.dtype.bitwidth)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

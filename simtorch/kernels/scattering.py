@@ -1,56 +1,58 @@
-"""What independent errors add to the mean leaked gains, as ``search.views.Fields`` has it.
+"""The mean interference that independent errors in the atoms and in the channel cause.
 
-Errors at an atom scatter a share of the field x that arrives there. User k hears that with the
-weight w_k, so a beam u leaks u^H Q_k u more to it, where Q_k = sum over atoms of w_k x* x^T.
-With ``None`` for the errors, or no variance, nothing here does anything.
+An atom's error scatters part of the field x ``[S]`` that arrives there. User k receives that part
+with the weight w_k = variance |b_k|^2 |t|^2, where t is the atom's response and b_k its channel to
+the user. So a beam u leaks u^H Q_k u more to user k, with the error covariance Q_k = sum over atoms
+of w_k x* x^T. With ``errors=None``, or with zero variances, these functions do nothing.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.kernels.cascade import Cascade, backward_fields, retrace
-from simtorch.kernels.elementary import conjugate, intensity, reciprocal, write_complex
+from simtorch.kernels.cascade import Cascade, adjoint, backward_fields
+from simtorch.kernels.elementary import conjugate, intensity, reciprocal
 from simtorch.kernels.lanes import Lanes, double, single
-from simtorch.kernels.states import add_swell
-from simtorch.kernels.storage import COMPLEX, DOUBLE_COMPLEX, REAL, compiled, zeros
+from simtorch.kernels.states import add_amplitude_gradient
+from simtorch.kernels.storage import COMPLEX, DOUBLE_COMPLEX, REAL, compiled, write_complex, zeros
 
 ATOMS, CHANNEL = range(2)
 
 
-class Scatter(NamedTuple):
-    """Errors, and room to work out their effect in.
+class Scattering(NamedTuple):
+    """The errors' variances and a workspace, for L layers of M atoms, K users and S streams.
 
     Attributes:
-        variances: Of each atom's response, and of each channel entry over their mean power.
-        spread: ``[K, S D]``, each Q_k with D = S, its diagonal with D = 1, or nothing with D = 0.
-        prices: ``[K, K]``, the loss's derivatives in the leaked gains.
-        heard: ``[L, M, K]``, the weights w.
-        worth: ``[L, M, K]``, the loss's derivatives in them.
-        ahead: ``[M, K]``, where the backward fields' adjoint travels.
-        source: ``[M, K]``, what one layer adds to that.
-        mix: ``[K, S]``, the precoder, transposed.
-        colour: ``[S, S]``, where the precoder whitens.
+        variances: Of each atom's response, and of each channel entry over the entries' mean power.
+        covariances: ``[K, S D]``, each Q_k with D = S, its diagonal with D = 1, or none with D = 0.
+        leakage_slopes: ``[K, K]``, the loss's derivatives in the leaked gains.
+        weights: ``[L, M, K]``, w.
+        weight_slopes: ``[L, M, K]``, the loss's derivatives in w.
+        adjoint_field: ``[M, K]``, the adjoint of the channels b.
+        source: ``[M, K]``, what one layer adds to ``adjoint_field``.
+        precoder: ``[K, S]``, the digital precoder, transposed.
+        whitening: ``[S, S]``, workspace for the precoder's whitening matrix.
     """
 
     variances: np.ndarray
-    spread: Lanes
-    prices: Lanes
-    heard: Lanes
-    worth: Lanes
-    ahead: Lanes
+    covariances: Lanes
+    leakage_slopes: Lanes
+    weights: Lanes
+    weight_slopes: Lanes
+    adjoint_field: Lanes
     source: Lanes
-    mix: Lanes
-    colour: Lanes
+    precoder: Lanes
+    whitening: Lanes
 
-    def part(self, f: int) -> "Scatter":
-        """One subcarrier's."""
-        variances, spread, prices, heard, worth, ahead, source, mix, colour = self
-        return Scatter(variances, spread[f], prices, heard[f], worth, ahead, source, mix, colour)
+    def part(self, f: int) -> "Scattering":
+        variances, covariances, leakage_slopes, weights = self[:4]
+        return Scattering(variances, covariances[f], leakage_slopes, weights[f], *self[4:])
 
 
-def scatter_for(variances: np.ndarray, shape: tuple[int, ...], streams: int, width: int) -> Scatter:
-    """For (F, L, M, K), and a ``spread`` of so many columns."""
+def scattering_for(
+    variances: np.ndarray, shape: tuple[int, ...], streams: int, width: int
+) -> Scattering:
+    """Allocate the workspace for ``shape`` (F, L, M, K), with ``width`` = S D."""
     users = shape[3]
     squares = zeros(COMPLEX, shape[0], users, width), zeros(REAL, users, users)
     fields = (
@@ -58,65 +60,65 @@ def scatter_for(variances: np.ndarray, shape: tuple[int, ...], streams: int, wid
         *(zeros(COMPLEX, *shape[2:]) for _ in range(2)),
     )
     precoding = zeros(COMPLEX, users, streams), zeros(DOUBLE_COMPLEX, streams, streams)
-    return Scatter._make((variances, *squares, *fields, *precoding))
+    return Scattering._make((variances, *squares, *fields, *precoding))
 
 
 @compiled
-def gather(errors: Scatter | None, stack: Cascade, channels: Lanes) -> None:
-    """After ``forward``, fills in ``spread``."""
-    if errors is None or not errors.spread.size:
+def compute_covariances(errors: Scattering | None, stack: Cascade, channels: Lanes) -> None:
+    """Compute each user's error covariance Q_k, after the forward pass."""
+    if errors is None or not errors.covariances.size:
         return
-    (layers, atoms, streams), spread = stack.arriving.shape, errors.spread
-    users, depth = len(spread), spread.shape[1] // streams
-    _listen(stack, errors, channels)
+    (layers, atoms, streams), Q = stack.arriving.shape, errors.covariances
+    users, depth = len(Q), Q.shape[1] // streams
+    _compute_weights(stack, errors, channels)
     for k in range(users):
-        for at in range(spread.shape[1]):
-            spread[k, at] = 0
+        for at in range(Q.shape[1]):
+            Q[k, at] = 0
     for layer in range(0 if errors.variances[ATOMS] else layers - 1, layers):
-        heard, field = errors.heard[layer], stack.arriving[layer]
+        weights, field = errors.weights[layer], stack.arriving[layer]
         for s in range(streams):
             for r in range(s if depth == 1 else 0, s + 1):
                 at = s if depth == 1 else s * streams + r
                 for first in range(0, users, 4):  # four sums stay in registers
                     i, j = first, min(first + 1, users - 1)
                     k, n = min(first + 2, users - 1), min(first + 3, users - 1)
-                    a, b, c, d = spread[i, at], spread[j, at], spread[k, at], spread[n, at]
+                    a, b, c, d = (Q[i, at], Q[j, at], Q[k, at], Q[n, at])
                     for m in range(atoms):
-                        z, w = conjugate(field[m, s]) * field[m, r], heard[m]
+                        z, w = conjugate(field[m, s]) * field[m, r], weights[m]
                         a, b = a + w[np.uint64(i)] * z, b + w[np.uint64(j)] * z
                         c, d = c + w[np.uint64(k)] * z, d + w[np.uint64(n)] * z
-                    spread[i, at], spread[j, at], spread[k, at], spread[n, at] = a, b, c, d
+                    (Q[i, at], Q[j, at], Q[k, at], Q[n, at]) = a, b, c, d
     for k in range(users):
         for s in range(depth):
             for r in range(s):
-                spread[k, r * streams + s] = conjugate(spread[k, s * streams + r])
+                Q[k, r * streams + s] = conjugate(Q[k, s * streams + r])
 
 
 @compiled
-def _listen(stack: Cascade, errors: Scatter, channels: Lanes) -> None:
-    """Fills in ``heard``. An error in the channel acts like one more in the last layer."""
+def _compute_weights(stack: Cascade, errors: Scattering, channels: Lanes) -> None:
+    """Compute the weights w. An error in the channel acts like one more in the last layer."""
     (layers, atoms, users), variance = channels.shape, errors.variances[ATOMS]
     if variance:
         backward_fields(stack, channels)
     for layer in range(0 if variance else layers - 1, layers):
         for k in range(users):
-            level = single(0)
+            channel_error = single(0)
             if layer == layers - 1:
                 for m in range(atoms):
-                    level += intensity(channels[layer, m, k])
-                level *= errors.variances[CHANNEL] / atoms
+                    channel_error += intensity(channels[layer, m, k])
+                channel_error *= errors.variances[CHANNEL] / atoms
             for m in range(atoms):
-                share = variance * intensity(channels[layer, m, k]) + level
-                errors.heard[layer, m, k] = share * intensity(stack.responses[layer, m])
+                scattered = variance * intensity(channels[layer, m, k]) + channel_error
+                errors.weights[layer, m, k] = scattered * intensity(stack.responses[layer, m])
 
 
 @compiled
-def add_leaks(errors: Scatter | None, beams: Lanes, gains: Lanes) -> None:
-    """To ``gains [K, K]``. ``beams [K, S]`` is the precoder's conjugate transpose, or empty."""
-    if errors is None or not errors.spread.size:
+def add_leakage(errors: Scattering | None, beams: Lanes, gains: Lanes) -> None:
+    """Add u^H Q_k u to the leaked ``gains [K, K]``. ``beams [K, S]`` has each u^H, or is empty."""
+    if errors is None or not errors.covariances.size:
         return
     for k in range(len(gains)):
-        own = errors.spread[k]
+        own = errors.covariances[k]
         for j in range(len(gains)):
             if j != k:
                 gains[k, j] += _quadratic(own, beams[j]) if len(beams) else double(own[j].real)
@@ -124,7 +126,7 @@ def add_leaks(errors: Scatter | None, beams: Lanes, gains: Lanes) -> None:
 
 @compiled
 def _quadratic(matrix: Lanes, row: Lanes) -> Lanes:
-    """row Q row^H, for a Hermitian Q that is given flat."""
+    """Return row Q row^H, for a flattened Hermitian Q."""
     total, size = double(0), len(row)
     for s in range(size):
         rest = 0.5 * matrix[s * size + s].real * conjugate(row[s])
@@ -135,72 +137,78 @@ def _quadratic(matrix: Lanes, row: Lanes) -> Lanes:
 
 
 @compiled
-def note_prices(errors: Scatter | None, gains: Lanes, costs: Lanes, beams: Lanes) -> None:
-    """Takes from a goal what the gradient needs."""
+def store_leakage_slopes(
+    errors: Scattering | None, gains: Lanes, coefficients: Lanes, beams: Lanes
+) -> None:
+    """Store what the gradient needs of the loss: its slopes in the leaked gains, and the beams."""
     if errors is None:
         return
     for k in range(len(gains)):
         for j in range(len(gains)):
-            errors.prices[k, j] = costs[k, j] * reciprocal(gains[k, k])
-        errors.prices[k, k] = 0
+            errors.leakage_slopes[k, j] = coefficients[k, j] * reciprocal(gains[k, k])
+        errors.leakage_slopes[k, k] = 0
         for s in range(beams.shape[1] if len(beams) else 0):
-            errors.mix[k, s] = conjugate(beams[k, s])
+            errors.precoder[k, s] = conjugate(beams[k, s])
 
 
 @compiled
-def inject(errors: Scatter | None, stack: Cascade, layer: int, precoded: bool) -> None:
-    """Adds that layer's scattering to the adjoint ``behind`` it, and notes its ``worth``."""
-    if errors is None or not errors.spread.size:
+def add_adjoint_source(
+    errors: Scattering | None, stack: Cascade, layer: int, precoded: bool
+) -> None:
+    """Add a layer's scattering to the adjoint ``stack.behind``, and compute ``weight_slopes``."""
+    if errors is None or not errors.covariances.size:
         return
-    (atoms, streams), users = stack.behind.shape, len(errors.prices)
+    (atoms, streams), users = stack.behind.shape, len(errors.leakage_slopes)
     for m in range(atoms if errors.variances[ATOMS] or layer == len(stack.hops) else 0):
-        field, behind, response = (
-            stack.arriving[layer, m],
-            stack.behind[m],
-            stack.responses[layer, m],
-        )
-        heard, worth = errors.heard[layer, m], errors.worth[layer, m]
-        turn = conjugate(response) * (2 / (intensity(response) + 1e-30))
+        field, behind = stack.arriving[layer, m], stack.behind[m]
+        response = stack.responses[layer, m]
+        weights, weight_slopes = errors.weights[layer, m], errors.weight_slopes[layer, m]
+        factor = conjugate(response) * (2 / (intensity(response) + 1e-30))
         for k in range(users):
-            worth[k] = 0
+            weight_slopes[k] = 0
         for j in range(users):
             beam = field[j]
             if precoded:
-                beam = field[0] * errors.mix[j, 0]
+                beam = field[0] * errors.precoder[j, 0]
                 for s in range(1, streams):
-                    beam += field[s] * errors.mix[j, s]
-            power, price = intensity(beam), single(0)
+                    beam += field[s] * errors.precoder[j, s]
+            power, slope = intensity(beam), single(0)
             for k in range(users):
-                price += errors.prices[k, j] * heard[k]
-                worth[k] += errors.prices[k, j] * power
-            source = turn * conjugate(beam) * price
+                slope += errors.leakage_slopes[k, j] * weights[k]
+                weight_slopes[k] += errors.leakage_slopes[k, j] * power
+            source = factor * conjugate(beam) * slope
             if precoded:
                 for s in range(streams):
-                    behind[s] += source * errors.mix[j, s]
+                    behind[s] += source * errors.precoder[j, s]
             else:
                 behind[j] += source
 
 
 @compiled
-def retrace_channels(errors: Scatter | None, stack: Cascade, channels: Lanes, out: Lanes) -> None:
-    """After every ``inject``, adds the gradient that comes through the backward fields."""
+def add_backward_gradient(
+    errors: Scattering | None, stack: Cascade, channels: Lanes, out: Lanes
+) -> None:
+    """Add the gradient through the channels b, after every layer's ``add_adjoint_source``."""
     if errors is None or not errors.variances[ATOMS]:
         return
-    (layers, atoms, users), variance, ahead = channels.shape, errors.variances[ATOMS], errors.ahead
+    (layers, atoms, users), variance = channels.shape, errors.variances[ATOMS]
+    adjoint_field = errors.adjoint_field
     for layer in range(layers):
         response, fields, source = stack.responses[layer], channels[layer], errors.source
         for m in range(atoms):
-            turn = (2 * variance) * conjugate(response[m])
+            factor = (2 * variance) * conjugate(response[m])
             for k in range(users):
-                source[m, k] = turn * conjugate(fields[m, k]) * errors.worth[layer, m, k]
-                ahead[m, k] = ahead[m, k] + source[m, k] if layer else source[m, k]
+                source[m, k] = factor * conjugate(fields[m, k]) * errors.weight_slopes[layer, m, k]
+                adjoint_field[m, k] = adjoint_field[m, k] + source[m, k] if layer else source[m, k]
         # What an atom's amplitude does to its own scattering is in the gradient already.
-        add_swell(stack.states, layer, -1.0, response, source, fields, out[layer * atoms :])
-        retrace(stack, layer, layer, ahead, fields, out)
+        add_amplitude_gradient(
+            stack.states, layer, -1.0, response, source, fields, out[layer * atoms :]
+        )
+        adjoint(stack, layer, layer, adjoint_field, fields, out)
 
 
 @compiled
-def write_spread(errors: Scatter | None, table: np.ndarray, first: int, f: int) -> None:
-    """As ``write_complex`` does."""
+def write_covariances(errors: Scattering | None, table: np.ndarray, first: int, f: int) -> None:
+    """Store subcarrier f's error covariances in the rows of ``table`` from ``first`` on."""
     if errors is not None:
-        write_complex(table, first, errors.spread, f)
+        write_complex(table, first, errors.covariances, f)

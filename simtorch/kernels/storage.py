@@ -1,4 +1,4 @@
-"""Arrays whose entries are lanes, and the decorator for the functions that work on them."""
+"""Arrays whose entries are lanes (SIMD vectors), and the decorators for functions of them."""
 
 import math
 from typing import Any
@@ -7,24 +7,24 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from simtorch.kernels.host import WIDTH
-from simtorch.kernels.lanes import Complex, Real
+from simtorch.kernels.lanes import WIDTH, Complex, Lanes, Real, pair, put, take
 
+NARROWBAND: Any = np.int64(0)  # subcarrier 0; a literal 0 would make Numba compile a second time
 ALIGNMENT = 256  # LLVM aligns a vector to its own size
 
-# Kernels allocate nothing, so they count no references either.
+# Kernels allocate nothing, so they count no references.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 compiled = numba.njit(**OPTIONS, no_cpython_wrapper=True)
 inlined = numba.njit(**OPTIONS, no_cpython_wrapper=True, forceinline=True)
 
-_KINDS: dict[np.dtype, Real | Complex] = {}
+_LANE_TYPES: dict[np.dtype, Real | Complex] = {}
 
 
 def lane_dtype(kind: Real | Complex) -> np.dtype:
-    """How NumPy holds one entry of that kind."""
+    """Return the NumPy dtype that stores one vector of lanes."""
     parts = ("real", "imag") if isinstance(kind, Complex) else ("real",)
     dtype = np.dtype([(part, f"float{kind.bits}", kind.count) for part in parts])
-    _KINDS[dtype] = kind
+    _LANE_TYPES[dtype] = kind
     return dtype
 
 
@@ -34,13 +34,13 @@ REAL, COMPLEX, DOUBLE, DOUBLE_COMPLEX = (
 
 
 def zeros(dtype: np.dtype, *shape: int) -> np.ndarray:
-    """An aligned array of lanes."""
+    """Return an aligned array of zeros, whose entries are vectors of lanes."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % ALIGNMENT)
 
 
 def part(whole: Any, f: int) -> Any:
-    """Subcarrier f's, of a tuple with a method of that name, or ``None`` of ``None``."""
+    """Return ``whole.part(f)``, the data of subcarrier f, or ``None`` if ``whole`` is ``None``."""
     return whole and whole.part(f)
 
 
@@ -52,9 +52,42 @@ def _part(whole: Any, f: Any) -> Any:
 
 
 def numba_type(value: Any) -> numba.types.Type:
-    """``numba.typeof``, which also knows arrays of lanes, in tuples too."""
+    """Return ``numba.typeof(value)``, extended to arrays of lanes and tuples that hold them."""
     if isinstance(value, tuple):
         return numba.types.BaseTuple.from_types(list(map(numba_type, value)), type(value))
-    if isinstance(value, np.ndarray) and value.dtype in _KINDS:
-        return numba.types.Array(_KINDS[value.dtype], value.ndim, "C")
+    if isinstance(value, np.ndarray) and value.dtype in _LANE_TYPES:
+        return numba.types.Array(_LANE_TYPES[value.dtype], value.ndim, "C")
     return numba.typeof(value)
+
+
+@compiled
+def read(table: np.ndarray, first: int, values: Lanes) -> None:
+    """Fill ``values [P]`` from ``table [n, P]``, with row ``first + i`` in lane i."""
+    for column in range(len(values)):
+        values[column] = take(table, first, column)
+
+
+@compiled
+def write(table: np.ndarray, first: int, values: Lanes) -> None:
+    """Store ``values [P]`` in ``table [n, P]``, with lane i in row ``first + i``."""
+    for column in range(len(values)):
+        put(table, first, column, values[column])
+
+
+@compiled
+def read_complex(table: np.ndarray, first: int, values: Lanes, f: int) -> None:
+    """Fill complex ``values [A, B]`` from subcarrier f of table rows that are ``[F, A, B, 2]``."""
+    for a in range(values.shape[0]):
+        for b in range(values.shape[1]):
+            column = 2 * (f * values.size + a * values.shape[1] + b)
+            values[a, b] = pair(take(table, first, column), take(table, first, column + 1))
+
+
+@compiled
+def write_complex(table: np.ndarray, first: int, values: Lanes, f: int) -> None:
+    """Store complex ``values [A, B]`` at subcarrier f of table rows that are ``[F, A, B, 2]``."""
+    for a in range(values.shape[0]):
+        for b in range(values.shape[1]):
+            column = 2 * (f * values.size + a * values.shape[1] + b)
+            put(table, first, column, values[a, b].real)
+            put(table, first, column + 1, values[a, b].imag)

@@ -1,7 +1,7 @@
-"""Sharing vectors of rows among threads, while the caller stays free to report and to be stopped.
+"""Running kernels on several threads, while the caller reports progress and can be interrupted.
 
-These are Python's threads on kernels that release its lock. Numba's own pool would not survive
-``fork`` beside torch's.
+These are Python threads, and the kernels release the interpreter lock. Numba's own pool would not
+survive ``fork`` beside torch's.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,13 +22,13 @@ _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def count() -> int:
-    """As many as torch uses, unless ``using`` says otherwise."""
+    """Return the number of threads for the kernels: torch's, unless ``using`` overrides it."""
     return _LIMIT.get() or torch.get_num_threads()
 
 
 @contextmanager
 def using(threads: int) -> Iterator[None]:
-    """Inside, the kernels have so many, however few torch has."""
+    """Give the kernels this many threads inside the context, whatever number torch has."""
     token = _LIMIT.set(threads)
     try:
         yield
@@ -39,9 +39,9 @@ def using(threads: int) -> Iterator[None]:
 def share(
     worker: Worker, tasks: Sequence[int], report: Callable[[int], None] = lambda _: None
 ) -> None:
-    """Runs ``worker(tasks, control)`` on each thread. They all take from one iterator.
+    """Run ``worker(tasks, control)`` on each thread. All workers take from one iterator of tasks.
 
-    ``report`` is told the steps done. If it raises, or Ctrl-C comes, the workers are stopped.
+    ``report`` is called with the steps done so far. If it raises, or on Ctrl-C, the workers stop.
     """
     if not tasks:
         return

@@ -68,13 +68,13 @@ class CompiledSearch(Search):
         return super().history()
 
     @cached_property
-    def _kernel(self) -> "calls.Search":
+    def _kernel(self) -> "calls.SearchKernels":
         from simtorch.kernels import calls
 
         assert self.objective.kernel is not None
         name, weights, sharpness = self.objective.kernel
         hardware = self._view.optics.hardware(self._view.streams, self.grid)
-        return calls.Search(hardware, name, weights, self._view.variances, sharpness)
+        return calls.SearchKernels(hardware, name, weights, self._view.variances, sharpness)
 
     @property
     def _view(self) -> Fields:

@@ -6,11 +6,11 @@ import sys
 
 import pytest
 
-from simtorch.kernels import compiler, host
+from simtorch.kernels import compiler, lanes
 
 SCRIPT = """
 import torch, simtorch
-from simtorch.kernels.host import WIDTH
+from simtorch.kernels.lanes import WIDTH
 
 torch.set_num_threads(1)
 stack, exact = (simtorch.SIMStack(3, shape=(3, 5), antennas=3) for _ in range(2))
@@ -45,7 +45,7 @@ def output_of(process):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("+avx2" not in host.FEATURES, reason="needs a processor with AVX2")
+@pytest.mark.skipif("+avx2" not in lanes.FEATURES, reason="needs a processor with AVX2")
 def test_of_two_jobs_for_avx2_one_compiles_and_the_other_loads(tmp_path):
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
     jobs = [start(NUMBA_CACHE_DIR=tmp_path, **target) for _ in range(2)]

@@ -48,7 +48,7 @@ def arguments(kind, users, streams, **options):
     stack = SIMStack(2, shape=(3, 5), antennas=streams, **options)
     weights = torch.ones(users) if kind == "sum_rate" else 0.5 + torch.rand(users) / 2
     hardware = Optics(stack).hardware(streams, Grid(stack.layers, None))
-    search = calls.Search(hardware, kind, weights.double().numpy())
+    search = calls.SearchKernels(hardware, kind, weights.double().numpy())
     channels = 10 * torch.randn(ROWS, users, ATOMS, dtype=torch.cfloat)
     return stack, search, channels, torch.randn(ROWS, search.size)
 
@@ -100,7 +100,7 @@ def test_likewise_under_errors_and_with_states(goal, variances, layer):
 def test_likewise_in_a_band(kind, layer):
     stack, band = SIMStack(2, shape=(3, 5), antennas=3, layer=layer), (26e9, 27e9, 28e9, 29e9)
     hardware = BandOptics(stack, band).hardware(3, Grid(stack.layers, None))
-    search = calls.Search(hardware, kind, np.ones(3), sharpness=5.0)
+    search = calls.SearchKernels(hardware, kind, np.ones(3), sharpness=5.0)
     channels = 10 * torch.randn(ROWS, 4, 3, ATOMS, dtype=torch.cfloat)
     points = torch.randn(ROWS, search.size)
     found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)

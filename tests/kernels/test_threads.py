@@ -12,7 +12,7 @@ ENDLESS = 10**12
 @pytest.mark.parametrize("kernel", ["descend", "anneal"])
 def test_a_kernel_reports_while_it_runs_and_stops_when_interrupted(kernel):
     """Either would otherwise run for hours."""
-    search = calls.Search(Optics(SIMStack(4, 400)).hardware(4), "max_min", np.ones(4))
+    search = calls.SearchKernels(Optics(SIMStack(4, 400)).hardware(4), "max_min", np.ones(4))
     receivers = torch.randn(400, 400, 4, dtype=torch.cfloat).numpy()
     start = receivers, np.zeros((400, search.size), np.float32), np.zeros(400)
     schedule, steps = {
