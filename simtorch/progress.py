@@ -1,4 +1,4 @@
-"""Showing how far the work is: a bar where someone watches, and a few lines in a log file."""
+"""Showing progress: a bar in a terminal or notebook, and a few lines in a log file."""
 
 import sys
 import time
@@ -15,23 +15,23 @@ BAR_FORMAT = "{desc:18}{percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
 LINE_FORMAT = "{desc:18}{percentage:3.0f}% after {elapsed}, {remaining} to go"
 SECONDS_BETWEEN_LINES, MOST_LINES = 5.0, 20
 
-Progress = Callable[[float], None]  # is told the share of the work that is done
-Meter = Callable[[str, float], None]  # and before that, the name of the present part
+Progress = Callable[[float], None]  # called with the share of the work that is done
+Meter = Callable[[str, float], None]  # called with the current part's name, and the share done
 
 _JOB = ContextVar("job", default="")
 
 
 @contextmanager
 def meter(done: float = 0.0) -> Iterator[Meter]:
-    """Writes to standard error. ``done`` is the share that an earlier process did."""
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with (_bar if watched and not _JOB.get() else _lines)(done) as show:
+    """Show progress on standard error. ``done`` is the share that an earlier process did."""
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with (_bar if interactive and not _JOB.get() else _lines)(done) as show:
         yield show
 
 
 @contextmanager
 def among_others(job: str) -> Iterator[None]:
-    """Parallel jobs would draw over each other's bars, so each writes lines under its name."""
+    """Write lines prefixed by ``job``, since parallel jobs would draw over each other's bars."""
     before = _JOB.set(f"{job}: ")
     try:
         yield
@@ -41,7 +41,7 @@ def among_others(job: str) -> Iterator[None]:
 
 @contextmanager
 def asked_for(progress: bool | Progress, name: str) -> Iterator[Progress]:
-    """What a user's ``progress`` argument means: a meter, nothing, or a function of theirs."""
+    """Turn a user's ``progress`` argument (True, False or a function) into a callback."""
     if callable(progress):
         yield progress
     elif not isinstance(progress, bool):
@@ -56,7 +56,7 @@ def asked_for(progress: bool | Progress, name: str) -> Iterator[Progress]:
 
 
 def part_of(progress: Progress, part: range, total: int) -> Progress:
-    """For work on that part of so many items."""
+    """Return a callback for the work on ``part`` of ``total`` items, which reports to the whole."""
     return lambda share: progress((part.start + share * len(part)) / total)
 
 

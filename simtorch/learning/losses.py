@@ -12,15 +12,15 @@ from simtorch.power import max_min_power, max_min_power_gp
 def max_min_loss(
     gains: Tensor, budget_w: float, noise_w: float, solver: str = "closed_form"
 ) -> Tensor:
-    """Minus the batch's mean max-min rate, with optimal powers.
+    """Return minus the batch's mean max-min rate, with optimal powers.
 
     The minimum leaves out a blocked user, whose rate no phases can change.
 
     Args:
         gains: ``[..., K, K]``, which is ``power_gains(H @ stack.beamformer(phases))``.
-        budget_w: As radiated, with the antenna gain: 0.0316 for 10 dBm and 5 dBi.
+        budget_w: The total radiated power, with the antenna gain: 0.0316 for 10 dBm and 5 dBi.
         noise_w: The noise power at each user.
-        solver: For the powers: the ``closed_form``, or the ``gp`` layer.
+        solver: How the powers are found: ``closed_form``, or ``gp`` for the geometric program.
     """
     solvers = {"closed_form": max_min_power, "gp": max_min_power_gp}
     power_w = solvers[check_choice("solver", solver, solvers)](gains, budget_w, noise_w)
@@ -32,9 +32,10 @@ def max_min_loss(
 def soft_min_loss(
     gains: Tensor, power_w: Tensor, noise_w: float, temperature: float = 0.1
 ) -> Tensor:
-    """Like ``max_min_loss``, for a smooth minimum at the radiated ``power_w [..., K]``.
+    """Return minus the batch's mean smooth minimum rate, at the radiated ``power_w [..., K]``.
 
-    That is at most ``temperature`` ln(K) above the true one.
+    The smooth minimum is at most ``temperature`` ln(K) above the true one, and leaves out blocked
+    users. ``max_min_loss`` explains the other arguments.
     """
     served = split_gains(gains)[0] != 0
     served = served | ~served.any(-1, keepdim=True)
@@ -46,5 +47,5 @@ def soft_min_loss(
 
 
 def sum_rate_loss(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
-    """Like ``max_min_loss``, for the sum rate at the radiated ``power_w [..., K]``."""
+    """Return minus the batch's mean sum rate, for ``gains [..., K, K]`` and radiated powers."""
     return -rates(gains, power_w, noise_w).sum(-1).mean()

@@ -26,7 +26,7 @@ VALIDATION_SIZE = 100
 
 @dataclass(frozen=True)
 class Training:
-    """Adam with a cosine schedule, on one of ``LOSSES``."""
+    """The options of training: Adam with a cosine schedule, on one of ``LOSSES``."""
 
     loss: str = "max_min"
     iterations: int = 600
@@ -44,16 +44,17 @@ class Training:
 class Data:
     """Test, validation and training channels, which never overlap.
 
-    A model's test channels are a run's. The others are realisations that no run can ask for.
+    From a channel model, the test channels are those that a run with the same seed solves. The
+    other two sets are realisations that no run can ask for.
 
     Args:
         source: ``count`` channels, which are split at random into 20, 10 and 70%. Or a function
             from indices to a model's channels, which gives fresh ones for every batch.
-        count: From a model, so many are for the test.
-        seed: Of the split and the batches.
+        count: The number of channels in a tensor, or of test channels from a model.
+        seed: The seed of the split and the batches.
 
     Attributes:
-        tested: The numbers of the test channels among the source's realisations.
+        tested: The indices of the test channels among the source's realisations.
     """
 
     def __init__(self, source: Tensor | Callable[[range], Tensor], count: int, seed: int) -> None:
@@ -72,13 +73,13 @@ class Data:
 
     @cached_property
     def repeated(self) -> int:
-        """The number of test channels that are training channels too: all, without fading."""
+        """The number of test channels that also occur in training. Without fading, all do."""
         training = self.source if isinstance(self.source, Tensor) else self.validation
         seen = {hash(each.numpy().tobytes()) for each in training if each.any()}
         return sum(hash(each.numpy().tobytes()) in seen for each in self.test)
 
     def batch(self, iteration: int, size: int) -> Tensor:
-        """It depends on the iteration alone, so a resumed run sees what an unbroken one does."""
+        """Return a batch that depends on the iteration alone, so that resuming changes nothing."""
         if not isinstance(self.source, Tensor):
             start = self.first + iteration * size
             return self.source(range(start, start + size))
@@ -87,7 +88,7 @@ class Data:
 
 
 class Trainer:
-    """Trains ``model`` to set ``stack`` at ``bits``, for a radiated power of ``snr`` noises."""
+    """Trains ``model`` to set the phases of ``stack``. ``snr`` is radiated power over noise."""
 
     def __init__(
         self, model: nn.Module, stack: SIMStack, snr: float, bits: int | None, options: Training
@@ -100,7 +101,7 @@ class Trainer:
         self.iteration = 0
 
     def step(self, data: Data) -> float:
-        """Trains on the next batch, and returns its loss."""
+        """Train on the next batch, and return its loss."""
         channels = data.batch(self.iteration, self.options.batch_size)
         self.iteration += 1
         loss = LOSSES[self.options.loss](self._gains(channels), self.snr)
@@ -114,19 +115,19 @@ class Trainer:
 
     @torch.no_grad()
     def min_rate(self, channels: Tensor) -> float:
-        """The model's mean, with optimal powers."""
+        """Return the model's mean minimum rate on the channels, with optimal powers."""
         self.model.eval()
         loss = max_min_loss(self._gains(channels), self.snr, 1.0)
         self.model.train()
         return -loss.item()
 
     def state_dict(self) -> dict[str, Any]:
-        """All that it takes to go on as if never stopped."""
+        """Return all the state that is needed to resume training exactly."""
         states = {name: part.state_dict() for name, part in self._parts().items()}
         return {"iteration": self.iteration, "random": torch.get_rng_state(), **states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Goes on from there."""
+        """Resume from a ``state_dict``."""
         for name, part in self._parts().items():
             part.load_state_dict(state[name])
         torch.set_rng_state(state["random"])

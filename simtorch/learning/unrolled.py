@@ -1,4 +1,4 @@
-"""A network from channels to phases: a few steps of gradient descent, with all else learned."""
+"""A network from channels to phases: unrolled gradient descent with learned parameters."""
 
 import math
 
@@ -17,9 +17,9 @@ FEEDBACK = 0.4
 
 
 class UnrolledSolver(nn.Module):
-    """Learns where to start, and each step's length, momentum and assumed noise.
+    """Unrolled gradient descent that learns its start, step lengths, momenta and assumed noise.
 
-    It starts from the stack's own phases, which are trained along with the rest. Training
+    The descent starts from the stack's own phases, which are trained with the rest. Training
     differentiates through the steps, so it uses the stack's second derivatives.
 
     Args:
@@ -40,7 +40,7 @@ class UnrolledSolver(nn.Module):
         self.log_noise = nn.Parameter(torch.linspace(4, 1, steps))
 
     def forward(self, channels: Tensor) -> Tensor:
-        """Phases ``[..., L, M]`` for ``channels [..., K, M]``."""
+        """Return phases ``[..., L, M]`` for ``channels [..., K, M]``."""
         channels = checked_channels(self.stack.geometry, channels)
         optics = Optics(self.stack)
         scaled = optics.cast(channels * math.sqrt(self.snr))
@@ -57,7 +57,7 @@ class UnrolledSolver(nn.Module):
         return phases
 
     def _gradient(self, phases: Tensor, channels: Tensor, noise: Tensor) -> Tensor:
-        """Of the log of the sum of 1 / SINR, with powers that invert the wanted gains."""
+        """Return the gradient of log(sum of 1 / SINR), for powers that invert the wanted gains."""
         training = torch.is_grad_enabled() and phases.requires_grad
         with torch.enable_grad():
             phases = phases if training else phases.detach().requires_grad_()

@@ -10,10 +10,10 @@ from simtorch.metrics.fading import (
     outage_probability,
     outage_rate,
     sinr_survival,
+    snr_bound,
+    zeta,
 )
-from simtorch.metrics.fairness import fairness
-from simtorch.metrics.instantaneous import power_gains, rates, sinr
-from simtorch.metrics.snr_bound import snr_bound, zeta
+from simtorch.metrics.instantaneous import fairness, power_gains, rates, sinr
 from simtorch.metrics.water_filling import water_filling_rate
 
 __all__ = [

@@ -1,4 +1,4 @@
-"""Digital beamforming with known channels: the baselines, and the bound that it gives a stack."""
+"""Digital beamforming with known channels: baselines, and an upper bound for a stack."""
 
 import math
 from collections.abc import Callable
@@ -23,9 +23,9 @@ BALANCED = 1e-5
 @without_gradient
 @torch.no_grad()
 def digital_rate(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
-    """The max-min rate ``[...]`` of a digital array with an antenna for each column of H.
+    """Return the max-min rate ``[...]`` of a digital array with an antenna for each column of H.
 
-    Its precoder is the optimal linear one, found by uplink-downlink duality.
+    The precoder is the optimal linear one, found by uplink-downlink duality.
 
     Args:
         channels: H, ``[..., K, M]``.
@@ -39,9 +39,9 @@ def digital_rate(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
 
 
 def no_stack_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
-    """``digital_rate`` of the stack's N antennas alone.
+    """Return ``digital_rate`` for the stack's N antennas, without its layers.
 
-    They are moved into the last layer's plane, where each sees the channel of the nearest atom.
+    The antennas are moved into the last layer's plane, where each has its nearest atom's channel.
     """
     channels = checked_channels(check_stack(stack).geometry, channels)
     return digital_rate(channels[..., stack.geometry.atoms_facing_antennas()], budget_w, noise_w)
@@ -58,7 +58,7 @@ def digital_bound(
     *,
     frequencies_hz: Any = None,
 ) -> Tensor:
-    """A minimum rate ``[...]`` that no phases and powers pass on ``channels [..., K, M]``.
+    """Bound the minimum rate ``[...]`` on ``channels [..., K, M]``, for any phases and powers.
 
     ``budget_w`` is the radiated power, antenna gain included: 0.0316 for 10 dBm and 5 dBi.
 
@@ -70,9 +70,9 @@ def digital_bound(
     - Each user may combine the field on the first layer with weights of its own, of norm
       c |h_k|. This is the tighter one where the feeds are nearly parallel, as with one layer.
 
-    With ``precoder="digital"`` it holds for any precoder on all N antennas as well. With
-    ``frequencies_hz`` it is that of docs/wideband.md, for ``channels [..., F, K, M]``, and the
-    budget and the noise are the whole band's.
+    With ``precoder="digital"`` the bound also holds for any precoder on all N antennas. With
+    ``frequencies_hz`` it is the bound of docs/wideband.md, for ``channels [..., F, K, M]``,
+    and the budget and the noise are the whole band's.
     """
     check_stack(stack)
     if precoder is not None:
@@ -102,10 +102,10 @@ def digital_bound(
 @without_gradient
 @torch.no_grad()
 def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
-    """The common rate ``[...]`` of zero-forcing beams with only the power that the stack passes.
+    """Return the common rate ``[...]`` of zero-forcing beams with the power that the stack passes.
 
-    The arguments and that power are ``digital_bound``'s. It is no bound, and it is below what M
-    real antennas reach, which is ``digital_rate``.
+    ``digital_bound`` explains the arguments and that power. The result is not a bound, and it is
+    below ``digital_rate``, which M real antennas reach.
     """
     users, feeds, usable = _grams(stack, channels, budget_w, noise_w)
     strength = _diagonal(users)
@@ -118,12 +118,14 @@ def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_
 
 
 def _precoded_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
-    """The same two relaxations, where a precoder may pick the modes of W1, of power gains a_i.
+    """Return ``digital_bound`` for a precoder, which may pick W1's modes, of power gains a_i.
+
+    The bound is the lower of two relaxations, where c bounds the stack's norm:
 
     - The beams have at most c^2 max(a) times the budget, but any shape.
-    - Each of the m weakest users hears the whole first layer, as well as the best of them can.
+    - Each of the m weakest users receives the whole first layer, as well as the best of them.
       Their mean squared errors 1 / (1 + SINR) add up to at least sum_i 1 / (1 + s a_i p_i), for
-      that user's strength s and the best shares p of m modes.
+      that user's channel power s and the best shares p of m modes.
     """
     users, _, usable = _grams(stack, channels, budget_w, noise_w)
     feed = Optics(stack).feed(stack.geometry.antennas, exact=True).to(users.device)
@@ -138,9 +140,9 @@ def _precoded_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w:
 
 
 def _common_sinr(snrs: Tensor) -> Tensor:
-    """The SINR that the mean of 1 / (1 + snr_i p_i) stands for, at the shares p that minimise it.
+    """Return 1 / MSE - 1, for the least mean MSE of 1 / (1 + snr_i p_i) over power shares p.
 
-    ``snrs [..., m]`` are in falling order. The shares fill the strongest modes, like water.
+    ``snrs [..., m]`` are in falling order. The best shares are found by water-filling.
     """
     roots = snrs.rsqrt()
     levels = (1 + roots.square().cumsum(-1)) / roots.cumsum(-1)
@@ -152,7 +154,7 @@ def _common_sinr(snrs: Tensor) -> Tensor:
 def _grams(
     stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """H H^H at full power over the noise, W1^H W1, and where every user has a channel."""
+    """Return H H^H at full power over the noise, W1^H W1, and a mask of the usable channels."""
     most_w = Optics(stack).peak_gain() * check_positive("budget_w", budget_w)
     users, usable = _user_gram(checked_channels(stack.geometry, channels), most_w, noise_w)
     feed = Optics(stack).feed(users.shape[-1], exact=True).to(users.device)
@@ -160,7 +162,7 @@ def _grams(
 
 
 def _user_gram(channels: Tensor, budget_w: float, noise_w: float) -> tuple[Tensor, Tensor]:
-    """H H^H times the power over the noise, and where every user has a finite channel."""
+    """Return H H^H times power over noise, and a mask: every user's channel is finite, not 0."""
     snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
     channels = as_tensor("channels", channels).to(torch.complex128)
     if channels.ndim < 2:
@@ -175,7 +177,7 @@ def _diagonal(matrix: Tensor) -> Tensor:
 
 
 def _mmse_sinr(gram: Tensor, power: Tensor, noise: Tensor) -> Tensor:
-    """The best linear receiver's SINR for each stream, each with a noise level of its own."""
+    """Return each stream's SINR behind an MMSE receiver, with a noise level for each stream."""
     values, vectors = torch.linalg.eigh(gram * (power[..., None] * power[..., None, :]).sqrt())
     # Raising the eigenvalues by their rounding error keeps the result on the safe side.
     values = (values + 1e-14 * values[..., -1:]).abs()[..., None, :]
@@ -184,9 +186,9 @@ def _mmse_sinr(gram: Tensor, power: Tensor, noise: Tensor) -> Tensor:
 
 
 def _balance(sinr_of: Callable[[Tensor], Tensor], strength: Tensor) -> tuple[Tensor, Tensor]:
-    """The max-min SINR from below and from above, by moving power to the users who are behind.
+    """Return a lower and an upper bound on the max-min SINR, by moving power to the worst users.
 
-    Whatever the shares, the optimum lies between the worst and the best user's SINR. So both hold
+    For any powers, the optimum lies between the worst and the best user's SINR. So both bounds hold
     whether or not the iteration has converged.
     """
     shares = (1 / strength) / (1 / strength).sum(-1, keepdim=True)

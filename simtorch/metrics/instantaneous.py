@@ -1,21 +1,22 @@
-"""SINR and rate for known channels."""
+"""SINR, rates, fairness and energy efficiency, for known channels."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, as_tensor, check_positive
+from simtorch.errors import InputError, as_tensor, check_number, check_positive
 from simtorch.physics.units import intensity
 
 
 def power_gains(effective: Tensor) -> Tensor:
-    """s_kj = |h_k^H v_j|^2, ``[..., K, K]``, from the end-to-end channel ``H @ V``."""
+    """Return s_kj = |h_k^H v_j|^2, ``[..., K, K]``, from the end-to-end channel ``H @ V``."""
     return intensity(effective)
 
 
 def split_gains(gains: Tensor) -> tuple[Tensor, Tensor]:
-    """The wanted gains ``[..., K]``, and the matrix without them."""
+    """Return the wanted gains s_kk ``[..., K]``, and the leaked ones: ``gains`` without s_kk."""
     gains = as_tensor("gains", gains)
     if gains.ndim < 2 or gains.shape[-1] != gains.shape[-2] or gains.is_complex():
         raise InputError(
@@ -28,12 +29,12 @@ def split_gains(gains: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def sinr(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
-    """The linear SINR ``[..., K]``: p_k s_kk / (sum over j != k of p_j s_kj + noise).
+    """Return the linear SINR ``[..., K]``: p_k s_kk / (sum over j != k of p_j s_kj + noise).
 
     Args:
         gains: s, ``[..., K, K]``, with users along the rows and streams along the columns.
-        power_w: p, ``[..., K]``, as radiated. Of a solution that is ``radiated_w``, which has the
-            antenna gain, and not its ``power_w``.
+        power_w: p, ``[..., K]``, as radiated. From a solution, pass ``radiated_w``, which
+            includes the antenna gain, and not ``power_w``.
         noise_w: The noise power that every user sees.
     """
     wanted, leaked = split_gains(as_tensor("gains", gains) / check_positive("noise_w", noise_w))
@@ -46,15 +47,70 @@ def sinr(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
 
 
 def rates(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
-    """log2(1 + SINR), ``[..., K]``, with the arguments of ``sinr``: powers as radiated."""
+    """Return log2(1 + SINR), ``[..., K]``, for the arguments of ``sinr``: powers as radiated."""
     return capacity(sinr(gains, power_w, noise_w))
 
 
 def users_rates(gains: Tensor, shares: Tensor) -> Tensor:
-    """``[n, K]`` against a noise of 1, for gains ``[n, K, K]``; of a band's, the mean."""
+    """Return rates ``[n, K]`` for a noise of 1 and gains ``[n, (F,) K, K]``, averaged over F."""
     return rates(gains, shares, 1.0).reshape(len(gains), -1, gains.shape[-1]).mean(1)
 
 
 def capacity(ratio: Tensor) -> Tensor:
-    """log2(1 + ratio), accurate for a tiny ratio too."""
+    """Return log2(1 + ratio), which stays accurate for a tiny ratio."""
     return ratio.log1p() / math.log(2)
+
+
+def fairness(rates: Tensor) -> dict[str, Tensor]:
+    """Return the indices ``min_max``, ``jain`` and ``one_minus_gini`` of ``rates [..., K]``.
+
+    Each is ``[...]``. All are 1 when the rates are equal, which includes all of them being zero.
+    """
+    rates = as_tensor("rates", rates)
+    best = rates.amax(-1, keepdim=True)
+    relative = torch.where(best == 0, 1, rates / best.masked_fill(best == 0, 1))
+    mean = relative.mean(-1)
+    gaps = (relative[..., :, None] - relative[..., None, :]).abs().mean((-2, -1))
+    return {
+        "min_max": relative.amin(-1),
+        "jain": mean**2 / relative.square().mean(-1),
+        "one_minus_gini": 1 - gaps / (2 * mean),
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Consumption:
+    """The power supplied: sum(power_w) / eta + chains P_chain + atoms P_atom + P_static.
+
+    The defaults are round figures, not those of any device.
+
+    Attributes:
+        bandwidth_hz: Scales only the bits per joule. The noise power stays as given.
+        amplifier_efficiency: eta, above 0 and at most 1.
+        chain_w: What a radio chain draws, whether or not its user gets any power.
+        atom_w: What each atom of each layer draws.
+        static_w: What the rest of the transmitter draws.
+    """
+
+    bandwidth_hz: float = 100e6
+    amplifier_efficiency: float = 0.3
+    chain_w: float = 0.25
+    atom_w: float = 0.001
+    static_w: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_positive("bandwidth_hz", self.bandwidth_hz)
+        check_positive("amplifier_efficiency", self.amplifier_efficiency)
+        check_number("amplifier_efficiency", self.amplifier_efficiency, 0, 1)
+        circuits = ("chain_w", "atom_w", "static_w")
+        if sum(check_number(name, getattr(self, name), 0) for name in circuits) == 0:
+            raise InputError(
+                "If the circuits draw nothing, the most efficient power is none at all. Set "
+                "chain_w, atom_w or static_w above 0."
+            )
+
+    def bits_per_joule(self, rates: Tensor, power_w: Tensor, chains: int, atoms: int) -> Tensor:
+        """Return bit/J ``[...]``, for ``rates`` in bit/s/Hz and the powers fed, ``[..., K]``."""
+        circuits_w = chains * self.chain_w + atoms * self.atom_w + self.static_w
+        drawn_w = power_w.sum(-1) / self.amplifier_efficiency + circuits_w
+        return self.bandwidth_hz * rates.sum(-1) / drawn_w

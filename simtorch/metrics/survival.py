@@ -1,4 +1,4 @@
-"""The exact law of a user's SINR under zero-mean Gaussian fading.
+"""The exact distribution of a user's SINR under zero-mean Gaussian fading.
 
 Let T = P^1/2 C P^1/2 / noise be the covariance of the K streams as the user receives them, with
 eigenvalues a_i, and b_i those of T without the user's own stream (and a zero). The event
@@ -9,18 +9,18 @@ explicit:
     P(SINR > z) = exp(-t) z / (prod(1 + t a_i) d ln(1 + z) / d ln t)
 
 Only eigenvalues enter, and symmetrically, so the gradient is finite where they repeat. The
-inversion for t passes on the first derivative alone.
+numerical inversion for t has the right first derivative, but no higher ones.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_positive
-from simtorch.metrics.first_order import first_order_only
 
 LAST_T = 40.0  # the survival is below exp(-t)
 KNOTS = 64
@@ -29,8 +29,8 @@ TINY = 1e-150
 
 
 @dataclass(frozen=True)
-class SinrLaw:
-    """The laws of U users' SINRs, as functions of their rate in nats, ln(1 + z).
+class SinrDistribution:
+    """The distributions of U users' SINRs z, as functions of the rate in nats, ln(1 + z).
 
     Attributes:
         leaked: b, ``[..., U, K, 1]``.
@@ -41,8 +41,8 @@ class SinrLaw:
     surplus: Tensor
 
     @classmethod
-    def of(cls, covariances: Tensor, power_w: Tensor, noise_w: float) -> "SinrLaw":
-        """From ``covariances [..., K, K, K]`` and ``power_w [..., K]``, in double precision."""
+    def of(cls, covariances: Tensor, power_w: Tensor, noise_w: float) -> "SinrDistribution":
+        """Build from ``covariances [..., K, K, K]`` and powers ``[..., K]``, as doubles."""
         covariances, power_w = as_tensor("covariances", covariances), as_tensor("power_w", power_w)
         users = power_w.shape[-1]
         if covariances.shape[-3:] != (users,) * 3:
@@ -55,19 +55,19 @@ class SinrLaw:
         received = covariances.to(torch.complex128) * amplitude[..., None] * amplitude[..., None, :]
         # eigvalsh would refuse the whole batch for one bad member, whose result is NaN instead.
         usable = received.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        received = first_order_only(received.where(usable, 0))
+        received = _first_order_only(received.where(usable, 0))
         others = 1 - torch.eye(users, dtype=snr.dtype, device=snr.device)
         total = _at_least(torch.linalg.eigvalsh(received), 0)
         leaked = _at_least(torch.linalg.eigvalsh(received * others[:, None] * others[..., None]), 0)
         surplus = _at_least(total - leaked, TINY)[..., None].where(usable, math.nan)
         return cls(leaked[..., None], surplus)
 
-    def apart(self) -> "SinrLaw":
-        """The users as a batch of K laws of one user each."""
-        return SinrLaw(self.leaked.unsqueeze(-3), self.surplus.unsqueeze(-3))
+    def per_user(self) -> "SinrDistribution":
+        """Return a batch of K distributions, of one user each."""
+        return SinrDistribution(self.leaked.unsqueeze(-3), self.surplus.unsqueeze(-3))
 
     def survival(self, nats: Tensor) -> Tensor:
-        """P(ln(1 + SINR) > nats), ``[..., U, n]``, for ``nats [..., n]``."""
+        """Return P(ln(1 + SINR) > nats), ``[..., U, n]``, for ``nats [..., n]``."""
         log_knots, rate_knots = self.knots
         wanted = nats[..., None, :].expand(*rate_knots.shape[:-1], -1)
         inside = wanted < rate_knots[..., -1:]
@@ -75,8 +75,8 @@ class SinrLaw:
         with torch.no_grad():
             log_t, elasticity = self._invert(target.contiguous(), log_knots, rate_knots.log())
         # This changes no value. It gives ln t the gradient that the implicit function has.
-        miss = self._rate_and_slope(log_t)[0].log() - target
-        log_t = log_t - (miss - miss.detach()) / elasticity
+        residual = self._rate_and_slope(log_t)[0].log() - target
+        log_t = log_t - (residual - residual.detach()) / elasticity
         rate, slope = self._rate_and_slope(log_t)
         t = log_t.exp()
         # z / prod(1 + t a_i) = (1 - exp(-rate)) / prod(1 + t b_i), which cannot overflow.
@@ -85,7 +85,7 @@ class SinrLaw:
 
     @cached_property
     def knots(self) -> tuple[Tensor, Tensor]:
-        """ln t, evenly spaced over all that matters, and the rate at each: ``[..., U, KNOTS]``."""
+        """An even grid over the relevant ln t, and the rates there: ``[..., U, KNOTS]``."""
         with torch.no_grad():
             strongest = (self.leaked + self.surplus).sum(-2)
             first = math.log(0.03) - strongest.log1p()
@@ -94,14 +94,14 @@ class SinrLaw:
             return log_t, self._rate_and_slope(log_t)[0]
 
     def _rate_and_slope(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
-        """ln(1 + z) and its derivative by ln t, as sums of positive terms."""
+        """Return ln(1 + z) and its derivative in ln t, as sums of positive terms."""
         t = log_t.exp()[..., None, :]
         floor = 1 + t * self.leaked
         excess = t * self.surplus / floor
         return excess.log1p().sum(-2), (excess / ((1 + excess) * floor)).sum(-2)
 
     def _invert(self, target: Tensor, log_t: Tensor, log_rate: Tensor) -> tuple[Tensor, Tensor]:
-        """The ln t at which ln(rate) is ``target``, and d ln(rate) / d ln t there."""
+        """Return the ln t at which ln(rate) is ``target``, and d ln(rate) / d ln t there."""
         upper = torch.searchsorted(log_rate, target).clamp(1, KNOTS - 1)
         (t0, t1), (r0, r1) = (
             (v.gather(-1, upper - 1), v.gather(-1, upper)) for v in (log_t, log_rate)
@@ -116,5 +116,54 @@ class SinrLaw:
 
 
 def _at_least(values: Tensor, floor: float) -> Tensor:
-    """Clamps rounding error away, but keeps the gradient, whose terms must all be there."""
+    """Clamp rounding error away, but keep the gradient, which needs every eigenvalue's term."""
     return values.detach().clamp(min=floor) + (values - values.detach())
+
+
+def _first_order_only(value: Tensor) -> Tensor:
+    """Return ``value``, but make a second derivative through it raise an error."""
+    return _DifferentiableOnce.apply(value) if value.requires_grad else value
+
+
+class _DifferentiableOnce(torch.autograd.Function):
+    """The identity. Unlike ``once_differentiable``, it raises for a constant upstream too."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return upstream + _RefuseGradient.apply(*ctx.saved_tensors)
+
+    jvp = backward
+
+
+class _RefuseGradient(torch.autograd.Function):
+    """Zeros, whose derivative raises an error."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor) -> Tensor:
+        return torch.zeros_like(value)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> NoReturn:
+        raise InputError(
+            "The exact fading rates and outage have first derivatives only. For higher ones, "
+            "average rates(...) over sampled channels."
+        )
+
+    jvp = backward

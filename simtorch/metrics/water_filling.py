@@ -1,4 +1,4 @@
-"""Parallel channels that share a budget: the reference between two stacks, and a band's bound."""
+"""Water-filling: the MIMO capacity between two stacks, and an upper bound for a band."""
 
 import math
 
@@ -15,7 +15,7 @@ WEAKEST = 1e-300
 
 
 def water_filling(snrs: Tensor) -> Tensor:
-    """The shares p ``[..., m]`` of a budget of 1 that maximise the sum of log(1 + snr p)."""
+    """Return the shares p ``[..., m]`` of a budget of 1 that maximise sum(log(1 + snr p))."""
     floors = 1 / snrs.double().clamp(min=WEAKEST)
     floors = floors - floors.amin(-1, keepdim=True)  # so that a tiny SNR loses no digits
     level = ((1 + floors.sort(-1).values.cumsum(-1)) / _counts(snrs)).amin(-1, keepdim=True)
@@ -25,13 +25,13 @@ def water_filling(snrs: Tensor) -> Tensor:
 @without_gradient
 @torch.no_grad()
 def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w: float) -> Tensor:
-    """The sum rate ``[...]`` of water-filling on the best ``streams`` modes of G.
+    """Return the sum rate ``[...]`` of water-filling on the best ``streams`` modes of G.
 
-    Digital arrays with an antenna for each atom reach it, and no passive stacks pass it.
+    Digital arrays with an antenna for each atom reach this rate, and no passive stacks exceed it.
 
     Args:
         channels: G, ``[..., M_rx, M_tx]``.
-        streams: S.
+        streams: S, the number of streams.
         budget_w: The radiated power, antenna gain included.
         noise_w: The noise power at each receiving antenna.
     """
@@ -42,19 +42,19 @@ def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w:
     modes = torch.linalg.svdvals(channels.where(usable, 0))[
         ..., : check_integer("streams", streams)
     ]
-    return _filled(
+    return _filled_rate(
         modes**2 * check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
     )
 
 
 def band_bound(optics: BandOptics, channels: Tensor, precoded: bool) -> Tensor:
-    """A least mean rate ``[...]`` that nothing passes on ``channels [..., F, K, M]``.
+    """Bound the worst user's mean rate ``[...]`` over a band, on ``channels [..., F, K, M]``.
 
-    The budget is 1, and so is each subcarrier's noise. With s a user's channel power times the
-    stack's peak gain there, it is the lower of two relaxations:
+    The budget is 1, and so is each subcarrier's noise. A user's strength is its channel power times
+    the stack's peak gain at that subcarrier. The bound is the lower of two relaxations:
 
-    - No user hears another, and each beam has all the power that its feed brings.
-    - The m weakest users together hear the whole first layer, as well as the best of them does.
+    - There is no interference, and each beam has all the power that its feed brings.
+    - The m weakest users together receive the whole first layer, as well as the best of them.
       Their rates add up to no more than water-filling over the feed's m best modes gives.
     """
     (band, users), device = channels.shape[-3:-1], channels.device
@@ -71,36 +71,36 @@ def band_bound(optics: BandOptics, channels: Tensor, precoded: bool) -> Tensor:
     weakest_first = strength.log1p().sum(-2, keepdim=True).argsort(-1)
     best = strength.take_along_dim(weakest_first, -1).cummax(-1).values
     for count in range(1, users + 1):
-        together = _filled((best[..., count - 1, None] * modes[:, :count]).flatten(-2))
+        together = _filled_rate((best[..., count - 1, None] * modes[:, :count]).flatten(-2))
         bound = torch.minimum(bound, together / count)
     return bound / band * usable
 
 
-def _filled(snrs: Tensor) -> Tensor:
+def _filled_rate(snrs: Tensor) -> Tensor:
     return capacity(snrs * water_filling(snrs)).sum(-1)
 
 
 def common_rate(snrs: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve max-min fairness for users who hear no other, each water-filling its ``[..., K, F]``.
+    """Solve max-min fairness without interference, by water-filling ``snrs [..., K, F]``.
 
     Returns:
-        An upper limit ``[...]`` on their common sum of rates over F, and shares ``[..., K, F]`` of
-        a budget of 1 that reach it but for rounding.
+        An upper bound ``[...]`` on the users' common sum of rates over F, and the shares
+        ``[..., K, F]`` of a budget of 1 that reach it but for rounding.
     """
     logs = snrs.clamp(min=WEAKEST).log()
     sums, counts = logs.sort(-1, descending=True).values.cumsum(-1), _counts(snrs)
 
-    def needed(rate: Tensor) -> Tensor:
+    def shares_for(rate: Tensor) -> Tensor:
         level = ((rate[..., None, None] * math.log(2) - sums) / counts).amin(-1, keepdim=True)
         return (level + logs).clamp(min=0).expm1() * (-logs).exp()
 
-    high = _filled(snrs).amin(-1)
+    high = _filled_rate(snrs).amin(-1)
     low = torch.zeros_like(high)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        enough = needed(middle).sum((-2, -1)) <= 1
+        enough = shares_for(middle).sum((-2, -1)) <= 1
         low, high = middle.where(enough, low), high.where(enough, middle)
-    return high, needed(low)
+    return high, shares_for(low)
 
 
 def _counts(snrs: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ ENTRIES_AT_ONCE = 2**15
 
 
 class LineSearchAscent(BatchedOptimizer):
-    """Maximises: x <- x + mu g, with mu shrunk until f gains at least ``slope`` mu |g|^2.
+    """Maximises f by x <- x + mu g, with mu shrunk until f gains at least ``slope`` mu |g|^2.
 
     Each problem has its own mu, which carries over from step to step. A problem stops when a step
     gains less than ``tolerance`` times the objective three times in a row, or when the gain
@@ -52,13 +52,13 @@ class LineSearchAscent(BatchedOptimizer):
 
     @property
     def step_size(self) -> Tensor:
-        """``[B]``, each problem's mu; before the first step, ``lr`` as a scalar."""
+        """Each problem's mu, ``[B]``. Before the first step, ``lr`` as a scalar."""
         first = self._params[0].new_tensor(self.param_groups[0]["lr"])
         return self._memory.get("step_size", first)
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
-        """Moves every active problem once, and returns all the objectives, ``[B]``."""
+        """Move every active problem once, and return all the objectives, ``[B]``."""
         closure = self._begin(closure)
         memory, options = self._memory, self.param_groups[0]
         if options["lr"] == 0:  # as at the start of a warm-up, or the end of a cosine
@@ -87,7 +87,7 @@ class LineSearchAscent(BatchedOptimizer):
     def _backtrack(
         self, closure: Closure, rows: Tensor, point: Tensor, before: Tensor, gradient: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Moves ``point`` in place. Returns the new objectives, and which problems moved."""
+        """Move ``point`` in place. Return the new objectives, and which problems moved."""
         options, step_size = self.param_groups[0], self._memory["step_size"]
         norm = gradient.norm(dim=1)
         rounding, tiny = torch.finfo(point.dtype).eps * before.abs(), torch.finfo(point.dtype).tiny
@@ -96,7 +96,7 @@ class LineSearchAscent(BatchedOptimizer):
         tried, count = 0, 1
         while len(pending):
             # Few problems backtrack at a time, so several of their next sizes share one call.
-            # Neither a size nor the choice among them depends on how many do.
+            # The sizes tried, and the one taken, do not depend on how many share it.
             factors = point.new_tensor([options["shrink"] ** (tried + i) for i in range(count)])
             owners, slopes = rows[pending], norm[pending, None]
             sizes = step_size[owners, None] * factors

@@ -1,4 +1,4 @@
-"""What the batched optimizers share: closures, flat points, and who is still running."""
+"""The optimizers' base classes: closures, flattened parameters, and which problems are active."""
 
 import inspect
 from collections.abc import Callable
@@ -8,9 +8,20 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.optim.base import Optimizer
 
 Closure = Callable[..., Tensor]
+
+
+class Optimizer(torch.optim.Optimizer):
+    """Torch's optimizer without two decorators whose import of ``torch.compile`` takes seconds."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add tensors to optimise, with their options."""
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the tensors' gradients."""
+        inspect.unwrap(torch.optim.Optimizer.zero_grad)(self, set_to_none)
 
 
 class BatchedOptimizer(Optimizer):
@@ -28,7 +39,7 @@ class BatchedOptimizer(Optimizer):
     """
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Takes the first group alone: a problem's parameters all share one line search."""
+        """Refuse a second group, since a problem's parameters share one line search."""
         if self.param_groups:
             raise InputError(
                 f"{type(self).__name__} takes one group of parameters. Make a new optimizer, and "
@@ -40,11 +51,11 @@ class BatchedOptimizer(Optimizer):
 
     @property
     def active(self) -> Tensor:
-        """``[B]``, which problems have not stopped. Available from the first step on."""
+        """A mask ``[B]`` of the problems that have not stopped. Set by the first step."""
         return self._memory["active"].bool()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restores the state in the parameters' precision. Masks and indices keep their types."""
+        """Restore the state in the parameters' precision. Masks and indices keep their types."""
         super().load_state_dict(state_dict)
         like = self.param_groups[0]["params"][0]
         for name, value in next(iter(state_dict["state"].values()), {}).items():
@@ -68,15 +79,15 @@ class BatchedOptimizer(Optimizer):
         return self.state[self.param_groups[0]["params"][0]]
 
     def _begin(self, closure: Closure | None) -> Closure:
-        """Checks the closure, and on the first step finds the number of problems."""
+        """Check the closure, and on the first step find the number of problems."""
         if closure is None:
             raise InputError("step needs a closure that returns each problem's objective.")
         trained = [p.requires_grad for p in self.param_groups[0]["params"]]
         if self._memory.setdefault("trained", trained) != trained:
-            self._memory.clear()  # it is another problem now
+            self._memory.clear()  # other parameters make another problem
             self._memory["trained"] = trained
         if "active" not in self._memory:
-            batch = self._params[0].shape[:1] if takes_rows(closure) else _shape_of(closure)
+            batch = self._params[0].shape[:1] if takes_rows(closure) else _result_shape(closure)
             if len(batch) > 1 or any(p.shape[: len(batch)] != batch for p in self._params):
                 raise InputError(
                     f"The closure returns shape {list(batch)}. It must return a scalar, or [B] "
@@ -87,7 +98,7 @@ class BatchedOptimizer(Optimizer):
         return closure
 
     def _read(self, rows: Tensor) -> Tensor:
-        """``[len(rows), n]``, all parameters of those problems side by side."""
+        """Return all parameters of the problems ``rows``, flattened to ``[len(rows), n]``."""
         count = len(self.active)
         return _joined([p.detach().reshape(count, -1).index_select(0, rows) for p in self._params])
 
@@ -119,7 +130,7 @@ class BatchedOptimizer(Optimizer):
     def _call(
         self, closure: Closure, rows: Tensor, point: Tensor, differentiate: bool = False
     ) -> tuple[Tensor, list[Tensor]]:
-        """The objective at ``point``, and the tensors that it was computed from."""
+        """Return the objective at ``point``, and the tensors that it was computed from."""
         if not takes_rows(closure):
             self._write(rows, point)
             with torch.set_grad_enabled(differentiate):
@@ -133,7 +144,7 @@ class BatchedOptimizer(Optimizer):
 
 
 def takes_rows(closure: Closure) -> bool:
-    """Whether the closure has the form ``closure(rows, *points)``."""
+    """True if the closure has the form ``closure(rows, *points)``."""
     if inspect.isfunction(closure) and closure.__code__.co_argcount > len(
         closure.__defaults__ or ()
     ):
@@ -142,8 +153,8 @@ def takes_rows(closure: Closure) -> bool:
     return any(parameter.default is parameter.empty for parameter in parameters)
 
 
-def _shape_of(closure: Closure) -> torch.Size:
-    """Of its result. Steps run without autograd, so a call of ``backward`` inside it fails here."""
+def _result_shape(closure: Closure) -> torch.Size:
+    """Return the shape of the closure's result. Refuse a closure that calls ``backward``."""
     try:
         value = closure()
     except RuntimeError as error:

@@ -31,7 +31,7 @@ class BatchedLBFGS(BatchedOptimizer):
         lr: The length of the first step, which follows the gradient. Later steps find their own,
             so a scheduler is refused.
         history_size: The number of curvature pairs kept.
-        tolerance: A problem stops when eight steps in a row each lower it by no more than this.
+        tolerance: A problem stops when eight steps in a row each gain no more than this.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class BatchedLBFGS(BatchedOptimizer):
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
-        """Tries one new point for every active problem, and returns all objectives, ``[B]``."""
+        """Try one new point for every active problem, and return all objectives, ``[B]``."""
         closure = self._begin(closure)
         memory = self._memory
         options = {name: self.param_groups[0][name] for name in ("lr", "history_size")}
@@ -92,7 +92,7 @@ class BatchedLBFGS(BatchedOptimizer):
         )
 
     def _was_moved(self) -> bool:
-        """Whether someone else has changed the parameters of a problem that is still kept."""
+        """True if the caller has changed the parameters of a problem that is still in the state."""
         found, left = self._read(self._memory["rows"]), self._memory["point"]
         return not torch.equal(found, left) and not torch.equal(
             found.nan_to_num(), left.nan_to_num()
@@ -124,7 +124,7 @@ class BatchedLBFGS(BatchedOptimizer):
             new[rejected] = old[rejected]
         memory["moves"][rejected, slot] = memory["changes"][rejected, slot] = 0
         with full_precision():
-            curved = self._remember(new_gradient, slope, norm, accepted)
+            curved = self._store_pair(new_gradient, slope, norm, accepted)
 
         # A failed step is cut to the minimum of the parabola through what is known along it.
         cut = (slope / (2 * (slope + gain))).nan_to_num(0.1).clamp(0.1, 0.5)
@@ -143,7 +143,7 @@ class BatchedLBFGS(BatchedOptimizer):
         self._write(rows, trial)
 
     def _next_move(self) -> Tensor:
-        """Minus the step length times the inverse Hessian times the gradient.
+        """Return minus the step length times the inverse Hessian times the gradient.
 
         This is the two-loop recursion with each loop written as products with R^-1, where R is
         the upper triangle of S^T Y (Byrd, Nocedal and Schnabel's compact form).
@@ -157,8 +157,10 @@ class BatchedLBFGS(BatchedOptimizer):
         move = torch.bmm(length * torch.bmm(beta, inverse), moves).addcmul_(rest, length * scale)
         return move[:, 0].nan_to_num_(0, 0, 0)
 
-    def _remember(self, gradient: Tensor, slope: Tensor, norm: Tensor, accepted: Tensor) -> Tensor:
-        """Makes the pair in the present slot count, and says for whom it is usable."""
+    def _store_pair(
+        self, gradient: Tensor, slope: Tensor, norm: Tensor, accepted: Tensor
+    ) -> Tensor:
+        """Add the newest curvature pair to R^-1, and return the problems where it is usable."""
         memory = self._memory
         slot, inverse, before = memory["slot"], memory["inverse"], memory["overlaps"]
         # S^T y is the change in S^T g, which the next move needs anyway.

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import check_positive
-from simtorch.optim.base import Optimizer
-from simtorch.optim.batched import Closure
+from simtorch.optim.batched import Closure, Optimizer
 
 
 def project_simplex(points: Tensor) -> Tensor:
-    """The nearest point with non-negative entries that sum to 1, along the last axis.
+    """Return the nearest point with non-negative entries that sum to 1, along the last axis.
 
     Sorting finds exactly the threshold that the paper finds by bisection.
     """
@@ -23,7 +22,7 @@ def project_simplex(points: Tensor) -> Tensor:
 
 
 class SimplexDescent(Optimizer):
-    """Minimises: x <- project_simplex(x - lr g). The last axis is the simplex.
+    """Minimises by x <- project_simplex(x - lr g). The last axis is the simplex.
 
     The other axes are independent problems. One whose gradient is not finite stays where it is.
 
@@ -39,7 +38,7 @@ class SimplexDescent(Optimizer):
     def step(  # type: ignore[override]
         self, closure: Closure | None = None, lr: Tensor | float | None = None
     ) -> Tensor | None:
-        """Moves every problem once.
+        """Move every problem once.
 
         Args:
             closure: Returns each problem's objective, and need not call ``backward``. Without

@@ -9,15 +9,15 @@ from torch import Tensor
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
 
 MAX_SUBCARRIERS = 4096
-MOST_OCTAVES = 4  # further from the carrier, a frequency is an offset or in another unit
-WIDEST = 1.5  # carriers
+MOST_OCTAVES = 4  # a frequency further from the carrier must be an offset, or in another unit
+WIDEST = 1.5  # the largest bandwidth, over the carrier frequency
 SINGLE_PRECISION = 1e-7
 
 Frequencies = tuple[float, ...]
 
 
 def checked_frequencies(given: Any, carrier_hz: float) -> Frequencies:
-    """F of them in hertz, from a list, an array or one number."""
+    """Return the frequencies in hertz, from a list, an array or one number. Refuse bad ones."""
     values = as_tensor("frequencies_hz", given)
     if values.requires_grad:
         raise InputError("There is no gradient in frequencies_hz. Pass them detached.")
@@ -41,7 +41,7 @@ def checked_frequencies(given: Any, carrier_hz: float) -> Frequencies:
 
 
 def subcarriers_hz(carrier_hz: float, width_hz: float, count: int) -> Tensor:
-    """``[F]``, the middles of ``count`` equal parts of a band around the carrier."""
+    """Return the centres ``[F]`` of ``count`` equal parts of a band around the carrier."""
     check_subcarriers(check_integer("subcarriers", count))
     widest = WIDEST * check_positive("frequency_hz", carrier_hz)
     spacing = check_number("width_hz", width_hz, 0, widest) / count
@@ -50,7 +50,6 @@ def subcarriers_hz(carrier_hz: float, width_hz: float, count: int) -> Tensor:
 
 
 def check_subcarriers(count: int) -> None:
-    """Refuses more than the limit."""
     if count > MAX_SUBCARRIERS:
         raise InputError(
             f"A band can have at most {MAX_SUBCARRIERS} subcarriers, got {count:,}. Take every "

@@ -1,20 +1,23 @@
-"""Diffraction between parallel planes, in double precision."""
+"""Diffraction between parallel planes, in double precision. Lengths are in wavelengths."""
 
 import math
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, remark_on_gradient
-from simtorch.physics.geometry import Geometry, Shape, grid_offsets
-from simtorch.physics.plane_waves import band_integral
+from simtorch.physics.geometry import Geometry, Pair, Shape, grid_offsets
 
 MOST_DISTINCT_OFFSETS = 2**20
+NODES_IN_PANEL, CYCLES_IN_PANEL = 32, 7  # of the quadrature, for an error below 1e-9
+NEGLIGIBLE_NEPERS = 30
+ENTRIES_AT_ONCE, MOST_ENTRIES = 2**21, 2e10
 
 
 def rayleigh_sommerfeld(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
-    """w = (dx dy z / d^2) (1 / (2 pi d) - j) exp(j 2 pi d), with lengths in wavelengths.
+    """Return the coefficients w = (dx dy z / d^2) (1 / (2 pi d) - j) exp(j 2 pi d).
 
     Args:
         offsets_wl: ``[..., 3]``, the (x, y, z) from a source to a target, a distance d apart.
@@ -24,13 +27,13 @@ def rayleigh_sommerfeld(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
         ``[...]``, the field at the target for a unit field at the source.
     """
     distance = offsets_wl.norm(dim=-1)
-    turn = 2 * math.pi * distance
+    phase = 2 * math.pi * distance
     aperture = math.prod(geometry.atom_size_wl) * offsets_wl[..., 2] / distance**2
-    return aperture * (1 / turn - 1j) * torch.exp(1j * turn)
+    return aperture * (1 / phase - 1j) * torch.exp(1j * phase)
 
 
 def band_limited(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
-    """The same without the plane waves that sampling at the pitch would fold onto others."""
+    """Return ``rayleigh_sommerfeld`` without the plane waves that the atoms' pitch would alias."""
     remark_on_gradient("points within a stack with diffraction=band_limited", offsets_wl)
     flat = offsets_wl.detach().reshape(-1, 3).abs()
     result = torch.empty(len(flat), dtype=torch.complex128)
@@ -42,7 +45,9 @@ def band_limited(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
         if len(xs) * len(ys) > max(MOST_DISTINCT_OFFSETS, len(rows)):
             groups += rows[j.argsort()].chunk(2)
         else:
-            result[rows] = band_integral(xs, ys, float(flat[rows[0], 2]), geometry.pitch_wl)[i, j]
+            result[rows] = _plane_wave_integral(xs, ys, float(flat[rows[0], 2]), geometry.pitch_wl)[
+                i, j
+            ]
     return math.prod(geometry.atom_size_wl) * result.view(offsets_wl.shape[:-1])
 
 
@@ -50,7 +55,7 @@ MODELS = {"rayleigh_sommerfeld": rayleigh_sommerfeld, "band_limited": band_limit
 
 
 def check_model(geometry: Geometry) -> None:
-    """Refuses an unknown one, and atoms with which the passive one would not be."""
+    """Refuse an unknown model, and overlapping atoms, which would make ``band_limited`` active."""
     model = MODELS[check_choice("diffraction", geometry.diffraction, MODELS)]
     fill = math.prod(geometry.atom_size_wl) / math.prod(geometry.pitch_wl)
     if model is band_limited and fill > 1 + 1e-9:
@@ -62,16 +67,16 @@ def check_model(geometry: Geometry) -> None:
 
 
 def coefficients(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
-    """By the geometry's own model."""
+    """Return the diffraction coefficients for ``offsets_wl [..., 3]``, by the geometry's model."""
     return MODELS[geometry.diffraction](offsets_wl, geometry)
 
 
 @lru_cache(maxsize=8)
 def feed_matrix(geometry: Geometry) -> tuple[Tensor, float]:
-    """W1, ``[M, N]``, from the antennas to the first layer, and the factor that is part of it.
+    """Return W1 ``[M, N]``, from the antennas to the first layer, and the scale included in it.
 
-    Antennas off a grid of the atoms' pitch can create energy in the band-limited model too. They
-    are then weakened until they do not.
+    Antennas off a grid of the atoms' pitch can create energy even in the band-limited model. W1 is
+    then scaled down to a norm of 1.
     """
     offsets = geometry.atom_positions_wl(0)[:, None] - geometry.feed_positions_wl()
     matrix, factor = coefficients(offsets, geometry), 1.0
@@ -82,6 +87,59 @@ def feed_matrix(geometry: Geometry) -> tuple[Tensor, float]:
 
 @lru_cache(maxsize=8)
 def layer_kernel(geometry: Geometry, source: Shape, target: Shape, gap_wl: float) -> Tensor:
-    """The distinct entries of W between two layers, one for each offset between their atoms."""
+    """Return the distinct entries of W between two layers, one for each offset between atoms."""
     offsets = grid_offsets(source, target, geometry.pitch_wl)
     return coefficients(torch.nn.functional.pad(offsets, (0, 1), value=gap_wl), geometry)
+
+
+def _plane_wave_integral(xs: Tensor, ys: Tensor, z: float, pitch: Pair) -> Tensor:
+    """Integrate exp(j 2 pi (u x + v y + z sqrt(1 - u^2 - v^2))), as ``[len(xs), len(ys)]``.
+
+    The range is |u| <= 1 / (2 pitch x) and |v| <= 1 / (2 pitch y), and the offsets x, y are not
+    negative. The root has a kink on the unit circle, so both integrals are cut where they meet it.
+    """
+    if ys.max() * len(ys) > xs.max() * len(xs):  # the inner axis costs more
+        return _plane_wave_integral(ys, xs, z, pitch[::-1]).T
+    decayed = math.hypot(1, NEGLIGIBLE_NEPERS / (math.tau * z))
+    width, height = (min(decayed, 1 / (2 * p)) for p in pitch)
+    along_u = _quadrature(width * float(xs.max()) + z * min(1, math.hypot(width, height)))
+    along_v = _quadrature(height * float(ys.max()) + z * min(1, math.hypot(width, height)))
+    circle_exit = math.sqrt(max(0, 1 - height**2))
+    cuts = sorted({0, min(circle_exit, width), min(1, width), width})
+    u, weights = _on_intervals(along_u, torch.tensor(cuts, dtype=torch.float64))
+    entries = 2 * len(along_v[0]) * (len(ys) + 4) + len(xs)
+    if len(u) * entries > MOST_ENTRIES:
+        raise InputError(
+            f"diffraction=band_limited cannot integrate over {max(z, float(xs.max())):,.0f} "
+            "wavelengths in reasonable time. Check that the gaps and the pitch are in wavelengths."
+        )
+    total = torch.zeros(len(xs), len(ys), dtype=torch.complex128)
+    for rows in torch.arange(len(u)).split(max(1, ENTRIES_AT_ONCE // entries)):
+        inner = _along_v(u[rows], ys, z, height, along_v)
+        total += (weights[rows] * torch.cos(math.tau * xs[:, None] * u[rows])).to(inner) @ inner
+    return 4 * total
+
+
+def _along_v(u: Tensor, ys: Tensor, z: float, height: float, rule: tuple[Tensor, Tensor]) -> Tensor:
+    """Return the inner integral from v = 0 to ``height``, ``[len(u), len(ys)]``."""
+    circle = (1 - u**2).clamp(0, height**2).sqrt()
+    v, weights = _on_intervals(rule, torch.stack([0 * u, circle, 0 * u + height], -1))
+    square = 1 - u[:, None] ** 2 - v**2
+    phase, decay = (math.tau * z * part.clamp(min=0).sqrt() for part in (square, -square))
+    waves = torch.stack([phase.cos(), phase.sin()], -1) * (weights * (-decay).exp())[..., None]
+    return torch.view_as_complex(torch.cos(math.tau * ys[:, None] * v[:, None]) @ waves)
+
+
+def _quadrature(cycles: float) -> tuple[Tensor, Tensor]:
+    """Return nodes and weights on [0, 1], crowded at the ends to make a square root smooth."""
+    panels = 1 + math.ceil(cycles / CYCLES_IN_PANEL)
+    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(NODES_IN_PANEL))
+    angles = (torch.arange(panels)[:, None] + (nodes + 1) / 2) * (math.pi / panels)
+    weights = (angles.sin() * weights).flatten() * (math.pi / (4 * panels))
+    return ((1 - angles.cos()) / 2).flatten(), weights
+
+
+def _on_intervals(rule: tuple[Tensor, Tensor], cuts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rule's nodes and weights on each interval between ``cuts [..., C]``."""
+    lengths = cuts.diff()[..., None]
+    return (cuts[..., :-1, None] + lengths * rule[0]).flatten(-2), (lengths * rule[1]).flatten(-2)

@@ -24,17 +24,17 @@ Pair = tuple[float, float]
 
 @dataclass(frozen=True)
 class Geometry:
-    """The antennas lie in the plane z = 0, and the layers are centred on the positive z axis.
+    """A stack's layout: antennas in the plane z = 0, and layers centred on the positive z axis.
 
     Attributes:
         shapes: Rows (along y) and columns (along x) of each layer. Atoms are numbered with x
             running fastest.
-        gaps_wl: The gap in front of each layer; the first is the antennas'.
+        gaps_wl: The gap in front of each layer; the first begins at the antennas.
         antenna_positions_wl: (x, y) of each antenna.
         pitch_wl: Distance between atoms along x and y.
         atom_size_wl: Size of an atom along x and y.
         frequency_hz: Carrier frequency.
-        diffraction: The model of the gaps.
+        diffraction: The name of the diffraction model for the gaps.
     """
 
     shapes: tuple[Shape, ...]
@@ -66,7 +66,7 @@ class Geometry:
         return math.fsum(self.gaps_wl)
 
     def at(self, frequency_hz: float) -> "Geometry":
-        """The same lengths in metres, counted in the wavelengths of another frequency."""
+        """Return this geometry at another frequency, with the same lengths in metres."""
         ratio = frequency_hz / self.frequency_hz
 
         def scaled(lengths: tuple[Any, ...]) -> Any:
@@ -76,28 +76,28 @@ class Geometry:
         return replace(self, frequency_hz=frequency_hz, **lengths)
 
     def subcarriers_hz(self, width_hz: float, count: int) -> Tensor:
-        """``[F]``, the middles of ``count`` equal parts of a band around the carrier."""
+        """Return the centres ``[F]`` of ``count`` equal parts of a band around the carrier."""
         return subcarriers_hz(self.frequency_hz, width_hz, count)
 
     def atom_positions_wl(self, layer: int = -1) -> Tensor:
-        """``[M, 3]``, the (x, y, z) of one layer's atoms."""
+        """Return the (x, y, z) of one layer's atoms, ``[M, 3]``."""
         depth = math.fsum(self.gaps_wl[: range(len(self.shapes))[layer] + 1])
         plane = grid(self.shapes[layer], self.pitch_wl).flatten(0, 1)
         return torch.nn.functional.pad(plane, (0, 1), value=depth)
 
     def feed_positions_wl(self) -> Tensor:
-        """``[N, 3]``, the (x, y, z) of the antennas."""
+        """Return the (x, y, z) of the antennas, ``[N, 3]``."""
         return torch.tensor([(x, y, 0) for x, y in self.antenna_positions_wl], dtype=torch.float64)
 
     def atoms_facing_antennas(self) -> Tensor:
-        """The last layer's atom nearest to each antenna's (x, y), none twice: N, or all M."""
+        """Return the last layer's atoms nearest to the antennas' (x, y): min(N, M), none twice."""
         offsets = self.feed_positions_wl()[:, None, :2] - self.atom_positions_wl()[:, :2]
         # Ties go to the lower number, so that a row of antennas gets one row of atoms.
         cost = offsets.square().sum(-1) + 1e-9 * torch.arange(self.sizes[-1], dtype=torch.float64)
         return torch.from_numpy(linear_sum_assignment(cost.numpy())[1])
 
     def central_antennas(self, users: int) -> slice:
-        """The antennas that carry the users' streams."""
+        """Return the central antennas, one for each user's stream."""
         if check_integer("K (users)", users) > self.antennas:
             raise InputError(
                 f"K={users} users need an antenna each, but there are only N={self.antennas}. "
@@ -108,18 +108,18 @@ class Geometry:
 
 
 def grid(shape: Shape, pitch_wl: Pair) -> Tensor:
-    """``[rows, columns, 2]``, the (x, y) of a centred grid."""
+    """Return the (x, y) of a centred grid, ``[rows, columns, 2]``."""
     y, x = (torch.arange(count, dtype=torch.float64) - (count - 1) / 2 for count in shape)
     return torch.stack(torch.meshgrid(x * pitch_wl[0], y * pitch_wl[1], indexing="xy"), dim=-1)
 
 
 def grid_offsets(source: Shape, target: Shape, pitch_wl: Pair) -> Tensor:
-    """Every (x, y) by which an atom of one centred grid can be offset from an atom of another."""
+    """Return every (x, y) offset between an atom of one centred grid and an atom of another."""
     return grid((source[0] + target[0] - 1, source[1] + target[1] - 1), pitch_wl)
 
 
 def layer_shapes(layers: int, elements: int | None, shape: Any) -> tuple[Shape, ...]:
-    """Each layer's (rows, columns), from one shape, a shape for each layer, or a square."""
+    """Return each layer's (rows, columns), from one shape, a shape for each layer, or a square."""
     check_integer("L (layers)", layers, 1, MAX_LAYERS)
     if elements is not None:
         check_integer("M (elements)", elements, 1, MAX_ELEMENTS)
@@ -142,7 +142,7 @@ def layer_shapes(layers: int, elements: int | None, shape: Any) -> tuple[Shape, 
 
 
 def layer_gaps(layers: int, thickness_wl: float | None, gaps_wl: Any) -> tuple[float, ...]:
-    """Each layer's gap: as given, or an equal share of the thickness (5 wavelengths)."""
+    """Return each layer's gap: as given, or an equal share of the thickness (by default 5)."""
     if thickness_wl is not None:
         thickness_wl = check_positive("thickness_wl", thickness_wl)
     if gaps_wl is None:
@@ -158,7 +158,7 @@ def layer_gaps(layers: int, thickness_wl: float | None, gaps_wl: Any) -> tuple[f
 
 
 def antenna_positions(antennas: int | None, positions_wl: Any) -> tuple[Pair, ...]:
-    """Each antenna's (x, y): as given, or half a wavelength apart on the x axis."""
+    """Return each antenna's (x, y): as given, or half a wavelength apart on the x axis."""
     if positions_wl is None:
         count = check_integer("N (antennas)", 4 if antennas is None else antennas, 1, MAX_ANTENNAS)
         return tuple(((index - (count - 1) / 2) / 2, 0.0) for index in range(count))
@@ -174,7 +174,7 @@ def antenna_positions(antennas: int | None, positions_wl: Any) -> tuple[Pair, ..
 
 
 def length_pair(name: str, value: float | Sequence[float]) -> Pair:
-    """A length along x and y, from a pair or from one number for both."""
+    """Return a length along x and y, from a pair or from one number for both."""
     x, y = (check_positive(name, length) for length in per_item(name, value, 2, "axis"))
     return x, y
 

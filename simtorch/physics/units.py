@@ -7,17 +7,17 @@ SPEED_OF_LIGHT = 3e8  # m/s, rounded as in the paper
 
 
 def from_db(value_db: float) -> float:
-    """A power ratio from decibels."""
+    """Convert decibels to a power ratio."""
     return float(10 ** (value_db / 10))
 
 
 def watts(power_dbm: float) -> float:
-    """A power from dBm."""
+    """Convert dBm to watts."""
     return from_db(power_dbm - 30)
 
 
 def intensity(field: Tensor) -> Tensor:
-    """|field|^2, with a gradient that is finite at 0."""
+    """Return |field|^2, with a gradient that is finite at 0."""
     if not (isinstance(field, Tensor) and field.is_complex()):
         return (field * field.conj()).real
     # Torch's complex product would round an entry differently according to its place in the batch.

@@ -1,4 +1,4 @@
-"""Optimal powers without a solver.
+"""Optimal powers in closed form.
 
 With D the wanted gains, F the leaked ones and w the weights, the largest common SINR_k / w_k is
 1 / rho(A), where A = diag(w) D^-1 (F + noise / budget), and the powers are A's Perron vector.
@@ -16,13 +16,13 @@ EXACT, QUICK = 48, 5  # how often a matrix is squared to find its Perron vectors
 def max_min_power(
     gains: Tensor, budget_w: float, noise_w: float, weights: Tensor | None = None
 ) -> Tensor:
-    """The powers ``[..., K]`` that maximise the least SINR_k / weight_k: problem (P2).
+    """Return the powers ``[..., K]`` that maximise the least SINR_k / weight_k: problem (P2).
 
     Differentiable. A user whose wanted gain is zero gets no power, and the others share it.
 
     Args:
         gains: ``[..., K, K]``, from ``power_gains``.
-        budget_w: What the powers add up to. All are as radiated, with the antenna gain.
+        budget_w: The total power. All powers are as radiated, with the antenna gain.
         noise_w: The noise power that every user sees.
         weights: ``[..., K]``, positive. The default is all ones.
     """
@@ -32,7 +32,7 @@ def max_min_power(
 
 
 def min_zeta_power(mean_gains: Tensor, budget_w: float) -> Tensor:
-    """The powers ``[..., K]`` that minimise the sum of 1 / (p_k mean_gain_k): problem (P6.1).
+    """Return the powers ``[..., K]`` that minimise sum(1 / (p_k mean_gain_k)): problem (P6.1).
 
     Differentiable. A user whose gain is zero gets no power.
     """
@@ -44,10 +44,10 @@ def min_zeta_power(mean_gains: Tensor, budget_w: float) -> Tensor:
 
 
 def least_power(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
-    """The powers ``[..., K]`` that just give ``sinrs [K]`` against a noise of 1, a linear system.
+    """Return the least powers ``[..., K]`` that give ``sinrs [K]`` at a noise of 1, and a mask.
 
-    They mean something only where the second result ``[...]`` is true: there they are positive,
-    and within a budget of 1. A blocked user gets none.
+    The mask ``[...]`` is true where the powers are feasible: not negative, and within a budget of
+    1. Elsewhere they mean nothing. A blocked user gets no power.
     """
     wanted, leaked = split_gains(gains.double())
     need = sinrs / wanted.masked_fill(wanted == 0, torch.inf)
@@ -57,14 +57,14 @@ def least_power(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def coupling_matrix(gains: Tensor, noise: float | Tensor, weights: Tensor | None = None) -> Tensor:
-    """A, in double precision, for a budget of 1. A blocked user's row is zero."""
+    """Return A, in double precision, for a budget of 1. A blocked user's row is zero."""
     wanted, leaked = split_gains(gains.double())
     need = 1 / wanted.masked_fill(wanted == 0, torch.inf)
     return (leaked + noise) * (need if weights is None else need * weights)[..., None]
 
 
 def inverse_sinr(gains: Tensor, noise: float | Tensor, weights: Tensor | None = None) -> Tensor:
-    """rho(A), ``[...]``: the solvers' quick form, whose first derivative alone is right.
+    """Return rho(A), ``[...]``, quickly. Of its derivatives, only the first is right.
 
     For Perron vectors u and p, rho = u^T A p / u^T p is stationary in both. So they can be held
     constant, and a small error in them hardly shows.
@@ -75,14 +75,14 @@ def inverse_sinr(gains: Tensor, noise: float | Tensor, weights: Tensor | None = 
 
 
 def perron_vector(matrix: Tensor, squarings: int = EXACT) -> Tensor:
-    """``[..., K]``, adding up to 1 unless the matrix is zero."""
+    """Return the Perron vector ``[..., K]``, which adds up to 1 unless the matrix is zero."""
     vector = (matrix * _perron_projector(matrix, squarings).sum(-1)[..., None, :]).sum(-1)
     total = vector.sum(-1, keepdim=True)
     return vector / total.masked_fill(total == 0, 1)
 
 
 def _perron_projector(matrix: Tensor, squarings: int) -> Tensor:
-    """p u^T / u^T p, as the 2^squarings-th power of the matrix, scaled to a trace of 1."""
+    """Return p u^T / u^T p, as the matrix to the power 2^squarings, scaled to a trace of 1."""
     # When interference dominates, -rho is nearly an eigenvalue too. The shift separates them.
     scale = (matrix * matrix.mT).detach().sum((-2, -1), keepdim=True).sqrt().clamp(min=1e-300)
     users = matrix.shape[-1]

@@ -2,7 +2,7 @@
 
 The solver does not raise when it fails. So every solution is compared with the optimum that the
 closed form certifies, and one that falls short is replaced by it, with a warning. The layers
-can be differentiated only once, so higher derivatives are the closed form's too.
+can be differentiated only once, so higher derivatives come from the closed form.
 """
 
 import warnings
@@ -32,17 +32,17 @@ SOLVER_ARGS = {
 def max_min_power_gp(
     gains: Tensor, budget_w: float, noise_w: float, weights: Tensor | None = None
 ) -> Tensor:
-    """``max_min_power``, solved as the geometric program (P2.2). Differentiable."""
+    """Return ``max_min_power``, solved as the paper's geometric program (P2.2). Differentiable."""
     gains = as_tensor("gains", gains)
     exact = max_min_power(gains.double(), budget_w, noise_w, weights) / budget_w
     served, noise = exact > 0, noise_w / budget_w
     # With sum(p) = 1, user k's constraint is t sum_j A_kj p_j / p_k <= 1.
     matrix = coupling_matrix(gains, noise, weights) * served[..., None, :]
-    # Powers are measured in units that level the matrix, which may span many decades.
+    # Powers are measured in units that balance the matrix, which may span many decades.
     unit = (matrix.sum(-1) / matrix.sum(-2)).detach().sqrt().where(served, NEGLIGIBLE)
-    levelled = matrix * unit[..., None, :] / unit[..., None]
-    levelled = levelled / levelled.detach().amax((-2, -1), keepdim=True)
-    log_matrix = levelled.clamp(min=NEGLIGIBLE).log().flatten(-2)
+    balanced = matrix * unit[..., None, :] / unit[..., None]
+    balanced = balanced / balanced.detach().amax((-2, -1), keepdim=True)
+    log_matrix = balanced.clamp(min=NEGLIGIBLE).log().flatten(-2)
     shares = _shares(_solve(_max_min_layer(gains.shape[-1]), log_matrix) + unit.log(), served)
     # The solver leaves a user who needs almost no power a little more than it needs. Giving each
     # what its constraint asks for removes that slack, and cannot lower the least SINR.
@@ -53,11 +53,11 @@ def max_min_power_gp(
         ratio = sinr(gains.double(), power, noise) / (1 if weights is None else weights)
         return ratio.masked_fill(~served, torch.inf).amin(-1)
 
-    return (budget_w * _checked(shares, exact, least_sinr)).to(gains.dtype)
+    return (budget_w * _replace_failures(shares, exact, least_sinr)).to(gains.dtype)
 
 
 def min_zeta_power_gp(mean_gains: Tensor, budget_w: float) -> Tensor:
-    """``min_zeta_power``, solved as the geometric program (P6.1). Differentiable."""
+    """Return ``min_zeta_power``, solved as the paper's geometric program (P6.1). Differentiable."""
     mean_gains = as_tensor("mean_gains", mean_gains)
     exact = min_zeta_power(mean_gains.double(), budget_w) / budget_w
     served = exact > 0
@@ -68,7 +68,7 @@ def min_zeta_power_gp(mean_gains: Tensor, budget_w: float) -> Tensor:
     def inverse_zeta(power: Tensor) -> Tensor:
         return 1 / (cost / power.where(served, 1)).sum(-1)
 
-    return (budget_w * _checked(shares, exact, inverse_zeta)).to(mean_gains.dtype)
+    return (budget_w * _replace_failures(shares, exact, inverse_zeta)).to(mean_gains.dtype)
 
 
 @cache
@@ -97,7 +97,7 @@ def _min_zeta_layer(users: int) -> Any:
 
 
 def _solve(layer: Any, parameters: Tensor) -> Tensor:
-    """The log powers. One bad member would fail a whole batch, so it is solved as zeros."""
+    """Return the log powers. Non-finite parameters would fail the whole batch, so they become 0."""
     flat = parameters.reshape(-1, parameters.shape[-1]).cpu()
     flat = flat.where(flat.isfinite().all(-1, keepdim=True), 0)
     # Clarabel alone releases the interpreter's lock, so more threads would only wait for that.
@@ -111,7 +111,7 @@ def _shares(log_power: Tensor, served: Tensor) -> Tensor:
     return log_power.masked_fill(~served, -1e4).softmax(-1) * served
 
 
-def _checked(shares: Tensor, exact: Tensor, merit: Callable[[Tensor], Tensor]) -> Tensor:
+def _replace_failures(shares: Tensor, exact: Tensor, merit: Callable[[Tensor], Tensor]) -> Tensor:
     with torch.no_grad():
         good = merit(shares) >= (1 - SHORTFALL) * merit(exact)
         failures = int((~good & (exact > 0).any(-1)).sum())
@@ -125,7 +125,7 @@ def _checked(shares: Tensor, exact: Tensor, merit: Callable[[Tensor], Tensor]) -
 
 
 class _HigherOrderFromExact(torch.autograd.Function):
-    """The first input. A gradient that will itself be differentiated flows into the second."""
+    """Return ``solved``. A gradient that will itself be differentiated flows into ``exact``."""
 
     @staticmethod
     def forward(ctx: Any, solved: Tensor, exact: Tensor) -> Tensor:

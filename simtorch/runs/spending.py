@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from simtorch.metrics.consumption import Consumption
+from simtorch.metrics.instantaneous import Consumption
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.system import stored_shapes
 from simtorch.solvers.solution import Status

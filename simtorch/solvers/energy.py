@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from simtorch.metrics.consumption import Consumption
+from simtorch.metrics.instantaneous import Consumption
 from simtorch.power.limits import Limit
 from simtorch.search.plan import ATOMS_IN_ALL_STARTS, HOLDING_VARIABLES
 from simtorch.solvers.goal import Goal

@@ -1,9 +1,12 @@
-"""The paper's Algorithm 3, which optimises its bound on the mean minimum rate."""
+"""The paper's Algorithm 3, which maximises its bound on the mean minimum rate.
+
+The bound rises as zeta falls, the sum over users of 1 / mean wanted power.
+"""
 
 import torch
 from torch import Tensor
 
-from simtorch.metrics.snr_bound import mean_gains, rayleigh_capacity, snr_bound, zeta
+from simtorch.metrics.fading import mean_gains, rayleigh_capacity, snr_bound, zeta
 from simtorch.optim import LineSearchAscent
 from simtorch.power import min_zeta_power_gp
 from simtorch.search.record import Trace
@@ -21,7 +24,7 @@ NUDGE = 1e-6
 
 
 class GpGd(Alternating):
-    """GP powers and gradient descent on zeta in turn, then rounding."""
+    """Powers by a geometric program and gradient descent on zeta in turn, then rounding."""
 
     def __call__(self, problem: StatisticalProblem) -> Solution:
         return _alternate(problem, self)

@@ -1,4 +1,7 @@
-"""The paper's Algorithms 1 and 2, and the benchmarks that are made of their parts."""
+"""The paper's Algorithms 1 and 2, and the benchmarks that are made of their parts.
+
+Powers come from a geometric program (GP), and phases from gradient descent-ascent (GDA).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +22,11 @@ ROUND_TOLERANCE = 1e-4
 
 @dataclass(frozen=True, kw_only=True)
 class Alternating(Scheme):
-    """The budget, which the paper leaves open, and its line search's kappa and nu."""
+    """The numbers of rounds and steps, which the paper leaves open, and its kappa and nu.
+
+    In the line search, ``shrink`` (kappa) cuts a step that gains less than ``slope`` (nu) of the
+    first-order prediction.
+    """
 
     uses_gp = True
 
@@ -37,7 +44,7 @@ class Alternating(Scheme):
 
 @dataclass(frozen=True, kw_only=True)
 class Gda(Alternating):
-    """With tau, the ratio of the weights' step to the phases'."""
+    """The options of GDA. ``tau`` is the user weights' step size over the phases' step size."""
 
     tau: float = 10.0
 
@@ -47,14 +54,14 @@ class Gda(Alternating):
 
 
 class GpGdaContinuous(Gda):
-    """GP powers and GDA phases in turn."""
+    """GP powers and continuous GDA phases in turn."""
 
     def __call__(self, problem: Problem) -> Solution:
         return _alternate(replace(problem, bits=None), self, optimise_power=True)
 
 
 class GpGda(Gda, Refinement):
-    """The paper's scheme: that, then the nearest grid phases, and the powers solved once more."""
+    """The paper's scheme: GP and GDA in turn, then rounding the phases and one more GP."""
 
     @property
     def base(self) -> Scheme:
@@ -95,7 +102,7 @@ def _gp_shares(gains: Tensor) -> Tensor:
 
 
 def _alternate(problem: Problem, options: Gda, optimise_power: bool) -> Solution:
-    """Algorithm 1. Each round starts from the last one's phases."""
+    """Run Algorithm 1: powers and phases in turn. Each round starts from the last one's phases."""
     phases = problem.zero_phases()
     trace = Trace(len(phases))
     worst = phases.new_zeros(len(phases))
@@ -123,7 +130,7 @@ def _gda(
     trace: Trace,
     first_step: int,
 ) -> tuple[Tensor, Tensor]:
-    """Algorithm 2 on f = sum of lambda_k SINR_k. Returns the phases and the least SINR."""
+    """Run Algorithm 2 on f = sum of lambda_k SINR_k. Return the phases and the least SINR."""
     served = problem.served[rows]
     weights = problem.equal_shares()[rows].to(phases).requires_grad_()
     descent = SimplexDescent([weights])

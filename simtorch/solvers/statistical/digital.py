@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.metrics.snr_bound import mean_gains
+from simtorch.metrics.fading import mean_gains
 from simtorch.optim import BatchedLBFGS
 from simtorch.power import max_min_power
 from simtorch.power.precoding import beam_gains, best_beams

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from simtorch.metrics.fading import mean_gains
 from simtorch.metrics.instantaneous import rates
-from simtorch.metrics.snr_bound import mean_gains
 from simtorch.nn.optics import Optics
 from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import BRIEF

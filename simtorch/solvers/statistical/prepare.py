@@ -10,7 +10,7 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError, check_integer, check_number
-from simtorch.metrics.snr_bound import mean_gains
+from simtorch.metrics.fading import mean_gains
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack

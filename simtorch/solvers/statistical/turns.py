@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
+from simtorch.metrics.fading import mean_gains, rayleigh_capacity
 from simtorch.metrics.instantaneous import capacity, power_gains
-from simtorch.metrics.snr_bound import mean_gains, rayleigh_capacity
 from simtorch.search.course import minimize
 from simtorch.search.objective import Objective
 from simtorch.search.plan import Budget, Plan, Stage
