@@ -1,4 +1,4 @@
-"""A file that is whole or absent, whenever the process dies."""
+"""Atomic writing: a file is complete or absent, even if the process is killed."""
 
 import os
 from collections.abc import Iterator
@@ -9,12 +9,12 @@ from typing import IO, Any
 
 @contextmanager
 def atomic(path: Path, mode: str = "wb") -> Iterator[IO[Any]]:
-    """A file that takes the name ``path`` once it is complete and on disk."""
+    """Open a temporary file, and rename it to ``path`` once it is complete and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.tmp")
     text = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
-        # Made anew, since a link in its place would lead the writing to any other file.
+        # Create the draft afresh: a symbolic link at its path would redirect the write.
         draft.unlink(missing_ok=True)
         with draft.open(mode.replace("w", "x"), **text) as file:  # type: ignore[call-overload]
             yield file

@@ -29,28 +29,32 @@ DAMAGE = (
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names the cause and the fix."""
+    """An argument or a file cannot be used. The message names the cause and the fix."""
 
 
 def check_integer(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
-    """``value`` as an ``int``, if it is a whole number from ``low`` to ``high``."""
+    """Return ``value`` as an ``int``. Refuse all but whole numbers from ``low`` to ``high``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number{_span(low, high)}, got {value!r}.")
+        raise InputError(
+            f"{name} must be a whole number{_range_in_words(low, high)}, got {value!r}."
+        )
     return int(value)
 
 
 def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
-    """``value`` as a ``float``, if it is finite and from ``low`` to ``high``."""
+    """Return ``value`` as a ``float``. Refuse all but finite numbers from ``low`` to ``high``."""
     value = as_numbers(name, value) if isinstance(value, Tensor) else value
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (math.isfinite(number) and low <= number <= high):
         fix = " Write it with a decimal point." if re.fullmatch(r"-?\d+,\d+", str(value)) else ""
-        raise InputError(f"{name} must be a finite number{_span(low, high)}, got {value!r}.{fix}")
+        raise InputError(
+            f"{name} must be a finite number{_range_in_words(low, high)}, got {value!r}.{fix}"
+        )
     return number
 
 
 def check_positive(name: str, value: object) -> float:
-    """``value`` as a ``float``, if it is finite and above zero."""
+    """Return ``value`` as a ``float``. Refuse all but finite numbers above zero."""
     number = check_number(name, value)
     if number <= 0:
         raise InputError(f"{name} must be above 0, got {value!r}.")
@@ -58,7 +62,7 @@ def check_positive(name: str, value: object) -> float:
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
-    """``value``, if it is one of ``choices``."""
+    """Return ``value``, or refuse it if it is not one of ``choices``."""
     known = list(choices)
     if value not in known:
         hint = suggestion(str(value), known)
@@ -67,7 +71,7 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def as_tensor(name: str, value: object, fix: str = "") -> Tensor:
-    """``value`` itself if it is a tensor, or else a copy of an array or of lists of numbers."""
+    """Return a tensor unchanged, and copy an array or lists of numbers into a tensor."""
     if isinstance(value, Tensor):
         return value
     try:
@@ -82,7 +86,7 @@ def as_tensor(name: str, value: object, fix: str = "") -> Tensor:
 
 
 def remark_on_gradient(name: str, value: object) -> None:
-    """Warn that no gradient will reach ``value``, if it is a tensor that asks for one."""
+    """Warn that no gradient will reach ``value``, if it is a tensor that requires one."""
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
         warnings.warn(
             f"There is no gradient in {name}: simtorch takes it as a constant here. If you mean "
@@ -92,7 +96,7 @@ def remark_on_gradient(name: str, value: object) -> None:
 
 
 def without_gradient(function: Function) -> Function:
-    """Decorate a function that passes no gradient to its arguments, so that it says so."""
+    """Decorate a non-differentiable function to warn of arguments that require a gradient."""
     names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
@@ -116,7 +120,7 @@ def as_numbers(name: str, value: Any) -> Any:
 def check_options(
     name: str, function: Callable[..., object], options: Mapping[str, object], given: int = 0
 ) -> None:
-    """Refuses keyword ``options`` that do not fit a function after ``given`` other arguments."""
+    """Refuse keyword ``options`` that ``function`` cannot take after ``given`` positional ones."""
     signature = inspect.signature(function)
     try:
         signature.bind(*[None] * given, **options)
@@ -128,7 +132,7 @@ def check_options(
 
 
 def check_memory(size_bytes: float, what: str, fix: str) -> None:
-    """Refuses what would take more than all of the machine's memory."""
+    """Refuse a task that needs more than the machine's physical memory."""
     if hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     else:  # Windows
@@ -143,14 +147,14 @@ def check_memory(size_bytes: float, what: str, fix: str) -> None:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known word nearest to a mistyped one, or nothing."""
+    """Return " Did you mean ...?" with the known word nearest to ``word``, or "" if none is."""
     spellings = {name.lower(): name for name in known}
     close = get_close_matches(word.lower(), spellings, n=1)
     return f" Did you mean {spellings[close[0]]!r}?" if close else ""
 
 
 def per_item(name: str, value: object, count: int, item: str) -> list[float]:
-    """One finite number for each of ``count`` items, from a list or from one number for all."""
+    """Return a finite number for each of ``count`` items, from a list or one number for all."""
     values = as_numbers(name, value)
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [check_number(name, values)] * count
@@ -164,7 +168,7 @@ def per_item(name: str, value: object, count: int, item: str) -> list[float]:
     return [check_number(name, entry) for entry in entries]
 
 
-def _span(low: float, high: float) -> str:
+def _range_in_words(low: float, high: float) -> str:
     if high < math.inf:
         return f" from {low:g} to {high:g}"
     return f" of at least {low:g}" if low > -math.inf else ""

@@ -70,3 +70,11 @@ def save_rows(path, rows, delimiter=",", encoding="utf-8"):
 
 def cell(value):
     return f"{value.real:.17g}{value.imag:+.17g}i"
+
+
+def csv_text(delimiter=",", unit="i", space="", decimal="."):
+    def spelt(z):
+        text = f"{z.real:.17g}{space}{'-' if z.imag < 0 else '+'}{space}{abs(z.imag):.17g}{unit}"
+        return text.replace(".", decimal)
+
+    return "".join(delimiter.join(map(spelt, row)) + "\n" for row in ROWS)

@@ -1,9 +1,9 @@
 """Channel models, and users' channel files. Channels are ``H[..., K, M]``, row k being h_k^H."""
 
+from simtorch.atom_files.states import load_atom
+from simtorch.atom_files.table import load_atom_table
 from simtorch.channels.gaussian import Gaussian
 from simtorch.channels.kronecker import Kronecker
-from simtorch.channels.loading.atom_states import load_atom
-from simtorch.channels.loading.atom_table import load_atom_table
 from simtorch.channels.loading.load import load_channels
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.rician import LineOfSight, Rician

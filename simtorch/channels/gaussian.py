@@ -11,7 +11,7 @@ from torch import Tensor
 
 from simtorch.channels.covariance import Covariance, Dense, matrix_root
 from simtorch.channels.draws import Draws
-from simtorch.channels.loading.finding import load_matrices
+from simtorch.channels.loading.arrays import load_matrices
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.taps import Taps
 from simtorch.errors import InputError, check_options, remark_on_gradient
@@ -31,7 +31,7 @@ class Gaussian(ChannelModel):
         **taps: For a band, the arguments of ``Taps``.
     """
 
-    _taps = Taps()  # for one that was pickled without
+    _taps = Taps()  # the default for models that an earlier release pickled
 
     def __init__(self, covariance: Matrices, **taps: Any) -> None:
         check_options("Gaussian", Taps, taps)
@@ -67,7 +67,7 @@ class Gaussian(ChannelModel):
 
 
 def given_matrices(given: Matrices) -> Tensor:
-    """As complex doubles on the CPU, from an array or a file."""
+    """Return an array, or the matrices in a file, as complex128 on the CPU."""
     values = load_matrices(given) if isinstance(given, str | os.PathLike) else given
     remark_on_gradient("a covariance", values)
     if not isinstance(values, Tensor):
@@ -76,7 +76,7 @@ def given_matrices(given: Matrices) -> Tensor:
 
 
 def checked_root(matrix: Tensor, name: str) -> Tensor:
-    """The Hermitian square root of a covariance, if it is one."""
+    """Return the Hermitian square root of ``matrix``, or refuse one that is not a covariance."""
     scale = matrix.abs().max()
     if not scale.isfinite():
         fault = "holds NaN or infinity"

@@ -1,4 +1,4 @@
-"""Fading between two stacks."""
+"""The Kronecker model of correlated fading between two stacks."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from simtorch.channels.covariance import isotropic
 from simtorch.channels.draws import Draws
 from simtorch.channels.gaussian import Matrices, checked_root, given_matrices
-from simtorch.channels.model import PathLoss, drawn, draws_for
-from simtorch.channels.spectrum import isotropic
+from simtorch.channels.model import PathLoss, checked_draws, draw_in_chunks
 from simtorch.errors import InputError, check_memory, check_positive
 from simtorch.physics.geometry import Geometry
 
@@ -22,7 +22,7 @@ class Kronecker(PathLoss):
         distance_m: d. See ``PathLoss`` for C0 and alpha.
         transmit_correlation: R_tx ``[M_tx, M_tx]``, or a file that holds it. The default is that of
             isotropic scattering, sinc(2 r / wavelength).
-        receive_correlation: Likewise.
+        receive_correlation: R_rx ``[M_rx, M_rx]``, or a file that holds it, with the same default.
     """
 
     distance_m: float = 100.0
@@ -41,23 +41,28 @@ class Kronecker(PathLoss):
         seed: int | None = None,
         dtype: torch.dtype = torch.complex64,
     ) -> Tensor:
-        """G ``[B, M_rx, M_tx]`` for the two stacks' ``geometry``. The rest is as in any model."""
+        """Draw G ``[B, M_rx, M_tx]`` between the ``geometry`` of two stacks.
+
+        The other arguments are those of ``ChannelModel.sample``.
+        """
         if not isinstance(transmit, Geometry) or not isinstance(receive, Geometry):
             raise InputError("Kronecker.sample takes transmit.geometry and receive.geometry first.")
         roots = (
-            _root("receive_correlation", self.receive_correlation, receive),
-            _root("transmit_correlation", self.transmit_correlation, transmit),
+            _correlation_root("receive_correlation", self.receive_correlation, receive),
+            _correlation_root("transmit_correlation", self.transmit_correlation, transmit),
         )
-        draws = draws_for(self, realizations, seed, transmit, receive)
+        draws = checked_draws(self, realizations, seed, transmit, receive)
         shape = receive.sizes[-1], transmit.sizes[-1]
-        return drawn(partial(self._draw, *roots), draws, shape, dtype, "G must be [B, M_rx, M_tx]")
+        return draw_in_chunks(
+            partial(self._draw, *roots), draws, shape, dtype, "G must be [B, M_rx, M_tx]"
+        )
 
     def _draw(self, left: Tensor, right: Tensor, draws: Draws) -> Tensor:
         gain = self._gain_at(self.distance_m, max(len(left), len(right)))
         return gain**0.5 * left @ draws.normal("fading", len(left), len(right)) @ right
 
 
-def _root(name: str, given: Matrices | None, geometry: Geometry) -> Tensor:
+def _correlation_root(name: str, given: Matrices | None, geometry: Geometry) -> Tensor:
     atoms = geometry.sizes[-1]
     check_memory(200 * atoms**2, f"A correlation matrix of {atoms:,} atoms", "Use fewer.")
     if given is None:

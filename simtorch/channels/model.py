@@ -1,4 +1,4 @@
-"""What every channel model offers, and the users' places that most of them share."""
+"""The base classes of the channel models: seeded sampling, path loss and the users' positions."""
 
 import itertools
 import math
@@ -29,18 +29,19 @@ from simtorch.physics.band import checked_frequencies
 from simtorch.physics.geometry import Geometry
 from simtorch.physics.units import from_db
 
-ENTRIES_AT_ONCE = 2**18
+ENTRIES_PER_CHUNK = 2**18
 PAPER_SPACING_M = 10.0
-FIRST_FOR_TRAINING = 2**40  # runs have realisations below this index
-WORKERS_A_RANK, REALIZATIONS_A_WORKER = 2**16, 2**48
+FIRST_FOR_TRAINING = 2**40  # training draws from this index on, and runs below it
+WORKERS_PER_RANK, REALIZATIONS_PER_WORKER = 2**16, 2**48
 REFERENCE_DISTANCE_M = 1.0
 
 _unseeded_calls: Counter[tuple[object, ...]] = Counter()
+# The users' placement and the end of the index range in the latest call of ``sample``
 last_sampled: dict[tuple[object, ...], tuple[str | None, int]] = {}
 
 
 class ChannelModel(ABC):
-    """Base of the channel models. A new one overrides ``draw``."""
+    """Base of the channel models. A new model overrides ``draw``."""
 
     def sample(
         self,
@@ -52,7 +53,7 @@ class ChannelModel(ABC):
         *,
         frequencies_hz: Any = None,
     ) -> Tensor:
-        """Channels ``[B, K, M]`` from the last layer to the users, path loss included.
+        """Draw channels ``[B, K, M]`` from the last layer to the users, path loss included.
 
         The same call gives the same channels, so that schemes are compared on the same draws. To
         train on fresh ones, use ``batches``. One seed also gives the same fading wherever the users
@@ -61,10 +62,10 @@ class ChannelModel(ABC):
         Args:
             geometry: A stack's ``geometry``.
             users: K.
-            realizations: How many, or which ones. Each depends only on the seed and its index.
-            seed: Picks the draws. Without one it is 0, and repeating the call draws a warning.
-            dtype: Of the result. The draws are made in double precision either way.
-            frequencies_hz: ``[F]``, a band, which makes them ``[B, F, K, M]``.
+            realizations: A count, or a range of indices. Each depends only on its index and seed.
+            seed: Selects the draws. The default is 0, with a warning if the call is repeated.
+            dtype: The result's complex type. The draws are always made in double precision.
+            frequencies_hz: ``[F]``, the subcarriers of a band. The result is ``[B, F, K, M]``.
         """
         if not isinstance(geometry, Geometry):
             raise InputError("sample takes a stack's geometry first: pass stack.geometry.")
@@ -77,9 +78,9 @@ class ChannelModel(ABC):
                 _band_method(type(self)), self, geometry, users, frequencies_hz=frequencies
             )
             shape, axes = (len(band), *shape), "draw_band must return [B, F, K, M]"
-        draws = draws_for(self, realizations, seed, geometry, shape)
-        _remark_on_shared_fading(self._placement(), shape, draws)
-        return drawn(draw, draws, shape, dtype, f"{type(self).__name__}.{axes}")
+        draws = checked_draws(self, realizations, seed, geometry, shape)
+        _warn_of_shared_fading(self._placement(), shape, draws)
+        return draw_in_chunks(draw, draws, shape, dtype, f"{type(self).__name__}.{axes}")
 
     def batches(
         self,
@@ -91,24 +92,27 @@ class ChannelModel(ABC):
         *,
         frequencies_hz: Any = None,
     ) -> Iterator[Tensor]:
-        """Endless fresh channels ``[size, K, M]`` to train on, none of which ``sample`` gives.
+        """Yield endless training channels ``[size, K, M]``, distinct from those of ``sample``.
 
-        Without a ``seed`` it takes one from torch's generator, so ``torch.manual_seed`` fixes it.
+        Without a ``seed``, one is taken from torch's generator, so ``torch.manual_seed`` fixes it.
         Each worker of a ``DataLoader``, and each rank, gets other channels from the same seed.
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         band = {} if frequencies_hz is None else {"frequencies_hz": frequencies_hz}
-        spans = _training_spans(check_integer("size", size))
-        return (self.sample(geometry, users, span, seed, dtype, **band) for span in spans)
+        ranges = _training_ranges(check_integer("size", size))
+        return (self.sample(geometry, users, span, seed, dtype, **band) for span in ranges)
 
     @abstractmethod
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
-        """``[len(draws), K, M]``, with all randomness from ``draws.normal`` or ``.uniform``."""
+        """Return ``[len(draws), K, M]``. Take randomness only from ``draws``.
+
+        ``draws.normal`` and ``draws.uniform`` give the random numbers.
+        """
 
     def draw_band(
         self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
     ) -> Tensor:
-        """``[len(draws), F, K, M]``. Unless overridden, that is ``draw`` at each frequency."""
+        """Return ``[len(draws), F, K, M]``. The default repeats ``draw`` on all subcarriers."""
         warnings.warn(
             f"{type(self).__name__} has no draw_band of its own, so its channels are the same on "
             "all subcarriers. For others, override that method.",
@@ -117,16 +121,16 @@ class ChannelModel(ABC):
         return self.draw(geometry, users, draws)[:, None].expand(-1, len(frequencies_hz), -1, -1)
 
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
-        """The covariances, if the channels are independent, zero-mean and Gaussian."""
+        """Return the covariances of independent, zero-mean Gaussian channels, or else ``None``."""
         return None
 
     def _placement(self) -> str | None:
-        """Return where the users are, if a seed gives them the same fading wherever that is."""
+        """Describe the users' positions, if a seed gives the same fading at any position."""
         return None
 
 
-def _remark_on_shared_fading(placement: str | None, shape: tuple[int, ...], draws: Draws) -> None:
-    """Warn if the call before drew the same fading at other positions, as for access points."""
+def _warn_of_shared_fading(placement: str | None, shape: tuple[int, ...], draws: Draws) -> None:
+    """Warn if the previous ``sample`` drew the same fading for users at other positions."""
     span = draws.realizations
     stream = shape, draws.seed, span.start >= FIRST_FOR_TRAINING
     earlier, stop = last_sampled.get(stream, (None, 0))
@@ -141,23 +145,25 @@ def _remark_on_shared_fading(placement: str | None, shape: tuple[int, ...], draw
         )
 
 
-def _training_spans(size: int) -> Iterator[range]:
-    """Yield this process's batches of indices. It is asked for its number only once it draws."""
+def _training_ranges(size: int) -> Iterator[range]:
+    """Yield this process's ranges of indices. The rank and worker are read at the first draw."""
     worker, parallel = torch.utils.data.get_worker_info(), torch.distributed
     rank = parallel.get_rank() if parallel.is_available() and parallel.is_initialized() else 0
-    process = rank * WORKERS_A_RANK + (0 if worker is None else worker.id)
-    for start in itertools.count(FIRST_FOR_TRAINING + process * REALIZATIONS_A_WORKER, size):
+    process = rank * WORKERS_PER_RANK + (0 if worker is None else worker.id)
+    for start in itertools.count(FIRST_FOR_TRAINING + process * REALIZATIONS_PER_WORKER, size):
         yield range(start, start + size)
 
 
 def _band_method(kind: type[ChannelModel]) -> Callable[..., Tensor]:
-    """Its ``draw_band``, unless that is inherited past a newer ``draw``, which it would ignore."""
+    """Return the model's ``draw_band``, or the default if a subclass overrides only ``draw``."""
     newest = next(each for each in kind.__mro__ if vars(each).keys() & {"draw", "draw_band"})
     return kind.draw_band if "draw_band" in vars(newest) else ChannelModel.draw_band
 
 
-def draws_for(model: object, realizations: int | range, seed: int | None, *wanted: object) -> Draws:
-    """For a call of its ``sample``. One that repeats another without a seed draws a warning."""
+def checked_draws(
+    model: object, realizations: int | range, seed: int | None, *wanted: object
+) -> Draws:
+    """Return the ``Draws`` for a call of ``model.sample``, and warn if an unseeded call repeats."""
     if not isinstance(realizations, range):
         realizations = range(check_integer("realizations", realizations))
     if not realizations or realizations.step != 1 or realizations.start < 0:
@@ -176,21 +182,21 @@ def draws_for(model: object, realizations: int | range, seed: int | None, *wante
     return Draws(0 if seed is None else seed, realizations)
 
 
-def drawn(
+def draw_in_chunks(
     draw: Callable[[Draws], Tensor],
     draws: Draws,
     shape: tuple[int, ...],
     dtype: torch.dtype,
-    demand: str,
+    requirement: str,
 ) -> Tensor:
-    """``[B, *shape]``, some realisations at a time. ``demand`` begins the error for a misfit."""
+    """Return ``[B, *shape]``, drawn in chunks. ``requirement`` starts a wrong shape's error."""
     size_bytes = len(draws) * math.prod(shape) * dtype.itemsize
     check_memory(size_bytes, "These channels", "Draw fewer realisations or samples at a time.")
     channels = torch.empty(len(draws), *shape, dtype=dtype)
-    size = max(1, ENTRIES_AT_ONCE // math.prod(shape))
+    size = max(1, ENTRIES_PER_CHUNK // math.prod(shape))
     for part, some in zip(channels.split(size), draws.split(size), strict=True):
         if (values := draw(some)).shape != part.shape:
-            raise InputError(f"{demand} = {list(part.shape)}, got {list(values.shape)}.")
+            raise InputError(f"{requirement} = {list(part.shape)}, got {list(values.shape)}.")
         part.copy_(values)
     return channels
 
@@ -212,7 +218,7 @@ class PathLoss:
         check_number("path_loss_exponent", self.path_loss_exponent, 0, 10)
 
     def _gain_at(self, distance_m: Any, atoms: int) -> Any:
-        """Return the gain from one atom, and warn where that many make it impossible."""
+        """Return the path gain from one atom, and warn if the distance is too short."""
         gain = from_db(self.reference_gain_db) * distance_m**-self.path_loss_exponent
         is_near = float(torch.as_tensor(distance_m).min()) < REFERENCE_DISTANCE_M
         if is_near and (self.path_loss_exponent > 2 or atoms * torch.as_tensor(gain).max() > 1):
@@ -247,17 +253,18 @@ class PlacedUsers(PathLoss, ChannelModel):
             raise InputError("Give positions_m or region_m, not both.")
 
     def positions(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
-        """``[B, K, 3]`` in metres, with B = 1 unless the positions are random."""
+        """Return the users' positions ``[B, K, 3]`` in metres. B is 1 unless they are random."""
         if self.region_m is not None:
-            low, high = _table("region_m", self.region_m, (3, 2), "[low, high] for x, y and z").T
+            low, high = _checked_table(
+                "region_m", self.region_m, (3, 2), "[low, high] for x, y and z"
+            ).T
             places = low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
             nearest = min(low[2], high[2])
         else:
             paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
             given = paper if self.positions_m is None else self.positions_m
-            places = _table("positions_m", given, (users, 3), f"[x, y, z] for K={users} users")[
-                None
-            ]
+            meaning = f"[x, y, z] for K={users} users"
+            places = _checked_table("positions_m", given, (users, 3), meaning)[None]
             nearest = places[..., 2].min()
         if nearest <= (depth := geometry.thickness_wl * geometry.wavelength_m):
             if geometry.wavelength_m > 1:
@@ -272,7 +279,7 @@ class PlacedUsers(PathLoss, ChannelModel):
         return places
 
     def path_gains(self, geometry: Geometry, positions_m: Tensor) -> Tensor:
-        """``[..., K]``, by the distance from the centre of the last layer."""
+        """Return the path gains ``[..., K]``, by the distance from the centre of the last layer."""
         centre = positions_m.new_tensor([0, 0, geometry.thickness_wl * geometry.wavelength_m])
         return self._gain_at((positions_m - centre).norm(dim=-1), geometry.sizes[-1])
 
@@ -280,7 +287,7 @@ class PlacedUsers(PathLoss, ChannelModel):
 def checked_channels(
     geometry: Geometry, channels: object, subcarriers: int | None = None
 ) -> Tensor:
-    """``channels`` as a tensor ``[..., K, M]``, or ``[..., F, K, M]``, if they fit."""
+    """Return ``channels`` as a tensor, if the shape is ``[..., K, M]`` or ``[..., F, K, M]``."""
     fix = " Use a model's sample method, or load_channels for a file."
     channels, elements = as_tensor("channels", channels, fix), geometry.sizes[-1]
     if channels.ndim < 2 or channels.shape[-1] != elements:
@@ -297,7 +304,7 @@ def checked_channels(
     return channels
 
 
-def _table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
+def _checked_table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
     table = np.array(as_numbers(name, rows), dtype=object)
     if table.shape != shape:
         raise InputError(f"{name} must hold {meaning}, got shape {list(table.shape)}.")

@@ -1,4 +1,4 @@
-"""Channels with a line of sight. Its wavefront is spherical, so it holds in the near field too."""
+"""Channels with a line of sight, whose spherical wavefront also holds in the near field."""
 
 import math
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ class LineOfSight(PlacedUsers):
     ) -> Tensor:
         positions = self.positions(geometry, users, draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[:, None, :, None]
-        waves = amplitude * _squinting_wave(geometry, positions, frequencies_hz)
+        waves = amplitude * _spherical_wave_in_band(geometry, positions, frequencies_hz)
         return waves.expand(len(draws), -1, -1, -1)
 
 
@@ -50,13 +50,13 @@ class Rician(Rayleigh):
     def draw_band(
         self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
     ) -> Tensor:
-        positions, ratio = self.positions(geometry, users, draws), self._ratio()
+        positions, ratio = self.positions(geometry, users, draws), self._k_factor()
         offsets_hz = frequencies_hz - geometry.frequency_hz
         fading = self.across(partial(super()._fading, geometry, positions), draws, offsets_hz)
         # The taps' delays count from the arrival of the line of sight.
         flight_s = _distances_wl(geometry, positions)[1][:, None] / geometry.frequency_hz
         fading = fading * torch.exp(2j * math.pi * offsets_hz[:, None, None] * flight_s)
-        direct = math.sqrt(ratio) * _squinting_wave(geometry, positions, frequencies_hz)
+        direct = math.sqrt(ratio) * _spherical_wave_in_band(geometry, positions, frequencies_hz)
         amplitude = (self.path_gains(geometry, positions) / (1 + ratio)).sqrt()
         return amplitude[:, None, :, None] * (direct + fading)
 
@@ -64,16 +64,16 @@ class Rician(Rayleigh):
         return None
 
     def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
-        ratio = self._ratio()
+        ratio = self._k_factor()
         direct = math.sqrt(ratio) * _spherical_wave(geometry, positions_m)
         return (direct + super()._fading(geometry, positions_m, draws)) / math.sqrt(1 + ratio)
 
-    def _ratio(self) -> float:
+    def _k_factor(self) -> float:
         return from_db(check_number("k_factor_db", self.k_factor_db, -300, 300))
 
 
 def _distances_wl(geometry: Geometry, positions_m: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the users from each atom, ``[B, K, M]``, and from the layer's centre, ``[B, K, 1]``."""
+    """Return users' distances from the atoms, ``[B, K, M]``, and their centre, ``[B, K, 1]``."""
     atoms, users = geometry.atom_positions_wl(), positions_m[..., None, :] / geometry.wavelength_m
     return (users - atoms).norm(dim=-1), (users - atoms.mean(0)).norm(dim=-1)
 
@@ -83,7 +83,9 @@ def _spherical_wave(geometry: Geometry, positions_m: Tensor) -> Tensor:
     return torch.polar(from_centre / distance, 2 * math.pi * distance)
 
 
-def _squinting_wave(geometry: Geometry, positions_m: Tensor, frequencies_hz: Tensor) -> Tensor:
-    """``[B, F, K, M]``. The same distances are more wavelengths at a higher frequency."""
+def _spherical_wave_in_band(
+    geometry: Geometry, positions_m: Tensor, frequencies_hz: Tensor
+) -> Tensor:
+    """Return the spherical wave ``[B, F, K, M]``, with each subcarrier's own wavelength."""
     waves = (_spherical_wave(geometry.at(hz), positions_m) for hz in frequencies_hz.tolist())
     return torch.stack(list(waves), 1)

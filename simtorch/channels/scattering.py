@@ -1,4 +1,4 @@
-"""Zero-mean Gaussian fading: the paper's, and local scattering."""
+"""Zero-mean Gaussian fading, from isotropic scattering or from a cluster for each user."""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from simtorch.channels.covariance import Covariance
+from simtorch.channels.covariance import AngularSpectrum, Covariance, clustered, isotropic
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import PlacedUsers
-from simtorch.channels.spectrum import AngularSpectrum, clustered, isotropic
 from simtorch.channels.taps import Taps
 from simtorch.errors import check_number, per_item
 from simtorch.physics.geometry import Geometry
@@ -45,18 +44,18 @@ class Rayleigh(Taps, PlacedUsers):
         return repr((self.positions_m, self.region_m))
 
     def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
-        """``[B, K, M]`` with unit mean power. A user's draws do not depend on K."""
+        """Return ``[B, K, M]`` with unit mean power. A user's draws do not depend on K."""
         users = positions_m.shape[-2]
         spectra = self._spectra(geometry, users)
         rows = []
         for user in range(users):
             spectrum = spectra[user % len(spectra)]
-            white = draws.normal(f"fading {user}", len(spectrum.slopes), spectrum.shape[1])
+            white = draws.normal(f"fading {user}", len(spectrum.y_cosines), spectrum.shape[1])
             rows.append(spectrum.colour(white))
         return torch.stack(rows, dim=1)
 
     def _spectra(self, geometry: Geometry, users: int) -> list[AngularSpectrum]:
-        """One for each user, or one for all."""
+        """Return an angular spectrum for each user, or one for all."""
         return [isotropic(geometry.shapes[-1], geometry.pitch_wl)]
 
 

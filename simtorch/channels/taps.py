@@ -10,21 +10,21 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_number, per_item
 
-EXPONENTIAL_TAPS, MOST_TAPS = 24, 256
-LONGEST_DELAY_S = 1e-3  # 300 km; more is in another unit
+EXPONENTIAL_TAPS, MAX_TAPS = 24, 256
+LONGEST_DELAY_S = 1e-3  # 300 km; a larger value is probably not in seconds
 
 
 @dataclass(frozen=True, kw_only=True)
 class Taps:
     """H(f) = sum_t sqrt(p_t) H_t exp(j 2 pi (f - f0) tau_t), each H_t drawn as the model draws H.
 
-    Without any of these, fading is flat. The channel at the carrier does not depend on them.
+    Without these arguments, fading is flat. The channel at the carrier does not depend on them.
 
     Attributes:
         delay_spread_s: The delays' root mean square spread. Alone, it gives an exponential
-            profile; with ``tap_delays_s``, it scales those.
+            profile; with ``tap_delays_s``, it scales those delays.
         tap_delays_s: tau, one for each tap.
-        tap_powers_db: p, one for each, in any scale. The default is equal ones.
+        tap_powers_db: p, one for each tap, with any common offset. The default is equal powers.
     """
 
     delay_spread_s: float | None = None
@@ -32,11 +32,11 @@ class Taps:
     tap_powers_db: Sequence[float] | None = None
 
     def profile(self) -> tuple[Tensor, Tensor]:
-        """The delays ``[T]``, and their powers, which add up to 1."""
+        """Return the taps' delays ``[T]`` in seconds, and their powers, which add up to 1."""
         if self.tap_delays_s is not None:
             count = len(self.tap_delays_s) if hasattr(self.tap_delays_s, "__len__") else 0
-            if not 1 <= count <= MOST_TAPS:
-                raise InputError(f"tap_delays_s must be a list of 1 to {MOST_TAPS} delays.")
+            if not 1 <= count <= MAX_TAPS:
+                raise InputError(f"tap_delays_s must be a list of 1 to {MAX_TAPS} delays.")
             delays = _doubles(per_item("tap_delays_s", self.tap_delays_s, count, "tap"))
         elif self.tap_powers_db is not None:
             raise InputError("tap_powers_db needs tap_delays_s, with a delay for each power.")
@@ -63,10 +63,13 @@ class Taps:
         return delays, powers
 
     def across(self, draw: Callable[[Draws], Tensor], draws: Draws, offsets_hz: Tensor) -> Tensor:
-        """``[B, F, K, M]``, from a function that draws zero-mean Gaussian ``[B, K, M]``."""
+        """Return channels ``[B, F, K, M]`` at ``offsets_hz`` from the carrier.
+
+        ``draw`` must return zero-mean Gaussian narrowband channels ``[B, K, M]``.
+        """
         delays, powers = self.profile()
         weights = powers.sqrt() * torch.exp(2j * math.pi * offsets_hz[:, None] * delays)
-        # Of the taps, the part that the carrier sees is replaced by the narrowband draw.
+        # The taps' sum at the carrier is replaced by the narrowband draw, so both agree there.
         shared = weights @ powers.sqrt().to(weights)
         channels = shared[:, None, None] * draw(draws)[:, None]
         if len(delays) == 1:

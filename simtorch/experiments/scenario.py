@@ -10,10 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws
+from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.kronecker import Kronecker
 from simtorch.channels.model import last_sampled
-from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError
 from simtorch.experiments.assembly import (
     make_source,

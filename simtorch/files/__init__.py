@@ -1,1 +1,1 @@
-"""Users' files as named arrays and tables. ``formats`` picks the reader, and none runs code."""
+"""Reading users' files into named arrays and tables, without running any code in them."""

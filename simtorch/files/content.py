@@ -1,5 +1,6 @@
-"""What the readers return, and how much of it there may be."""
+"""What the file readers return: arrays and tables of text cells, within limits on size."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,13 +8,69 @@ from typing import Any
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.files.table import Table
+
+Row = tuple[int, list[str]]  # a line's number, and its cells up to the last that is filled
+
+MISSING = r"#(N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?|NULL!|NV|ZAHL!|WERT!|#+(?=[,;\t]))|N/?A|<NA>|None"
+COMPLEX_GAP = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.][^\s]*[ijIJ])")
+_SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", ",": ".", "*": None, "'": None})
 
 MAX_UNPACKED_BYTES = 2 * 2**30
 MAX_TEXT_BYTES = 2**28
 PICKLED = "holds pickled objects, which could run code. Save plain numeric arrays or tensors."
 
 Variables = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The cells of a text file or a spreadsheet, as strings.
+
+    Attributes:
+        rows: All lines but blank ones and comments.
+        comments: Lines that start with # or %, without that sign. NumPy puts a header there.
+        ends_in_line: True if the last line has no line break, as in a truncated file.
+    """
+
+    rows: list[Row]
+    comments: list[Row] = field(default_factory=list)
+    ends_in_line: bool = False
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Strip the space around each cell, and drop the empty cells at the end."""
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def number(cell: str) -> complex | None:
+    """Return the cell's value, NaN if it marks a missing value, or ``None`` if it is text."""
+    if re.fullmatch(MISSING, cell, re.IGNORECASE):
+        return complex("nan")
+    text = "".join(COMPLEX_GAP.sub(r"\1", cell).translate(_SPELLING).lower().split())
+    text = re.sub(r"(i|im)(\)?)$", r"j\2", text).replace("+-", "-")
+    if "d" in text:
+        text = re.sub(r"(?<=[\d.])d(?=[+-]\d)", "e", text)  # Fortran's exponent
+    if "_" in text or text in ("j", "(j)") or re.search(r"\d\s+\d", cell):
+        return None
+    if text.startswith("(") and not is_imaginary(text):  # a spreadsheet may mean it as negative
+        return None
+    try:
+        return complex(text)
+    except ValueError:
+        return None
+
+
+def is_imaginary(cell: str) -> bool:
+    """True if the cell ends in the imaginary unit."""
+    return cell.rstrip(")").endswith(tuple("ijIJ"))
+
+
+def merged_cells_hint(cell: str) -> str:
+    """Return advice on merged cells for an error message, or "" if the cell is not empty."""
+    return "" if cell else " If cells are merged, give each its value (pandas: merge_cells=False)."
 
 
 @dataclass(frozen=True)
@@ -30,7 +87,7 @@ class Skipped:
 
     Attributes:
         reason: The cause and the fix, as a sentence that follows the variable's name.
-        may_be_data: False for what is metadata by all appearances.
+        may_be_data: False if the variable looks like metadata.
     """
 
     reason: str
@@ -42,16 +99,16 @@ class Content:
     """A file's variables, under names such as ``data.H``.
 
     Attributes:
-        arrays: The numeric ones, with their axes as the saving program saw them.
+        arrays: The numeric variables, with their axes as the saving program saw them.
         tables: A text file's cells, or each sheet's.
-        skipped: Those that are not read.
-        from_matlab: Whether MATLAB or Octave saved it. Their users put the batch axis last.
+        skipped: The variables that are not read, with the reasons.
+        from_matlab: True if MATLAB or Octave saved it. Their users put the batch axis last.
         empty: The names of arrays without entries, and of groups without members.
-        paths: The arrays that are known to hold the gains of paths.
+        paths: The names of arrays that are known to hold multipath gains.
     """
 
     arrays: Variables = field(default_factory=dict)
-    tables: dict[str, Table] = field(default_factory=dict)
+    tables: dict[str, TextTable] = field(default_factory=dict)
     skipped: dict[str, Skipped] = field(default_factory=dict)
     from_matlab: bool = False
     empty: tuple[str, ...] = ()
@@ -59,7 +116,10 @@ class Content:
 
     @classmethod
     def of(cls, nested: Mapping[Any, Any], from_matlab: bool = False) -> "Content":
-        """From mappings and ``Cells``. Cells that are alike become one array, their axes first."""
+        """Flatten nested mappings and ``Cells`` into variables with dotted names.
+
+        Cells whose entries have one shape become one array, with the cells' axes first.
+        """
         flat = _flatten(nested, "")
         arrays = {n: v for n, v in flat.items() if isinstance(v, np.ndarray) and v.size}
         check_size(sum(array.nbytes for array in arrays.values()))
@@ -68,13 +128,13 @@ class Content:
         return cls(arrays, {}, skipped, from_matlab, empty)
 
     def why_skipped(self) -> str:
-        """Sentences on the first few variables that are not read, to follow a message."""
+        """Return why the first few skipped variables were not read, to append to a message."""
         ranked = sorted(self.skipped.items(), key=lambda item: not item[1].may_be_data)
         return "".join(f" {name} {skipped.reason}" for name, skipped in ranked[:3])
 
 
 def check_size(size_bytes: int, limit: int = MAX_UNPACKED_BYTES) -> None:
-    """Refuses a file that unpacks to more than the limit."""
+    """Refuse a file that unpacks to more than ``limit`` bytes."""
     if size_bytes > limit:
         raise InputError(
             f"It unpacks to {size_bytes / 2**30:,.1f} GiB, and the limit for this format is "
@@ -110,13 +170,13 @@ def _flatten_cells(cells: Cells, name: str) -> dict[str, Any]:
             continue
         numbered = enumerate(parts, start=1)
         variables |= {f"{name}.{n}{key[len(name) :]}": p[key] for n, p in numbered if key in p}
-        if unlike := _odd_entry(shapes):
-            variables[key] = unlike
+        if mismatch := _shape_mismatch(shapes):
+            variables[key] = mismatch
     return variables
 
 
-def _odd_entry(shapes: list[Any]) -> Skipped | None:
-    """Why entries of these shapes make no array, if they look as if they were meant to."""
+def _shape_mismatch(shapes: list[Any]) -> Skipped | None:
+    """Explain why cell entries of these shapes make no array, if they look meant to make one."""
     filled = [shape for shape in shapes if shape and 0 not in shape]
     usual = max(dict.fromkeys(filled), key=filled.count, default=None)
     if usual is None or None in shapes or max(usual) == 1:

@@ -1,4 +1,4 @@
-"""Telling a file's format from its content."""
+"""The entry point for reading a file: detect its format from its bytes, and call the reader."""
 
 import os
 import zipfile
@@ -9,11 +9,9 @@ from pathlib import Path
 from simtorch.errors import InputError
 from simtorch.files import matlab
 from simtorch.files.content import PICKLED, Content, check_size
-from simtorch.files.npy import read_npy, read_npz
-from simtorch.files.octave import is_octave_text, read_octave
-from simtorch.files.pytorch import read_pytorch
-from simtorch.files.text import read_text
-from simtorch.files.workbook import read_workbook
+from simtorch.files.matlab import is_octave_text, read_octave
+from simtorch.files.numpy_torch import read_npy, read_npz, read_pytorch
+from simtorch.files.text import read_text, read_workbook
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 OLD_TORCH_MAGIC = b"l\xfc\x9cF\xf9 j\xa8P\x19"
@@ -21,14 +19,14 @@ TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 
 
 def read_file(path: str | os.PathLike[str]) -> Content:
-    """The file's arrays and tables, of which there is at least one."""
+    """Return a file's arrays and tables, or refuse a file that has neither."""
     with reading(path) as found:
         return read_content(found)
 
 
 def read_content(path: Path) -> Content:
-    """The same, within ``reading``."""
-    content = _reader(path)(path)
+    """Do the work of ``read_file``, for a caller that is already inside ``reading``."""
+    content = _choose_reader(path)(path)
     if not content.arrays and not content.tables:
         raise InputError(f"It holds no numeric array.{content.why_skipped() or ' Save one.'}")
     return content
@@ -36,7 +34,7 @@ def read_content(path: Path) -> Content:
 
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """The file's path. Whatever goes wrong while it is read becomes a message that names it."""
+    """Yield a file's path, and turn any failure to read it into an ``InputError`` naming it."""
     path = Path(path).expanduser()
     try:
         if not path.is_file():
@@ -56,14 +54,24 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
         ) from None
 
 
-def _reader(path: Path) -> Callable[[Path], Content]:
+@contextmanager
+def using(source: object, *hints: str | None) -> Iterator[None]:
+    """Put the name of a file before any ``InputError`` about its content, and ``hints`` after."""
+    try:
+        yield
+    except InputError as error:
+        message = " ".join([f"Cannot use {source}: {error}", *filter(None, hints)])
+        raise InputError(message.strip()) from None
+
+
+def _choose_reader(path: Path) -> Callable[[Path], Content]:
     with path.open("rb") as file:
         head = file.read(1024)
     if not head:
         raise InputError("It is empty. Save or copy it again.")
     if is_octave_text(head):  # Octave writes it whatever the suffix
         return read_octave
-    suffix, kind = path.suffix.lower(), _kind(path, head)
+    suffix, kind = path.suffix.lower(), _detect_format(path, head)
     if kind is not None and suffix in _FORMATS[kind][1]:
         return _FORMATS[kind][0]
     if kind is not None:
@@ -83,17 +91,17 @@ def _reader(path: Path) -> Callable[[Path], Content]:
     raise InputError(f"Its content is not that of a {suffix} file. Save it again {advice}.")
 
 
-def _kind(path: Path, head: bytes) -> str | None:
+def _detect_format(path: Path, head: bytes) -> str | None:
     if head.startswith(b"\x93NUMPY"):
         return "a NumPy array"
     if head.startswith(b"PK"):
-        return _kind_of_archive(path)
+        return _detect_zip_format(path)
     if matlab.is_v5(head) or matlab.is_v4(head):
         return "a MATLAB file"
     if head[:1] == b"\x80" and OLD_TORCH_MAGIC in head[:32]:
         return "a PyTorch file"
     with path.open("rb") as file:
-        # A block of the user's may come first, of 512 bytes or any doubling of that.
+        # An HDF5 file may start with a user block, of 512 bytes or any doubling of that.
         for offset in (0, *(2**bit for bit in range(9, path.stat().st_size.bit_length()))):
             file.seek(offset)
             if file.read(len(HDF5_MAGIC)) == HDF5_MAGIC:
@@ -101,7 +109,7 @@ def _kind(path: Path, head: bytes) -> str | None:
     return None
 
 
-def _kind_of_archive(path: Path) -> str:
+def _detect_zip_format(path: Path) -> str:
     with zipfile.ZipFile(path) as archive:
         check_size(sum(member.file_size for member in archive.infolist()))
         names = archive.namelist()

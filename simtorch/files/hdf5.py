@@ -1,4 +1,4 @@
-"""HDF5 files, including those that MATLAB (v7.3) and Octave write."""
+"""The reader for HDF5 files, including those that MATLAB (v7.3) and Octave write."""
 
 from pathlib import Path
 from typing import Any
@@ -13,26 +13,30 @@ from simtorch.files.matlab import MATLAB_OBJECT, dense
 
 NOT_NUMBERS = (b"char", b"logical")
 NODE_BYTES = 2**10  # counted for each node, since links can multiply a small file's nodes
-MOST_LINKS_IN_A_ROW = 16
-_COPY_IT = "Copy the data into this file, or give the file that holds them."
-LINKED = Skipped(f"is a link to another file, which is not followed. {_COPY_IT}")
-VIRTUAL = Skipped(f"is a virtual or external dataset, with its data in other files. {_COPY_IT}")
+MAX_LINK_DEPTH = 16
+_COPY_THE_DATA = "Copy the data into this file, or give the file that holds them."
+LINKED = Skipped(f"is a link to another file, which is not followed. {_COPY_THE_DATA}")
+VIRTUAL = Skipped(
+    f"is a virtual or external dataset, with its data in other files. {_COPY_THE_DATA}"
+)
 
 
 def read_hdf5(path: Path) -> Content:
-    """The file's datasets in any group. Nothing is read from other files."""
+    """Read the datasets in all groups of an HDF5 file. Links to other files are not followed."""
     try:
         file = h5py.File(path, "r", locking=False)
     except OSError as error:
         if "already open for write" in str(error):
             raise InputError("Another program is writing to it. Close it there.") from None
-        file = h5py.File(path, "r")  # within one process, all must lock a file alike
+        file = h5py.File(path, "r")  # HDF5 needs the same locking for all of a process's handles
     with file:
         reader = _Reader()
         return Content.of(reader.read(file["/"], ()), reader.from_matlab)
 
 
 class _Reader:
+    """Reads HDF5 nodes recursively, and limits their total size. ``parents`` breaks cycles."""
+
     def __init__(self) -> None:
         self.unpacked, self.from_matlab = 0, False
 
@@ -46,14 +50,14 @@ class _Reader:
         self.from_matlab |= "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.attrs
         if "MATLAB_object_decode" in node.attrs:
             return MATLAB_OBJECT
-        if _text(node.attrs.get("MATLAB_class")) in NOT_NUMBERS:
+        if _as_bytes(node.attrs.get("MATLAB_class")) in NOT_NUMBERS:
             return None
         read = self._group if isinstance(node, h5py.Group) else self._dataset
         return read(node, (*parents, node.id))
 
     def _group(self, group: Any, parents: tuple[Any, ...]) -> Any:
         names = [name for name in group if not name.startswith("#")]
-        members = {name: self.read(_member(group, name), parents) for name in names}
+        members = {name: self.read(_resolve(group, name), parents) for name in names}
         if "OCTAVE_NEW_FORMAT" in group.attrs and "value" in members:
             value = members["value"]
             return value.T if isinstance(value, np.ndarray) else value
@@ -63,7 +67,7 @@ class _Reader:
             matrix = csc_array((*entries, starts), shape=tuple(map(int, shape)))
             matrix.check_format()
             return dense(matrix)
-        if (carrier := group.attrs.get("CenterFrequency")) is not None:  # quadriga-lib's
+        if (carrier := group.attrs.get("CenterFrequency")) is not None:  # quadriga-lib saves it so
             members.setdefault("CenterFrequency", np.asarray(carrier))
         return members
 
@@ -79,7 +83,7 @@ class _Reader:
         try:
             array = np.asarray(dataset[()])
         except OSError:
-            if all(map(h5py.h5z.filter_avail, _filters(dataset))):
+            if all(map(h5py.h5z.filter_avail, _filter_ids(dataset))):
                 raise
             return Skipped(
                 "is compressed with a filter that is not installed. Save it with gzip.",
@@ -89,33 +93,33 @@ class _Reader:
             targets = (dataset.file[reference] if reference else None for reference in array.T.flat)
             return Cells([self.read(target, parents) for target in targets], array.T.shape)
         # MATLAB stores its column-major arrays with the axes reversed.
-        return _complex(array.T if "MATLAB_class" in dataset.attrs else array)
+        return _decode_compound(array.T if "MATLAB_class" in dataset.attrs else array)
 
 
-def _member(group: Any, path: str, links: int = 0) -> Any:
-    """One step at a time, since HDF5 would follow a soft link through one to another file."""
+def _resolve(group: Any, path: str, links: int = 0) -> Any:
+    """Return the node at ``path``. Go step by step, or a soft link could lead to another file."""
     node = group.file["/"] if path.startswith("/") else group
     for name in filter(None, path.split("/")):
         if not isinstance(node, h5py.Group):
             return node
         link = node.get(name, getlink=True)
         if isinstance(link, h5py.SoftLink):
-            node = _member(node, link.path, links + 1) if links < MOST_LINKS_IN_A_ROW else None
+            node = _resolve(node, link.path, links + 1) if links < MAX_LINK_DEPTH else None
         else:
             node = LINKED if isinstance(link, h5py.ExternalLink) else node.get(name)
     return node
 
 
-def _filters(dataset: Any) -> list[int]:
+def _filter_ids(dataset: Any) -> list[int]:
     settings = dataset.id.get_create_plist()
     return [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
 
 
-def _text(attribute: Any) -> Any:
+def _as_bytes(attribute: Any) -> Any:
     return attribute.encode() if isinstance(attribute, str) else attribute
 
 
-def _complex(array: np.ndarray) -> Any:
+def _decode_compound(array: np.ndarray) -> Any:
     if array.dtype.names == ("real", "imag"):
         return array["real"] + 1j * array["imag"]
     return {name: array[name] for name in array.dtype.names} if array.dtype.names else array

@@ -1,30 +1,57 @@
-"""Delimited text, as spreadsheets, MATLAB, NumPy, pandas, C++ and Fortran write it."""
+"""Readers for delimited text, Excel workbooks, and arrays pasted from MATLAB's window.
+
+Delimited text may come from spreadsheets, MATLAB, NumPy, pandas, C++ or Fortran.
+"""
 
 import codecs
 import csv
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from simtorch.files.content import MAX_TEXT_BYTES, Content, check_size
-from simtorch.files.display import is_display, read_display
-from simtorch.files.table import COMPLEX_GAP, MISSING, Row, Table, number, trimmed
+import numpy as np
+
+from simtorch.errors import InputError
+from simtorch.files.content import (
+    COMPLEX_GAP,
+    MAX_TEXT_BYTES,
+    MISSING,
+    Content,
+    Row,
+    TextTable,
+    check_size,
+    number,
+    trimmed,
+)
 
 LINES_SAMPLED = 25  # at each end
-_REMARK = re.compile(rf"\s*(?!{MISSING})(#+|%+|sep=)")
+_COMMENT = re.compile(rf"\s*(?!{MISSING})(#+|%+|sep=)")
 _QUOTED = r'(?<![^,;\t|\n])"(?:[^"]|""){0,500}+"(?![^,;\t|\n])'  # a whole cell
 _LINE = re.compile(rf"((?:{_QUOTED}|[^\n])*+)\n?")
-_NUMBERED = re.compile(r"\s*#\d+[,;\t ]+[-+.\d]")
+_NUMBERED_ROW = re.compile(r"\s*#\d+[,;\t ]+[-+.\d]")
 _REAL = r"[\d.]+(?:[eEdD][+-]?\d+)?|(?i:nan|inf)"
 _PAIR = re.compile(rf"\(\s*([+-]?(?:{_REAL}))\s*,\s*([+-]?)({_REAL})\s*\)")
 _BRACKETED_UNIT = re.compile(r"\s+(?=[(\[][^\d\s+.-]|\[\]|(?i:dB|deg|rad)\b|°)")
 
+_HEADING = re.compile(r"\s*([A-Za-z][\w.]*)(?:\(:,:((?:,\d+)+)\))? =\s*")
+_SCALE_FACTOR = re.compile(r"\s*(1(?:\.0+)?e[+-]\d+)\s*\*\s*")
+_COLUMN_RANGE = re.compile(r"\s*Columns? (\d+)(?: (?:through|and) (\d+))?:?\s*")
+
+
+def load_text(path: Path) -> str:
+    """Return a file's decoded text, or refuse a file that is too large."""
+    check_size(path.stat().st_size, MAX_TEXT_BYTES)
+    return decode_text(path.read_bytes())
+
 
 def decode_text(data: bytes, errors: str = "strict") -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with or without a mark, or else in Windows-1252.
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or else Windows-1252.
 
-    Any system's line end becomes a line feed.
+    Every kind of line break becomes a line feed.
     """
     return re.sub(r"\r\n?", "\n", _decoded(data, errors))
 
@@ -45,15 +72,16 @@ def _decoded(data: bytes, errors: str) -> str:
 
 
 def read_text(path: Path) -> Content:
-    """One table, or the arrays that were pasted from MATLAB's window."""
-    check_size(path.stat().st_size, MAX_TEXT_BYTES)
-    text = decode_text(path.read_bytes()).rstrip("\x1a")
-    every = [(place, line) for place, line in _lines(text) if line.strip()]
-    remarks = [
-        (place, line[mark.end() :]) for place, line in every if (mark := _REMARK.match(line))
+    """Read a text file as one table, or as arrays if it was pasted from MATLAB's window."""
+    text = load_text(path).rstrip("\x1a")
+    every = [(place, line) for place, line in _numbered_lines(text) if line.strip()]
+    comments = [
+        (place, line[mark.end() :]) for place, line in every if (mark := _COMMENT.match(line))
     ]
-    lines = [(place, _with_pairs_joined(line)) for place, line in every if not _REMARK.match(line)]
-    if labelled := [place for place, line in every if _NUMBERED.match(line)]:
+    lines = [
+        (place, _join_complex_pairs(line)) for place, line in every if not _COMMENT.match(line)
+    ]
+    if labelled := [place for place, line in every if _NUMBERED_ROW.match(line)]:
         warnings.warn(
             f"Took line {labelled[0]} of {path}, and any like it, as a remark. If it is data, "
             "remove its #. If not, put a space after that.",
@@ -61,34 +89,39 @@ def read_text(path: Path) -> Content:
         )
     if is_display(lines):
         return read_display(lines)
-    delimiter = _delimiter([line for _, line in lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]])
-    rows, remarked = (_rows(part, delimiter) for part in (lines, remarks))
-    return Content(tables={"table": Table(rows, remarked, not text.endswith("\n"))})
+    delimiter = _detect_delimiter(
+        [line for _, line in lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]]
+    )
+    rows, comment_rows = (_split_lines(part, delimiter) for part in (lines, comments))
+    return Content(tables={"table": TextTable(rows, comment_rows, not text.endswith("\n"))})
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
-    """Yield each line and its number. One with a line break inside a quoted cell stays whole."""
+def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Yield each line's number and text. A line break inside a quoted cell does not end a line."""
     place = 1
     for line in _LINE.findall(text) if '"' in text else text.split("\n"):
         yield place, line.replace("\n", " ")
         place += 1 + line.count("\n")
 
 
-def _with_pairs_joined(line: str) -> str:
-    """C++ and Fortran write (re,im). Among other numbers, (1,5) could as well be a German -1.5."""
+def _join_complex_pairs(line: str) -> str:
+    """Rewrite the (re,im) of C++ and Fortran as re+imj, if the line holds only such pairs.
+
+    Among other numbers, (1,5) could as well be a German spreadsheet's -1.5.
+    """
     if "(" not in line or _PAIR.sub("", line).strip(' \t,;|"'):
         return line
     return _PAIR.sub(lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", line)
 
 
-def _delimiter(lines: list[str]) -> str:
-    """The one that cuts the most lines into numbers alone, or else into some numbers.
+def _detect_delimiter(lines: list[str]) -> str:
+    """Return the delimiter that cuts the most lines into only numbers, or else into some numbers.
 
-    In a tie commas come late: beside another delimiter, they are decimal commas.
+    Commas lose a tie with tabs, semicolons and bars: beside those they are decimal commas.
     """
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = (_cells(line, delimiter)[:20] for line in lines if delimiter in line)
+        rows = (_split_line(line, delimiter)[:20] for line in lines if delimiter in line)
         found = [[number(cell) is not None for cell in cells if cell] for cells in rows]
         found = [row for row in found if len(row) > 1]
         return sum(map(all, found)), sum(map(any, found))
@@ -97,11 +130,11 @@ def _delimiter(lines: list[str]) -> str:
     return best if any(score(best)) else " "
 
 
-def _rows(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
-    return [(place, _cells(line, delimiter)) for place, line in lines]
+def _split_lines(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    return [(place, _split_line(line, delimiter)) for place, line in lines]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _split_line(line: str, delimiter: str) -> list[str]:
     if delimiter != " ":
         return trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
     cells = _BRACKETED_UNIT.sub("", COMPLEX_GAP.sub(r"\1", line)).split()
@@ -111,3 +144,116 @@ def _cells(line: str, delimiter: str) -> list[str]:
     quoted = [name.strip('"') for name in re.findall(r'"[^"]*"|\S+', line) if '"' in line]
     names = quoted or re.split(r"\s{2,}|\t", line.strip())
     return names if len(names) > 1 else cells
+
+
+def read_workbook(path: Path) -> Content:
+    """Read each Excel sheet as a table. Formulas give their stored results, and never run."""
+    from openpyxl import load_workbook
+
+    tables = {}
+    with (
+        warnings.catch_warnings(action="ignore"),  # about styles
+        path.open("rb") as file,
+        closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
+    ):
+        for sheet in book.worksheets:
+            rows = list(_sheet_rows(sheet))
+            comments = [row for row in rows if _is_comment(row)]
+            tables[sheet.title] = TextTable([row for row in rows if not _is_comment(row)], comments)
+    return Content(tables=tables)
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs state them wrongly, which would cut the sheet short
+    cells = 0
+    for place, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        check_size(8 * (cells := cells + len(values) + 1), MAX_TEXT_BYTES)
+        yield place, trimmed(["" if value is None else str(value) for value in values])
+
+
+def _is_comment(row: Row) -> bool:
+    first = next(iter(row[1]), "")
+    return first.startswith(("#", "%")) and number(first) is None and not first[1:].isdigit()
+
+
+@dataclass
+class _Page:
+    """One matrix as MATLAB shows it: a common scale factor, and blocks of columns.
+
+    A block holds the numbers of its first and last columns, and its rows.
+    """
+
+    factor: float = 1.0
+    blocks: list[tuple[int, int | None, list[list[complex]]]] = field(default_factory=list)
+
+    def matrix(self) -> np.ndarray:
+        width = 0
+        for first, last, rows in self.blocks:
+            widths = {len(row) for row in rows} | (set() if last is None else {last - width})
+            if first != width + 1 or len(widths) != 1 or len(rows) != len(self.blocks[0][2]):
+                raise _incomplete(f"the block from column {width + 1} on")
+            width += widths.pop()
+        return self.factor * np.hstack([rows for _, _, rows in self.blocks])
+
+
+def is_display(lines: list[tuple[int, str]]) -> bool:
+    """True if the lines have a page heading, scale factor or column range of MATLAB or Octave."""
+    names = (_HEADING.fullmatch(line) for _, line in lines)
+    return any(name and name[2] for name in names) or any(
+        _SCALE_FACTOR.fullmatch(line) or _COLUMN_RANGE.fullmatch(line) for _, line in lines
+    )
+
+
+def read_display(lines: list[tuple[int, str]]) -> Content:
+    """Read arrays that were pasted from MATLAB's or Octave's window, each under its heading."""
+    arrays: dict[str, dict[tuple[int, ...], _Page]] = {}
+    name, index = "table", tuple[int, ...]()
+    for place, line in lines:
+        if heading := _HEADING.fullmatch(line):
+            index = tuple(map(int, re.findall(r"\d+", heading[2] or "")))
+            if not (index and heading[1] == "ans" and name != "table"):  # Octave's name for pages
+                name = heading[1]
+            if index in arrays.get(name, {}):
+                raise InputError(f"Line {place} shows {name} a second time. Keep one of them.")
+            continue
+        if line.lstrip().startswith(">>"):
+            continue
+        page = arrays.setdefault(name, {}).setdefault(index, _Page())
+        if (factor := _SCALE_FACTOR.fullmatch(line)) and not page.blocks:
+            page.factor = float(factor[1])
+        elif columns := _COLUMN_RANGE.fullmatch(line):
+            page.blocks.append((int(columns[1]), int(columns[2] or columns[1]), []))
+        else:
+            page.blocks = page.blocks or [(1, None, [])]
+            page.blocks[-1][2].append(_pasted_row(place, line))
+    warnings.warn(
+        "These numbers were pasted from MATLAB's window, which shows only a few digits, and the "
+        "fewest of the weakest values. Its save command keeps them all.",
+        stacklevel=5,
+    )
+    return Content.of(
+        {name: _stack_pages(pages) for name, pages in arrays.items()}, from_matlab=True
+    )
+
+
+def _pasted_row(place: int, line: str) -> list[complex]:
+    values = [number(cell) for cell in COMPLEX_GAP.sub(r"\1", line).split()]
+    if None in values:
+        raise InputError(
+            f"Line {place} is no row of numbers. Correct it, or start it with # if it is a remark."
+        )
+    return [value for value in values if value is not None]
+
+
+def _stack_pages(pages: dict[tuple[int, ...], _Page]) -> np.ndarray:
+    matrices = {index: page.matrix() for index, page in pages.items() if page.blocks}
+    last = tuple(map(max, zip(*matrices, strict=False)))
+    if len(matrices) != np.prod(last) or len({m.shape for m in matrices.values()}) != 1:
+        raise _incomplete("a page")
+    stacked = np.stack([matrices[index] for index in sorted(matrices)], axis=-1)
+    array = stacked.reshape(*stacked.shape[:2], *last)
+    return array if array.imag.any() else array.real
+
+
+def _incomplete(part: str) -> InputError:
+    return InputError(f"It lacks {part}, or some of it. Paste all of it, or use MATLAB's save.")

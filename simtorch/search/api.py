@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws
-from simtorch.channels.seeding import undisturbed
+from simtorch.channels.draws import Draws, seeded_with_autograd
 from simtorch.errors import InputError, check_integer, check_number, per_item
 from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import check_bits
@@ -122,7 +121,7 @@ def optimize(
             span = slice(draws.realizations.start, draws.realizations.stop)
             own = budget if warm is None else replace(budget, warm_start=warm[span])
             told = part_of(whole_progress, draws.realizations, count)
-            with undisturbed(draws, "loss", view.optics.device):
+            with seeded_with_autograd(draws, "loss", view.optics.device):
                 part = whole.of(draws.realizations)
                 objective, usable = part.objective(starting_phases(view, draws, 1)[:, 0])
                 found = minimize(objective, plan, own, bits, draws, told)

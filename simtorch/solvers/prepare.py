@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws
+from simtorch.channels.draws import Draws, seeded_with_autograd
 from simtorch.channels.model import checked_channels
-from simtorch.channels.seeding import undisturbed
 from simtorch.errors import InputError
 from simtorch.metrics.instantaneous import power_gains
 from simtorch.nn.optics import Optics
@@ -63,7 +62,7 @@ def solve_chunk(
 
 def run_scheme(scheme: Callable[[Any], Solution], problem: Setting) -> Solution:
     """Calls it, and checks that it returns a solution."""
-    with undisturbed(problem.draws, "scheme", Optics(problem.stack).device):
+    with seeded_with_autograd(problem.draws, "scheme", Optics(problem.stack).device):
         solution = scheme(problem)
     if not isinstance(solution, Solution):
         raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")

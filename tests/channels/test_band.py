@@ -1,5 +1,6 @@
 """Channels across a band and between two stacks, from models and from files."""
 
+import re
 import warnings
 
 import numpy as np
@@ -154,3 +155,18 @@ def test_a_file_between_two_stacks(tmp_path):
     np.testing.assert_allclose(found, between[:, [0, 2, 1, 3]][..., [0, 2, 4, 1, 3, 5]], 1e-6)
     with pytest.raises(InputError, match=r"receive\.M"):  # twelve atoms are no three stacks
         load_channels(saved(tmp_path, GAINS[..., 0]), GEOMETRY, SQUARE)
+
+
+@pytest.mark.parametrize(
+    ("names", "axes", "message"),
+    [
+        ("G", None, "does not fit receive.M=4 and M=6. As it is, it would fit with receive.M=3"),
+        ("G", "KM", "with receive.M=4 and M=6. .* K receiving atoms"),
+        ("GW", None, "No variable fits receive.M and M.* all receiving atoms"),
+    ],
+)
+def test_messages_between_two_stacks_name_the_receiving_atoms(tmp_path, names, axes, message):
+    np.savez(tmp_path / "g.npz", **dict.fromkeys(names, GAINS[:3, :, 0]))
+    with pytest.raises(InputError, match=message) as refusal:
+        load_channels(tmp_path / "g.npz", GEOMETRY, SQUARE, axes=axes)
+    assert not re.search("K=|K and M|users", str(refusal.value))

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.io import savemat
 
 from simtorch import InputError, SIMStack, load_run
 from simtorch.channels import LineOfSight, load_channels
+from simtorch.files.formats import read_file
 
 REAL = DATA / "sources"
 APERTURE = SIMStack(shape=(3, 4)).geometry
@@ -146,6 +148,15 @@ def test_a_files_own_frequencies_are_used_or_checked(run, command, tmp_path, own
     )
     assert code == 1
     assert "Check band.width_hz" in output
+
+
+def test_a_command_reads_a_band_file_once(run, tmp_path, monkeypatch):
+    reader = Mock(wraps=read_file)
+    monkeypatch.setattr("simtorch.channels.loading.arrays.read_file", reader)
+    np.savez(tmp_path / "h.npz", H=np.stack([H[:, :2, :4]] * 4, 1))
+    keys = "channel.file=h.npz", "band.width_hz=8e8", "band.subcarriers=4", "realizations=2"
+    run("train", "a", *keys, "schemes=[joint]", "channel.source=sionna")
+    assert reader.call_count == 1
 
 
 def test_a_band_can_be_listed(run, command):

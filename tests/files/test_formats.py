@@ -19,6 +19,7 @@ from saving import (
     H,
     cell,
     cells,
+    csv_text,
     load,
     save_hdf5,
     save_v73,
@@ -32,15 +33,6 @@ from simtorch import InputError
 from simtorch.channels import Gaussian
 from simtorch.files.content import check_size
 from simtorch.files.formats import read_file
-
-
-def csv_text(delimiter=",", unit="i", space="", decimal="."):
-    def spelt(z):
-        text = f"{z.real:.17g}{space}{'-' if z.imag < 0 else '+'}{space}{abs(z.imag):.17g}{unit}"
-        return text.replace(".", decimal)
-
-    return "".join(delimiter.join(map(spelt, row)) + "\n" for row in ROWS)
-
 
 WRITERS = {
     "h.npy": lambda f: np.save(f, H),

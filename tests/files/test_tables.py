@@ -4,19 +4,12 @@ from saving import (
     DATA,
     ROWS,
     H,
+    csv_text,
     load,
     saved,
 )
 
 from simtorch import InputError
-
-
-def csv_text(delimiter=",", unit="i", space="", decimal="."):
-    def spelt(z):
-        text = f"{z.real:.17g}{space}{'-' if z.imag < 0 else '+'}{space}{abs(z.imag):.17g}{unit}"
-        return text.replace(".", decimal)
-
-    return "".join(delimiter.join(map(spelt, row)) + "\n" for row in ROWS)
 
 
 @pytest.mark.parametrize(

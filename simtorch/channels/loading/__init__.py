@@ -1,5 +1,6 @@
-"""From a file's content to channels (``load``) and to atoms (``atom_table``, ``atom_states``).
+"""Reading channels from users' files.
 
-For channels, ``finding`` picks an array with ``variables``, and arranges it with ``axes``, or with
-``guess`` where the user has not named the axes. ``sources`` has other programs' conventions.
+``load`` is the entry point. ``arrays`` reads the file, and ``variables`` picks the array with the
+channels. ``axes`` arranges that array, with ``guess_axes`` if the user has not named the axes.
+``subcarriers`` handles a band, and ``sources`` has other programs' conventions.
 """

@@ -1,33 +1,54 @@
-"""From a user's file to channels ``[B, K, M]``, in simtorch's sign, order of atoms and scale."""
+"""Loading channels ``[B, K, M]`` from a file, in simtorch's sign, order of atoms and scale."""
 
 import logging
 import math
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.channels.loading.axes import Reading, Wanted
-from simtorch.channels.loading.band import Band, path_delays, remark_on_carrier
-from simtorch.channels.loading.finding import Found, explained, find_channels
+from simtorch.channels.loading.arrays import IndexColumns, read_arrays
+from simtorch.channels.loading.axes import (
+    ChannelArray,
+    Layout,
+    WantedSizes,
+    given_layout,
+    with_parts_apart,
+)
+from simtorch.channels.loading.guess_axes import candidate_layouts, guessed_layout
 from simtorch.channels.loading.sources import (
     DEEPMIMO_SUBCARRIERS,
     SOURCES,
+    holds_paths,
     lacks_carrier_phase,
-    recognised,
+    likely_sources,
     sign_and_order,
 )
-from simtorch.channels.loading.values import check_finite, check_plausible
+from simtorch.channels.loading.subcarriers import Subcarriers, path_delays, warn_of_other_carrier
+from simtorch.channels.loading.variables import choose_variable, refuse_one_user, with_users_joined
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
+from simtorch.files.content import Content
+from simtorch.files.formats import using
 from simtorch.physics.band import Frequencies, checked_frequencies
 from simtorch.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
+
+BETWEEN_STACKS = "In channel.axes, K marks the receiving atoms, of which there are receive.M."
+
+MIN_VALUES_TO_JUDGE = 32  # fewer values may have been typed by hand
+MAX_ROUNDING_ERROR = 0.03
+
+# A command first asks a file for its subcarriers, and then reads the channels at those frequencies
+# with a second ChannelFile. The arrays wait here in between, so that the file is read only once.
+_read_ahead: dict[object, tuple[Content, dict[str, IndexColumns | None]]] = {}
 
 
 def load_channels(
@@ -46,31 +67,31 @@ def load_channels(
     frequencies_hz: Any = None,
     delays: str | None = None,
 ) -> Tensor:
-    """Channels ``[B, K, M]`` from a file. docs/channels.md has the rules.
+    """Read channels ``[B, K, M]`` from a file. docs/channels.md has the rules.
 
-    Whatever it has to guess, it says in a warning, with the argument that settles it.
+    Each guess about the file is reported in a warning, with the argument that settles it.
 
     Args:
         path: A NumPy, PyTorch, HDF5, MATLAB, Octave, Excel or text file.
         geometry: A stack's ``geometry``, whose last layer gives M.
         users: K. Or a receiving stack's ``geometry``, for G ``[B, M_rx, M_tx]``.
-        source: The program that made them: ``sionna``, ``deepmimo``, ``quadriga`` or
-            ``quadriga_lib``; or ``simtorch`` for a file in our conventions. It gives the defaults
-            of ``conjugate``, ``order`` and ``power_scale``, and ``frequencies_hz`` are checked
-            against its subcarriers.
+        source: The program that made the file: ``sionna``, ``deepmimo``, ``quadriga`` or
+            ``quadriga_lib``; or ``simtorch`` for a file in simtorch's conventions. This sets the
+            defaults of ``conjugate``, ``order`` and ``power_scale``, and ``frequencies_hz`` are
+            checked against that program's subcarriers.
         variable: The array's name, or the names of its real and imaginary parts.
         axes: A letter for each axis, such as ``KMB``, where the sizes do not tell. An axis P is
             summed, as paths are, and of an axis I one index is picked.
-        index: That index, from 0, or one for each I. The default is the first.
+        index: The index to pick on an axis I, from 0, or one for each I. The default is 0.
         conjugate: True if the file holds h_k where H has h_k^H, or if a delay lowers its phases.
-        order: How its atoms are numbered: ``row`` by row, ``column`` by column, or as ``sionna``
-            does, column by column from the top.
-        power_scale: Multiplies their power. For DeepMIMO's frequency response, it is the number of
-            subcarriers that was set there.
-        dtype: Of the result.
-        frequencies_hz: ``[F]``, a band, which makes them ``[B, F, K, M]``: from an axis F, or from
-            paths whose gains are those at the carrier.
-        delays: The name of those paths' delays, in seconds, unless it tells that by itself.
+        order: How the file numbers the atoms: ``row`` by row, ``column`` by column, or as
+            ``sionna`` does, column by column from the top.
+        power_scale: Multiplies the channels' power. For DeepMIMO's frequency response, give the
+            number of subcarriers that was set in DeepMIMO.
+        dtype: The result's complex type.
+        frequencies_hz: ``[F]``, the subcarriers of a band. The result is then ``[B, F, K, M]``,
+            from an axis F, or from paths whose gains are those at the carrier.
+        delays: The variable with the paths' delays in seconds, unless it has a name such as tau.
     """
     keys = source, variable, axes, index, conjugate, order, power_scale, delays
     file = ChannelFile(path, geometry, users, frequencies_hz, *keys)
@@ -79,10 +100,10 @@ def load_channels(
 
 @dataclass
 class ChannelFile:
-    """A file and the arguments of ``load_channels``, checked.
+    """A channel file, with the checked arguments of ``load_channels``.
 
     Attributes:
-        uses_carrier: Whether ``channels`` has needed the stack's frequency, or checked it.
+        uses_carrier: True if ``channels`` has used the stack's frequency, or checked it.
     """
 
     path: str | os.PathLike[str]
@@ -113,39 +134,39 @@ class ChannelFile:
         self.band, carrier = None, self.geometry.frequency_hz
         if self.frequencies_hz is not None:
             band = checked_frequencies(self.frequencies_hz, carrier)
-            self.band = Band(band, carrier, self.delays, self.conjugate)
+            self.band = Subcarriers(band, carrier, self.delays, self.conjugate)
         elif self.delays is not None:
             warnings.warn("Without a band, channel.delays has no effect.", stacklevel=4)
         self.uses_carrier = self.band is not None
         height, width = self.geometry.shapes[-1]
-        picture = (height, width) if self.order == "row" else (width, height)
+        grid = (height, width) if self.order == "row" else (width, height)
         subcarriers = len(self.band.frequencies_hz) if self.band else 1
-        self.wanted = Wanted(users, picture, subcarriers, not between)
+        self.wanted = WantedSizes(users, grid, subcarriers, between)
 
     def subcarriers(self) -> Frequencies | None:
-        """Return where the file's subcarriers truly lie, or ``None`` if it holds paths."""
-        found = self._found()
-        if not self.band or not self.source or "F" not in found.reading.letters:
+        """Return the frequencies of the file's subcarriers, or ``None`` if it has no axis F."""
+        found = self._find(keep=True)
+        if not self.band or not self.source or "F" not in found.layout.letters:
             return None
-        with explained(self.path, self.wanted, found.rivals):
+        with self._explained(found.alternatives):
             return tuple(self.band.true_frequencies(found.content, self.source).tolist())
 
     def channels(self) -> Tensor:
-        """Return them in double precision."""
-        found, path, users = self._found(), self.path, self.wanted.users
-        name, array, reading, content = found[:4]
-        elements, words = self.wanted.elements, reading.in_words(array, self.wanted)
-        with explained(self.path, self.wanted, found.rivals):
-            check_finite(name, array)
+        """Return the channels that ``load_channels`` describes, in double precision."""
+        found, path, users = self._find(), self.path, self.wanted.users
+        name, array, layout = found[:3]
+        elements, words = self.wanted.elements, layout.in_words(array, self.wanted)
+        with self._explained(found.alternatives):
+            _check_finite(name, array)
             gains = self._with_carrier_phase(found)
             if self.band:
-                rows = self.band.user_rows(name, gains, reading, content, elements)
+                rows = self.band.user_rows(found._replace(array=gains), elements)
             else:
-                rows = reading.user_rows(gains, elements)[None]
-        self._remark_on_guesses(found, words)
+                rows = layout.user_rows(gains, elements)[None]
+        self._warn_of_guesses(found, words)
         log.info("Read %s %s from %s as %s.", name, list(array.shape), path, words)
-        check_plausible(rows.reshape(-1, elements), name, path)
-        self._remark_on_conventions(found)
+        _check_plausible(rows.reshape(-1, elements), name, path)
+        self._warn_of_conventions(found)
         count, spare = divmod(rows.shape[1], users)
         if spare:
             warnings.warn(
@@ -156,16 +177,77 @@ class ChannelFile:
         grouped = rows[:, : count * users, self.atoms].reshape(-1, count, users, elements)
         grouped = grouped if self.receivers is None else grouped[:, :, self.receivers]
         channels = torch.from_numpy(np.ascontiguousarray(grouped.swapaxes(0, 1), complex))
-        channels = (channels if self.band else channels[:, 0]) * math.sqrt(self._scale(found))
+        channels = (channels if self.band else channels[:, 0]) * math.sqrt(
+            self._power_factor(found)
+        )
         return channels.conj_physical() if self.conjugate else channels
 
-    def _found(self) -> Found:
-        keys = self.variable, self.axes, self.index, self.delays if self.band else None
-        return find_channels(self.path, self.wanted, *keys, source_is_known=bool(self.source))
+    def _find(self, keep: bool = False) -> ChannelArray:
+        """Find the channels in the file. With ``keep``, the next call need not read it again."""
+        version = _file_version(self.path)
+        read = _read_ahead.pop(version, None) or read_arrays(self.path)
+        _read_ahead.clear()
+        if keep:
+            _read_ahead[version] = read
+        (content, indices_of), axes, index, wanted = read, self.axes, self.index, self.wanted
+        with self._explained(None):
+            if not any(map(str.isdigit, str(self.variable))):  # a digit may name one user's group
+                content = with_users_joined(content, wanted.elements, "P" in str(axes).upper())
+            name, array, alternatives = self._choose_variable(content)
+        indices, caveats = indices_of.get(name), list[str]()
+        stated = axes or (indices.letters if indices and indices.is_complete else None)
+        if stated and not axes and wanted.subcarriers > 1:
+            stated = stated.replace("I", "F", 1)
+        with self._explained(alternatives):
+            if index is not None and "I" not in str(stated).upper():
+                raise InputError(
+                    "channel.index needs an axis to pick from. Mark it I in channel.axes."
+                )
+            if axes and given_layout(array, axes, index, wanted) is None:
+                apart = with_parts_apart(array, axes)
+                array = apart if given_layout(apart, axes, index, wanted) else array
+            if stated is None:
+                letters, caveats = guessed_layout(name, array, content, wanted, bool(self.source))
+                layout = Layout(letters)
+                if indices:
+                    caveats.append(
+                        f"Its axes are the columns {', '.join(indices.names)}. In channel.axes, "
+                        "mark any that holds paths P, and any other that is no realisation I."
+                    )
+            elif (given := given_layout(array, stated, index, wanted)) is not None:
+                layout = given
+            else:
+                raise _misfit_error(array, wanted, stated, by_header=not axes)
+        if not axes and index is None and layout.picks:
+            caveats = ["channel.index picks another subcarrier."]
+        content = replace(content, arrays=content.arrays | (indices.band_arrays if indices else {}))
+        return ChannelArray(name, array, layout, content, alternatives, caveats)
 
-    def _with_carrier_phase(self, found: Found) -> np.ndarray:
+    def _choose_variable(self, content: Content) -> tuple[str, np.ndarray, str | None]:
+        """Choose the variable by its shape, or else by the user's axes, or else by its name."""
+        if self.band and len(content.arrays) > 1:
+            arrays = {name: each for name, each in content.arrays.items() if name != self.delays}
+            content = replace(content, arrays=arrays)
+        name, array, alternatives = choose_variable(
+            content,
+            self.variable,
+            self.wanted.users_key,
+            lambda name, array: bool(candidate_layouts(name, array, content, self.wanted)),
+            lambda _, array: bool(self.axes and given_layout(array, self.axes, None, self.wanted)),
+            lambda name, _: holds_paths(name, content),
+        )
+        if self.variable is None:
+            refuse_one_user(name, content, self.wanted.elements)
+        return name, array, alternatives
+
+    def _explained(self, alternatives: str | None) -> AbstractContextManager[None]:
+        """Add the file's name, and any other variables that fit, to an ``InputError``."""
+        hint = BETWEEN_STACKS if self.wanted.between_stacks else None
+        return using(self.path, alternatives, hint)
+
+    def _with_carrier_phase(self, found: ChannelArray) -> np.ndarray:
         """Return the array, times exp(-j 2 pi f0 tau) if it is Sionna's ``Paths.a``."""
-        name, array, reading, content = found[:4]
+        name, array, layout, content = found[:4]
         if not (
             "sionna" in self._sources(found)
             and found.has_paths
@@ -184,20 +266,22 @@ class ChannelFile:
         if self.axes is None:
             warnings.warn(
                 f"{looks}, so it was given the carrier's phase. {keep} If it is read right, "
-                f"channel.axes={reading.letters} says so.",
+                f"channel.axes={layout.letters} says so.",
                 stacklevel=4,
             )
         self.uses_carrier, in_parts = True, np.isrealobj(array)
         gains = array[0] + 1j * array[1] if in_parts else array
-        whole = Reading(reading.letters.replace("C", ""))
-        delays = path_delays(name, gains, whole, content, self.delays)
+        whole = Layout(layout.letters.replace("C", ""))
+        delays = path_delays(found._replace(array=gains, layout=whole), self.delays)
         assert delays is not None
         gains = gains.squeeze() * np.exp(-2j * math.pi * self.geometry.frequency_hz * delays)
         return np.stack([gains.real, gains.imag]) if in_parts else gains
 
-    def _scale(self, found: Found) -> float:
+    def _power_factor(self, found: ChannelArray) -> float:
         """Return the factor on the channels' power."""
-        if self.power_scale is not None or not (self.source and _is_divided(self.source, found)):
+        if self.power_scale is not None or not (
+            self.source and _is_divided_by_subcarriers(self.source, found)
+        ):
             return self.power_scale or 1.0
         count = max(DEEPMIMO_SUBCARRIERS, self.wanted.subcarriers)
         warnings.warn(
@@ -208,28 +292,28 @@ class ChannelFile:
         )
         return count
 
-    def _remark_on_guesses(self, found: Found, words: str) -> None:
-        name, array, reading, _, rivals, doubts = found
-        if rivals:
+    def _warn_of_guesses(self, found: ChannelArray, words: str) -> None:
+        name, array, layout, _, alternatives, caveats = found
+        if alternatives:
             warnings.warn(
-                f"Assumed that {name} holds the channels in {self.path}. {rivals} If {name} is "
-                f"right, channel.variable={name} says so.",
+                f"Assumed that {name} holds the channels in {self.path}. {alternatives} If {name} "
+                f"is right, channel.variable={name} says so.",
                 stacklevel=4,
             )
-        if doubts:
+        if caveats:
             warnings.warn(
                 f"Assumed that {name} {list(array.shape)} in {self.path} is {words}. "
-                f"{' '.join(doubts)} If it is read right, channel.axes={reading.letters} says so.",
+                f"{' '.join(caveats)} If it is read right, channel.axes={layout.letters} says so.",
                 stacklevel=4,
             )
 
-    def _remark_on_conventions(self, found: Found) -> None:
+    def _warn_of_conventions(self, found: ChannelArray) -> None:
         """Warn if the sign, order, scale or frequencies are not those that the file points to."""
-        (name, array, reading, content), sources = found[:4], self._sources(found)
+        (name, array, layout, content), sources = found[:4], self._sources(found)
         if (
             not self.source
             and sources
-            and not any(self._follows(source, found) for source in sources)
+            and not any(self._has_conventions_of(source, found) for source in sources)
         ):
             titles = " or ".join(f"{SOURCES[source].title}'s" for source in sources)
             keys = " or ".join(f"channel.source={source}" for source in sources)
@@ -242,31 +326,118 @@ class ChannelFile:
             )
         band = self.band.frequencies_hz if self.band else ()
         wanted_hz = self.geometry.frequency_hz, *band
-        self.uses_carrier |= remark_on_carrier(content, array, reading, wanted_hz)
-        if self.band and "F" in reading.letters:
-            self.band.remark_on_frequencies(content, sources)
+        self.uses_carrier |= warn_of_other_carrier(found, wanted_hz)
+        if self.band and "F" in layout.letters:
+            self.band.warn_of_other_frequencies(content, sources)
 
-    def _sources(self, found: Found) -> list[str]:
+    def _sources(self, found: ChannelArray) -> list[str]:
         """Return the source that is given, or else those that the file looks like."""
         if self.source:
             return [self.source]
-        return recognised(found.name, found.array, found.content, self.wanted.elements)
+        return likely_sources(found.name, found.array, found.content, self.wanted.elements)
 
-    def _follows(self, source: str, found: Found) -> bool:
-        """Return whether the arguments give that source's conventions one by one."""
+    def _has_conventions_of(self, source: str, found: ChannelArray) -> bool:
+        """True if ``conjugate``, ``order`` and ``power_scale`` already match that source."""
         order = _atom_order(self.geometry, SOURCES[source].order)
-        scaled = self.power_scale is not None or not _is_divided(source, found)
+        scaled = self.power_scale is not None or not _is_divided_by_subcarriers(source, found)
         return self.conjugate and np.array_equal(order, self.atoms) and scaled
 
 
-def _is_divided(source: str, found: Found) -> bool:
+def _is_divided_by_subcarriers(source: str, found: ChannelArray) -> bool:
     return SOURCES[source].divides and not found.has_paths
 
 
 def _atom_order(geometry: Geometry, order: str) -> np.ndarray:
-    """For each of our atoms, its number in the file."""
+    """Return, for each atom in simtorch's order, its index in the file."""
     rows, columns = geometry.shapes[-1]
     if check_choice("channel.order", order, ["row", "column", "sionna"]) == "row":
         return np.arange(rows * columns)
     by_column = np.arange(rows * columns).reshape(columns, rows).T
     return (by_column[::-1] if order == "sionna" else by_column).ravel()
+
+
+def _misfit_error(array: np.ndarray, wanted: WantedSizes, axes: str, by_header: bool) -> InputError:
+    key = wanted.users_key
+    needed = f"{key}={wanted.users} and M={wanted.elements}"
+    if wanted.subcarriers > 1 or "F" in str(axes).upper():
+        needed += f", with band.subcarriers={wanted.subcarriers}"
+    if by_header:
+        sized = zip(axes, array.shape, strict=True)
+        found = ", ".join(f"{size} {wanted.meaning(axis)}" for axis, size in sized)
+        return InputError(
+            f"Its columns give {found}, which does not fit {needed}. Set {key} and M."
+        )
+    users = wanted.meaning("K")
+    return InputError(
+        f"channel.axes={axes} does not fit shape {list(array.shape)} with {needed}. Give a letter "
+        f"for each axis: B realisations, K {users}, U a list of {users}, M atoms (MM their rows "
+        "and columns), F subcarriers, C real and imaginary parts, P paths to sum, I any other to "
+        "pick one index of."
+    )
+
+
+def _file_version(path: str | os.PathLike[str]) -> object:
+    """Return a key that changes when the file does."""
+    try:
+        status = Path(path).expanduser().stat()
+    except (OSError, ValueError):  # reading the file will explain the fault
+        return None
+    return str(path), status.st_ino, status.st_mtime_ns, status.st_size
+
+
+def _check_finite(name: str, array: np.ndarray) -> None:
+    bad = ~np.isfinite(array)
+    if bad.any():
+        first = np.unravel_index(bad.argmax(), array.shape)
+        fault = "NaN" if np.isnan(array[first]) else "infinity"
+        raise InputError(
+            f"{name} holds {fault} at index {[int(at) for at in first]}, counting from 0 "
+            f"({bad.sum()} such values in all). Remove them, or write zeros for a blocked user."
+        )
+
+
+def _check_plausible(rows: np.ndarray, name: str, path: str | os.PathLike[str]) -> None:
+    """Refuse channels ``rows [users, M]`` that are all zero, and warn if they look misread."""
+    if not rows.any():
+        raise InputError(
+            f"Cannot use {path}: {name} is all zeros. Was it rounded when it was saved?"
+        )
+    for caveat in filter(None, (_complex_form_caveat(rows), _rounding_caveat(rows))):
+        warnings.warn(f"The channels in {path} {caveat}", stacklevel=3)
+
+
+def _complex_form_caveat(rows: np.ndarray) -> str | None:
+    """Return a warning's text if the values are real, or look like magnitudes and phases."""
+    if np.isrealobj(rows):
+        return (
+            "are real. Was the imaginary part lost? If an axis holds the two parts, mark it C in "
+            "channel.axes."
+        )
+    if (
+        rows.size >= MIN_VALUES_TO_JUDGE
+        and rows.real.min() >= 0
+        and 2 < abs(rows.imag).max() <= 360
+    ):
+        return (
+            "look like magnitudes and phases that were read as real and imaginary parts. If so, "
+            "save them as complex numbers."
+        )
+    return None
+
+
+def _rounding_caveat(rows: np.ndarray) -> str | None:
+    """Return a warning's text if a fixed number of decimals has left little of a weak channel."""
+    parts = abs(np.stack([rows.real, rows.imag]))
+    least = parts[parts > 0].min()
+    decimals = round(-np.log10(least))
+    if rows.size < MIN_VALUES_TO_JUDGE or not 0 < decimals < 30 or len(np.unique(parts[:, :9])) < 3:
+        return None
+    steps = parts * 10.0**decimals
+    strengths = np.sqrt(2 * (steps**2).mean((0, 2)))
+    error = 6**-0.5 / strengths[strengths > 0].min()
+    if error < MAX_ROUNDING_ERROR or abs(steps - steps.round()).max() > 1e-6:
+        return None
+    return (
+        f"have only {decimals} decimals, an error of about {error:.0%} for the weakest user. Save "
+        "them with an exponent, as %.8e does."
+    )

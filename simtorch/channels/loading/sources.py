@@ -1,7 +1,7 @@
-"""The programs that channel files come from: their conventions, and how to tell their files.
+"""The programs that channel files come from: their conventions, and how to recognise their files.
 
-All of them put a planar array in their y-z plane, facing along x. Their (y, z, x) is simtorch's
-(x, y, z). docs/channels.md has a table of the conventions.
+All these programs put a planar array in their y-z plane, facing along x. Their (y, z, x) is
+simtorch's (x, y, z). docs/channels.md has a table of the conventions.
 """
 
 import re
@@ -13,19 +13,19 @@ import numpy as np
 from simtorch.errors import check_choice
 from simtorch.files.content import Content
 
-DELAYS = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
-DEEPMIMO_SUBCARRIERS = 512  # its default
+DELAYS_NAME = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
+DEEPMIMO_SUBCARRIERS = 512  # DeepMIMO's default
 
 
 class Source(NamedTuple):
-    """A program's conventions.
+    """The conventions of a program that makes channels.
 
     Attributes:
-        title: Its name in messages.
-        conjugate: True if a delay lowers the phase there.
-        order: How it numbers the elements of a planar array.
-        offsets: From F to the offsets ``[F]`` of its subcarriers from the carrier, in bandwidths.
-        divides: True if it divides a frequency response's power by the number of subcarriers.
+        title: The program's name in messages.
+        conjugate: True if a delay lowers the phase in that program.
+        order: How the program numbers the elements of a planar array.
+        offsets: Takes F to the subcarriers' offsets ``[F]`` from the carrier, in bandwidths.
+        divides: True if a frequency response's power is divided by the number of subcarriers.
     """
 
     title: str
@@ -51,21 +51,21 @@ def sign_and_order(source: object, conjugate: object, order: object) -> tuple[ob
 
 
 def holds_paths(name: str, content: Content) -> bool:
-    """Return whether the variable's name, or its place beside delays, marks it as path gains."""
+    """True if the variable's name, or delays in its group, mark the variable as path gains."""
     in_parts = any(f"{name}_{part}" in content.paths for part in ("re", "real"))
-    return name in content.paths or in_parts or named_paths(name, content)
+    return name in content.paths or in_parts or has_name_of_paths(name, content)
 
 
-def named_paths(name: str, content: Content) -> bool:
-    """Return whether it has the name of Sionna's, QuaDRiGa's or DeepMIMO's path gains."""
+def has_name_of_paths(name: str, content: Content) -> bool:
+    """True if the variable is named as Sionna's, QuaDRiGa's or DeepMIMO's path gains are."""
     group, dot, own = name.rpartition(".")
     return own in ("a", "coeff") or (own == "channel" and f"{group}{dot}ToA" in content.arrays)
 
 
-def recognised(name: str, array: np.ndarray, content: Content, elements: int) -> list[str]:
-    """Return the sources that the variable's name, or else its axes of length 1, point to."""
+def likely_sources(name: str, array: np.ndarray, content: Content, elements: int) -> list[str]:
+    """Return the programs that the variable's name, or else its axes of length 1, point to."""
     own, shape = name.rpartition(".")[2], array.shape
-    has_delays = any(map(DELAYS.search, content.arrays))
+    has_delays = any(map(DELAYS_NAME.search, content.arrays))
     if (own == "a" and has_delays) or own.endswith("cfr") or "sionna" in name.lower():
         return ["sionna"]
     if (own == "coeff" and has_delays) or own == "hmat" or "quadriga" in name.lower():
@@ -83,11 +83,11 @@ def recognised(name: str, array: np.ndarray, content: Content, elements: int) ->
 
 
 def lacks_carrier_phase(array: np.ndarray, content: Content) -> bool:
-    """Return whether Sionna's path gains look like ``Paths.a``, which lacks exp(-j 2 pi f0 tau).
+    """True if Sionna's path gains look like ``Paths.a``, which lacks exp(-j 2 pi f0 tau).
 
     The gains of ``cir()`` have that factor. They have a sixth axis, for time, and by default
     their delays count from the first path.
     """
     shape = array.shape[1:] if np.isrealobj(array) and len(array) == 2 else array.shape
-    delays = (each for name, each in content.arrays.items() if DELAYS.search(name))
+    delays = (each for name, each in content.arrays.items() if DELAYS_NAME.search(name))
     return len(shape) == 5 and any(each.shape[-1:] == shape[-1:] and each.all() for each in delays)

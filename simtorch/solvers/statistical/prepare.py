@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws
+from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.model import ChannelModel
-from simtorch.channels.seeding import seeded
 from simtorch.errors import InputError, check_integer, check_number
 from simtorch.metrics.fading import mean_gains
 from simtorch.nn.optics import Optics

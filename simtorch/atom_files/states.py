@@ -1,4 +1,4 @@
-"""Reading an atom's states from the files that its designer saved."""
+"""Reading an atom's states, each with S-parameters against frequency, into an ``Atom``."""
 
 import glob
 import logging
@@ -11,20 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.channels.loading import doubts
-from simtorch.channels.loading.traces import Settings, Trace, read_traces
+from simtorch.atom_files.traces import AtomTrace, Settings, read_traces
 from simtorch.errors import InputError
-from simtorch.files.headers import side
-from simtorch.files.touchstone import is_touchstone
+from simtorch.files.columns import Header, port_side
+from simtorch.files.formats import using
+from simtorch.files.s_parameters import is_touchstone
 from simtorch.nn.atom import Atom
 
 log = logging.getLogger(__name__)
 
-SAME_FREQUENCY, SAME_OHMS = 1e-6, 0.02
+SAME_FREQUENCY, SAME_OHMS = 1e-6, 0.02  # relative tolerances
 
 File = str | os.PathLike[str]
 Ports = tuple[str, str]
-State = dict[tuple[Ports, str], Trace]  # by ports and part
+StateTraces = dict[tuple[Ports, str], AtomTrace]  # one state's traces, by their ports and part
+
+RECIPROCAL_WITHIN, OPAQUE_BELOW = 0.05, 0.1
+LEAST_HERTZ = 1e8  # a setting with values above this is probably a frequency
 
 
 def load_atom(
@@ -35,56 +38,52 @@ def load_atom(
     conjugate: bool = True,
     allow_gain: bool = False,
 ) -> Atom:
-    """The states for a ``StateLayer``, from Touchstone files, CST's text export or HFSS's CSV.
+    """Read the states for a ``StateLayer`` from Touchstone files, CST's text export or HFSS's CSV.
 
-    Those tools let a delay lower the phase, and simtorch lets it raise the phase, so all values
+    These tools let a delay lower the phase, and simtorch lets it raise the phase, so all values
     are conjugated. docs/hardware.md describes the files.
 
     Args:
-        files: One or several, a pattern such as ``cell_*.s2p``, or a folder of Touchstone files.
-            Magnitudes and phases may be in different files.
-        ports: The one that faces the antennas, and the other, where the files have more than two.
-        reflections: Whether to keep those that the files have.
+        files: One path or several, a pattern such as ``cell_*.s2p``, or a folder of Touchstone
+            files. Magnitudes and phases may be in different files.
+        ports: The port that faces the antennas, then the other. Needed if there are more than two.
+        reflections: True to keep the reflection coefficients that the files have.
         conjugate: False for data that are in simtorch's convention already.
         allow_gain: Lets a state give out more power than it takes in.
     """
     for name, value in {"reflections": reflections, "conjugate": conjugate}.items():
         if not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, got {value!r}.")
-    paths = _paths(files)
+    paths = _expand_paths(files)
     traces = [trace for path in paths for trace in read_traces(path)]
     source = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
-    try:
+    with using(source):
         front, back = _chosen_ports(traces, ports)
         wanted = [(back, front)] + [(front, front), (back, back)] * (reflections and front != back)
         used = [trace for trace in traces if {*trace.ports} <= {front, back}]
         frequencies = _common_frequencies(used)
-        _check_references(used)
-        settings, states = _states(used)
-        through, *echoes = (
-            _parameter(settings, states, pair, pair == wanted[0]) for pair in wanted
+        _check_reference_impedances(used)
+        settings, states = _group_into_states(used)
+        transmission, *reflected = (
+            _s_parameter(settings, states, pair, pair == wanted[0]) for pair in wanted
         )
-        assert through is not None
-        doubts.remark_on_reciprocity(through, _parameter(settings, states, (front, back), False))
-        ours = np.conj if conjugate else np.asarray
-        at_front, at_back, *_ = (
-            *(None if echo is None else ours(echo) for echo in echoes),
-            None,
-            None,
-        )
+        assert transmission is not None
+        _warn_if_not_reciprocal(transmission, _s_parameter(settings, states, (front, back), False))
+        convert = np.conj if conjugate else np.asarray
+        at_front, at_back = [None if s is None else convert(s) for s in reflected] or (None, None)
         atom = Atom(
-            ours(through),
+            convert(transmission),
             frequencies,
             reflection=at_front,
             back_reflection=at_back,
-            settings={name: _numbers([own[name] for own in settings]) for name in settings[0]},
+            settings={
+                name: _numbers_if_possible([own[name] for own in settings]) for name in settings[0]
+            },
             allow_gain=allow_gain,
         )
-    except InputError as error:
-        raise InputError(f"Cannot use {source}: {error}") from None
-    doubts.remark_on_ports(atom, (front, back), source)
-    doubts.remark_on_settings(atom)
-    doubts.remark_on_sign(atom, conjugate)
+    _warn_of_wrong_ports(atom, (front, back), source)
+    _warn_of_uncontrollable_settings(atom)
+    _warn_of_wrong_sign(atom, conjugate)
     log.info(
         "Read %r from %s: S(%s,%s) as what it passes, %s reflections. %s",
         *(atom, source, back, front, "with" if atom.reflects else "without"),
@@ -95,8 +94,8 @@ def load_atom(
     return atom
 
 
-def _paths(files: File | Sequence[File]) -> list[Path]:
-    """As listed, and within a pattern or a folder by the numbers in their names."""
+def _expand_paths(files: File | Sequence[File]) -> list[Path]:
+    """Return the files in the order given, with patterns and folders sorted by their numbers."""
     paths: list[Path] = []
     for given in files if isinstance(files, list | tuple) else [files]:
         if not isinstance(given, str | os.PathLike):
@@ -106,21 +105,23 @@ def _paths(files: File | Sequence[File]) -> list[Path]:
             found = [each for each in path.iterdir() if is_touchstone(each) and each.name[0] != "."]
         else:
             found = [path] if path.exists() else list(map(Path, glob.glob(str(path))))  # noqa: PTH207
-        paths += sorted(found, key=lambda each: _natural(str(each))) or [path]
+        paths += sorted(found, key=lambda each: _natural_sort_key(str(each))) or [path]
     if not paths or len(set(paths)) < len(paths):
         raise InputError("Name each of an atom's files once.")
     return paths
 
 
-def _natural(text: str) -> list[Any]:
+def _natural_sort_key(text: str) -> list[Any]:
     parts = re.split(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)", text)  # cell_-5 is negative, cell-5 not
     return [float(part) if at % 2 else part for at, part in enumerate(parts)]
 
 
-def _chosen_ports(traces: list[Trace], asked: Sequence[str | int] | None) -> Ports:
-    """The front and the back."""
-    pairs = sorted({trace.ports[::-1] for trace in traces}, key=lambda p: _natural(" ".join(p)))
-    across = [pair for pair in pairs if side(pair[0]) != side(pair[1])]
+def _chosen_ports(traces: list[AtomTrace], asked: Sequence[str | int] | None) -> Ports:
+    """Return the front port, which faces the antennas, and the back port."""
+    pairs = sorted(
+        {trace.ports[::-1] for trace in traces}, key=lambda p: _natural_sort_key(" ".join(p))
+    )
+    across = [pair for pair in pairs if port_side(pair[0]) != port_side(pair[1])]
     listed = ", ".join(f"[{into},{out}]" for into, out in (across or pairs)[:16])
     if asked is not None:
         named = tuple(map(str, asked)) if isinstance(asked, list | tuple) else asked
@@ -135,8 +136,10 @@ def _chosen_ports(traces: list[Trace], asked: Sequence[str | int] | None) -> Por
     return (across or pairs)[0]
 
 
-def _common_frequencies(traces: list[Trace]) -> np.ndarray | None:
-    def described(trace: Trace) -> str:
+def _common_frequencies(traces: list[AtomTrace]) -> np.ndarray | None:
+    """Return the sorted frequencies that all traces must share, or ``None`` if none are named."""
+
+    def described(trace: AtomTrace) -> str:
         hertz, own = trace.frequencies_hz, list(trace.settings.items())[:3]
         where = f"{trace.file}{''.join(f', {key}={value}' for key, value in own)}"
         if hertz is None:
@@ -160,7 +163,7 @@ def _common_frequencies(traces: list[Trace]) -> np.ndarray | None:
     return None if first.frequencies_hz is None else wanted
 
 
-def _check_references(traces: list[Trace]) -> None:
+def _check_reference_impedances(traces: list[AtomTrace]) -> None:
     firsts: dict[str, tuple[Path, float]] = {}
     for trace in traces:
         if trace.ohms is not None:
@@ -172,11 +175,11 @@ def _check_references(traces: list[Trace]) -> None:
                 )
 
 
-def _states(traces: list[Trace]) -> tuple[list[Settings], list[State]]:
-    """Each state's settings and curves. Where settings do not tell them apart, their files do."""
+def _group_into_states(traces: list[AtomTrace]) -> tuple[list[Settings], list[StateTraces]]:
+    """Return each state's settings and traces. If settings are equal, each file is a state."""
     if all(trace.part == "complex" for trace in traces):
         shared = set.intersection(*(set(trace.settings) for trace in traces))
-    else:  # the halves of a state have to agree in all
+    else:  # a magnitude and a phase belong together only if all their settings agree
         shared = {name for trace in traces for name in trace.settings}
     names = [
         name
@@ -188,7 +191,7 @@ def _states(traces: list[Trace]) -> tuple[list[Settings], list[State]]:
     states, clash, repeats = _grouped(traces, names, None)
     # A file with only half of a state, such as its phases, cannot be a state of its own.
     files = ({trace.part for trace in traces if trace.file == file} for file in stems)
-    if all(map(_is_whole, files)) and (repeats or all(map(is_touchstone, stems))):
+    if all(map(_give_complex_values, files)) and (repeats or all(map(is_touchstone, stems))):
         states, clash, _ = _grouped(traces, names, stems)
     if clash:
         one, other = clash
@@ -201,13 +204,16 @@ def _states(traces: list[Trace]) -> tuple[list[Settings], list[State]]:
 
 
 def _grouped(
-    traces: list[Trace], names: list[str], files: dict[Path, str] | None
-) -> tuple[dict[tuple[tuple[str, str], ...], State], tuple[Trace, Trace] | None, bool]:
-    """Group the curves by those settings, and by their ``files`` if these are given.
+    traces: list[AtomTrace], names: list[str], files: dict[Path, str] | None
+) -> tuple[
+    dict[tuple[tuple[str, str], ...], StateTraces], tuple[AtomTrace, AtomTrace] | None, bool
+]:
+    """Group the traces by the settings in ``names``, and by their ``files`` if those are given.
 
-    Also return two different curves that claim one place, and whether any two files do.
+    Also return any two traces with different values for the same state, ports and part, and whether
+    two files give the same state, ports and part.
     """
-    states: dict[tuple[tuple[str, str], ...], State] = {}
+    states: dict[tuple[tuple[str, str], ...], StateTraces] = {}
     clash, repeats = None, False
     for trace in traces:
         key = [("file", files[trace.file])] if files else []
@@ -219,18 +225,19 @@ def _grouped(
     return states, clash, repeats
 
 
-def _is_whole(parts: set[str]) -> bool:
+def _give_complex_values(parts: set[str]) -> bool:
     return any(
         pair <= parts for pair in ({"complex"}, {"real", "imaginary"}, {"magnitude", "phase"})
     )
 
 
-def _parameter(
-    settings: list[Settings], states: list[State], ports: Ports, needed: bool
+def _s_parameter(
+    settings: list[Settings], states: list[StateTraces], ports: Ports, needed: bool
 ) -> np.ndarray | None:
-    """``[S, F]``, or ``None`` if it is not ``needed`` and was not measured."""
+    """Return S ``[states, F]`` at ``ports``, or ``None`` if it is absent and not ``needed``."""
     rows = [
-        _joined({part: t for (at, part), t in state.items() if at == ports}) for state in states
+        _complex_values({part: t for (at, part), t in state.items() if at == ports})
+        for state in states
     ]
     whole = [row for row in rows if row is not None]
     if len(whole) == len(rows):
@@ -253,7 +260,8 @@ def _parameter(
     return None
 
 
-def _joined(parts: dict[str, Trace]) -> np.ndarray | None:
+def _complex_values(parts: dict[str, AtomTrace]) -> np.ndarray | None:
+    """Combine the parts of one S-parameter, sorted by frequency. Return ``None`` if incomplete."""
     values = {
         name: t.values if t.frequencies_hz is None else t.values[t.frequencies_hz.argsort()]
         for name, t in parts.items()
@@ -265,10 +273,62 @@ def _joined(parts: dict[str, Trace]) -> np.ndarray | None:
     return values.get("complex")
 
 
-def _numbers(texts: list[str]) -> list[Any]:
+def _numbers_if_possible(texts: list[str]) -> list[Any]:
+    """Return a setting's values as floats, unless any is text or a bit pattern such as 01."""
     try:
         values = list(map(float, texts))
     except ValueError:
         return texts
     is_code = any(re.fullmatch(r"0\d+", text) for text in texts)
     return texts if is_code or not np.isfinite(values).all() else values
+
+
+def _warn_if_not_reciprocal(forward: np.ndarray, back: np.ndarray | None) -> None:
+    """Warn if S21 and S12 differ, since a stack uses one transmission for both directions."""
+    if back is not None and (gap := abs(forward - back).max()) > RECIPROCAL_WITHIN:
+        warnings.warn(
+            f"The atom's two transmissions differ by up to {gap:.2g}. It is taken as reciprocal, "
+            "with the one from the front to the back.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_wrong_ports(atom: Atom, ports: tuple[str, str], source: str) -> None:
+    """Warn if the ports give a reflection, or a transmission as weak as a cross-polar one."""
+    name, peak = f"S({ports[1]},{ports[0]}) of {source}", abs(atom.transmission).max()
+    if port_side(ports[0]) == port_side(ports[1]):
+        warnings.warn(
+            f"{name} is a reflection, and is taken as what the atoms pass. A stack needs "
+            "transmissive atoms.",
+            stacklevel=3,
+        )
+    if peak < OPAQUE_BELOW:
+        warnings.warn(
+            f"{name} has a magnitude of at most {peak:.2g}, so these atoms pass next to nothing. "
+            "Check ports (atom.ports on the command line), and the units.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_wrong_sign(atom: Atom, conjugated: bool) -> None:
+    """Warn if the phase falls with frequency. An atom delays a wave, so its phase should rise."""
+    phase_steps = np.angle(atom.transmission[:, 1:] * atom.transmission[:, :-1].conj())
+    if phase_steps.size and (phase_steps.sum(1) < -1e-3).all() and abs(phase_steps).max() < 1:
+        warnings.warn(
+            "In every state, the atom's phase now falls with the frequency, as if it advanced the "
+            f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_uncontrollable_settings(atom: Atom) -> None:
+    """Warn of a setting that no controller can choose, such as the angle of incidence."""
+    for name, values in atom.settings.items():
+        is_hertz = all(isinstance(value, float) and value >= LEAST_HERTZ for value in values)
+        if len(atom.settings) > 1 and (is_hertz or Header(name).says("condition")):
+            warnings.warn(
+                f"{name} is taken as a setting, so solvers choose it for each atom. If it is the "
+                "frequency, head it as in Freq [GHz]. If it is a condition such as the angle of "
+                "incidence, export the states for one value of it.",
+                stacklevel=3,
+            )

@@ -1,4 +1,4 @@
-"""A channel file's frequencies: those that it names, and the response of its paths at others."""
+"""Wideband channel files: checking their frequencies, and summing paths at each subcarrier."""
 
 import logging
 import math
@@ -9,9 +9,9 @@ from itertools import combinations
 
 import numpy as np
 
-from simtorch.channels.loading.axes import Reading
-from simtorch.channels.loading.sources import DELAYS, SOURCES, holds_paths, named_paths
-from simtorch.channels.loading.variables import find
+from simtorch.channels.loading.axes import ChannelArray, Layout
+from simtorch.channels.loading.sources import DELAYS_NAME, SOURCES, has_name_of_paths, holds_paths
+from simtorch.channels.loading.variables import find_variable
 from simtorch.channels.taps import LONGEST_DELAY_S
 from simtorch.errors import InputError, check_memory
 from simtorch.files.content import Content
@@ -19,36 +19,35 @@ from simtorch.physics.band import Frequencies
 
 log = logging.getLogger(__name__)
 
-HERTZ = np.array([1, 1e3, 1e6, 1e9, 1e12])  # in the units that a file may have
-CARRIER = re.compile(
+HERTZ_PER_UNIT = np.array([1, 1e3, 1e6, 1e9, 1e12])  # Hz to THz
+CARRIER_NAME = re.compile(
     r"(^|\.)(f_?[c0]|((carrier|cent(er|re))_?)?freq(uency|uencies|s)?)(_?[kmgt]?hz)?$", re.I
 )
-SUBCARRIERS = re.compile(r"freq|hz$|(^|\.)f(_?sc)?$", re.IGNORECASE)
-SAME_CARRIER = 0.01
+SUBCARRIERS_NAME = re.compile(r"freq|hz$|(^|\.)f(_?sc)?$", re.IGNORECASE)
+CARRIER_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
-class Band:
-    """The subcarriers that are asked for, and ``load_channels``'s ``delays`` and ``conjugate``."""
+class Subcarriers:
+    """The band that is asked for, with ``delays`` and ``conjugate`` as in ``load_channels``."""
 
     frequencies_hz: Frequencies
     carrier_hz: float
     delays: str | None
     conjugate: bool
 
-    def user_rows(
-        self, name: str, array: np.ndarray, reading: Reading, content: Content, elements: int
-    ) -> np.ndarray:
-        """Return ``[F, U, M]``, in the file's own sign convention."""
-        count, rows = len(self.frequencies_hz), reading.user_rows(array, elements)
-        if "F" in reading.letters:
+    def user_rows(self, found: ChannelArray, elements: int) -> np.ndarray:
+        """Return the channels as ``[F, users, M]``, in the file's own sign convention."""
+        name, array, layout, content = found[:4]
+        count, rows = len(self.frequencies_hz), layout.user_rows(array, elements)
+        if "F" in layout.letters:
             if self.delays is not None:
                 raise InputError(
                     "It has subcarriers, so channel.delays has no effect. Leave it out."
                 )
             return rows.reshape(count, -1, elements)
         check_memory(48 * count * rows.size, "These channels", "Use fewer subcarriers or users.")
-        if (delays := path_delays(name, array, reading, content, self.delays)) is None:
+        if (delays := path_delays(found, self.delays)) is None:
             if count > 1:
                 warnings.warn(
                     f"{name} is read as the same on all subcarriers. If an axis holds those, mark "
@@ -56,29 +55,31 @@ class Band:
                     stacklevel=4,
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
-        turn = (-2j if self.conjugate or named_paths(name, content) else 2j) * math.pi * delays
+        exponent = (
+            (-2j if self.conjugate or has_name_of_paths(name, content) else 2j) * math.pi * delays
+        )
         offsets_hz = np.array(self.frequencies_hz) - self.carrier_hz
-        gains = (array.squeeze() * np.exp(turn * offset) for offset in offsets_hz)
-        return np.stack([reading.user_rows(each, elements) for each in gains])
+        gains = (array.squeeze() * np.exp(exponent * offset) for offset in offsets_hz)
+        return np.stack([layout.user_rows(each, elements) for each in gains])
 
     def true_frequencies(self, content: Content, source: str) -> np.ndarray:
-        """Return where the file's subcarriers lie: as it says, or else on the source's grid."""
+        """Return the frequencies that the file lists, or else the grid that ``source`` uses."""
         if (own := self._named_frequencies(content)) is None:
-            return self._grid(source)
+            return self._source_grid(source)
         name, hertz = own
         if abs(np.ptp(hertz) - np.ptp(self.frequencies_hz)) > self._tolerance_hz or (
-            self._distance(hertz) > 2 * np.ptp(hertz)
+            self._deviation_hz(hertz) > 2 * np.ptp(hertz)
         ):
             raise InputError(self._mismatch(name, content))
         return hertz
 
-    def remark_on_frequencies(self, content: Content, sources: list[str]) -> None:
-        """Warn if the file's subcarriers are over a spacing from those that were asked for.
+    def warn_of_other_frequencies(self, content: Content, sources: list[str]) -> None:
+        """Warn if the file's subcarriers are more than one spacing from those asked for.
 
-        Where it names none, they are taken to lie on the grid of one of the ``sources``.
+        If the file lists no frequencies, assume the grid of one of the programs in ``sources``.
         """
         if (own := self._named_frequencies(content)) is not None:
-            if self._distance(own[1]) > self._tolerance_hz:
+            if self._deviation_hz(own[1]) > self._tolerance_hz:
                 warnings.warn(
                     f"{self._mismatch(own[0], content)} The command line takes the file's own if "
                     "you set channel.source. In Python, pass them as frequencies_hz, here and to "
@@ -86,8 +87,8 @@ class Band:
                     stacklevel=4,
                 )
             return
-        centred = self._distance(self._grid("simtorch")) < 1e-3 * self._tolerance_hz
-        distances = [self._distance(self._grid(source)) for source in sources]
+        centred = self._deviation_hz(self._source_grid("simtorch")) < 1e-3 * self._tolerance_hz
+        distances = [self._deviation_hz(self._source_grid(source)) for source in sources]
         if centred and min(distances, default=0) > self._tolerance_hz:
             warnings.warn(
                 f"{SOURCES[sources[0]].title}'s subcarriers start at the carrier, and these are "
@@ -103,26 +104,28 @@ class Band:
 
     @property
     def _tolerance_hz(self) -> float:
-        """One spacing, and the rounding of frequencies that were saved in single precision."""
+        """One subcarrier spacing, plus the rounding of frequencies saved in single precision."""
         return self._spacing_hz + 2e-7 * self.carrier_hz
 
-    def _grid(self, source: str) -> np.ndarray:
+    def _source_grid(self, source: str) -> np.ndarray:
         count = len(self.frequencies_hz)
         return self.carrier_hz + count * self._spacing_hz * SOURCES[source].offsets(count)
 
-    def _distance(self, hertz: np.ndarray) -> float:
+    def _deviation_hz(self, hertz: np.ndarray) -> float:
         return float(abs(hertz - self.frequencies_hz).max())
 
     def _named_frequencies(self, content: Content) -> tuple[str, np.ndarray] | None:
-        """Return the name and the hertz of the file's list that is most like the band."""
+        """Return the name and the values in Hz of the file's list that best matches the band."""
         found = [
             (name, hertz)
-            for name, values in _lists(content, len(self.frequencies_hz))
-            for hertz in _in_hertz(values, self.carrier_hz)
+            for name, values in _frequency_lists(content, len(self.frequencies_hz))
+            for hertz in _candidates_hz(values, self.carrier_hz)
         ]
         span = np.ptp(self.frequencies_hz)
         return min(
-            found, key=lambda f: 9 * abs(np.ptp(f[1]) - span) + self._distance(f[1]), default=None
+            found,
+            key=lambda f: 9 * abs(np.ptp(f[1]) - span) + self._deviation_hz(f[1]),
+            default=None,
         )
 
     def _mismatch(self, name: str, content: Content) -> str:
@@ -135,23 +138,22 @@ class Band:
         )
 
 
-def remark_on_carrier(
-    content: Content, array: np.ndarray, reading: Reading, wanted_hz: Frequencies
-) -> bool:
-    """Warn if the file's carrier, or the subcarrier that is picked, is not the stack's.
+def warn_of_other_carrier(found: ChannelArray, wanted_hz: Frequencies) -> bool:
+    """Warn if the file's carrier, or the picked subcarrier, is not the stack's frequency.
 
-    Return whether the file names either.
+    Return True if the file names a carrier or that subcarrier's frequency.
     """
-    low, high = (1 - SAME_CARRIER) * min(wanted_hz), (1 + SAME_CARRIER) * max(wanted_hz)
+    _, array, layout, content = found[:4]
+    low, high = (1 - CARRIER_TOLERANCE) * min(wanted_hz), (1 + CARRIER_TOLERANCE) * max(wanted_hz)
     named = {
-        name: (values.flat[0], HERTZ * values.flat[0])
+        name: (values.flat[0], HERTZ_PER_UNIT * values.flat[0])
         for name, values in content.arrays.items()
-        if CARRIER.search(name) and np.isrealobj(values) and values.min() == values.max() > 0
+        if CARRIER_NAME.search(name) and np.isrealobj(values) and values.min() == values.max() > 0
     }
-    axes = zip(reading.letters, array.squeeze().shape, strict=True)
-    for size, pick in zip((n for axis, n in axes if axis == "I"), reading.picks, strict=True):
-        for name, values in _lists(content, size):
-            named[f"{name}[{pick}]"] = values[pick], _in_hertz(values, wanted_hz[0])[:, pick]
+    axes = zip(layout.letters, array.squeeze().shape, strict=True)
+    for size, pick in zip((n for axis, n in axes if axis == "I"), layout.picks, strict=True):
+        for name, values in _frequency_lists(content, size):
+            named[f"{name}[{pick}]"] = values[pick], _candidates_hz(values, wanted_hz[0])[:, pick]
     for name, (value, hertz) in named.items():
         if not ((low <= hertz) & (hertz <= high)).any():
             warnings.warn(
@@ -163,22 +165,26 @@ def remark_on_carrier(
     return bool(named)
 
 
-def path_delays(
-    name: str, array: np.ndarray, reading: Reading, content: Content, given: str | None
-) -> np.ndarray | None:
-    """Return the delays in seconds, with the array's long axes, or ``None`` if it has no paths."""
-    names = [n for n, each in content.arrays.items() if DELAYS.search(n) and np.isrealobj(each)]
+def path_delays(found: ChannelArray, given: str | None) -> np.ndarray | None:
+    """Return the paths' delays in seconds, shaped as the squeezed gains, or ``None`` if no paths.
+
+    ``given`` is the user's name for the variable that holds the delays.
+    """
+    name, array, layout, content = found[:4]
+    names = [
+        n for n, each in content.arrays.items() if DELAYS_NAME.search(n) and np.isrealobj(each)
+    ]
     if given is not None:
-        names = [find(content.arrays, str(given), content, "delays")]
-    elif "P" not in reading.letters and not (names and holds_paths(name, content)):
+        names = [find_variable(content.arrays, str(given), content, "delays")]
+    elif "P" not in layout.letters and not (names and holds_paths(name, content)):
         return None
-    placed = {n: _placed(content.arrays[n], array.squeeze().shape, reading) for n in names}
+    placed = {n: _align_delays(content.arrays[n], array.squeeze().shape, layout) for n in names}
     fitting = {n: delays for n, delays in placed.items() if delays is not None}
     if len(fitting) != 1:
-        found = ", ".join(f"{n} {list(content.arrays[n].shape)}" for n in names) or "none"
+        listed = ", ".join(f"{n} {list(content.arrays[n].shape)}" for n in names) or "none"
         raise InputError(
             f"The paths of {name} {list(array.shape)} need one array of delays, "
-            f"with some of its axes in the same order; found {found}. Mark the paths P "
+            f"with some of its axes in the same order; found {listed}. Mark the paths P "
             "in channel.axes, and name the array with channel.delays."
         )
     ((own, delays),) = fitting.items()
@@ -192,9 +198,9 @@ def path_delays(
     return delays
 
 
-def _lists(content: Content, count: int) -> list[tuple[str, np.ndarray]]:
-    """Return the file's lists of that many frequencies. Mere numbers of subcarriers are none."""
-    lists = ((n, a.squeeze()) for n, a in content.arrays.items() if SUBCARRIERS.search(n))
+def _frequency_lists(content: Content, count: int) -> list[tuple[str, np.ndarray]]:
+    """Return the file's lists of ``count`` frequencies, but no lists of subcarrier indices."""
+    lists = ((n, a.squeeze()) for n, a in content.arrays.items() if SUBCARRIERS_NAME.search(n))
     return [
         (name, values.real.astype(float))
         for name, values in lists
@@ -204,15 +210,15 @@ def _lists(content: Content, count: int) -> list[tuple[str, np.ndarray]]:
     ]
 
 
-def _in_hertz(values: np.ndarray, carrier_hz: float) -> np.ndarray:
-    """Return ``[readings, F]``: in each unit, as frequencies and as offsets from the carrier."""
-    scaled = HERTZ[:, None] * values
+def _candidates_hz(values: np.ndarray, carrier_hz: float) -> np.ndarray:
+    """Return ``[candidates, F]``: the values in each unit, as absolute and as carrier offsets."""
+    scaled = HERTZ_PER_UNIT[:, None] * values
     return np.concatenate([scaled, carrier_hz + scaled])
 
 
-def _placed(delays: np.ndarray, shape: tuple[int, ...], reading: Reading) -> np.ndarray | None:
-    """Return the delays with their axes where ``shape`` has them. In doubt, atoms share theirs."""
-    letters, own = reading.letters, delays.squeeze()
+def _align_delays(delays: np.ndarray, shape: tuple[int, ...], layout: Layout) -> np.ndarray | None:
+    """Reshape the delays to broadcast against ``shape``. If in doubt, all atoms share a delay."""
+    letters, own = layout.letters, delays.squeeze()
     needed = {at for at, axis in enumerate(letters) if axis == "P"}
     ways = [
         places

@@ -1,4 +1,4 @@
-"""The curves in a simulator's or an analyser's file, each a part of an S-parameter of one state."""
+"""Splitting a simulator's or an analyser's file into traces of S-parameters against frequency."""
 
 import re
 import warnings
@@ -10,36 +10,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simtorch.channels.loading.atom_table import all_columns
-from simtorch.channels.loading.polar import amplitudes_db, phases_deg
+from simtorch.atom_files.table import all_columns
 from simtorch.errors import InputError
-from simtorch.files.columns import Column
-from simtorch.files.cst import assignments, is_cst, read_cst
+from simtorch.files.columns import Column, amplitudes_db, phases_deg
 from simtorch.files.formats import read_content, reading
-from simtorch.files.touchstone import is_touchstone, read_touchstone
+from simtorch.files.s_parameters import (
+    assignments,
+    is_cst,
+    is_touchstone,
+    read_cst,
+    read_touchstone,
+)
 from simtorch.physics.units import SPEED_OF_LIGHT
 
 NAME_UNIT = "Put the unit into its header, such as [dB], [mag] or [deg]."
 HERTZ_IN = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 METRES_IN = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2, "": 1.0}
-_BY_WORDS = {"transmission": ("2", "1"), "reflection": ("1", "1"), None: ("2", "1")}
+# For headers that say "transmission", "reflection" or neither, and name no ports
+_DEFAULT_PORTS = {"transmission": ("2", "1"), "reflection": ("1", "1"), None: ("2", "1")}
 # Results that are no S-parameter, such as HFSS's mag(Zo(1)) and CST's reference impedance
 _OTHER_RESULTS = re.compile(r"Ref\.? ?Imp|^\w+\(\w+\(.*\)|^(re|im|mag|dB\d*|c?ang_\w+)\([ZYG]")
 
 Settings = dict[str, str]
 
 
-class Trace(NamedTuple):
-    """One curve.
+class AtomTrace(NamedTuple):
+    """One S-parameter of one state of an atom against frequency, or one part of that parameter.
 
     Attributes:
-        file: Where it is from.
-        settings: The parameters of its state.
-        ports: Where the wave leaves, and where it enters.
+        file: The file that holds the trace.
+        settings: The parameters of the atom's state, such as a bias voltage.
+        ports: The output port and the input port: ("2", "1") for S21.
         part: ``complex``, ``real``, ``imaginary``, linear ``magnitude``, or ``phase`` in degrees.
         frequencies_hz: ``[F]``, or ``None`` if the file names none.
         values: ``[F]``.
-        ohms: The reference impedance where the wave leaves, if the file names one.
+        ohms: The reference impedance of the output port, if the file names one.
     """
 
     file: Path
@@ -51,10 +56,16 @@ class Trace(NamedTuple):
     ohms: float | None = None
 
 
-def read_traces(path: Path) -> list[Trace]:
-    """Of a Touchstone file, of CST's text export, or of a table such as HFSS's."""
+def read_traces(path: Path) -> list[AtomTrace]:
+    """Read the traces of a Touchstone file, of CST's text export, or of a table such as HFSS's."""
     with reading(path) as file:
-        read = _of_touchstone if is_touchstone(file) else _of_cst if is_cst(file) else _of_table
+        read = (
+            _touchstone_traces
+            if is_touchstone(file)
+            else _cst_traces
+            if is_cst(file)
+            else _table_traces
+        )
         if not (traces := list(read(file))):
             raise InputError(
                 "None of its columns is named as an S-parameter, a phase or an amplitude. Use "
@@ -63,16 +74,16 @@ def read_traces(path: Path) -> list[Trace]:
         return traces
 
 
-def _of_touchstone(file: Path) -> Iterator[Trace]:
+def _touchstone_traces(file: Path) -> Iterator[AtomTrace]:
     network = read_touchstone(file)
     settings = assignments(network.comments)
     for out, into in np.ndindex(network.matrices.shape[1:]):
         ports, values = (str(out + 1), str(into + 1)), network.matrices[:, out, into]
         ohms = float(network.ohms[out])
-        yield Trace(file, settings, ports, "complex", network.frequencies_hz, values, ohms)
+        yield AtomTrace(file, settings, ports, "complex", network.frequencies_hz, values, ohms)
 
 
-def _of_cst(file: Path) -> Iterator[Trace]:
+def _cst_traces(file: Path) -> Iterator[AtomTrace]:
     for parameters, (abscissa, *columns) in read_cst(file):
         for column in columns:
             name = column.name
@@ -83,59 +94,61 @@ def _of_cst(file: Path) -> Iterator[Trace]:
             name = re.sub(r"\[Phase\]", "[Phase / deg]", name)
             name = re.sub(r"\[Magnitude\]", "[dB]" if column.values.min() < 0 else "[mag]", name)
             if _part(named := replace(column, name=name)):
-                yield from _by_state(file, [(named, settings)], [abscissa])
+                yield from _split_by_state(file, [(named, settings)], [abscissa])
             else:
-                _leave_out(named, file)
+                _warn_of_unused(named, file)
 
 
-def _of_table(file: Path) -> Iterator[Trace]:
-    """Long, with a column for each swept variable, or wide, with their values in the headers."""
+def _table_traces(file: Path) -> Iterator[AtomTrace]:
+    """Yield a table's traces. Swept variables may have columns, or values in the headers."""
     columns = []
     for column in all_columns(read_content(file)).values():
         name, *family = re.split(r" - (?=[$\w]+=)", column.name, maxsplit=1)
         columns.append((replace(column, name=name), assignments("".join(family))))
-    # Beside the phase of S21, another, such as a target, is no curve. Likewise for the magnitude.
+    # If S21 has a phase or a magnitude, another such column (a target, say) is not a trace.
     given = {_part(c) for c, _ in columns if c.header.ports and c.header.subject == "transmission"}
     curves, variables = defaultdict(list), []
     for column, settings in columns:
         if (part := _part(column)) and (column.header.subject or part not in given):
             curves[len(column.entries)].append((column, settings))
         elif column.header.ports or _OTHER_RESULTS.search(column.name):
-            _leave_out(column, file)
+            _warn_of_unused(column, file)
         else:
             variables.append(column)
     for column in variables:
         if curves and len(column.entries) not in curves:
-            _leave_out(column, file)
+            _warn_of_unused(column, file)
     for count, own in curves.items():
-        yield from _by_state(file, own, [each for each in variables if len(each.entries) == count])
+        yield from _split_by_state(
+            file, own, [each for each in variables if len(each.entries) == count]
+        )
 
 
-def _by_state(
+def _split_by_state(
     file: Path, curves: list[tuple[Column, Settings]], variables: list[Column]
-) -> Iterator[Trace]:
-    """Cut equally long curves where the variables beside them change, other than the frequency."""
+) -> Iterator[AtomTrace]:
+    """Yield a trace for each curve and state. All ``variables`` but the frequency set the state."""
     count = len(curves[0][0].entries)
-    swept, variables = _frequencies(variables, any("Freq" in own for _, own in curves))
+    swept, variables = _split_off_frequencies(variables, any("Freq" in own for _, own in curves))
     is_sweep = swept is not None and np.ptp(swept) > 0
     if swept is not None and is_sweep:
         variables = _swept_settings(variables, swept, file)
     for variable in variables:
         variable.require(np.array([bool(str(cell)) for cell in variable.entries]), "is empty")
     names = [variable.name or "setting" for variable in variables]
-    states = _groups(list(map(_texts, variables)), count)
-    if count > 1 and not variables and not is_sweep:  # only its place tells a state from the others
+    states = _group_rows(list(map(_setting_texts, variables)), count)
+    if count > 1 and not variables and not is_sweep:  # only the row number tells the states apart
         names, states = ["row"], {(str(row + 1),): [row] for row in range(count)}
-    in_headers: dict[str, Trace] = {}  # curves with a column for each frequency
+    in_headers: dict[str, AtomTrace] = {}  # curves with a column for each frequency
     for column, settings in curves:
-        (part, values), hertz = _converted(column), swept
-        ports = column.header.ports or _BY_WORDS[column.header.subject]
+        (part, values), hertz = _part_and_values(column), swept
+        ports = column.header.ports or _DEFAULT_PORTS[column.header.subject]
         if hertz is None and (given := re.match(r"[-+\d.eE]+", settings.get("Freq", ""))):
-            hertz = np.full(count, float(given[0]) * _hertz_in(settings["Freq"]))
+            hertz = np.full(count, float(given[0]) * _hertz_per_unit(settings["Freq"]))
             settings = {name: value for name, value in settings.items() if name != "Freq"}
         for key, rows in states.items():
             own = settings | dict(zip(names, key, strict=True))
-            trace = Trace(
+            trace = AtomTrace(
                 file, own, ports, part, None if hertz is None else hertz[rows], values[rows]
             )
             if hertz is swept:
@@ -151,16 +164,16 @@ def _by_state(
 
 def _swept_settings(variables: list[Column], hertz: np.ndarray, file: Path) -> list[Column]:
     """Return the columns that keep their value along a sweep of the frequency, as settings do."""
-    texts, count = list(map(_texts, variables)), len(hertz)
+    texts, count = list(map(_setting_texts, variables)), len(hertz)
     needed, settings = list(texts), []
     for own in sorted(texts, key=lambda each: -len(set(each))):
         others = [each for each in needed if each is not own]
-        steps = (np.sign(np.diff(hertz[rows])) for rows in _groups(others, count).values())
+        steps = (np.sign(np.diff(hertz[rows])) for rows in _group_rows(others, count).values())
         if all(abs(each.sum()) == len(each) for each in steps):  # each group is still one sweep
             needed = others
     for column, own in zip(variables, texts, strict=True):
-        if len(_groups([*needed, own], count)) > len(_groups(needed, count)):
-            _leave_out(column, file)
+        if len(_group_rows([*needed, own], count)) > len(_group_rows(needed, count)):
+            _warn_of_unused(column, file)
             continue
         settings.append(column)
         rows_with = Counter(own)
@@ -169,15 +182,15 @@ def _swept_settings(variables: list[Column], hertz: np.ndarray, file: Path) -> l
     return settings
 
 
-def _groups(columns: list[list[str]], count: int) -> dict[tuple[str, ...], list[int]]:
-    """Return the rows that have each combination of those columns' values."""
+def _group_rows(columns: list[list[str]], count: int) -> dict[tuple[str, ...], list[int]]:
+    """Return the rows that have each combination of the columns' values."""
     groups = defaultdict(list)
     for row, *key in zip(range(count), *columns, strict=True):
         groups[tuple(key)].append(row)
     return groups
 
 
-def _leave_out(column: Column, file: Path) -> None:
+def _warn_of_unused(column: Column, file: Path) -> None:
     if column.varies:
         warnings.warn(
             f"{column.name or 'A column without a name'} in {file} varies, and is left out: it is "
@@ -187,10 +200,10 @@ def _leave_out(column: Column, file: Path) -> None:
         )
 
 
-def _frequencies(
+def _split_off_frequencies(
     variables: list[Column], are_in_headers: bool
 ) -> tuple[np.ndarray | None, list[Column]]:
-    """Return the hertz, from a column of frequencies or of wavelengths, and the other columns."""
+    """Return the frequencies in Hz, from frequencies or wavelengths, and the other columns."""
     columns = [column for column in variables if column.header.says("frequency")]
     if not columns and not are_in_headers:
         columns = [each for each in variables if each.header.says("wavelength") and each.varies]
@@ -200,27 +213,28 @@ def _frequencies(
         raise InputError(
             f"{columns[0].name} and {columns[1].name} both name a frequency. Keep one."
         )
-    others = [column for column in variables if all(column is not each for each in columns)]
+    others = [column for column in variables if column not in columns]
     return _in_hertz(columns[0]) if columns else None, others
 
 
 def _in_hertz(column: Column) -> np.ndarray:
     values = column.numbers().real
     if column.header.says("frequency"):
-        return values * _hertz_in(column.name)
+        return values * _hertz_per_unit(column.name)
     if not (unit := re.search(r"(?<![a-z])([nuµμmc]?)m(?![a-z])", column.name.lower())):
         raise InputError(f"The wavelength {column.name!r} has no unit. Write it as in lambda [mm].")
     column.require(values > 0, "is no wavelength")
     return SPEED_OF_LIGHT / (values * METRES_IN[unit[1]])
 
 
-def _hertz_in(text: str) -> float:
+def _hertz_per_unit(text: str) -> float:
     if not (unit := re.search(r"([kmgt]?)hz", text.lower())):
         raise InputError(f"{text!r} has no unit of frequency. Write it as in Freq [GHz].")
     return HERTZ_IN[unit[1]]
 
 
 def _part(column: Column) -> str | None:
+    """Return which ``AtomTrace.part`` of an S-parameter the column holds, or ``None``."""
     header = column.header
     if not header.subject and _OTHER_RESULTS.search(column.name):
         return None
@@ -233,22 +247,22 @@ def _part(column: Column) -> str | None:
     return "magnitude" if header.amplitude_rank == 2 and not header.says("frequency") else None
 
 
-def _converted(column: Column) -> tuple[str, np.ndarray]:
-    part, doubt = str(_part(column)), None
+def _part_and_values(column: Column) -> tuple[str, np.ndarray]:
+    part, caveat = str(_part(column)), None
     if part == "phase":
-        values, doubt = phases_deg(column, NAME_UNIT)
+        values, caveat = phases_deg(column, NAME_UNIT)
     elif part == "magnitude":
-        decibels, doubt = amplitudes_db(column, NAME_UNIT)
+        decibels, caveat = amplitudes_db(column, NAME_UNIT)
         values = 10 ** (decibels / 20)
     else:
         values = column.numbers()
-    if doubt:
-        warnings.warn(f"Assumed: {doubt} {NAME_UNIT}", stacklevel=1)
+    if caveat:
+        warnings.warn(f"Assumed: {caveat} {NAME_UNIT}", stacklevel=1)
     return part, values
 
 
-def _texts(column: Column) -> list[str]:
-    """Return each entry as text, which is the same for 10 and 10.0. Bits such as 01 stay."""
+def _setting_texts(column: Column) -> list[str]:
+    """Return each entry as text that is the same for 10 and 10.0. Bit patterns such as 01 stay."""
     cells = list(map(str, column.entries))
     plain = {
         cell: f"{value.real:.12g}"
