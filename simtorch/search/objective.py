@@ -15,7 +15,7 @@ SOFT = 2.0  # the sharpness of a smooth minimum while annealing
 
 
 class Kernel(NamedTuple):
-    """A loss on ``Fields`` that ``kernels.goals`` has too, with each receiver's weight."""
+    """A loss on ``Fields`` that ``kernels.losses`` has too, with each receiver's weight."""
 
     name: str
     weights: np.ndarray

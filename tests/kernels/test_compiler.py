@@ -21,7 +21,7 @@ assert (found - expected).norm() < 1e-5 * expected.norm()
 assert (slopes[0] - slopes[1]).norm() < 1e-5 * slopes[1].norm()
 H = simtorch.channels.Rayleigh().sample(stack.geometry, 3, 11)
 ours, torchs = (simtorch.solve(each, H, bits=3, effort=0.03) for each in (stack, exact))
-assert ours.min_rate.mean() > 0.97 * torchs.min_rate.mean()
+assert 0.97 < ours.min_rate.mean() / torchs.min_rate.mean() < 1.11
 print(ours.engine, WIDTH)
 """
 COMPILING = "Compiling simtorch's kernels"

@@ -18,6 +18,13 @@ QUICK = {
     "sum_rate": {"effort": 0.1},
     "gp_gda": {"rounds": 2, "steps": 15},
 }
+# The most that the compiled engine reaches over torch's, by bits. It anneals better, which counts
+# on coarse grids unless a precoder makes up for them. A larger lead means that torch's has broken.
+LARGEST_LEAD = {
+    "joint": {None: 1.03, 3: 1.11, 1: 1.32},
+    "hybrid": {None: 1.01, 3: 1.01, 1: 1.04},
+    "sum_rate": {None: 1.03, 3: 1.11, 1: 1.32},
+}
 
 
 def merit(solution, scheme):
@@ -26,14 +33,14 @@ def merit(solution, scheme):
 
 @pytest.mark.parametrize("bits", [None, 3, 1])
 @pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate"])
-def test_it_does_as_well_as_the_torch_engine(scheme, bits):
+def test_the_two_engines_reach_similar_rates(scheme, bits):
     stack, channels = compiled_scenario(3, 25, 3, 8)
     compiled, reference = (
         solve(stack, channels, scheme, bits=bits, effort=0.1, engine=engine)
         for engine in ("compiled", "torch")
     )
     assert (compiled.engine, reference.engine) == ("compiled", "torch, since it was asked for")
-    assert merit(compiled, scheme) > 0.98 * merit(reference, scheme)
+    assert 0.98 < merit(compiled, scheme) / merit(reference, scheme) < LARGEST_LEAD[scheme][bits]
 
 
 @pytest.mark.parametrize(("bits", "layers", "shape"), [(1, 2, (2, 3)), (2, 1, (2, 3))])
@@ -112,4 +119,4 @@ def test_annealing_serves_the_others_beside_a_blocked_user(scheme):
         solve(stack, channels, scheme, bits=1, effort=0.2, engine=engine).rates.sum(-1).mean()
         for engine in ("compiled", "torch")
     )
-    assert compiled > 0.99 * reference
+    assert 0.99 < compiled / reference < LARGEST_LEAD[scheme][1]

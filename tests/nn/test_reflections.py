@@ -119,7 +119,7 @@ def test_the_compiled_gradient_is_torchs():
     for engine in ("auto", "torch"):
         beams = SIMStack(4, 9, return_loss_db=10, engine=engine).beamformer(phases)
         slopes += torch.autograd.grad(beams.real.square().sum(), phases)
-    torch.testing.assert_close(*slopes, atol=1e-4, rtol=0)
+    torch.testing.assert_close(*slopes, atol=1e-4 * slopes[1].abs().max(), rtol=0)
 
 
 @pytest.mark.parametrize("engine", ["auto", "torch"])

@@ -32,9 +32,9 @@ def max_min(received, weights, _):
     return torch.linalg.eigvals(matrix).abs().amax(-1).log()
 
 
-def precoded_max_min(received, weights, _):
-    with torch.no_grad():
-        beams = best_beams(received, lambda gains: max_min_power(gains, 1, 1, weights), 50)
+def precoded_max_min(received, weights, _, rounds=1):
+    """The kernels balance the uplink's SINRs once, and then hold the beams constant."""
+    beams = best_beams(received, lambda gains: max_min_power(gains, 1, 1, weights), rounds)
     return max_min(received @ beams, weights, None)
 
 
@@ -53,33 +53,36 @@ def arguments(kind, users, streams, **options):
     return stack, search, channels, torch.randn(ROWS, search.size)
 
 
-@pytest.mark.parametrize(
-    ("goal", "tolerance"), [(max_min, 2e-3), (sum_rate, 1e-4), (precoded_max_min, 3e-2)]
-)
+def assert_matches(found, expected, points, layer=MetasurfaceLayer):
+    """To rounding error. The kernels' table of states has one slope for each small cell."""
+    tolerance = 1e-4 if layer is MetasurfaceLayer else 1e-3
+    (slopes,) = torch.autograd.grad(expected.sum(), points)
+    missed = (slopes - torch.from_numpy(found.gradients)).norm(dim=1)
+    np.testing.assert_allclose(found.losses, expected.detach(), atol=1e-4)
+    assert (missed < tolerance * slopes.norm(dim=1)).all()
+
+
+@pytest.mark.parametrize("goal", [max_min, sum_rate, precoded_max_min])
 @given(users=st.integers(1, 7), spare=st.integers(1, 3), seed=st.integers(0, 99))
-def test_losses_and_gradients(goal, tolerance, users, spare, seed):
-    """The Perron root and the precoder come from a fixed number of iterations."""
+def test_losses_and_gradients(goal, users, spare, seed):
     torch.manual_seed(seed)
     streams = users + spare * (goal is precoded_max_min)
     stack, search, channels, points = arguments(goal.__name__, users, streams)
-    receivers = channels.mT.contiguous().numpy()
-    losses, received, _, gradients = search.score(receivers, points.numpy(), np.ones(ROWS), True)
+    found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
 
     exact = points.double().requires_grad_()
     seen = channels.cdouble() @ stack.double().beamformer(exact[:, : 2 * ATOMS].view(ROWS, 2, -1))
-    expected = goal(seen, torch.from_numpy(search.weights), exact[:, 2 * ATOMS :])
-    (slopes,) = torch.autograd.grad(expected.sum(), exact)
-    np.testing.assert_allclose(received, seen.detach(), atol=1e-5 * seen.abs().max().item())
-    np.testing.assert_allclose(losses, expected.detach(), atol=tolerance)
-    assert (
-        (slopes - torch.from_numpy(gradients)).norm(dim=1) < 10 * tolerance * slopes.norm(dim=1)
-    ).all()
+    inputs = seen, torch.from_numpy(search.weights), exact[:, 2 * ATOMS :]
+    np.testing.assert_allclose(found.received, seen.detach(), atol=1e-5 * seen.abs().max().item())
+    assert_matches(found, goal(*inputs), exact)
+    if goal is precoded_max_min:  # one round comes close to the optimum
+        np.testing.assert_allclose(found.losses, goal(*inputs, rounds=50).detach(), atol=3e-2)
 
 
 @pytest.mark.parametrize("goal", [max_min, sum_rate])
 @pytest.mark.parametrize("variances", [(0, 0), (0.02, 0), (0, 0.03), (0.02, 0.03)])
 @pytest.mark.parametrize("layer", [MetasurfaceLayer, partial(StateLayer, atom=VARACTOR)])
-def test_likewise_under_errors_and_with_states(goal, variances, layer):
+def test_losses_and_gradients_under_errors_and_with_states(goal, variances, layer):
     stack, ideal, channels, points = arguments(goal.__name__, 3, 3, layer=layer)
     search = replace(ideal, variances=variances)
     found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
@@ -89,15 +92,12 @@ def test_likewise_under_errors_and_with_states(goal, variances, layer):
     gains, *spread = view.seen(exact[:, : 2 * ATOMS].view(ROWS, 2, -1), view.receivers)
     gains = with_leaks(gains, *spread) if spread else gains
     expected = goal(gains.sqrt(), torch.from_numpy(search.weights), exact[:, 2 * ATOMS :])
-    (slopes,) = torch.autograd.grad(expected.sum(), exact)
-    np.testing.assert_allclose(found.losses, expected.detach(), atol=2e-3)
-    missed = (slopes - torch.from_numpy(found.gradients)).norm(dim=1)
-    assert (missed < 0.02 * slopes.norm(dim=1)).all()
+    assert_matches(found, expected, exact, layer)
 
 
 @pytest.mark.parametrize("kind", ["sum_rate", "least_rate", "precoded_least_rate"])
 @pytest.mark.parametrize("layer", [MetasurfaceLayer, partial(StateLayer, atom=VARACTOR)])
-def test_likewise_in_a_band(kind, layer):
+def test_losses_and_gradients_in_a_band(kind, layer):
     stack, band = SIMStack(2, shape=(3, 5), antennas=3, layer=layer), (26e9, 27e9, 28e9, 29e9)
     hardware = BandOptics(stack, band).hardware(3, Grid(stack.layers, None))
     search = calls.SearchKernels(hardware, kind, np.ones(3), sharpness=5.0)
@@ -119,10 +119,7 @@ def test_likewise_in_a_band(kind, layer):
         nats = -errors.diagonal(dim1=-2, dim2=-1).real.log()
     power = 1 if kind == "sum_rate" else -5
     expected = -(nats.sum(1) ** power).sum(-1).log() / power
-    (slopes,) = torch.autograd.grad(expected.sum(), exact)
-    np.testing.assert_allclose(found.losses, expected.detach(), atol=2e-3)
-    missed = (slopes - torch.from_numpy(found.gradients)).norm(dim=1)
-    assert (missed < 0.02 * slopes.norm(dim=1)).all()
+    assert_matches(found, expected, exact, layer)
 
 
 @pytest.mark.parametrize(
