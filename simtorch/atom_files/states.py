@@ -24,6 +24,7 @@ SAME_FREQUENCY, SAME_OHMS = 1e-6, 0.02  # relative tolerances
 
 File = str | os.PathLike[str]
 Ports = tuple[str, str]
+StateKey = tuple[tuple[str, str], ...]  # the names and values of one state's settings
 StateTraces = dict[tuple[Ports, str], AtomTrace]  # one state's traces, by their ports and part
 
 RECIPROCAL_WITHIN, OPAQUE_BELOW = 0.05, 0.1
@@ -76,9 +77,7 @@ def load_atom(
             frequencies,
             reflection=at_front,
             back_reflection=at_back,
-            settings={
-                name: _numbers_if_possible([own[name] for own in settings]) for name in settings[0]
-            },
+            settings={key: _as_floats([own[key] for own in settings]) for key in settings[0]},
             allow_gain=allow_gain,
         )
     _warn_of_wrong_ports(atom, (front, back), source)
@@ -105,22 +104,20 @@ def _expand_paths(files: File | Sequence[File]) -> list[Path]:
             found = [each for each in path.iterdir() if is_touchstone(each) and each.name[0] != "."]
         else:
             found = [path] if path.exists() else list(map(Path, glob.glob(str(path))))  # noqa: PTH207
-        paths += sorted(found, key=lambda each: _natural_sort_key(str(each))) or [path]
+        paths += sorted(found, key=lambda each: _natural_key(str(each))) or [path]
     if not paths or len(set(paths)) < len(paths):
         raise InputError("Name each of an atom's files once.")
     return paths
 
 
-def _natural_sort_key(text: str) -> list[Any]:
+def _natural_key(text: str) -> list[Any]:
     parts = re.split(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)", text)  # cell_-5 is negative, cell-5 not
     return [float(part) if at % 2 else part for at, part in enumerate(parts)]
 
 
 def _chosen_ports(traces: list[AtomTrace], asked: Sequence[str | int] | None) -> Ports:
     """Return the front port, which faces the antennas, and the back port."""
-    pairs = sorted(
-        {trace.ports[::-1] for trace in traces}, key=lambda p: _natural_sort_key(" ".join(p))
-    )
+    pairs = sorted({trace.ports[::-1] for trace in traces}, key=lambda p: _natural_key(" ".join(p)))
     across = [pair for pair in pairs if port_side(pair[0]) != port_side(pair[1])]
     listed = ", ".join(f"[{into},{out}]" for into, out in (across or pairs)[:16])
     if asked is not None:
@@ -205,15 +202,13 @@ def _group_into_states(traces: list[AtomTrace]) -> tuple[list[Settings], list[St
 
 def _grouped(
     traces: list[AtomTrace], names: list[str], files: dict[Path, str] | None
-) -> tuple[
-    dict[tuple[tuple[str, str], ...], StateTraces], tuple[AtomTrace, AtomTrace] | None, bool
-]:
+) -> tuple[dict[StateKey, StateTraces], tuple[AtomTrace, AtomTrace] | None, bool]:
     """Group the traces by the settings in ``names``, and by their ``files`` if those are given.
 
     Also return any two traces with different values for the same state, ports and part, and whether
     two files give the same state, ports and part.
     """
-    states: dict[tuple[tuple[str, str], ...], StateTraces] = {}
+    states: dict[StateKey, StateTraces] = {}
     clash, repeats = None, False
     for trace in traces:
         key = [("file", files[trace.file])] if files else []
@@ -226,19 +221,14 @@ def _grouped(
 
 
 def _give_complex_values(parts: set[str]) -> bool:
-    return any(
-        pair <= parts for pair in ({"complex"}, {"real", "imaginary"}, {"magnitude", "phase"})
-    )
+    return "complex" in parts or {"real", "imaginary"} <= parts or {"magnitude", "phase"} <= parts
 
 
 def _s_parameter(
     settings: list[Settings], states: list[StateTraces], ports: Ports, needed: bool
 ) -> np.ndarray | None:
     """Return S ``[states, F]`` at ``ports``, or ``None`` if it is absent and not ``needed``."""
-    rows = [
-        _complex_values({part: t for (at, part), t in state.items() if at == ports})
-        for state in states
-    ]
+    rows = [_complex_values(state, ports) for state in states]
     whole = [row for row in rows if row is not None]
     if len(whole) == len(rows):
         return np.stack(whole) if needed or np.any(whole) else None
@@ -260,11 +250,12 @@ def _s_parameter(
     return None
 
 
-def _complex_values(parts: dict[str, AtomTrace]) -> np.ndarray | None:
+def _complex_values(state: StateTraces, ports: Ports) -> np.ndarray | None:
     """Combine the parts of one S-parameter, sorted by frequency. Return ``None`` if incomplete."""
     values = {
         name: t.values if t.frequencies_hz is None else t.values[t.frequencies_hz.argsort()]
-        for name, t in parts.items()
+        for (at, name), t in state.items()
+        if at == ports
     }
     if {"real", "imaginary"} <= values.keys():
         return values["real"] + 1j * values["imaginary"]
@@ -273,7 +264,7 @@ def _complex_values(parts: dict[str, AtomTrace]) -> np.ndarray | None:
     return values.get("complex")
 
 
-def _numbers_if_possible(texts: list[str]) -> list[Any]:
+def _as_floats(texts: list[str]) -> list[Any]:
     """Return a setting's values as floats, unless any is text or a bit pattern such as 01."""
     try:
         values = list(map(float, texts))

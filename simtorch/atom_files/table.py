@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -62,29 +62,19 @@ def load_atom_table(
             they are negated only if the headers are written as HFSS or CST write them.
         allow_gain: Allows amplitudes above 1.
     """
-    if phase_unit is not None:
-        phase_unit = check_choice("atom.phase_unit", str(phase_unit).lower(), DEGREES_IN)
-    if amplitude_unit is not None:
-        amplitude_unit = check_choice(
-            "atom.amplitude_unit", str(amplitude_unit).lower(), AMPLITUDE_UNITS
-        )
+    phase_unit = _checked_unit("atom.phase_unit", phase_unit, DEGREES_IN)
+    unit = _checked_unit("atom.amplitude_unit", amplitude_unit, AMPLITUDE_UNITS)
     if not isinstance(conjugate, bool | None):
         raise InputError(f"atom.conjugate must be true, false or null, got {conjugate!r}.")
     content = read_file(path)
     with using(path):
         columns = _with_polar_form(all_columns(content))
-        phase, amplitude, column_caveat = _choose_columns(columns, phase_column, amplitude_column)
+        phase, amplitude, on_columns = _choose_columns(columns, phase_column, amplitude_column)
         _check_states(columns, phase, amplitude)
-        degrees, phase_caveat = phases_deg(columns[phase], NAME_PHASE_UNIT, phase_unit)
-        decibels, amplitude_caveat = amplitudes_db(
-            columns[amplitude], NAME_AMPLITUDE_UNIT, amplitude_unit
-        )
+        degrees, on_phase = phases_deg(columns[phase], NAME_PHASE_UNIT, phase_unit)
+        decibels, on_unit = amplitudes_db(columns[amplitude], NAME_AMPLITUDE_UNIT, unit)
         decibels = checked_levels(decibels, allow_gain)
-    caveats = {
-        NAME_COLUMNS: column_caveat,
-        NAME_PHASE_UNIT: phase_caveat,
-        NAME_AMPLITUDE_UNIT: amplitude_caveat,
-    }
+    caveats = {NAME_COLUMNS: on_columns, NAME_PHASE_UNIT: on_phase, NAME_AMPLITUDE_UNIT: on_unit}
     if conjugate is None:
         header = Header(phase.removeprefix(PHASE_OF))
         conjugate = header.is_from_simulator
@@ -103,6 +93,10 @@ def load_atom_table(
         f" Not used: {', '.join(unused)}." if unused else "",
     )
     return degrees, decibels
+
+
+def _checked_unit(key: str, unit: str | None, units: Iterable[str]) -> str | None:
+    return None if unit is None else check_choice(key, str(unit).lower(), units)
 
 
 def all_columns(content: Content) -> Columns:
@@ -163,10 +157,8 @@ def _with_polar_form(columns: Columns) -> Columns:
     responses = {n: c.numbers() for n, c in columns.items() if np.iscomplexobj(c.values)}
     for subject in ("transmission", "reflection", None):
         alike = {name: c for name, c in columns.items() if c.header.subject == subject}
-        real, imaginary = (
-            [name for name, column in alike.items() if column.header.says(part)]
-            for part in ("real", "imaginary")
-        )
+        real = [name for name, column in alike.items() if column.header.says("real")]
+        imaginary = [name for name, column in alike.items() if column.header.says("imaginary")]
         if len(real) == len(imaginary) == 1:
             responses[real[0]] = alike[real[0]].numbers() + 1j * alike[imaginary[0]].numbers()
     found = {name: column for name, column in columns.items() if name not in responses}
@@ -190,12 +182,10 @@ def _choose_columns(
     )
     if not amplitude and phase and phase.startswith(PHASE_OF):
         amplitude = MAGNITUDE_OF + phase.removeprefix(PHASE_OF)
-    amplitude = amplitude or _best_ranked(
-        columns, phase, lambda column: column.header.amplitude_rank
-    )
+    amplitude = amplitude or _best_ranked(columns, phase, lambda c: c.header.amplitude_rank)
     if not phase or not amplitude or phase == amplitude:
         return _by_elimination(columns, phase, amplitude)
-    if _mix_reflection_and_transmission(columns[phase], columns[amplitude]):
+    if _subjects_differ(columns[phase], columns[amplitude]):
         raise InputError(
             f"Of {phase!r} and {amplitude!r}, one is a reflection and one a transmission. It has "
             f"{_listed(columns)}. {NAME_COLUMNS}"
@@ -235,7 +225,7 @@ def _best_ranked(
     reflecting = partner is not None and columns[partner].header.says("reflection")
     ranks = {
         name: (
-            partner is None or not _mix_reflection_and_transmission(column, columns[partner]),
+            partner is None or not _subjects_differ(column, columns[partner]),
             rank(column),
             column.header.says("reflection") == reflecting,
         )
@@ -281,7 +271,7 @@ def _phase_caveat(columns: Columns, phase: str) -> str | None:
         if (
             competes
             and not column.header.says("reflection")
-            and not _mix_reflection_and_transmission(column, chosen)
+            and not _subjects_differ(column, chosen)
         ):
             return f"{phase} holds the phases, and {name}, which varies too, does not matter."
     if len(chosen.shape) > 1:
@@ -298,7 +288,8 @@ def _amplitude_caveat(columns: Columns, phase: str, amplitude: str) -> str | Non
     return None
 
 
-def _mix_reflection_and_transmission(first: Column, second: Column) -> bool:
+def _subjects_differ(first: Column, second: Column) -> bool:
+    """True if one column describes a reflection, and the other a transmission."""
     return {first.header.subject, second.header.subject} == {"reflection", "transmission"}
 
 

@@ -60,11 +60,7 @@ def read_traces(path: Path) -> list[AtomTrace]:
     """Read the traces of a Touchstone file, of CST's text export, or of a table such as HFSS's."""
     with reading(path) as file:
         read = (
-            _touchstone_traces
-            if is_touchstone(file)
-            else _cst_traces
-            if is_cst(file)
-            else _table_traces
+            _from_touchstone if is_touchstone(file) else _from_cst if is_cst(file) else _from_table
         )
         if not (traces := list(read(file))):
             raise InputError(
@@ -74,7 +70,7 @@ def read_traces(path: Path) -> list[AtomTrace]:
         return traces
 
 
-def _touchstone_traces(file: Path) -> Iterator[AtomTrace]:
+def _from_touchstone(file: Path) -> Iterator[AtomTrace]:
     network = read_touchstone(file)
     settings = assignments(network.comments)
     for out, into in np.ndindex(network.matrices.shape[1:]):
@@ -83,7 +79,7 @@ def _touchstone_traces(file: Path) -> Iterator[AtomTrace]:
         yield AtomTrace(file, settings, ports, "complex", network.frequencies_hz, values, ohms)
 
 
-def _cst_traces(file: Path) -> Iterator[AtomTrace]:
+def _from_cst(file: Path) -> Iterator[AtomTrace]:
     for parameters, (abscissa, *columns) in read_cst(file):
         for column in columns:
             name = column.name
@@ -99,7 +95,7 @@ def _cst_traces(file: Path) -> Iterator[AtomTrace]:
                 _warn_of_unused(named, file)
 
 
-def _table_traces(file: Path) -> Iterator[AtomTrace]:
+def _from_table(file: Path) -> Iterator[AtomTrace]:
     """Yield a table's traces. Swept variables may have columns, or values in the headers."""
     columns = []
     for column in all_columns(read_content(file)).values():
@@ -119,9 +115,7 @@ def _table_traces(file: Path) -> Iterator[AtomTrace]:
         if curves and len(column.entries) not in curves:
             _warn_of_unused(column, file)
     for count, own in curves.items():
-        yield from _split_by_state(
-            file, own, [each for each in variables if len(each.entries) == count]
-        )
+        yield from _split_by_state(file, own, [v for v in variables if len(v.entries) == count])
 
 
 def _split_by_state(
@@ -148,9 +142,8 @@ def _split_by_state(
             settings = {name: value for name, value in settings.items() if name != "Freq"}
         for key, rows in states.items():
             own = settings | dict(zip(names, key, strict=True))
-            trace = AtomTrace(
-                file, own, ports, part, None if hertz is None else hertz[rows], values[rows]
-            )
+            sweep = None if hertz is None else hertz[rows]
+            trace = AtomTrace(file, own, ports, part, sweep, values[rows])
             if hertz is swept:
                 yield trace
                 continue

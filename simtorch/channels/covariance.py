@@ -36,10 +36,8 @@ class Covariance(nn.Module):
     def forward(self, beamformer: Tensor) -> Tensor:
         """Return V^H E[h_k h_k^H] V, ``[..., K, K, K]`` with k first, for V ``[..., M, K]``."""
         columns = beamformer.mT.to(torch.complex128)
-        projected = torch.stack(
-            [columns.conj() @ apply(columns).mT for apply in self.correlations], -3
-        )
-        return self.gains.to(projected.device)[:, None, None] * projected
+        each = [columns.conj() @ apply(columns).mT for apply in self.correlations]
+        return self.gains.to(columns.device)[:, None, None] * torch.stack(each, -3)
 
 
 class Dense(nn.Module):

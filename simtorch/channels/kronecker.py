@@ -66,9 +66,7 @@ def _correlation_root(name: str, given: Matrices | None, geometry: Geometry) -> 
     atoms = geometry.sizes[-1]
     check_memory(200 * atoms**2, f"A correlation matrix of {atoms:,} atoms", "Use fewer.")
     if given is None:
-        return checked_root(
-            isotropic(geometry.shapes[-1], geometry.pitch_wl).correlation().matrix(), name
-        )
-    if (matrix := given_matrices(given)).shape != (atoms, atoms):
+        matrix = isotropic(geometry.shapes[-1], geometry.pitch_wl).correlation().matrix()
+    elif (matrix := given_matrices(given)).shape != (atoms, atoms):
         raise InputError(f"{name} must be [M, M] = {[atoms, atoms]}, got {list(matrix.shape)}.")
     return checked_root(matrix, name)

@@ -255,16 +255,14 @@ class PlacedUsers(PathLoss, ChannelModel):
     def positions(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         """Return the users' positions ``[B, K, 3]`` in metres. B is 1 unless they are random."""
         if self.region_m is not None:
-            low, high = _checked_table(
-                "region_m", self.region_m, (3, 2), "[low, high] for x, y and z"
-            ).T
+            low, high = _as_table("region_m", self.region_m, (3, 2), "[low, high] for x, y and z").T
             places = low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
             nearest = min(low[2], high[2])
         else:
             paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
             given = paper if self.positions_m is None else self.positions_m
             meaning = f"[x, y, z] for K={users} users"
-            places = _checked_table("positions_m", given, (users, 3), meaning)[None]
+            places = _as_table("positions_m", given, (users, 3), meaning)[None]
             nearest = places[..., 2].min()
         if nearest <= (depth := geometry.thickness_wl * geometry.wavelength_m):
             if geometry.wavelength_m > 1:
@@ -304,7 +302,7 @@ def checked_channels(
     return channels
 
 
-def _checked_table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
+def _as_table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
     table = np.array(as_numbers(name, rows), dtype=object)
     if table.shape != shape:
         raise InputError(f"{name} must hold {meaning}, got shape {list(table.shape)}.")

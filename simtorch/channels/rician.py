@@ -33,7 +33,7 @@ class LineOfSight(PlacedUsers):
     ) -> Tensor:
         positions = self.positions(geometry, users, draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[:, None, :, None]
-        waves = amplitude * _spherical_wave_in_band(geometry, positions, frequencies_hz)
+        waves = amplitude * _wave_in_band(geometry, positions, frequencies_hz)
         return waves.expand(len(draws), -1, -1, -1)
 
 
@@ -56,7 +56,7 @@ class Rician(Rayleigh):
         # The taps' delays count from the arrival of the line of sight.
         flight_s = _distances_wl(geometry, positions)[1][:, None] / geometry.frequency_hz
         fading = fading * torch.exp(2j * math.pi * offsets_hz[:, None, None] * flight_s)
-        direct = math.sqrt(ratio) * _spherical_wave_in_band(geometry, positions, frequencies_hz)
+        direct = math.sqrt(ratio) * _wave_in_band(geometry, positions, frequencies_hz)
         amplitude = (self.path_gains(geometry, positions) / (1 + ratio)).sqrt()
         return amplitude[:, None, :, None] * (direct + fading)
 
@@ -83,9 +83,7 @@ def _spherical_wave(geometry: Geometry, positions_m: Tensor) -> Tensor:
     return torch.polar(from_centre / distance, 2 * math.pi * distance)
 
 
-def _spherical_wave_in_band(
-    geometry: Geometry, positions_m: Tensor, frequencies_hz: Tensor
-) -> Tensor:
+def _wave_in_band(geometry: Geometry, positions_m: Tensor, frequencies_hz: Tensor) -> Tensor:
     """Return the spherical wave ``[B, F, K, M]``, with each subcarrier's own wavelength."""
     waves = (_spherical_wave(geometry.at(hz), positions_m) for hz in frequencies_hz.tolist())
     return torch.stack(list(waves), 1)

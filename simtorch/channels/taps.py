@@ -44,9 +44,8 @@ class Taps:
             count = EXPONENTIAL_TAPS if self.delay_spread_s else 1
             delays = -_doubles([1 - tap / (count - 0.5) for tap in range(count)]).log()
         levels = 0 if self.tap_powers_db is None else self.tap_powers_db
-        powers = (
-            _doubles(per_item("tap_powers_db", levels, count, "tap")) * math.log(10) / 10
-        ).softmax(0)
+        levels_db = _doubles(per_item("tap_powers_db", levels, count, "tap"))
+        powers = (levels_db * math.log(10) / 10).softmax(0)
         if self.delay_spread_s is not None:
             wanted = check_number(
                 "delay_spread_s, in seconds,", self.delay_spread_s, 0, LONGEST_DELAY_S / 10

@@ -38,7 +38,7 @@ _WORDS = {
     "reflection": r"refl|return|\bs ?(11|22)",
     "gain": r"gain|level",
     "cross": r"cross|\bx ?pol|isolat",
-    "other_quantity": r"delay|swr|\b(m?v|[fpn]f|[pn]s|[mun]m)$",  # not an amplitude, even of S21
+    "other": r"delay|swr|\b(m?v|[fpn]f|[pn]s|[mun]m)$",  # a quantity other than an amplitude
     "condition": r"\b(theta|phi|temp\w*|stimulus|f ?0)\b|[θφ]|incid|scan|azim|elev|polari[sz]",
     "real": r"\b(re|real)\b",
     "imaginary": r"\b(im|imag|imaginary)\b",
@@ -126,10 +126,8 @@ class Header:
     @property
     def amplitude_rank(self) -> int:
         """2 for an amplitude in any unit, 1 for a cross-polar one or a power in watts, else 0."""
-        named = self.subject or self.says("db", "linear", "magnitude", "loss", "power", "gain")
-        named = named and (
-            self.says("db", "linear", "magnitude") or not self.says("other_quantity")
-        )
+        implied = self.subject or self.says("loss", "power", "gain")
+        named = self.says("db", "linear", "magnitude") or (implied and not self.says("other"))
         if not named or self.phase_rank or self.says("real", "imaginary"):
             return 0
         return 1 if self.says("cross", "watts") else 2
@@ -152,7 +150,8 @@ class Column:
     @cached_property
     def header(self) -> Header:
         """The parsed name, together with any unit that is written in the cells."""
-        units = {unit[1] for cell in self._cells if (unit := _UNIT.search(cell))}
+        cells = () if isinstance(self.entries, np.ndarray) else self.entries
+        units = {unit[1] for cell in cells if (unit := _UNIT.search(cell))}
         return Header(" ".join([self.name, *sorted(units)]))
 
     @cached_property
@@ -160,9 +159,7 @@ class Column:
         """The entries as numbers, with NaN for a cell that holds none."""
         if isinstance(self.entries, np.ndarray):
             return self.entries.astype(np.result_type(self.entries, float))
-        values = np.array(
-            [np.nan if (v := _number_without_unit(c)) is None else v for c in self.entries]
-        )
+        values = np.array([np.nan if (v := _cell_value(c)) is None else v for c in self.entries])
         return values if values.imag.any() else values.real
 
     @property
@@ -186,10 +183,6 @@ class Column:
                 f"{fault}. Correct it, or {fix}.{merged_cells_hint(str(self.entries[at]))}"
             )
 
-    @property
-    def _cells(self) -> Sequence[str]:
-        return () if isinstance(self.entries, np.ndarray) else self.entries
-
 
 def columns_of(table: TextTable) -> list[Column]:
     """Return a table's named or filled columns, or none if no row has two numbers."""
@@ -200,15 +193,13 @@ def columns_of(table: TextTable) -> list[Column]:
     for line, cells in rows:
         if _SUMMARY.fullmatch(cells[0]):
             raise InputError(f"Line {line}, {cells[0]!r}, sums up the others. Delete it.")
-        if any(_number_without_unit(cell) is not None for cell in cells[width:]):
+        if any(_cell_value(cell) is not None for cell in cells[width:]):
             raise InputError(
                 f"Line {line} has {len(cells)} values, but the table has {width} columns. With "
                 "decimal commas, part the columns with semicolons."
             )
-    lines, padded = (
-        [line for line, _ in rows],
-        ((cells + [""] * width)[:width] for _, cells in rows),
-    )
+    lines = [line for line, _ in rows]
+    padded = ((cells + [""] * width)[:width] for _, cells in rows)
     columns = zip(names, zip(*padded, strict=True), strict=True)
     return [Column(name, cells, lines) for name, cells in columns if name or any(cells)]
 
@@ -217,8 +208,7 @@ def split_header(table: TextTable) -> tuple[list[str], list[Row]]:
     """Return the columns' names, and the data rows below the header."""
     rows = [row for row in table.rows if row[1] not in ([], ["END"])]  # as Keysight's files end
     numeric = [
-        [_number_without_unit(cell) is not None for cell in cells]
-        for _, cells in rows[:ROWS_SAMPLED]
+        [_cell_value(cell) is not None for cell in cells] for _, cells in rows[:ROWS_SAMPLED]
     ]
     patterns = Counter(tuple(pattern) for pattern in reversed(numeric) if sum(pattern) > 1)
     if not patterns:
@@ -266,7 +256,7 @@ def _is_row_of_units(cells: list[str]) -> bool:
     return any(known) and all(_OTHER_UNIT.fullmatch(c) and not Header(c).phase_rank for c in others)
 
 
-def _number_without_unit(cell: str) -> complex | None:
+def _cell_value(cell: str) -> complex | None:
     return number(_UNIT.sub("", cell))
 
 

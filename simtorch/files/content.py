@@ -144,12 +144,10 @@ def check_size(size_bytes: int, limit: int = MAX_UNPACKED_BYTES) -> None:
 
 def _flatten(value: Any, name: str) -> dict[str, Any]:
     if isinstance(value, Mapping):
-        found = [
-            _flatten(part, f"{name}.{key}" if name else str(key)) for key, part in value.items()
-        ]
-        return {key: array for part in found for key, array in part.items()} or (
-            {} if value else {f"{name}.": np.zeros(0)}
-        )
+        found: dict[str, Any] = {} if value else {f"{name}.": np.zeros(0)}
+        for key, part in value.items():
+            found |= _flatten(part, f"{name}.{key}" if name else str(key))
+        return found
     if isinstance(value, Cells):
         return _flatten_cells(value, name)
     array = np.asarray(value) if isinstance(value, int | float | complex) else value

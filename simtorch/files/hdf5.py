@@ -14,11 +14,9 @@ from simtorch.files.matlab import MATLAB_OBJECT, dense
 NOT_NUMBERS = (b"char", b"logical")
 NODE_BYTES = 2**10  # counted for each node, since links can multiply a small file's nodes
 MAX_LINK_DEPTH = 16
-_COPY_THE_DATA = "Copy the data into this file, or give the file that holds them."
-LINKED = Skipped(f"is a link to another file, which is not followed. {_COPY_THE_DATA}")
-VIRTUAL = Skipped(
-    f"is a virtual or external dataset, with its data in other files. {_COPY_THE_DATA}"
-)
+_COPY_DATA = "Copy the data into this file, or give the file that holds them."
+LINKED = Skipped(f"is a link to another file, which is not followed. {_COPY_DATA}")
+VIRTUAL = Skipped(f"is a virtual or external dataset, with its data in other files. {_COPY_DATA}")
 
 
 def read_hdf5(path: Path) -> Content:

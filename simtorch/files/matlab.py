@@ -25,9 +25,7 @@ MATLAB_OBJECT = Skipped(
     may_be_data=False,
 )
 
-_OCTAVE_NUMERIC = re.compile(
-    r"(float |sparse )?(complex |u?int\d+ )?(diagonal |null_)?(matrix|scalar)"
-)
+_NUMERIC = re.compile(r"(float |sparse )?(complex |u?int\d+ )?(diagonal |null_)?(matrix|scalar)")
 _OCTAVE_NOT_DATA = re.compile("string|bool|function")
 _OCTAVE_FIELD = re.compile(r"^# (\w+): (.*)\n?", re.MULTILINE)
 
@@ -92,9 +90,8 @@ def _from_scipy(value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     if fields := value.dtype.names:
-        return Cells(
-            [{n: _from_scipy(item[n]) for n in fields} for item in value.flat], value.shape
-        )
+        structs = [{name: _from_scipy(item[name]) for name in fields} for item in value.flat]
+        return Cells(structs, value.shape)
     return Cells([*map(_from_scipy, value.flat)], value.shape) if value.dtype.hasobject else value
 
 
@@ -143,16 +140,14 @@ def _octave_variable(block: str, following: Iterator[str]) -> tuple[str, Any]:
         return name, members(1)[0][1]
     if kind in ("range", "double_range"):
         return name, _octave_range(*numbers(words[:3], 3))
-    if not _OCTAVE_NUMERIC.fullmatch(kind):
+    if not _NUMERIC.fullmatch(kind):
         reason = f"has the type {kind}, which is not read. Save it as a full matrix."
         return name, None if _OCTAVE_NOT_DATA.search(kind) else Skipped(reason, may_be_data=False)
     if "diagonal" in kind:
-        return name, _dense_from_entries(
-            numbers(words, min(shape)), [np.arange(min(shape))] * 2, shape
-        )
+        return name, _from_coo(numbers(words, min(shape)), [np.arange(min(shape))] * 2, shape)
     if "sparse" in kind:
         places = np.array([words[0::3], words[1::3]], dtype=int) - 1
-        return name, _dense_from_entries(numbers(words[2::3], int(fields["nnz"])), places, shape)
+        return name, _from_coo(numbers(words[2::3], int(fields["nnz"])), places, shape)
     return name, numbers(words, math.prod(shape)).reshape(shape, order=order)
 
 
@@ -162,5 +157,5 @@ def _octave_range(first: float, limit: float, step: float) -> np.ndarray:
     return first + step * np.arange(count)[None]
 
 
-def _dense_from_entries(values: np.ndarray, places: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _from_coo(values: np.ndarray, places: Any, shape: tuple[int, ...]) -> np.ndarray:
     return dense(coo_array((values, tuple(places)), shape=shape))

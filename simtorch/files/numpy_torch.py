@@ -73,6 +73,9 @@ class _Inert:
     def __setstate__(self, state: Any) -> None:
         self.state = state
 
+    def value(self) -> Any:
+        return Skipped(PICKLED, may_be_data=False)
+
 
 class _PickledArray(_Inert):
     """A stand-in for a pickled array. NumPy's constructors would accept raw pointers as data."""
@@ -117,11 +120,7 @@ def _from_torch(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return Cells([_from_torch(part) for part in value], (len(value),))
     if isinstance(value, _Inert):
-        return (
-            value.value()
-            if isinstance(value, _PickledArray)
-            else Skipped(PICKLED, may_be_data=False)
-        )
+        return value.value()
     if not isinstance(value, torch.Tensor):
         return value
     check_size(value.numel() * value.element_size())

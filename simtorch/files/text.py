@@ -89,10 +89,10 @@ def read_text(path: Path) -> Content:
         )
     if is_display(lines):
         return read_display(lines)
-    delimiter = _detect_delimiter(
-        [line for _, line in lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]]
-    )
-    rows, comment_rows = (_split_lines(part, delimiter) for part in (lines, comments))
+    sampled = lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]
+    delimiter = _detect_delimiter([line for _, line in sampled])
+    rows = [(place, _split_line(line, delimiter)) for place, line in lines]
+    comment_rows = [(place, _split_line(line, delimiter)) for place, line in comments]
     return Content(tables={"table": TextTable(rows, comment_rows, not text.endswith("\n"))})
 
 
@@ -128,10 +128,6 @@ def _detect_delimiter(lines: list[str]) -> str:
 
     best = max("\t;|, ", key=score)
     return best if any(score(best)) else " "
-
-
-def _split_lines(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
-    return [(place, _split_line(line, delimiter)) for place, line in lines]
 
 
 def _split_line(line: str, delimiter: str) -> list[str]:
@@ -199,9 +195,8 @@ class _Page:
 def is_display(lines: list[tuple[int, str]]) -> bool:
     """True if the lines have a page heading, scale factor or column range of MATLAB or Octave."""
     names = (_HEADING.fullmatch(line) for _, line in lines)
-    return any(name and name[2] for name in names) or any(
-        _SCALE_FACTOR.fullmatch(line) or _COLUMN_RANGE.fullmatch(line) for _, line in lines
-    )
+    marks = (_SCALE_FACTOR.fullmatch(line) or _COLUMN_RANGE.fullmatch(line) for _, line in lines)
+    return any(name and name[2] for name in names) or any(marks)
 
 
 def read_display(lines: list[tuple[int, str]]) -> Content:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.channels.loading.sources import DELAYS_NAME
+from simtorch.channels.loading.sources import DELAYS
 from simtorch.errors import InputError
 from simtorch.files.columns import (
     Column,
@@ -126,16 +126,15 @@ def _long_form(table: TextTable) -> tuple[np.ndarray, IndexColumns] | None:
     for column in (c for c in columns if np.isrealobj(c.values) and np.isfinite(c.values).all()):
         if column.header.says("frequency"):
             band_arrays[column.name] = np.unique(column.values)
-        elif DELAYS_NAME.search(column.name):
+        elif DELAYS.search(column.name):
             band_arrays[column.name] = _fill_array(column.values, indices, used[0]).real
     return array, IndexColumns([column.name for column in indices], letters, band_arrays)
 
 
 def _complex_values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | None:
     """Return each row's complex value, and the columns that the values come from."""
-    real, imaginary = (
-        [c for c in columns if c.header.says(part)] for part in ("real", "imaginary")
-    )
+    real = [column for column in columns if column.header.says("real")]
+    imaginary = [column for column in columns if column.header.says("imaginary")]
     whole = [column for column in columns if np.iscomplexobj(column.values)]
     phase = [column for column in columns if column.header.says("phase")]
     magnitude = [column for column in columns if column.header.amplitude_rank]
@@ -145,17 +144,15 @@ def _complex_values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | 
         return whole[0].numbers(), whole
     if len(phase) == len(magnitude) == 1:
         fix = "Give headers such as phase_deg and magnitude_db, and values in those units."
-        (angle, caveat), (decibels, other) = (
-            phases_deg(phase[0], fix),
-            amplitudes_db(magnitude[0], fix),
-        )
+        angle, caveat = phases_deg(phase[0], fix)
+        decibels, other = amplitudes_db(magnitude[0], fix)
         if caveat or other:
             raise InputError(f"{caveat or other} {fix}")
         return 10 ** (decibels / 20) * np.exp(1j * np.radians(angle)), magnitude + phase
     return None
 
 
-def _axis_letter(column: Column) -> str:
+def _letter(column: Column) -> str:
     letters = [letter for axis, letter in LETTERS.items() if column.header.says(axis)]
     # A column of frequencies indexes the subcarriers too.
     return letters[-1] if letters else "I" if column.header.says("frequency", "wavelength") else "?"
@@ -163,13 +160,13 @@ def _axis_letter(column: Column) -> str:
 
 def _order_indices(indices: list[Column]) -> tuple[list[Column], str]:
     """Return the index columns and their letters, with the atoms' row and column indices last."""
-    atoms = [column for column in indices if _axis_letter(column) in "M?"]
+    atoms = [column for column in indices if _letter(column) in "M?"]
     grid = [c for axis in ("row", "column") for c in atoms if c.header.says(axis)]
     rest = [column for column in indices if column not in grid]
-    letters = "".join(map(_axis_letter, rest))
+    letters = "".join(map(_letter, rest))
     if len(grid) == len(indices) - len(rest) == 2 and "M" not in letters:
         return rest + grid, letters + "MM"
-    return indices, "".join(map(_axis_letter, indices)).replace("MM", "??")
+    return indices, "".join(map(_letter, indices)).replace("MM", "??")
 
 
 def _index_columns(columns: list[Column]) -> list[Column]:
@@ -180,10 +177,8 @@ def _index_columns(columns: list[Column]) -> list[Column]:
 
     varying = [column for column in columns if column.varies]
     chosen: list[Column] = []
-    for column in sorted(varying, key=lambda c: (_axis_letter(c) == "?", distinct([c]))):
-        numbers_rows = (
-            _axis_letter(column) == "?" and chosen and distinct([column]) == len(column.lines)
-        )
+    for column in sorted(varying, key=lambda c: (_letter(c) == "?", distinct([c]))):
+        numbers_rows = _letter(column) == "?" and chosen and distinct([column]) == len(column.lines)
         if distinct([*chosen, column]) > distinct(chosen) and not numbers_rows:
             chosen.append(column)
     return [column for column in varying if column in chosen]
@@ -202,12 +197,10 @@ def _fill_array(values: np.ndarray, indices: list[Column], value_column: Column)
     value_column.require(first, f"is a second value for the same {names}")
     array, given = np.zeros(shape, dtype=complex), np.zeros(shape, dtype=bool)
     array[places], given[places] = values, True
-    paths = tuple(at for at, column in enumerate(indices) if _axis_letter(column) == "P")
+    paths = tuple(at for at, column in enumerate(indices) if _letter(column) == "P")
     if len(absent := np.argwhere(~given.any(paths, keepdims=True))):
         where = zip(indices, labels, absent[0], strict=True)
-        place = ", ".join(
-            f"{c.name} {known[at]}" for c, known, at in where if _axis_letter(c) != "P"
-        )
+        place = ", ".join(f"{c.name} {known[at]}" for c, known, at in where if _letter(c) != "P")
         raise InputError(
             f"It has no row for {place}. Give the users the same labels in every realisation, and "
             "a blocked user rows of zeros."
@@ -345,10 +338,8 @@ def _ends_inside_number(cells: list[str]) -> bool:
 
 def _row_order(labels: dict[str, list[str]], count: int) -> np.ndarray:
     """Return the order that puts each realisation's rows together, given the label columns."""
-    trials, users = (
-        [cells for name, cells in labels.items() if Header(name).says(axis)]
-        for axis in ("realization", "user")
-    )
+    trials = [cells for name, cells in labels.items() if Header(name).says("realization")]
+    users = [cells for name, cells in labels.items() if Header(name).says("user")]
     order = np.arange(count)
     if len(trials) == 1:
         rank = {label: at for at, label in enumerate(dict.fromkeys(trials[0]))}

@@ -174,12 +174,6 @@ def given_layout(
     return Layout(letters, picks) if sensible and wanted.fits(letters, shape) else None
 
 
-def has_parts_in_rows(array: np.ndarray, elements: int) -> bool:
-    """True if the array looks like a table with a real and an imaginary column for each atom."""
-    shape = array.squeeze().shape
-    return np.isrealobj(array) and elements > 1 and len(shape) == 2 and shape[1] == 2 * elements
-
-
 def with_parts_apart(array: np.ndarray, axes: str) -> np.ndarray:
     """Reshape a real matrix so that its real and imaginary parts lie on an axis C.
 

@@ -10,17 +10,12 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from simtorch.channels.loading.axes import (
-    WantedSizes,
-    fitting_layouts,
-    has_parts_in_rows,
-    likeliest,
-)
-from simtorch.channels.loading.sources import DELAYS_NAME, holds_paths
+from simtorch.channels.loading.axes import WantedSizes, fitting_layouts, likeliest
+from simtorch.channels.loading.sources import DELAYS, holds_paths
 from simtorch.errors import InputError
 from simtorch.files.content import Content
 
-FREQUENCIES_NAME = re.compile(r"freq|subcarrier", re.IGNORECASE)
+FREQUENCIES = re.compile(r"freq|subcarrier", re.IGNORECASE)
 USUAL_BANDS = ("BFKM", "FUM", "UMF", "BKMF")  # simtorch's layouts, then ray tracers'
 SMALLEST_LAYER = 9
 
@@ -44,13 +39,13 @@ def guessed_layout(
 ) -> tuple[str, list[str]]:
     """Return the likeliest layout and its caveats, or refuse an ambiguous or misfitting array."""
     shape, described = array.squeeze().shape, f"shape {list(array.shape)}"
-    if has_parts_in_rows(array, wanted.elements):
+    if np.isrealobj(array) and wanted.elements > 1 and shape[1:] == (2 * wanted.elements,):
         raise InputError(
             f"Its {described} is real, with 2M values a row. Set channel.axes=UMC if real and "
             "imaginary parts alternate, or channel.axes=UCM if all real parts come first."
         )
     fitting = candidate_layouts(name, array, content, wanted)
-    has_paths = holds_paths(name, content) and any(map(DELAYS_NAME.search, content.arrays))
+    has_paths = holds_paths(name, content) and any(map(DELAYS.search, content.arrays))
     in_band = wanted.subcarriers > 1
     if in_band and "F" not in "".join(fitting) and not (fitting and has_paths):
         raise _no_band_error(array, wanted, fitting)
@@ -88,7 +83,7 @@ def guessed_layout(
             "Their sum is the channel at the carrier, if the gains hold their delays' phases."
         )
     caveats.append(_meaning_caveat(name, letters, array, content))
-    if "F" in letters and not _has_variable(content, FREQUENCIES_NAME, wanted.subcarriers):
+    if "F" in letters and not _has_variable(content, FREQUENCIES, wanted.subcarriers):
         caveats.append(_flat_fading_caveat(array, wanted))
     if "MM" in letters and content.from_matlab:
         caveats.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
@@ -121,7 +116,7 @@ def _path_axes(name: str, array: np.ndarray, content: Content, wanted: WantedSiz
     return [
         sum(earlier > 1 for earlier in shape[:at])
         for at, size in enumerate(shape[first:] if holds_paths(name, content) else (), first)
-        if shape[at - 1] == elements and size > 1 and _has_variable(content, DELAYS_NAME, size)
+        if shape[at - 1] == elements and size > 1 and _has_variable(content, DELAYS, size)
     ]
 
 
@@ -131,18 +126,8 @@ def _has_variable(content: Content, pattern: re.Pattern[str], size: int) -> bool
     return any(map(pattern.search, names))
 
 
-def _is_length_of_delays_or_frequencies(content: Content, size: int) -> bool:
-    named = (
-        a for n, a in content.arrays.items() if DELAYS_NAME.search(n) or FREQUENCIES_NAME.search(n)
-    )
-    return any(array.squeeze().shape[-1:] == (size,) for array in named)
-
-
 def _flat_fading_caveat(array: np.ndarray, wanted: WantedSizes) -> str | None:
-    """Return a caveat if the array also fits as narrowband, unless it has axes of length 1.
-
-    Such axes mark a ray tracer's file.
-    """
+    """Return a caveat if the array also fits as narrowband. Axes of 1 mark a ray tracer's band."""
     flat = likeliest(fitting_layouts(array.shape, np.isrealobj(array), wanted))
     if not flat or 1 in array.shape:
         return None
@@ -175,22 +160,17 @@ def _meaning_caveat(name: str, letters: str, array: np.ndarray, content: Content
     # Ray tracers put paths and subcarriers after the antennas, where MATLAB's users put trials.
     by_hand = array.ndim < 3 or (content.from_matlab and array.ndim == 3 and letters[-1:] == "B")
     suspect = not by_hand or holds_paths(name, content) or name.endswith(("cir", "taps"))
+    # Path gains end in their snapshots, and have delays for each user.
+    has_paths = "P" in letters or holds_paths(name, content)
+    lists = (a for n, a in content.arrays.items() if DELAYS.search(n) or FREQUENCIES.search(n))
+    list_lengths = {size for each in lists for size in each.squeeze().shape[-1:]}
     for at, axis in reversed(list(enumerate(letters))):
-        # Path gains end in their snapshots, and have delays for each user.
-        has_paths = "P" in letters or holds_paths(name, content)
         trailing = suspect and axis in "BKU" and "M" in letters[:at] and "P" not in letters
-        named = (
-            axis in "BU"
-            and not has_paths
-            and _is_length_of_delays_or_frequencies(content, shape[at])
-        )
+        named = axis in "BU" and not has_paths and shape[at] in list_lengths
         # Between the users and the atoms stand a user's antennas, and other transmitters.
         between = array.ndim > 3 and "K" in letters[:at] and "M" in letters[at:]
-        if (
-            trailing
-            or named
-            or (axis == "B" and (between or array.ndim > 4) and "MM" not in letters)
-        ):
+        extra = axis == "B" and (between or array.ndim > 4) and "MM" not in letters
+        if trailing or named or extra:
             others = letters.replace("B", "U").replace("K", "U")
             return _how_to_reduce([shape[at]], others[:at] + "I" + others[at + 1 :])
     return None
@@ -209,10 +189,10 @@ def _how_to_reduce(sizes: list[int], letters: str) -> str:
 def _advice(array: np.ndarray, wanted: WantedSizes) -> str:
     """Return sentences on the config keys with which the array would fit."""
     shape, real = array.squeeze().shape, np.isrealobj(array)
-    sentences = [
-        _suggest_counts(shape[:-1] if real and shape[2:] and shape[-1] == 2 else shape, wanted)
-    ]
-    for spare in _droppable_axes(len(shape)):
+    without_parts = shape[:-1] if real and shape[2:] and shape[-1] == 2 else shape
+    sentences = [_suggest_counts(without_parts, wanted)]
+    backwards = range(len(shape) - 1, -1, -1)  # try to drop few axes before many, late ones first
+    for spare in (sorted(axes) for size in (1, 2, 3) for axes in combinations(backwards, size)):
         found = _layouts_with("I", spare, shape, real, wanted)
         plain = {letters.replace("I", ""): letters for letters in found}
         letters = plain[likeliest(list(plain))[0]] if found else ""
@@ -224,12 +204,6 @@ def _advice(array: np.ndarray, wanted: WantedSizes) -> str:
         "docs/channels.md shows."
     )
     return " ".join(filter(None, sentences)) or general
-
-
-def _droppable_axes(count: int) -> list[list[int]]:
-    """Return the sets of axes that might be dropped: small sets first, and late axes first."""
-    backwards = range(count - 1, -1, -1)
-    return [sorted(axes) for size in (1, 2, 3) for axes in combinations(backwards, size)]
 
 
 def _suggest_counts(shape: tuple[int, ...], wanted: WantedSizes) -> str | None:

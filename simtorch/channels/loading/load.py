@@ -43,7 +43,7 @@ log = logging.getLogger(__name__)
 
 BETWEEN_STACKS = "In channel.axes, K marks the receiving atoms, of which there are receive.M."
 
-MIN_VALUES_TO_JUDGE = 32  # fewer values may have been typed by hand
+MIN_VALUES = 32  # fewer values may have been typed by hand
 MAX_ROUNDING_ERROR = 0.03
 
 # A command first asks a file for its subcarriers, and then reads the channels at those frequencies
@@ -177,9 +177,8 @@ class ChannelFile:
         grouped = rows[:, : count * users, self.atoms].reshape(-1, count, users, elements)
         grouped = grouped if self.receivers is None else grouped[:, :, self.receivers]
         channels = torch.from_numpy(np.ascontiguousarray(grouped.swapaxes(0, 1), complex))
-        channels = (channels if self.band else channels[:, 0]) * math.sqrt(
-            self._power_factor(found)
-        )
+        scale = math.sqrt(self._power_factor(found))
+        channels = scale * (channels if self.band else channels[:, 0])
         return channels.conj_physical() if self.conjugate else channels
 
     def _find(self, keep: bool = False) -> ChannelArray:
@@ -248,11 +247,8 @@ class ChannelFile:
     def _with_carrier_phase(self, found: ChannelArray) -> np.ndarray:
         """Return the array, times exp(-j 2 pi f0 tau) if it is Sionna's ``Paths.a``."""
         name, array, layout, content = found[:4]
-        if not (
-            "sionna" in self._sources(found)
-            and found.has_paths
-            and lacks_carrier_phase(array, content)
-        ):
+        is_sionna = "sionna" in self._sources(found)
+        if not (is_sionna and found.has_paths and lacks_carrier_phase(array, content)):
             return array
         looks = f"{name} {list(array.shape)} in {self.path} has the five axes of Sionna's Paths.a"
         keep = "If it is from cir(), which has that phase, save it with its sixth axis."
@@ -278,10 +274,7 @@ class ChannelFile:
         return np.stack([gains.real, gains.imag]) if in_parts else gains
 
     def _power_factor(self, found: ChannelArray) -> float:
-        """Return the factor on the channels' power."""
-        if self.power_scale is not None or not (
-            self.source and _is_divided_by_subcarriers(self.source, found)
-        ):
+        if not (self.source and self._lacks_power_scale(self.source, found)):
             return self.power_scale or 1.0
         count = max(DEEPMIMO_SUBCARRIERS, self.wanted.subcarriers)
         warnings.warn(
@@ -310,11 +303,7 @@ class ChannelFile:
     def _warn_of_conventions(self, found: ChannelArray) -> None:
         """Warn if the sign, order, scale or frequencies are not those that the file points to."""
         (name, array, layout, content), sources = found[:4], self._sources(found)
-        if (
-            not self.source
-            and sources
-            and not any(self._has_conventions_of(source, found) for source in sources)
-        ):
+        if not self.source and sources and not any(self._matches(each, found) for each in sources):
             titles = " or ".join(f"{SOURCES[source].title}'s" for source in sources)
             keys = " or ".join(f"channel.source={source}" for source in sources)
             warnings.warn(
@@ -324,8 +313,7 @@ class ChannelFile:
                 "channel.conjugate=true. If you have converted it, set channel.source=simtorch.",
                 stacklevel=4,
             )
-        band = self.band.frequencies_hz if self.band else ()
-        wanted_hz = self.geometry.frequency_hz, *band
+        wanted_hz = self.geometry.frequency_hz, *(self.band.frequencies_hz if self.band else ())
         self.uses_carrier |= warn_of_other_carrier(found, wanted_hz)
         if self.band and "F" in layout.letters:
             self.band.warn_of_other_frequencies(content, sources)
@@ -336,15 +324,14 @@ class ChannelFile:
             return [self.source]
         return likely_sources(found.name, found.array, found.content, self.wanted.elements)
 
-    def _has_conventions_of(self, source: str, found: ChannelArray) -> bool:
+    def _matches(self, source: str, found: ChannelArray) -> bool:
         """True if ``conjugate``, ``order`` and ``power_scale`` already match that source."""
         order = _atom_order(self.geometry, SOURCES[source].order)
-        scaled = self.power_scale is not None or not _is_divided_by_subcarriers(source, found)
+        scaled = not self._lacks_power_scale(source, found)
         return self.conjugate and np.array_equal(order, self.atoms) and scaled
 
-
-def _is_divided_by_subcarriers(source: str, found: ChannelArray) -> bool:
-    return SOURCES[source].divides and not found.has_paths
+    def _lacks_power_scale(self, source: str, found: ChannelArray) -> bool:
+        return self.power_scale is None and SOURCES[source].divides and not found.has_paths
 
 
 def _atom_order(geometry: Geometry, order: str) -> np.ndarray:
@@ -413,11 +400,7 @@ def _complex_form_caveat(rows: np.ndarray) -> str | None:
             "are real. Was the imaginary part lost? If an axis holds the two parts, mark it C in "
             "channel.axes."
         )
-    if (
-        rows.size >= MIN_VALUES_TO_JUDGE
-        and rows.real.min() >= 0
-        and 2 < abs(rows.imag).max() <= 360
-    ):
+    if rows.size >= MIN_VALUES and rows.real.min() >= 0 and 2 < abs(rows.imag).max() <= 360:
         return (
             "look like magnitudes and phases that were read as real and imaginary parts. If so, "
             "save them as complex numbers."
@@ -430,7 +413,7 @@ def _rounding_caveat(rows: np.ndarray) -> str | None:
     parts = abs(np.stack([rows.real, rows.imag]))
     least = parts[parts > 0].min()
     decimals = round(-np.log10(least))
-    if rows.size < MIN_VALUES_TO_JUDGE or not 0 < decimals < 30 or len(np.unique(parts[:, :9])) < 3:
+    if rows.size < MIN_VALUES or not 0 < decimals < 30 or len(np.unique(parts[:, :9])) < 3:
         return None
     steps = parts * 10.0**decimals
     strengths = np.sqrt(2 * (steps**2).mean((0, 2)))

@@ -13,7 +13,7 @@ import numpy as np
 from simtorch.errors import check_choice
 from simtorch.files.content import Content
 
-DELAYS_NAME = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
+DELAYS = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
 DEEPMIMO_SUBCARRIERS = 512  # DeepMIMO's default
 
 
@@ -65,7 +65,7 @@ def has_name_of_paths(name: str, content: Content) -> bool:
 def likely_sources(name: str, array: np.ndarray, content: Content, elements: int) -> list[str]:
     """Return the programs that the variable's name, or else its axes of length 1, point to."""
     own, shape = name.rpartition(".")[2], array.shape
-    has_delays = any(map(DELAYS_NAME.search, content.arrays))
+    has_delays = any(map(DELAYS.search, content.arrays))
     if (own == "a" and has_delays) or own.endswith("cfr") or "sionna" in name.lower():
         return ["sionna"]
     if (own == "coeff" and has_delays) or own == "hmat" or "quadriga" in name.lower():
@@ -89,5 +89,5 @@ def lacks_carrier_phase(array: np.ndarray, content: Content) -> bool:
     their delays count from the first path.
     """
     shape = array.shape[1:] if np.isrealobj(array) and len(array) == 2 else array.shape
-    delays = (each for name, each in content.arrays.items() if DELAYS_NAME.search(name))
+    delays = (each for name, each in content.arrays.items() if DELAYS.search(name))
     return len(shape) == 5 and any(each.shape[-1:] == shape[-1:] and each.all() for each in delays)

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from simtorch.channels.loading.axes import ChannelArray, Layout
-from simtorch.channels.loading.sources import DELAYS_NAME, SOURCES, has_name_of_paths, holds_paths
+from simtorch.channels.loading.sources import DELAYS, SOURCES, has_name_of_paths, holds_paths
 from simtorch.channels.loading.variables import find_variable
 from simtorch.channels.taps import LONGEST_DELAY_S
 from simtorch.errors import InputError, check_memory
@@ -55,9 +55,8 @@ class Subcarriers:
                     stacklevel=4,
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
-        exponent = (
-            (-2j if self.conjugate or has_name_of_paths(name, content) else 2j) * math.pi * delays
-        )
+        sign = -1 if self.conjugate or has_name_of_paths(name, content) else 1
+        exponent = sign * 2j * math.pi * delays
         offsets_hz = np.array(self.frequencies_hz) - self.carrier_hz
         gains = (array.squeeze() * np.exp(exponent * offset) for offset in offsets_hz)
         return np.stack([layout.user_rows(each, elements) for each in gains])
@@ -122,11 +121,8 @@ class Subcarriers:
             for hertz in _candidates_hz(values, self.carrier_hz)
         ]
         span = np.ptp(self.frequencies_hz)
-        return min(
-            found,
-            key=lambda f: 9 * abs(np.ptp(f[1]) - span) + self._deviation_hz(f[1]),
-            default=None,
-        )
+        errors = [9 * abs(np.ptp(hertz) - span) + self._deviation_hz(hertz) for _, hertz in found]
+        return found[errors.index(min(errors))] if found else None
 
     def _mismatch(self, name: str, content: Content) -> str:
         own, band = content.arrays[name].real.ravel(), np.array(self.frequencies_hz)[[0, -1]]
@@ -171,9 +167,7 @@ def path_delays(found: ChannelArray, given: str | None) -> np.ndarray | None:
     ``given`` is the user's name for the variable that holds the delays.
     """
     name, array, layout, content = found[:4]
-    names = [
-        n for n, each in content.arrays.items() if DELAYS_NAME.search(n) and np.isrealobj(each)
-    ]
+    names = [n for n, each in content.arrays.items() if DELAYS.search(n) and np.isrealobj(each)]
     if given is not None:
         names = [find_variable(content.arrays, str(given), content, "delays")]
     elif "P" not in layout.letters and not (names and holds_paths(name, content)):

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simtorch.channels.loading.sources import DELAYS_NAME
+from simtorch.channels.loading.sources import DELAYS
 from simtorch.errors import InputError, suggestion
 from simtorch.files.content import Content, Variables, check_size
 
@@ -54,7 +54,7 @@ def choose_variable(
         for name, array in joined.items()
         if name.split(".")[-1] == "H" and (array.squeeze().ndim > 1 or fits(name, array))
     ]
-    others = {n: a for n, a in joined.items() if not (np.isrealobj(a) and DELAYS_NAME.search(n))}
+    others = {n: a for n, a in joined.items() if not (np.isrealobj(a) and DELAYS.search(n))}
     passing = ([n for n, a in others.items() if test(n, a)] for test in (fits, *otherwise))
     fitting = next(filter(None, passing), list[str]())
     for names in (list(joined), [name for name in named_h if name == "H"], named_h, fitting):
@@ -181,14 +181,14 @@ def with_users_joined(content: Content, elements: int, marked_as_paths: bool) ->
         ]
         places = sorted(set(map(_group_index, siblings)))  # a blocked user's group may be empty
         parts = {place: _in_quadriga_order(name, arrays[name]) for place, name in members.items()}
-        is_delay = bool(DELAYS_NAME.search(plain))
+        is_delay = bool(DELAYS.search(plain))
         stacked = _stack_padded(parts, places, None if is_delay else elements)
         if plain in skipped and all(elements not in part.shape for part in parts.values()):
             skipped[plain] = replace(skipped[plain], may_be_data=False)  # such as the paths' angles
         is_alone = len(places) < 2 and not any(map(_REVERSED.fullmatch, members.values()))
         if stacked is None or is_alone or plain in arrays:
             continue
-        if marked_as_paths or any(DELAYS_NAME.search(_without_numbers(name)) for name in siblings):
+        if marked_as_paths or any(DELAYS.search(_without_numbers(name)) for name in siblings):
             arrays = {n: a for n, a in arrays.items() if n not in members.values()}
             arrays[plain] = stacked
             skipped.pop(plain, None)
@@ -198,9 +198,9 @@ def with_users_joined(content: Content, elements: int, marked_as_paths: bool) ->
 
 def refuse_one_user(name: str, content: Content, elements: int) -> None:
     """Refuse to take one user's array for all channels, which would read its paths as users."""
-    others = {
-        _group_index(n): array for n, array in content.arrays.items() if _is_same_variable(n, name)
-    }
+    numbered = (n for n in content.arrays if "." in n and _group_index(n)[1:])
+    plain = _without_numbers(name)
+    others = {_group_index(n): content.arrays[n] for n in numbered if _without_numbers(n) == plain}
     lengths = {array.shape for array in others.values()}
     if len(lengths) > 1 and _stack_padded(others, list(others), elements) is not None:
         raise InputError(
@@ -208,14 +208,6 @@ def refuse_one_user(name: str, content: Content, elements: int) -> None:
             "holds a user's paths, set channel.axes=UMP. To use this one alone, set "
             f"channel.variable={name}."
         )
-
-
-def _is_same_variable(name: str, other: str) -> bool:
-    return (
-        "." in name
-        and bool(_group_index(name)[1:])
-        and _without_numbers(name) == _without_numbers(other)
-    )
 
 
 def _group_pattern(name: str) -> str:
