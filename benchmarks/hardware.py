@@ -18,8 +18,7 @@ from simtorch.nn import Atom, PassivityWarning, StateLayer
 from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.optics import Optics
 from simtorch.physics.units import watts
-from simtorch.plot.looks import LOOKS
-from simtorch.plot.style import RC, save
+from simtorch.plot.style import LOOKS, RC, save
 from simtorch.power import max_min_power
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "hardware.png"

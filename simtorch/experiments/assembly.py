@@ -17,8 +17,14 @@ from simtorch.experiments.plugins.targets import from_target, is_ours
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
 from simtorch.nn.optics import Optics
-from simtorch.runs import atom as stored_atom
-from simtorch.runs.system import band_of, ends
+from simtorch.runs.recorded import (
+    RECORDED_STATES,
+    STATE_LAYER,
+    band_of,
+    ends,
+    recorded_atom,
+    recorded_states,
+)
 from simtorch.solvers.job import Job
 
 log = logging.getLogger(__name__)
@@ -41,8 +47,8 @@ def make_stacks(config: Config) -> list[SIMStack]:
 
 def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
     check_options("hardware", SIMStack, end["hardware"], given=3)
-    options = {k: v for k, v in config.atom.items() if k not in (stored_atom.KEY, *STATE_KEYS)}
-    atom = stored_atom.of_section(config.atom)
+    options = {k: v for k, v in config.atom.items() if k not in (RECORDED_STATES, *STATE_KEYS)}
+    atom = recorded_atom(config.atom)
     layer = from_target("atom", config.atom if atom is None else options | {"atom": atom}, given=1)
     if "engine" in end["hardware"]:
         raise InputError("Unknown key 'hardware.engine'. Did you mean 'engine'?")
@@ -81,7 +87,7 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
     if path is not None:
         channels = (file := _channel_file(config, job)).channels()
         is_set = config.hardware["frequency_hz"] != defaults()["hardware"]["frequency_hz"]
-        if is_set and not file.uses_carrier and stored_atom.KEY not in config.atom:
+        if is_set and not file.uses_carrier and RECORDED_STATES not in config.atom:
             warnings.warn(
                 "hardware.frequency_hz has no effect, since lengths are in wavelengths, and the "
                 "file names no frequency to compare it with.",
@@ -123,15 +129,15 @@ def _channel_file(config: Config, job: Job) -> ChannelFile:
 def with_values(config: Config) -> dict[str, Any]:
     """Its ``atom``, with the values of any files, so that a run folder is complete."""
     atom = config.atom
-    if atom.get("_target_") != stored_atom.STATE_LAYER:
+    if atom.get("_target_") != STATE_LAYER:
         return _with_table(atom)
-    if stored_atom.KEY in atom:
+    if RECORDED_STATES in atom:
         return atom
     if atom.get("file") is None:
         raise InputError("atom=states needs atom.file: Touchstone, CST or HFSS files.")
     loaded = load_atom(atom["file"], **{key: atom[key] for key in STATE_KEYS[1:] if key in atom})
-    values = stored_atom.stored(loaded, config.hardware["frequency_hz"], band_of(asdict(config)))
-    return atom | {stored_atom.KEY: values}
+    values = recorded_states(loaded, config.hardware["frequency_hz"], band_of(asdict(config)))
+    return atom | {RECORDED_STATES: values}
 
 
 def _with_table(atom: dict[str, Any]) -> dict[str, Any]:

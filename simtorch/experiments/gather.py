@@ -1,4 +1,4 @@
-"""A sweep's runs, or one run, as a CSV and a figure."""
+"""Drawing what a config's section ``figure`` describes, from a sweep's runs or from one run."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,37 +8,34 @@ from typing import Any
 from simtorch.errors import InputError, check_choice
 from simtorch.experiments.config.defaults import defaults
 from simtorch.experiments.config.schema import Figure
-from simtorch.experiments.table import Table
-from simtorch.plot.comparison import save_comparison
-from simtorch.plot.curves import CDF, Curves
-from simtorch.plot.looks import UNDRAWN, Styling
-from simtorch.plot.rates import remark_on_undesigned
-from simtorch.plot.words import SAMPLE_LABELS
+from simtorch.experiments.loading import FinishedRuns
+from simtorch.plot.figures import CDF, Curves, save_comparison
+from simtorch.plot.rates import warn_of_missing_error_rates
+from simtorch.plot.style import Styling
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
-from simtorch.runs.rows import OF_A_FIT, UNDER_ERRORS, Row, compared, telling_figures, values_of
-from simtorch.runs.system import headline
+from simtorch.runs.recorded import main_rate
+from simtorch.runs.results import Results, Row, all_means, featured_fields
+from simtorch.runs.rows import values_of
 from simtorch.runs.writing import write_csv
+from simtorch.solvers.fields import MEANS, SAMPLES, UNDER_ERRORS, names_in, reference
 
-DRAWABLE = (
-    *("min_rate", "min_rate_under_errors", "sum_rate", "min_max", "jain", "one_minus_gini"),
-    *("seconds", "failed", "outage_probability", "outage_rate"),
-    *("spent_dbm", "unreachable", "bits_per_joule", *OF_A_FIT),
-)
-DISTRIBUTED = (*SAMPLE_LABELS, "min_max", "jain", "one_minus_gini", "nmse")
-WITHIN_A_RUN = {"step": "step", CDF: "realization"}  # these x are no keys, and need other rows
+WITHIN_A_RUN = {"step": "step", CDF: "realization"}  # the rows for an x that is no config key
 
 
-def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
-    """Writes the CSV, PNG and PDF that a config's ``figure`` describes. Returns their stem too."""
-    styling, table = check_figure(figure), Table(path)
-    x, keys, runs = figure.x, list(table.varied), list(table.runs.values())
-    known = next(iter(table.settings.values()))
+def gather(path: Path, figure: Figure, finished: FinishedRuns | None = None) -> tuple[Path, Curves]:
+    """Write a figure's CSV, PNG and PDF. Return their path without a suffix, and the figure.
+
+    ``finished`` spares opening the runs in ``path`` again.
+    """
+    styling, finished = check_figure(figure), finished or FinishedRuns(path)
+    x, keys, runs = figure.x, list(finished.varied), list(finished.runs.values())
+    known = next(iter(finished.configs.values()))
     if x not in (None, *WITHIN_A_RUN, *keys):
         keys.append(check_choice("figure.x", x, known))
     rows, only = [], figure.only or {}
-    for folder, row in table.rows(WITHIN_A_RUN.get(str(x), "scheme"), keys or ["L"]):
-        if all((table.settings[folder] | row).get(k) in _listed(v) for k, v in only.items()):
+    for folder, row in finished.rows(WITHIN_A_RUN.get(str(x), "scheme"), keys or ["L"]):
+        if all((finished.configs[folder] | row).get(k) in _listed(v) for k, v in only.items()):
             rows.append(row)
     if not rows:
         why = " A fixed policy has only mean rates: see figure.y=outage_rate." * (x == CDF)
@@ -46,7 +43,7 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
         raise InputError(f"No run in {path} has anything to draw for x={x}{chosen}.{why}")
     columns = list(dict.fromkeys(key for row in rows for key in row))
     drawable = [y for y in _drawable(figure) if any(values_of(row, y) for row in rows)]
-    usual = [headline(runs[0]["config"])] if x == CDF else telling_figures(runs)
+    usual = [main_rate(runs[0]["config"])] if x == CDF else featured_fields(runs)
     ys = _listed(figure.y or [y for y in usual if y in drawable] or drawable[:1])
     ys = [check_choice("figure.y", y, drawable) for y in ys]
     stem = path / (CDF if x == CDF and figure.name == Figure.name else str(figure.name))
@@ -56,14 +53,15 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
         ([_cell(row.get(c, "")) for c in columns] for row in rows),
     )
     x = x or (keys or ["L"])[0]
-    panels = _independent(rows, [] if x == CDF else [x], keys)
-    drawn = [row for row in rows if "scheme" in only or row["scheme"] not in UNDRAWN]
-    remark_on_styling(styling, runs)
+    panels = _independent_keys(rows, [] if x == CDF else [x], keys)
+    drawn = [row for row in rows if "scheme" in only or reference(row["scheme"]).drawn]
+    _warn_of_unknown_names(styling, runs)
     shown = {row["scheme"] for row in rows}
     if absent := [str(name) for name in _listed(only.get("scheme", [])) if name not in shown]:
         warnings.warn(f"There is no line to draw for {', '.join(absent)}.", stacklevel=1)
     if x == CDF and UNDER_ERRORS in ys:
-        remark_on_undesigned(r["scheme"] for r in rows if "status" in r and UNDER_ERRORS not in r)
+        lacking = (row["scheme"] for row in rows if "status" in row and UNDER_ERRORS not in row)
+        warn_of_missing_error_rates(lacking)
     curves = Curves(drawn, x, ys, panels, figure.log_y, styling)
     curves.save(stem)
     return stem, curves
@@ -72,12 +70,15 @@ def gather(path: Path, figure: Figure) -> tuple[Path, Curves]:
 def draw_run(
     folder: RunFolder, command: str, figure: Figure, alone: bool = True
 ) -> dict[str, Path]:
-    """Draws what is wanted of a finished run, and names the files. A sweep draws its own figure."""
+    """Draw a finished run's figures, and return their paths by a short title.
+
+    A run that is not ``alone`` is a point of a sweep, which draws the config's ``figure`` itself.
+    """
     files, results = {}, folder.results()
     if command == "evaluate":
         styling = check_figure(figure)
         if alone:
-            remark_on_styling(styling, [results])
+            _warn_of_unknown_names(styling, [results])
         files["Plot"] = folder.path / "comparison.png"
         save_comparison(results, styling, files["Plot"])
     if alone and figure.x in WITHIN_A_RUN:
@@ -89,7 +90,7 @@ def draw_run(
 
 
 def check_figure(figure: Figure) -> Styling:
-    """Refuses what no sweep could draw."""
+    """Refuse a figure that no sweep could draw, and return its labels, colours and order."""
     for y in _listed(figure.y or []):
         check_choice("figure.y", y, _drawable(figure))
     keys = [*flattened(defaults()), *WITHIN_A_RUN]
@@ -104,23 +105,30 @@ def check_figure(figure: Figure) -> Styling:
     return Styling(labels, figure.colors, [str(name) for name in _listed(figure.order or [])])
 
 
-def remark_on_styling(styling: Styling, runs: list[dict[str, Any]]) -> None:
-    """Warns of a name that is neither a line of those runs nor could be along an axis."""
-    lines = [name for run in runs for names in compared(run) for name in names]
+def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
+    """Warn if the styling names something that is no line of the runs, no key and no result."""
+    lines = [name for run in runs for name in all_means(run)]
     keys = [key for run in runs for key in flattened(run["config"])]
-    styling.remark_on_unknown([*lines, *keys, *DRAWABLE, *DISTRIBUTED, "step"])
+    styling.warn_of_unknown([*lines, *keys, *names_in(MEANS | SAMPLES), "step"])
 
 
-def _drawable(figure: Figure) -> tuple[str, ...]:
-    return DISTRIBUTED if figure.x == CDF else DRAWABLE
+def summary_field(figure: Figure, runs: list[Results]) -> str:
+    """Return the figure's first y of which the runs have means, or else their main rate."""
+    known = {name for run in runs for row in all_means(run).values() for name in row}
+    chosen = (y for y in _listed(figure.y or []) if y in known)
+    return next(chosen, main_rate(runs[0]["config"]))
+
+
+def _drawable(figure: Figure) -> list[str]:
+    return names_in(SAMPLES if figure.x == CDF else MEANS)
 
 
 def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _independent(rows: list[Row], first: list[str], keys: list[str]) -> list[str]:
-    """Those keys that tell more rows apart than the ``first`` and the ones before them do."""
+def _independent_keys(rows: list[Row], first: list[str], keys: list[str]) -> list[str]:
+    """Return each key that tells more rows apart than ``first`` and the earlier keys do."""
 
     def distinct(chosen: list[str]) -> int:
         return len({tuple(row[key] for key in [*first, *chosen]) for row in rows})

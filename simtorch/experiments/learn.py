@@ -27,12 +27,12 @@ from simtorch.power import max_min_power
 from simtorch.progress import meter
 from simtorch.runs import reuse
 from simtorch.runs.folder import FORMAT, RunFolder
-from simtorch.runs.passivity import creates_energy, passivity
-from simtorch.runs.rows import number
-from simtorch.runs.summary import versions
+from simtorch.runs.recorded import creates_energy, passivity
+from simtorch.runs.results import versions
 from simtorch.runs.writing import write_json
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import Problem, Solution, baselines, solve
+from simtorch.solvers.fields import number
 from simtorch.solvers.joint import Joint
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.statistical.problem import confidence

@@ -1,51 +1,149 @@
-"""Run folders and sweeps, from Python."""
+"""Opening finished runs and sweeps: as objects, as rows, or as a data frame."""
 
-from collections.abc import Collection
+import json
+import warnings
+from collections.abc import Collection, Sequence
 from os import PathLike
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from simtorch.errors import InputError, check_choice
+from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.reopen import StoredRun
-from simtorch.experiments.table import ROWS, Table
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.identity import flattened, value_or_default
 from simtorch.runs.opened import Run
+from simtorch.runs.recorded import CREATES_ENERGY, STATES_PREFIX, creates_energy
+from simtorch.runs.results import HOW_TO_ADD_BASELINES, Results, Row, lacks_baselines
+from simtorch.runs.reuse import edited, stored_code
+from simtorch.runs.rows import ROWS
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 MAIN_KEYS = ("mode", "L", "M", "K", "power_dbm", "bits")
 KINDS = {"bounds": "bound", "references": "reference"}
+NOT_COLUMNS = ("schemes", STATES_PREFIX)  # schemes are rows, and states follow from atom.file
+NEWER_KEYS = ("solvers.", "engine", "hardware.", "band.", "receive.")  # an older run may lack them
 
 
 def load_run(folder: str | PathLike[str], *, trust: str | Collection[str] = ()) -> Run:
-    """Opens a finished run of ``train.py`` or ``evaluate.py``. The folder is only read.
+    """Open a finished run of ``train.py`` or ``evaluate.py``. The folder is only read.
 
     Args:
-        folder: Its folder, or that of one point of a sweep.
+        folder: The run's folder, or that of one point of a sweep.
         trust: Opening a folder never runs code that it names. For a run with an atom or a channel
             model of your own, repeat that name here, as in ``["mine.LossyLayer"]``.
     """
     return StoredRun(folder).opened([trust] if isinstance(trust, str) else trust)
 
 
-def load_dataframe(folder: str | PathLike[str], per: str = "scheme") -> pd.DataFrame:
-    """A run, or a sweep's finished runs, as a pandas DataFrame. It runs no code of theirs.
+def load_dataframe(folder: str | PathLike[str], per: str = "scheme") -> "DataFrame":
+    """Return a run, or a sweep's finished runs, as a pandas DataFrame. No stored code is run.
 
     Args:
-        folder: Of the run or the sweep.
-        per: A row for each ``scheme``, with its means and their intervals; for each of its
-            ``realization``; or for up to 200 of its history's ``step``.
+        folder: The folder of the run or the sweep.
+        per: A row for each ``scheme``, with its means and their intervals; for each scheme
+            and ``realization``; or for each scheme and ``step`` of its history, up to 200.
 
     Returns:
-        Columns for the main keys and all that differ, for the figures, and for the run's
+        Columns for the main keys and all that differ, for the results, and for the run's
         ``folder``. Bounds and baselines have rows too, which ``kind`` tells from the schemes'.
         ``bits`` 0 is continuous.
     """
+    import pandas as pd  # here, so that the commands start without it
+
     check_choice("per", per, ROWS)
-    table = Table(Path(folder).expanduser())
+    finished = FinishedRuns(Path(folder).expanduser())
     rows = []
-    for run, row in table.rows(per, list(dict.fromkeys([*table.varied, *MAIN_KEYS]))):
-        kinds = [kind for part, kind in KINDS.items() if row["scheme"] in table.runs[run][part]]
+    for run, row in finished.rows(per, list(dict.fromkeys([*finished.varied, *MAIN_KEYS]))):
+        kinds = [kind for part, kind in KINDS.items() if row["scheme"] in finished.runs[run][part]]
         rows.append(row | {"kind": kinds[0] if kinds else "scheme", "folder": str(run.path)})
     if not rows:
         raise InputError(f"No run in {folder} keeps anything for each {per}. Use per='scheme'.")
     frame = pd.DataFrame([row | {"bits": row["bits"] or 0} for row in rows])  # groupby drops NaN
     return frame[[*frame.columns.drop(["kind", "folder"]), "kind", "folder"]]
+
+
+class FinishedRuns:
+    """A sweep's finished runs, or a single run.
+
+    Attributes:
+        runs: The content of each run's results.json.
+        configs: Each run's config, with dotted keys.
+        varied: The keys in which the configs differ.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.runs = _finished_runs(path)
+        self.configs = {folder: _flat_config(run["config"]) for folder, run in self.runs.items()}
+        configs = self.configs.values()
+        every = dict.fromkeys(key for config in configs for key in config)
+        self.varied = [key for key in every if len({config.get(key) for config in configs}) > 1]
+
+    def sorted_by(self, keys: Sequence[str]) -> list[RunFolder]:
+        """Return the runs' folders in the order of their values of these config keys."""
+        return sorted(self.runs, key=lambda run: [_rank(self.configs[run].get(k)) for k in keys])
+
+    def rows(self, per: str, keys: list[str]) -> list[tuple[RunFolder, Row]]:
+        """Return the runs' rows ``per`` scheme, realization or step, with and by the ``keys``."""
+        not_passive = {folder: creates_energy(results) for folder, results in self.runs.items()}
+        rows = []
+        for folder in self.sorted_by(keys):
+            point = {key: self.configs[folder].get(key) for key in keys}
+            mark = {CREATES_ENERGY: not_passive[folder]} if any(not_passive.values()) else {}
+            with folder.reading("results.json"):
+                rows += [
+                    (folder, point | row | mark) for row in ROWS[per](folder, self.runs[folder])
+                ]
+        return rows
+
+
+def _finished_runs(path: Path) -> dict[RunFolder, Results]:
+    own = RunFolder(path)
+    stored = [StoredRun(path)] if own.has("config.json") or own.finished else []
+    for marker in sorted(path.glob("*/config.json")):
+        try:
+            stored.append(StoredRun(marker.parent))
+        except InputError as error:
+            warnings.warn(f"Left out: {error}", stacklevel=1)
+    for run in stored:
+        run.remark_on_damage()
+    runs = {run.folder: run.results for run in stored}
+    deeper = sorted([*path.glob("*/*/results.json"), *path.glob("*/*/sweep.json")])
+    other = next((each.parent for each in deeper if each.parts[-3] != "replaced"), None)
+    if not runs:
+        example = f", such as {other}" if other else ""
+        raise InputError(
+            f"{path} holds no finished run. Give the folder of a run or a sweep{example}."
+        )
+    if other:
+        warnings.warn(f"Left out: runs in deeper folders, such as {other}.", stacklevel=1)
+    if without := sum(map(lacks_baselines, runs.values())):
+        warnings.warn(
+            f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD_BASELINES}",
+            stacklevel=1,
+        )
+    for section in edited(*map(stored_code, runs)):
+        warnings.warn(
+            f"The runs in {path} were made with different versions of the code of {section}. "
+            "Repeat the sweep with all its values.",
+            stacklevel=1,
+        )
+    return runs
+
+
+def _flat_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a config with dotted keys, defaults for the newer keys, and lists as text."""
+    flat = {k: v for k, v in flattened(config).items() if not k.startswith(NOT_COLUMNS)}
+    usual = usual_values()
+    flat |= {key: value_or_default(flat, key, usual) for key in usual if key.startswith(NEWER_KEYS)}
+    if flat.get("channel.source"):  # they follow from the file and the band's width
+        del flat["band.frequencies_hz"]
+    return {
+        key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
+    }
+
+
+def _rank(value: Any) -> tuple[int, Any]:
+    return (0, value) if isinstance(value, int | float) else (1, str(value))

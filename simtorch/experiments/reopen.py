@@ -33,12 +33,10 @@ from simtorch.experiments.config.schema import (
 from simtorch.experiments.damage import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.nn.stack import SIMStack
-from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, same_but_for_rounding
 from simtorch.runs.opened import Run, stored_rates, stored_solution
-from simtorch.runs.shards import shard_range
-from simtorch.runs.system import band_of
+from simtorch.runs.recorded import STATE_LAYER, band_of, shard_range
 from simtorch.runs.writing import copy_file
 from simtorch.solvers.job import Job
 

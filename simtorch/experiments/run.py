@@ -22,8 +22,8 @@ from simtorch.experiments.robustness import robustness
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.solving import solve_chunks, solve_policies
 from simtorch.experiments.warm_up import warm_up
-from simtorch.plot.curves import CDF
-from simtorch.runs import reuse, summary
+from simtorch.plot.figures import CDF
+from simtorch.runs import results, reuse
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.writing import write_json
 
@@ -74,9 +74,9 @@ def run(
             engines = {name: each.engine(scenario.job) for name, each in to_solve.items()}
             if folder.finished:
                 earlier = folder.results()
-                engines |= summary.engines([earlier], earlier["schemes"])
+                engines |= results.engines([earlier], earlier["schemes"])
             if stored:
-                engines |= summary.engines([stored.results], taken)
+                engines |= results.engines([stored.results], taken)
                 stored.copy(taken, folder)
             extras: dict[str, Any] = {"engines": engines}
             scored = command == "evaluate" or designed_for_errors(identity["config"])
@@ -87,16 +87,16 @@ def run(
             finish(folder, identity, extras, scene)
         folder.drop_chunks()
         files = draw_run(folder, command, config.figure, alone=swept is None)
-    report.show(folder, files)
+    report.show(folder, files, alone=swept is None)
 
 
 def finish(
     folder: RunFolder, identity: dict[str, Any], extras: dict[str, Any], scene: gallery.Scene
 ) -> None:
     """Writes what follows from the solutions, and last of all results.json."""
-    results = summary.summarize(folder, identity["config"]) | extras
-    gallery.write_run(folder, results, scene)
-    write_json(folder.path / "results.json", results)
+    content = results.summarize(folder, identity["config"]) | extras
+    gallery.write_run(folder, content, scene)
+    write_json(folder.path / "results.json", content)
 
 
 def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:

@@ -27,8 +27,7 @@ from simtorch.metrics.under_errors import Errors
 from simtorch.progress import Progress
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, file_hash
-from simtorch.runs.shards import shard_range
-from simtorch.runs.system import band_of
+from simtorch.runs.recorded import band_of, shard_range
 from simtorch.solvers import notices, prepare
 from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem, check_range

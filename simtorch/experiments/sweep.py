@@ -17,7 +17,8 @@ from simtorch.experiments.config.arguments import INPUT_KEYS
 from simtorch.experiments.config.checking import parsed, with_nulls
 from simtorch.experiments.config.defaults import usual_values, with_conventions
 from simtorch.experiments.config.schema import Figure
-from simtorch.experiments.gather import check_figure, gather
+from simtorch.experiments.gather import check_figure, gather, summary_field
+from simtorch.experiments.loading import FinishedRuns
 from simtorch.experiments.output import report
 from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
 from simtorch.experiments.output.gallery import write_sweep
@@ -27,14 +28,17 @@ from simtorch.runs.identity import file_hash, flattened, refuse_differences
 from simtorch.runs.writing import printable, refuse_links, write_json, write_text
 
 LONGEST_VALUE = 48
-NOTES = ("failures", "warnings")  # folders in which points leave them for the end of the sweep
+NOTES = ("failures", "warnings")  # subfolders with the points' messages for the end of the sweep
 
 
 class SweepCallback(Callback):
-    """Hydra turns a callback's exceptions into warnings, so these end the process themselves."""
+    """Hydra's hooks before and after a sweep.
+
+    Hydra turns a callback's exceptions into warnings, so the hooks end the process themselves.
+    """
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        """Claims the sweep's folder, unless it holds another sweep."""
+        """Claim the sweep's folder, and refuse it if it holds another sweep."""
         with plain_errors():
             folder = RunFolder(Path(config.hydra.sweep.dir))
             keep_children_out()
@@ -58,7 +62,7 @@ class SweepCallback(Callback):
             }
             identity = {"swept": swept, "config": settings, "data": _file_hashes(settings)}
             if in_use:
-                begun, command = _begun(folder.path)
+                begun, command = _begun_schemes(folder.path)
                 old, new = ({**each, "command": command} for each in (stored, identity))
                 refuse_differences(folder.path, old, new, usual_values(), begun)
             for notes in NOTES if folder.has("sweep.json") else ():
@@ -67,15 +71,20 @@ class SweepCallback(Callback):
             print(f"To watch: {report.tensorboard_command(folder.path)}", flush=True)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        """Gathers the finished points, and reports the failed ones."""
+        """Print the summary of the finished points, draw their figure, and report failures."""
         path, files = Path(config.hydra.sweep.dir), {}
-        failures = _notes(path / "failures", lines=slice(1))
-        warned = [f"{_some(who)}: {what}" for what, who in _notes(path / "warnings").items()]
+        failures = _read_notes(path / "failures", lines=slice(1))
+        warned = [
+            f"{_abridged(who)}: {what}" for what, who in _read_notes(path / "warnings").items()
+        ]
         try:
             if any(path.glob("*/results.json")):
-                figure = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
+                values = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
+                figure = parsed(Figure, values)
                 with notices() as in_gathering:
-                    stem, curves = gather(path, parsed(Figure, figure))
+                    finished = FinishedRuns(path)
+                    _show_summary(finished, swept_in(path), figure)
+                    stem, curves = gather(path, figure, finished)
                 warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
                 write_sweep(path, curves)
@@ -90,31 +99,33 @@ class SweepCallback(Callback):
 
 
 def point_name(*, _root_: DictConfig) -> str:
-    """The folder name of a sweep's point, such as ``L=2,bits=8``: only what differs."""
+    """Return the folder name of a sweep's point, from its swept keys, such as ``L=2,bits=8``."""
     swept = swept_in(Path(_root_.hydra.sweep.dir))
     values = dict(item.lstrip("+").partition("=")[::2] for item in _root_.hydra.overrides.task)
-    return ",".join(f"{key}={_safe(values[key])}" for key in swept if key in values) or "run"
+    return (
+        ",".join(f"{key}={_for_file_name(values[key])}" for key in swept if key in values) or "run"
+    )
 
 
 def record_failure(sweep: Path, point: Path, message: str) -> None:
-    """Leaves a note for ``on_multirun_end``, which may run on another machine."""
+    """Store a point's error for the end of the sweep, which may run on another machine."""
     write_text(sweep / "failures" / f"{point.name}.txt", message + "\n")
 
 
 def record_warnings(sweep: Path, point: Path, messages: list[str]) -> None:
-    """Likewise."""
+    """Store a point's warnings for the end of the sweep."""
     if messages:
         lines = (printable(message) + "\n" for message in messages)
         write_text(sweep / "warnings" / f"{point.name}.txt", "".join(lines))
 
 
 def swept_in(sweep: Path) -> list[str]:
-    """The keys that it varies."""
+    """Return the config keys that the sweep in this folder varies."""
     return list(RunFolder(sweep).read_json("sweep.json")["swept"])
 
 
 def threads_for(launcher: DictConfig) -> int | None:
-    """How many threads a parallel job may use, or ``None`` if jobs run one after another."""
+    """Return how many threads a parallel job may use, or ``None`` if jobs run in series."""
     target = str(launcher.get("_target_"))
     if "joblib" in target:
         from joblib import cpu_count
@@ -126,8 +137,14 @@ def threads_for(launcher: DictConfig) -> int | None:
     return None
 
 
-def _notes(folder: Path, lines: slice = slice(None)) -> dict[str, list[str]]:
-    """Each line that points have left there, and those points."""
+def _show_summary(finished: FinishedRuns, swept: list[str], figure: Figure) -> None:
+    folders = finished.sorted_by([*swept, *finished.varied])
+    points = {folder.path.name: finished.runs[folder] for folder in folders}
+    report.show_sweep(points, summary_field(figure, list(points.values())))
+
+
+def _read_notes(folder: Path, lines: slice = slice(None)) -> dict[str, list[str]]:
+    """Return each line of the points' messages in a subfolder, with the points that wrote it."""
     points: dict[str, list[str]] = {}
     for note in sorted(folder.glob("*.txt")):
         for line in note.read_text("utf-8").splitlines()[lines]:
@@ -135,12 +152,12 @@ def _notes(folder: Path, lines: slice = slice(None)) -> dict[str, list[str]]:
     return points
 
 
-def _some(points: list[str]) -> str:
+def _abridged(points: list[str]) -> str:
     return " and ".join(points) if len(points) < 3 else f"{points[0]} and {len(points) - 1} more"
 
 
-def _begun(sweep: Path) -> tuple[list[str], str | None]:
-    """The schemes of all its points, and their command. A damaged one is left to say so itself."""
+def _begun_schemes(sweep: Path) -> tuple[list[str], str | None]:
+    """Return the schemes of all points, and their command. A damaged point reports itself later."""
     schemes, command = list[str](), None
     for marker in sorted(sweep.glob("*/config.json")):
         with suppress(InputError):
@@ -150,7 +167,7 @@ def _begun(sweep: Path) -> tuple[list[str], str | None]:
 
 
 def _file_hashes(settings: dict[str, Any]) -> list[str] | None:
-    """Of the input files that all points share."""
+    """Return the hashes of the input files that all points share."""
     paths = (str(settings[key]) for key in INPUT_KEYS if settings.get(key))
     return [file_hash(path) for path in paths if os.path.isfile(path)] or None  # noqa: PTH113
 
@@ -164,8 +181,8 @@ def _swept_keys(config: DictConfig) -> list[str]:
     return sorted({override.key_or_group for override in overrides if override.is_sweep_override()})
 
 
-def _safe(value: str) -> str:
-    """The value as part of a file name. One that had to change gets a hash, to stay distinct."""
+def _for_file_name(value: str) -> str:
+    """Make a value safe in a file name. If that changes it, a hash keeps it distinct."""
     plain = value.strip("'\"")
     safe = re.sub(r"[^\w.+-]+", "_", plain).strip("_.")[-LONGEST_VALUE:]
     return safe if safe == plain else f"{safe}-{hashlib.sha256(plain.encode()).hexdigest()[:4]}"

@@ -1,4 +1,4 @@
-"""Pictures, each in one call. All take ``ax=``, return the axes, and leave your style alone."""
+"""Plots, each in one call. All take ``ax=``, return the axes, and leave your style alone."""
 
 from simtorch.plot.rates import cdf, convergence
 from simtorch.plot.stacks import beams, field, phases

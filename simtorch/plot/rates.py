@@ -1,4 +1,4 @@
-"""Solutions side by side: how they converged, and how their rates are distributed."""
+"""Plots of solutions' rates: their convergence, and their distribution over the realisations."""
 
 import math
 import warnings
@@ -13,47 +13,49 @@ from matplotlib.lines import Line2D
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_choice
-from simtorch.plot.looks import UNDRAWN, Look, Styling
-from simtorch.plot.style import axes_or_new
-from simtorch.plot.words import SAMPLE_LABELS, axis_label
+from simtorch.plot.labels import axis_label, sample_label
+from simtorch.plot.style import Look, Styling, axes_or_new
 from simtorch.runs.opened import Run
-from simtorch.runs.rows import UNDER_ERRORS
-from simtorch.runs.system import headline
+from simtorch.runs.recorded import main_rate
+from simtorch.solvers.fields import FIELDS, SAMPLES, UNDER_ERRORS, names_in, reference
 from simtorch.solvers.solution import Solution, is_policy
 
 MARKERS_A_LINE = 8
-RESULT, NOTICEABLE = "Final result", 0.02
+FINAL_RESULT = "Final result"
+NOTICEABLE_CHANGE = 0.02
 MOST_NAMES_INSIDE = 5
 
 
 def convergence(
     solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line: Any
 ) -> Axes:
-    """A curve of the history against the step, as its mean over the realisations.
+    """Draw a curve of the history against the step, as its mean over the realisations.
 
-    Until the phases reach their grid, it is that of continuous ones. The paper's schemes round
-    only after their last step, so a dotted line leads to a result that is 2% off its curve's end.
+    Until the phases are quantised, the curve is that of continuous phases. The paper's schemes
+    round only after their last step. A dotted line leads from a curve's end to the final result,
+    if the two differ by more than 2%.
 
     Args:
         solutions: A result of ``solve`` or ``optimize``, several by name, or a run with its bounds.
-        of: The curve, or ``sum_rate``. The default is as in ``cdf``, or the first that there is.
+        of: A curve's name in the history, or ``sum_rate``. The default is as in ``cdf``, or else
+            the history's first curve.
         ax: Where to draw. The default is a new figure.
         **line: For Matplotlib, such as ``label`` or ``color``.
     """
-    named, own_figure = _named(solutions), ax is None
-    histories = {name: _history(each) for name, each in named.items()}
+    named, own_figure = _by_name(solutions), ax is None
+    histories = {name: _curves(each) for name, each in named.items()}
     known = list(dict.fromkeys(key for each in histories.values() for key in each if key != "step"))
     if not known:
         raise InputError(
             "There is no history to draw. Random and exhaustive schemes have none, and a run "
             "folder keeps only the mean of all realisations, so leave its solutions unindexed."
         )
-    usual = _usual(solutions)
+    usual = _default_field(solutions)
     of = check_choice("curve", of or (usual if usual in known else known[0]), known)
     curves = {name: history for name, history in histories.items() if of in history}
-    bounds = solutions.bounds if isinstance(solutions, Run) and of == "min_rate" else {}
+    bounds = _references_to_draw(solutions.bounds, of) if isinstance(solutions, Run) else {}
     ax = axes_or_new(ax)
-    styles = _styles([*curves, *bounds], line, ax)
+    styles = _line_styles([*curves, *bounds], line, ax)
     for name, history in curves.items():
         steps = history["step"]
         mean = history[of].double().reshape(-1, *history[of].shape[steps.ndim - 1 :]).nanmean(0)
@@ -68,8 +70,7 @@ def convergence(
         for other in others:
             other.set_label(None)
         if isinstance(own := named[name], Solution) and of in ("min_rate", "sum_rate"):
-            result = own.min_rate if of == "min_rate" else own.rates.sum(-1)
-            draw_result(ax, first, float(result.mean()))
+            draw_result(ax, first, float(FIELDS[of].values(own.arrays()).mean()))
     for name, rates in bounds.items():
         ax.axhline(float(rates.mean()), **styles[name]).set_marker("")
     ax.set(xlabel=axis_label("step"), ylabel=axis_label(of))
@@ -77,54 +78,57 @@ def convergence(
 
 
 def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line: Any) -> Axes:
-    """The empirical distribution of a rate over the realisations. A failed one counts with 0.
+    """Draw a result's empirical distribution over the realisations. A failed one has rate 0.
 
     Args:
         solutions: A solution or an array of values, several of those by name, or a run with its
             bounds and baselines.
         of: ``min_rate``, the default; ``sum_rate``, the default for a run with two stacks;
-            ``user_rate``, of all users together; ``min_rate_under_errors``; or ``bits_per_joule``.
-            For arrays alone it is only the axis's label, and may be any text.
-        ax: As in ``convergence``, and so is ``**line``.
+            ``user_rate``, of all users together; ``min_rate_under_errors``; ``bits_per_joule``;
+            ``nmse``; or a fairness index, such as ``jain``. For arrays alone it is only the
+            axis's label, and may be any text.
+        ax: Where to draw. The default is a new figure.
+        **line: For Matplotlib, such as ``label`` or ``color``.
     """
-    named, usual, own_figure = _named(solutions), _usual(solutions), ax is None
+    named, usual, own_figure = _by_name(solutions), _default_field(solutions), ax is None
     if any(isinstance(each, Solution) for each in named.values()):
-        of = check_choice("figure", of or usual, SAMPLE_LABELS)
+        of = check_choice("figure", of or usual, names_in(SAMPLES))
     of = of or "Value"
-    samples = {n: values for n, each in named.items() if (values := _sample(each, of)) is not None}
+    samples = {
+        n: values for n, each in named.items() if (values := _values_of(each, of)) is not None
+    }
     if not samples:
         raise InputError(f"None of these solutions has {of}. Choose another with of=.")
     if of == UNDER_ERRORS:
-        remark_on_undesigned(name for name in named if name not in samples)
-    if isinstance(solutions, Run) and of == usual:
-        others = solutions.bounds | solutions.references
-        samples = {name: rates for name, rates in others.items() if name not in UNDRAWN} | samples
+        warn_of_missing_error_rates(name for name in named if name not in samples)
+    if isinstance(solutions, Run):
+        samples = _references_to_draw(solutions.bounds | solutions.references, of) | samples
     ax = axes_or_new(ax)
-    for name, style in _styles(list(samples), line, ax).items():
+    for name, style in _line_styles(list(samples), line, ax).items():
         draw_cdf(ax, _array(samples[name]), style)
-    ax.set(xlabel=SAMPLE_LABELS.get(of, of), ylabel="CDF")
+    ax.set(xlabel=sample_label(of), ylabel="CDF")
     return _with_legend(ax, own_figure)
 
 
 def draw_cdf(ax: Axes, values: np.ndarray, style: dict[str, Any]) -> None:
-    """One line of ``cdf``."""
+    """Draw the empirical CDF of the values, with evenly spaced markers."""
     every = math.ceil(values.size / MARKERS_A_LINE)
     spaced: dict[str, Any] = {"markevery": (math.ceil(every / 2), every)}
     ax.ecdf(values.ravel(), **spaced | style)
 
 
 def draw_result(ax: Axes, curve: Line2D, result: float) -> None:
-    """Leads from the end of a convergence curve to its scheme's result, if that is elsewhere."""
+    """Draw a dotted line from a convergence curve's end to the final result, if they differ."""
     step, last = np.asarray(curve.get_xydata())[-1]
-    if not math.isclose(last, result, rel_tol=NOTICEABLE):
+    if not math.isclose(last, result, rel_tol=NOTICEABLE_CHANGE):
         style: dict[str, Any] = {"linestyle": ":", "marker": "*", "markersize": 7}
         ax.plot([step, step], [last, result], color=curve.get_color(), markevery=[1], **style)
-        if all(each.get_gid() != RESULT for each in ax.lines):
-            ax.plot([], [], color="0.4", label=RESULT, gid=RESULT, **style)
+        if all(each.get_gid() != FINAL_RESULT for each in ax.lines):
+            ax.plot([], [], color="0.4", label=FINAL_RESULT, gid=FINAL_RESULT, **style)
 
 
-def remark_on_undesigned(schemes: Iterable[str]) -> None:
-    """Warns that those are missing from a distribution under errors."""
+def warn_of_missing_error_rates(schemes: Iterable[str]) -> None:
+    """Warn that these schemes are missing from a CDF of the rate under errors."""
     if names := ", ".join(dict.fromkeys(schemes)):
         warnings.warn(
             f"Left out: {names}. Only a design for errors keeps each realisation's rate under "
@@ -134,12 +138,16 @@ def remark_on_undesigned(schemes: Iterable[str]) -> None:
         )
 
 
-def _usual(solutions: Any) -> str:
-    return headline(solutions.config) if isinstance(solutions, Run) else "min_rate"
+def _default_field(solutions: Any) -> str:
+    return main_rate(solutions.config) if isinstance(solutions, Run) else "min_rate"
 
 
-def _named(solutions: Any) -> dict[Any, Any]:
-    """A single one has the name ``None``."""
+def _references_to_draw(rates: dict[str, Tensor], field: str) -> dict[str, Tensor]:
+    return {n: own for n, own in rates.items() if reference(n).drawn and reference(n).rate == field}
+
+
+def _by_name(solutions: Any) -> dict[Any, Any]:
+    """Return a run's or a dict's solutions by name. A lone solution gets the name ``None``."""
     given = solutions.solutions if isinstance(solutions, Run) else solutions
     named: dict[Any, Any] = {None: given}
     if isinstance(given, Mapping):
@@ -149,8 +157,8 @@ def _named(solutions: Any) -> dict[Any, Any]:
     return named
 
 
-def _styles(names: list[Any], line: dict[str, Any], ax: Axes) -> dict[Any, dict[str, Any]]:
-    """Unlike the lines that are there. A single one takes the next colour of the axes."""
+def _line_styles(names: list[Any], line: dict[str, Any], ax: Axes) -> dict[Any, dict[str, Any]]:
+    """Return styles unlike those on the axes. A lone solution takes the axes' next colour."""
     if names == [None]:
         return {None: line}
     line = normalize_kwargs(line, Line2D)
@@ -158,7 +166,7 @@ def _styles(names: list[Any], line: dict[str, Any], ax: Axes) -> dict[Any, dict[
     return {name: look.line() | line for name, look in Styling().looks(names, there).items()}
 
 
-def _history(solution: Any) -> dict[str, Tensor]:
+def _curves(solution: Any) -> dict[str, Tensor]:
     if not hasattr(solution, "history"):
         raise InputError(
             f"Expected a solution, a dict of them by name, or a run, got {type(solution).__name__}."
@@ -167,7 +175,7 @@ def _history(solution: Any) -> dict[str, Tensor]:
     return history | ({"sum_rate": history["rates"].sum(-1)} if "rates" in history else {})
 
 
-def _sample(given: Any, of: str) -> Tensor | None:
+def _values_of(given: Any, of: str) -> Tensor | None:
     if not isinstance(given, Solution):
         values = as_tensor("The rates", given, " Several solutions go in a dict, by name.")
         if values.is_complex() or not values.numel() or not values.isfinite().all():
@@ -178,8 +186,8 @@ def _sample(given: Any, of: str) -> Tensor | None:
             "A fixed policy holds only mean rates. For their distribution, pass "
             "solution.under_errors(stack, H, Errors()).min_rate, with samples H of the fading."
         )
-    derived = {"sum_rate": given.rates.sum(-1), "user_rate": given.rates}
-    return derived[of] if of in derived else getattr(given, of)
+    arrays = given.arrays()
+    return FIELDS[of].values(arrays) if FIELDS[of].source in arrays else None
 
 
 def _array(values: Tensor) -> np.ndarray:
@@ -187,8 +195,10 @@ def _array(values: Tensor) -> np.ndarray:
 
 
 def _with_legend(ax: Axes, own_figure: bool) -> Axes:
-    """A long one would cover the curves, so it goes beside them if there is room to be had."""
-    lines = sorted(ax.get_legend_handles_labels()[0], key=lambda each: each.get_gid() == RESULT)
+    """Add the legend. In a figure of our own, a long legend goes beside the curves."""
+    lines = sorted(
+        ax.get_legend_handles_labels()[0], key=lambda each: each.get_gid() == FINAL_RESULT
+    )
     if own_figure and len(lines) > MOST_NAMES_INSIDE:
         ax.legend(handles=lines, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     elif lines:

@@ -1,9 +1,9 @@
-"""A stack with its phases: as maps, as beams, and as the field between its layers."""
+"""Plots of a stack: its phase maps, its beam patterns, and the field between its layers."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,10 +11,14 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
+from simtorch.nn.band import across
+from simtorch.nn.optics import Optics
+from simtorch.nn.setting import phases_in
 from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry, Shape
-from simtorch.plot.setting import Setting
 from simtorch.plot.style import axes_or_new
+from simtorch.solvers.solution import Solution, is_policy
 
 FAR_WL = 1e6
 ANGLES_DEG = torch.linspace(-89, 89, 713, dtype=torch.float64)
@@ -27,24 +31,24 @@ POINTS_A_WAVELENGTH, MOST_POINTS_ACROSS = 10, 240
 def phases(
     stack: SIMStack, solution: Any = None, *, realization: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """A map of each layer's phases, numbered from the antennas outwards.
+    """Draw a map of each layer's phases, numbered from the antennas outwards.
 
     Args:
         stack: The hardware.
         solution: A solution, or phases ``[..., L, M]``. The default is the stack's own.
-        realization: Which one of a batch to draw.
+        realization: Which realisation of a batch to draw.
         ax: Where to draw. The default is a new figure.
     """
-    values = Setting.of(stack, solution, realization).phases.numpy(force=True)
+    values = _Transmitter.of(stack, solution, realization).phases.numpy(force=True)
     shapes = stack.geometry.shapes
-    columns, lines, across_x, down = _grid(shapes)
+    columns, lines, across_x, down = _map_layout(shapes)
     inches = 1.4 * columns + 1.2, min(8, 1.4 * lines * down / across_x + 0.5)
     return draw_phases(values, shapes, axes_or_new(ax, inches))
 
 
 def draw_phases(values: np.ndarray, shapes: Sequence[Shape], ax: Axes) -> Axes:
-    """``phases``, for an array ``[L, M]``."""
-    columns, lines, across_x, down = _grid(shapes)
+    """Draw a map of each layer's phases ``[L, M]``, for layers of the given shapes."""
+    columns, lines, across_x, down = _map_layout(shapes)
     height = max(rows for rows, _ in shapes)
     for index, (row, shape) in enumerate(zip(values, shapes, strict=True)):
         x, y = index % columns * across_x, -(index // columns) * down
@@ -73,34 +77,39 @@ def beams(
     subcarrier: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each stream's pattern in a plane through the z axis, at equal powers, with the users marked.
+    """Draw each stream's beam pattern at equal powers, in a plane through the z axis.
 
     Args:
         stack: The hardware.
-        solution: As in ``phases``. A solution brings its precoder and its number of users.
+        solution: A solution, which brings its precoder and its number of users, or phases
+            ``[..., L, M]``. The default is the stack's own phases.
         channels: H, ``[..., K, M]``. Marks the angle at which each user's channel is strongest.
             With rich scattering that is one path of many, and the beam need not peak there.
-        positions_m: Instead, ``[K, 3]``. The pattern is then at the users' mean distance, and
-            not in the far field. It is ``field_at``'s, whose nulls differ from a channel model's.
+        positions_m: The users' positions ``[K, 3]``, to mark in place of ``channels``. The pattern
+            is then at the users' mean distance, and not in the far field. It comes from
+            ``field_at``, whose nulls differ from a channel model's.
         plane_deg: 0 is the x-z plane and 90 the y-z plane. The default is the one nearest to
             ``positions_m``, or x-z.
-        subcarrier: Of a solution for a band. The default is the middle one.
+        subcarrier: Which one to draw, of a solution for a band. The default is the middle one.
     """
-    setting = Setting.of(stack, solution, realization).on(subcarrier)
-    geometry, radius_wl, marks = setting.stack.geometry, FAR_WL, None
+    transmitter = _Transmitter.of(stack, solution, realization).at_subcarrier(subcarrier)
+    geometry, radius_wl, marks = transmitter.stack.geometry, FAR_WL, None
     centre = torch.tensor([0, 0, geometry.thickness_wl], dtype=torch.float64)
     if positions_m is not None:
-        users = _positions(positions_m, len(setting.streams)) / geometry.wavelength_m - centre
+        users = (
+            _checked_positions(positions_m, len(transmitter.streams)) / geometry.wavelength_m
+            - centre
+        )
         if plane_deg is None:
             x, y = users[:, :2].T
             plane_deg = math.degrees(math.atan2(2 * x @ y, x @ x - y @ y) / 2)
         radius_wl = float(users.norm(dim=-1).mean())
-        marks = (users @ _axis(plane_deg) / users.norm(dim=-1)).asin().rad2deg()
+        marks = (users @ _plane_axis(plane_deg) / users.norm(dim=-1)).asin().rad2deg()
     plane_deg, angles = plane_deg or 0.0, ANGLES_DEG.deg2rad()[:, None]
-    directions = angles.sin() * _axis(plane_deg) + angles.cos() * centre / centre.norm()
+    directions = angles.sin() * _plane_axis(plane_deg) + angles.cos() * centre / centre.norm()
     if marks is None and channels is not None:
-        marks = _strongest_deg(geometry, setting.channels(channels, realization), directions)
-    levels = _decibels(setting.field_at(centre + radius_wl * directions))
+        marks = _strongest_deg(geometry, transmitter.channels(channels, realization), directions)
+    levels = _decibels(transmitter.field_at(centre + radius_wl * directions))
 
     ax = axes_or_new(ax)
     for stream, level in enumerate(levels):
@@ -115,7 +124,7 @@ def beams(
         meaning = "User" if positions_m is not None else "User's best path"
         ax.plot([], [], ":v", color="0.4", label=meaning)
     ax.set(xlim=(-90, 90), ylim=(-RANGE_DB - 10, 4), xticks=range(-90, 91, 30))
-    ax.set(xlabel=f"Angle towards {_named(plane_deg)} (degrees)", ylabel="Relative power (dB)")
+    ax.set(xlabel=f"Angle towards {_axis_name(plane_deg)} (degrees)", ylabel="Relative power (dB)")
     if ax.get_legend_handles_labels()[0]:
         narrow: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1.2, "fontsize": "small"}
         ax.legend(loc="lower center", ncols=3, frameon=True, framealpha=0.9, **narrow)
@@ -134,21 +143,23 @@ def field(
     subcarrier: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One stream's field on its way through the layers, which are dotted. See ``beams``.
+    """Draw one stream's field on its way through the layers, whose atoms are shown as dots.
+
+    The other arguments are those of ``beams``.
 
     Args:
-        stream: Which one, from 0.
+        stream: Which stream to draw, from 0.
         depth_wl: How far from the antennas to draw. The default is twice the stack's thickness.
     """
-    setting = Setting.of(stack, solution, realization).on(subcarrier)
-    geometry, axis = setting.stack.geometry, _axis(plane_deg)
-    check_integer("stream", stream, 0, len(setting.streams) - 1)
+    transmitter = _Transmitter.of(stack, solution, realization).at_subcarrier(subcarrier)
+    geometry, axis = transmitter.stack.geometry, _plane_axis(plane_deg)
+    check_integer("stream", stream, 0, len(transmitter.streams) - 1)
     depth = 2 * geometry.thickness_wl if depth_wl is None else check_positive("depth_wl", depth_wl)
     layers = [geometry.atom_positions_wl(index) for index in range(len(geometry.shapes))]
     reach = max(float((each @ axis).abs().max()) for each in layers) + depth / 4
-    sideways, along = _middles(-reach, reach), _middles(0, depth)
+    sideways, along = _pixel_centres(-reach, reach), _pixel_centres(0, depth)
     points = sideways[:, None, None] * axis + along[:, None] * torch.tensor([0, 0, 1])
-    one = replace(setting, streams=setting.streams[stream])
+    one = replace(transmitter, streams=transmitter.streams[stream])
     levels = _decibels(one.field_at(points.view(-1, 3)), 0.995).reshape(points.shape[:2])
 
     ax = axes_or_new(ax)
@@ -159,14 +170,14 @@ def field(
     antennas = (geometry.feed_positions_wl() @ axis).numpy()
     ax.plot(0 * antennas, antennas, ">", color="white", markeredgecolor="black", clip_on=False)
     ax.set(xlim=box[:2], ylim=box[2:], aspect="auto", xlabel="z (wavelengths)")
-    ax.set_ylabel(f"{_named(plane_deg)} (wavelengths)")
+    ax.set_ylabel(f"{_axis_name(plane_deg)} (wavelengths)")
     ax.grid(False)
     ax.figure.colorbar(image, ax=ax, label=f"Stream {stream + 1}'s relative power (dB)")
     return ax
 
 
-def _grid(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
-    """The columns and lines of maps, and their distances in atoms."""
+def _map_layout(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
+    """Return the numbers of columns and rows of phase maps, and their x and y spacing in atoms."""
     height, width = np.max(shapes, axis=0)
     columns = min(len(shapes), max(4, math.isqrt(len(shapes))))
     return (
@@ -177,7 +188,7 @@ def _grid(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
     )
 
 
-def _positions(positions_m: Any, users: int) -> Tensor:
+def _checked_positions(positions_m: Any, users: int) -> Tensor:
     places = as_tensor("positions_m", positions_m)
     if places.shape != (users, 3) or places.is_complex() or not (places[:, 2] > 0).all():
         raise InputError(
@@ -188,28 +199,110 @@ def _positions(positions_m: Any, users: int) -> Tensor:
 
 
 def _strongest_deg(geometry: Geometry, channels: Tensor, directions: Tensor) -> Tensor:
-    """``[K]``, where a plane wave is most like each row of H. It is NaN for a blocked user."""
+    """Return ``[K]``: the angle of the plane wave most like each row of H, or NaN if it is zero."""
     waves = torch.exp(2j * math.pi * geometry.atom_positions_wl() @ directions.T.to(torch.cdouble))
     strength, best = (channels.to(waves) @ waves).abs().max(-1)
     return ANGLES_DEG[best].where(strength > 0, torch.nan)
 
 
-def _axis(plane_deg: float) -> Tensor:
-    """The unit vector along which that plane meets the layers."""
+def _plane_axis(plane_deg: float) -> Tensor:
+    """Return the unit vector along which the drawn plane meets the layers."""
     angle = math.radians(check_number("plane_deg", plane_deg))
     return torch.tensor([math.cos(angle), math.sin(angle), 0], dtype=torch.float64)
 
 
-def _named(plane_deg: float) -> str:
+def _axis_name(plane_deg: float) -> str:
     return {0: "x", 90: "y"}.get(round(plane_deg), f"x turned by {plane_deg:.0f}°")
 
 
-def _middles(low: float, high: float) -> Tensor:
+def _pixel_centres(low: float, high: float) -> Tensor:
     count = min(math.ceil((high - low) * POINTS_A_WAVELENGTH), MOST_POINTS_ACROSS)
     return low + (high - low) * (torch.arange(count, dtype=torch.float64) + 0.5) / count
 
 
 def _decibels(values: Tensor, top: float = 1.0) -> np.ndarray:
-    """Against that quantile, since the field has no limit close to an atom."""
+    """Return dB relative to the quantile ``top``, since the field is unbounded near an atom."""
     levels = 20 * values.abs().double().clamp(min=1e-300).log10().numpy(force=True)
     return levels - np.quantile(levels, top)
+
+
+@dataclass(frozen=True)
+class _Transmitter:
+    """A stack with one realisation's ``phases [L, M]``, and the antennas' ``streams [K, N]``.
+
+    Row k of the streams is what the antennas send for user k. In a band, the streams are
+    ``[F, K, N]`` until a subcarrier is chosen.
+    """
+
+    stack: SIMStack
+    phases: Tensor
+    streams: Tensor
+    band: Frequencies | None = None
+    subcarrier: int | None = None
+    solved_for: int | None = None  # the solution's number of realisations, unless it is a policy
+
+    @classmethod
+    def of(cls, stack: SIMStack, solution: Any, realization: int) -> Self:
+        """Pick a realisation of a solution or of phases. ``None`` takes the stack's phases."""
+        if not isinstance(stack, SIMStack):
+            raise InputError(
+                f"The first argument is the SIMStack, got {type(stack).__name__}. A solution "
+                "comes second, as in (stack, solution)."
+            )
+        geometry, given = stack.geometry, phases_in(solution)
+        given = Optics(stack).own_phases() if solution is None else as_tensor("phases", given)
+        phases = _one_realization(
+            "phases", given, (len(geometry.shapes), max(geometry.sizes)), realization
+        )
+        streams = torch.eye(geometry.antennas)
+        if not isinstance(solution, Solution):
+            return cls(stack, phases, streams)
+        band, users = solution.frequencies_hz, solution.rates.shape[-1]
+        axes = (len(band),) if band else ()
+        if solution.precoder is None:
+            streams = streams[geometry.central_antennas(users)].expand(*axes, -1, -1)
+        else:
+            shape = (*axes, geometry.antennas, users)
+            streams = _one_realization("precoder", solution.precoder, shape, realization).mT
+        count = None if is_policy(solution) else solution.min_rate.numel()
+        return cls(stack, phases, streams, band, solved_for=count)
+
+    def at_subcarrier(self, subcarrier: int | None) -> Self:
+        """Return the transmitter at one subcarrier, by default the middle one."""
+        if self.band is None:
+            if subcarrier is not None:
+                raise InputError("subcarrier needs a solution for a band. Leave it out.")
+            return self
+        chosen = len(self.band) // 2 if subcarrier is None else subcarrier
+        check_integer("subcarrier", chosen, 0, len(self.band) - 1)
+        (stack,) = across(self.stack, self.band[chosen : chosen + 1])
+        return replace(self, stack=stack, streams=self.streams[chosen], subcarrier=chosen)
+
+    def channels(self, channels: Any, realization: int) -> Tensor:
+        """Return the realisation's and subcarrier's channels ``[K, M]``, on the CPU."""
+        shape = (len(self.streams), self.stack.geometry.sizes[-1])
+        axes = (len(self.band),) if self.band else ()
+        given = as_tensor("channels", channels)
+        own = _one_realization("channels", given, (*axes, *shape), realization)
+        count = given.numel() // own.numel()
+        if self.solved_for and count not in (1, self.solved_for):
+            raise InputError(
+                f"The channels have {count} realisations and the solution {self.solved_for}. "
+                "Index both alike, as in (solution[3], H[3]), or neither, with realization=3."
+            )
+        return (own if self.subcarrier is None else own[self.subcarrier]).cpu()
+
+    def field_at(self, points_wl: Tensor) -> Tensor:
+        """Return each stream's field ``[K, P]`` at the points ``[P, 3]``."""
+        return self.stack.field_at(points_wl, self.streams, self.phases)
+
+
+def _one_realization(name: str, values: Tensor, shape: tuple[int, ...], realization: int) -> Tensor:
+    """Return one entry of the batch. Values without batch axes serve every realisation."""
+    if values.shape[-len(shape) :] != shape or not values.numel():
+        wanted = ", ".join(map(str, ["...", *shape]))
+        raise InputError(f"Here, {name} must have shape [{wanted}], got {list(values.shape)}.")
+    if values.ndim == len(shape):
+        return values
+    batch = values.reshape(-1, *shape)
+    return batch[check_integer("realization", realization, 0, len(batch) - 1)]

@@ -1,1 +1,1 @@
-"""The run folder: writing, reading, resuming, merging and exporting. It needs no Hydra."""
+"""The run folder: writing, reading, resuming, joining and exporting. It needs no Hydra."""

@@ -1,10 +1,11 @@
-"""A run's solutions for MATLAB, spreadsheets and controllers."""
+"""Exporting a run's solutions for MATLAB, spreadsheets and controllers."""
 
 import json
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,17 @@ from scipy.io import savemat
 
 from simtorch.atomic import atomic
 from simtorch.errors import InputError
+from simtorch.physics.geometry import Shape
 from simtorch.physics.units import from_db
-from simtorch.runs.atom import of_section
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.shards import shard_range
-from simtorch.runs.system import band_of
-from simtorch.runs.tables import PER_REALIZATION, PLACE, Columns, ends_of, tables
+from simtorch.runs.recorded import band_of, recorded_atom, shard_range, stored_shapes
 from simtorch.runs.writing import refuse_links, write_csv
+from simtorch.solvers.fields import CSV, MAT, fields_among
 
 log = logging.getLogger(__name__)
 
 LARGEST_MAT_VARIABLE = 2**31
-OTHER_ARRAYS = ("precoder", "uplink", "rates_under_errors", "rates_with_free_gain")
+STATE_COLUMNS = ("realization", "layer", "atom", "row", "column", "state")
 TAKEN_IN_MATLAB = (
     *("H", "results_json", "atom_states"),
     *("break", "case", "catch", "classdef", "continue", "else", "elseif"),
@@ -32,18 +32,22 @@ TAKEN_IN_MATLAB = (
     *("spmd", "switch", "try", "while"),
 )
 
+Exported = dict[str, np.ndarray]
+Columns = dict[str, list[Any]]
+Table = tuple[Sequence[str], Iterable[Sequence[Any]]]  # the header and the rows
+
 
 def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
-    """Writes run.mat, and some CSV files for each scheme. Returns their paths."""
+    """Write run.mat, and several CSV files for each scheme. Return their paths."""
     folder, out = RunFolder(path), out or path / "export"
     results = folder.results()
     refuse_links(path, ["export"] if out == path / "export" else [], deep=False)
     solutions = {
-        scheme: _solution(folder, scheme, results["config"]) for scheme in results["schemes"]
+        scheme: _exported_arrays(folder, scheme, results["config"]) for scheme in results["schemes"]
     }
     with folder.reading("results.json"):
         states = _state_columns(results["config"])
-        chosen = (s[f"{end}states"] for s in solutions.values() for end in ends_of(s))
+        chosen = (s[f"{end}states"] for s in solutions.values() for end in _stack_prefixes(s))
         if states and any(each.max() >= len(states["amplitude"]) for each in chosen):
             raise ValueError
     written = []
@@ -51,7 +55,7 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
         config = results["config"]
         first = shard_range(config["realizations"], config["shard"], config["shards"]).start
         for scheme, solution in solutions.items():
-            for name, (header, rows) in tables(solution, config, states, first):
+            for name, (header, rows) in _csv_tables(solution, config, states, first):
                 written.append(out / f"{scheme}_{name}.csv")
                 write_csv(written[-1], header, rows)
     if "mat" in formats:
@@ -59,15 +63,15 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
     return written
 
 
-def _solution(folder: RunFolder, scheme: str, config: dict[str, Any]) -> dict[str, np.ndarray]:
+def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Exported:
     arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
-    of_stacks = "states", "receive_phases", "receive_states"
-    arrays |= folder.extras(scheme, *of_stacks, *OTHER_ARRAYS, *PER_REALIZATION)
+    stored = fields_among(folder.array_names(f"solutions/{scheme}.npz"), MAT)
+    arrays |= folder.extras(scheme, *(field.name for field in stored if field.name not in arrays))
     with folder.reading("results.json"):
         arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
         arrays |= {"frequencies_hz": np.array(band)} if (band := band_of(config)) else {}
     if (bits := int(arrays["bits"])) and "states" not in arrays:
-        for end in ends_of(arrays):
+        for end in _stack_prefixes(arrays):
             steps = arrays[f"{end}phases"] / math.tau * 2**bits
             arrays[f"{end}levels"] = np.rint(steps).astype(int)
     return arrays
@@ -90,13 +94,13 @@ def _write_mat(
     if max(sum(array.nbytes for array in part.values()) for part in parts) >= LARGEST_MAT_VARIABLE:
         raise InputError("A .mat variable holds at most 2 GiB. Export with --format csv.")
     with atomic(path) as file:
-        others = {"results_json": json.dumps(results)} | _for_matlab(states)
+        others = {"results_json": json.dumps(results)} | _states_struct(states)
         savemat(file, {**channels, **structs, **others}, long_field_names=True)
     return path
 
 
 def _matlab_names(schemes: list[str]) -> dict[str, str]:
-    """Each scheme's own name, unless that is taken or is none in MATLAB."""
+    """Return a variable name for each scheme: its own, unless that is taken or invalid."""
     names: dict[str, str] = {}
     for scheme in schemes:
         name = scheme
@@ -110,18 +114,18 @@ def _matlab_names(schemes: list[str]) -> dict[str, str]:
 
 
 def _state_columns(config: dict[str, Any]) -> Columns:
-    """What each of the atom's states is, if it has any."""
-    if (atom := of_section(config["atom"])) is None:
+    """Return the settings, amplitude and phase of each of the atom's states, if it has any."""
+    if (atom := recorded_atom(config["atom"])) is None:
         return {}
     through = atom.ports(config["hardware"]["frequency_hz"])[0]
     degrees = np.angle(through, deg=True) % 360
     own = {"amplitude": abs(through).tolist(), "phase_deg": degrees.tolist()}
-    taken = *PLACE, *own
+    taken = *STATE_COLUMNS, *own
     return {f"{k} (setting)" if k in taken else k: v for k, v in atom.settings.items()} | own
 
 
-def _for_matlab(states: Columns) -> dict[str, Any]:
-    """A struct of vectors, and of cell arrays for text."""
+def _states_struct(states: Columns) -> dict[str, Any]:
+    """Return the variable ``atom_states``: a struct of vectors, and of cell arrays for text."""
     fields = {}
     for name, values in states.items():
         field = re.sub(r"^[^A-Za-z]+|_$", "", re.sub(r"[^A-Za-z\d]+", "_", name))[:50] or "setting"
@@ -129,3 +133,61 @@ def _for_matlab(states: Columns) -> dict[str, Any]:
             field += "_"
         fields[field] = np.array(values, object if isinstance(values[0], str) else float)
     return {"atom_states": fields} if states else {}
+
+
+def _stack_prefixes(solution: Exported) -> list[str]:
+    """Return how the names of the transmitter's arrays begin, and of any receiver's."""
+    return [end for end in ("", "receive_") if f"{end}phases" in solution]
+
+
+def _csv_tables(
+    solution: Exported, config: dict[str, Any], states: Columns, first: int
+) -> Iterator[tuple[str, Table]]:
+    """Yield the name and content of each CSV file. The realisations count from ``first``."""
+    for index, end in enumerate(_stack_prefixes(solution)):
+        shapes, kind = stored_shapes(config, index), "levels" if "levels" in solution else "phases"
+        yield end + kind, _layer_table(solution[end + kind], shapes, first)
+        if states:
+            yield f"{end}states", _state_table(solution[f"{end}states"], states, shapes, first)
+    band = ["subcarrier"] * ("frequencies_hz" in solution)
+    powers = {key: solution[key] for key in ("power_w", "radiated_w")}
+    total, radiated = (each.sum(1) if band else each for each in powers.values())
+    users = {"power_w": total, "rate": solution["rates"], "radiated_w": radiated}
+    further = {field.name: field.axes for field in fields_among(solution, CSV)}
+    users |= {name: solution[name] for name, axes in further.items() if axes == "K"}
+    yield "users", _entry_table(["user"], users, first)
+    if band:
+        hz = np.broadcast_to(solution["frequencies_hz"][:, None], solution["power_w"].shape)
+        yield "subcarriers", _entry_table([*band, "user"], {"frequency_hz": hz} | powers, first)
+    status = {key: solution[key].tolist() for key in solution if further.get(key) == ""}
+    yield "status", (["realization", *status], zip(count(first), *status.values()))
+    if "precoder" in solution:
+        parts = {"real": solution["precoder"].real, "imag": solution["precoder"].imag}
+        yield "precoder", _entry_table([*band, "antenna", "user"], parts, first)
+
+
+def _entry_table(axes: list[str], columns: Exported, first: int) -> Table:
+    """Return a row for each entry of arrays that share a shape: the realisation, and ``axes``."""
+    places = np.ndindex(next(iter(columns.values())).shape)
+    rows = ([first + at[0], *at[1:], *(float(c[at]) for c in columns.values())] for at in places)
+    return ["realization", *axes, *columns], rows
+
+
+def _layer_table(values: np.ndarray, shapes: Sequence[Shape], first: int) -> Table:
+    sizes = [math.prod(shape) for shape in shapes]
+    rows = (
+        [index, layer, *row[: sizes[layer]].tolist(), *[""] * (len(row) - sizes[layer])]
+        for index, layers in enumerate(values, start=first)
+        for layer, row in enumerate(layers)
+    )
+    return ["realization", "layer", *(f"atom_{atom}" for atom in range(max(sizes)))], rows
+
+
+def _state_table(chosen: np.ndarray, states: Columns, shapes: Sequence[Shape], first: int) -> Table:
+    rows = (
+        [first + at, layer, atom, *divmod(atom, shapes[layer][1]), int(state)]
+        + [column[state] for column in states.values()]
+        for (at, layer, atom), state in np.ndenumerate(chosen)
+        if state >= 0
+    )
+    return [*STATE_COLUMNS, *states], rows

@@ -1,39 +1,44 @@
 """The run folder, whose format docs/run-folder.md describes.
 
-A chunk is a small folder of the same layout. So chunks and shards are joined alike.
+A chunk holds some of the realisations in a subfolder of the same layout. So chunks and shards are
+joined by the same code.
 """
 
 import json
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from simtorch.errors import DAMAGE, InputError
-from simtorch.runs.history import mean_history
-from simtorch.runs.identity import Values, differences, refuse_differences
-from simtorch.runs.system import described
+from simtorch.runs.identity import differences, refuse_differences
+from simtorch.runs.recorded import Values, run_title
 from simtorch.runs.writing import (
-    Rows,
+    StreamedArray,
     locked,
     refuse_links,
     write_json,
     write_npy,
     write_npz,
 )
+from simtorch.solvers.fields import Field, fields_among, fields_from, total
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
-SHARED_BY_REALIZATIONS = ("bits", "uplink")
-OUR_NAMES = (
+RESULT_NAMES = (
     *("results.json", "channels.npy", "solutions", "history", "bounds.npz", "chunks"),
     *("tensorboard", "checkpoint.pt", "report.json", "sweep.json"),
 )
 WRITTEN_INTO = (".lock", ".busy", "solutions", "history", "chunks", "replaced", "tensorboard")
+NOT_CURVES = ("phase_map", "min_rate_squared")  # among the arrays of a stored history
+
+History = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -41,39 +46,41 @@ class RunFolder:
     """Reads and writes one run folder, or one chunk of it."""
 
     path: Path
+    # The content of results.json, by the file's inode, size and time, which tell if it changed.
+    _parsed: dict[Any, dict[str, Any]] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def finished(self) -> bool:
-        """Whether results.json is there, which is written last."""
+        """True if the folder has results.json, which is written last."""
         return self.has("results.json")
 
     def is_complete(self, schemes: Sequence[str]) -> bool:
-        """Whether it is finished, and with just those schemes."""
+        """True if the run is finished, and has exactly these schemes."""
         return self.finished and list(self.results()["schemes"]) == list(schemes)
 
     def solved(self) -> list[str]:
-        """The schemes of which it holds anything, if only on a chunk."""
+        """Return the schemes that have a stored solution, if only for one chunk."""
         paths = [*self.path.glob("solutions/*.npz"), *self.path.glob("chunks/*/solutions/*.npz")]
         return sorted({path.stem for path in paths})
 
     def begun(self) -> list[str]:
-        """The schemes that it has to keep as they are. Others may be added."""
+        """Return the schemes that a resumed run must keep unchanged. It may add others."""
         name = "results.json" if self.finished else "config.json"
         with self.reading(name):
             return list(dict.fromkeys([*self.read_json(name)["config"]["schemes"], *self.solved()]))
 
     @contextmanager
     def claim(self, identity: Values, usual: Values) -> Iterator[None]:
-        """Holds the folder for the run that ``identity`` describes, unless it is another's.
+        """Lock the folder for the run that ``identity`` describes. Refuse another run's folder.
 
-        That run may have more schemes than the folder. Its results.json then stays as it is until
-        they are solved, so that it can still be opened.
+        The run may have more schemes than the folder. The old results.json then stays until they
+        are solved, so that the folder can still be opened. ``usual`` is each key's default.
         """
-        self._refuse_other(identity, usual)
+        self._refuse_other_run(identity, usual)
         self.path.mkdir(parents=True, exist_ok=True)
         refuse_links(self.path, WRITTEN_INTO)
         with locked(self.path):
-            self._refuse_other(identity, usual)
+            self._refuse_other_run(identity, usual)
             if not self.has("config.json") or differences(
                 self.read_json("config.json"), identity, usual
             ):
@@ -81,15 +88,15 @@ class RunFolder:
             yield
 
     def chunk(self, indices: range) -> "RunFolder":
-        """Where these realisations are kept until the run is finished."""
+        """Return the subfolder that keeps these realisations until the run is finished."""
         return RunFolder(self.path / "chunks" / f"{indices.start:09d}-{indices.stop:09d}")
 
     def drop_chunks(self) -> None:
-        """Frees the room that they take."""
+        """Delete the chunks, once they are joined."""
         shutil.rmtree(self.path / "chunks", ignore_errors=True)
 
     def read_json(self, name: str) -> dict[str, Any]:
-        """One of the folder's JSON files, if this release knows its format."""
+        """Return the content of a JSON file. Refuse a format that is newer than this release."""
         with self.reading(name) as path:
             content = json.loads(path.read_text(encoding="utf-8-sig"))
             newer = content["format"] > FORMAT
@@ -101,11 +108,18 @@ class RunFolder:
         return dict(content)
 
     def results(self) -> dict[str, Any]:
-        """The content of results.json."""
+        """Return the checked content of results.json. Callers share it, and must not edit it."""
         if not self.path.is_dir():
             raise InputError(f"There is no run folder {self.path}. Check the path.")
         if not self.finished:
             raise InputError(self._why_no_results())
+        with self.reading("results.json") as path:
+            stat = path.stat()
+        if (version := (stat.st_ino, stat.st_size, stat.st_mtime_ns)) not in self._parsed:
+            self._parsed[version] = self._read_results()
+        return self._parsed[version]
+
+    def _read_results(self) -> dict[str, Any]:
         results = self.read_json("results.json")
         with self.reading("results.json"):
             for section in ("config", "schemes", "bounds", "references"):
@@ -113,14 +127,14 @@ class RunFolder:
             results.get("engines", {}).keys()
             for key in ("mode", "L", "M", "K", "realizations"):
                 results["config"][key]
-            described(results["config"])
-            for figures in results["schemes"].values():
-                float(figures["min_rate"])
+            run_title(results["config"])
+            for means in results["schemes"].values():
+                float(means["min_rate"])
             self.check_names([*results["schemes"], *results["config"]["schemes"]])
         return results
 
     def check_names(self, schemes: Iterable[str]) -> None:
-        """Refuses stored names of schemes that would be paths, since files are named for them."""
+        """Refuse a stored scheme name that could be a path, since files are named after it."""
         for name in schemes:
             if not name.isidentifier():
                 raise InputError(
@@ -129,19 +143,19 @@ class RunFolder:
                 )
 
     def has_solution(self, scheme: str) -> bool:
-        """Whether that scheme is done."""
+        """True if the scheme's solution and history are both stored."""
         return self.has(f"solutions/{scheme}.npz") and self.has(f"history/{scheme}.npz")
 
     def has(self, name: str) -> bool:
-        """Whether the folder holds that file."""
+        """True if the folder holds a file or subfolder of this name."""
         return (self.path / name).exists()
 
     def has_bounds(self, names: Iterable[str]) -> bool:
-        """Whether those bounds and baselines are done."""
-        return self.has("bounds.npz") and set(names) <= set(self.names_in("bounds.npz"))
+        """True if all of these bounds and baselines are stored."""
+        return self.has("bounds.npz") and set(names) <= set(self.array_names("bounds.npz"))
 
     def channels(self, *shape: int) -> np.ndarray:
-        """``[B, ...]``, mapped from the disk, and checked against any shape that is given."""
+        """Return the channels ``[B, ...]``, memory-mapped, and checked against any ``shape``."""
         with self.reading("channels.npy") as path:
             array = np.load(path, mmap_mode="c")
             if shape and (array.shape != shape or array.dtype != np.complex128):
@@ -149,26 +163,34 @@ class RunFolder:
             return np.asarray(array)
 
     def arrays(self, name: str, *keys: str) -> dict[str, np.ndarray]:
-        """Those arrays of an .npz file, or all of them."""
+        """Return the named arrays of an .npz file, or all its arrays."""
         with self.reading(name) as path, path.open("rb") as file, np.load(file) as archive:
             return {key: archive[key] for key in keys or archive.files}
 
-    def names_in(self, name: str) -> list[str]:
-        """Of an .npz file's arrays."""
+    def array_names(self, name: str) -> list[str]:
+        """Return the names of an .npz file's arrays."""
         with self.reading(name) as path, path.open("rb") as file, np.load(file) as archive:
             return list(archive.files)
 
     def solution(self, scheme: str, *keys: str) -> dict[str, np.ndarray]:
-        """Those arrays of a scheme's solution, or all of them."""
+        """Return the named arrays of a scheme's solution, or all its arrays."""
         return self.arrays(f"solutions/{scheme}.npz", *keys)
 
     def extras(self, scheme: str, *keys: str) -> dict[str, np.ndarray]:
-        """Those of these arrays that the scheme's solution has, since not all schemes do."""
-        present = [key for key in self.names_in(f"solutions/{scheme}.npz") if key in keys]
+        """Return the named arrays of a scheme's solution, skipping any that it lacks."""
+        present = [key for key in self.array_names(f"solutions/{scheme}.npz") if key in keys]
         return self.solution(scheme, *present) if present else {}
 
-    def history(self, scheme: str) -> dict[str, np.ndarray]:
-        """A scheme's mean curves, and its first realisation's ``phase_map``."""
+    def tensors(self, scheme: str, wanted: Callable[[Field], bool]) -> dict[str, Tensor]:
+        """Return a scheme's rates and status, and the arrays that its ``wanted`` fields need."""
+        name = f"solutions/{scheme}.npz"
+        sources = (each.source for each in fields_from(self.array_names(name)) if wanted(each))
+        arrays = self.arrays(name, *dict.fromkeys(["rates", "min_rate", "status", *sources]))
+        with self.reading(name):
+            return {key: torch.from_numpy(array) for key, array in arrays.items()}
+
+    def history(self, scheme: str) -> History:
+        """Return a scheme's mean curves, and its first realisation's ``phase_map``."""
         history = self.arrays(f"history/{scheme}.npz")
         with self.reading(f"history/{scheme}.npz"):
             if history["phase_map"].ndim != 2:
@@ -176,7 +198,7 @@ class RunFolder:
         return history
 
     def write_solution(self, scheme: str, solution: Solution, seconds: float) -> None:
-        """The solution's own file comes last, so that it marks the scheme as done."""
+        """Store the mean history and then the solution, whose file marks the scheme as done."""
         curves = {name: curve.double().mean(0) for name, curve in solution.history.items()}
         if "min_rate" in curves:
             curves["min_rate_squared"] = solution.history["min_rate"].double().square().mean(0)
@@ -189,32 +211,37 @@ class RunFolder:
         write_npz(self.path / "solutions" / f"{scheme}.npz", arrays | scalars)
 
     def join_inputs(self, parts: Sequence["RunFolder"]) -> None:
-        """Fills the folder with the parts' channels and bounds, in their order."""
-        total = sum(len(part.channels()) for part in parts)
-        write_npy(self.path / "channels.npy", Rows(total, (part.channels() for part in parts)))
+        """Store the concatenated channels and bounds of chunks or shards."""
+        count = sum(len(part.channels()) for part in parts)
+        channels = StreamedArray(count, (part.channels() for part in parts))
+        write_npy(self.path / "channels.npy", channels)
         # Shards from different releases may not have the same baselines.
-        first, *others = (part.names_in("bounds.npz") for part in parts)
+        first, *others = (part.array_names("bounds.npz") for part in parts)
         keys = [key for key in first if all(key in names for names in others)]
-        write_npz(self.path / "bounds.npz", {k: _rows(parts, total, "bounds.npz", k) for k in keys})
+        bounds = {key: _concatenated(parts, count, "bounds.npz", key) for key in keys}
+        write_npz(self.path / "bounds.npz", bounds)
 
     def join_solutions(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
-        """Likewise, with their solutions and histories."""
+        """Store the concatenated solutions and the mean histories of chunks or shards."""
         for scheme in schemes:
             counts = [len(part.solution(scheme, "status")["status"]) for part in parts]
             history = mean_history([part.history(scheme) for part in parts], counts)
             write_npz(self.path / "history" / f"{scheme}.npz", history)
             name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
             arrays: dict[str, Any] = {
-                key: _rows(parts, sum(counts), name, key) for key in sample if sample[key].ndim
+                key: _concatenated(parts, sum(counts), name, key)
+                for key in sample
+                if sample[key].ndim
             }
-            arrays["seconds"] = sum(
-                float(part.arrays(name, "seconds")["seconds"]) for part in parts
-            )
-            write_npz(self.path / name, arrays | parts[0].extras(scheme, *SHARED_BY_REALIZATIONS))
+            for each in fields_among(sample):
+                if each.per == "run":
+                    values = [part.arrays(name, each.name)[each.name] for part in parts]
+                    arrays[each.name] = sum(values) if each.average is total else values[0]
+            write_npz(self.path / name, arrays)
 
     @contextmanager
     def reading(self, name: str) -> Iterator[Path]:
-        """The file's path. Whatever goes wrong while it is read is reported as damage to it."""
+        """Yield a file's path, and report any error in the block as damage to that file."""
         try:
             yield self.path / name
         except (InputError, PermissionError):
@@ -248,17 +275,34 @@ class RunFolder:
             f"folder{resume * self.has('config.json')}."
         )
 
-    def _refuse_other(self, identity: Values, usual: Values) -> None:
+    def _refuse_other_run(self, identity: Values, usual: Values) -> None:
         if self.has("config.json"):
             stored = self.read_json("config.json")
             begun = None if identity["command"] == "learn" else self.begun()
             refuse_differences(self.path, stored, identity, usual, begun)
-        elif any(map(self.has, OUR_NAMES)):
+        elif any(map(self.has, RESULT_NAMES)):
             raise InputError(
                 f"{self.path} already holds other results, which were left untouched. "
                 "Choose another folder with hydra.run.dir."
             )
 
 
-def _rows(parts: Sequence[RunFolder], total: int, name: str, key: str) -> Rows:
-    return Rows(total, (part.arrays(name, key)[key] for part in parts))
+def mean_history(parts: Sequence[History], counts: Sequence[int]) -> History:
+    """Average histories of ``counts`` realisations each, at the steps of the first history."""
+    first = parts[0]
+    return first | {
+        key: np.average([_resampled(part, key, first) for part in parts], axis=0, weights=counts)
+        for key in first.keys() - {"phase_map", "step"}
+    }
+
+
+def _resampled(part: History, key: str, first: History) -> np.ndarray:
+    # Another engine or release takes other steps, so curves are matched by the share done.
+    if "step" not in first or np.array_equal(first["step"], part["step"]):
+        return part[key]
+    wanted, own = (each["step"] / each["step"][-1] for each in (first, part))
+    return np.apply_along_axis(lambda curve: np.interp(wanted, own, curve), 0, part[key])
+
+
+def _concatenated(parts: Sequence[RunFolder], count: int, name: str, key: str) -> StreamedArray:
+    return StreamedArray(count, (part.arrays(name, key)[key] for part in parts))

@@ -1,4 +1,4 @@
-"""Whether a folder holds the run that is asked for.
+"""Checking whether a folder holds the run that is asked for.
 
 An identity is a config, the command, and a hash of the input data. ``usual`` is the default of
 each dotted key of the config, which stands in for a key that is newer than the folder.
@@ -18,18 +18,16 @@ import numpy as np
 
 from simtorch.errors import InputError
 from simtorch.nn.atom import PORTS
-from simtorch.runs import atom
-
-Values = Mapping[str, Any]
+from simtorch.runs.recorded import STATES_PREFIX, Values
 
 IMMATERIAL = ("format", "chunk_size", "device")  # these only change rounding
 SUMS = "data_sums"
-COMPUTED = (SUMS, "atom.phase_deg", "atom.amplitude_db", *(atom.DOTTED + port for port in PORTS))
+COMPUTED = (SUMS, "atom.phase_deg", "atom.amplitude_db", *(STATES_PREFIX + port for port in PORTS))
 ROUNDING = 1e-10  # of the largest value in a list
 
 
 def flattened(values: Values, prefix: str = "") -> dict[str, Any]:
-    """Nested sections as one mapping with dotted keys."""
+    """Return nested sections as one mapping with dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
         nested = isinstance(value, Mapping)
@@ -38,7 +36,7 @@ def flattened(values: Values, prefix: str = "") -> dict[str, Any]:
 
 
 def file_hash(path: str) -> str:
-    """Of an input file's content."""
+    """Return the SHA-256 hash of a file's content."""
     with Path(path).expanduser().open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -56,7 +54,7 @@ def channel_fingerprint(channels: np.ndarray) -> dict[str, Any]:
 
 
 def same_but_for_rounding(old: Any, new: Any) -> bool:
-    """Return whether two nested lists of numbers have one shape and nearly the same values."""
+    """True if two nested lists of numbers have one shape and nearly the same values."""
     try:
         old, new = np.array(old, float), np.array(new, float)
     except (TypeError, ValueError):
@@ -65,43 +63,47 @@ def same_but_for_rounding(old: Any, new: Any) -> bool:
     return old.shape == new.shape and np.allclose(old, new, 0, ROUNDING * scale)
 
 
-def setting(config: Values, key: str, usual: Values) -> Any:
-    """A flat config's value, or the default of a newer key. One like ${effort} follows that key."""
+def value_or_default(config: Values, key: str, usual: Values) -> Any:
+    """Return a flat config's value or else the default, resolving a reference like ${effort}."""
     value = config.get(key, usual.get(key))
     followed = re.fullmatch(r"\$\{(\w+)\}", str(value))
     return config.get(followed[1], value) if followed else value
 
 
 def differences(stored: Values, wanted: Values, usual: Values) -> list[str]:
-    """The keys in which two identities differ."""
-    old, new = _flat(stored), _flat(json.loads(json.dumps(wanted)))
+    """Return the keys in which two identities differ."""
+    old, new = _flat_identity(stored), _flat_identity(json.loads(json.dumps(wanted)))
     same = [key for key in COMPUTED if same_but_for_rounding(old.get(key), new.get(key))]
     same += ["data"] if SUMS in same else []
     keys = [key for key in old | new if key not in (*IMMATERIAL, SUMS, *same)]
-    return [key for key in keys if setting(old, key, usual) != setting(new, key, usual)]
+    return [
+        key
+        for key in keys
+        if value_or_default(old, key, usual) != value_or_default(new, key, usual)
+    ]
 
 
 def refuse_differences(
     path: Path, stored: Values, wanted: Values, usual: Values, begun: Sequence[str] | None = None
 ) -> None:
-    """Raises unless a folder's identity is the wanted one, or it adds to the ``begun`` schemes."""
-    old, new = _flat(stored), _flat(wanted)
+    """Refuse a folder unless the wanted run is the stored one, or adds to its ``begun`` schemes."""
+    old, new = _flat_identity(stored), _flat_identity(wanted)
     differing, schemes = differences(stored, wanted, usual), new.get("schemes") or []
     fix = "Repeat its command to resume it, or choose another folder."
-    binding = [key for key in differing if _bears_on(begun or (), key, old)]
+    conflicts = [key for key in differing if _affects(begun or (), key, old)]
     if (
         begun
         and set(begun) <= set(schemes)
         and ("schemes" in differing or set(begun) < set(schemes))
     ):
-        differing = binding
-    elif begun and schemes and "schemes" in differing and not binding:
+        differing = conflicts
+    elif begun and schemes and "schemes" in differing and not conflicts:
         together = ",".join(dict.fromkeys([*begun, *schemes]))
         fix = f"To add a scheme, list them all: 'schemes=[{together}]'. Or choose another folder."
     if differing:
         each = (
             "the input data have changed"
-            if key == "data" or key in COMPUTED or key.startswith(atom.DOTTED)
+            if key == "data" or key in COMPUTED or key.startswith(STATES_PREFIX)
             else f"{key} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )
@@ -111,8 +113,8 @@ def refuse_differences(
         )
 
 
-def _bears_on(schemes: Sequence[str], key: str, stored: Values) -> bool:
-    """Whether what is stored of those schemes depends on that key."""
+def _affects(schemes: Sequence[str], key: str, stored: Values) -> bool:
+    """True if the stored results of these schemes depend on the config key."""
     section, _, rest = key.partition(".")
     if section == "errors":
         designed = any(stored.get(f"solvers.{scheme}.errors") is True for scheme in schemes)
@@ -120,5 +122,5 @@ def _bears_on(schemes: Sequence[str], key: str, stored: Values) -> bool:
     return rest.partition(".")[0] in schemes if section == "solvers" else key != "schemes"
 
 
-def _flat(identity: Values) -> dict[str, Any]:
+def _flat_identity(identity: Values) -> dict[str, Any]:
     return {key.removeprefix("config."): value for key, value in flattened(identity).items()}

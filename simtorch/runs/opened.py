@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 
 from simtorch.nn.stack import SIMStack
-from simtorch.runs.folder import RunFolder
-from simtorch.runs.passivity import MEANING, creates_energy
-from simtorch.runs.rows import bound_samples, compared, number
-from simtorch.runs.summary import POLICY_FIGURES, engines
-from simtorch.runs.system import band_of, described, has_realizations, headline
+from simtorch.runs.folder import NOT_CURVES, RunFolder
+from simtorch.runs.recorded import (
+    ENERGY_WARNING,
+    band_of,
+    creates_energy,
+    has_realizations,
+    main_rate,
+    run_title,
+)
+from simtorch.runs.results import all_means, engines, reference_samples
+from simtorch.solvers.fields import fields_among, number
 from simtorch.solvers.mimo import MimoSolution
 from simtorch.solvers.solution import Solution
-
-NO_CURVES = ("phase_map", "min_rate_squared")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,16 +28,16 @@ class Run:
     """What a run folder holds.
 
     Attributes:
-        folder: Where it is.
-        config: Its keys and their values, in nested dicts.
-        stack: Its hardware, on the CPU, with zero phases.
+        folder: The folder's path.
+        config: The run's keys and their values, in nested dicts.
+        stack: The hardware, on the CPU, with zero phases.
         receive: With ``mode=mimo``, the receiving stack.
         channels: H, ``[B, K, M]``, with any band's axis. With statistical CSI from a model, that
             model.
         solutions: Each scheme's ``Solution``. Their histories are means over the realisations,
             with one row. A fixed policy has no batch axis.
         bounds: The upper bounds by name, each ``[B]``, or with statistical CSI one number.
-        references: The baselines, likewise.
+        references: The baselines by name, with the same shapes as the bounds.
         results: The content of results.json.
     """
 
@@ -48,25 +52,25 @@ class Run:
     results: dict[str, Any]
 
     def __repr__(self) -> str:
-        rate, (schemes, others) = headline(self.config), compared(self.results)
-        means = {name: self.results["schemes"][own][rate] for name, own in schemes.items()} | others
+        rate = main_rate(self.config)
+        means = {name: row[rate] for name, row in all_means(self.results).items() if rate in row}
         kinds = dict.fromkeys(self.bounds, "bound") | dict.fromkeys(self.references, "reference")
         width = max(map(len, means))
         lines = [
             f"  {name:{width}}  {number(mean):>7}  {kinds.get(name, '')}".rstrip()
             for name, mean in means.items()
         ]
-        heading = f"{described(self.config)}. Mean {rate.replace('_', ' ')} in bit/s/Hz:"
-        doubt = [f"{MEANING}, so these rates are too high."] * creates_energy(self.results)
-        return "\n".join([f"Run in {self.folder}", heading, *lines, *doubt])
+        heading = f"{run_title(self.config)}. Mean {rate.replace('_', ' ')} in bit/s/Hz:"
+        caveat = [f"{ENERGY_WARNING}, so these rates are too high."] * creates_energy(self.results)
+        return "\n".join([f"Run in {self.folder}", heading, *lines, *caveat])
 
 
 def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> Solution:
-    """As ``solve`` gave it, but for the history."""
+    """Return a scheme's solution as ``solve`` gave it, but with only the mean history."""
     config, arrays, history = results["config"], folder.solution(scheme), folder.history(scheme)
     kind = MimoSolution if config["mode"] == "mimo" else Solution
     with folder.reading(f"history/{scheme}.npz"):
-        curves = {n: torch.from_numpy(c)[None] for n, c in history.items() if n not in NO_CURVES}
+        curves = {n: torch.from_numpy(c)[None] for n, c in history.items() if n not in NOT_CURVES}
     with folder.reading(f"solutions/{scheme}.npz"):
         names = (field.name for field in fields(kind) if field.name in arrays)
         tensors: dict[str, Any] = {n: torch.from_numpy(arrays[n]) for n in names if arrays[n].ndim}
@@ -74,7 +78,9 @@ def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> 
             **tensors,
             bits=int(arrays["bits"]) or None,
             history=curves,
-            figures={key: float(arrays[key]) for key in POLICY_FIGURES if key in arrays},
+            figures={
+                f.name: float(arrays[f.name]) for f in fields_among(arrays) if f.per == "policy"
+            },
             gain_dbi=config["gain_dbi"],
             noise_dbm=config["noise_dbm"],
             uplink="uplink" in arrays,
@@ -85,9 +91,9 @@ def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> 
 
 
 def stored_rates(folder: RunFolder, results: dict[str, Any], section: str) -> dict[str, Tensor]:
-    """Those of the ``bounds`` or of the ``references``."""
+    """Return the rates of the section ``bounds`` or ``references`` of results.json, by name."""
     config = results["config"]
-    samples = bound_samples(folder, results["schemes"])
+    samples = reference_samples(folder, results["schemes"])
     if not has_realizations(config):
         with folder.reading("results.json"):
             means = results[section].items()

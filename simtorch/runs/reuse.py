@@ -1,8 +1,7 @@
-"""Which of a folder's results still stand for the user's code, and saying that they are reused."""
+"""Reusing a folder's results, unless the user's code that gave them has been edited since."""
 
 import logging
 import warnings
-from collections.abc import Mapping
 from itertools import count, filterfalse
 
 from simtorch.errors import InputError
@@ -12,14 +11,13 @@ from simtorch.runs.writing import write_json
 log = logging.getLogger(__name__)
 
 SCHEME = "solvers."
-WORK = ("solutions", "chunks")
-FROM_ALL_SCHEMES = ("results.json", "report.json", "comparison.png", "export")
+FROM_ALL_SCHEMES = ("results.json", "report.json", "comparison.png", "export")  # stale if one is
 
 Code = dict[str, str]  # a hash for each section of the config that names the user's code
 
 
 def stored_code(folder: RunFolder) -> Code:
-    """What the folder's results were made with, if it says."""
+    """Return the hashes of the code that gave the folder's results, if it recorded any."""
     if not folder.has("code.json"):
         return {}
     with folder.reading("code.json"):
@@ -27,21 +25,18 @@ def stored_code(folder: RunFolder) -> Code:
 
 
 def edited(*codes: Code) -> list[str]:
-    """The sections whose code is not the same in all that have it."""
+    """Return the config sections that have more than one hash among these records."""
     sections = dict.fromkeys(section for code in codes for section in code)
     return [s for s in sections if len({code[s] for code in codes if s in code}) > 1]
 
 
-def record_code(folder: RunFolder, code: Mapping[str, str]) -> None:
-    """Stores the hashes, if there are any."""
-    if code:
-        write_json(folder.path / "code.json", {"format": FORMAT, "code": code})
-
-
 def set_aside_stale(folder: RunFolder, code: Code) -> None:
-    """Moves the results of edited schemes out of the way, in a folder that has been claimed."""
+    """Move the results of edited schemes to ``replaced/``, and record the new hashes.
+
+    Refuse an edit to code that all schemes depend on. The caller must have claimed the folder.
+    """
     stored = stored_code(folder)
-    in_use = _in_use(folder, code)
+    in_use = _sections_in_use(folder, code)
     stale = [section for section in edited(stored, code) if section in in_use]
     if shared := [section for section in stale if not section.startswith(SCHEME)]:
         raise InputError(
@@ -56,12 +51,12 @@ def set_aside_stale(folder: RunFolder, code: Code) -> None:
         )
     if schemes := [section.removeprefix(SCHEME) for section in stale]:
         _set_aside(folder, schemes)
-    if code != stored:
-        record_code(folder, code)
+    if code and code != stored:
+        write_json(folder.path / "code.json", {"format": FORMAT, "code": code})
 
 
 def announce(folder: RunFolder, finished: bool) -> None:
-    """Says what is taken from the folder and not computed now."""
+    """Log which results are taken from the folder and not computed again."""
     if finished:
         log.info("Reusing the finished run in %s: nothing is solved again.", folder.path)
     elif solved := folder.solved():
@@ -74,7 +69,7 @@ def announce(folder: RunFolder, finished: bool) -> None:
 
 
 def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:
-    """Says what is taken from another run, and whether its hardware or channels are still these."""
+    """Log the schemes taken from another run, and warn if its code has been edited since."""
     log.info("Reusing from %s, as stored: %s.", source.path, ", ".join(schemes) or "the channels")
     for section in edited(stored_code(source), code):
         warnings.warn(
@@ -84,12 +79,12 @@ def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:
         )
 
 
-def _in_use(folder: RunFolder, code: Code) -> list[str]:
-    """The sections on which something in the folder depends."""
+def _sections_in_use(folder: RunFolder, code: Code) -> list[str]:
+    """Return the config sections whose code some stored result depends on."""
     if folder.has("checkpoint.pt"):
         return list(code)
     solved = [SCHEME + name for name in folder.solved()]
-    shared = any(map(folder.has, WORK))
+    shared = any(map(folder.has, ("solutions", "chunks")))
     return [each for each in code if (each in solved if each.startswith(SCHEME) else shared)]
 
 

@@ -24,7 +24,7 @@ NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.E
 
 
 @dataclass(frozen=True)
-class Rows:
+class StreamedArray:
     """An array of ``count`` rows that arrives in pieces, so that it is never all in memory."""
 
     count: int
@@ -32,7 +32,7 @@ class Rows:
 
 
 def refuse_links(folder: Path, names: Iterable[str], deep: bool = True) -> None:
-    """Refuses to write where one of these entries, or if ``deep`` a folder in it, is a link."""
+    """Refuse a named entry that is a symbolic link, or if ``deep`` has a linked subfolder."""
     for path in (folder / name for name in names):
         walk = os.walk(path) if deep else ()
         inside = (Path(root, name) for root, folders, _ in walk for name in folders)
@@ -45,7 +45,7 @@ def refuse_links(folder: Path, names: Iterable[str], deep: bool = True) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Holds the folder against other processes."""
+    """Lock the folder, and refuse it if another process has locked it."""
     path = folder / ".lock"
     try:
         try:
@@ -53,7 +53,7 @@ def locked(folder: Path) -> Iterator[None]:
         except (NotImplementedError, OSError) as error:
             if isinstance(error, OSError) and error.errno not in NO_FLOCK:
                 raise
-            path = folder / ".busy"  # whose existence is then the lock
+            path = folder / ".busy"  # without flock, this file's existence is the lock
             lock = SoftFileLock(path).acquire(timeout=0)
     except Timeout:
         raise InputError(
@@ -65,58 +65,60 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def copy_file(source: Path, target: Path) -> None:
-    """Byte for byte."""
+    """Copy a file, so that the target is whole or absent."""
     with source.open("rb") as original, atomic(target) as copy:
         shutil.copyfileobj(original, copy)
 
 
 def printable(text: str) -> str:
-    """On one line, with control characters spelt as in Python."""
+    """Return the text on one line, with control characters escaped as in Python."""
     return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def write_text(path: Path, text: str) -> None:
-    """As UTF-8."""
+    """Write UTF-8 text."""
     with atomic(path, "w") as file:
         file.write(text)
 
 
 def write_json(path: Path, content: Any) -> None:
-    """As strict JSON, which has no NaN."""
+    """Write strict JSON, which has no NaN."""
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
-    """With commas and decimal points. No text is left such that a spreadsheet would compute it."""
+    """Write a CSV file with commas and decimal points, in which no text acts as a formula."""
     with atomic(path, "w") as file:
         writer = csv.writer(file, lineterminator="\n")
         for row in chain([header], rows):
-            writer.writerow(_as_text(cell) if isinstance(cell, str) else cell for cell in row)
+            writer.writerow(
+                _escape_formula(cell) if isinstance(cell, str) else cell for cell in row
+            )
 
 
-def write_npy(path: Path, array: np.ndarray | Rows) -> None:
-    """As ``numpy.save`` would."""
+def write_npy(path: Path, array: np.ndarray | StreamedArray) -> None:
+    """Write an array in the format of ``numpy.save``."""
     with atomic(path) as file:
         _write_array(file, array)
 
 
 def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
-    """As ``numpy.savez`` would; values may be ``Rows``."""
+    """Write arrays, any of which may be a ``StreamedArray``, in the format of ``numpy.savez``."""
     with atomic(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 _write_array(member, array)
 
 
-def _as_text(cell: str) -> str:
-    """Also after a semicolon, where some locales start a new cell."""
+def _escape_formula(cell: str) -> str:
+    """Put ' before a leading =, +, - or @, also after ';', where some locales start a new cell."""
     if re.fullmatch(r"-[\d.]+(e[+-]\d+)?", cell):
         return cell
     return re.sub(r"""(^|;)(?=[ "]*[=+\-@])""", r"\1'", printable(cell))
 
 
 def _write_array(file: IO[bytes], array: Any) -> None:
-    if not isinstance(array, Rows):
+    if not isinstance(array, StreamedArray):
         np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
         return
     for index, piece in enumerate(map(np.ascontiguousarray, array.pieces)):

@@ -1,13 +1,11 @@
-"""A solution in words."""
+"""The text that a printed ``Solution`` shows."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from torch import Tensor
 
 from simtorch.search.record import Status
-
-if TYPE_CHECKING:
-    from simtorch.solvers.solution import Solution
+from simtorch.solvers.fields import REPR, fields_from
 
 STATUS_WORDS = {
     Status.CONVERGED: "converged",
@@ -17,26 +15,26 @@ STATUS_WORDS = {
 }
 
 
-def summary(solution: "Solution") -> str:
-    """What it is for, and a line for each of its main figures."""
+def summary(solution: Any) -> str:
+    """Return a heading with a ``Solution``'s sizes, and a line for each of its main results."""
     batch = solution.min_rate.shape
-    lines = {
-        "min rate": _spread(solution.min_rate, "bit/s/Hz"),
-        "under errors": _spread(solution.min_rate_under_errors, "bit/s/Hz"),
-        "upper bound": _spread(solution.bound, "bit/s/Hz"),
-        "sum rate": _spread(solution.rates.sum(-1), "bit/s/Hz"),
-        "power": _spread(1e3 * solution.power_w.flatten(len(batch)).sum(-1), "mW"),
-        "efficiency": _spread(solution.bits_per_joule, "bit/J"),
-        **{name.replace("_", " "): f"{value:.4g}" for name, value in solution.figures.items()},
-        "status": _statuses(solution.status),
+    arrays = {
+        name: values.reshape(batch.numel(), *values.shape[len(batch) :])
+        for name, values in solution.arrays().items()
     }
-    shown = {name: text for name, text in lines.items() if text}
-    width = max(map(len, shown))
-    rows = (f"  {name:{width}}  {text}" for name, text in shown.items())
+    lines = {
+        field.heading or field.label: _mean_and_range(field.values(arrays), field.unit)
+        for field in fields_from(arrays, REPR)
+        if batch.numel()
+    }
+    lines |= {name.replace("_", " "): f"{value:.4g}" for name, value in solution.figures.items()}
+    lines["status"] = _status_counts(solution.status)
+    width = max(map(len, lines))
+    rows = (f"  {name:{width}}  {text}" for name, text in lines.items())
     return "\n".join([f"{type(solution).__name__}: {_heading(solution)}", *rows])
 
 
-def _heading(solution: "Solution") -> str:
+def _heading(solution: Any) -> str:
     batch, (layers, atoms) = solution.min_rate.shape, solution.phases.shape[-2:]
     resolution = "continuous phases" if solution.bits is None else f"{solution.bits}-bit phases"
     parts = [
@@ -50,14 +48,12 @@ def _heading(solution: "Solution") -> str:
     return ", ".join(part for part in parts if isinstance(part, str))
 
 
-def _spread(values: Tensor | None, unit: str) -> str:
-    if values is None or not values.numel():
-        return ""
-    mean, low, high = (f"{each:.4g}" for each in (values.mean(), *values.aminmax()))
-    return f"{mean} {unit}" + f" on average, from {low} to {high}" * (low != high)
+def _mean_and_range(values: Tensor, unit: str) -> str:
+    mean, low, high = (f"{each:.4g}" for each in (values.double().mean(), *values.aminmax()))
+    return f"{mean} {unit}".rstrip() + f" on average, from {low} to {high}" * (low != high)
 
 
-def _statuses(status: Tensor) -> str:
+def _status_counts(status: Tensor) -> str:
     if not status.ndim:
         return STATUS_WORDS[Status(int(status))]
     counts = {words: int((status == kind).sum()) for kind, words in STATUS_WORDS.items()}

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from reference import BUDGET_W, NOISE_W, TINY_RUN, results
 
 from simtorch.metrics import digital_rate
-from simtorch.plot.curves import Curves
-from simtorch.plot.looks import Styling
+from simtorch.plot.figures import Curves
+from simtorch.plot.style import Styling
 
 SNR = BUDGET_W / NOISE_W
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 from reference import TINY_RUN, results, table
 
-from simtorch.plot.looks import LOOKS, Styling
-from simtorch.plot.words import setting_label
+from simtorch.plot.labels import panel_label
+from simtorch.plot.style import LOOKS, Styling
 
 
 @pytest.fixture
@@ -125,4 +125,4 @@ def test_no_label_claims_a_scheme():
     ],
 )
 def test_panel_titles_are_words(key, value, title):
-    assert setting_label(key, value) == title
+    assert panel_label(key, value) == title

@@ -1,6 +1,6 @@
 import numpy as np
 
-from simtorch.runs.history import mean_history
+from simtorch.runs.folder import mean_history
 
 
 def test_curves_of_other_lengths_are_matched_by_the_share_done():

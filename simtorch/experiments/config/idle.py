@@ -19,8 +19,8 @@ from simtorch.experiments.config.schema import (
     designed_for_errors,
 )
 from simtorch.experiments.plugins.targets import is_ours
-from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.identity import flattened
+from simtorch.runs.recorded import STATE_LAYER
 
 SWEEP_KEYS = ("hydra.sweep", "hydra.sweeper", "hydra.launcher", "hydra/launcher", "hydra/sweeper")
 OWN_RESOLUTION = {"gp_gda_continuous", "exhaustive"}

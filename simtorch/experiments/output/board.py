@@ -1,4 +1,4 @@
-"""TensorBoard's curves: a run for each scheme and bound, from the first step on."""
+"""TensorBoard's curves during a run. Each scheme and bound is one of TensorBoard's runs."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,17 +7,22 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from simtorch.experiments.output.columns import columns
+from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.output.events import Events
-from simtorch.metrics import fairness
-from simtorch.runs.folder import RunFolder
-from simtorch.runs.opened import NO_CURVES
-from simtorch.runs.rows import OF_SOME_SCHEMES, OWN_BOUND
-from simtorch.runs.system import has_realizations, headline
+from simtorch.runs.folder import NOT_CURVES, RunFolder
+from simtorch.runs.identity import flattened
+from simtorch.runs.recorded import has_realizations, main_rate
 from simtorch.search.record import watched_by
+from simtorch.solvers.fields import (
+    OWN_BOUND,
+    TENSORBOARD,
+    fields_from,
+    realization_means,
+    reference,
+    samples,
+)
 
 TAGS = {
     "noise_zeta": "convergence/noise_times_zeta",
@@ -28,29 +33,35 @@ TAGS = {
 }
 # Cards come in the order of their tags, and this one has to be first.
 FIRST_CARD = {"min_rate": "convergence/min_rate", "sum_rate": "comparison/sum_rate"}
-IN_HPARAMS = ("min_rate", "sum_rate", "jain")
 SECONDS_BETWEEN_FLUSHES = 1.0
+# The HParams tab needs the same keys in every run, so those that depend on a choice are left out.
+HPARAMS_KEYS = (
+    *("mode", "L", "M", "K", "N", "bits", "power_dbm", "noise_dbm", "gain_dbi", "effort"),
+    *("realizations", "seed", "precision", "channel.file", "channel", "atom"),
+    *("band.width_hz", "band.subcarriers"),
+)
+ALWAYS_NUMERIC = ("N", "bits", "realizations")  # their defaults may be null
 
 
 class Board:
-    """A run folder's ``tensorboard/``.
+    """Writes the curves in a run folder's ``tensorboard/``.
 
-    Its first card has every scheme's rate against the step. A scheme that has ended stays at its
+    The first card has every scheme's rate against the step. A scheme that has ended stays at its
     result, and a bound at its value, for as long as any other goes on.
 
     Args:
-        path: Of the run folder.
-        config: The recorded one.
-        swept: The keys that its sweep varies.
+        path: The run folder.
+        config: The config that the folder records.
+        swept: The keys that the run's sweep varies.
     """
 
     def __init__(self, path: Path, config: dict[str, Any], swept: Sequence[str] = ()) -> None:
         self.path, self.config, self.swept = path / "tensorboard", config, swept
-        self.rate = headline(config)
+        self.rate = main_rate(config)
         self.runs: dict[str, Events] = {}
-        self._held: dict[str, float] = {}
-        self._sums: dict[str, tuple[int, dict[str, float]]] = {}  # of so many realisations
-        self._end, self._flushed, self._spent = 0, 0.0, 0.0
+        self._held: dict[str, float] = {}  # the value at which each ended curve stays
+        self._sums: dict[str, tuple[int, dict[str, float]]] = {}  # each scheme's count and sums
+        self._last_step, self._flushed, self._overhead = 0, 0.0, 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -60,23 +71,23 @@ class Board:
             events.close()
 
     def clock(self) -> float:
-        """Seconds, without those that following a scheme has taken."""
-        return time.perf_counter() - self._spent
+        """Return a time in seconds that leaves out the time spent on logging steps."""
+        return time.perf_counter() - self._overhead
 
     def add_bounds(self, means: Mapping[str, float]) -> None:
-        """Draws those of these that are bounds, or else the baseline that is hardest to beat."""
+        """Draw the upper bounds among these mean rates, or else the strongest baseline."""
         own = (name for name in means if name.endswith(OWN_BOUND))
         names = {name: f"upper-bound-{name.removesuffix(OWN_BOUND)}" for name in own}
         names |= {"digital": "upper-bound"} if "digital" in means else {}
-        baselines = {n: f"baseline-{n}" for n in ("full_digital", "water_filling") if n in means}
+        baselines = {n: f"baseline-{n}" for n in means if reference(n).replaces_bound}
         for name, run in (names or baselines).items():
-            self._begin(run)
+            self._restart(run)
             self._hold(run, means[name])
 
     @contextmanager
     def following(self, scheme: str) -> Iterator[None]:
-        """Shows what is solved inside, step by step, until ``add`` replaces that."""
-        events = self._begin_scheme(scheme, self.config["bits"])
+        """Log each step of the scheme that is solved in the block. ``add`` replaces those steps."""
+        events = self._restart_scheme(scheme, self.config["bits"])
 
         def show(step: int, points: dict[str, Tensor]) -> None:
             start = time.perf_counter()
@@ -84,28 +95,23 @@ class Board:
                 means = {n: p.nan_to_num(0).mean(0).numpy(force=True) for n, p in points.items()}
                 for tag, value in self._tagged(means, user_axis=0):
                     events.point(tag, float(value), step)
-                self._reach(step)
+                self._extend_held(step)
             if start - self._flushed >= SECONDS_BETWEEN_FLUSHES:
                 self._flush()
-            self._spent += time.perf_counter() - start
+            self._overhead += time.perf_counter() - start
 
         with watched_by(show):
             yield
 
     def add(self, scheme: str, part: RunFolder) -> None:
-        """Adds the realisations of a chunk or a run. The first that is added gives the curves."""
-        stored = part.solution(scheme, "min_rate", "rates", "bits")
-        rates = torch.from_numpy(stored["rates"])
-        values = {
-            "min_rate": stored["min_rate"],
-            "sum_rate": rates.sum(-1).numpy(),
-            "jain": fairness(rates)["jain"].numpy(),
-            **part.extras(scheme, *OF_SOME_SCHEMES),
-        }
+        """Add a chunk's or a run's realisations. A scheme's first part gives its curves."""
+        arrays = part.tensors(scheme, lambda field: TENSORBOARD in field.outputs)
+        values = {n: realization_means(v).numpy() for n, v in samples(arrays, TENSORBOARD).items()}
         if scheme not in self._sums:
-            events, history = self._begin_scheme(scheme, int(stored["bits"])), part.history(scheme)
+            bits = int(part.solution(scheme, "bits")["bits"])
+            events, history = self._restart_scheme(scheme, bits), part.history(scheme)
             curves = {
-                n: c for n, c in history.items() if n not in (*NO_CURVES, "step") and len(c) > 1
+                n: c for n, c in history.items() if n not in (*NOT_CURVES, "step") and len(c) > 1
             }
             for tag, curve in self._tagged(curves, user_axis=1):
                 steps = history.get("step", np.arange(len(curve))).astype(int)
@@ -115,7 +121,7 @@ class Board:
         self._flush()
 
     def _add_to_means(self, scheme: str, values: dict[str, np.ndarray]) -> None:
-        """Each against the number of realisations that it is the mean of."""
+        """Extend each field's running mean, drawn against the number of realisations in it."""
         before, sums = self._sums.get(scheme, (0, {}))
         counts = before + 1 + np.arange(len(values["min_rate"]))
         running = {name: sums.get(name, 0) + each.cumsum() for name, each in values.items()}
@@ -137,30 +143,48 @@ class Board:
             else:
                 yield tag, values
 
-    def _begin(self, run: str) -> Events:
+    def _restart(self, run: str) -> Events:
         if run in self.runs:
             self.runs[run].close()
         self.runs[run] = Events(self.path / run)
         return self.runs[run]
 
-    def _begin_scheme(self, scheme: str, bits: int | None) -> Events:
+    def _restart_scheme(self, scheme: str, bits: int | None) -> Events:
         has_means = has_realizations(self.config) and self.config["realizations"] > 1
-        means = [f"mean/{name}" for name in IN_HPARAMS if has_means and name != self.rate]
-        row = columns(self.config | {"bits": bits or 0}, scheme, self.swept)
-        events = self._begin(scheme)
-        events.describe(row, ["scheme", *self.swept], [FIRST_CARD[self.rate], *means])
+        common = (field.name for field in fields_from(("min_rate", "rates"), TENSORBOARD))
+        means = [f"mean/{name}" for name in common if has_means and name != self.rate]
+        row = _hparams_row(self.config | {"bits": bits or 0}, scheme, self.swept)
+        events = self._restart(scheme)
+        events.hparams(row, ["scheme", *self.swept], [FIRST_CARD[self.rate], *means])
         return events
 
     def _hold(self, run: str, value: float) -> None:
         self._held[run] = value
-        self._reach(self.runs[run].settle(FIRST_CARD[self.rate], value), needed=True)
+        self._extend_held(self.runs[run].settle(FIRST_CARD[self.rate], value), force=True)
 
-    def _reach(self, step: int, needed: bool = False) -> None:
-        self._end, tag = max(self._end, step), FIRST_CARD[self.rate]
+    def _extend_held(self, step: int, force: bool = False) -> None:
+        self._last_step, tag = max(self._last_step, step), FIRST_CARD[self.rate]
         for run, value in self._held.items():
-            self.runs[run].hold(tag, value, self._end, needed)
+            self.runs[run].hold(tag, value, self._last_step, force)
 
     def _flush(self) -> None:
         for events in self.runs.values():
             events.flush()
         self._flushed = time.perf_counter()
+
+
+def _hparams_row(config: dict[str, Any], scheme: str, swept: Sequence[str]) -> dict[str, Any]:
+    """Return a scheme's row in the HParams tab: its name, the swept keys and the main keys."""
+    flat, usual = flattened(config) | {"N": config["N"] or config["K"]}, usual_values()
+    shown: dict[str, Any] = {"scheme": scheme}
+    for key in (*swept, *HPARAMS_KEYS):
+        value = flat.get(key, flat.get(f"{key}._target_"))
+        # A column has one type, so a key that may be null in another run is text in all.
+        numeric = key in ALWAYS_NUMERIC or (_is_number(usual.get(key, value)) and _is_number(value))
+        shown[key] = value if numeric else str("none" if value is None else value)
+    shown.pop("schemes", None)
+    return shown
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

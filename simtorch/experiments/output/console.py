@@ -1,4 +1,4 @@
-"""Messages instead of tracebacks, and warnings that are seen."""
+"""The commands' terminal output: errors without tracebacks, warnings, and line widths."""
 
 import logging
 import os
@@ -19,6 +19,7 @@ from simtorch.errors import InputError
 INTERRUPTED, PIPE_CLOSED = 130, 141
 OTHER_RUN_FOLDER = "choose another output folder (hydra.run.dir)"
 NARROWEST, WIDEST = 60, 96
+OUT_OF_MEMORY = ("can't allocate memory", "out of memory")
 
 
 @contextmanager
@@ -30,7 +31,7 @@ def plain_errors(elsewhere: str = OTHER_RUN_FOLDER) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if isinstance(error, BrokenPipeError) and _nobody_reads():
+        if isinstance(error, BrokenPipeError) and _output_is_closed():
             raise SystemExit(PIPE_CLOSED) from None
         if (message := explanation(error, elsewhere)) is None or os.environ.get(
             "SIMTORCH_TRACEBACK"
@@ -44,7 +45,7 @@ def plain_errors(elsewhere: str = OTHER_RUN_FOLDER) -> Iterator[None]:
 
 
 def explanation(error: BaseException, elsewhere: str = OTHER_RUN_FOLDER) -> str | None:
-    """What to tell the user, or ``None`` for a bug, whose traceback is worth having."""
+    """Return the message for an error, or ``None`` for a bug, whose traceback is worth having."""
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, KeyboardInterrupt):
@@ -55,7 +56,7 @@ def explanation(error: BaseException, elsewhere: str = OTHER_RUN_FOLDER) -> str 
             f"Cannot write or read {error.filename or 'the output'}: {error.strerror}. Finished "
             f"work is kept. Fix that, or {elsewhere}."
         )
-    if isinstance(error, MemoryError) or any(sign in str(error) for sign in _OUT_OF_MEMORY):
+    if isinstance(error, MemoryError) or any(sign in str(error) for sign in OUT_OF_MEMORY):
         return "The memory ran out. Lower chunk_size, starts, L or M."
     if type(error).__name__ in ("TerminatedWorkerError", "UncompletedJobError"):
         return "A job was killed, perhaps for lack of memory. The same command and folder resume."
@@ -64,7 +65,7 @@ def explanation(error: BaseException, elsewhere: str = OTHER_RUN_FOLDER) -> str 
 
 @contextmanager
 def notices() -> Iterator[list[str]]:
-    """Shows the library's log and each distinct warning as a plain line. Yields the warnings."""
+    """Print the library's log and each distinct warning as a plain line. Yield the warnings."""
     seen: list[str] = []
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
@@ -84,7 +85,7 @@ def notices() -> Iterator[list[str]]:
 
 
 def repeat_warnings(messages: Sequence[str]) -> None:
-    """Below the results and in the same stream, since above them they have scrolled away."""
+    """Print warnings again on standard output, since they have scrolled away above the results."""
     if messages:
         heading = "Warnings from above:" if len(messages) > 1 else "The warning from above:"
         items = (wrapped(f"- {message}", "  ") for message in messages)
@@ -92,30 +93,27 @@ def repeat_warnings(messages: Sequence[str]) -> None:
 
 
 def for_shell(words: Sequence[str]) -> str:
-    """Return a command line that this system's shell splits into those words."""
+    """Return a command line that this system's shell splits into the given words."""
     return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
 def width() -> int:
-    """Of what is printed: less than usual in a narrow terminal."""
+    """Return the number of columns to print in, which is smaller in a narrow terminal."""
     return max(NARROWEST, min(WIDEST, shutil.get_terminal_size((WIDEST, 0)).columns))
 
 
 def wrapped(text: str, indent: str = "") -> str:
-    """To that width. Paths and options stay whole."""
+    """Wrap text to the terminal's width, and keep paths and options whole."""
     return textwrap.fill(
         text, width(), subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
     )
 
 
-def _nobody_reads() -> bool:
-    """Whether the output was closed, as by ``head``. What is left of it is then dropped."""
+def _output_is_closed() -> bool:
+    """True if the reader has left, as ``head`` does. Any further output is then dropped."""
     try:
         print(flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return True
     return False
-
-
-_OUT_OF_MEMORY = ("can't allocate memory", "out of memory")

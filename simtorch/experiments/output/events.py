@@ -1,4 +1,4 @@
-"""One of TensorBoard's runs, written so that a TensorBoard that is already watching follows."""
+"""Writing TensorBoard's event files, so that a TensorBoard that is already open follows."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -14,12 +14,12 @@ from torch.utils.tensorboard import summary
 # A curve's points are at least this share of their step apart. That keeps the files small, and a
 # long curve from outnumbering the others, which TensorBoard would then cut off as outliers.
 SPACING = 1 / 24
-SETTLING_POINTS = 10  # which its default smoothing needs to arrive at a value
+SETTLING_POINTS = 10  # that TensorBoard's default smoothing needs to arrive at a value
 BINS = 30
 
 
 class Events:
-    """Replaces what ``path`` held from ``first_step`` on, for a watching TensorBoard too.
+    """One TensorBoard run in the folder ``path``. It replaces earlier data from ``first_step`` on.
 
     Not a ``SummaryWriter``: Ctrl-C inside its queue can leave it waiting for its thread for ever.
     """
@@ -32,7 +32,7 @@ class Events:
             earlier.touch()
         seconds, rest = divmod(time.time_ns(), 10**9)  # files are read in the order of their names
         self._records = RecordWriter((path / f"events.out.tfevents.{seconds}.{rest:09}").open("xb"))
-        self.steps: dict[str, int] = {}  # the last of each curve
+        self.steps: dict[str, int] = {}  # each curve's last step
         self._write(first_step, file_version="brain.Event:2")
         self._write(first_step, session_log=SessionLog(status=SessionLog.START))
 
@@ -43,56 +43,56 @@ class Events:
         self.close()
 
     def close(self) -> None:
-        """Flushes too."""
+        """Flush and close the file."""
         self._records.close()
 
     def flush(self) -> None:
-        """Lets TensorBoard see all that was written."""
+        """Let TensorBoard see all that was written."""
         self._records.flush()
 
     def scalar(self, tag: str, value: float, step: int) -> None:
-        """Extends a curve, however close that step is to its last."""
+        """Add a point to a curve, however close it is to the previous point."""
         self._write(step, summary=summary.scalar(tag, value))
         self.steps[tag] = step
 
     def image(self, tag: str, pixels: np.ndarray) -> None:
-        """From RGB ``[height, width, 3]``."""
+        """Add an image, from RGB ``[height, width, 3]``."""
         self._write(0, summary=summary.image(tag, pixels, dataformats="HWC"))
 
     def histogram(self, tag: str, values: np.ndarray) -> None:
-        """Also of values that differ only by rounding, as rates that all meet a target do."""
+        """Add a histogram, even of values that differ only by rounding, like rates at a target."""
         margin = 1e-6 * abs(values).max() + 1e-12
         edges = np.linspace(values.min() - margin, values.max() + margin, BINS + 1)
         self._write(0, summary=summary.histogram(tag, values, edges))
 
     def is_due(self, tag: str, step: int) -> bool:
-        """Whether that step is far enough beyond the curve's last."""
-        return step >= self._next(tag)
+        """True if the step is far enough beyond the curve's last point to be drawn."""
+        return step >= self._next_due(tag)
 
-    def point(self, tag: str, value: float, step: int, needed: bool = False) -> None:
-        """Extends a curve, if that step is due, or is ``needed`` and beyond its last."""
-        if self.is_due(tag, step) or (needed and step > self.steps[tag]):
+    def point(self, tag: str, value: float, step: int, force: bool = False) -> None:
+        """Add a point to a curve if the step is due. With ``force``, any later step will do."""
+        if self.is_due(tag, step) or (force and step > self.steps[tag]):
             self.scalar(tag, value, step)
 
     def curve(self, tag: str, values: Sequence[float], steps: Sequence[int]) -> None:
-        """Extends it up to the last of those steps."""
+        """Add points to a curve, thinned out but always with the last one."""
         for value, step in zip(values, steps, strict=True):
-            self.point(tag, value, step, needed=step == steps[-1])
+            self.point(tag, value, step, force=step == steps[-1])
 
     def settle(self, tag: str, value: float) -> int:
-        """Takes a curve to that value. Returns the step that it has then reached."""
+        """Repeat a value until the smoothed curve arrives there. Return the last step."""
         for _ in range(SETTLING_POINTS):
-            self.point(tag, value, self.steps.get(tag, -1) + 1, needed=True)
+            self.point(tag, value, self.steps.get(tag, -1) + 1, force=True)
         return self.steps[tag]
 
-    def hold(self, tag: str, value: float, end: int, needed: bool) -> None:
-        """Keeps a curve at that value up to that step."""
+    def hold(self, tag: str, value: float, end: int, force: bool) -> None:
+        """Continue a curve at a constant value up to the step ``end``."""
         while self.is_due(tag, end):
-            self.point(tag, value, self._next(tag))
-        self.point(tag, value, end, needed)
+            self.point(tag, value, self._next_due(tag))
+        self.point(tag, value, end, force)
 
-    def describe(self, row: Mapping[str, Any], first: Sequence[str], tags: Sequence[str]) -> None:
-        """Its row in the HParams tab, which opens on the ``first`` keys and those curves' ends."""
+    def hparams(self, row: Mapping[str, Any], first: Sequence[str], tags: Sequence[str]) -> None:
+        """Add the run's row to the HParams tab, with the ``first`` keys and the tags' results."""
         # Not add_hparams, which would give each tag a card with one dot.
         experiment, *session = summary.hparams(dict(row), dict.fromkeys(tags, 0))
         stored = experiment.value[0].metadata.plugin_data
@@ -106,5 +106,5 @@ class Events:
     def _write(self, step: int, **content: Any) -> None:
         self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
 
-    def _next(self, tag: str) -> int:
+    def _next_due(self, tag: str) -> int:
         return int(self.steps[tag] * (1 + SPACING)) + 1 if tag in self.steps else 0

@@ -15,14 +15,14 @@ from simtorch.experiments.output.board import FIRST_CARD, Board
 from simtorch.experiments.output.events import Events
 from simtorch.metrics.under_errors import Errors
 from simtorch.nn.stack import SIMStack
-from simtorch.plot.comparison import comparison
-from simtorch.plot.curves import Curves
-from simtorch.plot.looks import Styling
+from simtorch.plot.figures import Curves, comparison
 from simtorch.plot.stacks import beams, draw_phases
-from simtorch.plot.style import card, picture
+from simtorch.plot.style import Styling, card, picture
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import stored_solution
-from simtorch.runs.system import band_of, has_realizations, headline, stored_shapes
+from simtorch.runs.recorded import band_of, has_realizations, main_rate, stored_shapes
+from simtorch.runs.results import reference_means
+from simtorch.solvers.fields import FIELDS
 from simtorch.solvers.solution import Solution
 
 PERCENTILES = range(101)
@@ -31,10 +31,10 @@ ALL_SCHEMES = "all-schemes"
 
 @dataclass(frozen=True)
 class Scene:
-    """What the pictures need beside a folder.
+    """What TensorBoard's pictures need, apart from the run folder.
 
     Attributes:
-        stack: Or ``None`` if that is the user's code, which the command was not asked to run.
+        stack: The hardware, or ``None`` if building it would run a user's code unasked.
         channels: The first realisations, or samples of the fading.
         swept: The keys that the run's sweep varies.
         styling: The user's labels and colours.
@@ -47,14 +47,14 @@ class Scene:
 
 
 def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
-    """Replaces what was shown along the way with the results of all realisations."""
+    """Replace the curves logged during a run with the results of all its realisations."""
     with Board(folder.path, results["config"], scene.swept) as board:
-        board.add_bounds(results["bounds"] | results["references"])
+        board.add_bounds(reference_means(results))
         for scheme in results["schemes"]:
             board.add(scheme, folder)
         for scheme in results["schemes"]:
             events = board.runs[scheme]
-            _add_distribution(events, board.rate, _rates(folder, results, scheme, scene))
+            _add_distribution(events, board.rate, _rate_samples(folder, results, scheme, scene))
             for tag, image in _pictures(folder, results["config"], scheme, scene).items():
                 events.image(tag, image)
     for path in board.path.iterdir():
@@ -68,18 +68,20 @@ def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
 
 
 def write_sweep(path: Path, curves: Curves) -> None:
-    """Puts its figure first, since the curves of all its points are too many to compare."""
+    """Add a sweep's figure as the first card, since its points' curves are too many to compare."""
     with Events(path / "tensorboard") as events:
         events.image("all_points", picture(curves.brief))
 
 
-def _rates(folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene) -> np.ndarray:
+def _rate_samples(
+    folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene
+) -> np.ndarray:
     if not has_realizations(results["config"]) and scene.stack:
         policy = stored_solution(folder, results, scheme)
         score = policy.under_errors(scene.stack, scene.channels, Errors(), draws=1)
         return score.min_rate.numpy(force=True)
-    rates = folder.solution(scheme, "rates")["rates"]
-    return np.asarray(rates.sum(-1) if headline(results["config"]) == "sum_rate" else rates.min(-1))
+    rate = FIELDS[main_rate(results["config"])]
+    return rate.values(folder.tensors(scheme, lambda each: each is rate)).numpy()
 
 
 def _add_distribution(events: Events, name: str, rates: np.ndarray) -> None:
@@ -92,7 +94,7 @@ def _add_distribution(events: Events, name: str, rates: np.ndarray) -> None:
 def _pictures(
     folder: RunFolder, config: dict[str, Any], scheme: str, scene: Scene
 ) -> dict[str, np.ndarray]:
-    """Of the first realisation."""
+    """Return the first realisation's phase maps and beam pattern, by tag."""
     maps = {"phases": folder.history(scheme)["phase_map"]}
     maps |= {name: each[0] for name, each in folder.extras(scheme, "receive_phases").items()}
     pictures = {}

@@ -1,92 +1,136 @@
-"""What a run prints at its end."""
+"""The tables that a run and a sweep print at their end."""
 
 import os
+import re
 import sys
-import textwrap
-from collections.abc import Callable, Sequence
-from itertools import count, zip_longest
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from shutil import which
-from typing import Any
 
 from simtorch.experiments.output.console import for_shell, width, wrapped
-from simtorch.runs.atom import STATE_LAYER
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.passivity import creates_energy
-from simtorch.runs.rows import (
-    HOW_TO_ADD,
-    MEANINGS,
-    MIMO_MEANINGS,
-    OF_A_FIT,
+from simtorch.runs.recorded import (
+    STATE_LAYER,
+    creates_energy,
+    has_realizations,
+    main_rate,
+    run_title,
+)
+from simtorch.runs.results import (
+    HOW_TO_ADD_BASELINES,
+    Results,
+    Row,
+    all_means,
+    featured_fields,
+    lacks_baselines,
+    reference_means,
+    scheme_means,
+)
+from simtorch.runs.writing import printable
+from simtorch.solvers.fields import (
+    CI95,
+    FIELDS,
+    FIT_TABLE,
+    OTHER_TABLE,
     OWN_BOUND,
+    POLICY_TABLE,
+    POWER_TABLE,
+    RATE_UNIT,
+    RATES_TABLE,
+    REFERENCES,
     UNDER_ERRORS,
-    compared,
-    figures_of,
+    Field,
+    Output,
+    fields_among,
     number,
-    telling_figures,
+    reference,
 )
-from simtorch.runs.system import described, has_realizations, headline, subcarriers
-from simtorch.solvers.baselines import WITHOUT_STACK
 
-TIGHT_WITHIN = 1.15
-PRECODERS = {
-    "instantaneous": "with the optimal linear precoder for each realisation",
-    "band": "with optimised powers and a linear precoder for each subcarrier",
-    "statistical": "with one optimised precoder for all fading",
-}
-TIME_DIVISION = (
-    "time_division gives each user the whole power for 1/K of every fading block, and assumes that "
-    "the stack switches phases between slots at no cost."
-)
+TIGHT_WITHIN = 1.15  # the paper's bound over the true rate
+MOST_POINTS, LONGEST_VALUE = 50, 24  # in a sweep's summary
+INTERVAL = "+/- 95%"
 ENERGY = (
     "* This stack creates energy, so its rates and its bound are too high. The cure is "
     "hardware.diffraction=band_limited."
 )
-FREE_GAIN = (
-    "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
-    "signal but not the noise. The true rate is that of the stacks as they are."
-)
-SPENDING = (
-    "dBm spent is the mean total power of the realisations that reached their rates; those that "
-    "did not are counted as unreachable. The baselines share out all of power_dbm among the users."
-)
+FURTHER_TABLES = {  # each with its explanation
+    FIT_TABLE: (
+        "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
+        "signal but not the noise. The true rate is that of the stacks as they are."
+    ),
+    POWER_TABLE: (
+        "dBm spent is the mean total power of the realisations that reached their rates; those "
+        "that did not are counted as unreachable. The baselines share out all of power_dbm among "
+        "the users."
+    ),
+    OTHER_TABLE: "",
+}
 
 
-def show(folder: RunFolder, files: dict[str, Path]) -> None:
-    """Prints the folder's table, and where to find the rest."""
+def show(folder: RunFolder, files: dict[str, Path], alone: bool = True) -> None:
+    """Print a run's tables, and where its files are.
+
+    A run that is not ``alone`` is a point of a sweep, and leaves the explanations to the summary.
+    """
     results = folder.results()
     config = results["config"]
     size = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
-    heading = f"{described(config)}{size}. Rates are in bit/s/Hz."
-    parts = [wrapped(heading), _schemes(results), *map(wrapped, _notes(results))]
-    if "nmse" in (telling := telling_figures([results])):
-        parts += [_fits(results), wrapped(FREE_GAIN)]
-    if set(telling) - {headline(config), UNDER_ERRORS, "nmse"}:
-        parts += [_spending(results), wrapped(SPENDING)]
+    parts = [wrapped(f"{run_title(config)}{size}. Rates are in bit/s/Hz.")]
+    parts.append(_rates_table(results, explained=alone))
+    parts += map(wrapped, [ENERGY] * (alone and creates_energy(results)) + _caveats(results))
+    for kind in _further_tables([results]):
+        parts += [_further_table(results, kind), wrapped(FURTHER_TABLES[kind]) * alone]
     if "robustness" in results:
-        parts.append(_robustness(results))
+        parts.append(_robustness_table(results))
     if "engines" in results:
-        parts.append(_engines(results["engines"]))
+        parts.append(_engine_lines(results["engines"]))
     parts.append(locations(folder.path, files))
-    print("\n" + "\n\n".join(parts), flush=True)
+    _print_paragraphs(parts)
+
+
+def show_sweep(points: Mapping[str, Results], name: str) -> None:
+    """Print one field's mean for each point and scheme, and explain the points' tables.
+
+    Args:
+        points: Each point's results, by the name of its folder, such as ``L=2,bits=8``.
+        name: The result field to show.
+    """
+    field, runs = FIELDS[name], list(points.values())
+    heading = field.axis_label(of_mean=True).replace("$", "") + ", in millions" * field.in_millions
+    if widest := max(row.get(name + CI95, 0) for run in runs for row in scheme_means(run).values()):
+        heading += f". The schemes' 95% intervals are at most +/- {field.printed(widest)}"
+    meanings = _ordered_references({each for run in runs for each in reference_means(run)})
+    schemes = dict.fromkeys(scheme for run in runs for scheme in scheme_means(run))
+    cells = [_summary_cells(run, field) for run in runs]
+    columns = [[each, *(row.get(each, "") for row in cells)] for each in [*schemes, *meanings]]
+    parts = ["== Summary ==\n" + wrapped(f"{heading}.")]
+    parts += _tables_that_fit(_key_columns(list(points)), [c for c in columns if any(c[1:])])
+    if len(runs) > MOST_POINTS:
+        parts.append(f"simtorch.load_dataframe gives all {len(runs)} points.")
+    indent = max(map(len, meanings), default=0) + 2
+    lines = (wrapped(each.ljust(indent) + text, " " * indent) for each, text in meanings.items())
+    notes = [ENERGY] * any(map(creates_energy, runs))
+    notes += [FURTHER_TABLES[kind] for kind in _further_tables(runs)]
+    _print_paragraphs([*parts, "\n".join(lines), *map(wrapped, notes)])
 
 
 def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> str:
-    """The folder, some of its files, and the command that opens it in TensorBoard."""
-    lines = {kind: _short(path), **{name: _short(file) for name, file in files.items()}}
+    """Return lines with a folder, some of its files, and its TensorBoard command."""
+    lines = {kind: _relative(path), **{name: _relative(file) for name, file in files.items()}}
     lines["TensorBoard"] = tensorboard_command(path)
     return "\n".join(f"{name + ':':14}{value}" for name, value in lines.items())
 
 
 def tensorboard_command(path: Path) -> str:
-    """As the user can type it, also without the environment active."""
+    """Return the command that opens a folder in TensorBoard, even outside the environment."""
     beside = Path(sys.executable).with_name("tensorboard" + ".exe" * (sys.platform == "win32"))
-    program = "tensorboard" if which("tensorboard") or not beside.exists() else _short(beside)
-    return for_shell([program, "--logdir", _short(path)])
+    program = "tensorboard" if which("tensorboard") or not beside.exists() else _relative(beside)
+    return for_shell([program, "--logdir", _relative(path)])
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns. A row that is shorter than the header ends in a remark."""
+    """Return aligned columns. In a row that is shorter than the header, the last cell is a note."""
     cells = [row if len(row) == len(header) else row[:-1] for row in rows]
     needed = [max(len(row[i]) for row in cells if i < len(row)) for i in range(len(header))]
     titles = [[title] for title in header]
@@ -106,118 +150,115 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def baseline_rows(rates: dict[str, float], mark: str) -> list[list[str]]:
-    """For a ``table``: each bound's or baseline's rate, and what it is.
+def baseline_rows(rates: dict[str, float], mark: str, explained: bool = True) -> list[list[str]]:
+    """Return the rows of a ``table`` for the mean rates of bounds and baselines, with meanings.
 
-    Those that depend on the stack get its ``mark``.
+    ``mark`` follows each rate that depends on the stack.
     """
-    own = [name for name in rates if name.endswith(OWN_BOUND)]
-    notes = {name: f"upper bound for {name.removesuffix(OWN_BOUND)}" for name in own}
-    notes |= MEANINGS | MIMO_MEANINGS
-    if own:
-        notes["digital"] = "upper bound without a precoder, at power_dbm"
     return [
-        [name, number(rates[name]) + mark * (name not in WITHOUT_STACK), note]
-        for name, note in notes.items()
-        if name in rates
+        [name, number(rates[name]) + mark * reference(name).needs_stack, meaning * explained]
+        for name, meaning in _ordered_references(rates).items()
     ]
 
 
-def _on_two_lines(title: str, room: int) -> list[str]:
-    tries = (textwrap.wrap(title, letters, break_long_words=False) for letters in count(room or 1))
-    return next(lines for lines in tries if len(lines) <= 2)
+def _ordered_references(names: Collection[str]) -> dict[str, str]:
+    """Return the one-line meaning of each bound and baseline, with schemes' own bounds first."""
+    own = sorted(name for name in names if name.endswith(OWN_BOUND))
+    ordered = map(reference, [*own, *(name for name in REFERENCES if name in names)])
+    meanings = {each.name: f"{each.kind}: {each.meaning}" for each in ordered}
+    if own and "digital" in meanings:
+        meanings["digital"] = "upper bound: without a precoder, at power_dbm"
+    return meanings
 
 
-def _engines(notes: dict[str, str]) -> str:
+def _print_paragraphs(parts: Sequence[str]) -> None:
+    print("\n" + "\n\n".join(filter(None, parts)), flush=True)
+
+
+def _on_two_lines(title: str, letters: int) -> list[str]:
+    """Break a title at a space or after an underscore, if it has more than so many letters."""
+    splits = [(title[: at.end()].rstrip(), title[at.end() :]) for at in re.finditer("[ _]", title)]
+    if len(title) <= letters or not splits:
+        return [title]
+    return list(min(splits, key=lambda lines: max(map(len, lines))))
+
+
+def _engine_lines(notes: dict[str, str]) -> str:
     schemes = {note: [name for name in notes if notes[name] == note] for note in notes.values()}
     lines = (f"Engine of {', '.join(names)}: {note}." for note, names in schemes.items())
     return "\n".join(map(wrapped, lines))
 
 
-def _digital_note(kind: str) -> str:
-    return (
-        f"The digital antennas stand in the last layer's plane, {PRECODERS[kind]}. full_digital "
-        "sees the channels of all M atoms, and no_stack those of the N nearest to the antennas."
-    )
-
-
-def _short(path: Path) -> str:
+def _relative(path: Path) -> str:
     absolute = Path(os.path.abspath(path))  # noqa: PTH100 - resolve would follow a venv's link
     return str(
         absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute
     )
 
 
-def _schemes(results: dict[str, Any]) -> str:
-    config = results["config"]
-    first, second = sorted(("min_rate", "sum_rate"), key=lambda rate: rate != headline(config))
-    header = [name.replace("_", " ") for name in ("scheme", first, "+/- 95%", second)]
-    header += ["Jain", "bits", "seconds"]
-    if statistical := config["mode"] == "statistical":
-        levels = config["statistical"]
-        header[3:5] = [
-            "paper's bound",
-            f"P(min < {levels['target_rate']:g})",
-            f"{levels['outage_level']:.0%} outage rate",
+def _fields_with_values(rows: Mapping[str, Row], output: Output) -> list[Field]:
+    return fields_among({key for row in rows.values() for key in row}, output)
+
+
+def _title(field: Field, results: Results) -> str:
+    if field.heading:
+        return field.heading.format(**results["config"]["statistical"])
+    return f"M{field.unit}" if field.in_millions else field.axis_label(of_mean=False)
+
+
+def _cell(field: Field, row: Row, suffix: str = "") -> str:
+    return field.printed(row[field.name + suffix]) if field.name + suffix in row else ""
+
+
+def _rates_table(results: Results, explained: bool) -> str:
+    config, means, mark = results["config"], scheme_means(results), "*" * creates_energy(results)
+    main, is_policy = FIELDS[main_rate(config)], not has_realizations(config)
+    shown = _fields_with_values(means, POLICY_TABLE if is_policy else RATES_TABLE)
+    others = [field for field in shown if field is not main]
+    last = fields_among(["seconds"] if is_policy else ["seconds", "failed"])
+    has_states = config["atom"].get("_target_") == STATE_LAYER
+    rows = [
+        [
+            name,
+            _cell(main, row) + mark,
+            number(round(row[main.name + CI95], 12)),  # where all meet a target, rounding is left
+            *(_cell(field, row) + mark * (field.name == UNDER_ERRORS) for field in others),
+            "states" if has_states else str(row["bits"] or "cont."),
+            *(_cell(field, row) for field in last),
         ]
-    else:
-        header.append("failed")
-    header[3:3] = ["under errors"] * ("robustness" in results)
-    mark, has_states = "*" * creates_energy(results), config["atom"].get("_target_") == STATE_LAYER
-    rows, (schemes, others) = [], compared(results)
-    for name, scheme in schemes.items():
-        figures = figures_of(results, scheme)
-        error = round(figures[f"{first}_ci95"], 12)  # where all meet a target, rounding is left
-        middle = [number(figures[second]), number(figures["fairness"]["jain"])]
-        if statistical:
-            keys = ("upper_bound", "outage_probability", "outage_rate")
-            middle = [number(figures[key]) if key in figures else "" for key in keys]
-        middle[:0] = [number(figures[UNDER_ERRORS]) + mark] if UNDER_ERRORS in figures else []
-        rows.append(
-            [name, number(figures[first]) + mark, number(error), *middle]
-            + [
-                "states" if has_states else str(figures["bits"] or "cont."),
-                f"{figures['seconds']:.1f}",
-            ]
-            + ([] if statistical else [str(figures["failed"])])
-        )
-    return table(header, rows + baseline_rows(others, mark))
-
-
-def _fits(results: dict[str, Any]) -> str:
-    rows = [
-        [name, *(number(own[key]) for key in (*OF_A_FIT, "sum_rate"))]
-        for name, own in results["schemes"].items()
-        if "nmse" in own
+        for name, row in means.items()
     ]
-    return table(["scheme", "NMSE", "rate with free gain", "that gain (dB)", "true rate"], rows)
+    first, *rest = (_title(field, results) for field in (main, *others, *last))
+    header = ["scheme", first, INTERVAL, *rest[: len(others)], "bits", *rest[len(others) :]]
+    return table(header, rows + baseline_rows(reference_means(results), mark, explained))
 
 
-def _spending(results: dict[str, Any]) -> str:
-    columns: dict[str, tuple[str, Callable[[float], str]]] = {
-        "spent_dbm": ("dBm spent", "{:.2f}".format),
-        "spent_dbm_ci95": ("+/- 95%", "{:.2f}".format),
-        "unreachable": ("unreachable", str),
-    }
-    if "bits_per_joule" in telling_figures([results]):
-        columns["bits_per_joule"] = "Mbit/J", lambda value: number(value / 1e6)
-        columns["bits_per_joule_ci95"] = "+/- 95%", lambda value: number(value / 1e6)
-    rows = [
-        [name, *(text(own[key]) if key in own else "" for key, (_, text) in columns.items())]
-        for name, own in results["schemes"].items()
-    ]
-    return table(["scheme", *(title for title, _ in columns.values())], rows)
+def _further_tables(runs: Sequence[Results]) -> list[Output]:
+    featured = featured_fields(runs)
+    return [kind for kind in FURTHER_TABLES if fields_among(featured, kind)]
 
 
-def _notes(results: dict[str, Any]) -> list[str]:
+def _further_table(results: Results, kind: Output) -> str:
+    means = {name: row for name, row in scheme_means(results).items() if fields_among(row, kind)}
+    columns = [["scheme", *means]]
+    for field in _fields_with_values(means, kind):
+        for suffix, title in {"": _title(field, results), CI95: INTERVAL}.items():
+            if any(cells := [_cell(field, row, suffix) for row in means.values()]):
+                columns.append([title, *cells])
+    if kind == FIT_TABLE:
+        columns.append(["true rate", *(number(row["sum_rate"]) for row in means.values())])
+    header, *rows = zip(*columns, strict=True)
+    return table(header, rows)
+
+
+def _caveats(results: Results) -> list[str]:
+    """Return what this run's reader must know of missing baselines and of the paper's bound."""
     config = results["config"]
-    absent = f"This folder has no digital baselines. {HOW_TO_ADD}"
-    kind = "band" if subcarriers(config) > 1 else config["mode"]
-    notes = [_digital_note(kind) if "no_stack" in results["references"] else absent]
-    notes = [ENERGY] * creates_energy(results) + notes * (config["mode"] != "mimo")
-    if config["mode"] != "statistical":
+    notes = [f"This folder has no digital baselines. {HOW_TO_ADD_BASELINES}"]
+    notes *= lacks_baselines(results)
+    if has_realizations(config):
         return notes
-    sampled = any(figures["min_rate_ci95"] for figures in results["schemes"].values())
+    sampled = any(means["min_rate_ci95"] for means in results["schemes"].values())
     sampled |= config["channel"]["file"] is not None
     if sampled:
         notes.append(
@@ -231,10 +272,10 @@ def _notes(results: dict[str, Any]) -> list[str]:
             f"The paper's bound is {verdict} here: {ratio:.3g} times gp_gd's true rate. It leaves "
             "out interference, so it is tight only at powers so low that noise dominates."
         )
-    return [*notes, TIME_DIVISION]
+    return notes
 
 
-def _robustness(results: dict[str, Any]) -> str:
+def _robustness_table(results: Results) -> str:
     errors = results["config"]["errors"]
     titles = {
         "phase_errors": f"{errors['phase_std_deg']:g} deg phase error",
@@ -252,3 +293,44 @@ def _robustness(results: dict[str, Any]) -> str:
         for name, under in results["robustness"].items()
     ]
     return table(["min rate with", "no errors", *(titles[kind] for kind in kinds)], rows)
+
+
+def _summary_cells(results: Results, field: Field) -> dict[str, str]:
+    mark = "*" * (field.unit == RATE_UNIT and creates_energy(results))
+    rows = {name: row for name, row in all_means(results).items() if field.name in row}
+    return {n: _cell(field, row) + mark * reference(n).needs_stack for n, row in rows.items()}
+
+
+def _key_columns(points: Sequence[str]) -> list[list[str]]:
+    """Return a column for each swept key: its name, and then its value at each point."""
+    values = [dict(part.partition("=")[::2] for part in point.split(",")) for point in points]
+    if not all(value for point in values for value in point.values()):
+        values = [{"point": point} for point in points]  # not named for their keys
+    keys = dict.fromkeys(key for point in values for key in point)
+    return [[key, *(_shortened(point.get(key, "")) for point in values)] for key in keys]
+
+
+def _shortened(value: str) -> str:
+    text = printable(value)
+    return text if len(text) <= LONGEST_VALUE else f"...{text[3 - LONGEST_VALUE :]}"
+
+
+def _tables_that_fit(keys: list[list[str]], columns: list[list[str]]) -> Iterator[str]:
+    """Yield the columns, each with its title first, as one table or as several that fit.
+
+    Every table starts with the ``keys``. Of too many rows, those in the middle are left out.
+    """
+
+    def as_table(chosen: list[list[str]]) -> str:
+        header, *rows = zip(*keys, *chosen, strict=True)
+        if len(rows) > MOST_POINTS:
+            rows[MOST_POINTS // 2 : -MOST_POINTS // 2] = [("...",) * len(header)]
+        return table(header, rows)
+
+    taken: list[list[str]] = []
+    for column in columns:
+        if taken and max(map(len, as_table([*taken, column]).splitlines())) > width():
+            yield as_table(taken)
+            taken = []
+        taken.append(column)
+    yield as_table(taken)

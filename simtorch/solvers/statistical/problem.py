@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
-from scipy.special import stdtrit
 from torch import Tensor
 
 from simtorch.channels.covariance import Covariance
@@ -13,6 +12,7 @@ from simtorch.errors import InputError
 from simtorch.metrics import fading
 from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.physics.units import watts
+from simtorch.solvers.fields import confidence
 from simtorch.solvers.problem import Setting, checked_shares
 from simtorch.solvers.solution import Solution, Status
 
@@ -106,13 +106,6 @@ class StatisticalProblem(Setting):
         assert self.training is not None
         by_user = self.training.transpose(0, 1) / math.sqrt(len(self.training))
         return torch.linalg.qr(by_user, mode="r").R
-
-
-def confidence(samples: Tensor) -> float:
-    """Half the width of the mean's 95% confidence interval; 0 for a single sample."""
-    if len(samples) < 2:
-        return 0.0
-    return float(stdtrit(len(samples) - 1, 0.975) * samples.std() / math.sqrt(len(samples)))
 
 
 def sample_rates(channels: Tensor, beams: Tensor, shares: Tensor) -> Tensor:

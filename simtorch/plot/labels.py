@@ -1,12 +1,13 @@
-"""What figures call the config's keys, their values, and the results."""
+"""Labels in figures for config keys, their values, and results."""
 
 from pathlib import PurePath
 from typing import Any
 
 from simtorch.runs.writing import printable
+from simtorch.solvers.fields import FIELDS
 
 LONGEST_LABEL = 48
-AXIS_LABELS = {
+KEY_LABELS = {
     "L": "Layers $L$",
     "M": "Atoms a layer $M$",
     "K": "Users $K$",
@@ -15,46 +16,28 @@ AXIS_LABELS = {
     "noise_dbm": "Noise power (dBm)",
     "bits": "Phase resolution (bits)",
     "step": "Step",
-    "min_rate": "Mean min. rate (bit/s/Hz)",
-    "min_rate_under_errors": "Under errors (bit/s/Hz)",
     "hardware.return_loss_db": "Return loss (dB)",
     "errors.phase_std_deg": "Phase error (degrees)",
     "errors.estimation_nmse_db": "Estimation error (dB)",
-    "rates": "Each user's mean rate (bit/s/Hz)",
-    "sum_rate": "Mean sum rate (bit/s/Hz)",
-    "min_max": "Min-max index",
-    "jain": "Jain's index",
-    "one_minus_gini": "1 $-$ Gini index",
-    "seconds": "Time (s)",
-    "spent_dbm": "Mean power spent (dBm)",
-    "unreachable": "Unreachable realisations",
-    "bits_per_joule": "Mean efficiency (bit/J)",
     "band.width_hz": "Bandwidth (MHz)",
     "band.subcarriers": "Subcarriers",
     "hardware.frequency_hz": "Carrier (GHz)",
     "channel.delay_spread_s": "Delay spread (s)",
     "receive.L": "Receiving layers",
     "receive.M": "Receiving atoms a layer",
-    "nmse": "NMSE of the fit",
-    "free_gain_db": "Free gain (dB)",
-    "sum_rate_with_free_gain": "With free gain (bit/s/Hz)",
     "solvers.min_power.rate": "Target rate (bit/s/Hz)",
 }
 SAMPLE_LABELS = {  # of one realisation, where the above are means
-    "min_rate": "Minimum rate (bit/s/Hz)",
-    "sum_rate": "Sum rate (bit/s/Hz)",
     "user_rate": "A user's rate (bit/s/Hz)",
-    "min_rate_under_errors": "Minimum rate under errors (bit/s/Hz)",
-    "bits_per_joule": "Efficiency (bit/J)",
 }
 AXIS_UNITS = {"band.width_hz": 1e6, "hardware.frequency_hz": 1e9}
 UNITS = {
     **{"db": "dB", "dbm": "dBm", "dbi": "dBi", "deg": "degrees", "rad": "rad"},
     **{"hz": "Hz", "wl": "wavelengths", "m": "m", "s": "s", "w": "W"},
 }
-COUNTED = {"L": "layer", "M": "atom", "K": "user", "N": "antenna", "bits": "bit"}
-COUNTED |= {"band.subcarriers": "subcarrier", "realizations": "realisation"}
-VALUES: dict[tuple[str, Any], str] = {
+COUNTED_NOUNS = {"L": "layer", "M": "atom", "K": "user", "N": "antenna", "bits": "bit"}
+COUNTED_NOUNS |= {"band.subcarriers": "subcarrier", "realizations": "realisation"}
+VALUE_LABELS: dict[tuple[str, Any], str] = {
     ("bits", None): "Continuous phases",
     ("N", None): "An antenna a user",
     ("mode", "instantaneous"): "Instantaneous CSI",
@@ -71,9 +54,11 @@ VALUES: dict[tuple[str, Any], str] = {
 
 
 def axis_label(key: str) -> str:
-    """A key in words, with the unit that its name ends in."""
-    if key in AXIS_LABELS:
-        return AXIS_LABELS[key]
+    """Return a config key or a result's mean in words, with the unit."""
+    if key in KEY_LABELS:
+        return KEY_LABELS[key]
+    if key in FIELDS:
+        return FIELDS[key].axis_label(of_mean=True)
     *section, name = key.removesuffix("._target_").split(".")
     words = name.split("_")
     unit = f" ({UNITS[words.pop()]})" if len(words) > 1 and words[-1] in UNITS else ""
@@ -84,10 +69,15 @@ def axis_label(key: str) -> str:
     return verbatim(text[:1].upper() + text[1:] + unit)
 
 
+def sample_label(name: str) -> str:
+    """Return the label for single values of a result, as in a CDF. Any other text is its own."""
+    return FIELDS[name].axis_label(of_mean=False) if name in FIELDS else name
+
+
 def value_label(key: str, value: Any) -> str:
-    """A value in the unit of its ``axis_label``, or in words."""
-    if (key, value) in VALUES:
-        return VALUES[key, value]
+    """Return a config key's value in words, or in the unit of the key's ``axis_label``."""
+    if (key, value) in VALUE_LABELS:
+        return VALUE_LABELS[key, value]
     if isinstance(value, str) and key.endswith(("._target_", ".file")):
         return verbatim(PurePath(value).name if key.endswith("file") else value.rpartition(".")[2])
     if isinstance(value, int | float) and not isinstance(value, bool):
@@ -95,13 +85,13 @@ def value_label(key: str, value: Any) -> str:
     return verbatim("none" if value is None else value)
 
 
-def setting_label(key: str, value: Any, name: str | None = None) -> str:
-    """Both, as in "4 layers" or "Transmit power 10 dBm". ``name`` is the user's for the key."""
+def panel_label(key: str, value: Any, name: str | None = None) -> str:
+    """Return a key and its value, as in "4 layers". ``name`` is the user's label for the key."""
     shown = value_label(key, value)
-    if name is None and ((key, value) in VALUES or key.endswith("._target_")):
+    if name is None and ((key, value) in VALUE_LABELS or key.endswith("._target_")):
         return shown
-    if name is None and key in COUNTED:
-        return f"{shown} {COUNTED[key]}{'s' * (value != 1)}"
+    if name is None and key in COUNTED_NOUNS:
+        return f"{shown} {COUNTED_NOUNS[key]}{'s' * (value != 1)}"
     name, _, unit = (name or axis_label(key)).removesuffix(")").partition(" (")
     return (
         f"{name} {shown} {unit}".strip() if isinstance(value, int | float) else f"{name}: {shown}"
@@ -109,7 +99,7 @@ def setting_label(key: str, value: Any, name: str | None = None) -> str:
 
 
 def verbatim(value: object) -> str:
-    """A label that shows the value, and that Matplotlib does not take for mathematics."""
+    """Return a value as a short label that Matplotlib does not take for mathematics."""
     text = printable(str(value))
     shown = text if len(text) <= LONGEST_LABEL else f"...{text[3 - LONGEST_LABEL :]}"
     return shown.replace("$", r"\$")

@@ -1,0 +1,243 @@
+"""The figures that the commands save: a sweep's curves or CDFs, and a run's bar chart."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, MaxNLocator
+
+from simtorch.plot.labels import AXIS_UNITS, axis_label, panel_label, sample_label, value_label
+from simtorch.plot.rates import FINAL_RESULT, draw_cdf, draw_result
+from simtorch.plot.style import (
+    CARD_INCHES,
+    COLUMN_INCHES,
+    RC,
+    WARNING_COLOR,
+    Look,
+    Styling,
+    card,
+    save,
+)
+from simtorch.runs.recorded import CREATES_ENERGY, ENERGY_WARNING, creates_energy, run_title
+from simtorch.runs.results import Results, Row, all_means, featured_fields, scheme_names
+from simtorch.runs.rows import FINAL, values_of
+from simtorch.solvers.fields import CI95, FIELDS, reference
+
+CDF = "cdf"  # in place of a key along the x axis
+MOST_MARKERS, TITLE_LETTERS, LEGEND_LETTERS = 12, 56, 30
+
+
+@dataclass(frozen=True)
+class Curves:
+    """A figure with a line for each scheme.
+
+    Attributes:
+        rows: The data, with the columns ``scheme``, ``x``, ``ys`` and ``panels``.
+        x: A config key, ``step`` or ``cdf``.
+        ys: The result fields to draw, each in panels of its own.
+        panels: Config keys. Each combination of their values gets a panel.
+        log_y: Whether the y axes are logarithmic.
+        styling: The user's labels, colours and order.
+    """
+
+    rows: list[Row]
+    x: str
+    ys: Sequence[str]
+    panels: Sequence[str]
+    log_y: bool
+    styling: Styling
+
+    @rc_context(RC)
+    def save(self, stem: Path) -> None:
+        """Write a PNG, and a PDF that is one journal column wide."""
+        grid = list(product(self._panel_values(), self.ys))
+        columns = 2 if len(grid) > 3 else 1
+        inches = COLUMN_INCHES, 1.5 + 1.45 * math.ceil(len(grid) / columns)
+        figure = Figure(figsize=inches, layout="constrained")
+        handles = self._draw(figure, grid, columns)
+        labels = [_wrapped(str(each.get_label())) for each in handles]
+        if is_long := max(map(len, labels), default=0) > LEGEND_LETTERS:
+            figure.set_figheight(inches[1] + 0.07 * len(labels))
+        ncols = 1 if is_long else 2
+        figure.legend(handles, labels, loc="outside upper center", ncols=ncols, handlelength=3)
+        for suffix in (".png", ".pdf"):
+            save(figure, stem.with_name(stem.name + suffix))
+
+    def brief(self) -> Figure:
+        """Return a small figure of the first y for TensorBoard. It grows with many panels."""
+        grid = list(product(self._panel_values(), self.ys[:1]))
+        columns = math.ceil(math.sqrt(len(grid)))
+        scale = max(1, 0.6 * math.ceil(len(grid) / columns))
+        figure = card((scale * CARD_INCHES[0], scale * CARD_INCHES[1]))
+        handles = self._draw(figure, grid, columns)
+        figure.legend(handles=handles, loc="outside right center", fontsize=6, borderaxespad=0)
+        return figure
+
+    def _panel_values(self) -> list[tuple[Any, ...]]:
+        return list(dict.fromkeys(tuple(row[key] for key in self.panels) for row in self.rows))
+
+    def _draw(self, figure: Figure, grid: list[tuple[Any, str]], columns: int) -> list[Line2D]:
+        """Draw a panel for each entry of the grid, and return the lines for the legend."""
+        one_y, lines = len({y for _, y in grid}) == 1, math.ceil(len(grid) / columns)
+        same_x, same_y = self.x != CDF or one_y, self.x == CDF or one_y
+        panels = figure.subplots(
+            lines, columns, squeeze=False, sharex=same_x, sharey=same_y
+        ).ravel()
+        looks = self.styling.looks(row["scheme"] for row in self.rows)
+        for index, (axes, (fixed, y)) in enumerate(zip(panels, grid, strict=False)):
+            self._draw_panel(axes, dict(zip(self.panels, fixed, strict=True)), y, looks, columns)
+            if same_x and index + columns < len(grid):
+                axes.set_xlabel("")
+            else:
+                axes.tick_params(labelbottom=True)
+            if same_y and index % columns:
+                axes.set_ylabel("")
+        for spare in panels[len(grid) :]:
+            spare.remove()
+        drawn = {line.get_gid(): line for axes in figure.axes for line in axes.lines}
+        return [drawn[name] for name in (*looks, FINAL_RESULT, ENERGY_WARNING) if name in drawn]
+
+    def _draw_panel(
+        self, axes: Axes, fixed: dict[str, Any], y: str, looks: dict[str, Look], columns: int
+    ) -> None:
+        x, names = self.x, self.styling.labels
+        inside = [row for row in self.rows if all(row[key] == fixed[key] for key in fixed)]
+        for scheme, look in looks.items():
+            points = [row for row in inside if row["scheme"] == scheme and values_of(row, y)]
+            if points and x == CDF:
+                _draw_distribution(axes, points, y, look)
+            elif points:
+                # A line is broken where a run lacks it. Steps need not be the same for all.
+                lacking = {row[x] for row in inside} - {row[x] for row in points}
+                gaps = [{x: at, y: math.nan, "scheme": scheme} for at in lacking if x != "step"]
+                _draw_line(axes, points + gaps, x, y, [row[x] for row in self.rows], look)
+        parts = [panel_label(key, value, names.get(key)) for key, value in fixed.items()]
+        fits = len(", ".join(parts)) <= TITLE_LETTERS // columns
+        axes.set_title((", " if fits else ",\n").join(parts))
+        if x == CDF:
+            axes.set(xlabel=names.get(y, sample_label(y)), ylabel="CDF")
+        else:
+            axes.set(xlabel=names.get(x, axis_label(x)), ylabel=names.get(y, axis_label(y)))
+        axes.set_yscale("log" if self.log_y or (FIELDS[y].logarithmic and x != CDF) else "linear")
+
+
+def _wrapped(label: str) -> str:
+    """Wrap a legend's label to the column's width, unless it has mathematics."""
+    return label if "$" in label else textwrap.fill(label, 2 * LEGEND_LETTERS)
+
+
+def _draw_distribution(axes: Axes, points: list[Row], y: str, look: Look) -> None:
+    values = np.array([value for row in points for value in values_of(row, y)])
+    draw_cdf(axes, values, look.line() | {"gid": points[0]["scheme"]})
+    if points[0].get(CREATES_ENERGY) and reference(points[0]["scheme"]).needs_stack:
+        _mark_energy_creation(axes, [(float(np.median(values)), 0.5)])
+
+
+def _draw_line(
+    axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any], look: Look
+) -> None:
+    if all(isinstance(value, int | float) for value in every_x):
+        points = sorted(points, key=lambda row: row[x])
+        places = [row[x] for row in points]
+        if x in AXIS_UNITS:
+            axes.xaxis.set_major_formatter(lambda value, _: value_label(x, value))
+        if all(isinstance(value, int) for value in every_x):
+            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    else:
+        labels = list(dict.fromkeys(every_x))
+        points = sorted(points, key=lambda row: labels.index(row[x]))
+        places = [labels.index(row[x]) for row in points]
+        axes.set_xticks(range(len(labels)), [value_label(x, each) for each in labels])
+    values = np.array([row[y] for row in points])
+    errors = np.array([row.get(y + CI95) or 0 for row in points])
+    axes.fill_between(
+        places, values - errors, values + errors, color=look.color, alpha=0.2, linewidth=0
+    )
+    every = math.ceil(len(places) / MOST_MARKERS)
+    (line,) = axes.plot(places, values, gid=points[0]["scheme"], markevery=every, **look.line())
+    if np.isnan(values).any():  # a point between two gaps shows only by its marker
+        line.set_markevery(1)
+    if FINAL + y in points[-1]:
+        draw_result(axes, line, points[-1][FINAL + y])
+    if reference(points[0]["scheme"]).needs_stack:
+        pairs = zip(places, points, strict=True)
+        _mark_energy_creation(
+            axes, [(place, row[y]) for place, row in pairs if row.get(CREATES_ENERGY)]
+        )
+
+
+def _mark_energy_creation(axes: Axes, points: list[tuple[float, float]]) -> None:
+    if points:
+        ring: dict[str, Any] = {"markersize": 9, "markerfacecolor": "none", "color": WARNING_COLOR}
+        every = math.ceil(len(points) / MOST_MARKERS)
+        axes.plot(
+            *np.transpose(points),
+            "o",
+            label=ENERGY_WARNING,
+            gid=ENERGY_WARNING,
+            markevery=every,
+            **ring,
+        )
+
+
+@rc_context(RC)
+def save_comparison(results: Results, styling: Styling, path: Path) -> None:
+    """Write a run's bar chart in a journal's style."""
+    save(comparison(results, styling), path)
+
+
+def comparison(results: Results, styling: Styling, brief: bool = False) -> Figure:
+    """Draw a bar for each scheme, with its confidence interval, and for each bound and baseline.
+
+    A ``brief`` figure fits a card in TensorBoard, and has only the run's main rate.
+    """
+    rows = {name: row for name, row in all_means(results).items() if reference(name).drawn}
+    first = [name for name in styling.order if name in rows]
+    rows, looks = {name: rows[name] for name in [*first, *rows]}, styling.looks(rows)
+    ys = [y for y in featured_fields([results]) if not FIELDS[y].logarithmic]  # bars start at 0
+    panels = {
+        y: {name: row for name, row in rows.items() if y in row} for y in ys[: 1 if brief else None]
+    }
+    heights = [0.9 + 0.24 * len(bars) for bars in panels.values()]
+    figure = card() if brief else Figure(figsize=(4.5, sum(heights)), layout="constrained")
+    ratios = [len(bars) + 0.5 for bars in panels.values()]
+    all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
+    for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
+        _draw_bars(axes, bars, y, looks, schemes=list(scheme_names(results)))
+        axes.margins(x=0.25 if brief else 0.15)
+        axes.set_xlabel(styling.labels.get(y, axis_label(y)))
+    if not brief:
+        all_axes[0].set_title(run_title(results["config"], ",\n").replace("$", r"\$"))
+    if creates_energy(results):
+        figure.suptitle(
+            ENERGY_WARNING if brief else f"{ENERGY_WARNING}: its rates are too high",
+            color=WARNING_COLOR,
+            fontsize="medium",
+        )
+    return figure
+
+
+def _draw_bars(
+    axes: Axes, rows: dict[str, Row], y: str, looks: dict[str, Look], schemes: list[str]
+) -> None:
+    text = EngFormatter(places=2) if FIELDS[y].in_millions else FIELDS[y].printed
+    for place, (name, row) in enumerate(rows.items()):
+        fill: dict[str, Any] = (
+            {"color": looks[name].color}
+            if name in schemes
+            else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
+        )
+        drawn = axes.barh(place, row[y], xerr=row.get(y + CI95) or None, **fill)
+        axes.bar_label(drawn, [text(row[y])], padding=3)
+    axes.set_yticks(range(len(rows)), [looks[name].label for name in rows])
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")

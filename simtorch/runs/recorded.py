@@ -1,0 +1,127 @@
+"""What the config that a run folder records says of its stacks, band, atoms and realisations.
+
+A key that is newer than the folder has its default.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from simtorch.errors import InputError
+from simtorch.nn.atom import PORTS, Atom, varies_with_frequency
+from simtorch.nn.band_optics import optics_for
+from simtorch.nn.gaps import PASSIVE_UP_TO
+from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import Frequencies, checked_frequencies, subcarriers_hz
+from simtorch.physics.geometry import Shape, layer_shapes
+
+Values = Mapping[str, Any]
+
+STATE_LAYER = "simtorch.nn.StateLayer"
+RECORDED_STATES = "states"  # in the config's section ``atom``
+STATES_PREFIX = f"atom.{RECORDED_STATES}."  # of their keys in a flattened config
+CREATES_ENERGY = "creates_energy"
+ENERGY_WARNING = "Stack creates energy"
+
+
+def ends(config: Values) -> list[dict[str, Any]]:
+    """Return ``L``, ``M``, ``N`` and ``hardware`` of the transmitter and of any receiving stack."""
+    each = [{key: config[key] for key in ("L", "M", "N", "hardware")}]
+    if config["mode"] == "mimo":
+        own = {key: value for key, value in config["receive"].items() if value is not None}
+        each.append(each[0] | own | {"hardware": config["hardware"] | own["hardware"]})
+    for end in each:
+        if end["N"] is None and end["hardware"].get("antenna_positions_wl") is None:
+            end["N"] = config["K"]
+    return each
+
+
+def stored_shapes(config: Values, end: int = 0) -> tuple[Shape, ...]:
+    """Return the rows and columns of each layer of the transmitter (0) or the receiver (1)."""
+    own = ends(config)[end]
+    return layer_shapes(own["L"], own["M"], own["hardware"]["shape"])
+
+
+def subcarriers(config: Values) -> int:
+    """Return F, which is 1 for a narrowband run."""
+    return int(config.get("band", {}).get("subcarriers", 1))
+
+
+def band_of(config: Values) -> Frequencies | None:
+    """Return the subcarriers' frequencies, or ``None`` for a narrowband run."""
+    if (count := subcarriers(config)) == 1:
+        return None
+    carrier = config["hardware"]["frequency_hz"]
+    listed, width = config["band"].get("frequencies_hz"), config["band"]["width_hz"]
+    return checked_frequencies(listed or subcarriers_hz(carrier, width, count), carrier)
+
+
+def has_realizations(config: Values) -> bool:
+    """True if each channel realisation has a solution, and false for one fixed policy."""
+    return bool(config["mode"] != "statistical")
+
+
+def shard_range(realizations: int, shard: int, shards: int) -> range:
+    """Return the indices of the realisations that one shard of a run holds."""
+    return range(realizations * shard // shards, realizations * (shard + 1) // shards)
+
+
+def main_rate(config: Values) -> str:
+    """Return the name of the result field that leads the run's tables and figures."""
+    return "sum_rate" if config["mode"] == "mimo" else "min_rate"
+
+
+def run_title(config: Values, before_band: str = ", ") -> str:
+    """Return the run's mode, sizes and power in a few words."""
+    (first, *others), power = ends(config), f"{config['power_dbm']:g} dBm"
+    stack = f"L={first['L']}, M={first['M']}"
+    if others:
+        other = f"L={others[0]['L']}, M={others[0]['M']}"
+        return f"MIMO: {stack} to {other}, {config['K']} streams, {power}"
+    text = f"{config['mode'].capitalize()} CSI: {stack}, K={config['K']}, {power}"
+    if subcarriers(config) > 1:
+        width_mhz = config["band"]["width_hz"] / 1e6
+        text += f"{before_band}{subcarriers(config)} subcarriers over {width_mhz:g} MHz"
+    return text
+
+
+def passivity(config: Values) -> dict[str, Any]:
+    """Return the entries of results.json that tell whether the run's stacks create energy."""
+    with warnings.catch_warnings(action="ignore"):
+        stacks = [SIMStack(end["L"], end["M"], end["N"], **end["hardware"]) for end in ends(config)]
+        norm = max(optics_for(stack, band_of(config)).largest_norm for stack in stacks)
+    return {CREATES_ENERGY: norm > PASSIVE_UP_TO, "largest_norm": norm}
+
+
+def creates_energy(results: Values) -> bool:
+    """True if a run's stack is not passive. Where results.json does not say, the geometry does."""
+    known = results if CREATES_ENERGY in results else passivity(results["config"])
+    return bool(known[CREATES_ENERGY])
+
+
+def recorded_states(atom: Atom, carrier_hz: float, band: Frequencies | None) -> dict[str, Any]:
+    """Return an atom's states at the run's frequencies, with complex numbers as [real, imag]."""
+    ports, values = atom.ports(carrier_hz), dict[str, Any]()
+    if band and varies_with_frequency(atom):
+        values["frequencies_hz"] = sorted({carrier_hz, *band})
+        ports = np.stack([atom.ports(hz) for hz in values["frequencies_hz"]], -1)
+    pairs = np.stack([ports.real, ports.imag], -1)[: 3 if atom.reflects else 1].tolist()
+    values |= zip(PORTS, pairs, strict=False)
+    return values | {"settings": list(atom.settings.items()), "allow_gain": atom.allow_gain}
+
+
+def recorded_atom(section: Values) -> Atom | None:
+    """Rebuild the atom from a config's section ``atom``, or return ``None`` if it has no states."""
+    if section.get("_target_") != STATE_LAYER:
+        return None
+    try:
+        values = section[RECORDED_STATES]
+        ports = {name: np.array(values[name], float) @ [1, 1j] for name in PORTS if name in values}
+        rest = {"settings": dict(values["settings"]), "allow_gain": values["allow_gain"]}
+        return Atom(frequencies_hz=values.get("frequencies_hz"), **ports, **rest)
+    except (TypeError, ValueError, LookupError):
+        raise InputError(
+            f"atom.{RECORDED_STATES} is damaged. Give atom.file, or restore the folder."
+        ) from None

@@ -1,0 +1,436 @@
+"""The table of result fields, and the table of bounds and baselines.
+
+Run folders, results.json, printed tables, data frames, exports, figures and TensorBoard all follow
+these tables. A new result needs an attribute on ``Solution`` and one row in ``FIELDS``, such as
+``Field("crb_db", "CRB", "dB")``. By default it then appears in every output.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass
+from enum import Flag, auto
+from typing import Any, Literal
+
+from scipy.special import stdtrit
+from torch import Tensor
+
+from simtorch.metrics import fairness
+from simtorch.search.record import Status
+
+RATE_UNIT = "bit/s/Hz"
+CI95 = "_ci95"  # after a mean's name: half the width of its 95% confidence interval
+UNDER_ERRORS = "min_rate_under_errors"
+OWN_BOUND = "_bound"  # after a scheme's name: the mean of its ``Solution.bound``
+
+Arrays = Mapping[str, Tensor]  # a solution's arrays by name, with one batch axis
+
+
+class Output(Flag):
+    """The places in which a field can appear."""
+
+    NONE = 0
+    MEANS = auto()  # the data frame and CSV of means, and so a sweep's curves
+    SAMPLES = auto()  # the data frame and CSV of realisations, and so a CDF
+    FEATURED = auto()  # the figures that are drawn unless the user chooses others
+    MAT = auto()  # the export's run.mat
+    CSV = auto()  # the export's SCHEME_status.csv, or with a user axis SCHEME_users.csv
+    TENSORBOARD = auto()  # the running means
+    REPR = auto()  # a printed ``Solution``
+    RATES_TABLE = auto()  # a run's first printed table, with known channels
+    POLICY_TABLE = auto()  # a run's first printed table, with statistical CSI
+    FIT_TABLE = auto()  # these three follow the first table if one of their fields is featured
+    POWER_TABLE = auto()
+    OTHER_TABLE = auto()
+
+
+MEANS, SAMPLES, FEATURED, MAT, CSV, TENSORBOARD, REPR, *_TABLES = Output
+RATES_TABLE, POLICY_TABLE, FIT_TABLE, POWER_TABLE, OTHER_TABLE = _TABLES
+_DRAWN, _EXPORTED = MEANS | SAMPLES, MAT | CSV
+_EVERYWHERE = _DRAWN | FEATURED | _EXPORTED | TENSORBOARD
+
+
+def confidence(samples: Tensor) -> float:
+    """Return half the width of the mean's 95% confidence interval, or 0 for a single sample."""
+    if len(samples) < 2:
+        return 0.0
+    return float(stdtrit(len(samples) - 1, 0.975) * samples.std() / math.sqrt(len(samples)))
+
+
+def number(value: float) -> str:
+    """Format with three decimals, or three significant digits for a value below 0.01."""
+    return f"{value:.3f}" if value == 0 or abs(value) >= 0.01 else f"{value:.3g}"
+
+
+def realization_means(values: Tensor) -> Tensor:
+    """Return ``[B]``: the mean of ``values [B, ...]`` over any users."""
+    return values.double().reshape(len(values), -1).mean(1)
+
+
+# Each average takes a field's values and all of the solution's arrays. It returns the number for
+# results.json, followed by any confidence interval, or nothing if no realisation counts.
+
+
+def mean(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    """Return the mean over all realisations, and its confidence interval."""
+    samples = realization_means(values)
+    return float(samples.mean()), confidence(samples)
+
+
+def total(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    """Return the sum, which for a mask is a count."""
+    return (values.sum().item(),)
+
+
+def _unchanged(value: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    return (value.item(),)
+
+
+def _mean_without_failed_or_blocked(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    solved = arrays["rates"].any(-1)
+    return (float(values[solved].numpy().mean()),) if solved.any() else ()
+
+
+def _mean_dbm_where_rates_were_reached(watts: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    status = arrays["status"]
+    spent_w = watts[(status != Status.UNREACHABLE) & (status != Status.FAILED)]
+    if not (mean_w := float(spent_w.mean())) > 0:
+        return ()
+    return 10 * math.log10(mean_w) + 30, 10 / math.log(10) * confidence(spent_w) / mean_w
+
+
+def _differs_from_budget(spent_dbm: float, config: Mapping[str, Any]) -> bool:
+    return config["mode"] != "mimo" and abs(spent_dbm - config["power_dbm"]) > 0.005
+
+
+@dataclass(frozen=True)
+class Field:
+    """One result of a scheme.
+
+    Attributes:
+        name: Its name in every file, and that of its attribute on ``Solution``.
+        label: One value of it in words, without the unit.
+        unit: Such as ``dB``.
+        outputs: Where it appears. Every tensor of a solution is stored, whatever this says.
+        per: What has one value: each ``realization``, a fixed ``policy``, or the whole ``run``.
+        axes: Its axes after the batch, such as ``K`` or ``L M``. Only a band has the axis ``F``.
+        derived: For a field that is not stored: the stored array that it follows from, and how.
+        average: Gives its entry in results.json, if it has one.
+        group: The section of a scheme's entry in results.json that holds it, with no interval.
+        known_channels_only: Whether results.json leaves it out for a fixed policy.
+        featured_if: Takes its mean and the run's config, and tells whether that is worth showing.
+        mean_label: Its mean in words, if that is not "Mean" and the label.
+        heading: A short name for printed columns. It may use the config's ``statistical`` keys.
+        decimals: How many are printed. The default is as in ``number``.
+        in_millions: Whether it is printed in millions of its unit.
+        logarithmic: Whether its means are drawn on a logarithmic axis.
+    """
+
+    name: str
+    label: str
+    unit: str = ""
+    outputs: Output = _EVERYWHERE | REPR | OTHER_TABLE
+    _: KW_ONLY
+    per: Literal["realization", "policy", "run"] = "realization"
+    axes: str = ""
+    derived: tuple[str, Callable[[Tensor], Tensor]] | None = None
+    average: Callable[[Tensor, Arrays], tuple[float, ...]] | None = mean
+    group: str | None = None
+    known_channels_only: bool = False
+    featured_if: Callable[[float, Mapping[str, Any]], bool] = lambda value, config: True
+    mean_label: str | None = None
+    heading: str | None = None
+    decimals: int | None = None
+    in_millions: bool = False
+    logarithmic: bool = False
+
+    @property
+    def source(self) -> str:
+        """The name of the stored array that holds the field, or that it follows from."""
+        return self.derived[0] if self.derived else self.name
+
+    def values(self, arrays: Arrays) -> Tensor:
+        """Return the field's values ``[B, ...]`` from a solution's arrays."""
+        return self.derived[1](arrays[self.source]) if self.derived else arrays[self.name]
+
+    def axis_label(self, of_mean: bool) -> str:
+        """Return the label with the unit, for an axis of means or of single values."""
+        words = (self.mean_label or f"Mean {self.label}") if of_mean else self.label
+        return words[:1].upper() + words[1:] + f" ({self.unit})" * bool(self.unit)
+
+    def printed(self, value: float) -> str:
+        """Format a mean, or its interval, for a table."""
+        value = value / 1e6 if self.in_millions else value
+        return number(value) if self.decimals is None else f"{value:.{self.decimals}f}"
+
+
+def _array(name: str, label: str, unit: str, axes: str, **options: Any) -> Field:
+    """Return a field that is only stored, and exported to MATLAB."""
+    return Field(name, label, unit, MAT, axes=axes, average=None, **options)
+
+
+def _index(name: str, label: str, outputs: Output = _DRAWN, **options: Any) -> Field:
+    """Return one of the fairness indices of the users' rates."""
+    derived = "rates", lambda rates: fairness(rates)[name]
+    options |= {"derived": derived, "group": "fairness", "mean_label": label}
+    return Field(name, label, "", outputs, **options)
+
+
+def _count(status: Status, label: str, outputs: Output, **options: Any) -> Field:
+    """Return the number of realisations that ended with a status."""
+    name, derived = status.name.lower(), ("status", lambda each: each == status)
+    options |= {"derived": derived, "average": total, "mean_label": label, "heading": name}
+    return Field(name, label, "", outputs, decimals=0, **options)
+
+
+def _of_policy(name: str, label: str, unit: str, outputs: Output, heading: str = "") -> Field:
+    """Return one of a fixed policy's ``Solution.figures``."""
+    words: dict[str, Any] = {"mean_label": label, "heading": heading}
+    return Field(name, label, unit, outputs, per="policy", average=_unchanged, **words)
+
+
+def _of_fit(name: str, label: str, unit: str, outputs: Output, **options: Any) -> Field:
+    """Return a result of the scheme ``fit``."""
+    options |= {"average": _mean_without_failed_or_blocked, "mean_label": label}
+    return Field(name, label, unit, outputs | FIT_TABLE, **options)
+
+
+# Columns and panels come in this order.
+_FIELDS = (
+    Field(
+        "min_rate",
+        "minimum rate",
+        RATE_UNIT,
+        _DRAWN | TENSORBOARD | REPR | RATES_TABLE | POLICY_TABLE,
+        mean_label="Mean min. rate",
+        heading="min rate",
+    ),
+    # With sampled fading, a policy's interval is over those samples.
+    _of_policy("min_rate_ci95", "95% interval", RATE_UNIT, Output.NONE),
+    Field(
+        UNDER_ERRORS,
+        "minimum rate under errors",
+        RATE_UNIT,
+        _EVERYWHERE | REPR | RATES_TABLE | POLICY_TABLE,
+        average=None,  # results.json has it for every scheme, under ``robustness``
+        mean_label="Under errors",
+        heading="under errors",
+    ),
+    Field("bound", "upper bound", RATE_UNIT, _EXPORTED | REPR, average=None),
+    Field(
+        "sum_rate",
+        "sum rate",
+        RATE_UNIT,
+        _DRAWN | TENSORBOARD | REPR | RATES_TABLE,
+        derived=("rates", lambda rates: rates.sum(-1)),
+        heading="sum rate",
+    ),
+    _index("min_max", "Min-max index"),
+    _index("jain", "Jain's index", _DRAWN | TENSORBOARD | RATES_TABLE, heading="Jain"),
+    _index("one_minus_gini", "1 $-$ Gini index"),
+    Field(
+        "user_rate",
+        "a user's rate",
+        RATE_UNIT,
+        SAMPLES,
+        axes="K",
+        derived=("rates", lambda rates: rates),
+        average=None,
+    ),
+    Field(
+        "seconds",
+        "time",
+        "s",
+        MEANS,
+        per="run",
+        average=total,
+        mean_label="Time",
+        heading="seconds",
+        decimals=1,
+    ),
+    Field("bits", "phase resolution", "bits", MAT, per="run", average=_unchanged),
+    Field("uplink", "uplink", "", MAT, per="run", average=None),
+    _count(Status.FAILED, "Failed", MEANS),
+    _of_policy("upper_bound", "Upper bound", RATE_UNIT, POLICY_TABLE, "paper's bound"),
+    _of_policy(
+        "outage_probability",
+        "Outage probability",
+        "",
+        MEANS | POLICY_TABLE,
+        "P(min < {target_rate:g})",
+    ),
+    _of_policy(
+        "outage_rate",
+        "Outage rate",
+        RATE_UNIT,
+        MEANS | POLICY_TABLE,
+        "{outage_level:.0%} outage rate",
+    ),
+    _count(
+        Status.UNREACHABLE,
+        "Unreachable realisations",
+        MEANS | FEATURED | POWER_TABLE,
+        known_channels_only=True,
+        featured_if=lambda count, config: count > 0,
+    ),
+    Field(
+        "total_power_mw",
+        "power",
+        "mW",
+        REPR,
+        derived=("power_w", lambda watts: 1e3 * watts.flatten(1).sum(1)),
+        average=None,
+    ),
+    Field(
+        "spent_dbm",
+        "power spent",
+        "dBm",
+        MEANS | FEATURED | POWER_TABLE,
+        derived=("power_w", lambda watts: watts.flatten(1).sum(1)),
+        average=_mean_dbm_where_rates_were_reached,
+        known_channels_only=True,
+        featured_if=_differs_from_budget,
+        heading="dBm spent",
+        decimals=2,
+    ),
+    Field(
+        "bits_per_joule", "efficiency", "bit/J", _EVERYWHERE | REPR | POWER_TABLE, in_millions=True
+    ),
+    _of_fit("nmse", "NMSE of the fit", "", _EVERYWHERE, heading="NMSE", logarithmic=True),
+    _of_fit(
+        "sum_rate_with_free_gain",
+        "With free gain",
+        RATE_UNIT,
+        MEANS,
+        derived=("rates_with_free_gain", lambda rates: rates.sum(-1)),
+        heading="rate with free gain",
+    ),
+    _of_fit("free_gain_db", "Free gain", "dB", MEANS | _EXPORTED, heading="that gain (dB)"),
+    Field("status", "status", "", _EXPORTED, average=None),
+    _array("phases", "phase", "rad", "L M"),
+    _array("states", "state", "", "L M"),
+    _array("receive_phases", "receiver's phase", "rad", "L_rx M_rx"),
+    _array("receive_states", "receiver's state", "", "L_rx M_rx"),
+    _array("precoder", "precoder", "", "F N K"),
+    _array("power_w", "power", "W", "F K"),
+    _array("rates", "rate", RATE_UNIT, "K", mean_label="Each user's mean rate"),
+    _array("rates_under_errors", "rate under errors", RATE_UNIT, "K"),
+    _array("rates_with_free_gain", "rate with free gain", RATE_UNIT, "K"),
+)
+FIELDS = {field.name: field for field in _FIELDS}
+
+
+def names_in(output: Output) -> list[str]:
+    """Return the names of all the fields that an output can show."""
+    return [name for name, field in FIELDS.items() if output & field.outputs]
+
+
+def fields_among(names: Collection[str], output: Output = Output.NONE) -> list[Field]:
+    """Return the fields with these names, in the table's order. ``output`` keeps only its own."""
+    return [each for each in FIELDS.values() if each.name in names and output in each.outputs]
+
+
+def fields_from(arrays: Collection[str], output: Output = Output.NONE) -> list[Field]:
+    """Return the fields that these stored arrays hold or imply. ``output`` keeps only its own."""
+    implied = [name for name, field in FIELDS.items() if field.derived and field.source in arrays]
+    return fields_among([*arrays, *implied], output)
+
+
+def samples(arrays: Arrays, output: Output) -> dict[str, Tensor]:
+    """Return by name the values ``[B, ...]`` of each field that the output shows of a solution."""
+    return {field.name: field.values(arrays) for field in fields_from(arrays, output)}
+
+
+def averages(arrays: Arrays, fields: Collection[Field]) -> dict[str, float]:
+    """Return the average of each of the fields by name, and its interval if it has one."""
+    found: dict[str, float] = {}
+    for field in fields:
+        if field.average:
+            numbers = field.average(field.values(arrays), arrays)
+            found |= zip((field.name, field.name + CI95), numbers, strict=False)
+    return found
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A bound or a baseline: a rate that the schemes are compared with.
+
+    Attributes:
+        name: Its name in every file.
+        kind: A ``baseline`` is a system without a stack. A ``reference`` only sets a scale.
+        label: For legends.
+        meaning: For printed tables. With its kind, it must fit beside a rate in 80 columns.
+        rate: The field that it is a value of.
+        needs_stack: Whether it depends on the stack, and is too high if the stack creates energy.
+        drawn: Whether figures have it without being asked.
+        beside_convergence: Whether a figure of convergence has it as a level line.
+        replaces_bound: Whether TensorBoard draws it in a run that has no upper bound.
+    """
+
+    name: str
+    kind: Literal["upper bound", "baseline", "reference"]
+    label: str
+    meaning: str
+    _: KW_ONLY
+    rate: str = "min_rate"
+    needs_stack: bool = True
+    drawn: bool = True
+    beside_convergence: bool = False
+    replaces_bound: bool = False
+
+
+_REFERENCES = (
+    Reference(
+        "digital",
+        "upper bound",
+        "Upper bound for this SIM",
+        "this stack cannot do better",
+        beside_convergence=True,
+    ),
+    Reference("paper", "upper bound", "Paper's bound", "the paper's, for gp_gd's policy"),
+    Reference(
+        "full_digital",
+        "baseline",
+        "$M$ digital antennas",
+        "M digital antennas in the stack's place",
+        needs_stack=False,
+        beside_convergence=True,
+        replaces_bound=True,
+    ),
+    Reference(
+        "no_stack",
+        "baseline",
+        "$N$ digital antennas, no SIM",
+        "the N antennas, digital, with no stack",
+        needs_stack=False,
+        beside_convergence=True,
+    ),
+    Reference(
+        "zero_forcing",
+        "reference",
+        "Zero-forcing, SIM's power",
+        "zero-forcing at the stack's output power",
+        drawn=False,  # beside the digital baselines, it would be taken for one
+    ),
+    Reference(
+        "time_division", "reference", "Users in turn", "users in turn, switching phases for free"
+    ),
+    Reference(
+        "water_filling",
+        "reference",
+        "Water-filling, no SIM",
+        "digital arrays on the best K modes",
+        rate="sum_rate",
+        needs_stack=False,
+        beside_convergence=True,
+        replaces_bound=True,
+    ),
+)
+REFERENCES = {each.name: each for each in _REFERENCES}
+
+
+def reference(name: str) -> Reference:
+    """Return the row for a bound or a baseline. Any other name gets the defaults."""
+    if name.endswith(OWN_BOUND):
+        meaning = f"{name.removesuffix(OWN_BOUND)} cannot do better"
+        return Reference(name, "upper bound", name, meaning)
+    return REFERENCES.get(name) or Reference(name, "reference", name, "of another release")
