@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -81,15 +81,12 @@ class FinishedRuns:
         every = dict.fromkeys(key for config in configs for key in config)
         self.varied = [key for key in every if len({config.get(key) for config in configs}) > 1]
 
-    def sorted_by(self, keys: Sequence[str]) -> list[RunFolder]:
-        """Return the runs' folders in the order of their values of these config keys."""
-        return sorted(self.runs, key=lambda run: [_rank(self.configs[run].get(k)) for k in keys])
-
     def rows(self, per: str, keys: list[str]) -> list[tuple[RunFolder, Row]]:
-        """Return the runs' rows ``per`` scheme, realization or step, with and by the ``keys``."""
+        """Return rows ``per`` scheme, realization or step, with and sorted by config ``keys``."""
         not_passive = {folder: creates_energy(results) for folder, results in self.runs.items()}
         rows = []
-        for folder in self.sorted_by(keys):
+        ranks = {run: [_rank(own.get(key)) for key in keys] for run, own in self.configs.items()}
+        for folder in sorted(ranks, key=ranks.__getitem__):
             point = {key: self.configs[folder].get(key) for key in keys}
             mark = {CREATES_ENERGY: not_passive[folder]} if any(not_passive.values()) else {}
             with folder.reading("results.json"):

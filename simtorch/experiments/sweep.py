@@ -83,7 +83,8 @@ class SweepCallback(Callback):
                 figure = parsed(Figure, values)
                 with notices() as in_gathering:
                     finished = FinishedRuns(path)
-                    _show_summary(finished, swept_in(path), figure)
+                    points = {folder.path.name: run for folder, run in finished.runs.items()}
+                    report.show_sweep(points, summary_field(figure, list(points.values())))
                     stem, curves = gather(path, figure, finished)
                 warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
@@ -135,12 +136,6 @@ def threads_for(launcher: DictConfig) -> int | None:
     if "submitit" in target:
         return int(launcher.cpus_per_task or os.environ.get("SLURM_CPUS_PER_TASK", "1"))
     return None
-
-
-def _show_summary(finished: FinishedRuns, swept: list[str], figure: Figure) -> None:
-    folders = finished.sorted_by([*swept, *finished.varied])
-    points = {folder.path.name: finished.runs[folder] for folder in folders}
-    report.show_sweep(points, summary_field(figure, list(points.values())))
 
 
 def _read_notes(folder: Path, lines: slice = slice(None)) -> dict[str, list[str]]:

@@ -8,10 +8,16 @@ import sys
 
 import numpy as np
 import pytest
-from reference import TINY_RUN
+from reference import TINY_RUN, results
+from saving import DATA
 from scenarios import CHANNELS
 
 from simtorch import progress
+from simtorch.experiments.output import report
+from simtorch.runs.folder import RunFolder
+from simtorch.solvers.fields import REFERENCES
+
+STORED = DATA / "037fa7b"
 
 
 def test_a_warning_comes_again_below_the_table(command, run, tmp_path):
@@ -36,6 +42,50 @@ def test_the_table_fits_80_columns_and_a_log_has_no_control_codes(run, monkeypat
     lines = [line for line in output.splitlines() if not line.startswith("Warning: ")]  # stderr's
     assert max(len(line) for line in lines if "tensorboard" not in line) <= 80
     assert output.replace("\n", "").isprintable()
+
+
+@pytest.mark.parametrize("name", ["table", "states", "band", "mimo", "statistical"])
+def test_a_run_explains_each_baseline_in_one_line(monkeypatch, capsys, name):
+    monkeypatch.setenv("COLUMNS", "80")
+    report.show(folder := RunFolder(STORED / name), {})
+    lines = capsys.readouterr().out.splitlines()
+    for each, rate in folder.results()["references"].items():
+        (line,) = (line for line in lines if each in line)
+        assert line.endswith(f"{rate:.3f}  {REFERENCES[each].kind}: {REFERENCES[each].meaning}")
+
+
+def summary_of(points, capsys, name="min_rate"):
+    report.show_sweep(points, name)
+    return [line.split() for line in capsys.readouterr().out.splitlines()]
+
+
+@pytest.mark.parametrize("columns", [60, 80, 200])
+def test_a_summary_has_every_rate_in_any_width(monkeypatch, capsys, columns):
+    monkeypatch.setenv("COLUMNS", str(columns))
+    stored = results(STORED / "states")
+    report.show_sweep({f"L={L},channel.file={'x' * 48}": stored for L in (10, 2)}, "min_rate")
+    lines = capsys.readouterr().out.splitlines()
+    assert max(map(len, lines)) <= columns
+    rows = [line.split() for line in lines if "xxx" in line]
+    assert [row[0] for row in rows[:2]] == ["2", "10"]
+    rates = [own["min_rate"] for own in stored["schemes"].values()]
+    rates += [*stored["bounds"].values(), *stored["references"].values()]
+    shown = [float(cell) for row in rows[::2] for cell in row[2:]]
+    assert sorted(shown) == pytest.approx(sorted(rates), abs=5e-4)
+
+
+def test_a_summary_of_many_points_keeps_its_ends(capsys):
+    stored = results(STORED / "table")
+    lines = summary_of({f"seed={seed}": stored for seed in range(300)}, capsys)
+    seeds = [int(line[0]) for line in lines if line and line[0].isdigit()]
+    assert seeds == [*range(25), *range(275, 300)]
+    assert ["simtorch.load_dataframe", "gives", "all", "300", "points."] in lines
+
+
+def test_a_summary_has_columns_only_for_what_has_its_field(capsys):
+    points = {"renamed": results(STORED / "table"), "mode=mimo": results(STORED / "mimo")}
+    header = ["mode", "point", "sum_rate", "fit", "joint", "water_filling"]
+    assert header in summary_of(points, capsys, "sum_rate")
 
 
 @pytest.mark.parametrize(("seconds_a_call", "lines"), [(0.001, 1), (0.02, 4), (60, 20)])

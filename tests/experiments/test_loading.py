@@ -11,6 +11,9 @@ from reference import contents, results, table
 
 import simtorch
 from simtorch import InputError, load_dataframe, load_run
+from simtorch.experiments.config import schema
+from simtorch.experiments.gather import gather
+from simtorch.runs.folder import RunFolder
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
 TWICE = """
@@ -55,7 +58,9 @@ def test_a_policy_comes_with_its_model():
 
 
 def test_a_band_and_two_stacks_give_their_rates_again(run):
-    band = load_run(run("train", "a", "band.width_hz=6e8", "band.subcarriers=3")[0])
+    band = load_run(
+        run("train", "a", "band.width_hz=6e8", "band.subcarriers=3", "schemes=joint")[0]
+    )
     own = band.solutions["joint"]
     rates = reference.band_rates(band.channels, own.frequencies_hz, own.phases, own.power_w)
     np.testing.assert_allclose(own.rates, rates)
@@ -68,8 +73,10 @@ def test_a_band_and_two_stacks_give_their_rates_again(run):
     assert two.receive.set_phases(own.receive_phases[0]).geometry.sizes == (9,)
 
 
-def test_two_stacks_converge_in_their_sum_rate(run):
-    folder, _ = run("train", "a", "mode=mimo", "effort=0.01", "figure.x=step")
+def test_two_stacks_converge_in_their_sum_rate(tmp_path, monkeypatch):
+    folder = shutil.copytree(FORMAT_1.with_name("037fa7b") / "mimo", tmp_path / "a")
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    gather(folder, schema.Figure(x="step"))
     two, curve = load_run(folder), np.load(folder / "history" / "sum_rate.npz")["rates"].sum(-1)
     drawn = simtorch.plot.convergence(two, ax=Figure().add_subplot()).lines[0].get_ydata()
     np.testing.assert_allclose(drawn, curve)
@@ -138,8 +145,8 @@ def test_a_half_copied_run_is_not_called_fine(run):
 
 
 def test_a_table_keeps_continuous_phases_and_names_what_it_leaves_out(run, tmp_path):
-    for name in "all/a", "all/day/b":
-        run("train", name, "schemes=gp_random", "bits=null")
+    folder, _ = run("train", "all/a", "schemes=gp_random", "bits=null")
+    shutil.copytree(folder, tmp_path / "all" / "day" / "b")
     with pytest.warns(UserWarning, match="deeper folders, such as .*day.b"):
         assert list(load_dataframe(tmp_path / "all").groupby("bits").groups) == [0]
 
@@ -160,3 +167,11 @@ def test_a_sweep_is_one_table():
         assert steps.query(chosen).min_rate.iloc[-1] == pytest.approx(history[-1])
     with pytest.raises(InputError, match="realization"):
         load_dataframe(sweep, per="user")
+
+
+@pytest.mark.filterwarnings("ignore:.*no digital baselines")
+def test_each_runs_results_are_read_once(monkeypatch):
+    names, read = [], RunFolder.read_json
+    monkeypatch.setattr(RunFolder, "read_json", lambda *at: names.append(at[1]) or read(*at))
+    load_dataframe(FORMAT_1 / "sweep")
+    assert names.count("results.json") == 2

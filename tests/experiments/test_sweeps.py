@@ -51,13 +51,20 @@ def stop_once(folder, pattern, how, arguments):
             process.kill()
 
 
-def test_a_sweep_is_named_and_gathered_by_what_differs(command, tmp_path):
-    code, _ = command(
+@pytest.mark.pictures
+def test_a_sweep_is_named_by_what_differs_and_gathered_into_pictures(command, tmp_path):
+    code, output = command(
         "train", *TINY_RUN, "-m", "L=1,2", "bits=1,null", "schemes=[gp_random]", "hydra.sweep.dir=s"
     )
     names = {path.parent.name for path in tmp_path.glob("s/*/tensorboard")}
     assert code == 0
     assert names == {"L=1,bits=1", "L=1,bits=null", "L=2,bits=1", "L=2,bits=null"}
+    points, _, summary = output.partition("== Summary ==")
+    assert ("baseline:" in points, summary.count("baseline:")) == (False, 2)
+    for name in names:
+        rate = results(tmp_path / "s" / name)["schemes"]["gp_random"]["min_rate"]
+        cells = [*(part.partition("=")[2] for part in name.split(",")), f"{rate:.3f}"]
+        assert cells in [line.split()[:3] for line in summary.splitlines()]
     assert (
         command("gather", "s", "--x", "bits", "--y", "jain", "sum_rate", "--name", "mine")[0] == 0
     )
@@ -132,7 +139,8 @@ def test_parallel_launchers_give_the_serial_result(command, tmp_path, launcher):
         f"hydra/launcher={launcher}",
         "hydra.sweep.dir=s",
     ]
-    assert command("train", *arguments)[0] == 0
+    code, output = command("train", *arguments)
+    assert (code, output.count("== Summary =="), output.count("baseline:")) == (0, 1, 2)
     command("train", *TINY_RUN, "seed=2", "schemes=[joint]", "hydra.run.dir=serial")
     assert_same_run(tmp_path / "serial", tmp_path / "s" / "seed=2")
 

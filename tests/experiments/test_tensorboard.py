@@ -30,6 +30,7 @@ def as_smoothed(values, weight=0.6):
     return np.average(values, weights=weight ** np.arange(len(values))[::-1])
 
 
+@pytest.mark.pictures
 @pytest.mark.parametrize(
     ("mode", "scheme", "tags"),
     [
@@ -38,7 +39,7 @@ def as_smoothed(values, weight=0.6):
     ],
 )
 def test_tensorboard_has_curves_and_pictures_but_no_single_dot(run, mode, scheme, tags):
-    folder, _ = run("train", "a", f"mode={mode}", "bits=null")
+    folder, _ = run("train", "a", f"mode={mode}", "bits=null", f"schemes={scheme}")
     own = read(folder / "tensorboard" / scheme)
     assert all(len(own.Scalars(tag)) == 5 for tag in tags)
     assert all(own.Images(tag)[0].width > 100 for tag in ("phases", "pattern/beams"))
@@ -102,13 +103,14 @@ def test_a_watching_tensorboard_holds_no_point_twice_after_a_resume(
     def stop(*_):
         raise KeyboardInterrupt
 
+    keys = "chunk_size=4", "schemes=joint"
     with monkeypatch.context() as patch:
         patch.setattr(RunFolder, "join_inputs", stop)
-        assert command("train", *TINY_RUN, "chunk_size=4", "hydra.run.dir=a")[0] == 130
+        assert command("train", *TINY_RUN, *keys, "hydra.run.dir=a")[0] == 130
     watcher = watching(tmp_path / "a")
     before = points(watcher)
-    run("train", "a", "chunk_size=4")
-    assert points(watcher.Reload()) == points(watching(run("train", "b", "chunk_size=4")[0]))
+    run("train", "a", *keys)
+    assert points(watcher.Reload()) == points(watching(run("train", "b", *keys)[0]))
     assert points(watcher) != before
 
 

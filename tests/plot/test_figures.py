@@ -1,4 +1,5 @@
 import csv
+import re
 
 import numpy as np
 import pytest
@@ -39,11 +40,12 @@ def test_tables_and_figures_show_both(command, tmp_path, drawn):
     for name, seen in [("full_digital", H), ("no_stack", H[..., :2])]:
         rate = digital_rate(seen, SNR, 1).mean().item()
         assert stored[name] == pytest.approx(rate)
-        assert output.count(f"{rate:.3f}  baseline") == 2
+        assert len(re.findall(rf"^{name} +{rate:.3f}$", output, re.MULTILINE)) == 2
         assert [float(r["min_rate"]) for r in rows if r["scheme"] == name] == pytest.approx(
             [rate] * 2
         )
-    assert f"{stored['zero_forcing']:.3f}  reference: zero-forcing with only the power" in output
+    assert f"{stored['zero_forcing']:.3f}" in output
+    assert output.count("reference: zero-forcing at the stack's output power") == 1
     assert command("gather", "s", "--x", "step")[0] == 0
     assert len(drawn) == 6
     for labels in drawn:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from reference import TINY_RUN, results, table
 
+from simtorch import InputError
 from simtorch.plot.labels import panel_label
 from simtorch.plot.style import LOOKS, Styling
 
@@ -85,9 +86,20 @@ def test_the_config_styles_a_run_and_restyling_solves_nothing(run, saved):
 @pytest.mark.parametrize(
     ("choice", "said"),
     [
+        ({"colors": {"joint": "blu"}}, "must be a colour"),
+        ({"colors": {"joint": 3}}, "must be a colour"),
+        ({"labels": {"joint": "$a^^b$"}}, "cannot set"),
+    ],
+)
+def test_a_style_that_cannot_be_drawn_is_refused(choice, said):
+    with pytest.raises(InputError, match=said):
+        Styling(**choice)
+
+
+@pytest.mark.parametrize(
+    ("choice", "said"),
+    [
         ("figure.colors.joint=blu", "must be a colour"),
-        ("figure.colors.joint=3", "must be a colour"),
-        ("figure.labels.joint='$a^^b$'", "cannot set"),
         (r"figure.labels.joint='${\bf R}$'", "put a space"),
         ("figure.labels=Proposed", "figure.labels"),
     ],

@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import TINY_RUN
 
+from simtorch import InputError
+from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, differences
 
 CHANGED = "the input data have changed"
@@ -59,13 +61,16 @@ def test_shards_merge_although_their_channels_were_rounded_differently(run, comm
     assert "they differ in data" in command("merge", "a", "c", "--out", "other")[1]
 
 
-def test_a_folder_with_only_a_hash_goes_by_that(run, command, tmp_path):
-    H, keys = channels(4, 2, 4), ("L=1", "M=4", "K=2", "channel.file=h.npy", "schemes=[gp_random]")
-    np.save(tmp_path / "h.npy", H)
-    path = run("train", "a", scenario=keys)[0] / "config.json"
-    stored = json.loads(path.read_text())
+def test_a_folder_with_only_a_hash_goes_by_that(tmp_path):
+    def claim(values):
+        identity = {"command": "train", "config": {"schemes": ["joint"]}}
+        with RunFolder(tmp_path).claim(identity | channel_fingerprint(values), {}):
+            pass
+
+    claim(H := channels(4, 2, 4))
+    stored = json.loads((tmp_path / "config.json").read_text())
     del stored["data_sums"]
-    path.write_text(json.dumps(stored))
-    assert "Reusing the finished run" in run("train", "a", scenario=keys)[1]
-    np.save(tmp_path / "h.npy", H.conj())
-    assert CHANGED in command("train", *keys, "hydra.run.dir=a")[1]
+    (tmp_path / "config.json").write_text(json.dumps(stored))
+    claim(H)
+    with pytest.raises(InputError, match=CHANGED):
+        claim(H.conj())

@@ -1,5 +1,6 @@
 """The tables that a run and a sweep print at their end."""
 
+import math
 import os
 import re
 import sys
@@ -96,7 +97,8 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
         points: Each point's results, by the name of its folder, such as ``L=2,bits=8``.
         name: The result field to show.
     """
-    field, runs = FIELDS[name], list(points.values())
+    ordered = sorted(points, key=lambda point: list(map(_rank, _swept_values(point).values())))
+    field, runs = FIELDS[name], [points[point] for point in ordered]
     heading = field.axis_label(of_mean=True).replace("$", "") + ", in millions" * field.in_millions
     if widest := max(row.get(name + CI95, 0) for run in runs for row in scheme_means(run).values()):
         heading += f". The schemes' 95% intervals are at most +/- {field.printed(widest)}"
@@ -105,7 +107,7 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
     cells = [_summary_cells(run, field) for run in runs]
     columns = [[each, *(row.get(each, "") for row in cells)] for each in [*schemes, *meanings]]
     parts = ["== Summary ==\n" + wrapped(f"{heading}.")]
-    parts += _tables_that_fit(_key_columns(list(points)), [c for c in columns if any(c[1:])])
+    parts += _tables_that_fit(_key_columns(ordered), [c for c in columns if any(c[1:])])
     if len(runs) > MOST_POINTS:
         parts.append(f"simtorch.load_dataframe gives all {len(runs)} points.")
     indent = max(map(len, meanings), default=0) + 2
@@ -178,7 +180,8 @@ def _print_paragraphs(parts: Sequence[str]) -> None:
 def _on_two_lines(title: str, letters: int) -> list[str]:
     """Break a title at a space or after an underscore, if it has more than so many letters."""
     splits = [(title[: at.end()].rstrip(), title[at.end() :]) for at in re.finditer("[ _]", title)]
-    if len(title) <= letters or not splits:
+    is_short_name = " " not in title and len(title) <= 8
+    if len(title) <= letters or is_short_name or not splits:
         return [title]
     return list(min(splits, key=lambda lines: max(map(len, lines))))
 
@@ -301,11 +304,22 @@ def _summary_cells(results: Results, field: Field) -> dict[str, str]:
     return {n: _cell(field, row) + mark * reference(n).needs_stack for n, row in rows.items()}
 
 
+def _swept_values(point: str) -> dict[str, str]:
+    """Return the keys and values, as the user typed them, in a folder name like ``L=2,bits=8``."""
+    values = dict(part.partition("=")[::2] for part in point.split(","))
+    return values if all(values.values()) else {"point": point}
+
+
+def _rank(value: str) -> tuple[float, str]:
+    try:
+        return float(value), ""
+    except ValueError:
+        return math.inf, value
+
+
 def _key_columns(points: Sequence[str]) -> list[list[str]]:
     """Return a column for each swept key: its name, and then its value at each point."""
-    values = [dict(part.partition("=")[::2] for part in point.split(",")) for point in points]
-    if not all(value for point in values for value in point.values()):
-        values = [{"point": point} for point in points]  # not named for their keys
+    values = [_swept_values(point) for point in points]
     keys = dict.fromkeys(key for point in values for key in point)
     return [[key, *(_shortened(point.get(key, "")) for point in values)] for key in keys]
 
