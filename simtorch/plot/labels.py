@@ -3,7 +3,7 @@
 from pathlib import PurePath
 from typing import Any
 
-from simtorch.runs.writing import printable
+from simtorch.runs.writing import shortened
 from simtorch.solvers.fields import FIELDS
 
 LONGEST_LABEL = 48
@@ -100,6 +100,4 @@ def panel_label(key: str, value: Any, name: str | None = None) -> str:
 
 def verbatim(value: object) -> str:
     """Return a value as a short label that Matplotlib does not take for mathematics."""
-    text = printable(str(value))
-    shown = text if len(text) <= LONGEST_LABEL else f"...{text[3 - LONGEST_LABEL :]}"
-    return shown.replace("$", r"\$")
+    return shortened(str(value), LONGEST_LABEL).replace("$", r"\$")

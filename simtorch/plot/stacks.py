@@ -96,10 +96,8 @@ def beams(
     geometry, radius_wl, marks = transmitter.stack.geometry, FAR_WL, None
     centre = torch.tensor([0, 0, geometry.thickness_wl], dtype=torch.float64)
     if positions_m is not None:
-        users = (
-            _checked_positions(positions_m, len(transmitter.streams)) / geometry.wavelength_m
-            - centre
-        )
+        places_m = _checked_positions(positions_m, len(transmitter.streams))
+        users = places_m / geometry.wavelength_m - centre
         if plane_deg is None:
             x, y = users[:, :2].T
             plane_deg = math.degrees(math.atan2(2 * x @ y, x @ x - y @ y) / 2)
@@ -251,9 +249,8 @@ class _Transmitter:
             )
         geometry, given = stack.geometry, phases_in(solution)
         given = Optics(stack).own_phases() if solution is None else as_tensor("phases", given)
-        phases = _one_realization(
-            "phases", given, (len(geometry.shapes), max(geometry.sizes)), realization
-        )
+        layers = len(geometry.shapes), max(geometry.sizes)
+        phases = _one_realization("phases", given, layers, realization)
         streams = torch.eye(geometry.antennas)
         if not isinstance(solution, Solution):
             return cls(stack, phases, streams)

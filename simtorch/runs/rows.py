@@ -32,6 +32,7 @@ from simtorch.solvers.fields import (
     fields_from,
     reference,
     samples,
+    total,
 )
 
 MOST_STEPS = 200
@@ -42,7 +43,8 @@ def scheme_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
     """Yield each scheme's averages, with their confidence intervals."""
     names = scheme_names(results)
     for shown, means in scheme_means(results).items():
-        keys = [field.name + end for field in fields_among(means, MEANS) for end in ("", CI95)]
+        stored = sorted(fields_among(means, MEANS), key=lambda f: f.average not in (None, total))
+        keys = [field.name + end for field in stored for end in ("", CI95)]  # counts before means
         # results.json has no intervals for the fairness indices.
         rates = {"rates": torch.from_numpy(folder.solution(names[shown], "rates")["rates"])}
         row = {"scheme": shown} | {key: means[key] for key in ("min_rate", "min_rate_ci95")}

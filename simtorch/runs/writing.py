@@ -75,6 +75,12 @@ def printable(text: str) -> str:
     return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
+def shortened(text: str, letters: int) -> str:
+    """Return printable text, with only its end if it has more than so many letters."""
+    text = printable(text)
+    return text if len(text) <= letters else f"...{text[3 - letters :]}"
+
+
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text."""
     with atomic(path, "w") as file:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import KW_ONLY, dataclass
 from enum import Flag, auto
+from functools import partial
 from typing import Any, Literal
 
 from scipy.special import stdtrit
@@ -45,8 +46,9 @@ class Output(Flag):
 
 MEANS, SAMPLES, FEATURED, MAT, CSV, TENSORBOARD, REPR, *_TABLES = Output
 RATES_TABLE, POLICY_TABLE, FIT_TABLE, POWER_TABLE, OTHER_TABLE = _TABLES
-_DRAWN, _EXPORTED = MEANS | SAMPLES, MAT | CSV
-_EVERYWHERE = _DRAWN | FEATURED | _EXPORTED | TENSORBOARD
+_DRAWN = MEANS | SAMPLES
+_RATE = _DRAWN | TENSORBOARD | REPR | RATES_TABLE
+_ALL = _DRAWN | FEATURED | MAT | CSV | TENSORBOARD  # but for what is printed
 
 
 def confidence(samples: Tensor) -> float:
@@ -98,7 +100,15 @@ def _mean_dbm_where_rates_were_reached(watts: Tensor, arrays: Arrays) -> tuple[f
     return 10 * math.log10(mean_w) + 30, 10 / math.log(10) * confidence(spent_w) / mean_w
 
 
-def _differs_from_budget(spent_dbm: float, config: Mapping[str, Any]) -> bool:
+def _sum_over_users(rates: Tensor) -> Tensor:
+    return rates.sum(-1)
+
+
+def _total_power(watts: Tensor) -> Tensor:
+    return watts.flatten(1).sum(1)
+
+
+def _is_not_budget(spent_dbm: float, config: Mapping[str, Any]) -> bool:
     return config["mode"] != "mimo" and abs(spent_dbm - config["power_dbm"]) > 0.005
 
 
@@ -118,7 +128,8 @@ class Field:
         group: The section of a scheme's entry in results.json that holds it, with no interval.
         known_channels_only: Whether results.json leaves it out for a fixed policy.
         featured_if: Takes its mean and the run's config, and tells whether that is worth showing.
-        mean_label: Its mean in words, if that is not "Mean" and the label.
+        mean_label: Its mean in words. The default is the label, after "Mean" for a field that
+            is a plain mean over the realisations.
         heading: A short name for printed columns. It may use the config's ``statistical`` keys.
         decimals: How many are printed. The default is as in ``number``.
         in_millions: Whether it is printed in millions of its unit.
@@ -128,7 +139,7 @@ class Field:
     name: str
     label: str
     unit: str = ""
-    outputs: Output = _EVERYWHERE | REPR | OTHER_TABLE
+    outputs: Output = _ALL | REPR | OTHER_TABLE
     _: KW_ONLY
     per: Literal["realization", "policy", "run"] = "realization"
     axes: str = ""
@@ -154,7 +165,8 @@ class Field:
 
     def axis_label(self, of_mean: bool) -> str:
         """Return the label with the unit, for an axis of means or of single values."""
-        words = (self.mean_label or f"Mean {self.label}") if of_mean else self.label
+        is_plain_mean = self.average is mean and not self.group
+        words = (self.mean_label or "Mean " * is_plain_mean + self.label) if of_mean else self.label
         return words[:1].upper() + words[1:] + f" ({self.unit})" * bool(self.unit)
 
     def printed(self, value: float) -> str:
@@ -168,144 +180,68 @@ def _array(name: str, label: str, unit: str, axes: str, **options: Any) -> Field
     return Field(name, label, unit, MAT, axes=axes, average=None, **options)
 
 
-def _index(name: str, label: str, outputs: Output = _DRAWN, **options: Any) -> Field:
+def _index(name: str, label: str, outputs: Output, **options: Any) -> Field:
     """Return one of the fairness indices of the users' rates."""
     derived = "rates", lambda rates: fairness(rates)[name]
-    options |= {"derived": derived, "group": "fairness", "mean_label": label}
-    return Field(name, label, "", outputs, **options)
+    return Field(name, label, "", outputs, derived=derived, group="fairness", **options)
 
 
 def _count(status: Status, label: str, outputs: Output, **options: Any) -> Field:
     """Return the number of realisations that ended with a status."""
     name, derived = status.name.lower(), ("status", lambda each: each == status)
-    options |= {"derived": derived, "average": total, "mean_label": label, "heading": name}
-    return Field(name, label, "", outputs, decimals=0, **options)
+    options |= {"derived": derived, "average": total, "heading": name, "decimals": 0}
+    return Field(name, label, "", outputs, **options)
 
 
-def _of_policy(name: str, label: str, unit: str, outputs: Output, heading: str = "") -> Field:
-    """Return one of a fixed policy's ``Solution.figures``."""
-    words: dict[str, Any] = {"mean_label": label, "heading": heading}
-    return Field(name, label, unit, outputs, per="policy", average=_unchanged, **words)
-
-
-def _of_fit(name: str, label: str, unit: str, outputs: Output, **options: Any) -> Field:
-    """Return a result of the scheme ``fit``."""
-    options |= {"average": _mean_without_failed_or_blocked, "mean_label": label}
-    return Field(name, label, unit, outputs | FIT_TABLE, **options)
-
+_of_policy = partial(Field, per="policy", average=_unchanged)  # in ``Solution.figures``
+_of_fit = partial(Field, average=_mean_without_failed_or_blocked)
 
 # Columns and panels come in this order.
+# fmt: off
 _FIELDS = (
-    Field(
-        "min_rate",
-        "minimum rate",
-        RATE_UNIT,
-        _DRAWN | TENSORBOARD | REPR | RATES_TABLE | POLICY_TABLE,
-        mean_label="Mean min. rate",
-        heading="min rate",
-    ),
-    # With sampled fading, a policy's interval is over those samples.
-    _of_policy("min_rate_ci95", "95% interval", RATE_UNIT, Output.NONE),
-    Field(
-        UNDER_ERRORS,
-        "minimum rate under errors",
-        RATE_UNIT,
-        _EVERYWHERE | REPR | RATES_TABLE | POLICY_TABLE,
-        average=None,  # results.json has it for every scheme, under ``robustness``
-        mean_label="Under errors",
-        heading="under errors",
-    ),
-    Field("bound", "upper bound", RATE_UNIT, _EXPORTED | REPR, average=None),
-    Field(
-        "sum_rate",
-        "sum rate",
-        RATE_UNIT,
-        _DRAWN | TENSORBOARD | REPR | RATES_TABLE,
-        derived=("rates", lambda rates: rates.sum(-1)),
-        heading="sum rate",
-    ),
-    _index("min_max", "Min-max index"),
+    Field("min_rate", "minimum rate", RATE_UNIT, _RATE | POLICY_TABLE,
+          mean_label="Mean min. rate", heading="min rate"),
+    # results.json has this one's mean for every scheme, under ``robustness``.
+    Field(UNDER_ERRORS, "minimum rate under errors", RATE_UNIT, _RATE | _ALL | POLICY_TABLE,
+          average=None, mean_label="Under errors", heading="under errors"),
+    Field("bound", "upper bound", RATE_UNIT, MAT | CSV | REPR, average=None),
+    Field("sum_rate", "sum rate", RATE_UNIT, _RATE,
+          derived=("rates", _sum_over_users), heading="sum rate"),
+    _index("min_max", "Min-max index", _DRAWN),
     _index("jain", "Jain's index", _DRAWN | TENSORBOARD | RATES_TABLE, heading="Jain"),
-    _index("one_minus_gini", "1 $-$ Gini index"),
-    Field(
-        "user_rate",
-        "a user's rate",
-        RATE_UNIT,
-        SAMPLES,
-        axes="K",
-        derived=("rates", lambda rates: rates),
-        average=None,
-    ),
-    Field(
-        "seconds",
-        "time",
-        "s",
-        MEANS,
-        per="run",
-        average=total,
-        mean_label="Time",
-        heading="seconds",
-        decimals=1,
-    ),
-    Field("bits", "phase resolution", "bits", MAT, per="run", average=_unchanged),
-    Field("uplink", "uplink", "", MAT, per="run", average=None),
+    _index("one_minus_gini", "1 $-$ Gini index", _DRAWN),
+    Field("user_rate", "a user's rate", RATE_UNIT, SAMPLES,
+          axes="K", derived=("rates", lambda rates: rates), average=None),
+
+    Field("seconds", "Time", "s", MEANS, per="run", average=total, heading="seconds", decimals=1),
+    Field("bits", "Phase resolution", "bits", MAT, per="run", average=_unchanged),
+    Field("uplink", "Uplink", "", MAT, per="run", average=None),
+    Field("status", "Status", "", MAT | CSV, average=None),
     _count(Status.FAILED, "Failed", MEANS),
-    _of_policy("upper_bound", "Upper bound", RATE_UNIT, POLICY_TABLE, "paper's bound"),
-    _of_policy(
-        "outage_probability",
-        "Outage probability",
-        "",
-        MEANS | POLICY_TABLE,
-        "P(min < {target_rate:g})",
-    ),
-    _of_policy(
-        "outage_rate",
-        "Outage rate",
-        RATE_UNIT,
-        MEANS | POLICY_TABLE,
-        "{outage_level:.0%} outage rate",
-    ),
-    _count(
-        Status.UNREACHABLE,
-        "Unreachable realisations",
-        MEANS | FEATURED | POWER_TABLE,
-        known_channels_only=True,
-        featured_if=lambda count, config: count > 0,
-    ),
-    Field(
-        "total_power_mw",
-        "power",
-        "mW",
-        REPR,
-        derived=("power_w", lambda watts: 1e3 * watts.flatten(1).sum(1)),
-        average=None,
-    ),
-    Field(
-        "spent_dbm",
-        "power spent",
-        "dBm",
-        MEANS | FEATURED | POWER_TABLE,
-        derived=("power_w", lambda watts: watts.flatten(1).sum(1)),
-        average=_mean_dbm_where_rates_were_reached,
-        known_channels_only=True,
-        featured_if=_differs_from_budget,
-        heading="dBm spent",
-        decimals=2,
-    ),
-    Field(
-        "bits_per_joule", "efficiency", "bit/J", _EVERYWHERE | REPR | POWER_TABLE, in_millions=True
-    ),
-    _of_fit("nmse", "NMSE of the fit", "", _EVERYWHERE, heading="NMSE", logarithmic=True),
-    _of_fit(
-        "sum_rate_with_free_gain",
-        "With free gain",
-        RATE_UNIT,
-        MEANS,
-        derived=("rates_with_free_gain", lambda rates: rates.sum(-1)),
-        heading="rate with free gain",
-    ),
-    _of_fit("free_gain_db", "Free gain", "dB", MEANS | _EXPORTED, heading="that gain (dB)"),
-    Field("status", "status", "", _EXPORTED, average=None),
+
+    _of_policy("min_rate_ci95", "Interval over samples of the fading", RATE_UNIT, Output.NONE),
+    _of_policy("upper_bound", "Upper bound", RATE_UNIT, POLICY_TABLE, heading="paper's bound"),
+    _of_policy("outage_probability", "Outage probability", "", MEANS | POLICY_TABLE,
+               heading="P(min < {target_rate:g})"),
+    _of_policy("outage_rate", "Outage rate", RATE_UNIT, MEANS | POLICY_TABLE,
+               heading="{outage_level:.0%} outage rate"),
+
+    Field("total_power_mw", "power", "mW", REPR,
+          derived=("power_w", lambda watts: 1e3 * _total_power(watts)), average=None),
+    Field("spent_dbm", "power spent", "dBm", MEANS | FEATURED | POWER_TABLE,
+          derived=("power_w", _total_power), average=_mean_dbm_where_rates_were_reached,
+          known_channels_only=True, featured_if=_is_not_budget,
+          mean_label="Mean power spent", heading="dBm spent", decimals=2),
+    _count(Status.UNREACHABLE, "Unreachable realisations", MEANS | FEATURED | POWER_TABLE,
+           known_channels_only=True, featured_if=lambda count, config: count > 0),
+    Field("bits_per_joule", "efficiency", "bit/J", _ALL | REPR | POWER_TABLE, in_millions=True),
+
+    _of_fit("nmse", "NMSE of the fit", "", _ALL | FIT_TABLE, heading="NMSE", logarithmic=True),
+    _of_fit("sum_rate_with_free_gain", "With free gain", RATE_UNIT, MEANS | FIT_TABLE,
+            derived=("rates_with_free_gain", _sum_over_users), heading="rate with free gain"),
+    _of_fit("free_gain_db", "Free gain", "dB", MEANS | MAT | CSV | FIT_TABLE,
+            heading="that gain (dB)"),
+
     _array("phases", "phase", "rad", "L M"),
     _array("states", "state", "", "L M"),
     _array("receive_phases", "receiver's phase", "rad", "L_rx M_rx"),
@@ -316,6 +252,7 @@ _FIELDS = (
     _array("rates_under_errors", "rate under errors", RATE_UNIT, "K"),
     _array("rates_with_free_gain", "rate with free gain", RATE_UNIT, "K"),
 )
+# fmt: on
 FIELDS = {field.name: field for field in _FIELDS}
 
 
@@ -378,53 +315,26 @@ class Reference:
     replaces_bound: bool = False
 
 
+# fmt: off
 _REFERENCES = (
-    Reference(
-        "digital",
-        "upper bound",
-        "Upper bound for this SIM",
-        "this stack cannot do better",
-        beside_convergence=True,
-    ),
+    Reference("digital", "upper bound", "Upper bound for this SIM",
+              "this stack cannot do better", beside_convergence=True),
     Reference("paper", "upper bound", "Paper's bound", "the paper's, for gp_gd's policy"),
-    Reference(
-        "full_digital",
-        "baseline",
-        "$M$ digital antennas",
-        "M digital antennas in the stack's place",
-        needs_stack=False,
-        beside_convergence=True,
-        replaces_bound=True,
-    ),
-    Reference(
-        "no_stack",
-        "baseline",
-        "$N$ digital antennas, no SIM",
-        "the N antennas, digital, with no stack",
-        needs_stack=False,
-        beside_convergence=True,
-    ),
-    Reference(
-        "zero_forcing",
-        "reference",
-        "Zero-forcing, SIM's power",
-        "zero-forcing at the stack's output power",
-        drawn=False,  # beside the digital baselines, it would be taken for one
-    ),
-    Reference(
-        "time_division", "reference", "Users in turn", "users in turn, switching phases for free"
-    ),
-    Reference(
-        "water_filling",
-        "reference",
-        "Water-filling, no SIM",
-        "digital arrays on the best K modes",
-        rate="sum_rate",
-        needs_stack=False,
-        beside_convergence=True,
-        replaces_bound=True,
-    ),
+    Reference("full_digital", "baseline", "$M$ digital antennas",
+              "M digital antennas in the stack's place",
+              needs_stack=False, beside_convergence=True, replaces_bound=True),
+    Reference("no_stack", "baseline", "$N$ digital antennas, no SIM",
+              "the N antennas, digital, with no stack", needs_stack=False, beside_convergence=True),
+    # Drawn beside the digital baselines, this one would be taken for one of them.
+    Reference("zero_forcing", "reference", "Zero-forcing, SIM's power",
+              "zero-forcing at the stack's output power", drawn=False),
+    Reference("time_division", "reference", "Users in turn",
+              "users in turn, switching phases for free"),
+    Reference("water_filling", "reference", "Water-filling, no SIM",
+              "digital arrays on the best K modes",
+              rate="sum_rate", needs_stack=False, beside_convergence=True, replaces_bound=True),
 )
+# fmt: on
 REFERENCES = {each.name: each for each in _REFERENCES}
 
 

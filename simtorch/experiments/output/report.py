@@ -28,17 +28,12 @@ from simtorch.runs.results import (
     reference_means,
     scheme_means,
 )
-from simtorch.runs.writing import printable
+from simtorch.runs.writing import shortened
 from simtorch.solvers.fields import (
     CI95,
     FIELDS,
-    FIT_TABLE,
-    OTHER_TABLE,
     OWN_BOUND,
-    POLICY_TABLE,
-    POWER_TABLE,
     RATE_UNIT,
-    RATES_TABLE,
     REFERENCES,
     UNDER_ERRORS,
     Field,
@@ -56,16 +51,16 @@ ENERGY = (
     "hardware.diffraction=band_limited."
 )
 FURTHER_TABLES = {  # each with its explanation
-    FIT_TABLE: (
+    Output.FIT_TABLE: (
         "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
         "signal but not the noise. The true rate is that of the stacks as they are."
     ),
-    POWER_TABLE: (
+    Output.POWER_TABLE: (
         "dBm spent is the mean total power of the realisations that reached their rates; those "
         "that did not are counted as unreachable. The baselines share out all of power_dbm among "
         "the users."
     ),
-    OTHER_TABLE: "",
+    Output.OTHER_TABLE: "",
 }
 
 
@@ -216,7 +211,7 @@ def _cell(field: Field, row: Row, suffix: str = "") -> str:
 def _rates_table(results: Results, explained: bool) -> str:
     config, means, mark = results["config"], scheme_means(results), "*" * creates_energy(results)
     main, is_policy = FIELDS[main_rate(config)], not has_realizations(config)
-    shown = _fields_with_values(means, POLICY_TABLE if is_policy else RATES_TABLE)
+    shown = _fields_with_values(means, Output.POLICY_TABLE if is_policy else Output.RATES_TABLE)
     others = [field for field in shown if field is not main]
     last = fields_among(["seconds"] if is_policy else ["seconds", "failed"])
     has_states = config["atom"].get("_target_") == STATE_LAYER
@@ -248,7 +243,7 @@ def _further_table(results: Results, kind: Output) -> str:
         for suffix, title in {"": _title(field, results), CI95: INTERVAL}.items():
             if any(cells := [_cell(field, row, suffix) for row in means.values()]):
                 columns.append([title, *cells])
-    if kind == FIT_TABLE:
+    if kind == Output.FIT_TABLE:
         columns.append(["true rate", *(number(row["sum_rate"]) for row in means.values())])
     header, *rows = zip(*columns, strict=True)
     return table(header, rows)
@@ -321,12 +316,9 @@ def _key_columns(points: Sequence[str]) -> list[list[str]]:
     """Return a column for each swept key: its name, and then its value at each point."""
     values = [_swept_values(point) for point in points]
     keys = dict.fromkeys(key for point in values for key in point)
-    return [[key, *(_shortened(point.get(key, "")) for point in values)] for key in keys]
-
-
-def _shortened(value: str) -> str:
-    text = printable(value)
-    return text if len(text) <= LONGEST_VALUE else f"...{text[3 - LONGEST_VALUE :]}"
+    return [
+        [key, *(shortened(point.get(key, ""), LONGEST_VALUE) for point in values)] for key in keys
+    ]
 
 
 def _tables_that_fit(keys: list[list[str]], columns: list[list[str]]) -> Iterator[str]:
