@@ -1,7 +1,9 @@
+import gc
 import importlib
 import re
 import sys
 import textwrap
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -9,16 +11,27 @@ import pytest
 import torch
 from hydra._internal.hydra import Hydra
 from hypothesis import settings
+from matplotlib.figure import Figure
+from omegaconf import OmegaConf
 from reference import TINY_RUN
 
-from simtorch.experiments import tools
-from simtorch.experiments.output import gallery
+from simtorch.experiments import cli, tools
+from simtorch.experiments.config.checking import checked
+from simtorch.experiments.output import console, gallery
+from simtorch.runs.folder import RunFolder
 
 GET_MODE = Hydra.get_mode
+COMPOSED = {}  # Hydra's config for each choice of channel and atom
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Collect garbage less often, and skip the imported modules: it took a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
@@ -29,18 +42,22 @@ def _seeded():
 
 @pytest.fixture
 def command(monkeypatch, capsys, tmp_path, request):
-    """Runs ``simtorch ...`` in this process and in tmp_path. Returns exit code and output."""
+    """Run ``simtorch ...`` in this process and in tmp_path, and return its exit code and output.
+
+    Two costly parts are cut short, unless the test is marked ``pictures`` or ``full_baselines``.
+    """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "200")
-    if "pictures" not in request.node.name:  # drawing pictures is most of a tiny run's time
+    if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr(gallery, "picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
-    if "baseline" not in request.node.nodeid:  # and so are these, with statistical CSI
+    if not request.node.get_closest_marker("full_baselines"):
         monkeypatch.setattr("simtorch.solvers.statistical.digital.STEPS", 3)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])
         code, message = 0, ""
         # Hydra composes a config twice, first only to see if an experiment or a key sets its mode.
+        # That is a third of a tiny run's time, and no public interface skips it.
         may_set_mode = re.search("experiment|hydra.mode", " ".join(sys.argv))
         monkeypatch.setattr(Hydra, "get_mode", GET_MODE if may_set_mode else lambda *_, **__: None)
         try:
@@ -54,8 +71,15 @@ def command(monkeypatch, capsys, tmp_path, request):
 
 
 @pytest.fixture
+def unrendered(monkeypatch, request):
+    """Build figures but save them as empty files, unless the test is marked ``pictures``."""
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
 def run(command, tmp_path):
-    """Runs a command on a tiny scenario into a named folder. Returns it and the output."""
+    """Run a command on a tiny scenario into a named folder, and return the folder and output."""
 
     def succeed(name, folder, *arguments, scenario=TINY_RUN):
         code, output = command(name, *scenario, *arguments, f"hydra.run.dir={folder}")
@@ -66,8 +90,33 @@ def run(command, tmp_path):
 
 
 @pytest.fixture
+def execute(command, capsys, tmp_path):
+    """Like ``run``, but past Hydra, for tests of what a command computes. It takes half the time.
+
+    The arguments are plain ``key=value`` pairs, with values in YAML. Bad input raises.
+    """
+
+    def succeed(name, folder, *arguments, scenario=TINY_RUN):
+        overrides = [*scenario, *arguments]
+        groups = tuple(each for each in overrides if each.startswith(("channel=", "atom=")))
+        if groups not in COMPOSED:
+            COMPOSED[groups] = OmegaConf.create(command("train", *groups, "--cfg", "job")[1])
+        keys = OmegaConf.from_dotlist(
+            [each.lstrip("+") for each in overrides if each not in groups]
+        )
+        values = OmegaConf.to_container(OmegaConf.merge(COMPOSED[groups], keys), resolve=True)
+        choices = dict(each.split("=") for each in groups)
+        (tmp_path / folder).mkdir(exist_ok=True)
+        with console.notices():
+            cli.execute(name, checked(values, name), RunFolder(Path(folder)), overrides, choices)
+        return tmp_path / folder, "".join(capsys.readouterr())
+
+    return succeed
+
+
+@pytest.fixture
 def module(tmp_path, monkeypatch):
-    """Saves a user's module in the working folder, as a new process would find it."""
+    """Save a user's module in the working folder, as a new process would find it."""
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     names = set()
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from simtorch.experiments.paper.claims import claims_table
+from simtorch.experiments.paper import claims_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,1 +1,1 @@
-"""Configs, runs, run folders, TensorBoard and figures. Only the commands are public."""
+"""The commands: their config, their runs and their output. Only the commands are public."""

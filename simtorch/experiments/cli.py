@@ -5,7 +5,7 @@ import gc
 import os
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, cast
@@ -17,12 +17,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from simtorch.errors import InputError
-from simtorch.experiments import sweep
+from simtorch.experiments import paper, sweep
 from simtorch.experiments.config import hydra_setup
-from simtorch.experiments.config.arguments import for_hydra
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
-from simtorch.experiments.config.idle import given_keys, remark_on_idle_keys
+from simtorch.experiments.config.idle import given_keys, warn_of_idle_keys
 from simtorch.experiments.config.schema import Config
 from simtorch.experiments.learn import learn_run
 from simtorch.experiments.output.console import (
@@ -32,8 +31,8 @@ from simtorch.experiments.output.console import (
     plain_errors,
     repeat_warnings,
 )
-from simtorch.experiments.reopen import StoredRun, atom_as_begun, schemes_as_begun
-from simtorch.experiments.run import run
+from simtorch.experiments.reopen import StoredRun
+from simtorch.experiments.run import atom_as_begun, run, schemes_as_begun
 from simtorch.experiments.scenario import Scenario
 from simtorch.kernels import threads
 from simtorch.progress import among_others
@@ -44,21 +43,23 @@ ALL_THREADS = torch.get_num_threads()
 # Below this, torch's threads gain little, and on a busy machine wait for each other at every step.
 THREADS_FROM_ATOMS = 100
 
-hydra_setup.register()  # on import, since that is all that a launcher's worker does with this file
+# On import, since a launcher's worker imports this file without calling a command.
+hydra_setup.register()
+OmegaConf.register_new_resolver("sweep_point", sweep.point_name, replace=True)
 
 
 def train() -> None:
-    """Optimises and stores solutions."""
+    """Optimise the schemes, and store their solutions."""
     _launch(_train)
 
 
 def evaluate() -> None:
-    """Compares solutions with the benchmarks and bounds."""
+    """Compare solutions with the benchmarks and bounds."""
     _launch(_evaluate)
 
 
 def learn() -> None:
-    """Trains a network from channels to phases."""
+    """Train a network from channels to phases."""
     _launch(_learn)
 
 
@@ -78,12 +79,13 @@ def _learn(values: DictConfig) -> None:
 def _launch(task: Callable[[DictConfig], None]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the message can be ours
     atexit.register(gc.freeze)  # a last collection among torch's modules would take a second
-    sys.argv[1:] = for_hydra(sys.argv[1:])
+    sys.argv[1:] = hydra_setup.for_hydra(sys.argv[1:])
     with plain_errors(), hydra_setup.translated_errors():
         hydra.main(config_path=str(CONF), config_name="config", version_base="1.3")(task)()
 
 
 def _task(command: str, values: DictConfig) -> None:
+    """Run a command on a composed config: a single run, or one point of a sweep."""
     settings = HydraConfig.get()
     folder, sweeping = Path(settings.runtime.output_dir), settings.mode == RunMode.MULTIRUN
     try:
@@ -101,7 +103,10 @@ def _task(command: str, values: DictConfig) -> None:
             meters = among_others(folder.name) if parallel else nullcontext()
             with threads.using(config.threads or share), meters:
                 swept = sweep.swept_in(Path(settings.sweep.dir)) if sweeping else None
-                _execute(command, config, RunFolder(folder), swept)
+                overrides = [*settings.overrides.task, *settings.overrides.hydra]
+                execute(
+                    command, config, RunFolder(folder), overrides, settings.runtime.choices, swept
+                )
             if sweeping:
                 sweep.record_warnings(Path(settings.sweep.dir), folder, warned)
             else:
@@ -125,9 +130,20 @@ def _task(command: str, values: DictConfig) -> None:
             folder.rmdir()  # Hydra makes it before the config can be refused
 
 
-def _execute(command: str, config: Config, folder: RunFolder, swept: list[str] | None) -> None:
-    settings = HydraConfig.get()
-    overridden = {item.partition("=")[0].lstrip("+") for item in settings.overrides.task}
+def execute(
+    command: str,
+    config: Config,
+    folder: RunFolder,
+    overrides: Sequence[str],
+    choices: Mapping[str, str],
+    swept: list[str] | None = None,
+) -> None:
+    """Carry out train, evaluate or learn on a checked config. This part needs no Hydra.
+
+    ``overrides`` are the typed ``key=value`` arguments, ``choices`` the files chosen from conf/, as
+    in ``{"channel": "rician"}``, and ``swept`` the keys that vary, if this is a point of a sweep.
+    """
+    overridden = {item.partition("=")[0].lstrip("+") for item in overrides}
     stored = None if config.run is None else StoredRun(config.run)
     if stored:
         scenario = stored.scenario(config, overridden)
@@ -137,10 +153,10 @@ def _execute(command: str, config: Config, folder: RunFolder, swept: list[str] |
         scenario.config = schemes_as_begun(scenario.config, folder)
     if scenario.job.receive and any(key.startswith("errors.") for key in overridden):
         raise InputError("errors.* is not supported with mode=mimo. Leave it out.")
-    typed = [*settings.overrides.task, *settings.overrides.hydra]
-    given = given_keys(config, typed, settings.runtime.choices)
-    remark_on_idle_keys(scenario.config, given, command, swept is not None)
+    quick = paper.quick_keys(overrides)
+    given = [key for key in given_keys(config, overrides, choices) if key not in quick]
+    warn_of_idle_keys(scenario.config, given, command, swept is not None)
     if command == "learn":
         learn_run(scenario, folder)
-        return
-    run(command, scenario, folder, stored, swept)
+    else:
+        run(command, scenario, folder, stored, swept)

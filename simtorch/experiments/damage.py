@@ -15,7 +15,6 @@ from torch import Tensor
 from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError
 from simtorch.experiments.config.schema import Config
-from simtorch.experiments.plugins.targets import is_ours
 from simtorch.metrics import mean_rates, power_gains
 from simtorch.metrics.instantaneous import users_rates
 from simtorch.nn.band_optics import optics_for
@@ -71,9 +70,9 @@ class Rescoring:
         warnings.warn(message, stacklevel=1)
 
     def _involves_users_code(self, scheme: str) -> bool:
-        sections = [self.config.atom, self.config.solvers.get(scheme, {})]
+        sections = [self.config.atom, self.config.solver(scheme)]
         sections += [] if isinstance(self.channels, Tensor) else [self.config.channel]
-        return any("_target_" in each and not is_ours(each["_target_"]) for each in sections)
+        return any(each.is_users_code for each in sections)
 
     def _check_summary(self, stored: dict[str, Arrays]) -> None:
         summary = self.folder.results()["schemes"] if self.folder.finished else {}

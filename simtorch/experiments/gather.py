@@ -7,7 +7,7 @@ from typing import Any
 
 from simtorch.errors import InputError, check_choice
 from simtorch.experiments.config.defaults import defaults
-from simtorch.experiments.config.schema import Figure
+from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.plot.figures import CDF, Curves, save_comparison
 from simtorch.plot.rates import warn_of_missing_error_rates
@@ -23,7 +23,9 @@ from simtorch.solvers.fields import MEANS, SAMPLES, UNDER_ERRORS, names_in, refe
 WITHIN_A_RUN = {"step": "step", CDF: "realization"}  # the rows for an x that is no config key
 
 
-def gather(path: Path, figure: Figure, finished: FinishedRuns | None = None) -> tuple[Path, Curves]:
+def gather(
+    path: Path, figure: FigureConfig, finished: FinishedRuns | None = None
+) -> tuple[Path, Curves]:
     """Write a figure's CSV, PNG and PDF. Return their path without a suffix, and the figure.
 
     ``finished`` spares opening the runs in ``path`` again.
@@ -46,7 +48,7 @@ def gather(path: Path, figure: Figure, finished: FinishedRuns | None = None) -> 
     usual = [main_rate(runs[0]["config"])] if x == CDF else featured_fields(runs)
     ys = _listed(figure.y or [y for y in usual if y in drawable] or drawable[:1])
     ys = [check_choice("figure.y", y, drawable) for y in ys]
-    stem = path / (CDF if x == CDF and figure.name == Figure.name else str(figure.name))
+    stem = path / (CDF if x == CDF and figure.name == FigureConfig.name else str(figure.name))
     write_csv(
         stem.with_name(f"{stem.name}.csv"),
         columns,
@@ -68,7 +70,7 @@ def gather(path: Path, figure: Figure, finished: FinishedRuns | None = None) -> 
 
 
 def draw_run(
-    folder: RunFolder, command: str, figure: Figure, alone: bool = True
+    folder: RunFolder, command: str, figure: FigureConfig, alone: bool = True
 ) -> dict[str, Path]:
     """Draw a finished run's figures, and return their paths by a short title.
 
@@ -89,7 +91,7 @@ def draw_run(
     return files
 
 
-def check_figure(figure: Figure) -> Styling:
+def check_figure(figure: FigureConfig) -> Styling:
     """Refuse a figure that no sweep could draw, and return its labels, colours and order."""
     for y in _listed(figure.y or []):
         check_choice("figure.y", y, _drawable(figure))
@@ -112,14 +114,14 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
     styling.warn_of_unknown([*lines, *keys, *names_in(MEANS | SAMPLES), "step"])
 
 
-def summary_field(figure: Figure, runs: list[Results]) -> str:
+def summary_field(figure: FigureConfig, runs: list[Results]) -> str:
     """Return the figure's first y of which the runs have means, or else their main rate."""
     known = {name for run in runs for row in all_means(run).values() for name in row}
     chosen = (y for y in _listed(figure.y or []) if y in known)
     return next(chosen, main_rate(runs[0]["config"]))
 
 
-def _drawable(figure: Figure) -> list[str]:
+def _drawable(figure: FigureConfig) -> list[str]:
     return names_in(SAMPLES if figure.x == CDF else MEANS)
 
 

@@ -1,9 +1,8 @@
-"""The command that trains a network into a folder, and compares it with the solvers."""
+"""``simtorch learn``: training a network into a folder, and comparing it with the solvers."""
 
 import logging
 import time
 import warnings
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -12,14 +11,13 @@ from torch import Tensor, nn
 from simtorch.atomic import atomic
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
-from simtorch.experiments.config.schema import Learning
+from simtorch.experiments.config.schema import LearnConfig, as_dict
 from simtorch.experiments.output import report
 from simtorch.experiments.output.console import wrapped
 from simtorch.experiments.output.events import Events
-from simtorch.experiments.plugins.source import code_of
-from simtorch.experiments.plugins.targets import from_target
+from simtorch.experiments.run import warm_up
 from simtorch.experiments.scenario import Scenario
-from simtorch.experiments.warm_up import warm_up
+from simtorch.experiments.user_code import bind_target, code_hashes
 from simtorch.learning.training import Data, Trainer
 from simtorch.nn.optics import Optics
 from simtorch.nn.setting import copied
@@ -43,29 +41,36 @@ TIMING_REPEATS = 3
 EFFORTS = LEAST_EFFORT, 0.015, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5, 1.0
 TIMES = {"seconds_per_channel": "ms each in a batch", "seconds_for_one_channel": "ms for one alone"}
 
+Checkpoint = dict[str, Any]
+
 
 def learn_run(scenario: Scenario, folder: RunFolder) -> None:
-    """Trains, or goes on from the folder's checkpoint, and prints the comparison."""
+    """Train the network, from the folder's checkpoint if there is one, and print the comparison."""
     config, snr = scenario.config, scenario.link.snr
     schemes = scenario.schemes(config.schemes)
     if config.shards > 1:
         raise InputError("Training has no shards. Use shards=1.")
     source = scenario.source if isinstance(scenario.source, Tensor) else scenario.channels
     data = Data(source, len(scenario.indices), config.seed)
-    _remark_on_data(data, scenario)
+    _warn_of_overlap(data, scenario)
     torch.manual_seed(config.seed)
     stack = copied(scenario.stack).requires_grad_()
-    model = from_target("learn.model", config.learn.model, 3, Learning().model)(stack, snr, 1.0)
+    make_model = bind_target("learn.model", config.learn.model, 3, LearnConfig().model.options)
+    model = make_model(stack, snr, 1.0)
     model.to(Optics(stack).device, Optics(stack).dtype)
 
-    recorded = config.recorded() | {"learn": asdict(config.learn)}
+    recorded = config.recorded() | {"learn": as_dict(config.learn)}
     identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
     with folder.claim(identity, usual_values()):
-        reuse.set_aside_stale(folder, code_of(config, config.schemes, learning=True))
+        reuse.set_aside_stale(folder, code_hashes(config, config.schemes, learning=True))
         reuse.announce(folder, folder.has("report.json"))
-        apart = isinstance(scenario.source, Tensor) or _was_trained_apart(folder, scenario)
-        if not folder.has("report.json"):
+        from_file, finished = isinstance(scenario.source, Tensor), folder.has("report.json")
+        checkpoint = None if from_file and finished else _load_checkpoint(folder)
+        apart = from_file or _trained_apart(checkpoint, folder, scenario)
+        if not finished:
             trainer = Trainer(model, scenario.stack, snr, config.bits, config.learn)
+            if checkpoint is not None:
+                _resume(trainer, checkpoint, folder)
             _train(trainer, data, folder, apart)
             rate_of = baselines.for_channels(scenario.job, snr)
             content = {
@@ -77,10 +82,10 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
                 "references": {n: float(rate_of[n](data.test).mean()) for n in baselines.DIGITAL},
             }
             write_json(folder.path / "report.json", content | passivity(recorded))
-    _show(folder, len(data.test), is_unseen=not data.repeated)
+    _print_report(folder, len(data.test), is_unseen=not data.repeated)
 
 
-def _remark_on_data(data: Data, scenario: Scenario) -> None:
+def _warn_of_overlap(data: Data, scenario: Scenario) -> None:
     if repeated := data.repeated:
         warnings.warn(
             f"{repeated} of the {len(data.test)} test channels are training channels too, so the "
@@ -90,15 +95,15 @@ def _remark_on_data(data: Data, scenario: Scenario) -> None:
         )
     if isinstance(scenario.source, Tensor):
         warnings.warn(
-            f"Training uses most of {scenario.config.channel['file']}, so do not test the model on "
+            f"Training uses most of {scenario.config.channel.file}, so do not test the model on "
             "a run of that file. report.json lists the test_realizations that were held out.",
             stacklevel=1,
         )
 
 
-def _was_trained_apart(folder: RunFolder, scenario: Scenario) -> bool:
-    """Return False, with a warning, if the folder's checkpoint was trained on runs' channels."""
-    if not folder.has("checkpoint.pt") or _checkpoint(folder).get("apart_from_runs"):
+def _trained_apart(checkpoint: Checkpoint | None, folder: RunFolder, scenario: Scenario) -> bool:
+    """True unless an earlier release trained the checkpoint on channels that runs draw too."""
+    if checkpoint is None or checkpoint.get("apart_from_runs"):
         return True
     first = len(scenario.indices)
     warnings.warn(
@@ -110,8 +115,6 @@ def _was_trained_apart(folder: RunFolder, scenario: Scenario) -> bool:
 
 
 def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: bool) -> None:
-    if folder.has("checkpoint.pt"):
-        _resume(trainer, folder)
     done, total = trainer.iteration, trainer.options.iterations
     with (
         Events(folder.path / "tensorboard" / "learned", done + 1) as events,
@@ -130,23 +133,25 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: boo
                     torch.save(notes | trainer.state_dict(), file)
 
 
-def _checkpoint(folder: RunFolder) -> dict[str, Any]:
+def _load_checkpoint(folder: RunFolder) -> Checkpoint | None:
+    if not folder.has("checkpoint.pt"):
+        return None
     with folder.reading("checkpoint.pt") as path:
         return dict(torch.load(path, map_location="cpu", weights_only=True))
 
 
-def _resume(trainer: Trainer, folder: RunFolder) -> None:
+def _resume(trainer: Trainer, checkpoint: Checkpoint, folder: RunFolder) -> None:
     with folder.reading("checkpoint.pt") as path:
-        trainer.load_state_dict(_checkpoint(folder))
+        trainer.load_state_dict(checkpoint)
     log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
 
 
 def _compare(
     model: nn.Module, scenario: Scenario, schemes: dict[str, Scheme], channels: Tensor
 ) -> dict[str, Any]:
-    """Return the rates and times of the ``schemes``, and of ``joint_by_effort``, on the channels.
+    """Return the rates and times of the network, the ``schemes``, and ``joint`` at rising efforts.
 
-    Times include the powers and the score.
+    The times include the power allocation and the scoring.
     """
     config, link = scenario.config, scenario.link
 
@@ -180,24 +185,24 @@ def _compare(
         }
 
     warm_up([Joint(), *schemes.values()], scenario.job, config.mode)
-    own, ladder = measure(learned, TIMING_REPEATS), list[dict[str, float]]()
-    # The solver's rate rises steeply with its time, so one effort alone would flatter the model.
+    own, by_effort = measure(learned, TIMING_REPEATS), list[dict[str, float]]()
+    # The solver's rate rises steeply with its time, so one effort would flatter the model.
     for effort in EFFORTS:
-        ladder.append(measure("joint", TIMING_REPEATS, effort=effort))
-        is_slower = ladder[-1]["seconds_per_channel"] >= own["seconds_per_channel"]
-        if is_slower and ladder[-1]["min_rate"] >= own["min_rate"]:
+        by_effort.append(measure("joint", TIMING_REPEATS, effort=effort))
+        is_slower = by_effort[-1]["seconds_per_channel"] >= own["seconds_per_channel"]
+        if is_slower and by_effort[-1]["min_rate"] >= own["min_rate"]:
             break
-    as_slow = (row for row in ladder if row["seconds_per_channel"] >= own["seconds_per_channel"])
-    rows = {"learned": own, "joint_same_time": next(as_slow, ladder[-1])}
+    as_slow = (row for row in by_effort if row["seconds_per_channel"] >= own["seconds_per_channel"])
+    rows = {"learned": own, "joint_same_time": next(as_slow, by_effort[-1])}
     rows |= {name: measure(scheme) for name, scheme in schemes.items()}
-    return {"schemes": rows, "joint_by_effort": ladder}
+    return {"schemes": rows, "joint_by_effort": by_effort}
 
 
-def _show(folder: RunFolder, count: int, is_unseen: bool) -> None:
+def _print_report(folder: RunFolder, count: int, is_unseen: bool) -> None:
     content = folder.read_json("report.json")
     mark, figures = "*" * creates_energy(content), content["schemes"]
-    if ladder := content.get("joint_by_effort"):
-        efforts = {f"joint, effort={row['effort']:g}": row for row in ladder}
+    if by_effort := content.get("joint_by_effort"):
+        efforts = {f"joint, effort={row['effort']:g}": row for row in by_effort}
         figures = {"learned": figures["learned"], **efforts, **figures}
         del figures["joint_same_time"]
     times = [key for key in TIMES if key in figures["learned"]]

@@ -9,7 +9,7 @@ import torch
 
 from simtorch.errors import InputError
 from simtorch.experiments.config.defaults import usual_values
-from simtorch.experiments.config.schema import Figure
+from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.gather import draw_run
 from simtorch.experiments.output import report
 from simtorch.experiments.output.gallery import Scene
@@ -42,7 +42,7 @@ def merge(paths: Sequence[Path], out: Path) -> None:
                 counts = [len(shard.channels()) for shard in shards]
                 extras["robustness"] = _mean_robustness(runs, counts)
             finish(target, identity, extras, Scene(stack, torch.from_numpy(target.channels()[:1])))
-        files = draw_run(target, identity["command"], Figure())
+        files = draw_run(target, identity["command"], FigureConfig())
     report.show(target, files)
 
 

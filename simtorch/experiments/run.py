@@ -4,28 +4,39 @@ import logging
 import math
 import shutil
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 
 from simtorch.errors import InputError
+from simtorch.experiments.assembly import with_atom_data
 from simtorch.experiments.config.defaults import usual_values
-from simtorch.experiments.config.schema import designed_for_errors
+from simtorch.experiments.config.schema import Config, designed_for_errors
 from simtorch.experiments.damage import Rescoring
 from simtorch.experiments.gather import check_figure, draw_run
 from simtorch.experiments.output import gallery, report
 from simtorch.experiments.output.board import Board
-from simtorch.experiments.plugins.source import code_of
 from simtorch.experiments.reopen import StoredRun
 from simtorch.experiments.robustness import robustness
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.solving import solve_chunks, solve_policies
-from simtorch.experiments.warm_up import warm_up
+from simtorch.experiments.user_code import code_hashes
+from simtorch.metrics.under_errors import USUAL, Errors
+from simtorch.nn import SIMStack
 from simtorch.plot.figures import CDF
+from simtorch.power import max_min_power_gp, min_zeta_power_gp
 from simtorch.runs import results, reuse
 from simtorch.runs.folder import RunFolder
+from simtorch.runs.identity import same_but_for_rounding
 from simtorch.runs.writing import write_json
+from simtorch.search.plan import LEAST_EFFORT
+from simtorch.solvers import solve
+from simtorch.solvers.job import Job
+from simtorch.solvers.scheme import Scheme
 
 log = logging.getLogger(__name__)
 
@@ -37,22 +48,24 @@ def run(
     stored: StoredRun | None,
     swept: Sequence[str] | None = None,
 ) -> None:
-    """Computes whatever the folder still lacks, and prints its table.
+    """Compute whatever the folder still lacks, and print the table of results.
 
-    ``swept`` names the keys that its sweep varies, if it is the point of one.
+    ``stored`` is the finished run of ``run=DIR``, whose solutions are taken over. ``swept`` names
+    the keys that vary, if this is a point of a sweep.
     """
     config, styling = scenario.config, check_figure(scenario.config.figure)
     if swept is None and config.figure.x == CDF and config.mode == "statistical":
         raise InputError("A fixed policy has only mean rates, so leave figure.x=cdf out.")
     taken = [name for name in config.schemes if stored and name in stored.schemes]
     to_solve = scenario.schemes(name for name in config.schemes if name not in taken)
-    code = code_of(config, list(to_solve))
+    code = code_hashes(config, list(to_solve))
     if stored:
         reuse.announce_taken(stored.folder, taken, code)
     data = {"data": stored.fingerprint} if stored else scenario.fingerprint()
-    identity: dict[str, Any] = {"command": command, "config": config.recorded(), **data}
+    recorded = stored.recorded(config) if stored else config.recorded()
+    identity: dict[str, Any] = {"command": command, "config": recorded, **data}
     if config.mode != "statistical" and not folder.has("config.json"):
-        _check_disk(scenario, folder)
+        _check_disk_space(scenario, folder)
 
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code)
@@ -60,7 +73,7 @@ def run(
         if complete:
             try:
                 _check_stored(scenario, folder, refuse=False)
-            except InputError as error:  # its table may be all that is wanted
+            except InputError as error:  # the user may want no more than the stored table
                 warnings.warn(str(error), stacklevel=1)
         else:
             _check_stored(scenario, folder, refuse=True)
@@ -68,9 +81,9 @@ def run(
                 log.info("To watch: %s", report.tensorboard_command(folder.path))
             missing = {n: each for n, each in to_solve.items() if not folder.has_solution(n)}
             warm_up(missing.values(), scenario.job, config.mode)
-            solve = solve_policies if config.mode == "statistical" else solve_chunks
+            solve_into = solve_policies if config.mode == "statistical" else solve_chunks
             with Board(folder.path, identity["config"], swept or ()) as board:
-                solve(scenario, folder, missing, board)
+                solve_into(scenario, folder, missing, board)
             engines = {name: each.engine(scenario.job) for name, each in to_solve.items()}
             if folder.finished:
                 earlier = folder.results()
@@ -93,14 +106,14 @@ def run(
 def finish(
     folder: RunFolder, identity: dict[str, Any], extras: dict[str, Any], scene: gallery.Scene
 ) -> None:
-    """Writes what follows from the solutions, and last of all results.json."""
+    """Write the pictures and then results.json, whose presence marks the run as finished."""
     content = results.summarize(folder, identity["config"]) | extras
     gallery.write_run(folder, content, scene)
     write_json(folder.path / "results.json", content)
 
 
 def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:
-    """Check what the folder and its chunks hold, before anything is built on it."""
+    """Score the solutions in the folder and its chunks again, and warn of damage or refuse it."""
     config, job = scenario.config, scenario.job
     parts = [(folder, scenario.indices)]
     if config.mode != "statistical":
@@ -121,7 +134,7 @@ def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:
         rescoring.remark_on_baseline()
 
 
-def _check_disk(scenario: Scenario, folder: RunFolder) -> None:
+def _check_disk_space(scenario: Scenario, folder: RunFolder) -> None:
     schemes, sizes = len(scenario.config.schemes), scenario.job.sizes
     each = 16 * math.prod(scenario.job.channel_shape) + 8 * schemes * len(sizes) * max(sizes)
     needed = 2 * each * len(scenario.indices)  # as chunks, and joined
@@ -131,3 +144,72 @@ def _check_disk(scenario: Scenario, folder: RunFolder) -> None:
             f"This run needs about {needed / 1e9:,.0f} GB of disk, and {folder.path} has "
             f"{free / 1e9:,.0f} GB free. Lower realizations, or split it into shards."
         )
+
+
+def warm_up(schemes: Iterable[Scheme], job: Job, mode: str) -> None:
+    """Pay for the schemes' imports and first calls before any scheme is timed.
+
+    Otherwise the scheme that comes first would seem several times slower than it is.
+    """
+    for scheme in schemes:
+        optics, errors = job.optics, getattr(scheme, "errors", None)
+        if not optics.is_searchable or not scheme.kernel(job):  # kernel() loads the kernels
+            _solve_tiny_problem("torch", None)
+        elif errors or optics.grid(None).levels:
+            _solve_tiny_problem("auto", USUAL)
+        if optics.reflects:
+            job.stack.beamformer()
+        if scheme.uses_gp:
+            _solve_tiny_gp(mode, job.users)
+
+
+@cache
+def _solve_tiny_problem(engine: str, errors: Errors | None) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        solve(
+            SIMStack(2, 4, 2, engine=engine),
+            1e-4 * torch.eye(2, 4),
+            effort=LEAST_EFFORT,
+            errors=errors,
+        )
+
+
+@cache
+def _solve_tiny_gp(mode: str, users: int) -> None:
+    if mode == "statistical":
+        min_zeta_power_gp(torch.ones(users), 1.0)
+    else:
+        max_min_power_gp(torch.eye(users).repeat(2, 1, 1), 1.0, 1.0)  # a batch starts threads
+
+
+def schemes_as_begun(config: Config, folder: RunFolder) -> Config:
+    """Return the config without ``robust``, if the folder was begun before that was a default."""
+    if not folder.has("config.json"):
+        return config
+    without = [name for name in config.schemes if name != "robust"]
+    with folder.reading("config.json"):
+        begun = folder.read_json("config.json")["config"]["schemes"]
+    return replace(config, schemes=without) if begun == without else config
+
+
+def atom_as_begun(config: Config, folder: RunFolder) -> Config:
+    """Return the config with the sign of the atoms' phases that the folder was begun with.
+
+    Early releases did not negate the phases in HFSS's and CST's tables.
+    """
+    if not folder.has("config.json"):
+        return config
+    with folder.reading("config.json"):
+        begun = folder.read_json("config.json")["config"]["atom"]
+        options, phases = config.atom.options, np.array(begun.get("phase_deg", []), float)
+    if phases.any() and options.get("file") and options.get("conjugate", False) is None:
+        config = with_atom_data(config)
+        if same_but_for_rounding(-phases, config.atom.options.get("phase_deg")):
+            warnings.warn(
+                f"{folder.path} was made with the other sign of the phases in "
+                f"{options['file']}, and goes on with that. So its designs are for mirrored "
+                "atoms, unless you chose that with atom.conjugate. Solve into a new folder.",
+                stacklevel=1,
+            )
+            return replace(config, atom=config.atom.with_options(phase_deg=phases.tolist()))
+    return config

@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,17 +17,16 @@ from simtorch.errors import InputError
 from simtorch.experiments.assembly import (
     make_source,
     make_stacks,
+    with_atom_data,
     with_subcarriers,
-    with_values,
 )
-from simtorch.experiments.config.arguments import MATRIX_KEYS
-from simtorch.experiments.config.schema import Config
-from simtorch.experiments.plugins.targets import located
+from simtorch.experiments.config.schema import MATRIX_KEYS, Config
+from simtorch.experiments.user_code import import_target
 from simtorch.metrics.under_errors import Errors
 from simtorch.progress import Progress
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, file_hash
-from simtorch.runs.recorded import band_of, shard_range
+from simtorch.runs.recorded import shard_range
 from simtorch.solvers import notices, prepare
 from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Problem, check_range
@@ -48,7 +47,7 @@ class Scenario:
 
     Args:
         config: What to build.
-        stored: Channels from a run folder, to use instead of the config's.
+        stored: Reads a run folder's channels for a job, to use instead of the config's.
 
     Attributes:
         config: The same, with the number of realisations and the atoms' table filled in.
@@ -56,18 +55,18 @@ class Scenario:
         job: What each scheme is given.
     """
 
-    def __init__(self, config: Config, stored: Tensor | None = None) -> None:
+    def __init__(self, config: Config, stored: Callable[[Job], Tensor] | None = None) -> None:
         config = with_subcarriers(config) if stored is None else config
-        config = replace(config, atom=with_values(config))
+        config = with_atom_data(config)
         last_sampled.clear()  # the points of a sweep share their draws on purpose
         self.link = config.link
         with seeded(Draws(config.seed, range(1)), "scenario"):
             self.stack, *others = make_stacks(config)
-            receive, band = next(iter(others), None), band_of(asdict(config))
+            receive, band = next(iter(others), None), config.frequencies_hz
             job = Job(self.stack, config.K, frequencies_hz=band, receive=receive)
             job.check_memory(config.K)
             job.check_linear()
-            self.source = make_source(config, job) if stored is None else stored
+            self.source = make_source(config, job) if stored is None else stored(job)
         _remark_on_band(config)
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
@@ -112,7 +111,7 @@ class Scenario:
         """Return the entries of a run's identity for the data that the config only names."""
         if isinstance(self.source, Tensor):
             return channel_fingerprint(self.source.numpy())
-        paths = (self.config.channel.get(key) for key in MATRIX_KEYS)
+        paths = (self.config.channel.options.get(key) for key in MATRIX_KEYS)
         hashes = [file_hash(path) for path in paths if isinstance(path, str)]
         return {"data": "+".join(hashes) or None}
 
@@ -140,13 +139,13 @@ class Scenario:
         """Those schemes with their options, checked against the work that they will get."""
         schemes, in_a_band = {}, bool(self.job.frequencies_hz)
         for name in names:
-            options = dict(self.config.solvers.get(name, {}))
-            target = options.pop("_target_", None)
+            solver = self.config.solver(name)
+            target, options = solver.target, solver.options
             if isinstance(options.get("objective"), str):
-                options["objective"] = located(options["objective"])
+                options["objective"] = import_target(options["objective"])
             if not target and "errors" in options:
                 options["errors"] = self._errors(name, options["errors"])
-            function = located(target) if target else name
+            function = import_target(target) if target else name
             schemes[name] = make_scheme(self.config.mode, function, options, in_a_band)
             schemes[name].check(self.job)
             notices.remark_on_antennas(self.job, schemes[name].streams(self.job))
@@ -197,7 +196,7 @@ def _remark_on_band(config: Config) -> None:
 def _realizations_in_file(config: Config, available: int) -> int:
     if config.realizations is not None and config.realizations > available:
         raise InputError(
-            f"realizations={config.realizations}, but {config.channel['file']} holds only "
+            f"realizations={config.realizations}, but {config.channel.file} holds only "
             f"{available}. Leave realizations out to use them all."
         )
     return config.realizations or available

@@ -61,7 +61,7 @@ def solve_policies(
 ) -> None:
     """With statistical CSI."""
     problem, total = scenario.statistical_problem, len(schemes) + 1
-    if scenario.config.channel["file"] is not None:
+    if scenario.config.channel.file is not None:
         write_npy(folder.path / "channels.npy", scenario.channels(scenario.indices).numpy())
     with meter() as show:
         for number, (name, scheme) in enumerate(schemes.items()):

@@ -8,21 +8,20 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from simtorch.errors import InputError
-from simtorch.experiments.config.arguments import INPUT_KEYS
 from simtorch.experiments.config.checking import parsed, with_nulls
 from simtorch.experiments.config.defaults import usual_values, with_conventions
-from simtorch.experiments.config.schema import Figure
+from simtorch.experiments.config.hydra_setup import swept_keys
+from simtorch.experiments.config.schema import INPUT_KEYS, FigureConfig
 from simtorch.experiments.gather import check_figure, gather, summary_field
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.experiments.output import report
 from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
 from simtorch.experiments.output.gallery import write_sweep
-from simtorch.experiments.plugins.targets import keep_children_out
+from simtorch.experiments.user_code import use_safe_path_in_subprocesses
 from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.identity import file_hash, flattened, refuse_differences
 from simtorch.runs.writing import printable, refuse_links, write_json, write_text
@@ -41,11 +40,11 @@ class SweepCallback(Callback):
         """Claim the sweep's folder, and refuse it if it holds another sweep."""
         with plain_errors():
             folder = RunFolder(Path(config.hydra.sweep.dir))
-            keep_children_out()
+            use_safe_path_in_subprocesses()
             refuse_links(folder.path, ["multirun.yaml", ".submitit", "tensorboard", *NOTES])
             fixed = with_nulls(cast(dict[str, Any], OmegaConf.to_container(config)))
             fixed["channel"] = with_conventions(fixed["channel"])
-            check_figure(parsed(Figure, fixed["figure"], "figure."))
+            check_figure(parsed(FigureConfig, fixed["figure"], "figure."))
             if folder.has("config.json"):
                 raise InputError(
                     f"{folder.path} holds a different configuration, a single run, and was left "
@@ -53,7 +52,7 @@ class SweepCallback(Callback):
                 )
             in_use = folder.has("sweep.json") and any(folder.path.glob("*/config.json"))
             stored = folder.read_json("sweep.json") if in_use else {"swept": []}
-            swept = sorted({*_swept_keys(config), *stored["swept"]})
+            swept = sorted({*swept_keys(config), *stored["swept"]})
             settings = {
                 key: value
                 for key, value in flattened(fixed).items()
@@ -80,7 +79,7 @@ class SweepCallback(Callback):
         try:
             if any(path.glob("*/results.json")):
                 values = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
-                figure = parsed(Figure, values)
+                figure = parsed(FigureConfig, values)
                 with notices() as in_gathering:
                     finished = FinishedRuns(path)
                     points = {folder.path.name: run for folder, run in finished.runs.items()}
@@ -165,15 +164,6 @@ def _file_hashes(settings: dict[str, Any]) -> list[str] | None:
     """Return the hashes of the input files that all points share."""
     paths = (str(settings[key]) for key in INPUT_KEYS if settings.get(key))
     return [file_hash(path) for path in paths if os.path.isfile(path)] or None  # noqa: PTH113
-
-
-def _swept_keys(config: DictConfig) -> list[str]:
-    from_file = OmegaConf.select(config, "hydra.sweeper.params") or {}
-    given = [f"{key}={value}" for key, value in from_file.items()] + list(
-        config.hydra.overrides.task
-    )
-    overrides = OverridesParser.create().parse_overrides(given)
-    return sorted({override.key_or_group for override in overrides if override.is_sweep_override()})
 
 
 def _for_file_name(value: str) -> str:

@@ -1,4 +1,4 @@
-"""``simtorch COMMAND``: everything that the command line can do."""
+"""``simtorch COMMAND``: the entry point, and the commands that take flags and no Hydra config."""
 
 import argparse
 import sys
@@ -6,23 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import simtorch
-from simtorch.experiments import cli
-from simtorch.experiments.config.schema import Figure
+from simtorch.experiments import cli, paper
+from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.gather import gather
 from simtorch.experiments.merge import merge
 from simtorch.experiments.output.console import notices, plain_errors
-from simtorch.experiments.paper.claims import write_claims
-from simtorch.experiments.paper.figures import QUICK, experiments, make_figures
 from simtorch.experiments.reopen import StoredRun
 from simtorch.runs.export import export
 
-HYDRA_COMMANDS = {"train": cli.train, "evaluate": cli.evaluate, "learn": cli.learn}
+HYDRA_COMMANDS = {  # with their lines in --help
+    "train": (cli.train, "Optimises and stores solutions."),
+    "evaluate": (cli.evaluate, "Compares solutions with the benchmarks and bounds."),
+    "learn": (cli.learn, "Trains a network from channels to phases."),
+}
 
 
 def main() -> None:
-    """Runs the command that the arguments name."""
+    """Run the command that the arguments name."""
     if len(sys.argv) > 1 and sys.argv[1] in HYDRA_COMMANDS:
-        HYDRA_COMMANDS[sys.argv.pop(1)]()
+        command, _ = HYDRA_COMMANDS[sys.argv.pop(1)]
+        command()
         return
     arguments = _parser().parse_args()
     elsewhere = (
@@ -36,18 +39,18 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="simtorch", description=simtorch.__doc__)
     parser.add_argument("--version", action="version", version=simtorch.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, function in HYDRA_COMMANDS.items():
-        commands.add_parser(name, help=function.__doc__)
+    for name, (_, summary) in HYDRA_COMMANDS.items():
+        commands.add_parser(name, help=summary)
 
     command = commands.add_parser("gather", help="Collects a sweep or a run into a CSV and a plot.")
     command.add_argument("sweep", type=Path, help="the folder of the sweep or the run")
     command.add_argument("--x", help="the key along the x axis; step for convergence; or cdf")
     command.add_argument("--y", nargs="+", help="the columns to draw")
     command.add_argument("--log-y", action="store_true", help="use a logarithmic y axis")
-    command.add_argument("--name", default=Figure.name, help="of the files that are written")
+    command.add_argument("--name", default=FigureConfig.name, help="of the files that are written")
     for flag, value in {"--labels": "TEXT", "--colors": "COLOUR"}.items():
         pairs: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-        command.add_argument(flag, type=_pair, metavar=f"SCHEME={value}", **pairs)
+        command.add_argument(flag, type=_scheme_and_value, metavar=f"SCHEME={value}", **pairs)
     command.add_argument("--order", nargs="+", metavar="SCHEME", help="those that come first")
     command.add_argument("--schemes", nargs="+", metavar="SCHEME", help="the only lines to draw")
     command.set_defaults(action=_gather)
@@ -67,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("overrides", nargs="*", help="config keys for every run, as in seed=1")
     command.add_argument("--quick", action="store_true", help="use few realisations and steps")
     command.add_argument(
-        "--only", action="append", default=[], metavar="NAME", help=", ".join(experiments())
+        "--only", action="append", default=[], metavar="NAME", help=", ".join(paper.figure_names())
     )
     command.add_argument(
         "--out", type=Path, help="default: outputs/figures, or outputs/figures-quick"
@@ -77,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _pair(text: str) -> tuple[str, str]:
+def _scheme_and_value(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} needs a scheme before it, as in joint={text}")
@@ -92,13 +95,15 @@ def _export(given: argparse.Namespace) -> None:
 def _gather(given: argparse.Namespace) -> None:
     styling = {"labels": dict(given.labels), "colors": dict(given.colors), "order": given.order}
     styling["only"] = given.schemes and {"scheme": given.schemes}
-    stem, _ = gather(given.sweep, Figure(given.name, given.x, given.y, given.log_y, **styling))
+    stem, _ = gather(
+        given.sweep, FigureConfig(given.name, given.x, given.y, given.log_y, **styling)
+    )
     print(*(f"{stem}.{suffix}" for suffix in ("csv", "png", "pdf")), sep="\n")
 
 
 def _figures(given: argparse.Namespace) -> None:
     out = given.out or Path("outputs", "figures-quick" if given.quick else "figures")
-    make_figures(out, given.only, [*(QUICK if given.quick else ()), *given.overrides])
-    if all((out / f"{name}.csv").exists() for name in experiments()):
-        write_claims(out, given.page)
+    paper.make_figures(out, given.only, [*(paper.QUICK if given.quick else ()), *given.overrides])
+    if all((out / f"{name}.csv").exists() for name in paper.figure_names()):
+        paper.write_claims(out, given.page)
     print(f"\nThe figures are in {out}.")

@@ -10,6 +10,8 @@ from reference import TINY_RUN, contents, results, table
 from simtorch import load_run
 from simtorch.runs.folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 FEW, MORE = "schemes=[equal_random]", "schemes=[equal_random,gp_random]"
 
 
@@ -31,14 +33,14 @@ def rates(folder):
 
 
 @pytest.mark.parametrize(("mode", "new"), [("instantaneous", "joint"), ("statistical", "gp_gd")])
-def test_only_the_new_one_is_solved_and_as_if_it_had_been_there(run, solved, mode, new):
+def test_only_the_new_one_is_solved_and_as_if_it_had_been_there(execute, solved, mode, new):
     more = f"schemes=[equal_random,{new}]"
-    folder, _ = run("evaluate", "a", FEW, f"mode={mode}")
+    folder, _ = execute("evaluate", "a", FEW, f"mode={mode}")
     before = contents(folder / "solutions")
-    run("evaluate", "a", more, f"mode={mode}")
+    execute("evaluate", "a", more, f"mode={mode}")
     assert solved == ["equal_random", new]
     assert before.items() < contents(folder / "solutions").items()
-    at_once, _ = run("evaluate", "b", more, f"mode={mode}")
+    at_once, _ = execute("evaluate", "b", more, f"mode={mode}")
     assert rates(folder) == rates(at_once)
     assert results(folder)["robustness"] == results(at_once)["robustness"]
     assert (folder / "tensorboard" / "equal_random").is_dir()
@@ -61,18 +63,18 @@ def test_a_sweep_that_was_scored_under_errors_keeps_those(command, tmp_path):
     assert "errors.phase_std_deg" in output
 
 
-def test_an_export_is_said_to_lack_it(command, run):
-    command("export", str(run("train", "a", FEW)[0]))
-    assert "export again" in run("train", "a", MORE)[1]
+def test_an_export_is_said_to_lack_it(command, execute):
+    command("export", str(execute("train", "a", FEW)[0]))
+    assert "export again" in execute("train", "a", MORE)[1]
 
 
-def test_merged_shards_gain_it(command, run, solved):
+def test_merged_shards_gain_it(command, execute, solved):
     command("train", *TINY_RUN, "-m", "shards=2", "shard=0,1", FEW, "hydra.sweep.dir=s")
     assert command("merge", "s", "--out", "merged")[0] == 0
     solved.clear()
-    folder, _ = run("train", "merged", MORE)
+    folder, _ = execute("train", "merged", MORE)
     assert solved == ["gp_random"]
-    assert rates(folder) == pytest.approx(rates(run("train", "whole", MORE)[0]))
+    assert rates(folder) == pytest.approx(rates(execute("train", "whole", MORE)[0]))
 
 
 def test_a_run_of_format_1_gains_it_on_its_own_channels(run, solved, tmp_path):
@@ -86,30 +88,27 @@ def test_a_run_of_format_1_gains_it_on_its_own_channels(run, solved, tmp_path):
     np.testing.assert_array_equal(load_run(folder).channels, np.load(source / "channels.npy"))
 
 
-def test_the_earlier_ones_stay_readable_if_it_is_interrupted(command, run, monkeypatch):
+def test_the_earlier_ones_stay_readable_if_it_is_interrupted(command, execute, monkeypatch):
     def stop(*_):
         raise KeyboardInterrupt
 
-    folder, _ = run("train", "a", FEW)
+    folder, _ = execute("train", "a", FEW)
     with monkeypatch.context() as patch:
         patch.setattr(RunFolder, "join_solutions", stop)
         assert command("train", *TINY_RUN, MORE, "hydra.run.dir=a")[0] == 130
     assert list(load_run(folder).solutions) == ["equal_random"]
-    assert list(rates(run("train", "a", MORE)[0])) == ["equal_random", "gp_random"]
+    assert list(rates(execute("train", "a", MORE)[0])) == ["equal_random", "gp_random"]
 
 
-@pytest.mark.parametrize(
-    ("change", "said"),
-    [
-        (["schemes=[gp_random]"], "list them all: 'schemes=[gp_gda,gp_random]'"),
-        (["schemes=[gp_gda,gp_random]", "solvers.gp_gda.steps=6"], "solvers.gp_gda.steps"),
-        (["schemes=[gp_gda,gp_random]", "power_dbm=0"], "power_dbm"),
-        (["schemes=[gp_random]", "power_dbm=0"], "Repeat its command"),
-    ],
-)
-def test_nothing_else_may_change_with_it(command, run, change, said):
-    folder, _ = run("train", "a", "schemes=[gp_gda]")
+def test_nothing_else_may_change_with_it(command, execute):
+    folder, _ = execute("train", "a", "schemes=[gp_gda]")
     before = contents(folder)
-    code, output = command("train", *TINY_RUN, *change, "hydra.run.dir=a")
-    assert (code, contents(folder)) == (1, before)
-    assert said in output
+    for change, said in {
+        "schemes=[gp_random]": "list them all: 'schemes=[gp_gda,gp_random]'",
+        "schemes=[gp_gda,gp_random] solvers.gp_gda.steps=6": "solvers.gp_gda.steps",
+        "schemes=[gp_gda,gp_random] power_dbm=0": "power_dbm",
+        "schemes=[gp_random] power_dbm=0": "Repeat its command",
+    }.items():
+        code, output = command("train", *TINY_RUN, *change.split(), "hydra.run.dir=a")
+        assert (code, contents(folder)) == (1, before), change
+        assert said in output

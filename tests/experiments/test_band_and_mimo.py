@@ -6,6 +6,8 @@ import reference
 from reference import TINY_RUN, results, table
 from scipy.io import loadmat
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 BAND = "band.width_hz=6e8", "band.subcarriers=3"
 MIMO = "mode=mimo", "receive.L=1", "receive.M=9", "effort=0.01"
 
@@ -39,15 +41,15 @@ def test_a_band_is_stored_exported_and_scored_again(run, command):
     np.testing.assert_allclose(real, matlab["hybrid"]["precoder"].real)
 
 
-def test_a_folder_keeps_its_atoms_states_across_the_band(run, tmp_path):
+def test_a_folder_keeps_its_atoms_states_across_the_band(execute, tmp_path):
     rows = "0,27,0.9,-10", "0,29,0.5,-70", "1,27,0.6,-150", "1,29,0.9,-160"
     (tmp_path / "cell.csv").write_text("\n".join(["bias,Freq [GHz],mag(S21),ang_deg(S21)", *rows]))
-    folder, _ = run("train", "a", *BAND, "atom=states", "atom.file=cell.csv", "schemes=[joint]")
+    folder, _ = execute("train", "a", *BAND, "atom=states", "atom.file=cell.csv", "schemes=[joint]")
     (tmp_path / "cell.csv").unlink()
     states = np.array(results(folder)["config"]["atom"]["states"]["transmission"]) @ [1, 1j]
     np.testing.assert_allclose(abs(states), [[0.74, 0.7, 0.66], [0.72, 0.75, 0.78]])
     arguments = "run=a", "schemes=[joint]", "errors.phase_std_deg=0"
-    again = results(run("evaluate", "b", *arguments, scenario=())[0])
+    again = results(execute("evaluate", "b", *arguments, scenario=())[0])
     stored = again["schemes"]["joint"]["min_rate"]
     assert again["robustness"]["joint"]["phase_errors"] == pytest.approx(stored)
 

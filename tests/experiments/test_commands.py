@@ -33,9 +33,10 @@ def test_stored_solutions_give_the_reported_rates(run):
     assert not (folder / "chunks").exists()
 
 
-def test_statistical_table_tells_the_truth_about_the_bound(run):
+@pytest.mark.usefixtures("unrendered")
+def test_statistical_table_tells_the_truth_about_the_bound(execute):
     for dbm, verdict in [(-50, "is tight here"), (20, "is not tight here")]:
-        folder, output = run("evaluate", f"at{dbm}", "mode=statistical", f"power_dbm={dbm}")
+        folder, output = execute("evaluate", f"at{dbm}", "mode=statistical", f"power_dbm={dbm}")
         report = results(folder)
         assert report["config"]["bits"] == 3
         assert report["schemes"]["gp_gd"]["min_rate"] < report["schemes"]["gp_gd"]["upper_bound"]
@@ -62,9 +63,9 @@ def test_a_channel_file_with_a_blocked_user(run, tmp_path):
         assert figures["min_rate"] == pytest.approx(rates.min(1).mean())
 
 
-def test_normalised_channels_draw_a_warning(run, tmp_path):
+def test_normalised_channels_draw_a_warning(execute, tmp_path):
     np.save(tmp_path / "h.npy", CHANNELS / abs(CHANNELS).mean())
-    assert "implausible" in run("train", "a", "channel.file=h.npy", "schemes=gp_random")[1]
+    assert "implausible" in execute("train", "a", "channel.file=h.npy", "schemes=gp_random")[1]
 
 
 def test_ones_own_scheme_and_channel_model(run, command, tmp_path, monkeypatch):

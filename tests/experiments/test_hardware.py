@@ -6,6 +6,10 @@ import reference
 from reference import TINY_RUN, results, table
 from scipy.io import loadmat
 
+from simtorch.experiments.config.checking import checked
+
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 CELL = """\
 bias [V],Freq [GHz],mag(S21),ang_deg(S21)
 0,27,0.9,-10
@@ -25,8 +29,8 @@ def _cell(tmp_path):
     (tmp_path / "cell.csv").write_text(CELL)
 
 
-def test_the_exported_biases_give_the_reported_rates(run, command, tmp_path):
-    folder, _ = run("train", "a", *STATES, "schemes=[robust]")
+def test_the_exported_biases_give_the_reported_rates(execute, command, tmp_path):
+    folder, _ = execute("train", "a", *STATES, "schemes=[robust]")
     (tmp_path / "cell.csv").unlink()  # the folder is complete without it
     assert command("export", folder)[0] == 0
     responses = np.zeros((6, 2, 2, 2), complex)
@@ -47,7 +51,7 @@ def test_the_exported_biases_give_the_reported_rates(run, command, tmp_path):
     np.testing.assert_allclose(np.interp(biases, [0, 1.5, 4], [0.9, 0.7, 0.8]), abs(each[..., 0]))
 
     again = "run=a", "schemes=[robust]", "errors.phase_std_deg=0"
-    rescored = results(run("evaluate", "b", *again, scenario=())[0])["robustness"]["robust"]
+    rescored = results(execute("evaluate", "b", *again, scenario=())[0])["robustness"]["robust"]
     assert rescored["phase_errors"] == pytest.approx(expected)
 
 
@@ -102,8 +106,8 @@ def test_refusals(command, arguments, message):
     assert "Traceback" not in output
 
 
-def test_evaluate_shows_the_rates_under_errors(run):
-    folder, output = run("evaluate", "a")
+def test_evaluate_shows_the_rates_under_errors(execute):
+    folder, output = execute("evaluate", "a")
     found = results(folder)
     assert "under errors" in output
     row = next(line.split() for line in output.splitlines() if line.startswith("robust "))
@@ -118,8 +122,8 @@ def test_errors_that_no_scheme_uses_are_remarked_on(run):
         assert ("has no effect" in output) == remarked
 
 
-def test_merged_shards_keep_their_rates_under_errors(run, command, tmp_path):
-    whole, _ = run("train", "whole", "schemes=[robust]", "realizations=5")
+def test_merged_shards_keep_their_rates_under_errors(execute, command, tmp_path):
+    whole, _ = execute("train", "whole", "schemes=[robust]", "realizations=5")
     parts = "schemes=[robust]", "realizations=5", "shards=2", "shard=0,1", "hydra.sweep.dir=parts"
     assert command("train", "-m", *TINY_RUN, *parts)[0] == 0
     assert command("merge", "parts", "--out", "merged")[0] == 0
@@ -127,11 +131,11 @@ def test_merged_shards_keep_their_rates_under_errors(run, command, tmp_path):
     assert merged == pytest.approx(results(whole)["robustness"]["robust"])
 
 
-def test_an_evaluation_from_before_robust_still_belongs_to_its_command(run):
-    usual = list(results(run("evaluate", "new")[0])["schemes"])
-    usual.remove("robust")
-    run("evaluate", "old", f"schemes=[{','.join(usual)}]")
-    assert "Reusing the finished run" in run("evaluate", "old")[1]
+def test_an_evaluation_from_before_robust_still_belongs_to_its_command(execute):
+    usual = checked({}, "evaluate").schemes
+    assert "robust" in usual
+    execute("evaluate", "old", f"schemes=[{','.join(name for name in usual if name != 'robust')}]")
+    assert "Reusing the finished run" in execute("evaluate", "old")[1]
 
 
 def test_rates_of_a_stack_that_creates_energy_are_marked(command, tmp_path):

@@ -1,12 +1,14 @@
 import json
 
 import numpy as np
+import pytest
 import torch
 from reference import TINY_RUN
 from scenarios import CHANNELS
 
-from simtorch import SIMStack
+from simtorch import InputError, SIMStack
 from simtorch.channels import Rayleigh
+from simtorch.experiments.config.checking import checked
 from simtorch.learning.training import Data
 
 SHORT = (
@@ -57,21 +59,25 @@ def test_training_sees_no_channel_of_any_run():
     assert len(np.unique(torch.cat([seen, of_a_run])[:, 0, 0])) == len(seen) + len(of_a_run)
 
 
-def test_no_run_reaches_the_training_stream(command):
-    code, output = command("train", f"realizations={2**41}", f"shards={2**40}")
-    assert code == 1
-    assert "realizations must be" in output
+def test_no_run_reaches_the_training_stream():
+    with pytest.raises(InputError, match="realizations must be"):
+        checked({"realizations": 2**41, "shards": 2**40}, "train")
 
 
-def test_channels_that_cannot_be_kept_apart_are_remarked_on(run, tmp_path):
+def test_a_mode_that_cannot_be_learned_is_named():
+    with pytest.raises(InputError, match="mode=mimo is not supported with learn"):
+        checked({"mode": "mimo"}, "learn")
+
+
+def test_channels_that_cannot_be_kept_apart_are_remarked_on(execute, tmp_path):
     keys = *SHORT, "schemes=[equal_random]", "learn.iterations=1"
-    _, output = run(
+    _, output = execute(
         "learn", "a", "channel=line_of_sight", "errors.dead_fraction=0.1", scenario=keys
     )
     assert "6 of the 6 test channels are training channels too" in output
     assert "did not see" not in output
     assert "errors.dead_fraction has no effect" in output
     np.save(tmp_path / "h.npy", np.concatenate([CHANNELS, 2 * CHANNELS]))
-    folder, output = run("learn", "b", "channel.file=h.npy", "realizations=12", scenario=keys)
+    folder, output = execute("learn", "b", "channel.file=h.npy", "realizations=12", scenario=keys)
     assert "do not test the model on a run of that file" in output
     assert len(json.loads((folder / "report.json").read_text())["test_realizations"]) == 2

@@ -4,6 +4,8 @@ import reference
 from reference import contents, results
 from scenarios import CHANNELS
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 
 @pytest.mark.parametrize(
     "arguments",
@@ -22,11 +24,11 @@ from scenarios import CHANNELS
         ["mode=statistical", "channel.file=h.npy"],
     ],
 )
-def test_configured_scenarios_can_be_evaluated_later(run, tmp_path, arguments):
+def test_configured_scenarios_can_be_evaluated_later(execute, tmp_path, arguments):
     (tmp_path / "atom.csv").write_text("0,-1\n120,-3\n240,-0.5\n")
     np.save(tmp_path / "r.npy", 1e-8 * np.eye(4))
     np.save(tmp_path / "h.npy", CHANNELS)
-    first, _ = run("train", "first", *arguments)
+    first, _ = execute("train", "first", *arguments)
     for name in ("atom.csv", "h.npy"):
         (tmp_path / name).unlink()
     no_errors = [
@@ -35,7 +37,7 @@ def test_configured_scenarios_can_be_evaluated_later(run, tmp_path, arguments):
         "errors.estimation_nmse_db=-300",
     ]
     schemes = results(first)["schemes"]
-    second, _ = run(
+    second, _ = execute(
         "evaluate", "second", "run=first", f"schemes=[{','.join(schemes)}]", *no_errors, scenario=[]
     )
     assert results(second)["schemes"] == schemes
@@ -59,10 +61,10 @@ def test_evaluating_a_run_adds_benchmarks_and_leaves_it_alone(run, command):
     assert "joint.effort=0.02, not 8" in command("evaluate", "run=first", "effort=8")[1]
 
 
-def test_errors_have_the_stated_size(run):
-    first, _ = run("train", "first", "schemes=[joint]", "realizations=400")
+def test_errors_have_the_stated_size(execute):
+    first, _ = execute("train", "first", "schemes=[joint]", "realizations=400")
     errors = ["errors.phase_std_deg=20", "errors.estimation_nmse_db=-10"]
-    second, _ = run("evaluate", "second", "run=first", "schemes=[joint]", *errors, scenario=[])
+    second, _ = execute("evaluate", "second", "run=first", "schemes=[joint]", *errors, scenario=[])
     solution, rng = np.load(first / "solutions" / "joint.npz"), np.random.default_rng(0)
     H, phases, power = (
         a.repeat(4, 0)

@@ -7,6 +7,8 @@ from reference import TINY_RUN, end_to_end, results, table
 from scenarios import CHANNELS
 from scipy.io import loadmat
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 SCHEMES = "hybrid", "uplink", "min_power", "energy_efficiency"
 ALL = f"schemes=[{','.join(SCHEMES)}]", "solvers.min_power.rate=1", "effort=0.01"
 
@@ -15,13 +17,13 @@ def stored(folder, scheme):
     return dict(np.load(folder / "solutions" / f"{scheme}.npz"))
 
 
-def test_they_are_stored_exported_and_scored_again(run, command, tmp_path):
+def test_they_are_stored_exported_and_scored_again(execute, command, tmp_path):
     np.save(tmp_path / "H.npy", CHANNELS)
-    folder, output = run("train", "a", *ALL, "channel.file=H.npy", "bits=2", "chunk_size=4")
+    folder, output = execute("train", "a", *ALL, "channel.file=H.npy", "bits=2", "chunk_size=4")
     assert command("export", folder)[0] == 0
     matlab = loadmat(folder / "export" / "run.mat", simplify_cells=True)
     arguments = f"run={folder}", ALL[0], "errors.phase_std_deg=0"
-    again = results(run("evaluate", "b", *arguments, scenario=())[0])
+    again = results(execute("evaluate", "b", *arguments, scenario=())[0])
     for scheme in SCHEMES:
         own = matlab[scheme]
         phases = own["levels"] * np.pi / 2
@@ -58,10 +60,10 @@ def test_a_sweep_has_their_figures_and_their_bound(command, tmp_path):
     assert np.argmax(efficiencies) == 3
 
 
-def test_shards_merge_with_their_precoders(run, command, tmp_path):
+def test_shards_merge_with_their_precoders(execute, command, tmp_path):
     options = "schemes=[hybrid]", "N=3", "chunk_size=3", "solvers.hybrid.direction=uplink"
-    whole = stored(run("train", "whole", *options)[0], "hybrid")
-    shards = [run("train", f"s{n}", *options, "shards=2", f"shard={n}")[0] for n in (0, 1)]
+    whole = stored(execute("train", "whole", *options)[0], "hybrid")
+    shards = [execute("train", f"s{n}", *options, "shards=2", f"shard={n}")[0] for n in (0, 1)]
     assert command("merge", *shards, "--out", "merged")[0] == 0
     merged = stored(tmp_path / "merged", "hybrid")
     assert merged["precoder"].shape == (6, 3, 2)

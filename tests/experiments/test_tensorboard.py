@@ -38,6 +38,7 @@ def as_smoothed(values, weight=0.6):
         ("statistical", "gp_gd", ["convergence/noise_times_zeta", "convergence/upper_bound"]),
     ],
 )
+@pytest.mark.pictures
 def test_tensorboard_has_curves_and_pictures_but_no_single_dot(run, mode, scheme, tags):
     folder, _ = run("train", "a", f"mode={mode}", "bits=null", f"schemes={scheme}")
     own = read(folder / "tensorboard" / scheme)

@@ -1,22 +1,29 @@
-"""From the values that Hydra composed to a ``Config``."""
+"""Turning the plain values that Hydra has composed into a checked ``Config``."""
 
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_origin
 
 from simtorch.errors import InputError, check_choice, suggestion
 from simtorch.experiments.config.defaults import (
     DEFAULT_BITS,
     DEFAULT_SCHEMES,
-    between_stacks,
+    default_schemes,
     defaults,
-    usual_schemes,
     usual_values,
     with_conventions,
+    with_mimo_model,
 )
-from simtorch.experiments.config.own_schemes import UNSET
-from simtorch.experiments.config.schema import SAME_OPTIONS_AS, Band, Config, Keys
+from simtorch.experiments.config.schema import (
+    SAME_OPTIONS_AS,
+    UNSET,
+    BandConfig,
+    Config,
+    HardwareConfig,
+    Keys,
+    TargetConfig,
+)
 from simtorch.nn.quantizer import check_bits
 from simtorch.solvers.schemes import SCHEMES
 
@@ -29,23 +36,23 @@ PRECISIONS = {
 
 
 def checked(given: Mapping[str, Any], command: str) -> Config:
-    """With the defaults that depend on others filled in."""
+    """Return the ``Config`` for a command, with the defaults that depend on other keys."""
     values = defaults() | with_nulls(given)
-    mode = check_choice("mode", values["mode"], [m for c, m in DEFAULT_SCHEMES if c == command])
+    mode = _checked_mode(values["mode"], command)
     if values["run"] is not None and command != "evaluate":
         raise InputError("run=DIR is for evaluate.py. To resume a run, give hydra.run.dir=DIR.")
     channel = _section("channel.", values["channel"])
-    values["channel"] = with_conventions(between_stacks(channel) if mode == "mimo" else channel)
-    usual = usual_schemes(command, mode, parsed(Band, values["band"], "band."))
+    values["channel"] = with_conventions(with_mimo_model(channel) if mode == "mimo" else channel)
+    schemes = default_schemes(command, mode, parsed(BandConfig, values["band"], "band."))
     values |= {
         "bits": DEFAULT_BITS[mode] if values["bits"] == "auto" else check_bits(values["bits"]),
-        "schemes": _scheme_list(values["schemes"], usual),
+        "schemes": _scheme_list(values["schemes"], schemes),
         "precision": PRECISIONS[check_choice("precision", str(values["precision"]), PRECISIONS)],
         "run": None if values["run"] is None else str(values["run"]),
     }
     config = parsed(Config, values)
-    if (listed := config.band.frequencies_hz) and not config.channel.get("source"):
-        width = Band(frequencies_hz=listed).width_hz
+    if (listed := config.band.frequencies_hz) and not config.channel.source:
+        width = BandConfig(frequencies_hz=listed).width_hz
         if not math.isclose(config.band.width_hz, width):
             raise InputError(f"band.frequencies_hz cover {width:g} Hz. Leave band.width_hz out.")
     for name, options in config.solvers.items():
@@ -55,15 +62,22 @@ def checked(given: Mapping[str, Any], command: str) -> Config:
 
 
 def parsed(kind: type[Section], given: Any, prefix: str = "") -> Section:
-    """A section of the schema, and those within it. A key that nothing would read is refused."""
-    types = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
+    """Return the ``given`` keys as the dataclass ``kind``, and refuse keys that it lacks.
+
+    ``prefix`` is the section's place in the config, such as ``band.``, for messages.
+    """
     values = _section(prefix, given)
+    if issubclass(kind, TargetConfig):
+        return kind.from_keys(values)
+    if kind is HardwareConfig:
+        HardwareConfig.check_keys(values)
+    types = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
     for key, value in values.items():
         if key not in types:
             raise unknown_key(f"{prefix}{key}", [prefix + name for name in types])
         if isinstance(inner := types[key], type) and is_dataclass(inner):
             values[key] = parsed(inner, value, f"{prefix}{key}.")
-        elif inner == Keys:
+        elif get_origin(inner) is dict:
             values[key] = _section(f"{prefix}{key}.", value)
     try:
         return kind(**values)
@@ -73,7 +87,7 @@ def parsed(kind: type[Section], given: Any, prefix: str = "") -> Section:
 
 
 def with_nulls(values: Mapping[str, Any]) -> Keys:
-    """With Python's None as null, for those of our keys that may be null, and no unset keys."""
+    """Return the keys without ``UNSET`` ones, and with "None" as null where a key may be null."""
     nullable = {"bits"} | {key for key, value in usual_values().items() if value is None}
 
     def mapped(key: str, value: Any) -> Any:
@@ -85,7 +99,7 @@ def with_nulls(values: Mapping[str, Any]) -> Keys:
 
 
 def unknown_key(key: str, known: Iterable[str]) -> InputError:
-    """The error for a key that is mistyped, or lacks its section."""
+    """Return the error for a key that is mistyped, or lacks its section."""
     for follower, leader in SAME_OPTIONS_AS.items():
         if key.startswith(f"solvers.{follower}."):
             instead = key.replace(follower, leader)
@@ -96,18 +110,25 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown key {key!r}.{hint} --help lists all keys.")
 
 
+def _checked_mode(mode: Any, command: str) -> str:
+    supported = [each for of_command, each in DEFAULT_SCHEMES if of_command == command]
+    if mode not in supported and mode in list(DEFAULT_BITS):
+        raise InputError(f"mode={mode} is not supported with {command}. Use mode={supported[0]}.")
+    return check_choice("mode", mode, supported)
+
+
 def _section(prefix: str, values: Any) -> Keys:
     if not isinstance(values, Mapping):
         raise InputError(f"{prefix[:-1]} is a section. Set its keys, as in {prefix}KEY=VALUE.")
     return dict(values)
 
 
-def _scheme_list(schemes: Any, usual: list[str]) -> list[str]:
+def _scheme_list(schemes: Any, default: list[str]) -> list[str]:
     if schemes is None:
-        return usual
+        return default
     names = [schemes] if isinstance(schemes, str) else schemes
     if not isinstance(names, list) or not names or not all(str(n).isidentifier() for n in names):
         raise InputError(
-            f"schemes must be a list of names, as in schemes=[{usual[0]}], got {schemes}."
+            f"schemes must be a list of names, as in schemes=[{default[0]}], got {schemes}."
         )
     return list(dict.fromkeys(names))

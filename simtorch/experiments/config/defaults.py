@@ -1,4 +1,4 @@
-"""What the keys are when nobody sets them, with those that come with a channel or an atom."""
+"""The defaults of the keys, including those that depend on the mode, the channel or the atom."""
 
 from copy import deepcopy
 from functools import cache
@@ -11,14 +11,14 @@ from omegaconf import OmegaConf
 import simtorch
 from simtorch.channels.loading.sources import sign_and_order
 from simtorch.errors import InputError
-from simtorch.experiments.config.schema import FILE_KEYS, Band, Keys, open_config
+from simtorch.experiments.config.schema import FILE_KEYS, BandConfig, Keys, base_config
 from simtorch.runs.identity import flattened
 
 PACKAGE = Path(simtorch.__file__).parent
 # A wheel carries conf/ inside the package; a clone has it beside the package.
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 WHICH_ATOM = " With atom=table, any phase can be set. With atom=states, only the file's own."
-GROUPS = {"channel": "rayleigh", "atom": "ideal"}
+DEFAULT_CHOICES = {"channel": "rayleigh", "atom": "ideal"}
 DEFAULT_BITS = {"instantaneous": 8, "statistical": 3, "mimo": 8}
 DEFAULT_SCHEMES = {
     ("train", "instantaneous"): ["joint", "gp_gda"],
@@ -32,36 +32,36 @@ DEFAULT_SCHEMES = {
     ("evaluate", "mimo"): ["sum_rate", "joint", "fit"],
     ("learn", "instantaneous"): ["joint", "gp_gda", "gp_random"],
 }
-IN_A_BAND = {"train": ["joint", "carrier"], "evaluate": ["joint", "robust", "carrier"]}
+DEFAULT_BAND_SCHEMES = {"train": ["joint", "carrier"], "evaluate": ["joint", "robust", "carrier"]}
 
 
 def defaults() -> Keys:
-    """The values of a command without arguments."""
+    """Return the nested keys of a command that has no arguments."""
     return deepcopy(_defaults())
 
 
-def usual_schemes(command: str, mode: str, band: Band) -> list[str]:
-    """Those that are run when none is named."""
+def default_schemes(command: str, mode: str, band: BandConfig) -> list[str]:
+    """Return the schemes that a command runs if ``schemes`` is not set."""
     if band.subcarriers == 1:
         return DEFAULT_SCHEMES[command, mode]
-    if command not in IN_A_BAND:
+    if command not in DEFAULT_BAND_SCHEMES:
         raise InputError(f"A band is not supported with {command}. Leave band.* out.")
-    return IN_A_BAND[command]
+    return DEFAULT_BAND_SCHEMES[command]
 
 
-def between_stacks(channel: Keys) -> Keys:
-    """For ``mode=mimo``: if nobody chose another model or a file, Kronecker's in its place."""
+def with_mimo_model(channel: Keys) -> Keys:
+    """Return the ``channel`` section with the Kronecker model in place of the default model."""
     usual = _defaults()["channel"]
     if channel.get("_target_") != usual["_target_"] or channel.get("file") is not None:
         return channel
-    own = yaml.safe_load((CONF / "channel" / "kronecker.yaml").read_text("utf-8"))
+    kronecker = yaml.safe_load((CONF / "channel" / "kronecker.yaml").read_text("utf-8"))
     changed = {key: value for key, value in channel.items() if value != usual.get(key)}
-    if foreign := sorted(changed.keys() - own.keys() - FILE_KEYS.keys()):
+    if foreign := sorted(changed.keys() - kronecker.keys() - FILE_KEYS.keys()):
         raise InputError(
             f"channel.{foreign[0]} is not supported with mode=mimo. For the keys that are, such as "
             "channel.distance_m, add channel=kronecker."
         )
-    return dict(FILE_KEYS | own | changed)
+    return dict(FILE_KEYS | kronecker | changed)
 
 
 def with_conventions(channel: Keys) -> Keys:
@@ -71,14 +71,14 @@ def with_conventions(channel: Keys) -> Keys:
 
 
 def usual_values() -> Keys:
-    """The default of every dotted key, also of those that come with another choice."""
+    """Return the default of every dotted key, including the keys of other channels and atoms."""
     # The last choice decides, so that atom.conjugate is null for a table stored without that key.
     of_groups = {key: [*values.values()][-1] for key, values in _group_keys().items()}
-    return of_groups | flattened(_defaults()) | _following_effort()
+    return of_groups | flattened(_defaults()) | _keys_that_follow_effort()
 
 
 def refuse_other_group(key: str) -> None:
-    """Explains a key that would be known with another choice of channel or atom."""
+    """Refuse a key that belongs to another choice of channel or atom, and name that choice."""
     if key in _group_keys():
         group = key.partition(".")[0]
         first, *_ = choices = [f"{group}={choice}" for choice in reversed(_group_keys()[key])]
@@ -91,20 +91,20 @@ def refuse_other_group(key: str) -> None:
 
 @cache
 def _defaults() -> Keys:
-    chosen = {g: OmegaConf.load(CONF / g / f"{name}.yaml") for g, name in GROUPS.items()}
-    return cast(Keys, OmegaConf.to_container(OmegaConf.merge(open_config(), chosen), resolve=True))
+    chosen = {g: OmegaConf.load(CONF / g / f"{name}.yaml") for g, name in DEFAULT_CHOICES.items()}
+    return cast(Keys, OmegaConf.to_container(OmegaConf.merge(base_config(), chosen), resolve=True))
 
 
 @cache
-def _following_effort() -> Keys:
-    return {key: value for key, value in flattened(open_config()).items() if value == "${effort}"}
+def _keys_that_follow_effort() -> Keys:
+    return {key: value for key, value in flattened(base_config()).items() if value == "${effort}"}
 
 
 @cache
 def _group_keys() -> dict[str, dict[str, Any]]:
-    """For each key that comes with a choice of channel or atom, its values by choice."""
+    """Return each key of the files in conf/channel and conf/atom, with its value in each file."""
     keys: dict[str, dict[str, Any]] = {}
-    for path in sorted(path for group in GROUPS for path in CONF.glob(f"{group}/*.yaml")):
+    for path in sorted(path for group in DEFAULT_CHOICES for path in CONF.glob(f"{group}/*.yaml")):
         for key, value in yaml.safe_load(path.read_text("utf-8")).items():
             if key not in ("defaults", "_target_"):
                 keys.setdefault(f"{path.parent.name}.{key}", {})[path.stem] = value

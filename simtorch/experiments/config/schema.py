@@ -1,72 +1,161 @@
 """Every key of the config, with its type and its default. docs/configuration.md explains them.
 
-A section that configures a part of the library is made from that part's own fields or arguments.
+Each section is a dataclass. A value that goes to the library is checked by the library.
 """
 
 import inspect
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, Self
 
-from simtorch.channels import load_atom, load_atom_table, load_channels
+from simtorch.channels import load_atom, load_atom_table
 from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.channels.taps import Taps
-from simtorch.errors import InputError, check_integer, check_number, per_item
+from simtorch.errors import InputError, check_integer, check_number, check_options, per_item
 from simtorch.learning.training import Training
 from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
-from simtorch.physics.band import check_subcarriers
+from simtorch.physics.band import Frequencies, check_subcarriers
 from simtorch.runs.identity import flattened
+from simtorch.runs.recorded import STATE_LAYER, band_of
 from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, Budget
 from simtorch.solvers.problem import Link
 from simtorch.solvers.schemes import SCHEMES
 from simtorch.solvers.statistical.prepare import Scoring
 
-Keys = dict[str, Any]  # keyword arguments, which whatever takes them checks
+Keys = dict[str, Any]  # a config's or a section's keys, as plain values
 
-UNRECORDED = ("threads", "figure", "learn")  # they do not bear on a run's results
-NAMING_CODE = ("_target_", "objective")
+UNRECORDED = ("threads", "figure", "learn")  # a run's results do not depend on these
+CODE_KEYS = ("_target_", "objective")  # their values are dotted names of classes or functions
+MATRIX_KEYS = ("covariance", "transmit_correlation", "receive_correlation")  # under ``channel``
+INPUT_KEYS = ("channel.file", *(f"channel.{key}" for key in MATRIX_KEYS), "atom.file")  # files
+TAP_KEYS = tuple(each.name for each in fields(Taps))  # under ``channel``
 SAME_OPTIONS_AS = {"gp_gda_continuous": "gp_gda", "equal_gda": "gp_gda"}
 OPTION_DEFAULTS = {"effort": "${effort}", "objective": "simtorch.solvers.proportional_fairness"}
+UNSET = "_unset_"  # a key with this value is dropped from the composed config
 
 
-def keywords(function: Callable[..., Any], *but: str) -> Keys:
-    """Its keyword-only arguments, with their defaults."""
+def _keyword_names(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY and p.name not in but}
+    return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
 
 
-FILE_KEYS: Keys = {"file": None, **keywords(load_channels, "dtype", "frequencies_hz")}
-TABLE_KEYS = ("file", *keywords(load_atom_table))
-STATE_KEYS = ("file", *keywords(load_atom))
-TAP_KEYS = tuple(field.name for field in fields(Taps))
+# Under ``atom``, the keys that say how to read the files of atom=table and of atom=states.
+TABLE_KEYS = ("file", *_keyword_names(load_atom_table))
+STATE_KEYS = ("file", *_keyword_names(load_atom))
 
 
-def _solvers() -> Keys:
-    sections: Keys = {}
-    for name, scheme in (item for schemes in SCHEMES.values() for item in schemes.items()):
-        options = [option for option in fields(scheme) if option.name != "warm_start"]
-        if name in SAME_OPTIONS_AS:
-            sections[name] = f"${{.{SAME_OPTIONS_AS[name]}}}"
-        elif options:
-            sections[name] = {o.name: OPTION_DEFAULTS.get(o.name, o.default) for o in options}
-            if "errors" in sections[name]:  # the key only says whether to design for the config's
-                sections[name]["errors"] = sections[name]["errors"] is not None
-    return sections
+def is_ours(target: object) -> bool:
+    """True if the dotted name ``target`` lies in simtorch."""
+    return str(target).startswith("simtorch.")
+
+
+def as_dict(section: Any) -> Keys:
+    """Return a config or a section as nested dicts, spelt as in a config file."""
+
+    def spelt(pairs: list[tuple[str, Any]]) -> Keys:
+        keys = dict(pairs)
+        if (target := keys.pop("target", "")) != "":
+            keys["_target_"] = target
+        options: Keys = keys.pop("options", {})
+        return keys | options
+
+    return asdict(section, dict_factory=spelt)
 
 
 @dataclass(frozen=True)
-class Learning(Training):
-    """What ``simtorch learn`` trains, and how."""
+class TargetConfig:
+    """A section that names a class or a function, which may be the user's.
 
-    model: Keys = field(
-        default_factory=lambda: {"_target_": "simtorch.learning.UnrolledSolver", "steps": 16}
+    Attributes:
+        target: The dotted name under the key ``_target_``.
+        options: The keys that are no field of the section: the target's keyword arguments.
+    """
+
+    target: str = ""
+    options: Keys = field(default_factory=dict)
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self:
+        """Return the section for keys that are spelt as in a config file."""
+        options = dict(keys)
+        typed = {key: options.pop(key) for key in as_dict(cls()) if key in options}
+        return cls(options.pop("_target_", ""), options, **typed)
+
+    @property
+    def is_users_code(self) -> bool:
+        """True if the section has a target outside simtorch."""
+        return bool(self.target) and not is_ours(self.target)
+
+
+@dataclass(frozen=True)
+class AtomConfig(TargetConfig):
+    """The class of the layers. A file in conf/atom gives it, with the keys that it has."""
+
+    @property
+    def has_states(self) -> bool:
+        """True with ``atom=states``."""
+        return self.target == STATE_LAYER
+
+    def with_options(self, **options: Any) -> Self:
+        """Return the section with these options added or replaced."""
+        return type(self)(self.target, self.options | options)
+
+
+@dataclass(frozen=True)
+class ChannelConfig(TargetConfig):
+    """A channel model from conf/channel, or a ``file`` with the arguments of ``load_channels``."""
+
+    file: str | None = None
+    source: str | None = None
+    variable: str | list[str] | None = None
+    axes: str | None = None
+    index: int | list[int] | None = None
+    conjugate: bool | None = None
+    order: str | None = None
+    power_scale: float | None = None
+    delays: str | None = None
+
+
+FILE_KEYS = as_dict(ChannelConfig())  # with their defaults
+
+
+@dataclass(frozen=True)
+class HardwareConfig:
+    """The keyword arguments of ``SIMStack``, without ``layer`` and ``engine``."""
+
+    shape: list[int] | list[list[int]] | None = None
+    frequency_hz: float = 28e9
+    pitch_wl: float | list[float] = 0.5
+    atom_size_wl: float | list[float] | None = None
+    thickness_wl: float | None = None
+    gaps_wl: float | list[float] | None = None
+    antenna_positions_wl: list[list[float]] | None = None
+    loss_db: float | list[float] = 0.0
+    return_loss_db: float | list[float] | None = None
+    diffraction: str = "rayleigh_sommerfeld"
+    propagation: str = "auto"
+
+    @staticmethod
+    def check_keys(keys: Keys) -> None:
+        """Refuse keys that a ``hardware`` section cannot pass on to ``SIMStack``."""
+        check_options("hardware", SIMStack, keys, given=3)
+        if "engine" in keys:
+            raise InputError("Unknown key 'hardware.engine'. Did you mean 'engine'?")
+
+
+@dataclass(frozen=True)
+class LearnConfig(Training):
+    """The network that ``simtorch learn`` trains, and the settings of the training."""
+
+    model: TargetConfig = field(
+        default_factory=lambda: TargetConfig("simtorch.learning.UnrolledSolver", {"steps": 16})
     )
 
 
 @dataclass(frozen=True)
-class Band:
+class BandConfig:
     """Subcarriers evenly around ``hardware.frequency_hz``, or at the listed ``frequencies_hz``."""
 
     width_hz: float = 0.0
@@ -87,22 +176,22 @@ class Band:
 
 
 @dataclass(frozen=True)
-class Receive:
+class ReceiveConfig:
     """With ``mode=mimo``, where the receiving stack differs from the transmitting one."""
 
     L: int | None = None
     M: int | None = None
     N: int | None = None
-    hardware: Keys = field(default_factory=dict)
+    hardware: Keys = field(default_factory=dict)  # only the fields of HardwareConfig that differ
 
 
 @dataclass(frozen=True)
-class Figure:
+class FigureConfig:
     """How a sweep or a run is drawn."""
 
     name: str = "sweep"
-    x: str | None = None  # the first key that differs; or step, or cdf
-    y: list[str] | str | None = None  # the rate, and what else the schemes are about
+    x: str | None = None  # a key, step or cdf; None is the first key that the sweep varies
+    y: list[str] | str | None = None  # None is the rate, and whatever else the schemes optimise
     log_y: bool = False
     only: Mapping[str, Any] | None = None
     same_runs_as: str | None = None
@@ -111,9 +200,23 @@ class Figure:
     order: list[str] | None = None
 
 
+def _default_solvers() -> Keys:
+    """Return the ``solvers`` section: for each built-in scheme, the fields of its dataclass."""
+    sections: Keys = {}
+    for name, scheme in (item for schemes in SCHEMES.values() for item in schemes.items()):
+        options = [option for option in fields(scheme) if option.name != "warm_start"]
+        if name in SAME_OPTIONS_AS:
+            sections[name] = f"${{.{SAME_OPTIONS_AS[name]}}}"
+        elif options:
+            sections[name] = {o.name: OPTION_DEFAULTS.get(o.name, o.default) for o in options}
+            if "errors" in sections[name]:  # the key only says whether to design for the config's
+                sections[name]["errors"] = sections[name]["errors"] is not None
+    return sections
+
+
 @dataclass(frozen=True)
 class Config:
-    """The whole config. Values that go to the library are checked there."""
+    """The whole config."""
 
     mode: str = "instantaneous"
     L: int = 4
@@ -124,7 +227,7 @@ class Config:
     noise_dbm: float = Link.noise_dbm
     gain_dbi: float = Link.gain_dbi
     bits: int | None = 8  # None is continuous; before it is checked, auto follows the mode
-    schemes: list[str] = field(default_factory=list)  # before it is checked, None is the usual ones
+    schemes: list[str] = field(default_factory=list)  # before it is checked, None is the default
     effort: float = Budget.effort
 
     realizations: int | None = None  # 200, or all of a channel file
@@ -138,16 +241,16 @@ class Config:
     shard: int = 0
     run: str | None = None  # a run folder whose solutions evaluate.py takes
 
-    hardware: Keys = field(default_factory=lambda: keywords(SIMStack, "layer", "engine"))
-    channel: Keys = field(default_factory=FILE_KEYS.copy)  # and those of a file in conf/channel
-    atom: Keys = field(default_factory=dict)  # those of a file in conf/atom
-    band: Band = field(default_factory=Band)
-    receive: Receive = field(default_factory=Receive)
-    solvers: Keys = field(default_factory=_solvers)
+    hardware: HardwareConfig = field(default_factory=HardwareConfig)
+    channel: ChannelConfig = field(default_factory=ChannelConfig)
+    atom: AtomConfig = field(default_factory=AtomConfig)
+    band: BandConfig = field(default_factory=BandConfig)
+    receive: ReceiveConfig = field(default_factory=ReceiveConfig)
+    solvers: dict[str, Keys] = field(default_factory=_default_solvers)
     statistical: Scoring = field(default_factory=Scoring)
     errors: Errors = USUAL
-    learn: Learning = field(default_factory=Learning)
-    figure: Figure = field(default_factory=Figure)
+    learn: LearnConfig = field(default_factory=LearnConfig)
+    figure: FigureConfig = field(default_factory=FigureConfig)
 
     def __post_init__(self) -> None:
         check_integer("M", self.M)
@@ -163,7 +266,7 @@ class Config:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
         if self.band.subcarriers > 1 and self.mode != "instantaneous":
             raise InputError(f"A band is not supported with mode={self.mode}. Leave band.* out.")
-        if self.receive != Receive() and self.mode != "mimo" and self.run is None:
+        if self.receive != ReceiveConfig() and self.mode != "mimo" and self.run is None:
             raise InputError(
                 "receive.* is for a stack at each end. Add mode=mimo, or leave it out."
             )
@@ -173,9 +276,18 @@ class Config:
         """The power, the noise and the antenna gain."""
         return Link(self.power_dbm, self.noise_dbm, self.gain_dbi)
 
+    @property
+    def frequencies_hz(self) -> Frequencies | None:
+        """The frequencies of the subcarriers, or None if there is only the carrier."""
+        return band_of({"band": asdict(self.band), "hardware": asdict(self.hardware)})
+
+    def solver(self, scheme: str) -> TargetConfig:
+        """Return a scheme's section under ``solvers``. A built-in scheme has no target."""
+        return TargetConfig.from_keys(self.solvers.get(scheme, {}))
+
     def recorded(self) -> Keys:
-        """What a run folder keeps of it, as plain JSON values."""
-        values = {key: value for key, value in asdict(self).items() if key not in UNRECORDED}
+        """Return the config as a run folder stores it, in plain JSON values."""
+        values = {key: value for key, value in as_dict(self).items() if key not in UNRECORDED}
         for key, value in flattened(values).items():
             try:
                 json.dumps(value, allow_nan=False)
@@ -184,12 +296,12 @@ class Config:
         return dict(json.loads(json.dumps(values)))
 
 
-def designed_for_errors(config: Keys) -> list[str]:
-    """Those of a recorded config's schemes that are."""
-    own = ((name, config["solvers"].get(name, {})) for name in config["schemes"])
+def designed_for_errors(recorded: Keys) -> list[str]:
+    """Return the schemes of a recorded config that are optimised for its ``errors``."""
+    own = ((name, recorded["solvers"].get(name, {})) for name in recorded["schemes"])
     return [name for name, keys in own if keys.get("errors") is True and "_target_" not in keys]
 
 
-def open_config() -> Keys:
-    """What Hydra lays files and overrides over: no choice of group, and nothing yet filled in."""
-    return asdict(Config()) | {"bits": "auto", "schemes": None}
+def base_config() -> Keys:
+    """Return the keys that Hydra starts from, before conf/ and the command line change them."""
+    return as_dict(Config()) | {"bits": "auto", "schemes": None}

@@ -1,7 +1,37 @@
+import inspect
+
 import numpy as np
 import pytest
 from reference import contents, results
 from scenarios import CHANNELS
+
+from simtorch import SIMStack
+from simtorch.channels import load_channels
+from simtorch.experiments.config.checking import checked
+from simtorch.experiments.config.schema import ChannelConfig, HardwareConfig, as_dict
+
+
+@pytest.mark.parametrize(
+    ("section", "function", "differing"),
+    [
+        (HardwareConfig, SIMStack, {"layer", "engine"}),
+        (ChannelConfig, load_channels, {"file", "dtype", "frequencies_hz"}),
+    ],
+)
+def test_a_section_has_the_keywords_and_defaults_of_the_library(section, function, differing):
+    parameters = inspect.signature(function).parameters.values()
+    keywords = [(p.name, p.default) for p in parameters if p.kind == p.KEYWORD_ONLY]
+    own = as_dict(section()).items()
+    assert [k for k in own if k[0] not in differing] == [
+        k for k in keywords if k[0] not in differing
+    ]
+
+
+def test_a_users_class_keeps_options_of_any_name():
+    keys = {"_target_": "mine.Model", "target": 1, "options": 2}
+    config = checked({"channel": {"file": None} | keys}, "train")
+    assert config.channel.options == {"target": 1, "options": 2}
+    assert list(config.recorded()["channel"].items())[-3:] == list(keys.items())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -20,6 +50,7 @@ def test_config_files_saved_on_windows(run, tmp_path, encoding):
         ("rate=3", "Did you mean 'solvers.min_power.rate'"),
         ("+bitz=3", "Did you mean 'bits'"),
         ("+hardware.pich_wl=1", "Did you mean 'pitch_wl'"),
+        ("+hardware.engine=torch", "Did you mean 'engine'"),
         ("channel.fle=x", "Did you mean 'channel.file'"),
         ("channel=rican", "Did you mean 'rician'"),
         ("schemes=[gp_gda,jiont]", "Did you mean 'joint'"),

@@ -2,7 +2,7 @@
 
 import json
 import re
-from dataclasses import asdict, fields
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from scenarios import CHANNELS
 from simtorch.experiments.config import idle
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF, defaults
-from simtorch.experiments.config.schema import SAME_OPTIONS_AS
+from simtorch.experiments.config.schema import SAME_OPTIONS_AS, as_dict
 from simtorch.runs.identity import flattened
 from simtorch.solvers.schemes import SCHEMES
 
@@ -171,20 +171,21 @@ def test_so_do_the_options_of_a_scheme_that_is_run(outcome, mode, scheme):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "keys"),
     [
-        (["mode=mimo", "channel=rayleigh"], "channel=rayleigh has no effect"),
-        (["channel.file=h.npy", "channel=rayleigh"], "channel=rayleigh has no effect"),
-        (["hydra.sweep.dir=b"], "hydra.sweep.dir has no effect"),
-        (["--config-dir", "own", "experiment=x"], "solvers.gp_gda.steps has no effect"),
-        (["--config-dir", "own", "experiment=x"], "channel=rayleigh has no effect"),
+        (["mode=mimo", "channel=rayleigh"], ["channel=rayleigh"]),
+        (["channel.file=h.npy", "channel=rayleigh"], ["channel=rayleigh"]),
+        (["hydra.sweep.dir=b"], ["hydra.sweep.dir"]),
+        (["--config-dir", "own", "experiment=x"], ["solvers.gp_gda.steps", "channel=rayleigh"]),
     ],
 )
-def test_choices_and_files_are_looked_at_too(outcome, tmp_path, arguments, message):
+def test_choices_and_files_are_looked_at_too(outcome, tmp_path, arguments, keys):
     (tmp_path / "own" / "experiment").mkdir(parents=True)
-    keys = "mode: mimo\nchannel: rayleigh\nsolvers.gp_gda.steps: 3\n"
-    (tmp_path / "own" / "experiment" / "x.yaml").write_text(keys)
-    assert message in " ".join(outcome("train", FEW, "schemes=[sum_rate]", *arguments)[1])
+    text = "mode: mimo\nchannel: rayleigh\nsolvers.gp_gda.steps: 3\n"
+    (tmp_path / "own" / "experiment" / "x.yaml").write_text(text)
+    warned = " ".join(outcome("train", FEW, "schemes=[sum_rate]", *arguments)[1])
+    for key in keys:
+        assert f"{key} has no effect" in warned
 
 
 @pytest.mark.filterwarnings("error")
@@ -193,5 +194,5 @@ def test_choices_and_files_are_looked_at_too(outcome, tmp_path, arguments, messa
 def test_the_defaults_are_not_remarked_on(command, mode):
     config = checked(defaults() | {"mode": mode}, command)
     given = idle.given_keys(config, [], {"channel": "auto"})
-    assert set(given) - set(flattened(asdict(config))) == {"channel=auto"}
-    idle.remark_on_idle_keys(config, given, command, swept=False)
+    assert set(given) - set(flattened(as_dict(config))) == {"channel=auto"}
+    idle.warn_of_idle_keys(config, given, command, swept=False)

@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 import torch
+import yaml
 from reference import TINY_RUN, results
+
+from simtorch.experiments.config.checking import checked
+from simtorch.experiments.config.defaults import defaults
+
+pytestmark = pytest.mark.usefixtures("unrendered")
 
 QUICK = (*TINY_RUN, "schemes=[equal_random]")
 
@@ -11,15 +17,26 @@ QUICK = (*TINY_RUN, "schemes=[equal_random]")
 @pytest.fixture
 def experiment(tmp_path):
     (tmp_path / "experiment").mkdir()
-    (tmp_path / "atom.csv").write_text("deg,dB\n0,-1\n120,-3\n240,-0.5\n")
     for name in "ab":
         np.save(tmp_path / f"{name}.npy", 1e-4j * np.random.default_rng(0).random((6, 2, 4)))
     return tmp_path / "experiment" / "x.yaml"
 
 
-def test_none_is_null(run):
-    spelt, _ = run("train", "a", *QUICK, "bits=None", "N=none", "channel.file=None")
-    assert results(spelt)["config"] == results(run("train", "b", *QUICK, "bits=null")[0])["config"]
+@pytest.fixture
+def config(command):
+    """Return the checked config of a ``train`` command, without running it."""
+
+    def compose(*arguments):
+        code, output = command("train", *QUICK, *arguments, "--cfg", "job", "--resolve")
+        assert code == 0, output
+        return checked(yaml.safe_load(output), "train")
+
+    return compose
+
+
+def test_none_is_null():
+    spelt = {"bits": "None", "N": "none", "channel": defaults()["channel"] | {"file": "None"}}
+    assert checked(spelt, "train") == checked({"bits": None}, "train")
 
 
 @pytest.mark.parametrize(
@@ -35,11 +52,9 @@ def test_none_is_null(run):
         ("solvers: {joint.starts: 2}", "solvers.joint.starts=2"),
     ],
 )
-def test_an_experiment_file_takes_the_command_lines_keys(run, experiment, text, arguments):
+def test_an_experiment_file_takes_the_command_lines_keys(config, experiment, text, arguments):
     experiment.write_text(text)
-    from_file, _ = run("train", "a", *QUICK, "--config-dir", ".", "experiment=x")
-    typed, _ = run("train", "b", *QUICK, *arguments.split())
-    assert results(from_file)["config"] == results(typed)["config"]
+    assert config("--config-dir", ".", "experiment=x") == config(*arguments.split())
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,29 @@
-"""The paper's claims, checked against the figures' CSV files."""
+"""``simtorch figures``: regenerating the paper's figures, and checking its claims against them."""
 
 import csv
+import os
 import re
-from collections.abc import Iterator
+import subprocess
+import sys
+from collections.abc import Collection, Iterator, Sequence
+from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
 
-from simtorch.errors import InputError
-from simtorch.runs.writing import write_text
+import yaml
 
-AGREES_WITHIN = 1.2
+from simtorch.errors import InputError, check_choice
+from simtorch.experiments.config.defaults import CONF
+from simtorch.experiments.user_code import use_safe_path_in_subprocesses
+from simtorch.runs.writing import copy_file, refuse_links, write_text
+
+QUICK = (
+    *("realizations=12", "effort=0.1"),
+    *("solvers.gp_gda.rounds=2", "solvers.gp_gda.steps=30"),
+    *("solvers.gp_gd.rounds=2", "solvers.gp_gd.steps=30"),
+)
+SUFFIXES = (".png", ".pdf", ".csv")
+AGREES_WITHIN = 1.2  # a factor between the paper's number and ours
 MARKERS = re.compile(r"(<!-- claims -->\n).*(<!-- /claims -->)", re.DOTALL)
 BASELINES = {
     "equal_random": "equal power + random",
@@ -20,15 +34,54 @@ BASELINES = {
 Claim = tuple[int, str, str, str, str]  # figure, claim, the paper's value, ours, verdict
 
 
-class _Numbers:
-    """One figure's CSV."""
+def figure_names() -> list[str]:
+    """Return the names of the figures' experiment files, in the paper's order."""
+    names = [path.stem for path in (CONF / "experiment").glob("fig*.yaml")]
+    return sorted(names, key=lambda name: int(name.removeprefix("fig").partition("_")[0]))
+
+
+def make_figures(out: Path, names: Sequence[str], overrides: Sequence[str]) -> None:
+    """Run or resume each figure's sweep under ``out``, and copy the figure's files into ``out``."""
+    names = [check_choice("figure", name, figure_names()) for name in names] or figure_names()
+    parallel = find_spec("hydra_plugins") and find_spec("hydra_plugins.hydra_joblib_launcher")
+    if parallel and not any(override.startswith("hydra/launcher") for override in overrides):
+        overrides = ["hydra/launcher=joblib", *overrides]
+    use_safe_path_in_subprocesses()
+    refuse_links(out, ["runs"], deep=False)
+    failed = []
+    for name in names:
+        figure = yaml.safe_load((CONF / "experiment" / f"{name}.yaml").read_text("utf-8"))["figure"]
+        runs = out / "runs" / figure.get("same_runs_as", name)
+        refuse_links(runs.parent, [runs.name], deep=False)
+        command = [sys.executable, "-m", "simtorch", "train", f"experiment={name}"]
+        print(f"\n==== {name} ====", flush=True)
+        command += [f"hydra.sweep.dir={os.fspath(runs)}", *overrides]
+        if subprocess.run(command, check=False).returncode:
+            failed.append(name)
+            continue
+        for suffix in SUFFIXES:
+            copy_file(runs / f"{name}{suffix}", out / f"{name}{suffix}")
+    if failed:
+        raise InputError(f"{', '.join(failed)} failed; see above. The others are in {out}.")
+
+
+def quick_keys(overrides: Collection[str]) -> list[str]:
+    """Return the keys that ``--quick`` has set, if these are the overrides of a quick figure.
+
+    Every figure gets all of those keys, so it is no mistake that some have no effect on it.
+    """
+    return [each.partition("=")[0] for each in QUICK] if set(QUICK) <= set(overrides) else []
+
+
+class _FigureData:
+    """The rows of one figure's CSV file."""
 
     def __init__(self, folder: Path, figure: int) -> None:
         path = next(folder.glob(f"fig{figure}_*.csv"))
         self.rows = list(csv.DictReader(path.read_text("utf-8").splitlines()))
 
     def series(self, scheme: str, column: str = "min_rate", **where: float) -> list[float]:
-        """A scheme's values, in the order of the swept keys."""
+        """Return a scheme's values in the order of the swept keys."""
         values = [
             float(row[column])
             for row in self.rows
@@ -51,14 +104,14 @@ class _Numbers:
 
 
 def claims_table(folder: Path) -> str:
-    """A Markdown table of every number and trend that the paper's results section states."""
+    """Return a Markdown table of every number and trend that the paper's results section states."""
     rows = [("Fig.", "Claim", "Paper", "Here", "Holds?"), ("---",) * 5]
-    claims = [*rows, *_instantaneous(folder), *_statistical(folder)]
+    claims = [*rows, *_instantaneous_claims(folder), *_statistical_claims(folder)]
     return "".join(f"| {' | '.join(map(str, row))} |\n" for row in claims)
 
 
 def write_claims(folder: Path, page: Path | None) -> None:
-    """Writes claims.md, and puts the table between the ``claims`` comments of a page."""
+    """Write claims.md, and put its table between the ``claims`` comments of any ``page``."""
     table = claims_table(folder)
     write_text(folder / "claims.md", table)
     if page is not None:
@@ -70,8 +123,8 @@ def write_claims(folder: Path, page: Path | None) -> None:
         write_text(page, text)
 
 
-def _instantaneous(folder: Path) -> Iterator[Claim]:
-    layers, atoms, power, bits, users, fair, steps = (_Numbers(folder, n) for n in range(1, 8))
+def _instantaneous_claims(folder: Path) -> Iterator[Claim]:
+    layers, atoms, power, bits, users, fair, steps = (_FigureData(folder, n) for n in range(1, 8))
     for figure, numbers, key, value, gains, loss in [
         (1, layers, "L", 8, (50, 20, 1.2), 0.35),
         (2, atoms, "M", 100, (45, 20, 1.2), 0.35),
@@ -114,11 +167,11 @@ def _instantaneous(folder: Path) -> Iterator[Claim]:
             fair.series(baseline, "min_max"),
             rising=False,
         )
-    yield _settling(7, "Rate", steps.series("gp_gda", L=8))
+    yield _convergence(7, "Rate", steps.series("gp_gda", L=8))
 
 
-def _statistical(folder: Path) -> Iterator[Claim]:
-    small, large, steps = (_Numbers(folder, n) for n in (8, 9, 10))
+def _statistical_claims(folder: Path) -> Iterator[Claim]:
+    small, large, steps = (_FigureData(folder, n) for n in (8, 9, 10))
     for dbm, claim in [(-30, "tight"), (30, "loose")]:
         ratio = small.at("paper", L=2, power_dbm=dbm) / small.at("exhaustive", L=2, power_dbm=dbm)
         holds = (ratio < AGREES_WITHIN) == (claim == "tight")
@@ -132,17 +185,17 @@ def _statistical(folder: Path) -> Iterator[Claim]:
     yield _trend(9, "The bound rises with power", large.series("paper", L=4, M=36))
     yield _trend(9, "The bound rises with L", large.series("paper", M=36, power_dbm=10))
     yield _trend(9, "The bound rises with M", large.series("paper", L=4, power_dbm=10))
-    yield _settling(10, "Bound", steps.series("paper", M=36))
+    yield _convergence(10, "Bound", steps.series("paper", M=36))
 
 
-def _gain(figure: int, numbers: _Numbers, baseline: str, paper: float, **where: float) -> Claim:
+def _gain(figure: int, numbers: _FigureData, baseline: str, paper: float, **where: float) -> Claim:
     ((key, value),) = where.items()
     ours = numbers.at("gp_gda", "min_rate", **where) / numbers.at(baseline, "min_rate", **where)
     return _ratio(figure, f"Gain over {BASELINES[baseline]} at {key}={value}", paper, ours)
 
 
 def _ratio(figure: int, claim: str, paper: float, ours: float) -> Claim:
-    """Judged on the gain above 1, so that 1.0 does not pass for 1.2."""
+    """Judge a ratio by its excess over 1, so that 1.0 does not pass for 1.2."""
     share = (ours - 1) / (paper - 1)
     verdict = "yes, and more" if share > AGREES_WITHIN else _verdict(share > 1 / AGREES_WITHIN)
     return figure, claim, f"{paper:g}x", f"{ours:.3g}x", verdict
@@ -162,7 +215,7 @@ def _trend(figure: int, claim: str, values: list[float], rising: bool = True) ->
     return figure, claim, "rises" if rising else "falls", _listed(values), verdict
 
 
-def _settling(figure: int, what: str, curve: list[float]) -> Claim:
+def _convergence(figure: int, what: str, curve: list[float]) -> Claim:
     late = curve[-1] / curve[len(curve) // 2] - 1
     claim = f"{what} gained in the second half of the steps"
     return figure, claim, "converges", f"{late:.1%}", "yes" if late < 0.02 else "slowly"

@@ -5,6 +5,8 @@ import pytest
 from reference import TINY_RUN, contents, results
 from scipy.io import loadmat
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 FLAT = """
     import helper
     import simtorch
@@ -61,7 +63,7 @@ def test_an_edit_in_an_imported_file_reaches_every_point_of_a_sweep(command, mod
 
 
 @pytest.mark.parametrize("mode", ["instantaneous", "statistical"])
-def test_a_scheme_that_uses_the_global_generators_follows_the_seed(run, module, mode):
+def test_a_scheme_that_uses_the_global_generators_follows_the_seed(execute, module, mode):
     module(
         "mine",
         """
@@ -73,7 +75,7 @@ def test_a_scheme_that_uses_the_global_generators_follows_the_seed(run, module, 
     )
     arguments = (*MINE, "schemes=flat", f"mode={mode}", "chunk_size=3")
     a, b, c = (
-        phases(run("train", name, *arguments, f"seed={seed}")[0], "flat")
+        phases(execute("train", name, *arguments, f"seed={seed}")[0], "flat")
         for name, seed in zip("abc", [0, 0, 1], strict=True)
     )
     np.testing.assert_array_equal(a, b)

@@ -1,1 +1,0 @@
-"""The paper's figures, and the claims that they bear out."""
