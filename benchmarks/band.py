@@ -11,8 +11,8 @@ from rates import mean, row, run, timed
 
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
+from simtorch.nn.topology import Topology
 from simtorch.solvers.baselines import for_channels
-from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Link
 
 CASES = {
@@ -57,7 +57,9 @@ def rates():
                 timed(stack, channels, scheme, bits=bits, frequencies_hz=band, **options)
                 for scheme, options in designs
             ]
-            rate_of = for_channels(Job(stack, 4, frequencies_hz=tuple(band.tolist())), Link().snr)
+            rate_of = for_channels(
+                Topology((stack,), 4, frequencies_hz=tuple(band.tolist())), Link().snr
+            )
             others = (rate_of[each](channels.cdouble()).mean() for each in ("digital", "no_stack"))
             cells = (mean(solution.min_rate) for solution, _ in found)
             row(name, bits, *cells, *(f"{each:.2f}" for each in others), round(found[2][1]))

@@ -16,7 +16,7 @@ from simtorch import Errors, SIMStack, solve
 from simtorch.metrics import power_gains, rates
 from simtorch.nn import Atom, PassivityWarning, StateLayer
 from simtorch.nn.gaps import PASSIVE_UP_TO
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 from simtorch.physics.units import watts
 from simtorch.plot.style import LOOKS, RC, save
 from simtorch.power import max_min_power
@@ -73,7 +73,7 @@ def compared(layers, flaw, count):
         return ideal.min_rate, left[0], None, left[1], each_ms
     real = SIMStack(layers, **flaw)
     aware, each_ms = timed(real, channels)
-    nearest = Optics(real).grid(8).nearest(ideal.phases)
+    nearest = Propagation(real).grid(8).nearest(ideal.phases)
     gains = power_gains(channels.cdouble() @ real.double().beamformer(nearest))
     noise_w = watts(ideal.noise_dbm)
     refitted = max_min_power(gains, float(ideal.radiated_w[0].sum()), noise_w)
@@ -86,7 +86,7 @@ def table():
     for name, (depths, flaw) in CASES.items():
         for layers in depths:
             ideal, *others, each_ms = compared(layers, flaw, 200)
-            mark = "*" * (Optics(SIMStack(layers)).largest_norm > PASSIVE_UP_TO)
+            mark = "*" * (Propagation(SIMStack(layers)).largest_norm > PASSIVE_UP_TO)
             ignored = ("" if each is None else f"{each.mean():.2f}" for each in others[:2])
             row(name, layers, f"{ideal.mean():.2f}{mark}", *ignored, mean(others[2]), each_ms)
 

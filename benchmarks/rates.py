@@ -11,11 +11,10 @@ import torch
 from simtorch import SIMStack, Status, solve, solve_statistical
 from simtorch.channels import LocalScattering, Rayleigh
 from simtorch.metrics.instantaneous import Consumption
+from simtorch.nn.topology import Topology
 from simtorch.solvers.baselines import DIGITAL, for_channels, for_fading
-from simtorch.solvers.job import Job
 from simtorch.solvers.problem import Link
-from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
-from simtorch.solvers.statistical.problem import confidence
+from simtorch.solvers.statistical.problem import Scoring, confidence, statistical_problem
 
 
 def row(*cells):
@@ -41,7 +40,7 @@ def scenario(layers, elements=36, users=4, antennas=None, count=200):
 def joint_row(layers=8, elements=36, users=4, dbm=10, bits=8, effort=1, count=200):
     stack, channels = scenario(layers, elements, users, count=count)
     solution, each_ms = timed(stack, channels, bits=bits, power_dbm=dbm, effort=effort)
-    rate_of = for_channels(Job(stack, users), Link(dbm).snr)
+    rate_of = for_channels(Topology((stack,), users), Link(dbm).snr)
     others = (f"{rate_of[name](channels).mean():.2f}" for name in ("digital", *DIGITAL))
     setting = f"L={layers}, M={elements}, K={users}, {dbm} dBm", bits, effort, count
     row(*setting, mean(solution.min_rate), *others, each_ms)

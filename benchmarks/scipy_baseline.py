@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from simtorch.metrics import power_gains
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 from simtorch.power.closed_form import inverse_sinr
 from simtorch.search.plan import PLAN
 from simtorch.solvers.problem import Link
@@ -36,10 +36,10 @@ class NumpyObjective(LibraryObjective):
     def __init__(self, stack, channels):
         super().__init__(stack, channels)
         self.rows = self.channels.numpy().astype(complex)
-        optics = Optics(stack)
+        propagation = Propagation(stack)
         self.feed, self.between = (
-            optics.feed(len(self.rows), exact=True).numpy(),
-            optics.onward(0, torch.eye(self.shape[1]), optics.zero_phases(1))[0]
+            propagation.feed(len(self.rows), exact=True)[0].numpy(),
+            propagation.hop(0, propagation.cast(torch.eye(self.shape[1]))[None, None])[0, 0]
             .numpy()
             .astype(complex),
         )

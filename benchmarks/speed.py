@@ -21,7 +21,7 @@ from simtorch.channels import Rayleigh
 from simtorch.kernels import calls, lanes, threads
 from simtorch.kernels.diffraction import BLOCKS
 from simtorch.nn.convolution import GridConvolution
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 from simtorch.physics.diffraction import layer_kernel
 from simtorch.power import max_min_power_gp
 from simtorch.solvers.problem import Link
@@ -43,7 +43,7 @@ def scenario(layers, count, elements=36, **geometry):
 
 def in_turns(old, new, jobs):
     """The median of the old release's time over the new one's, and a remark on both."""
-    pairs = [(old(*job, **options), new(*job, **options)) for *job, options in jobs]
+    pairs = [(old(*topology, **options), new(*topology, **options)) for *topology, options in jobs]
     assert all(math.isclose(a[2], b[2], rel_tol=1e-5) for a, b in pairs), "not the same channels"
     was, now = (mean(run[1] for run in side) for side in zip(*pairs, strict=True))
     each_ms = 1e3 * median(b[0] for _, b in pairs) / jobs[0][2]
@@ -101,7 +101,7 @@ def process():
 def step():
     for layers, elements, target in [(8, 36, "≤ 0.6"), (4, 100, "")]:
         stack, channels = scenario(layers, 1000, elements)
-        search = calls.SearchKernels(Optics(stack).hardware(USERS), "max_min", np.ones(USERS))
+        search = calls.SearchKernels(Propagation(stack).hardware(USERS), "max_min", np.ones(USERS))
         receivers = (channels * Link().snr ** 0.5).mT.contiguous().numpy()
         start = receivers, torch.rand(1000, search.size).numpy(), np.zeros(1000)
         course = [(STEPS, 0.0, 0, False)], 1.0, [STEPS], lambda _: None

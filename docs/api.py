@@ -1,4 +1,4 @@
-"""Rewrites the reference in api.md from the docstrings: python docs/api.py."""
+"""Rewrites the reference in api.md, and the table in systems.md: python docs/api.py."""
 
 import inspect
 import re
@@ -7,12 +7,15 @@ from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 
+from simtorch.solvers import schemes
+
+SYSTEMS = Path(__file__).with_name("systems.md")
 PAGE = Path(__file__).with_name("api.md")
 MARK = "<!-- What follows is written by docs/api.py. -->"
 PACKAGES = ("plot", "nn", "channels", "metrics", "power", "optim", "solvers", "learning")
 UNEXPORTED = (  # which calls return, or others build on
     "simtorch.physics.geometry.Geometry",
-    "simtorch.solvers.mimo.MimoSolution",
+    "simtorch.solvers.solution.MimoSolution",
     "simtorch.search.api.Optimum",
     "simtorch.search.fit.Fit",
     "simtorch.runs.opened.Run",
@@ -20,7 +23,7 @@ UNEXPORTED = (  # which calls return, or others build on
     "simtorch.channels.model.PlacedUsers",
     "simtorch.channels.taps.Taps",
     "simtorch.optim.batched.BatchedOptimizer",
-    "simtorch.solvers.problem.Setting",
+    "simtorch.solvers.problem.BaseProblem",
 )
 MEMBERS = {
     "SIMStack": "forward beamformer fields field_at set_phases save load",
@@ -103,5 +106,28 @@ def page():
     return f"{PAGE.read_text('utf-8').partition(MARK)[0]}{MARK}\n\n{reference()}"
 
 
+def systems_page():
+    """With its table of what each scheme can be combined with."""
+    columns = {
+        schemes.PRECODER: '`precoder="digital"`',
+        schemes.UPLINK: '`direction="uplink"`',
+        schemes.USER_LIMITS: "With `user_power_dbm`",
+        schemes.ERRORS: "[`errors`](hardware.md#random-errors)",
+        schemes.BAND: "[A band](wideband.md)",
+    }
+    rows = [["Scheme", "Goal", "`mode`", *columns.values()], ["---"] * (3 + len(columns))]
+    for family in schemes.FAMILIES:
+        names, modes = (
+            ", ".join(f"`{n}`" for n in each) for each in (family.schemes, family.modes)
+        )
+        cells = ("Yes" if feature in family.features else "No" for feature in columns)
+        rows.append([names, family.goal, modes, *cells])
+    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return re.sub(
+        r"\| Scheme \| Goal .*?\n(?=\n)", table, SYSTEMS.read_text("utf-8"), count=1, flags=re.S
+    )
+
+
 if __name__ == "__main__":
+    SYSTEMS.write_text(systems_page(), "utf-8")
     PAGE.write_text(page(), "utf-8")

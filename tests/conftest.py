@@ -51,7 +51,7 @@ def command(monkeypatch, capsys, tmp_path, request):
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr(gallery, "picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
     if not request.node.get_closest_marker("full_baselines"):
-        monkeypatch.setattr("simtorch.solvers.statistical.digital.STEPS", 3)
+        monkeypatch.setattr("simtorch.solvers.statistical.baselines.STEPS", 3)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])

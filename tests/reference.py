@@ -91,10 +91,15 @@ def band_rates(channels, band_hz, phases, power_w, precoder=None, uplink=False):
     return np.log2(1 + sinr(effective, power_w, NOISE_W / len(band_hz))).mean(1)
 
 
-def between_stacks(channels, phases, receive_phases, streams):
-    """``[B, S, S]``."""
+def between_stacks(channels, phases, receive_phases, streams, antennas=None, hz=28e9):
+    """``[B, S, N]``, where N is S unless more ``antennas`` send."""
     ends = zip(np.asarray(channels), phases, receive_phases, strict=True)
-    return np.array([beamformer(r, streams).T @ g @ beamformer(t, streams) for g, t, r in ends])
+    return np.array(
+        [
+            beamformer(r, streams, hz).T @ g @ beamformer(t, antennas or streams, hz)
+            for g, t, r in ends
+        ]
+    )
 
 
 def least_precoded_power(channels, sinrs):

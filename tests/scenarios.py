@@ -6,6 +6,8 @@ import torch
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
 from simtorch.nn import Atom
+from simtorch.nn.topology import Topology
+from simtorch.search.objective import Objective
 
 CHANNELS = Rayleigh().sample(SIMStack(2, 4).geometry, 2, 6, seed=5).numpy()  # they fit TINY_RUN
 BIAS = np.linspace(0, 1, 40)
@@ -21,3 +23,14 @@ def compiled_scenario(*arguments, **options):
     """In single precision, which the kernels serve."""
     stack, channels = scenario(*arguments, **options)
     return stack.float(), channels
+
+
+def observed(stack, channels, phases, variances, sees_gains):
+    """What a loss is given in double precision: H V or its gains, and any errors' leakage."""
+
+    class Any(Objective):
+        loss = None
+
+    objective = Any(Topology((stack.double(),)), None, channels.cdouble()[:, None])
+    objective.error_variances, objective.sees_gains = tuple(variances), sees_gains
+    return [part[:, 0] for part in objective.observe(phases, objective.channels)]

@@ -221,6 +221,7 @@ def test_what_037fa7b_pickled_works():
     again = simtorch.solve_mimo(plain, plain, stored["between"], effort=0.01, warm_start=mimo)
     assert (again.rates.sum(-1) > mimo.rates.sum(-1) - 1e-4).all()
     assert "outage" in repr(policy).lower()
+    assert [each.mode for each in (band, mimo, policy)] == ["instantaneous", "mimo", "statistical"]
     value = -plain.beamformer(stored["optimum"].phases)[:, 0, 0].real
     torch.testing.assert_close(value, stored["optimum"].loss, check_dtype=False)
     assert stored["fit"].phases.shape[-2:] == (2, 4)

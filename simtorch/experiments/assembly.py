@@ -27,31 +27,32 @@ from simtorch.experiments.config.schema import (
 from simtorch.experiments.user_code import bind_target
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import with_engine
+from simtorch.nn.topology import Topology
 from simtorch.runs.recorded import (
     RECORDED_STATES,
     ends,
     recorded_atom,
     recorded_states,
 )
-from simtorch.solvers.job import Job
 
 log = logging.getLogger(__name__)
 
 TABLE_LAYER = "simtorch.nn.TableLayer"
 
 
-def make_stacks(config: Config) -> list[SIMStack]:
-    """Return the stack, and then any receiving one, frozen and on the config's device."""
+def make_topology(config: Config) -> Topology:
+    """Return the config's link. Its stacks are frozen, and on the config's device."""
     first, *others = ends(as_dict(config))
-    stacks = [_stack(config, first)]
+    stack = _stack(config, first)
     try:
-        return stacks + [_stack(config, end) for end in others]
+        receive = _stack(config, others[0]) if others else None
     except InputError as error:
         raise InputError(
             f"The receiving stack: {error} For this stack the keys begin with receive., as in "
             "receive.M, receive.N and receive.hardware.shape, and its users are the K streams."
         ) from None
+    return Topology((stack,), config.K, config.frequencies_hz, receive)
 
 
 def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
@@ -65,7 +66,7 @@ def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
     stack.geometry.central_antennas(config.K)
     dtype = torch.float32 if config.precision == "single" else torch.float64
     stack.to(_device(config.device), dtype).requires_grad_(False)
-    return Optics(stack).with_engine(config.engine)
+    return with_engine(stack, config.engine)
 
 
 def _device(name: str) -> torch.device:
@@ -80,7 +81,7 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
+def make_source(config: Config, topology: Topology) -> ChannelModel | Kronecker | Tensor:
     """Return the channel model, or all the channels of ``channel.file``."""
     channel, usual = config.channel, with_conventions(defaults()["channel"])
     no_taps = [key for key in TAP_KEYS if channel.options.get(key) is None]
@@ -94,7 +95,7 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
         key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
         raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
     if path is not None:
-        channels = (file := _channel_file(config, job)).channels()
+        channels = (file := _channel_file(config, topology)).channels()
         is_set = config.hardware.frequency_hz != HardwareConfig.frequency_hz
         if is_set and not file.uses_carrier and RECORDED_STATES not in config.atom.options:
             warnings.warn(
@@ -105,7 +106,7 @@ def make_source(config: Config, job: Job) -> ChannelModel | Kronecker | Tensor:
         return channels
     if not isinstance(model := make_model(), ChannelModel | Kronecker):
         raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
-    if isinstance(model, Kronecker) != bool(job.receive):
+    if isinstance(model, Kronecker) != bool(topology.receive):
         raise InputError(
             "channel=kronecker is the model for mode=mimo, and for no other. Give both, or "
             "mode=mimo and channel.file."
@@ -120,8 +121,8 @@ def with_subcarriers(config: Config) -> Config:
         return config
     # The atoms' states depend on the frequencies, so this stack has ideal atoms.
     ideal = AtomConfig.from_keys(defaults()["atom"])
-    (stack,) = make_stacks(replace(config, atom=ideal, engine="torch"))
-    own = _channel_file(config, Job(stack, config.K, frequencies_hz=band)).subcarriers()
+    topology = make_topology(replace(config, atom=ideal, engine="torch"))
+    own = _channel_file(config, topology).subcarriers()
     if own is None:
         return config
     log.info(
@@ -130,10 +131,10 @@ def with_subcarriers(config: Config) -> Config:
     return replace(config, band=replace(config.band, frequencies_hz=list(own)))
 
 
-def _channel_file(config: Config, job: Job) -> ChannelFile:
+def _channel_file(config: Config, topology: Topology) -> ChannelFile:
     keys = {key: getattr(config.channel, key) for key in FILE_KEYS}
-    path, geometry = str(keys.pop("file")), job.stack.geometry
-    return ChannelFile(path, geometry, job.other_end, job.frequencies_hz, **keys)
+    path, geometry = str(keys.pop("file")), topology.stack.geometry
+    return ChannelFile(path, geometry, topology.other_end, topology.frequencies_hz, **keys)
 
 
 def with_atom_data(config: Config) -> Config:

@@ -16,7 +16,6 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from simtorch.errors import InputError
 from simtorch.experiments import paper, sweep
 from simtorch.experiments.config import hydra_setup
 from simtorch.experiments.config.checking import checked
@@ -38,6 +37,8 @@ from simtorch.kernels import threads
 from simtorch.progress import among_others
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.writing import refuse_links
+from simtorch.solvers.schemes import ERRORS, check_mode_takes
+from simtorch.solvers.solution import MIMO
 
 ALL_THREADS = torch.get_num_threads()
 # Below this, torch's threads gain little, and on a busy machine wait for each other at every step.
@@ -151,8 +152,8 @@ def execute(
         scenario = Scenario(atom_as_begun(config, folder))
     if command == "evaluate" and "schemes" not in overridden:
         scenario.config = schemes_as_begun(scenario.config, folder)
-    if scenario.job.receive and any(key.startswith("errors.") for key in overridden):
-        raise InputError("errors.* is not supported with mode=mimo. Leave it out.")
+    if scenario.config.mode == MIMO and any(key.startswith("errors.") for key in overridden):
+        check_mode_takes(MIMO, ERRORS, "errors.*")
     quick = paper.quick_keys(overrides)
     given = [key for key in given_keys(config, overrides, choices) if key not in quick]
     warn_of_idle_keys(scenario.config, given, command, swept is not None)

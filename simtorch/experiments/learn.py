@@ -19,8 +19,7 @@ from simtorch.experiments.run import warm_up
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.user_code import bind_target, code_hashes
 from simtorch.learning.training import Data, Trainer
-from simtorch.nn.optics import Optics
-from simtorch.nn.setting import copied
+from simtorch.nn.internals import deep_copy
 from simtorch.power import max_min_power
 from simtorch.progress import meter
 from simtorch.runs import reuse
@@ -31,7 +30,7 @@ from simtorch.runs.writing import write_json
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import Problem, Solution, baselines, solve
 from simtorch.solvers.fields import number
-from simtorch.solvers.joint import Joint
+from simtorch.solvers.goal_schemes import Joint
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.statistical.problem import confidence
 
@@ -54,10 +53,10 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
     data = Data(source, len(scenario.indices), config.seed)
     _warn_of_overlap(data, scenario)
     torch.manual_seed(config.seed)
-    stack = copied(scenario.stack).requires_grad_()
+    stack = deep_copy(scenario.stack).requires_grad_()
     make_model = bind_target("learn.model", config.learn.model, 3, LearnConfig().model.options)
     model = make_model(stack, snr, 1.0)
-    model.to(Optics(stack).device, Optics(stack).dtype)
+    model.to(scenario.topology.zero_phases(0))
 
     recorded = config.recorded() | {"learn": as_dict(config.learn)}
     identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
@@ -72,7 +71,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
             if checkpoint is not None:
                 _resume(trainer, checkpoint, folder)
             _train(trainer, data, folder, apart)
-            rate_of = baselines.for_channels(scenario.job, snr)
+            rate_of = baselines.for_channels(scenario.topology, snr)
             content = {
                 "format": FORMAT,
                 "config": recorded,
@@ -184,7 +183,7 @@ def _compare(
             "seconds_for_one_channel": alone,
         }
 
-    warm_up([Joint(), *schemes.values()], scenario.job, config.mode)
+    warm_up([Joint(), *schemes.values()], scenario.runner)
     own, by_effort = measure(learned, TIMING_REPEATS), list[dict[str, float]]()
     # The solver's rate rises steeply with its time, so one effort would flatter the model.
     for effort in EFFORTS:

@@ -14,7 +14,7 @@ import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
-from simtorch.experiments.assembly import TABLE_LAYER, make_source, make_stacks
+from simtorch.experiments.assembly import TABLE_LAYER, make_source, make_topology
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import default_schemes, defaults, usual_values
 from simtorch.experiments.config.schema import (
@@ -27,15 +27,15 @@ from simtorch.experiments.config.schema import (
     as_dict,
     designed_for_errors,
 )
-from simtorch.experiments.damage import Rescoring
+from simtorch.experiments.rescoring import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.nn.stack import SIMStack
+from simtorch.nn.topology import Topology
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
 from simtorch.runs.opened import Run, stored_rates, stored_solution
 from simtorch.runs.recorded import STATE_LAYER, shard_range
 from simtorch.runs.writing import copy_file
-from simtorch.solvers.job import Job
 
 # A command that reopens a run sets these keys itself, and takes all others from the run.
 COMMAND_KEYS = ("schemes", "solvers", "errors", "device", "engine", "chunk_size", "run")
@@ -87,7 +87,7 @@ class StoredRun:
         config = self._safe_to_build(config, named, "add {section}._target_={target}")
         stored = partial(self._channels, config) if _stores_channels(config) else None
         scenario = Scenario(config, stored)
-        self._rescore(config, scenario.job, scenario.source, refuse=True)
+        self._rescore(config, scenario.topology, scenario.source, refuse=True)
         return scenario
 
     def recorded(self, config: Config) -> dict[str, Any]:
@@ -100,13 +100,13 @@ class StoredRun:
     def opened(self, trust: Collection[str]) -> Run:
         """Return the whole run, checked. ``trust`` names the user's code that may be imported."""
         folder, results = self.folder, self.results
-        config, job, channels = self._rebuilt(trust)
-        self._rescore(config, job, channels, refuse=False)
+        config, topology, channels = self._rebuilt(trust)
+        self._rescore(config, topology, channels, refuse=False)
         return Run(
             folder.path,
             results["config"],
-            job.stack.requires_grad_(),
-            job.receive and job.receive.requires_grad_(),
+            topology.stack.requires_grad_(),
+            topology.receive and topology.receive.requires_grad_(),
             channels,
             {name: stored_solution(folder, results, name) for name in self.schemes},
             stored_rates(folder, results, "bounds"),
@@ -130,23 +130,21 @@ class StoredRun:
         except InputError as error:  # the user may want no more than the stored table
             warnings.warn(f"{self.folder.path} could not be checked: {error}", stacklevel=1)
 
-    def _rebuilt(self, trust: Collection[str]) -> tuple[Config, Job, Any]:
+    def _rebuilt(self, trust: Collection[str]) -> tuple[Config, Topology, Any]:
         """Return the run's config, its stacks, and its channels or their model."""
         with self.folder.reading("results.json"):
             config = _scenario_config(self.results["config"])
             config = self._safe_to_build(config, trust, "pass trust=[{target!r}]")
-        stack, *others = make_stacks(config)
-        band, receive = config.frequencies_hz, next(iter(others), None)
-        job = Job(stack, config.K, frequencies_hz=band, receive=receive)
+        topology = make_topology(config)
         get_channels = self._channels if _stores_channels(config) else make_source
-        return config, job, get_channels(config, job)
+        return config, topology, get_channels(config, topology)
 
-    def _rescore(self, config: Config, job: Job, channels: Any, refuse: bool) -> None:
+    def _rescore(self, config: Config, topology: Topology, channels: Any, refuse: bool) -> None:
         config = replace(config, solvers=self.results["config"].get("solvers", {}))
-        rescoring = Rescoring(self.folder, config, job, channels)
+        rescoring = Rescoring(self.folder, config, topology, channels)
         rescoring.check(self.schemes, refuse)
         if not refuse:  # evaluate.py, which refuses, computes the baselines anew
-            rescoring.remark_on_baseline()
+            rescoring.warn_of_old_baseline()
 
     def copy(self, schemes: list[str], target: RunFolder) -> None:
         """Copy the solutions and histories of the ``schemes`` into another folder."""
@@ -184,9 +182,9 @@ class StoredRun:
         )
         return atom.with_options(allow_gain=True)
 
-    def _channels(self, config: Config, job: Job) -> torch.Tensor:
+    def _channels(self, config: Config, topology: Topology) -> torch.Tensor:
         count = len(shard_range(config.realizations or 0, config.shard, config.shards))
-        return torch.from_numpy(self.folder.channels(count, *job.channel_shape))
+        return torch.from_numpy(self.folder.channels(count, *topology.channel_shape))
 
     def _solvers(self, given: Config, changed: dict[str, Any]) -> dict[str, Any]:
         """Return the run's ``solvers`` with the user's changes, so added schemes get its budget."""
@@ -248,7 +246,7 @@ def stack_if_ours(recorded: dict[str, Any]) -> SIMStack | None:
         return None
     atom = recorded["atom"]
     amplifying = {"allow_gain": True} if atom["_target_"] == TABLE_LAYER else {}
-    return make_stacks(_scenario_config(recorded | {"atom": amplifying | atom}))[0]
+    return make_topology(_scenario_config(recorded | {"atom": amplifying | atom})).stack
 
 
 def _untrusted_targets(config: Config, trusted: Collection[str]) -> dict[str, Any]:

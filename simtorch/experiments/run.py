@@ -16,12 +16,11 @@ from simtorch.errors import InputError
 from simtorch.experiments.assembly import with_atom_data
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import Config, designed_for_errors
-from simtorch.experiments.damage import Rescoring
 from simtorch.experiments.gather import check_figure, draw_run
 from simtorch.experiments.output import gallery, report
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.reopen import StoredRun
-from simtorch.experiments.robustness import robustness
+from simtorch.experiments.rescoring import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.solving import solve_chunks, solve_policies
 from simtorch.experiments.user_code import code_hashes
@@ -35,7 +34,7 @@ from simtorch.runs.identity import same_but_for_rounding
 from simtorch.runs.writing import write_json
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import solve
-from simtorch.solvers.job import Job
+from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import Scheme
 
 log = logging.getLogger(__name__)
@@ -80,11 +79,11 @@ def run(
             if swept is None:
                 log.info("To watch: %s", report.tensorboard_command(folder.path))
             missing = {n: each for n, each in to_solve.items() if not folder.has_solution(n)}
-            warm_up(missing.values(), scenario.job, config.mode)
+            warm_up(missing.values(), scenario.runner)
             solve_into = solve_policies if config.mode == "statistical" else solve_chunks
             with Board(folder.path, identity["config"], swept or ()) as board:
                 solve_into(scenario, folder, missing, board)
-            engines = {name: each.engine(scenario.job) for name, each in to_solve.items()}
+            engines = {name: each.engine(scenario.topology) for name, each in to_solve.items()}
             if folder.finished:
                 earlier = folder.results()
                 engines |= results.engines([earlier], earlier["schemes"])
@@ -94,7 +93,7 @@ def run(
             extras: dict[str, Any] = {"engines": engines}
             scored = command == "evaluate" or designed_for_errors(identity["config"])
             if scored and config.mode != "mimo":
-                extras["robustness"] = robustness(scenario, folder)
+                extras["robustness"] = _rescoring(scenario, folder, scenario.indices).under_errors()
             channels = scenario.channels(next(scenario.chunks()))
             scene = gallery.Scene(scenario.stack, channels, swept or (), styling)
             finish(folder, identity, extras, scene)
@@ -114,8 +113,7 @@ def finish(
 
 def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:
     """Score the solutions in the folder and its chunks again, and warn of damage or refuse it."""
-    config, job = scenario.config, scenario.job
-    parts = [(folder, scenario.indices)]
+    config, parts = scenario.config, [(folder, scenario.indices)]
     if config.mode != "statistical":
         parts += [(folder.chunk(indices), indices) for indices in scenario.chunks()]
     for part, indices in parts:
@@ -123,20 +121,28 @@ def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:
         schemes = [name for name in config.schemes if name in finished or part.has_solution(name)]
         if part.has("bounds.npz"):
             part.arrays("bounds.npz")
-        channels: Any = scenario.source
-        if part.has("channels.npy"):
-            channels = torch.from_numpy(part.channels(len(indices), *job.channel_shape))
-        elif config.mode != "statistical" and schemes:
-            first = indices.start - scenario.indices.start
-            channels = torch.from_numpy(folder.channels()[first : first + len(indices)])
-        rescoring = Rescoring(part, config, job, channels)
-        rescoring.check(schemes, refuse)
-        rescoring.remark_on_baseline()
+        if schemes or part.has("channels.npy"):
+            rescoring = _rescoring(scenario, part, indices, folder)
+            rescoring.check(schemes, refuse)
+            rescoring.warn_of_old_baseline()
+
+
+def _rescoring(
+    scenario: Scenario, part: RunFolder, indices: range, whole: RunFolder | None = None
+) -> Rescoring:
+    """Return a folder or a chunk with its stored channels, which may lie in the ``whole`` run."""
+    channels: Any = scenario.source
+    if part.has("channels.npy"):
+        channels = torch.from_numpy(part.channels(len(indices), *scenario.topology.channel_shape))
+    elif whole and scenario.config.mode != "statistical":
+        first = indices.start - scenario.indices.start
+        channels = torch.from_numpy(whole.channels()[first : first + len(indices)])
+    return Rescoring(part, scenario.config, scenario.topology, channels)
 
 
 def _check_disk_space(scenario: Scenario, folder: RunFolder) -> None:
-    schemes, sizes = len(scenario.config.schemes), scenario.job.sizes
-    each = 16 * math.prod(scenario.job.channel_shape) + 8 * schemes * len(sizes) * max(sizes)
+    schemes, sizes = len(scenario.config.schemes), scenario.topology.sizes
+    each = 16 * math.prod(scenario.topology.channel_shape) + 8 * schemes * len(sizes) * max(sizes)
     needed = 2 * each * len(scenario.indices)  # as chunks, and joined
     free = shutil.disk_usage(folder.path).free
     if needed > free:
@@ -146,21 +152,21 @@ def _check_disk_space(scenario: Scenario, folder: RunFolder) -> None:
         )
 
 
-def warm_up(schemes: Iterable[Scheme], job: Job, mode: str) -> None:
+def warm_up(schemes: Iterable[Scheme], runner: Runner) -> None:
     """Pay for the schemes' imports and first calls before any scheme is timed.
 
     Otherwise the scheme that comes first would seem several times slower than it is.
     """
+    topology, propagation = runner.topology, runner.topology.propagation
     for scheme in schemes:
-        optics, errors = job.optics, getattr(scheme, "errors", None)
-        if not optics.is_searchable or not scheme.kernel(job):  # kernel() loads the kernels
+        if scheme.engine(topology) != "compiled":  # asking for the engine loads the kernels
             _solve_tiny_problem("torch", None)
-        elif errors or optics.grid(None).levels:
+        elif getattr(scheme, "errors", None) or propagation.grid(None).levels:
             _solve_tiny_problem("auto", USUAL)
-        if optics.reflects:
-            job.stack.beamformer()
+        if propagation.has_echoes:
+            topology.stack.beamformer()
         if scheme.uses_gp:
-            _solve_tiny_gp(mode, job.users)
+            _solve_tiny_gp(runner.mode, topology.users)
 
 
 @cache

@@ -16,30 +16,25 @@ from simtorch.channels.model import last_sampled
 from simtorch.errors import InputError
 from simtorch.experiments.assembly import (
     make_source,
-    make_stacks,
+    make_topology,
     with_atom_data,
     with_subcarriers,
 )
 from simtorch.experiments.config.schema import MATRIX_KEYS, Config
 from simtorch.experiments.user_code import import_target
 from simtorch.metrics.under_errors import Errors
-from simtorch.progress import Progress
+from simtorch.nn.topology import Topology
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, file_hash
 from simtorch.runs.recorded import shard_range
-from simtorch.solvers import notices, prepare
-from simtorch.solvers.job import Job
-from simtorch.solvers.problem import Problem, check_range
+from simtorch.solvers.runner import Runner, mean_snr_db
 from simtorch.solvers.scheme import Scheme
-from simtorch.solvers.schemes import make_scheme
-from simtorch.solvers.solution import Solution
-from simtorch.solvers.statistical.prepare import statistical_problem
-from simtorch.solvers.statistical.problem import StatisticalProblem
+from simtorch.solvers.statistical.problem import StatisticalProblem, statistical_problem
 
 log = logging.getLogger(__name__)
 
 DEFAULT_REALIZATIONS = 200
-NARROWEST_HZ = 1e4  # less was meant in another unit
+NARROWEST_HZ = 1e4  # a narrower band was probably meant in another unit
 
 
 class Scenario:
@@ -47,27 +42,25 @@ class Scenario:
 
     Args:
         config: What to build.
-        stored: Reads a run folder's channels for a job, to use instead of the config's.
+        stored: Reads a run folder's channels, to use instead of the config's.
 
     Attributes:
-        config: The same, with the number of realisations and the atoms' table filled in.
+        config: The same, with the number of realisations and the atoms' data filled in.
         indices: The realisations of this shard.
-        job: What each scheme is given.
+        source: The channel model, or all the channels.
+        runner: Checks and solves the schemes, as it does for ``simtorch.solve``.
     """
 
-    def __init__(self, config: Config, stored: Callable[[Job], Tensor] | None = None) -> None:
-        config = with_subcarriers(config) if stored is None else config
-        config = with_atom_data(config)
+    def __init__(self, config: Config, stored: Callable[[Topology], Tensor] | None = None) -> None:
+        config = with_atom_data(with_subcarriers(config) if stored is None else config)
         last_sampled.clear()  # the points of a sweep share their draws on purpose
-        self.link = config.link
         with seeded(Draws(config.seed, range(1)), "scenario"):
-            self.stack, *others = make_stacks(config)
-            receive, band = next(iter(others), None), config.frequencies_hz
-            job = Job(self.stack, config.K, frequencies_hz=band, receive=receive)
-            job.check_memory(config.K)
-            job.check_linear()
-            self.source = make_source(config, job) if stored is None else stored(job)
-        _remark_on_band(config)
+            self.topology = topology = make_topology(config)
+            self.stack, self.link = topology.stack, config.link
+            statistical = config.mode == "statistical"
+            runner = Runner(topology, self.link, config.bits, config.seed, statistical=statistical)
+            self.source = make_source(config, topology) if stored is None else stored(topology)
+        _warn_of_narrow_band(config)
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
             total = _realizations_in_file(config, len(self.source))
@@ -76,35 +69,30 @@ class Scenario:
             raise InputError(f"shards={config.shards} is more than the {total} realisations.")
         self.indices = shard_range(total, config.shard, config.shards)
         self.config = replace(config, realizations=total)
-        self.chunk_size = config.chunk_size or job.default_chunk_size()
+        self.runner = replace(runner, indices=self.indices, chunk_size=config.chunk_size)
         self._first_row = 0 if stored is None else self.indices.start
-        count = len(self.indices)
-        self.job = replace(job, realizations=count, at_once=min(self.chunk_size, count))
-        self.job.check_memory(config.K)
         self._check_channels()
-        if config.mode == "statistical":
-            self.job = Job(self.stack, self.statistical_problem.users)
+        if statistical:
+            self.statistical_problem  # noqa: B018 - building it checks it
 
     def chunks(self) -> Iterator[range]:
-        """The shard's realisations, cut at multiples of the chunk size."""
-        first, stop, size = self.indices.start, self.indices.stop, self.chunk_size
-        for start in range(first - first % size, stop, size):
-            yield range(max(start, first), min(start + size, stop))
+        """Yield the realisations of each chunk of this shard."""
+        return (chunk.draws.realizations for chunk in self.runner.chunks())
 
     def channels(self, indices: range) -> Tensor:
-        """``[B, *job.channel_shape]``, complex128."""
+        """Return the realisations' channels ``[B, *topology.channel_shape]``, as complex128."""
         if isinstance(self.source, Tensor):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
-        job, seed = self.job, self.config.seed
-        other_end: Any = job.other_end
-        band = {"frequencies_hz": job.frequencies_hz} if job.frequencies_hz else {}
+        seed, frequencies_hz = self.config.seed, self.topology.frequencies_hz
+        other_end: Any = self.topology.other_end
+        band = {"frequencies_hz": frequencies_hz} if frequencies_hz else {}
         with seeded(Draws(seed, indices), "channels"):
             geometry = self.stack.geometry
             return self.source.sample(geometry, other_end, indices, seed, torch.complex128, **band)
 
     def take_channels(self, folder: RunFolder) -> None:
-        """Goes on with those that its earlier schemes had, whatever the model draws today."""
-        array = folder.channels(len(self.indices), *self.job.channel_shape)
+        """Go on with the folder's stored channels, whatever the model would draw now."""
+        array = folder.channels(len(self.indices), *self.topology.channel_shape)
         self.source, self._first_row = torch.from_numpy(array), self.indices.start
 
     def fingerprint(self) -> dict[str, Any]:
@@ -114,17 +102,6 @@ class Scenario:
         paths = (self.config.channel.options.get(key) for key in MATRIX_KEYS)
         hashes = [file_hash(path) for path in paths if isinstance(path, str)]
         return {"data": "+".join(hashes) or None}
-
-    def solve(
-        self,
-        scheme: Callable[[Problem], Solution],
-        indices: range,
-        channels: Tensor,
-        progress: Progress,
-    ) -> Solution:
-        """One scheme on some realisations, with instantaneous CSI."""
-        draws, bits = Draws(self.config.seed, indices), self.config.bits
-        return prepare.solve_chunk(self.job, channels, scheme, self.link, bits, draws, progress)
 
     @cached_property
     def statistical_problem(self) -> StatisticalProblem:
@@ -136,8 +113,8 @@ class Scenario:
         )
 
     def schemes(self, names: Iterable[str]) -> dict[str, Scheme]:
-        """Those schemes with their options, checked against the work that they will get."""
-        schemes, in_a_band = {}, bool(self.job.frequencies_hz)
+        """Return the named schemes with the config's options, checked against the work ahead."""
+        schemes = {}
         for name in names:
             solver = self.config.solver(name)
             target, options = solver.target, solver.options
@@ -146,9 +123,7 @@ class Scenario:
             if not target and "errors" in options:
                 options["errors"] = self._errors(name, options["errors"])
             function = import_target(target) if target else name
-            schemes[name] = make_scheme(self.config.mode, function, options, in_a_band)
-            schemes[name].check(self.job)
-            notices.remark_on_antennas(self.job, schemes[name].streams(self.job))
+            schemes[name] = self.runner.scheme(function, options)
         return schemes
 
     def _errors(self, scheme: str, wanted: object) -> Errors | None:
@@ -162,22 +137,20 @@ class Scenario:
     def _check_channels(self) -> None:
         from_file = isinstance(self.source, Tensor)
         channels = self.channels(self.indices if from_file else next(self.chunks()))
-        strengths = torch.cat([prepare.strengths(part, self.link) for part in channels.split(256)])
-        check_range(self.job.stacks, strengths)
+        snrs = self.runner.check_channels(channels)
         log.info(
             "Channels [%s] = %s, with a mean SNR of %.1f dB (P G |h|^2 / noise).",
-            "B, M_rx, M_tx" if self.job.receive else f"B, {'F, ' * (channels.ndim > 3)}K, M",
+            "B, M_rx, M_tx" if self.topology.receive else f"B, {'F, ' * (channels.ndim > 3)}K, M",
             [len(self.indices), *channels.shape[1:]],
-            notices.mean_snr_db(strengths),
+            mean_snr_db(snrs),
         )
-        notices.remark_on_snr(strengths, self.link)
-        notices.remark_on_atoms(self.job, self.config.bits)
-        silent = (strengths == 0).view(len(strengths), -1, strengths.shape[-1]).all(1)
-        if self.job.receive:
-            if blocked := int(silent.all(1).sum()):
+        self.runner.warn_of_unmeasured_phases()
+        is_zero = (snrs == 0).view(len(snrs), -1, snrs.shape[-1]).all(1)
+        if self.topology.receive:
+            if blocked := int(is_zero.all(1).sum()):
                 remark = f"Blocked links (all-zero channels): {blocked}. They count with rate 0."
                 warnings.warn(remark, stacklevel=1)
-        elif blocked := int(silent.sum()):
+        elif blocked := int(is_zero.sum()):
             warnings.warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
                 "others in their groups are served, and those realisations count with a minimum "
@@ -186,7 +159,7 @@ class Scenario:
             )
 
 
-def _remark_on_band(config: Config) -> None:
+def _warn_of_narrow_band(config: Config) -> None:
     width, count = config.band.width_hz, config.band.subcarriers
     if count > 1 and width < NARROWEST_HZ:
         remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."

@@ -1,4 +1,4 @@
-"""Solving a scenario's schemes into a folder, piece by piece, and showing how that goes."""
+"""Solving a scenario's schemes into a folder, chunk by chunk, with progress and live curves."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -12,54 +12,58 @@ from simtorch.experiments.scenario import Scenario
 from simtorch.progress import Progress, meter, part_of
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.writing import write_npy, write_npz
+from simtorch.search.chunks import Chunk
 from simtorch.solvers import Solution, baselines
-from simtorch.solvers.prepare import run_scheme
+from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import Refinement, Scheme
 
 
 def solve_chunks(
     scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme], board: Board
 ) -> None:
-    """With known channels. The folder's own channels and bounds stay, if it has them."""
-    rates = baselines.for_channels(scenario.job, scenario.link.snr)
+    """Solve what the folder lacks, on known channels. Its own channels and bounds are kept."""
+    rates = baselines.for_channels(scenario.topology, scenario.link.snr)
     if folder.has("channels.npy"):
         scenario.take_channels(folder)
     lacks_inputs = not folder.has_bounds(rates)
-    chunks = {indices: folder.chunk(indices) for indices in scenario.chunks()}
+    parts = {indices: folder.chunk(indices) for indices in scenario.chunks()}
     total = max(1, len(schemes) * len(scenario.indices))
-    done = sum(len(at) for at in chunks for name in schemes if chunks[at].has_solution(name))
+    done = sum(len(at) for at in parts for name in schemes if parts[at].has_solution(name))
     with meter(done / total) as show:
-        for number, (indices, chunk) in enumerate(chunks.items()):
-            channels = scenario.channels(indices)
-            if lacks_inputs and not (chunk.has("channels.npy") and chunk.has_bounds(rates)):
-                write_npy(chunk.path / "channels.npy", channels.numpy())
+        for number, chunk in enumerate(scenario.runner.chunks()):
+            indices = chunk.draws.realizations
+            part, channels = parts[indices], scenario.channels(indices)
+            if lacks_inputs and not (part.has("channels.npy") and part.has_bounds(rates)):
+                write_npy(part.path / "channels.npy", channels.numpy())
                 others = {name: rate(channels).numpy(force=True) for name, rate in rates.items()}
-                write_npz(chunk.path / "bounds.npz", others)
+                write_npz(part.path / "bounds.npz", others)
             if number == 0 and not folder.finished:
-                bounds = (chunk if lacks_inputs else folder).arrays("bounds.npz")
+                bounds = (part if lacks_inputs else folder).arrays("bounds.npz")
                 board.add_bounds({name: float(each.mean()) for name, each in bounds.items()})
                 if "no_stack" in bounds:
                     no_stack = bounds["no_stack"][: len(channels)].mean()
-                    baselines.remark_on_turns(scenario.job, channels, scenario.link.snr, no_stack)
-            solver = _ChunkSolver(scenario, indices, channels, board.clock)
+                    baselines.warn_if_time_division_wins(
+                        scenario.topology, channels, scenario.link.snr, no_stack
+                    )
+            solver = _ChunkSolver(scenario.runner, chunk, channels, board.clock)
             for name, scheme in schemes.items():
-                if not chunk.has_solution(name):
+                if not part.has_solution(name):
                     own = range(done, done := done + len(indices))
                     progress = part_of(partial(show, name), own, total)
                     progress(0)
                     with board.following(name) if number == 0 else nullcontext():
                         solved = solver.solve(scheme, progress)
-                    chunk.write_solution(name, *solved)
-                board.add(name, chunk)
+                    part.write_solution(name, *solved)
+                board.add(name, part)
     if lacks_inputs:
-        folder.join_inputs(list(chunks.values()))
-    folder.join_solutions(list(chunks.values()), list(schemes))
+        folder.join_inputs(list(parts.values()))
+    folder.join_solutions(list(parts.values()), list(schemes))
 
 
 def solve_policies(
     scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme], board: Board
 ) -> None:
-    """With statistical CSI."""
+    """Solve the schemes with statistical CSI, and any baselines that the folder lacks."""
     problem, total = scenario.statistical_problem, len(schemes) + 1
     if scenario.config.channel.file is not None:
         write_npy(folder.path / "channels.npy", scenario.channels(scenario.indices).numpy())
@@ -68,7 +72,7 @@ def solve_policies(
             progress = part_of(partial(show, name), range(number, number + 1), total)
             with board.following(name):
                 start = board.clock()
-                solution = run_scheme(scheme, replace(problem, progress=progress))
+                solution = scenario.runner.solve_policy(scheme, problem, progress)
                 folder.write_solution(name, solution, board.clock() - start)
             board.add(name, folder)
         if not folder.has_bounds(baselines.DIGITAL):
@@ -81,8 +85,8 @@ def solve_policies(
 class _ChunkSolver:
     """Solves and times schemes on one chunk. One that another refines is solved once for both."""
 
-    scenario: Scenario
-    indices: range
+    runner: Runner
+    chunk: Chunk
     channels: Tensor
     clock: Callable[[], float]
     solved: dict[str, tuple[Solution, float]] = field(default_factory=dict)
@@ -96,6 +100,8 @@ class _ChunkSolver:
                 work = partial(scheme.refine, solution=base)
                 progress = part_of(progress, range(1, 2), 2)
             start = self.clock()
-            solution = self.scenario.solve(work, self.indices, self.channels, progress)
+            solution = self.runner.solve(
+                work, self.channels, self.chunk._replace(progress=progress)
+            )
             self.solved[repr(scheme)] = solution, earlier + self.clock() - start
         return self.solved[repr(scheme)]

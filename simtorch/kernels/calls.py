@@ -29,7 +29,6 @@ from simtorch.kernels.threads import DONE, count, share
 WORTH_A_THREAD, BETWEEN_INTERRUPTS = 3e6, 1e8
 # Each build is compiled on first use, so that nobody waits for parts that they do not use.
 IDEAL, IMPERFECT, REFLECTING = "ideal hardware", "errors and atoms with states", "reflections"
-PRECODED = "precoded_"
 SWEEPS = 20  # about as many passes as reflections take to converge
 
 
@@ -94,10 +93,11 @@ class SearchKernels:
     """The compiled search steps for one loss. The users' channels are ``receivers [n, M, K]``.
 
     Attributes:
-        kind: One of ``losses.KINDS``, with the prefix ``precoded_`` for a digital precoder.
+        kind: One of ``losses.KINDS``.
         weights: ``[K]``, the ratios in which max-min wants the SINRs.
         variances: Of the errors in the atoms and in the channel, as in ``scattering.Scattering``.
         sharpness: Of the smooth minimum in ``least_rate``.
+        precoded: True if the loss includes a digital precoder.
     """
 
     hardware: Hardware
@@ -105,6 +105,7 @@ class SearchKernels:
     weights: np.ndarray
     variances: tuple[float, float] = (0.0, 0.0)
     sharpness: float = 0.0
+    precoded: bool = False
 
     @property
     def build(self) -> str:
@@ -117,11 +118,6 @@ class SearchKernels:
         return any(self.variances) * self.hardware.streams ** (2 if self.precoded else 1)
 
     @property
-    def precoded(self) -> bool:
-        """True if the loss includes a digital precoder."""
-        return self.kind.startswith(PRECODED)
-
-    @property
     def shape(self) -> tuple[int, int, int]:
         """(F, K, S), the subcarriers, users and streams."""
         return math.prod(self.hardware.band), len(self.weights), self.hardware.streams
@@ -129,7 +125,7 @@ class SearchKernels:
     @property
     def size(self) -> int:
         """P, the number of phases and power variables in a point."""
-        variables = 0 if self.kind.endswith("max_min") else math.prod(self.shape[:2])
+        variables = 0 if self.kind == "max_min" else math.prod(self.shape[:2])
         return math.prod(self.hardware.shape) + variables
 
     def score(
@@ -209,7 +205,7 @@ class SearchKernels:
     def workspace(self, allocate_state: Callable[[], Any]) -> tuple[Any, ...]:
         """Allocate one thread's stack, loss state and channels, and the kernel's own state."""
         (band, users, streams), hardware = self.shape, self.hardware
-        kind = losses.KINDS.index(self.kind.removeprefix(PRECODED))
+        kind = losses.KINDS.index(self.kind)
         if not users or (users != streams and not self.precoded):
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
         if band != 1 and (kind == losses.MAX_MIN or not band):

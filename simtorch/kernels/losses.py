@@ -16,7 +16,7 @@ from simtorch.kernels.lanes import Lanes, double, exp, log, sqrt, where
 from simtorch.kernels.scattering import Scattering, add_leakage, store_leakage_slopes
 from simtorch.kernels.storage import COMPLEX, DOUBLE, DOUBLE_COMPLEX, compiled, inlined, part, zeros
 
-KINDS = ("max_min", "sum_rate", "least_rate")  # each also with a precoder, as precoded_...
+KINDS = ("max_min", "sum_rate", "least_rate")  # each with or without a precoder
 MAX_MIN, SUM_RATE, LEAST_RATE = range(len(KINDS))
 SQUARINGS = 5
 

@@ -13,7 +13,7 @@ from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
 from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
 from simtorch.metrics.instantaneous import power_gains
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 from simtorch.nn.stack import SIMStack
 
 LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
@@ -137,8 +137,8 @@ class Trainer:
         return {"model": self.model, "optimizer": self.optimizer, "schedule": self.schedule}
 
     def _gains(self, channels: Tensor) -> Tensor:
-        channels = Optics(self.stack).cast(channels)
-        phases = Optics(self.stack).grid(self.bits).nearest(self.model(channels))
+        channels = Propagation(self.stack).cast(channels)
+        phases = Propagation(self.stack).grid(self.bits).nearest(self.model(channels))
         return power_gains(channels @ self.stack.beamformer(phases, users=channels.shape[-2]))
 
 

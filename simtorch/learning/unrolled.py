@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from simtorch.channels.model import checked_channels
 from simtorch.errors import check_integer, check_positive
 from simtorch.metrics.instantaneous import power_gains, split_gains
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation, own_phases
 from simtorch.nn.stack import SIMStack
 
 # Exact training gradients through many long steps are chaotic, and teach next to nothing. So only
@@ -42,9 +42,8 @@ class UnrolledSolver(nn.Module):
     def forward(self, channels: Tensor) -> Tensor:
         """Return phases ``[..., L, M]`` for ``channels [..., K, M]``."""
         channels = checked_channels(self.stack.geometry, channels)
-        optics = Optics(self.stack)
-        scaled = optics.cast(channels * math.sqrt(self.snr))
-        phases = optics.own_phases().expand(*channels.shape[:-2], -1, -1)
+        scaled = Propagation(self.stack).cast(channels * math.sqrt(self.snr))
+        phases = own_phases(self.stack).expand(*channels.shape[:-2], -1, -1)
         velocity = torch.zeros_like(phases)
         for length, momentum, noise in zip(
             self.log_length.exp(), self.momentum, self.log_noise.exp(), strict=True

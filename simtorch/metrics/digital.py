@@ -11,8 +11,7 @@ from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, as_tensor, check_choice, check_positive, without_gradient
 from simtorch.metrics.instantaneous import capacity
 from simtorch.metrics.water_filling import band_bound
-from simtorch.nn.band_optics import BandOptics
-from simtorch.nn.optics import Optics, check_stack
+from simtorch.nn.propagation import Propagation, check_stack
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import checked_frequencies
 
@@ -77,16 +76,18 @@ def digital_bound(
     check_stack(stack)
     if precoder is not None:
         check_choice("precoder", precoder, ["digital"])
-    if frequencies_hz is not None:
-        band = BandOptics(stack, checked_frequencies(frequencies_hz, stack.geometry.frequency_hz))
-        channels = checked_channels(stack.geometry, channels, len(band.each)).to(torch.complex128)
-        if len(band.each) > 1:
+    carrier_hz = stack.geometry.frequency_hz
+    band = None if frequencies_hz is None else checked_frequencies(frequencies_hz, carrier_hz)
+    propagation = Propagation(stack, band)
+    if band is not None:
+        channels = checked_channels(stack.geometry, channels, len(band)).to(torch.complex128)
+        if len(band) > 1:
             snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
-            return band_bound(band, channels * math.sqrt(snr * len(band.each)), bool(precoder))
-        stack, channels = band.each[0].stack, channels[..., 0, :, :]
+            return band_bound(propagation, channels * math.sqrt(snr * len(band)), bool(precoder))
+        channels = channels[..., 0, :, :]
     if precoder is not None:
-        return _precoded_bound(stack, channels, budget_w, noise_w)
-    users, feeds, usable = _grams(stack, channels, budget_w, noise_w)
+        return _precoded_bound(propagation, channels, budget_w, noise_w)
+    users, feeds, usable = _grams(propagation, channels, budget_w, noise_w)
     strength, feed_power = _diagonal(users), _diagonal(feeds)
 
     def transmitting(shares: Tensor) -> Tensor:
@@ -107,7 +108,7 @@ def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_
     ``digital_bound`` explains the arguments and that power. The result is not a bound, and it is
     below ``digital_rate``, which M real antennas reach.
     """
-    users, feeds, usable = _grams(stack, channels, budget_w, noise_w)
+    users, feeds, usable = _grams(Propagation(stack), channels, budget_w, noise_w)
     strength = _diagonal(users)
     values, vectors = torch.linalg.eigh(
         users / (strength[..., None] * strength[..., None, :]).sqrt()
@@ -117,7 +118,9 @@ def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_
     return capacity(1 / (cost / _diagonal(feeds)).sum(-1)) * (usable & independent)
 
 
-def _precoded_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
+def _precoded_bound(
+    propagation: Propagation, channels: Tensor, budget_w: float, noise_w: float
+) -> Tensor:
     """Return ``digital_bound`` for a precoder, which may pick W1's modes, of power gains a_i.
 
     The bound is the lower of two relaxations, where c bounds the stack's norm:
@@ -127,8 +130,8 @@ def _precoded_bound(stack: SIMStack, channels: Tensor, budget_w: float, noise_w:
       Their mean squared errors 1 / (1 + SINR) add up to at least sum_i 1 / (1 + s a_i p_i), for
       that user's channel power s and the best shares p of m modes.
     """
-    users, _, usable = _grams(stack, channels, budget_w, noise_w)
-    feed = Optics(stack).feed(stack.geometry.antennas, exact=True).to(users.device)
+    users, _, usable = _grams(propagation, channels, budget_w, noise_w)
+    feed = propagation.feed(None, exact=True)[0].to(users.device)
     modes = torch.linalg.svdvals(feed).square()
     modes = torch.nn.functional.pad(modes, (0, users.shape[-1])) + 1e-14 * modes[0]
     strength = _diagonal(users)
@@ -152,12 +155,14 @@ def _common_sinr(snrs: Tensor) -> Tensor:
 
 
 def _grams(
-    stack: SIMStack, channels: Tensor, budget_w: float, noise_w: float
+    propagation: Propagation, channels: Tensor, budget_w: float, noise_w: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return H H^H at full power over the noise, W1^H W1, and a mask of the usable channels."""
-    most_w = Optics(stack).peak_gain() * check_positive("budget_w", budget_w)
-    users, usable = _user_gram(checked_channels(stack.geometry, channels), most_w, noise_w)
-    feed = Optics(stack).feed(users.shape[-1], exact=True).to(users.device)
+    most_w = propagation.peak_gains()[0] * check_positive("budget_w", budget_w)
+    users, usable = _user_gram(
+        checked_channels(propagation.stack.geometry, channels), most_w, noise_w
+    )
+    feed = propagation.feed(users.shape[-1], exact=True)[0].to(users.device)
     return users, feed @ feed.mH, usable
 
 

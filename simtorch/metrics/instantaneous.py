@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,6 +55,41 @@ def rates(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
 def users_rates(gains: Tensor, shares: Tensor) -> Tensor:
     """Return rates ``[n, K]`` for a noise of 1 and gains ``[n, (F,) K, K]``, averaged over F."""
     return rates(gains, shares, 1.0).reshape(len(gains), -1, gains.shape[-1]).mean(1)
+
+
+def link_gains(received: Tensor, precoder: Tensor | None, uplink: bool) -> Tensor:
+    """Return the power gains ``[..., K, K]`` of H V, behind any precoder and in that direction."""
+    gains = power_gains(received if precoder is None else received @ precoder)
+    return gains.mT if uplink else gains
+
+
+class Design(NamedTuple):
+    """All that a solution sets, for n realisations and F subcarriers.
+
+    Attributes:
+        phases: ``[n, L, M]``, of all stacks together.
+        shares: ``[n, F, K]``, the powers, in the unit for which the channels have a noise of 1.
+        precoder: ``[n, F, N, K]``, if there is one.
+        uplink: True if the users send.
+    """
+
+    phases: Tensor
+    shares: Tensor
+    precoder: Tensor | None
+    uplink: bool
+
+    def gains(self, received: Tensor) -> Tensor:
+        """Return the power gains for the end-to-end channel H V ``[n, F, K, S]``."""
+        return link_gains(received, self.precoder, self.uplink)
+
+    def rates(self, received: Tensor) -> Tensor:
+        """Return the users' rates ``[n, K]`` for H V ``[n, F, K, S]``."""
+        return users_rates(self.gains(received), self.shares)
+
+    def rows(self, rows: Tensor | slice) -> "Design":
+        """Return the design of some realisations."""
+        precoder = None if self.precoder is None else self.precoder[rows]
+        return Design(self.phases[rows], self.shares[rows], precoder, self.uplink)
 
 
 def capacity(ratio: Tensor) -> Tensor:

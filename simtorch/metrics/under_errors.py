@@ -1,4 +1,4 @@
-"""Imperfect hardware and channel knowledge: their means for a design, and draws for its score."""
+"""Errors in the hardware and the channel estimate: their moments, and rates by Monte Carlo."""
 
 import math
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, check_number
-from simtorch.metrics.instantaneous import power_gains, users_rates
-from simtorch.nn.optics import Optics
+from simtorch.metrics.instantaneous import Design
+from simtorch.nn.topology import Topology
 from simtorch.physics.units import from_db, intensity
 
-TRIALS = 16  # for each realisation, of the score that comes with a design
+TRIALS = 16  # draws for each realisation, in the score that comes with a robust design
 ENTRIES_AT_ONCE, ENTRIES_IN_A_BAND = 2**16, 2**21
-# With less of a wave left in step, a design has nothing to go by, and its sums leave their range.
+# Floors on the coherent power of one atom and of the whole link. Below them a design has nothing
+# to go by, and its sums overflow.
 LEAST_COHERENT, LEAST_KEPT = 0.1, 1e-6
 
 
@@ -31,18 +32,6 @@ class Moments(NamedTuple):
     kept: float
     atom_variance: float
     channel_variance: float
-
-
-class Design(NamedTuple):
-    """What is set for n realisations: ``[n, L, M]``, ``[n, K]`` over the noise, ``[n, N, K]``.
-
-    In a band the last two have an axis F after their first, and the noise is one subcarrier's.
-    """
-
-    phases: Tensor
-    snrs: Tensor
-    precoder: Tensor | None = None
-    uplink: bool = False
 
 
 class Score(NamedTuple):
@@ -78,7 +67,7 @@ USUAL = Errors(5, 0.01, -20)
 
 
 def checked_errors(errors: object) -> Errors:
-    """``errors``, if that is what they are."""
+    """Return ``errors``, if it is an ``Errors``."""
     if not isinstance(errors, Errors):
         raise InputError(
             f"errors must be a simtorch.Errors, as in Errors(phase_std_deg=5), got {errors!r}."
@@ -87,7 +76,7 @@ def checked_errors(errors: object) -> Errors:
 
 
 def moments(errors: Errors, layers: int) -> Moments:
-    """For a stack of so many layers."""
+    """Return the errors' moments in a stack of so many layers."""
     alive, jitter = 1 - errors.dead_fraction, math.radians(errors.phase_std_deg) ** 2
     coherent = max(LEAST_COHERENT, alive * math.exp(-jitter))
     unknown = 0 if errors.estimation_nmse_db is None else from_db(errors.estimation_nmse_db)
@@ -98,43 +87,43 @@ def moments(errors: Errors, layers: int) -> Moments:
 
 @torch.no_grad()
 def score(
-    errors: Errors, optics: Optics, channels: Tensor, design: Design, draws: Draws, trials: int
+    errors: Errors, topology: Topology, channels: Tensor, design: Design, draws: Draws, trials: int
 ) -> Score:
-    """By so many ``trials`` for each of the known ``channels [n, K, M]``. Nothing is adjusted."""
-    first, (count, *band, users) = draws.realizations.start, design.snrs.shape
-    streams = users if design.precoder is None else design.precoder.shape[-2]
+    """Return a fixed design's mean rates, over so many ``trials`` of each ``[n, F, K, M]``."""
+    first, (count, band, users) = draws.realizations.start, design.shares.shape
+    streams = topology.streams(design.precoder is not None)
     entries = streams * design.phases.shape[-1]
-    at_once = max(1, min(ENTRIES_AT_ONCE, ENTRIES_IN_A_BAND // math.prod(band)) // entries)
+    at_once = max(1, min(ENTRIES_AT_ONCE, ENTRIES_IN_A_BAND // band) // entries)
     exact = None
     if not (errors.phase_std_deg or errors.dead_fraction):
-        exact = optics.beams(design.phases, streams)
+        exact = topology.propagation.beams(design.phases, streams)
     parts = []
     for some in Draws(draws.seed, range(first * trials, (first + count) * trials)).split(at_once):
         rows = torch.tensor(some.realizations) // trials - first
-        phases = design.phases[rows]
-        beams = true_beams(errors, optics, phases, streams, some) if exact is None else exact[rows]
-        received = _true_channels(errors, channels[rows], some) @ beams
-        gains = power_gains(
-            received if design.precoder is None else received @ design.precoder[rows]
+        own = design.rows(rows)
+        beams = (
+            true_beams(errors, topology, own.phases, streams, some)
+            if exact is None
+            else exact[rows]
         )
-        parts.append(users_rates(gains.mT if design.uplink else gains, design.snrs[rows]))
+        parts.append(own.rates(_true_channels(errors, channels[rows], some) @ beams))
     achieved = torch.cat(parts).nan_to_num(0).view(count, trials, users)
     return Score(achieved.mean(1), achieved.amin(-1).mean(1))
 
 
 def true_beams(
-    errors: Errors, optics: Optics, phases: Tensor, streams: int, draws: Draws
+    errors: Errors, topology: Topology, phases: Tensor, streams: int, draws: Draws
 ) -> Tensor:
-    """V, ``[n, M, streams]``, one draw for each of the intended ``phases [n, L, M]``."""
+    """Return V ``[n, F, M, S]``, with one draw of the errors for each of ``phases [n, L, M]``."""
     if errors.phase_std_deg:
         unit = torch.special.ndtri(
             draws.uniform("phase errors", *phases.shape[1:]).clamp(min=2**-54)
         )
         phases = phases + math.radians(errors.phase_std_deg) * unit.to(phases)
     if not errors.dead_fraction:
-        return optics.beams(phases, streams)
+        return topology.propagation.beams(phases, streams)
     alive = draws.uniform("dead atoms", *phases.shape[1:]) >= errors.dead_fraction
-    return optics.masked_beamformer(phases, alive.to(phases), streams)
+    return topology.propagation.masked_beams(phases, alive.to(phases), streams)
 
 
 def _true_channels(errors: Errors, estimates: Tensor, draws: Draws) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_positive, without_gradient
 from simtorch.metrics.instantaneous import capacity
-from simtorch.nn.band_optics import BandOptics
+from simtorch.nn.propagation import Propagation
 from simtorch.physics.units import intensity
 
 BISECTIONS = 40
@@ -47,7 +47,7 @@ def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w:
     )
 
 
-def band_bound(optics: BandOptics, channels: Tensor, precoded: bool) -> Tensor:
+def band_bound(propagation: Propagation, channels: Tensor, precoded: bool) -> Tensor:
     """Bound the worst user's mean rate ``[...]`` over a band, on ``channels [..., F, K, M]``.
 
     The budget is 1, and so is each subcarrier's noise. A user's strength is its channel power times
@@ -58,12 +58,12 @@ def band_bound(optics: BandOptics, channels: Tensor, precoded: bool) -> Tensor:
       Their rates add up to no more than water-filling over the feed's m best modes gives.
     """
     (band, users), device = channels.shape[-3:-1], channels.device
-    peaks = torch.tensor([each.peak_gain() for each in optics.each], dtype=torch.float64)
+    peaks = torch.tensor(propagation.peak_gains(), dtype=torch.float64)
     strength = intensity(channels).sum(-1) * peaks[:, None].to(device)
     usable = strength.isfinite().all(-1).all(-1) & (strength.amax(-2) > 0).all(-1)
     strength = strength.where(usable[..., None, None], 1)
-    streams = optics.stack.geometry.antennas if precoded else users
-    feed = optics.feed(streams, exact=True).to(device)
+    streams = propagation.stack.geometry.antennas if precoded else users
+    feed = propagation.feed(streams, exact=True).to(device)
     modes = torch.linalg.svdvals(feed).square()
 
     fed = modes[:, :1] if precoded else intensity(feed).sum(-1)

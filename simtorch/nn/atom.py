@@ -61,20 +61,20 @@ class Atom:
         return len(self.transmission)
 
     def __repr__(self) -> str:
-        return f"Atom({len(self)} states, {self._band()}, settings={list(self.settings)})"
+        return f"Atom({len(self)} states, {self._range_text()}, settings={list(self.settings)})"
 
     @property
     def reflects(self) -> bool:
-        """Whether it has reflections."""
+        """True if the atom has data on its reflections."""
         return self.reflection is not None or self.back_reflection is not None
 
     def ports(self, frequency_hz: float | None = None) -> np.ndarray:
-        """``[3, S]``: each state's transmission, and its reflections at the front and the back.
+        """Return ``[3, S]``: each state's transmission, and its front and back reflections.
 
         Between the frequencies of the data, magnitude and phase are interpolated.
         """
         through, front, back = (
-            None if table is None else self._at(table, frequency_hz)
+            None if table is None else self._interpolated(table, frequency_hz)
             for table in (self.transmission, self.reflection, self.back_reflection)
         )
         assert through is not None
@@ -82,16 +82,16 @@ class Atom:
         if front is None:
             front = 0 * through if back is None else -back.conj() * twice
         back = -front.conj() * twice if back is None else back
-        return self._passive(np.stack([through, front, back]))
+        return self._checked_passive(np.stack([through, front, back]))
 
-    def _at(self, table: np.ndarray, frequency_hz: float | None) -> np.ndarray:
+    def _interpolated(self, table: np.ndarray, frequency_hz: float | None) -> np.ndarray:
         known = self.frequencies_hz
         if known is None or (frequency_hz is None and len(known) == 1):
             return table[:, 0]
         wanted = check_positive("frequency_hz", frequency_hz)
         if not known[0] * (1 - SAME_FREQUENCY) <= wanted <= known[-1] * (1 + SAME_FREQUENCY):
             raise InputError(
-                f"The atom is known {self._band()}, and not at {wanted / 1e9:.9g} GHz. Set "
+                f"The atom is known {self._range_text()}, and not at {wanted / 1e9:.9g} GHz. Set "
                 "frequency_hz (hardware.frequency_hz on the command line), and any band, to lie "
                 "within its data."
             )
@@ -100,7 +100,7 @@ class Atom:
         turn = np.exp(1j * (np.angle(low) + share * np.angle(high * low.conj())))
         return (abs(low) + share * (abs(high) - abs(low))) * turn
 
-    def _passive(self, ports: np.ndarray) -> np.ndarray:
+    def _checked_passive(self, ports: np.ndarray) -> np.ndarray:
         gains = np.linalg.norm(ports[[[1, 0], [0, 2]]].transpose(2, 0, 1), 2, axis=(1, 2))
         if self.allow_gain or gains.max() <= 1 + 1e-9:
             return ports
@@ -120,7 +120,7 @@ class Atom:
             )
         return ports / gains.clip(1)
 
-    def _band(self) -> str:
+    def _range_text(self) -> str:
         if self.frequencies_hz is None:
             return "at any frequency"
         low, high = self.frequencies_hz[[0, -1]] / 1e9
@@ -128,7 +128,7 @@ class Atom:
 
 
 def varies_with_frequency(atom: Atom) -> bool:
-    """Whether it has data at several."""
+    """True if the atom has data at several frequencies."""
     return atom.transmission.shape[1] > 1
 
 

@@ -1,4 +1,4 @@
-"""Layers whose atoms lose more at some phases than at others."""
+"""Layers whose amplitude depends on the phase: by a formula, or by a measured table."""
 
 import math
 import warnings
@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
-from torch import Tensor
+from torch import Tensor, nn
 
 from simtorch.errors import InputError, as_numbers, check_number
 from simtorch.nn.constant import Constant
@@ -83,8 +83,13 @@ class TableLayer(MetasurfaceLayer):
         return (low + (high - low) * (position - below)) * phasor(phase)
 
 
+def measured_phases_deg(layer: nn.Module) -> np.ndarray | None:
+    """Return the phases in a ``TableLayer``'s table, or None if the layer has no record of any."""
+    return getattr(layer, "_measured_deg", None)
+
+
 def checked_levels(amplitude_db: ArrayLike, allow_gain: bool) -> np.ndarray:
-    """The levels with ``NULL_DB`` for nulls, and none above 0 dB unless that is allowed."""
+    """Return the amplitudes in dB, with ``NULL_DB`` for nulls. Refuse gain unless it is allowed."""
     level = np.asarray(as_numbers("amplitude_db", amplitude_db)).ravel()
     if not isinstance(allow_gain, bool):
         raise InputError(f"allow_gain must be true or false, got {allow_gain!r}.")
@@ -107,7 +112,7 @@ def checked_levels(amplitude_db: ArrayLike, allow_gain: bool) -> np.ndarray:
 
 
 def _measured_points(phase_deg: ArrayLike, level: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The points sorted by phase, with the best of any that share one."""
+    """Return the phases and levels, sorted by phase. Of points at one phase, the best is kept."""
     phase = np.asarray(as_numbers("phase_deg", phase_deg)).ravel()
     real = phase.dtype.kind in "iuf" and np.isfinite(phase).all()
     if not real or len(phase) != len(level) or len(phase) < 2:
@@ -128,7 +133,7 @@ def _measured_points(phase_deg: ArrayLike, level: np.ndarray) -> tuple[np.ndarra
 
 
 def _one_turn(phase_deg: np.ndarray, level_db: np.ndarray) -> np.ndarray:
-    """The amplitudes at ``TABLE_POINTS`` phases."""
+    """Return the amplitudes at ``TABLE_POINTS`` evenly spaced phases in one turn."""
     if np.ptp(phase_deg) < 360:
         phase_deg = np.append(phase_deg, phase_deg[0] + 360)
         level_db = np.append(level_db, level_db[0])

@@ -1,26 +1,34 @@
-"""A fixed complex tensor that follows its module's device and precision."""
+"""Fixed complex tensors that follow their module's device and precision, and a cache for them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Self
+from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
+_CACHES: WeakKeyDictionary[nn.Module, dict[Any, Any]] = WeakKeyDictionary()
+
+
+def cache_of(module: nn.Module) -> dict[Any, Any]:
+    """Return a dict for what is derived from the module. It never enters a pickle or a copy."""
+    return _CACHES.setdefault(module, {})
+
 
 @contextmanager
 def ordinary_tensors() -> Iterator[None]:
-    """Tensors made inside can enter autograd later, even if ``inference_mode`` is on."""
+    """Make tensors that can enter autograd later, even if ``inference_mode`` is on."""
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(recording):
         yield
 
 
 class Constant(nn.Module):
-    """Holds a complex tensor that is no part of the ``state_dict``.
+    """A complex tensor that is no part of the ``state_dict``.
 
     ``.double()`` skips a complex buffer and ``.to(torch.float64)`` drops its imaginary part, so
-    the buffer holds real pairs. Each cast refills it from the exact values, which makes
+    the buffer holds real pairs. Each cast refills it from the ``exact`` values, which makes
     ``.float().double()`` lossless.
     """
 
@@ -38,7 +46,7 @@ class Constant(nn.Module):
         return torch.view_as_complex(self.pairs)
 
     def place(self, device: torch.device, dtype: torch.dtype) -> None:
-        """Like ``to``, but it also works from the meta device."""
+        """Move and cast the tensor. Unlike ``to``, this also works from the meta device."""
         if (self.pairs.device, self.pairs.dtype) != (device, dtype):
             with ordinary_tensors():
                 self.pairs = self.exact.to(device, dtype, copy=True)
@@ -49,3 +57,8 @@ class Constant(nn.Module):
         if self.pairs is not before:
             self.pairs.copy_(self.exact)
         return self
+
+
+def constants_in(module: nn.Module) -> list[str]:
+    """Return the names of the module's children that are a ``Constant``."""
+    return [name for name, child in module.named_children() if isinstance(child, Constant)]

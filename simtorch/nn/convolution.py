@@ -12,7 +12,7 @@ from simtorch.errors import check_choice, check_memory
 from simtorch.nn.constant import Constant
 from simtorch.physics.geometry import Shape
 
-FFT_FROM_ELEMENTS = 900  # the measured crossover
+FFT_FROM_ELEMENTS = 900  # atoms in a layer, from which the FFT was measured to be faster
 LANCZOS_STEPS = 120
 
 
@@ -41,7 +41,7 @@ class GridConvolution(nn.Module):
             self.operator = Constant(torch.fft.fft2(kernel, s=padded).T)
 
     def forward(self, field: Tensor) -> Tensor:
-        """``[..., M_source]`` to ``[..., M_target]``."""
+        """Apply the matrix to a field ``[..., M_source]``, which gives ``[..., M_target]``."""
         operator = self.operator.value
         if self.method == "dense":
             return field @ operator
@@ -55,7 +55,7 @@ class GridConvolution(nn.Module):
         return torch.fft.ifft(along_x.mT)[..., left : left + width].flatten(-2)
 
     def matrix(self) -> Tensor:
-        """``[M_target, M_source]``, written out in double precision."""
+        """Return the matrix ``[M_target, M_source]``, written out in double precision."""
         rows, columns = (
             torch.arange(target)[:, None] - torch.arange(source) + source - 1
             for source, target in zip(self.source, self.target, strict=True)
@@ -68,7 +68,7 @@ class GridConvolution(nn.Module):
 
 
 def spectral_norm(kernel: Tensor, source: Shape, target: Shape) -> float:
-    """The largest singular value of a ``GridConvolution``: exact if dense, else to about 1e-4."""
+    """Return a ``GridConvolution``'s largest singular value: exact if dense, else to about 1e-4."""
     forward = GridConvolution(kernel, source, target).double()
     if forward.method == "dense":
         return float(torch.linalg.matrix_norm(forward.matrix(), 2))

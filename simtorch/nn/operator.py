@@ -1,24 +1,24 @@
-"""The compiled pass as the operator ``simtorch::beams``, and the same pass in plain torch."""
+"""The pass through ideal layers: compiled, as the operator ``simtorch::beams``, and in torch."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.autograd import forward_ad
+from torch import Tensor
 
+from simtorch.nn.constant import cache_of
+from simtorch.nn.gaps import Gaps
+from simtorch.nn.internals import is_transformed, is_vectorized
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 from simtorch.nn.quantizer import TURN, nearest_level
-from simtorch.physics.geometry import Shape
 
 if TYPE_CHECKING:
     from simtorch.kernels.hardware import Hardware
 
 
 def plain_beams(phases: Tensor, feed: Tensor, hops: Iterable[Callable[[Tensor], Tensor]]) -> Tensor:
-    """V ``[..., M, S]`` of ideal layers, for ``phases [..., L, M]`` and ``feed [S, M]``."""
+    """Return V ``[..., M, S]`` in torch, for ``phases [..., L, M]`` and ``feed [S, M]``."""
     first, *later = phasor(phases)[..., None, :].unbind(-3)
     field = feed * first
     for hop, shift in zip(hops, later, strict=True):
@@ -26,10 +26,10 @@ def plain_beams(phases: Tensor, feed: Tensor, hops: Iterable[Callable[[Tensor], 
     return field.mT
 
 
-def compiled_beams(phases: Tensor, feed: Tensor, hops: nn.ModuleList, shape: Shape) -> Tensor:
-    """The same, by the kernels."""
+def compiled_beams(phases: Tensor, feed: Tensor, gaps: Gaps) -> Tensor:
+    """Return the V of ``plain_beams``, computed by the kernels."""
     flat = phases.reshape(-1, *phases.shape[-2:])
-    beams = torch.ops.simtorch.beams.default(flat, feed, *factors(hops, shape))
+    beams = torch.ops.simtorch.beams.default(flat, feed, *factors(gaps))
     return beams.view(*phases.shape[:-2], *beams.shape[1:])
 
 
@@ -42,13 +42,11 @@ class Factors(NamedTuple):
     matrices: Tensor
 
 
-_FACTORS: WeakKeyDictionary[nn.Module, Factors] = WeakKeyDictionary()
-
-
 @torch.inference_mode(False)
-def factors(hops: nn.ModuleList, shape: Shape) -> Factors:
-    """They are kept beside the stack, so that they never enter a pickle."""
-    if hops not in _FACTORS:
+def factors(gaps: Gaps) -> Factors:
+    """Return the ``Factors`` of the hops between layers of one shape, from a cache."""
+    hops, shape, cached = gaps.onward, gaps.geometry.shapes[0], cache_of(gaps.onward)
+    if Factors not in cached:
         from simtorch.kernels.hardware import factorised
 
         distinct: Sequence[Any] = list(dict.fromkeys(hops))
@@ -56,12 +54,12 @@ def factors(hops: nn.ModuleList, shape: Shape) -> Factors:
         exact = torch.cat([empty, *(hop.matrix()[None] for hop in distinct)])
         blocks, images = map(torch.from_numpy, factorised(shape, exact.numpy()))
         order = torch.tensor(list(map(distinct.index, hops)), dtype=torch.uint32, device="cpu")
-        _FACTORS[hops] = Factors(blocks, order, images, exact.mT.to(torch.complex64))
-    return _FACTORS[hops]
+        cached[Factors] = Factors(blocks, order, images, exact.mT.to(torch.complex64))
+    return cached[Factors]
 
 
 def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tensor) -> "Hardware":
-    """For ``feed [S, M]`` and ``Factors``."""
+    """Return the kernels' description of a stack, from its ``feed [S, M]`` and ``Factors``."""
     from simtorch.kernels.hardware import Hardware
 
     return Hardware(feed.numpy(force=True).T.copy(), blocks.numpy(), hops.numpy(), images.numpy())
@@ -69,7 +67,7 @@ def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tens
 
 @torch.no_grad()
 def state_table(layer: MetasurfaceLayer, levels: Tensor) -> np.ndarray:
-    """The table of ``kernels.states``, for a layer that can be set to those phases."""
+    """Return the kernels' look-up table of a layer whose states have the phases ``levels``."""
     from simtorch.kernels.states import CELLS
 
     edges = torch.arange(CELLS + 1, dtype=torch.float64) * (TURN / CELLS)
@@ -112,7 +110,7 @@ def _empty_gradient(upstream: Tensor, phases: Tensor, *_: Tensor) -> Tensor:
 
 
 def _backward(context: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-    """The kernel gives plain values. A gradient that is differentiated or batched is torch's."""
+    """Return the kernel's gradient, or torch's if it is differentiated again or batched."""
     phases, feed, *fixed = context.saved_tensors
     if torch.is_grad_enabled() or is_transformed() or is_vectorized(upstream):
         gradient = _plain_gradient(upstream, phases, feed, Factors(*fixed))
@@ -138,16 +136,6 @@ def _plain_gradient(upstream: Tensor, phases: Tensor, feed: Tensor, parts: Facto
         if layer:
             adjoint = adjoint * shifts[layer].conj() @ matrices[layer - 1].mH
     return torch.stack(slopes[::-1], 1)
-
-
-def is_transformed() -> bool:
-    """Return whether ``torch.func`` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def is_vectorized(tensor: Tensor) -> bool:
-    """Return whether it is batched by ``torch.autograd``'s own ``vectorize=True``."""
-    return torch._C._functorch.is_legacy_batchedtensor(tensor)
 
 
 # Not custom_op, whose first call imports the whole of torch.compile.

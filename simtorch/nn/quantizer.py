@@ -12,13 +12,13 @@ TURN = 2 * math.pi
 
 
 def check_bits(bits: int | None) -> int | None:
-    """``bits``, if it is a usable resolution."""
+    """Return ``bits``, if it is a usable phase resolution."""
     name = "bits (null or None for continuous phases)"
     return None if bits is None else check_integer(name, bits, 1, MAX_BITS)
 
 
 def quantize(phases: Tensor, bits: int | None) -> Tensor:
-    """The nearest of the 2^bits phases in [0, 2 pi). With ``None``, only wraps into that range.
+    """Return the nearest of the 2^bits phases in [0, 2 pi). ``None`` only wraps into that range.
 
     The gradient passes straight through, so that a network can be trained at few bits. Half
     precision cannot hold the grid, so it gives single precision.
@@ -39,7 +39,7 @@ def quantize(phases: Tensor, bits: int | None) -> Tensor:
 
 
 def nearest_level(phases: Tensor, levels: Tensor) -> Tensor:
-    """The index of the nearest of ``levels``, which rise within [0, 2 pi), around the circle."""
+    """Return the index of the nearest of ``levels`` on the circle. They rise within [0, 2 pi)."""
     above = (levels + torch.cat([levels[1:], levels[:1] + TURN])) / 2
     wrapped = (phases - (above[-1] - TURN)) % TURN + (above[-1] - TURN)
     return torch.searchsorted(above[:-1], wrapped.contiguous())
@@ -53,7 +53,7 @@ class Quantizer(nn.Module):
         self.bits = check_bits(bits)
 
     def forward(self, phases: Tensor) -> Tensor:
-        """The quantised phases, in the same shape."""
+        """Return the quantised phases, in the same shape."""
         return quantize(phases, self.bits)
 
     def extra_repr(self) -> str:

@@ -1,11 +1,10 @@
 """A stack as one .npz file, whose format docs/run-folder.md describes."""
 
 import json
-import warnings
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,12 +16,9 @@ from simtorch.errors import DAMAGE, InputError
 from simtorch.nn.atom import PORTS, Atom
 from simtorch.nn.atoms import FORMULA_OPTIONS, TABLE_POINTS, FormulaLayer, TableLayer
 from simtorch.nn.constant import Constant
+from simtorch.nn.internals import Module, own_phase
 from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.nn.setting import copied, own_phase
 from simtorch.nn.states import StateLayer
-
-if TYPE_CHECKING:
-    from simtorch.nn.stack import SIMStack
 
 FORMAT = 1
 KINDS = {
@@ -37,25 +33,35 @@ Arrays = dict[str, Any]
 MakeLayer = Callable[[int], nn.Module]
 
 
-def save(kind: "type[SIMStack]", stack: "SIMStack", path: str | PathLike[str]) -> None:
-    """With its beamformer, by which loading tells whether it has made the same stack."""
-    geometry, methods = vars(stack.geometry).copy(), {hop.method for hop in stack._onward}
-    hardware = {"shape": geometry.pop("shapes"), **geometry, "loss_db": stack._loss_db}
-    hardware |= {"return_loss_db": stack.return_loss_db, "engine": stack.engine}
-    hardware["propagation"] = methods.pop() if len(methods) == 1 else "auto"
-    layers, each = zip(*map(_described, stack.layers), strict=True)
-    precision = "single" if stack._feed.pairs.dtype == torch.float32 else "double"
-    content = {"format": FORMAT, "hardware": hardware, "precision": precision, "layers": layers}
+def is_built_in(layer: nn.Module) -> bool:
+    """True if a file can describe the layer's class, so that loading does not need it."""
+    return parametrize.type_before_parametrizations(layer) in KINDS
+
+
+def write(
+    path: str | PathLike[str],
+    arguments: dict[str, Any],
+    layers: list[nn.Module],
+    dtype: torch.dtype,
+    beams: Tensor,
+) -> None:
+    """Write a stack's constructor ``arguments``, its layers, and its beamformer as a check."""
+    entries, each = zip(*map(_described, layers), strict=True)
+    precision = "single" if dtype == torch.float32 else "double"
+    content = {"format": FORMAT, "hardware": arguments, "precision": precision, "layers": entries}
     arrays = {f"layers.{i}.{key}": own[key] for i, own in enumerate(each) for key in own}
-    arrays |= {"stack": np.array(json.dumps(content)), "beamformer": _beams(stack).numpy()}
+    arrays |= {"stack": np.array(json.dumps(content)), "beamformer": beams.numpy()}
     with atomic(Path(path).expanduser()) as file:
         np.savez(file, **arrays)
-    if all(layer["kind"] != "own" for layer in layers):
-        load(kind, path, None)  # warns now, while what the file lacks is still there
 
 
-def load(kind: "type[SIMStack]", path: str | PathLike[str], layer: MakeLayer | None) -> "SIMStack":
-    """See ``SIMStack.load``."""
+def read(
+    path: str | PathLike[str], kind: type[Module], layer: MakeLayer | None
+) -> tuple[Module, Tensor]:
+    """Return the stack, of class ``kind``, and the beamformer that it had when it was saved.
+
+    ``layer`` makes those layers whose class is not built in.
+    """
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path; for a run, use load_run.")
@@ -63,7 +69,7 @@ def load(kind: "type[SIMStack]", path: str | PathLike[str], layer: MakeLayer | N
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
         stack = _rebuilt(kind, json.loads(str(arrays["stack"])), arrays, layer)
-        then = torch.from_numpy(arrays["beamformer"])
+        return stack, torch.from_numpy(arrays["beamformer"])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except PermissionError:
@@ -73,25 +79,10 @@ def load(kind: "type[SIMStack]", path: str | PathLike[str], layer: MakeLayer | N
             f"{path} is damaged, or no file of stack.save. For a state_dict, build the stack and "
             "use load_state_dict."
         ) from None
-    now = _beams(stack)
-    if now.shape != then.shape or not (now - then).norm() <= 1e-4 * then.norm():
-        warnings.warn(
-            f"The stack in {path} has another beamformer than the one that was saved. A file holds "
-            "no hooks, no methods of a subclass, and no arguments of your own layers.",
-            stacklevel=3,
-        )
-    return stack
-
-
-def _beams(stack: "SIMStack") -> Tensor:
-    twin = copied(stack).eval()
-    twin.engine = "torch"  # so that saving never waits for the compiler
-    with torch.no_grad():
-        return twin.double().beamformer().cpu()
 
 
 def _described(layer: Any) -> tuple[dict[str, Any], Arrays]:
-    """A layer's entry in the JSON, and its arrays."""
+    """Return a layer's entry in the JSON, and its arrays."""
     own_class = parametrize.type_before_parametrizations(layer)
     if (kind := KINDS.get(own_class)) is None:
         state = {key: value.numpy(force=True) for key, value in layer.state_dict().items()}
@@ -112,8 +103,8 @@ def _described(layer: Any) -> tuple[dict[str, Any], Arrays]:
 
 
 def _rebuilt(
-    kind: "type[SIMStack]", content: dict[str, Any], arrays: Arrays, own: MakeLayer | None
-) -> "SIMStack":
+    kind: type[Module], content: dict[str, Any], arrays: Arrays, own: MakeLayer | None
+) -> Module:
     if content["format"] > FORMAT:
         raise InputError(
             f"Its format {content['format']} is newer than this release's. Upgrade simtorch."

@@ -2,25 +2,32 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from simtorch.errors import InputError, as_tensor, check_number, check_positive, per_item
-from simtorch.nn import band, description, network, saving
-from simtorch.nn.constant import Constant, ordinary_tensors
-from simtorch.nn.engine import check_engine, need_for_modules, need_for_torch, reflects
-from simtorch.nn.gaps import PASSIVE_UP_TO, Diffraction, PassivityWarning, gaps_of
-from simtorch.nn.layer import MetasurfaceLayer
-from simtorch.nn.operator import compiled_beams, plain_beams
-from simtorch.nn.setting import called_with, phases_in, set_phases
-from simtorch.nn.states import StateLayer
+from simtorch.errors import (
+    InputError,
+    as_tensor,
+    check_choice,
+    check_number,
+    check_positive,
+    per_item,
+)
+from simtorch.nn import saving
+from simtorch.nn.constant import Constant, constants_in, ordinary_tensors
+from simtorch.nn.gaps import Gaps, gaps_across, gaps_of, warn_if_active
+from simtorch.nn.internals import deep_copy, repr_without
+from simtorch.nn.layer import MetasurfaceLayer, write_phases
+from simtorch.nn.reflections import Reflecting
+from simtorch.nn.states import StateLayer, has_own_reflections
+from simtorch.nn.waves import ENGINES, ForwardOnly, WaveModel
 from simtorch.physics import geometry as layout
-from simtorch.physics.band import checked_frequencies
+from simtorch.physics.band import Frequencies, checked_frequencies
 from simtorch.physics.diffraction import check_model, coefficients, feed_matrix, rayleigh_sommerfeld
 from simtorch.physics.geometry import Geometry
 
@@ -105,31 +112,28 @@ class SIMStack(nn.Module):
             for each_layer in self.layers:
                 if isinstance(each_layer, StateLayer):
                     each_layer.tune(geometry.frequency_hz)
-            device = torch.empty(0).device
-            with torch.device("cpu"):  # the default may be meta, on which nothing is computed
-                self._take(gaps_of(geometry, self._loss_db, [propagation] * (layers - 1)))
-                self._warn_if_active()
-            self._place_constants(device, self._feed.pairs.dtype)
+            self._set_gaps(gaps_of(geometry, self._loss_db, [propagation] * (layers - 1)))
+            warn_if_active(self._gaps())
+            self._place_constants(torch.empty(0).device, self._feed.pairs.dtype)
         self.engine = engine
-        network.check_layers(self)
-        check_engine(self)
+        self._check_engine()
 
     def forward(self, signals: Tensor, phases: Tensor | None = None) -> Tensor:
-        """The field ``[..., M]`` behind the last layer, for antenna signals ``[..., N]``.
+        """Return the field ``[..., M]`` behind the last layer, for antenna signals ``[..., N]``.
 
         ``phases [..., L, M]``, here and below, are what the atoms are set to. They stand in for
         the layers' own, past any parametrisation or pruning. Where layers differ in size, M is
         the largest, and a smaller layer takes the first entries of its row.
         """
         signals = self._checked_signals(signals)
-        if phases is None and not need_for_modules(self):
+        if phases is None and not self._models(None)[0].why_layers_are_called():
             return signals @ self.beamformer().T
         return self.fields(signals, phases)[-1]
 
     def beamformer(
         self, phases: Tensor | None = None, *, users: int | None = None, frequencies_hz: Any = None
     ) -> Tensor:
-        """V, ``[..., M, N]``, so that the end-to-end channel is ``H @ V``.
+        """Return V, ``[..., M, N]``, so that the end-to-end channel is ``H @ V``.
 
         Args:
             phases: See ``forward``.
@@ -138,39 +142,19 @@ class SIMStack(nn.Module):
                 in metres, whereas the constructor's ``frequency_hz`` builds other hardware. Atoms
                 with data against frequency follow those, and all others keep their response.
         """
-        if frequencies_hz is not None:
-            each = band.across(
-                self, checked_frequencies(frequencies_hz, self.geometry.frequency_hz)
-            )
-            return torch.stack([SIMStack.beamformer(s, phases, users=users) for s in each], -3)
-        feed = self._feed.value
-        if users is not None:
-            feed = feed[self.geometry.central_antennas(users)]
+        carrier_hz = self.geometry.frequency_hz
+        band = None if frequencies_hz is None else checked_frequencies(frequencies_hz, carrier_hz)
         phases = self._checked_phases(phases)
-        if reflects(self):
-            return network.beams(self, feed, phases).mT
-        if need_for_modules(self) or (phases is not None and phases.numel() == 0):
-            *_, field = self._walk(feed, None if phases is None else phases[..., None, :, :])
-            return field.mT
-        if phases is None:
-            own = torch.stack([cast(Tensor, layer.phase) for layer in self.layers])
-            phases = own.to(self._feed.pairs.dtype)
-        if need_for_torch(self):
-            return plain_beams(phases, feed, self._onward)
-        return compiled_beams(phases, feed, self._onward, self.geometry.shapes[0])
+        each = [model.beams(model.feed(users), phases) for model in self._models(band)]
+        return each[0] if band is None else torch.stack(each, -3)
 
     def fields(self, signals: Tensor, phases: Tensor | None = None) -> list[Tensor]:
-        """The field ``[..., M_l]`` that leaves each layer outwards, for ``signals [..., N]``."""
+        """Return the field ``[..., M_l]`` that leaves each layer, for ``signals [..., N]``."""
         arriving = self._checked_signals(signals) @ self._feed.value
-        phases = self._checked_phases(phases)
-        if reflects(self):
-            return [
-                each[..., 0, :] for each in network.leaving(self, arriving[..., None, :], phases)
-            ]
-        return list(self._walk(arriving, phases))
+        return self._models(None)[0].leaving_alone(arriving, self._checked_phases(phases))
 
     def field_at(self, points_wl: Tensor, signals: Tensor, phases: Tensor | None = None) -> Tensor:
-        """The field ``[..., P]`` at any ``points_wl [P, 3]`` (x, y, z), between layers or beyond.
+        """Return the field ``[..., P]`` at ``points_wl [P, 3]`` (x, y, z), in or behind the stack.
 
         A point in a layer's own plane gets the field that arrives there. With reflections, it is
         only the wave that travels outwards. Behind the stack it follows the paper's diffraction
@@ -184,9 +168,9 @@ class SIMStack(nn.Module):
             )
         sources = [self._checked_signals(signals), *self.fields(signals, phases)]
         with torch.device("cpu"):  # where the geometry is computed, whatever the default
-            return self._radiated(points, sources)
+            return self._field_from_planes(points, sources)
 
-    def _radiated(self, points: Tensor, sources: list[Tensor]) -> Tensor:
+    def _field_from_planes(self, points: Tensor, sources: list[Tensor]) -> Tensor:
         """Return the field at each point, from the field that leaves the plane before it."""
         planes = [self.geometry.feed_positions_wl()]
         planes += [self.geometry.atom_positions_wl(index) for index in range(len(self.layers))]
@@ -204,7 +188,7 @@ class SIMStack(nn.Module):
         return result
 
     def set_phases(self, phases: Any) -> Self:
-        """Makes ``phases [L, M]``, or those of one realisation's solution, the layers' own."""
+        """Make ``phases [L, M]``, or those of one realisation's solution, the layers' own."""
         given = self._checked_phases(as_tensor("phases", phases_in(phases)))
         assert given is not None
         if given.shape[:-2].numel() != 1:
@@ -214,53 +198,97 @@ class SIMStack(nn.Module):
             )
         if not given.isfinite().all():
             raise InputError("phases must be finite, and these hold NaN or infinity.")
-        set_phases(self.layers, given.reshape(given.shape[-2:]), self.geometry.sizes)
+        write_phases(self.layers, given.reshape(given.shape[-2:]), self.geometry.sizes)
         return self
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Writes its geometry, atoms and phases into one .npz file, which needs no pickle."""
-        saving.save(SIMStack, self, path)
+        """Write the geometry, atoms and phases into one .npz file, which needs no pickle."""
+        geometry, methods = vars(self.geometry).copy(), {hop.method for hop in self._onward}
+        arguments = {"shape": geometry.pop("shapes"), **geometry, "loss_db": self._loss_db}
+        arguments |= {"return_loss_db": self.return_loss_db, "engine": self.engine}
+        arguments["propagation"] = methods.pop() if len(methods) == 1 else "auto"
+        dtype = self._feed.pairs.dtype
+        saving.write(path, arguments, list(self.layers), dtype, self._exact_beamformer())
+        if all(map(saving.is_built_in, self.layers)):
+            SIMStack.load(path)  # warns now, while what the file lacks is still there
 
     @staticmethod
     def load(
         path: str | PathLike[str], *, layer: Callable[[int], nn.Module] | None = None
     ) -> "SIMStack":
-        """The stack that ``save`` wrote, on the CPU. Loading never runs code that a file names.
+        """Return the stack that ``save`` wrote, on the CPU. No code that a file names is run.
 
         Args:
             path: The file.
             layer: Makes those layers that were of a class of your own, as in the constructor.
         """
-        return saving.load(SIMStack, path, layer)
+        stack, saved = saving.read(path, SIMStack, layer)
+        now = stack._exact_beamformer()
+        if now.shape != saved.shape or not (now - saved).norm() <= 1e-4 * saved.norm():
+            warnings.warn(
+                f"The stack in {path} has another beamformer than the one that was saved. A file "
+                "holds no hooks, no methods of a subclass, and no arguments of your own layers.",
+                stacklevel=2,
+            )
+        return stack
 
     def __repr__(self) -> str:
-        return description.without_constants(self)
+        return repr_without(self, [*constants_in(self), "_onward", "_back"])
 
     def extra_repr(self) -> str:
-        return description.of_stack(self)
+        return _described(self.geometry, self._loss_db, self.return_loss_db)
 
     @cached_property
     def _loss_db(self) -> list[float]:
-        """For a stack that was pickled without a record of them: its matrices show them."""
+        """The insertion losses of a stack that was pickled without them, from its matrices."""
         layers = len(self.geometry.shapes)
-        with ordinary_tensors(), torch.device("cpu"):
-            bare = gaps_of(self.geometry, [0.0] * layers, ["auto"] * (layers - 1)).norms
-        pairs = zip(bare, self._norms(), strict=True)
+        lossless = gaps_of(self.geometry, [0.0] * layers, ["auto"] * (layers - 1))
+        pairs = zip(lossless.norms(), self._gaps().norms(), strict=True)
         return [round(20 * math.log10(plain / own), 12) + 0.0 for plain, own in pairs]
 
-    def _take(self, gaps: Diffraction) -> None:
-        self.geometry, self._hop_norms = gaps.geometry, gaps.norms[1:]
-        self._feed, self._onward, self._back = gaps.feed, gaps.onward, gaps.back
+    def _gaps(self) -> Gaps:
+        return Gaps(self.geometry, self._feed, self._onward, self._back, self._hop_norms)
 
-    def _walk(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
-        """The plain pass, which calls every module and leaves the rest to autograd."""
-        rows = None if phases is None else phases.unbind(-2)
-        for index, (layer, size) in enumerate(zip(self.layers, self.geometry.sizes, strict=True)):
-            if index:
-                field = self._onward[index - 1](field)
-            shifted = called_with(layer, None if rows is None else rows[index][..., :size], field)
-            field = shifted.to(field.dtype)  # a layer that was put in may have another precision
-            yield field
+    def _set_gaps(self, gaps: Gaps) -> None:
+        self.geometry, self._feed, self._onward, self._back, self._hop_norms = gaps
+
+    def _models(self, band: Frequencies | None) -> list[WaveModel]:
+        """Return the wave model at each frequency of the band, or with None at the carrier."""
+        layers = list(self.layers)
+        if len(layers) != len(self.geometry.shapes):
+            raise InputError("Layers can be replaced, but not added or removed. Make a new stack.")
+        if band is None:
+            return [self._model(layers, self._gaps())]
+        models = []
+        for hz, gaps in zip(band, gaps_across(self._gaps(), self._loss_db, band), strict=True):
+            moves = hz != self.geometry.frequency_hz
+            own = [e._at(hz) if moves and isinstance(e, StateLayer) else e for e in layers]
+            models.append(self._model(own, gaps))
+        return models
+
+    def _model(self, layers: list[nn.Module], gaps: Gaps) -> WaveModel:
+        if self.return_loss_db is not None or any(map(has_own_reflections, layers)):
+            return Reflecting(layers, gaps, self.engine, self.return_loss_db)
+        return ForwardOnly(layers, gaps, self.engine)
+
+    def _has_own_beamformer(self) -> bool:
+        return getattr(self.beamformer, "__func__", None) is not SIMStack.beamformer
+
+    def _why_torch(self, models: list[WaveModel]) -> str | None:
+        if self._has_own_beamformer():
+            return "the stack has its own beamformer"
+        return next(filter(None, (model.why_torch() for model in models)), None)
+
+    def _check_engine(self) -> None:
+        models, engine = self._models(None), check_choice("engine", self.engine, ENGINES)
+        if engine == "compiled" and (cause := self._why_torch(models)):
+            raise InputError(f"engine=compiled is not possible here: {cause}. Use engine=auto.")
+
+    @torch.no_grad()
+    def _exact_beamformer(self) -> Tensor:
+        exact = deep_copy(self).eval()
+        exact.engine = "torch"  # so that saving never waits for the compiler
+        return exact.double().beamformer().cpu()
 
     def _checked_phases(self, phases: Tensor | None) -> Tensor | None:
         if phases is None:
@@ -283,30 +311,13 @@ class SIMStack(nn.Module):
             )
         return signals.to(self._feed.value)
 
-    def _norms(self) -> list[float]:
-        feed_norm = float(torch.linalg.matrix_norm(torch.view_as_complex(self._feed.exact), 2))
-        return [feed_norm, *self._hop_norms]
-
-    def _warn_if_active(self) -> None:
-        if (norm := max(norms := self._norms())) <= PASSIVE_UP_TO:
-            return
-        gain_db = 20 * float(torch.tensor(norms).log10().sum())
-        overflow = " Its powers need double precision." if gain_db > 300 else ""
-        warnings.warn(
-            f"This stack is not passive: a diffraction matrix has norm {norm:.3f}, so its rates "
-            "are partly made of energy from nowhere. The cure is diffraction=band_limited "
-            f"(hardware.diffraction on the command line).{overflow}",
-            PassivityWarning,
-            stacklevel=3,
-        )
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         with warnings.catch_warnings(action="ignore"):
             dtype = fn(self._feed.pairs.new_zeros(1)).dtype
         _check_precision(dtype)
 
         def converted(tensor: Tensor) -> Tensor:
-            """Torch would skip a user's complex tensor, or drop its imaginary part."""
+            """Cast a user's complex tensor too, which torch would skip or make real."""
             if not tensor.is_complex():
                 return fn(tensor)
             return torch.view_as_complex(fn(torch.view_as_real(tensor.resolve_conj())))
@@ -322,7 +333,7 @@ class SIMStack(nn.Module):
     def _load_from_state_dict(
         self, state: Mapping[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        """With ``assign=True`` the phases bring their device and precision to the rest."""
+        """With ``assign=True``, give the fixed matrices the phases' device and precision."""
         loaded = [
             value
             for key, value in state.items()
@@ -337,6 +348,40 @@ class SIMStack(nn.Module):
         for module in self.modules():
             if isinstance(module, Constant):
                 module.place(device, dtype)
+
+
+def phases_in(given: Any) -> Any:
+    """Return the phases of a solution for one stack. Anything else is taken to be phases."""
+    if getattr(given, "receive_phases", None) is not None:
+        raise InputError(
+            "This solution is for two stacks. Give this one its phases or its receive_phases."
+        )
+    return getattr(given, "phases", given)
+
+
+def _described(geometry: Geometry, loss_db: list[float], return_loss_db: list[float] | None) -> str:
+    """Return a stack's description, in the terms of its constructor."""
+    positions, ghz = geometry.antenna_positions_wl, geometry.frequency_hz / 1e9
+    carrier = f"{ghz:.9g}e9 ({ghz:.4g} GHz, wavelength {1e3 * geometry.wavelength_m:.4g} mm)"
+    lengths = {key: getattr(geometry, key) for key in ("gaps_wl", "pitch_wl", "atom_size_wl")}
+    size = {"layers": len(geometry.shapes), "shape": geometry.shapes, "antennas": geometry.antennas}
+    lines: list[dict[str, Any]] = [
+        size | {"frequency_hz": carrier},
+        {"thickness_wl": geometry.thickness_wl, **lengths},
+        {"diffraction": geometry.diffraction, "loss_db": loss_db, "return_loss_db": return_loss_db},
+    ]
+    if positions != layout.antenna_positions(len(positions), None):
+        lines.insert(2, {"antenna_positions_wl": _text(positions, False)})
+    return "\n".join(", ".join(f"{k}={_text(v)}" for k, v in line.items()) for line in lines)
+
+
+def _text(value: Any, shorten: bool = True) -> str:
+    """Return the value as text. If ``shorten``, a list of equal entries shows only one."""
+    if not isinstance(value, list | tuple):
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+    if shorten and len(set(value)) == 1:
+        return _text(value[0], False)
+    return f"({', '.join(_text(entry, False) for entry in value)})"
 
 
 def _check_precision(dtype: torch.dtype) -> None:

@@ -2,8 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -12,18 +12,15 @@ from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn.atom import Atom, varies_with_frequency
-from simtorch.nn.constant import Constant, ordinary_tensors
-from simtorch.nn.layer import MetasurfaceLayer, phasor
+from simtorch.nn.constant import Constant, cache_of, ordinary_tensors
+from simtorch.nn.internals import shallow_copy
+from simtorch.nn.layer import MetasurfaceLayer, phasor, responds_like
 from simtorch.nn.quantizer import TURN, check_bits, nearest_level
-from simtorch.nn.setting import alias
 from simtorch.physics.band import MAX_SUBCARRIERS
 
 SAME_PHASE = math.radians(0.2)  # more than two cells of the kernels' table
 SAME_STATE = 0.01
 NEARBY, CLEARLY_WEAKER = math.radians(15), 0.98
-
-# For a layer's pieces at the carrier, those at other frequencies.
-_ELSEWHERE: WeakKeyDictionary[nn.Module, dict[float, Constant]] = WeakKeyDictionary()
 
 
 class StateLayer(MetasurfaceLayer):
@@ -52,25 +49,25 @@ class StateLayer(MetasurfaceLayer):
             )
         self.atom, self.reflects = atom, atom.reflects
         if not varies_with_frequency(atom):
-            self._take(atom.ports())
+            self._set_ports(atom.ports())
 
     def tune(self, frequency_hz: float) -> None:
-        """Takes the states at that frequency. A stack does so for the layers that it makes."""
-        self._take(self.atom.ports(frequency_hz))
+        """Take the states at that frequency. A stack does so for the layers that it makes."""
+        self._set_ports(self.atom.ports(frequency_hz))
 
     def response(self, phase: Tensor) -> Tensor:
         return self._interpolated(phase, slice(0, 1))[..., 0] * phasor(phase)
 
     def reflections(self, phase: Tensor) -> Tensor:
-        """``[..., 2, M]``, at the front and at the back, for ``phase [..., M]``."""
+        """Return the front and back reflections ``[..., 2, M]``, for ``phase [..., M]``."""
         return self._interpolated(phase, slice(1, 3)).mT * phasor(phase)[..., None, :]
 
     def levels(self, bits: int | None = None) -> Tensor:
-        """The phases of the states on offer, rising in [0, 2 pi), as doubles on the CPU.
+        """Return the phases of the usable states, rising in [0, 2 pi), as doubles on the CPU.
 
         If ``bits`` cannot address them all, they are those that best stand in for even steps.
         """
-        phases, amplitudes = self._curve.phases, self._curve.amplitudes
+        phases, amplitudes = self._usable_states.phases, self._usable_states.amplitudes
         if (bits := check_bits(bits)) is None or len(phases) <= 2**bits:
             return torch.from_numpy(phases)
         step = TURN / 2**bits
@@ -80,20 +77,20 @@ class StateLayer(MetasurfaceLayer):
         return torch.from_numpy(phases[np.unique(chosen[merit.argmax()])])
 
     def quantize(self, phase: Tensor, bits: int | None = None) -> Tensor:
-        """The nearest of ``levels``. The gradient passes straight through."""
+        """Return the nearest of ``levels``. The gradient passes straight through."""
         levels = self.levels(bits).to(phase)
         return levels[nearest_level(phase.detach(), levels)] + (phase - phase.detach())
 
     def states(self, phase: Tensor) -> Tensor:
-        """The nearest state's number, from 0, in the atom's own order."""
-        numbers = torch.from_numpy(self._curve.numbers).to(phase.device)
+        """Return the nearest state's number, from 0, in the atom's own order."""
+        numbers = torch.from_numpy(self._usable_states.numbers).to(phase.device)
         return numbers[nearest_level(phase.detach(), self.levels().to(phase))]
 
     def is_like(self, other: nn.Module) -> bool:
-        """Whether it has the same states."""
+        """True if the other layer has the same states."""
         return (
             isinstance(other, StateLayer)
-            and all(map(np.array_equal, self._curve, other._curve))
+            and all(map(np.array_equal, self._usable_states, other._usable_states))
             and torch.equal(self.pieces.exact, other.pieces.exact)
         )
 
@@ -101,7 +98,7 @@ class StateLayer(MetasurfaceLayer):
         return f"{super().extra_repr()}, states={len(self.atom)}"
 
     @property
-    def _curve(self) -> "_Usable":
+    def _usable_states(self) -> "_Usable":
         if not hasattr(self, "_usable"):
             raise InputError(
                 "This atom has several frequencies. Call layer.tune(frequency_hz), or let the "
@@ -109,30 +106,30 @@ class StateLayer(MetasurfaceLayer):
             )
         return self._usable
 
-    def _take(self, ports: np.ndarray) -> None:
+    def _set_ports(self, ports: np.ndarray) -> None:
         self._usable = _usable(ports[0])
         self.knots, self.pieces = _cubics(self._usable, ports)
         for constant in self.knots, self.pieces:
             constant.place(self.phase.device, self.phase.dtype)
 
     def _at(self, frequency_hz: float) -> Self:
-        """The same layer, with the same names for its states, at another frequency."""
+        """Return the layer at another frequency. Each state is still named by its carrier phase."""
         if not varies_with_frequency(self.atom):
             return self
-        usable, kept = self._curve, _ELSEWHERE.setdefault(self.pieces, {})
-        if frequency_hz not in kept:
-            if len(kept) >= MAX_SUBCARRIERS:
-                del kept[next(iter(kept))]
+        usable, cached = self._usable_states, cache_of(self.pieces)
+        if frequency_hz not in cached:
+            if len(cached) >= MAX_SUBCARRIERS:
+                del cached[next(iter(cached))]
             with ordinary_tensors():
-                kept[frequency_hz] = _cubics(usable, self.atom.ports(frequency_hz))[1]
-        twin = alias(self)
-        twin.pieces = kept[frequency_hz]
+                cached[frequency_hz] = _cubics(usable, self.atom.ports(frequency_hz))[1]
+        twin = shallow_copy(self)
+        twin.pieces = cached[frequency_hz]
         twin.pieces.place(self.pieces.pairs.device, self.pieces.pairs.dtype)
         return twin
 
     def _interpolated(self, phase: Tensor, columns: slice) -> Tensor:
-        """``[..., M, columns]``, each over exp(j phase): cubics that do not overshoot."""
-        _ = self._curve
+        """Return those ports ``[..., M, columns]`` over exp(j phase), by monotone cubics."""
+        _ = self._usable_states
         knots, wrapped = self.knots.value.real.contiguous(), phase % TURN
         piece = torch.searchsorted(knots[1:], wrapped.detach().contiguous(), right=True)
         offset = (wrapped - knots[piece])[..., None]
@@ -141,12 +138,20 @@ class StateLayer(MetasurfaceLayer):
 
 
 def has_own_reflections(layer: nn.Module) -> bool:
-    """Whether it has states that reflect."""
+    """True if the layer has states that reflect."""
     return isinstance(layer, StateLayer) and layer.reflects
 
 
+def have_same_states(layers: Sequence[nn.Module]) -> bool:
+    """True if all the layers have one set of states, which the kernels can then look up."""
+    return all(
+        isinstance(each, StateLayer) and responds_like(each, StateLayer) and each.is_like(layers[0])
+        for each in layers
+    )
+
+
 class _Usable(NamedTuple):
-    """Of the states that are ever chosen, in the order of their phases."""
+    """The states that a solver may choose, sorted by phase. ``numbers`` are the atom's own."""
 
     numbers: np.ndarray
     phases: np.ndarray
@@ -154,7 +159,7 @@ class _Usable(NamedTuple):
 
 
 def _cubics(usable: _Usable, ports: np.ndarray) -> tuple[Constant, Constant]:
-    """The knots of one turn, and between them each port's coefficients, over exp(j phase)."""
+    """Return the knots over one turn, and the cubics between them of each port / exp(j phase)."""
     turns = (usable.phases + TURN * np.arange(-1, 2)[:, None]).ravel()
     relative = np.tile((ports[:, usable.numbers] * np.exp(-1j * usable.phases)).T, (3, 1))
     real, imag = (PchipInterpolator(turns, part).c for part in (relative.real, relative.imag))
@@ -164,6 +169,7 @@ def _cubics(usable: _Usable, ports: np.ndarray) -> tuple[Constant, Constant]:
 
 
 def _usable(transmission: np.ndarray) -> _Usable:
+    """Drop states that share a stronger one's phase, or lie closely between two stronger."""
     phases, amplitudes = np.angle(transmission) % TURN % TURN, abs(transmission)
     apart = (phases - phases[:, None] + math.pi) % TURN - math.pi
     stronger = (CLEARLY_WEAKER * amplitudes > amplitudes[:, None]) & (abs(apart) < NEARBY)
@@ -176,7 +182,7 @@ def _usable(transmission: np.ndarray) -> _Usable:
             "The atom's states all have the same phase, and solvers tell them apart by that. "
             "Check that the phases are in the data, and in the unit that is stated."
         )
-    # One that only repeats another is no loss.
+    # A state that only repeats a chosen one is no loss.
     chosen = transmission[numbers]
     if lost := int((abs(transmission[:, None] - chosen).min(1) > SAME_STATE).sum()):
         warnings.warn(

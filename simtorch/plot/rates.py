@@ -18,7 +18,7 @@ from simtorch.plot.style import Look, Styling, axes_or_new
 from simtorch.runs.opened import Run
 from simtorch.runs.recorded import main_rate
 from simtorch.solvers.fields import FIELDS, SAMPLES, UNDER_ERRORS, names_in, reference
-from simtorch.solvers.solution import Solution, is_policy
+from simtorch.solvers.solution import STATISTICAL, Solution
 
 MARKERS_A_LINE = 8
 FINAL_RESULT = "Final result"
@@ -181,7 +181,7 @@ def _values_of(given: Any, of: str) -> Tensor | None:
         if values.is_complex() or not values.numel() or not values.isfinite().all():
             raise InputError("The rates must be finite real numbers, and at least one.")
         return values
-    if is_policy(given):
+    if given.mode == STATISTICAL:
         raise InputError(
             "A fixed policy holds only mean rates. For their distribution, pass "
             "solution.under_errors(stack, H, Errors()).min_rate, with samples H of the fading."

@@ -11,14 +11,12 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
-from simtorch.nn.band import across
-from simtorch.nn.optics import Optics
-from simtorch.nn.setting import phases_in
-from simtorch.nn.stack import SIMStack
+from simtorch.nn.propagation import own_phases, retuned
+from simtorch.nn.stack import SIMStack, phases_in
 from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry, Shape
 from simtorch.plot.style import axes_or_new
-from simtorch.solvers.solution import Solution, is_policy
+from simtorch.solvers.solution import STATISTICAL, Solution
 
 FAR_WL = 1e6
 ANGLES_DEG = torch.linspace(-89, 89, 713, dtype=torch.float64)
@@ -248,7 +246,7 @@ class _Transmitter:
                 "comes second, as in (stack, solution)."
             )
         geometry, given = stack.geometry, phases_in(solution)
-        given = Optics(stack).own_phases() if solution is None else as_tensor("phases", given)
+        given = own_phases(stack) if solution is None else as_tensor("phases", given)
         layers = len(geometry.shapes), max(geometry.sizes)
         phases = _one_realization("phases", given, layers, realization)
         streams = torch.eye(geometry.antennas)
@@ -261,7 +259,7 @@ class _Transmitter:
         else:
             shape = (*axes, geometry.antennas, users)
             streams = _one_realization("precoder", solution.precoder, shape, realization).mT
-        count = None if is_policy(solution) else solution.min_rate.numel()
+        count = None if solution.mode == STATISTICAL else solution.min_rate.numel()
         return cls(stack, phases, streams, band, solved_for=count)
 
     def at_subcarrier(self, subcarrier: int | None) -> Self:
@@ -272,7 +270,7 @@ class _Transmitter:
             return self
         chosen = len(self.band) // 2 if subcarrier is None else subcarrier
         check_integer("subcarrier", chosen, 0, len(self.band) - 1)
-        (stack,) = across(self.stack, self.band[chosen : chosen + 1])
+        stack = retuned(self.stack, self.band[chosen])
         return replace(self, stack=stack, streams=self.streams[chosen], subcarrier=chosen)
 
     def channels(self, channels: Any, realization: int) -> Tensor:

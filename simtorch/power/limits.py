@@ -1,5 +1,9 @@
-"""What the powers may be. They are shares of a budget of 1, against a noise of 1."""
+"""Limits on the powers, and free variables that keep within them.
 
+Powers are shares ``[n, F, K]`` of a budget of 1, for F subcarriers that each have a noise of 1.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -9,72 +13,83 @@ from torch import Tensor
 from simtorch.power.closed_form import EXACT, coupling_matrix, inverse_sinr, perron_vector
 
 SHARPNESS = 25.0  # of the smooth maximum over the users' limits; more stalls the search
-NEARLY_FULL = 0.1  # a root at which a power has 99% of its limit, and still has a slope
+NEARLY_FULL = 0.1  # a root at which a power has 99% of its limit, and still has a gradient
+LEAST_SHARE = 1e-30  # stands for no power, whose logarithm is not finite
 
 
 class Limit(ABC):
-    """``gains`` are ``[..., K, K]``, and ``weights [K]`` are as in ``max_min_power``.
+    """A limit on the powers, with the two kinds of variable that a search uses for them.
+
+    ``logits [n, F K]`` divide a limit by a softmax. Each of ``roots`` spends the part exp(-root^2)
+    of a limit, which unlike a sigmoid reaches 1.
 
     Attributes:
-        has_duality: Whether the transposed gains reach the same SINRs within it.
+        has_duality: True if the uplink and the downlink reach the same SINRs within the limit.
     """
 
     has_duality = False
 
     @abstractmethod
     def max_min(self, gains: Tensor, weights: Tensor | None, squarings: int = EXACT) -> Tensor:
-        """The shares ``[..., K]`` that maximise the least SINR_k / weight_k."""
+        """Return the shares that maximise the least SINR_k / weight_k on one subcarrier."""
 
     @abstractmethod
-    def loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
-        """``[...]``, minus the logarithm of that SINR, quick and smooth, for a search."""
+    def max_min_loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
+        """Return minus the logarithm of that least SINR, in a quick and smooth form."""
 
     @abstractmethod
-    def free(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
-        """Variables ``[B, ...]`` for any shares within the limit, and at first equal ones.
+    def first_variables(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
+        """Return variables for equal shares, which spend the part ``level [B]`` of the limit.
 
-        These spend the part ``level [B]`` of the limit. ``None`` says that less is never better
-        for all users at once.
+        None says that less power for all users at once is never better.
         """
 
     @abstractmethod
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
-        """``[n, K]``, which those variables stand for. Users who are not ``served`` get none."""
+        """Return the shares that the variables stand for, with 0 where not ``served [n, F, K]``."""
 
     @abstractmethod
     def variables(self, shares: Tensor) -> dict[str, Tensor]:
-        """The inverse of ``shares``. What passes the limit is turned down to it."""
+        """Return the variables for these shares. What passes the limit is turned down to it."""
+
+    @abstractmethod
+    def filled(self, shares: Tensor) -> Tensor:
+        """Return the shares, all scaled by one factor so that they just reach the limit."""
 
 
 class TotalLimit(Limit):
-    """The shares add up to at most 1."""
+    """All shares add up to at most 1."""
 
     has_duality = True
 
     def max_min(self, gains: Tensor, weights: Tensor | None, squarings: int = EXACT) -> Tensor:
         return perron_vector(coupling_matrix(gains, 1.0, weights), squarings).to(gains.dtype)
 
-    def loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
+    def max_min_loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
         return inverse_sinr(gains, 1.0, weights).log()
 
-    def free(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
-        logits = {"logits": torch.zeros(served.shape)}
+    def first_variables(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
+        logits = {"logits": torch.zeros(served.flatten(1).shape, device=served.device)}
         return logits if level is None else logits | {"roots": _root(level)[:, None]}
 
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
-        split = variables["logits"].double().masked_fill(~served, -1e30).softmax(-1) * served
-        return split * _level(variables["roots"]) if "roots" in variables else split
+        split = _stretched(variables["logits"], served).flatten(1).softmax(-1).view_as(served)
+        return split * served * (_level(variables["roots"]) if "roots" in variables else 1)
 
     def variables(self, shares: Tensor) -> dict[str, Tensor]:
-        return {"logits": shares.log(), "roots": _root(shares.sum(-1, keepdim=True), least=0)}
+        return {"logits": _logits(shares), "roots": _root(shares.sum((1, 2))[:, None], least=0)}
+
+    def filled(self, shares: Tensor) -> Tensor:
+        return shares / shares.sum((1, 2), keepdim=True).clamp(min=1e-300)
 
 
 @dataclass(frozen=True)
 class UserLimits(Limit):
-    """User k's share is at most ``most[k]``.
+    """User k's shares add up to at most ``most[k]``.
 
-    Were limit j the only one, the noise could be written as p_j / most_j, which makes the problem
-    a Perron one like the total limit's. The j with the largest root is the one that binds.
+    Were limit j the only one, the noise could be written as p_j / most_j, which makes max-min an
+    eigenvalue problem as under a total limit. The j with the largest eigenvalue is the one that
+    binds.
     """
 
     most: Tensor
@@ -83,33 +98,50 @@ class UserLimits(Limit):
         matrices = coupling_matrix(gains[..., None, :, :], self._noises(gains), weights)
         vectors = perron_vector(matrices, squarings)
         binding = (matrices @ vectors[..., None]).sum(-2, keepdim=True).argmax(-3)
-        vector = vectors.take_along_dim(binding, -2)[..., 0, :]
-        return vector / (vector / self.most).amax(-1, keepdim=True).clamp(min=1e-300)
+        return self.filled(vectors.take_along_dim(binding, -2)[..., 0, :])
 
-    def loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
+    def max_min_loss(self, gains: Tensor, weights: Tensor | None) -> Tensor:
         roots = inverse_sinr(gains[..., None, :, :], self._noises(gains), weights)
         return (SHARPNESS * roots.clamp(min=1e-300).log()).logsumexp(-1) / SHARPNESS
 
-    def free(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
-        level = torch.ones(len(served)) if level is None else level
-        return {"roots": _root(level)[:, None].expand(served.shape)}
+    def first_variables(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
+        (count, subcarriers, users), ones = served.shape, self.most.new_ones(len(served)).float()
+        roots = {"roots": _root(ones if level is None else level)[:, None].expand(count, users)}
+        logits = {"logits": ones.new_zeros(count, subcarriers * users)}
+        return roots | logits if subcarriers > 1 else roots
 
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
-        return _level(variables["roots"]) * self.most * served
+        split = _stretched(variables["logits"], served).softmax(1) if "logits" in variables else 1
+        return _level(variables["roots"]) * self.most * served * split
 
     def variables(self, shares: Tensor) -> dict[str, Tensor]:
-        return {"roots": _root(shares / self.most, least=0)}
+        spent = shares.sum(1).clamp(min=LEAST_SHARE) / self.most
+        return {"logits": _logits(shares), "roots": _root(spent, least=0)}
+
+    def filled(self, shares: Tensor) -> Tensor:
+        spent = shares.sum(1, keepdim=True) / self.most
+        return shares / spent.amax(-1, keepdim=True).clamp(min=1e-300)
 
     def _noises(self, gains: Tensor) -> Tensor:
-        """``[..., K, 1, K]``, for each j. A blocked user's limit never binds."""
+        """Return the noise ``[..., K, 1, K]`` for each j. A blocked user's limit never binds."""
         served = gains.diagonal(dim1=-2, dim2=-1) != 0
         return torch.diag_embed(served / self.most)[..., None, :]
 
 
+def _stretched(logits: Tensor, served: Tensor) -> Tensor:
+    """Return the logits ``[n, F, K]`` times sqrt(F), since one power moves a mean rate little."""
+    stretched = math.sqrt(served.shape[1]) * logits.double().view(served.shape)
+    return stretched.masked_fill(~served, -1e30)
+
+
+def _logits(shares: Tensor) -> Tensor:
+    logs = shares.flatten(1).clamp(min=LEAST_SHARE).log()
+    return (logs - logs.amax(-1, keepdim=True)) / math.sqrt(shares.shape[1])
+
+
 def _level(roots: Tensor) -> Tensor:
-    """exp(-root^2), which unlike a sigmoid reaches 1."""
-    return roots.double().square().neg().exp()
+    return roots.double().square().neg().exp()[:, None]
 
 
 def _root(level: Tensor, least: float = NEARLY_FULL) -> Tensor:
-    return level.clamp(max=1).log().neg().sqrt().clamp(min=least)
+    return level.clamp(min=LEAST_SHARE, max=1).log().neg().sqrt().clamp(min=least)

@@ -2,7 +2,7 @@
 
 ``received`` is Y = H V, ``[..., K, N]``. Under a total limit, whatever SINRs a precoder can give
 are given by the MMSE receivers of an uplink with the same total power, used as beams. With errors,
-``spread`` is each user's Q_k, ``[..., K, N, N]``: a beam u leaks u^H Q_k u more to it, on average.
+``leakage`` is each user's Q_k, ``[..., K, N, N]``: a beam u leaks u^H Q_k u more to it, on average.
 """
 
 from collections.abc import Callable
@@ -14,22 +14,22 @@ from simtorch.metrics.instantaneous import split_gains
 from simtorch.physics.units import intensity
 
 
-def beam_gains(received: Tensor, beams: Tensor, spread: Tensor | None = None) -> Tensor:
-    """The mean gains ``[..., K, K]`` of ``beams [..., N, K]``."""
+def beam_gains(received: Tensor, beams: Tensor, leakage: Tensor | None = None) -> Tensor:
+    """Return the mean gains ``[..., K, K]`` of ``beams [..., N, K]``."""
     gains = intensity(received.to(beams) @ beams)
-    if spread is None:
+    if leakage is None:
         return gains
     beams = beams[..., None, :, :]
-    return with_leaks(gains, (beams.conj() * (spread.to(beams) @ beams)).real.sum(-2))
+    return with_leaks(gains, (beams.conj() * (leakage.to(beams) @ beams)).real.sum(-2))
 
 
-def with_leaks(gains: Tensor, scattered: Tensor) -> Tensor:
-    """What errors scatter of a user's own beam is no interference, and too little to count on."""
-    return gains + split_gains(scattered)[1]
+def with_leaks(gains: Tensor, from_errors: Tensor) -> Tensor:
+    """Add the errors' leakage to the interference. A user's own beam gains nothing from it."""
+    return gains + split_gains(from_errors)[1]
 
 
-def mmse_beams(received: Tensor, uplink_powers: Tensor, spread: Tensor | None = None) -> Tensor:
-    """``[..., N, K]``: (I + Y^H diag(q) Y)^-1 Y^H with unit columns, for q ``[..., K]``.
+def mmse_beams(received: Tensor, uplink_powers: Tensor, leakage: Tensor | None = None) -> Tensor:
+    """Return ``[..., N, K]``: (I + Y^H diag(q) Y)^-1 Y^H with unit columns, for q ``[..., K]``.
 
     With errors, each beam should also avoid the sum of the other users' q_k Q_k. The mean of those
     K sums stands in for each, so that one matrix serves all.
@@ -37,10 +37,12 @@ def mmse_beams(received: Tensor, uplink_powers: Tensor, spread: Tensor | None = 
     whitened = received = received.to(torch.complex128)
     users, antennas = received.shape[-2:]
     identity = torch.eye(users, antennas, dtype=torch.float64, device=received.device)
-    if spread is not None:
-        colour = (1 - 1 / users) * (uplink_powers[..., None, None] * spread.to(received)).sum(-3)
-        colour = colour + torch.eye(antennas).to(identity)
-        whitened = torch.linalg.solve_ex(colour, received, left=False).result
+    if leakage is not None:
+        covariance = (1 - 1 / users) * (uplink_powers[..., None, None] * leakage.to(received)).sum(
+            -3
+        )
+        covariance = covariance + torch.eye(antennas).to(identity)
+        whitened = torch.linalg.solve_ex(covariance, received, left=False).result
     matrix = whitened @ received.mH * uplink_powers[..., None, :] + identity[:, :users]
     beams = torch.linalg.solve_ex(matrix, whitened).result
     power = intensity(beams).sum(-1, keepdim=True)
@@ -49,7 +51,7 @@ def mmse_beams(received: Tensor, uplink_powers: Tensor, spread: Tensor | None = 
 
 
 def powers_behind(received: Tensor, beams: Tensor) -> Tensor:
-    """The q ``[..., K]`` for which ``mmse_beams`` gives these. It is 0 where any would.
+    """Return the q ``[..., K]`` for which ``mmse_beams`` gives these beams, or 0 where any would.
 
     With W = Y^H A, the matrix A + diag(q) Y W is diagonal, so its other entries give q.
     """
@@ -63,15 +65,15 @@ def best_beams(
     received: Tensor,
     powers_for: Callable[[Tensor], Tensor],
     rounds: int,
-    spread: Tensor | None = None,
+    leakage: Tensor | None = None,
 ) -> Tensor:
-    """``mmse_beams`` and uplink powers in turn, which converges faster than linearly.
+    """Return the precoder after finding ``mmse_beams`` and the uplink's powers in turn.
 
-    This is the algorithm of Schubert and Boche (IEEE Trans. Veh. Technol., 2004). ``powers_for``
-    takes the uplink's gains ``[..., K, K]`` to the powers that the goal wants.
+    This algorithm of Schubert and Boche (IEEE Trans. Veh. Technol., 2004) converges faster than
+    linearly. ``powers_for`` takes the uplink's gains ``[..., K, K]`` to the goal's powers.
     """
     received = received.to(torch.complex128)
-    beams = mmse_beams(received, powers_for(torch.diag_embed(intensity(received).sum(-1))), spread)
+    beams = mmse_beams(received, powers_for(torch.diag_embed(intensity(received).sum(-1))), leakage)
     for _ in range(rounds):
-        beams = mmse_beams(received, powers_for(beam_gains(received, beams, spread).mT), spread)
+        beams = mmse_beams(received, powers_for(beam_gains(received, beams, leakage).mT), leakage)
     return beams

@@ -288,8 +288,11 @@ class RunFolder:
 
 
 def mean_history(parts: Sequence[History], counts: Sequence[int]) -> History:
-    """Average histories of ``counts`` realisations each, at the steps of the first history."""
-    first = parts[0]
+    """Average histories of ``counts`` realisations each, at the steps of the first history.
+
+    Parts from different releases may not have the same curves, and only the common ones are kept.
+    """
+    first = {key: curve for key, curve in parts[0].items() if all(key in part for part in parts)}
     return first | {
         key: np.average([_resampled(part, key, first) for part in parts], axis=0, weights=counts)
         for key in first.keys() - {"phase_map", "step"}

@@ -1,9 +1,10 @@
 """A finished run as the library's own objects."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +20,7 @@ from simtorch.runs.recorded import (
 )
 from simtorch.runs.results import all_means, engines, reference_samples
 from simtorch.solvers.fields import fields_among, number
-from simtorch.solvers.mimo import MimoSolution
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.solution import MIMO, MimoSolution, Solution
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,25 +65,27 @@ class Run:
         return "\n".join([f"Run in {self.folder}", heading, *lines, *caveat])
 
 
+def as_solution(arrays: dict[str, np.ndarray], mode: str) -> Solution:
+    """Return the arrays of solutions/SCHEME.npz as a ``Solution``, with their batch axis."""
+    kind = MimoSolution if mode == MIMO else Solution
+    names = (field.name for field in fields(kind) if field.name in arrays)
+    tensors: dict[str, Any] = {n: torch.from_numpy(arrays[n]) for n in names if arrays[n].ndim}
+    figures = {f.name: float(arrays[f.name]) for f in fields_among(arrays) if f.per == "policy"}
+    bits, uplink = int(arrays["bits"]) or None, "uplink" in arrays
+    return kind(**tensors, bits=bits, figures=figures, uplink=uplink, mode=mode)
+
+
 def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> Solution:
     """Return a scheme's solution as ``solve`` gave it, but with only the mean history."""
     config, arrays, history = results["config"], folder.solution(scheme), folder.history(scheme)
-    kind = MimoSolution if config["mode"] == "mimo" else Solution
     with folder.reading(f"history/{scheme}.npz"):
         curves = {n: torch.from_numpy(c)[None] for n, c in history.items() if n not in NOT_CURVES}
     with folder.reading(f"solutions/{scheme}.npz"):
-        names = (field.name for field in fields(kind) if field.name in arrays)
-        tensors: dict[str, Any] = {n: torch.from_numpy(arrays[n]) for n in names if arrays[n].ndim}
-        solution = kind(
-            **tensors,
-            bits=int(arrays["bits"]) or None,
+        solution = replace(
+            as_solution(arrays, config["mode"]),
             history=curves,
-            figures={
-                f.name: float(arrays[f.name]) for f in fields_among(arrays) if f.per == "policy"
-            },
             gain_dbi=config["gain_dbi"],
             noise_dbm=config["noise_dbm"],
-            uplink="uplink" in arrays,
             engine=engines([results], [scheme])[scheme],
             frequencies_hz=band_of(config),
         )

@@ -11,8 +11,8 @@ import numpy as np
 
 from simtorch.errors import InputError
 from simtorch.nn.atom import PORTS, Atom, varies_with_frequency
-from simtorch.nn.band_optics import optics_for
 from simtorch.nn.gaps import PASSIVE_UP_TO
+from simtorch.nn.propagation import Propagation
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies, checked_frequencies, subcarriers_hz
 from simtorch.physics.geometry import Shape, layer_shapes
@@ -91,7 +91,7 @@ def passivity(config: Values) -> dict[str, Any]:
     """Return the entries of results.json that tell whether the run's stacks create energy."""
     with warnings.catch_warnings(action="ignore"):
         stacks = [SIMStack(end["L"], end["M"], end["N"], **end["hardware"]) for end in ends(config)]
-        norm = max(optics_for(stack, band_of(config)).largest_norm for stack in stacks)
+        norm = max(Propagation(stack, band_of(config)).largest_norm for stack in stacks)
     return {CREATES_ENERGY: norm > PASSIVE_UP_TO, "largest_norm": norm}
 
 

@@ -1,4 +1,5 @@
-"""Starts, falling noise, L-BFGS, freezing and annealing, for any loss. It knows nothing of users.
+"""The search for phases: multi-start L-BFGS under falling noise, then rounding to the grid.
 
-An ``Objective`` is a loss on a ``View`` of some stacks. ``minimize`` takes it through a ``Plan``.
+``minimize`` takes an ``Objective`` through a ``Plan``. The objective may be any torch loss. The
+search needs no rates or channel models, which ``solvers`` adds.
 """

@@ -9,23 +9,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws, seeded_with_autograd
-from simtorch.errors import InputError, check_integer, check_number, per_item
-from simtorch.nn.optics import Optics
+from simtorch.channels.draws import seeded_with_autograd
+from simtorch.errors import InputError, as_tensor, check_integer, check_number, per_item
+from simtorch.nn.propagation import frozen, nonlinearity, with_engine
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
+from simtorch.nn.topology import Topology
 from simtorch.physics.band import checked_frequencies
-from simtorch.progress import Progress, asked_for, part_of
-from simtorch.search import given
-from simtorch.search.course import minimize, starting_phases
-from simtorch.search.objective import Variables
-from simtorch.search.plan import PLAN, Budget
+from simtorch.progress import Progress, asked_for
+from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
+from simtorch.search.minimize import joined_warm_start, minimize, starting_phases
+from simtorch.search.objective import Variables, rows_of
+from simtorch.search.plan import PLAN, SearchOptions
 from simtorch.search.record import Status
-from simtorch.search.size import default_chunk_size
 from simtorch.search.user_loss import UserLoss
-from simtorch.search.views import Beams
 
-GRID_NOISE = 0.25  # below the schemes', since annealing by trial has fewer moves to shed it in
+GRID_NOISE = 0.25  # below the schemes', since annealing makes fewer moves on a loss of V
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ def optimize(
     frequencies_hz: Any = None,
     progress: bool | Progress = False,
 ) -> Optimum:
-    """Minimises any differentiable loss of the beamformers, for B problems side by side.
+    """Minimise any differentiable loss of the beamformers, for B problems side by side.
 
     Args:
         stack: The hardware, or a list of stacks. Their own phases are neither read nor changed.
@@ -83,7 +82,7 @@ def optimize(
             loss gets them as keyword arguments ``[n, ...]``. They are free, and best of order 1.
         headroom_db: One number, or ``[B]``. With it, the loss gets a keyword argument ``noise
             [n]``, by which to multiply its noise power. That falls from so many decibels to 1,
-            which lets beams form before nulls are dug. About the SINR that you expect is right.
+            which lets beams form before nulls do. About the SINR that you expect is right.
         effort: From 0.01 to 64. The time taken is roughly in proportion.
         starts: Random starts for each problem. The default follows the effort and the size.
         warm_start: An earlier result, with its variables, or phases as the result has them. The
@@ -98,43 +97,95 @@ def optimize(
         Each problem's best ``phases``, ``variables`` and ``loss``, its ``status``, and a
         ``history``. One whose loss or gradient is NaN is marked ``Status.FAILED``, alone.
     """
-    stacks = [Optics(each).with_engine(engine) for each in given.stacks(stack)]
-    given.remark_on_linearity(stacks)
+    topology, count = checked_topology(stack, engine), check_integer("problems", problems)
     if frequencies_hz is not None:
-        frequencies_hz = checked_frequencies(frequencies_hz, stacks[0].geometry.frequency_hz)
-    view, count = Beams(stacks, None, frequencies_hz), check_integer("problems", problems)
-    budget, bits = Budget(effort=effort, starts=starts), check_bits(bits)
-    initial = given.variables(variables, warm_start, count, view)
-    warm = given.warm_start(warm_start, count, view)
+        band = checked_frequencies(frequencies_hz, topology.stack.geometry.frequency_hz)
+        topology = replace(topology, frequencies_hz=band)
+    options, bits = SearchOptions(effort=effort, starts=starts), check_bits(bits)
+    initial = _checked_variables(variables, warm_start, count, topology)
+    warm = _checked_warm_start(warm_start, count, topology)
     headroom = None
     if headroom_db is not None:
         each = per_item("headroom_db", headroom_db, count, "problem")
         headroom = torch.tensor([check_number("headroom_db", db, 0, 200) for db in each])
-    whole = UserLoss(loss, view, not isinstance(stack, SIMStack), initial, headroom)
     plan = replace(PLAN, grid_noise=0.0 if headroom is None else GRID_NOISE)
-    if chunk_size is None:
-        chunk_size = default_chunk_size(view.sizes, view.most_streams, view.subcarriers)
+    antennas = max(each.geometry.antennas for each in topology.stacks)
+    several = not isinstance(stack, SIMStack)
+    size = default_chunk_size(topology, antennas) if chunk_size is None else chunk_size
+    results, found_variables, histories = [], [], []
+    with asked_for(progress, "optimize") as report:
+        for draws, rows, report_chunk in in_chunks(range(count), size, seed, report):
+            own = options if warm is None else replace(options, warm_start=warm[rows])
+            own_headroom = None if headroom is None else headroom[rows]
+            objective = UserLoss(
+                loss, topology, several, rows_of(initial, rows), own_headroom, rows.start
+            )
+            with seeded_with_autograd(draws, "loss", topology.propagation.device):
+                usable = objective.calibrate(starting_phases(topology, draws, 1)[:, 0])
+                found = minimize(objective, plan, own, bits, draws, report_chunk)
+                phases = topology.grid(bits).nearest(found.phases.double())
+                values = objective.value_at(phases, found.variables)
+            status = torch.where(found.converged, Status.CONVERGED, Status.STEP_LIMIT)
+            status = status.where(usable & (values < math.inf), Status.FAILED)
+            results.append({"phases": phases, "loss": values, "status": status})
+            found_variables.append(objective.as_given(found.variables))
+            histories.append(found.history)
+    phases, values, status = concatenated(results).values()
+    _report_failures(failed := status == Status.FAILED)
+    by_stack = topology.split(phases.masked_fill(failed[:, None, None], 0))
+    return Optimum(
+        phases=tuple(by_stack) if several else by_stack[0],
+        loss=values.masked_fill(failed, math.inf),
+        status=status,
+        variables=concatenated(found_variables),
+        history=concatenated(histories),
+        bits=bits,
+        engine=topology.engine_note(False),
+    )
 
-    parts, chunks = [], Draws(seed, range(count)).split(check_integer("chunk_size", chunk_size))
-    with asked_for(progress, "optimize") as whole_progress:
-        for draws in chunks:
-            span = slice(draws.realizations.start, draws.realizations.stop)
-            own = budget if warm is None else replace(budget, warm_start=warm[span])
-            told = part_of(whole_progress, draws.realizations, count)
-            with seeded_with_autograd(draws, "loss", view.optics.device):
-                part = whole.of(draws.realizations)
-                objective, usable = part.objective(starting_phases(view, draws, 1)[:, 0])
-                found = minimize(objective, plan, own, bits, draws, told)
-                phases = view.grid(bits).nearest(found.phases.double())
-                parts.append((phases, part.at(phases, found.variables), usable, found))
-            told(1.0)
-    return _optimum(whole, parts, bits)
+
+def checked_topology(given: SIMStack | Sequence[SIMStack], engine: str | None) -> Topology:
+    """Return a user's stack or stacks under that engine. Warn if one is not linear."""
+    listed = list(given) if isinstance(given, list | tuple | torch.nn.ModuleList) else [given]
+    stacks = [stack for stack in listed if isinstance(stack, SIMStack)]
+    if not stacks or len(stacks) < len(listed):
+        raise InputError(f"stack must be a SIMStack or a list of them, got {type(given).__name__}.")
+    for cause in filter(None, map(nonlinearity, stacks)):
+        warnings.warn(f"{cause} A rate that is computed from V is wrong.", stacklevel=4)
+    return Topology(tuple(with_engine(frozen(stack), engine) for stack in stacks))
 
 
-def _optimum(loss: UserLoss, parts: list[Any], bits: int | None) -> Optimum:
-    *tensors, found = zip(*parts, strict=True)
-    phases, values, usable = map(torch.cat, tensors)
-    failed = ~(usable & (values < math.inf))
+def _checked_variables(
+    given: Mapping[str, Any] | None, warm_start: Any, count: int, topology: Topology
+) -> Variables:
+    """Return each variable's start ``[B, ...]``. A warm start's take the place of the given."""
+    if not isinstance(given, Mapping | None):
+        raise InputError('variables must map names to tensors, as in {"logits": zeros(B, K)}.')
+    earlier, checked, like = getattr(warm_start, "variables", {}), {}, topology.propagation
+    for name, start in (earlier if given is None else given).items():
+        if not str(name).isidentifier() or name == "noise":
+            raise InputError(f"A variable cannot be named {name!r}. Name it as an argument.")
+        values = as_tensor(f"variables[{name!r}]", earlier.get(name, start)).detach()
+        if values.shape[:1] != (count,) or values.numel() == 0:
+            raise InputError(
+                f"variables[{name!r}] must have a first axis of problems={count}, got shape "
+                f"{list(values.shape)}. For one start for all, use .expand({count}, ...)."
+            )
+        is_complex = values.is_complex()
+        checked[name] = like.cast(values) if is_complex else values.to(like.device, like.dtype)
+    return checked
+
+
+def _checked_warm_start(given: Any, count: int, topology: Topology) -> Tensor | None:
+    if given is None:
+        return None
+    each = getattr(given, "phases", given)
+    if len(topology.stacks) == 1 and not (isinstance(each, list | tuple) and len(each) == 1):
+        each = [each]
+    return joined_warm_start(each, count, topology)
+
+
+def _report_failures(failed: Tensor) -> None:
     if failed.all():
         raise InputError(
             "The loss or its gradient is NaN or infinite for every problem. Check your data, and "
@@ -146,21 +197,3 @@ def _optimum(loss: UserLoss, parts: list[Any], bits: int | None) -> Optimum:
             "problems. They have zero phases, an infinite loss and Status.FAILED.",
             stacklevel=4,
         )
-    settled = torch.cat([part.settled for part in found])
-    status = torch.where(settled, Status.CONVERGED, Status.STEP_LIMIT)
-    each = loss.view.split(phases.masked_fill(failed[:, None, None], 0))
-    return Optimum(
-        phases=tuple(each) if loss.several else each[0],
-        loss=values.masked_fill(failed, math.inf),
-        status=status.masked_fill(failed, Status.FAILED),
-        variables=loss.as_given(_joined([part.variables for part in found])),
-        history=_joined([part.history for part in found]),
-        bits=bits,
-        engine="; ".join(
-            dict.fromkeys(Optics(each).engine_note(False) for each in loss.view.stacks)
-        ),
-    )
-
-
-def _joined(parts: list[Variables]) -> Variables:
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -1,28 +1,32 @@
-"""``simtorch.fit``: one stack as near to a matrix as it gets, and what that costs."""
+"""``simtorch.fit``: fitting a stack's response to a target matrix, up to a complex factor."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, as_tensor, check_integer, without_gradient
-from simtorch.nn.optics import Optics
+from simtorch.errors import InputError, as_tensor, without_gradient
+from simtorch.nn.propagation import Propagation, check_stack
 from simtorch.nn.quantizer import check_bits
-from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
-from simtorch.search import given
-from simtorch.search.course import minimize
-from simtorch.search.fitting import FITTING, best_factor, fit_objective, nmse
-from simtorch.search.plan import Budget
-from simtorch.search.prices import MOST_ATOMS_TRIED
+from simtorch.nn.topology import Topology
+from simtorch.physics.units import intensity
+from simtorch.search.annealing import MOST_ATOMS_TRIED
+from simtorch.search.api import checked_topology
+from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
+from simtorch.search.minimize import minimize
+from simtorch.search.objective import Objective, Observed, Variables
+from simtorch.search.plan import PLAN, SearchOptions
 from simtorch.search.record import Status
-from simtorch.search.size import default_chunk_size
-from simtorch.search.views import Fields, Leaving, View
 
-FEW_ATOMS = 144  # up to here, seeing each as a receiver pays: moves are then cheap to price
+FEW_ATOMS = 144  # up to here, each atom counts as a receiver, which makes annealing's moves cheap
+# The noise falls from 5 dB above the power at equal phases, and a grid stops it 6 dB lower a bit.
+HEADROOM_DB, NOISE = 140.0, 10**-13.5
+FITTING = replace(PLAN, grid_noise=0.92, fall_per_bit=0.047)
+LEAST_ERROR = 1e-32  # keeps the logarithm of an exact fit's error finite
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ def fit(
     chunk_size: int | None = None,
     engine: str | None = None,
 ) -> Fit:
-    """Fits the stack to a matrix up to a complex factor, which no passive stack can choose.
+    """Fit the stack to a matrix up to a complex factor, which no passive stack can choose.
 
     Args:
         stack: The hardware. Its own phases are neither read nor changed.
@@ -75,43 +79,89 @@ def fit(
         Each target's ``phases``, the ``nmse`` that is left, and the stack's ``gain_db``. A target
         that is zero or not finite is marked ``Status.FAILED``, alone.
     """
-    stack = Optics(Optics(stack).frozen()).with_engine(engine)
-    given.remark_on_linearity([stack])
-    budget, bits = Budget(effort=effort, starts=starts), check_bits(bits)
+    topology = checked_topology(check_stack(stack), engine)
+    options, bits = SearchOptions(effort=effort, starts=starts), check_bits(bits)
     batch, matrices = _checked(stack, target, channels)
     if channels is None and (atoms := stack.geometry.sizes[-1]) <= FEW_ATOMS:
         matrices.append(torch.eye(atoms).to(matrices[0]).expand(batch.numel(), -1, -1))
-    if chunk_size is None:
-        chunk_size = default_chunk_size(stack.geometry.sizes, _streams(stack, matrices))
-    size, parts = check_integer("chunk_size", chunk_size), []
-    for draws in Draws(seed, range(batch.numel())).split(size):
-        own = (each[draws.realizations.start : draws.realizations.stop] for each in matrices)
-        parts.append(_fitted(stack, budget, bits, draws, *own))
-    found = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-    _remark_on_failures(found["status"] != Status.FAILED)
+    if chunk_size is None:  # annealing's trials of one layer take as much memory as so many fields
+        trials = matrices[0].shape[1] if len(matrices) > 1 else MOST_ATOMS_TRIED
+        chunk_size = default_chunk_size(topology, stack.geometry.antennas * trials // 2)
+    parts = [
+        _fit_chunk(topology, options, bits, draws, *(each[rows] for each in matrices))
+        for draws, rows, _ in in_chunks(range(batch.numel()), chunk_size, seed)
+    ]
+    found = concatenated(parts)
+    _report_failures(found["status"] != Status.FAILED)
     found = {name: each.reshape(batch + each.shape[1:]) for name, each in found.items()}
-    return Fit(**found, states=Optics(stack).grid(bits).states(found["phases"]), bits=bits)
+    return Fit(**found, states=topology.grid(bits).states(found["phases"]), bits=bits)
 
 
-def _fitted(
-    stack: SIMStack, budget: Budget, bits: int | None, draws: Draws, *matrices: Tensor
+class FitObjective(Objective):
+    """The error of the end-to-end channel against ``targets [B, R, S]``, at one frequency.
+
+    The best factor also amplifies some noise, which falls to next to nothing in the search. So the
+    search finds a fit that passes much power, and rounding harms such a fit less.
+    """
+
+    needs_exact_moves = True
+
+    def __init__(self, topology: Topology, channels: Tensor | None, targets: Tensor) -> None:
+        super().__init__(topology, targets.shape[-1], channels)
+        self.targets = topology.propagation.cast(targets / _norms(targets))
+        zeros = topology.zero_phases(len(targets))
+        unscaled = self.scaled_channels(torch.arange(len(targets)), zeros[:, 0, 0])
+        with torch.no_grad():
+            self.scales = _norms(self.observe(zeros, unscaled)[0].squeeze(1))
+
+    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        matrices, target = observed[0].squeeze(1) / self.scales[rows], self.targets[rows]
+        factor = best_factor(matrices, target, NOISE)
+        error = intensity(factor[:, None, None] * matrices - target).sum((-2, -1))
+        return (error + NOISE * intensity(factor) + LEAST_ERROR).log()
+
+    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        return {"nmse": nmse(observed[0].squeeze(1), self.targets[rows])}
+
+    def headroom_db(self, phases: Tensor) -> Tensor:
+        return phases.new_full((len(phases),), HEADROOM_DB)
+
+
+def best_factor(matrices: Tensor, target: Tensor, noise: float = 0.0) -> Tensor:
+    """Return the alpha ``[...]`` that brings alpha X nearest to T, both ``[..., R, S]``."""
+    power = intensity(matrices).sum((-2, -1)) + noise
+    return (matrices.conj() * target).sum((-2, -1)) / power.masked_fill(power == 0, 1)
+
+
+def nmse(matrices: Tensor, target: Tensor) -> Tensor:
+    """Return |alpha X - T|^2 / |T|^2 in the Frobenius norm, ``[...]``, for the ``best_factor``."""
+    error = best_factor(matrices, target)[..., None, None] * matrices - target
+    power = intensity(target).sum((-2, -1))
+    return (intensity(error).sum((-2, -1)) / power.masked_fill(power == 0, 1)).where(power > 0, 1)
+
+
+def _norms(matrices: Tensor) -> Tensor:
+    norms = torch.linalg.matrix_norm(matrices, keepdim=True)
+    return norms.masked_fill(norms == 0, 1)
+
+
+def _fit_chunk(
+    topology: Topology, options: SearchOptions, bits: int | None, draws: Draws, *matrices: Tensor
 ) -> dict[str, Tensor]:
-    """The fields of a ``Fit``, for targets and then any channels, both ``[n, ...]``."""
-    optics = Optics(stack)
+    """Return the fields of a ``Fit``, for targets and then any channels, both ``[n, ...]``."""
     usable = torch.stack([m.isfinite().flatten(1).all(1) & m.flatten(1).any(1) for m in matrices])
     targets, *channels = (each.where(usable.all(0)[:, None, None], 1) for each in matrices)
-    view: View = Leaving([stack])
+    scaled = None
     if channels:
-        units = optics.cast(channels[0] / channels[0].abs().amax((1, 2), keepdim=True))
-        view = Fields(stack, stack.geometry.antennas, units)
-    found = minimize(fit_objective(view, targets), FITTING, budget, bits, draws)
-
-    phases = optics.grid(bits).nearest(found.phases.double())
-    response = copied(stack).double().beamformer(phases)
+        scaled = channels[0] / channels[0].abs().amax((1, 2), keepdim=True)
+        scaled = topology.propagation.cast(scaled)[:, None]
+    found = minimize(FitObjective(topology, scaled, targets), FITTING, options, bits, draws)
+    phases = topology.grid(bits).nearest(found.phases.double())
+    response = topology.exact.stack.beamformer(phases)
     response = channels[0] @ response if channels else response
     gain = best_factor(targets, response).abs() * torch.linalg.matrix_norm(targets, 2)
     good = usable.all(0) & (gain > 0)
-    status = torch.where(found.settled, Status.CONVERGED, Status.STEP_LIMIT)
+    status = torch.where(found.converged, Status.CONVERGED, Status.STEP_LIMIT)
     return {
         "phases": phases.where(good[:, None, None], 0),
         "nmse": nmse(response, targets).where(good, 1),
@@ -122,7 +172,7 @@ def _fitted(
 
 
 def _checked(stack: SIMStack, target: Any, channels: Any) -> tuple[torch.Size, list[Tensor]]:
-    """The batch's shape, and the target and any channels as doubles with one batch axis."""
+    """Return the batch's shape, and the target and any channels as doubles with one batch axis."""
     rows, antennas = stack.geometry.sizes[-1], stack.geometry.antennas
     matrices, meaning = [as_tensor("target", target)], "atom of the last layer"
     if channels is not None:
@@ -140,17 +190,11 @@ def _checked(stack: SIMStack, target: Any, channels: Any) -> tuple[torch.Size, l
     except RuntimeError:
         shapes = " and ".join(str(list(each.shape)) for each in matrices)
         raise InputError(f"target and channels, {shapes}, need one batch shape, or none.") from None
-    wide = (each.detach().to(Optics(stack).device, torch.complex128) for each in matrices)
+    wide = (each.detach().to(Propagation(stack).device, torch.complex128) for each in matrices)
     return batch, [each.expand(*batch, -1, -1).reshape(-1, *each.shape[-2:]) for each in wide]
 
 
-def _streams(stack: SIMStack, matrices: list[Tensor]) -> int:
-    """As many as take the memory that pricing a layer's moves does."""
-    trials = len(matrices[0][0]) if len(matrices) > 1 else MOST_ATOMS_TRIED
-    return stack.geometry.antennas * trials // 2
-
-
-def _remark_on_failures(usable: Tensor) -> None:
+def _report_failures(usable: Tensor) -> None:
     fault = "a target or channels that are zero, or hold NaN or infinity"
     if not usable.any():
         raise InputError(f"Nothing can be fitted to {fault}.")

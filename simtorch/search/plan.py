@@ -1,9 +1,13 @@
-"""How many starts and steps a search gets, and at which noises."""
+"""The schedule of a search: how many starts and steps it gets, and at which noise.
+
+A ``noise`` here is a share of the objective's headroom in decibels: 0 is the true noise, and 1 the
+most that it is raised. More noise smooths the loss, so that beams form before nulls do.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +16,12 @@ from simtorch.nn.grid import COARSE_UP_TO_BITS
 
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
-# By atoms, the share of the steps with which the kernels safely reach the torch engine's rate.
-KERNEL_STEPS = {216: 1.0, 288: 0.78, 400: 0.9}
-STEPS_UNDER_ERRORS = 0.7  # they fill in the deep nulls, which take the longest to dig
+STEPS_UNDER_ERRORS = 0.7  # errors limit the null depth, so this share of the steps suffices
 
 
 @dataclass(frozen=True, kw_only=True)
-class Budget:
-    """The options of every search.
+class SearchOptions:
+    """What a user sets of any search.
 
     Attributes:
         effort: From 0.01 to 64. The time taken is roughly in proportion.
@@ -39,7 +41,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Stage:
-    """Some L-BFGS steps at one noise, after which only a share of the starts goes on."""
+    """Some L-BFGS steps at one noise, after which the best share ``keep`` of the starts goes on."""
 
     steps: int
     noise: float
@@ -47,16 +49,34 @@ class Stage:
     hold_variables: bool = False
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The course of a search, at an effort of 1.
+class Rounding(NamedTuple):
+    """The schedule that takes continuous phases onto one grid.
 
     Attributes:
-        stages: The continuous part.
+        noise: Stages below this noise are left out. Rounding errors act as noise, so a deeper
+            null would not survive them.
+        freezing: The noise of each round of freezing.
+        passes: A row for each pass of annealing, in the form that the engine takes.
+    """
+
+    noise: float = 0.0
+    freezing: Sequence[float] = ()
+    passes: np.ndarray = np.zeros((0, 0))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The schedule at an effort of 1: stages on continuous phases, freezing, and annealing.
+
+    Freezing fixes the phases nearest to the grid in rounds, and re-optimises the others after
+    each. Annealing then moves single atoms between adjacent levels.
+
+    Attributes:
+        stages: The part on continuous phases.
         starts: For each problem. Before ``sized``, the fewest that a large stack gets.
         atoms_in_all_starts: A small stack gets as many starts as have so many atoms together.
-        grid_noise: The noise at which a 1-bit grid is approached.
-        fall_per_bit: The share of it that each further bit takes off.
+        grid_noise: The noise at which the torch engine rounds to a 1-bit grid.
+        fall_per_bit: The share of that noise which each further bit takes off.
         freeze_rounds: Rounds of freezing.
         freeze_steps: L-BFGS steps after each.
         anneal_passes: Passes of annealing, on a coarse grid.
@@ -80,20 +100,21 @@ class Plan:
     anneal_passes: int = 100
     greedy_passes: int = 4
 
-    def sized(self, budget: Budget, atoms: int, compiled: bool, errors: bool) -> "Plan":
-        """For that budget, stacks of so many atoms in all, that engine, and any errors."""
+    def sized(self, options: SearchOptions, atoms: int, step_share: float, errors: bool) -> "Plan":
+        """Return the plan for the options, so many atoms in all, and a loss with any errors.
+
+        The engine needs only ``step_share`` of the stages' steps.
+        """
         usual = min(16, max(self.starts, self.atoms_in_all_starts // atoms))
-        effort, usual = budget.effort, usual if budget.warm_start is None else 1
+        effort, usual = options.effort, usual if options.warm_start is None else 1
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
-        share = np.interp(atoms, list(KERNEL_STEPS), list(KERNEL_STEPS.values()))
-        steps = min(longer, share * max(1, longer)) if compiled else longer
-        steps *= STEPS_UNDER_ERRORS if errors else 1
+        steps = min(longer, step_share * max(1, longer)) * (STEPS_UNDER_ERRORS if errors else 1)
         return replace(
             self,
             stages=[replace(stage, steps=math.ceil(stage.steps * steps)) for stage in self.stages],
-            starts=budget.starts or starts,
+            starts=options.starts or starts,
             freeze_rounds=round(self.freeze_rounds * math.sqrt(longer)),
             freeze_steps=math.ceil(self.freeze_steps * math.sqrt(longer)),
             anneal_passes=round(self.anneal_passes * min(effort, math.sqrt(effort))),
@@ -102,12 +123,19 @@ class Plan:
 
 
 def is_coarse(bits: int | None) -> bool:
-    """Whether rounding costs so much that annealing pays."""
+    """True if rounding to so many bits costs so much that annealing pays."""
     return bits is not None and bits <= COARSE_UP_TO_BITS
 
 
+def freezing_noises(bits: int, noise: float, rounds: int, fine_share: float) -> list[float]:
+    """Return each round's noise. A fine grid takes ``fine_share`` of the rounds, and ends at 0."""
+    if is_coarse(bits):
+        return [noise] * rounds
+    return list(np.linspace(noise, 0, round(rounds * fine_share)).tolist())
+
+
 PLAN = Plan()
-# Free powers would collapse onto the best beam before the others have formed.
+# For powers as variables: if free from the start, they would all go to the first good beam.
 HOLDING_VARIABLES = Plan(
     stages=(
         Stage(90, noise=1.0, hold_variables=True),
@@ -119,7 +147,8 @@ HOLDING_VARIABLES = Plan(
     starts=2,
     freeze_rounds=18,
 )
-# In raised noise, free powers would share out a band's subcarriers, and no nulls would be dug.
+# For a band's powers: in raised noise they would give each user its own subcarriers, and the
+# phases would form no nulls.
 HOLDING_LONG = Plan([replace(stage, hold_variables=stage.noise > 0.4) for stage in PLAN.stages])
 # For a loss that the true noise only shifts: descents end early, so starts are cheap and kept.
 MORE_STARTS = Plan(

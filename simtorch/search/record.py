@@ -1,4 +1,4 @@
-"""What a search tells of its course: a history, and how each problem ended."""
+"""What a solver reports beside its result: the history of its curves, and each problem's status."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-Watcher = Callable[[int, dict[str, Tensor]], None]  # is told a step, and the curves' points there
+Watcher = Callable[[int, dict[str, Tensor]], None]  # takes a step, and the curves' points there
 
 _WATCHER: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
@@ -32,7 +32,7 @@ class Status(IntEnum):
 
 @contextmanager
 def watched_by(watcher: Watcher) -> Iterator[None]:
-    """Every history that is begun inside tells it of each point, as that is recorded."""
+    """Call the watcher with each new point of every ``Trace`` that is made inside the context."""
     token = _WATCHER.set(watcher)
     try:
         yield
@@ -49,7 +49,7 @@ class Trace:
         self._points: dict[str, list[Tensor]] = {}
 
     def record(self, step: int, rows: Tensor | None = None, **values: Tensor) -> None:
-        """Adds a point to every curve. Problems not in ``rows`` repeat their last one."""
+        """Add a point to every curve. Problems not in ``rows`` repeat their last one."""
         self._steps.append(step)
         for points in self._points.values():
             points.append(points[-1])
@@ -62,7 +62,7 @@ class Trace:
             self.watcher(step, {name: points[-1] for name, points in self._points.items()})
 
     def history(self) -> dict[str, Tensor]:
-        """The curves, each ``[count, T, ...]``."""
+        """Return the curves, each ``[count, T, ...]``."""
         curves = {name: torch.stack(points, dim=1) for name, points in self._points.items()}
         if not curves:
             return {}

@@ -11,17 +11,18 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.nn.grid import Grid
 from simtorch.progress import Progress
-from simtorch.search.objective import Objective, Variables, picked
+from simtorch.search.objective import Objective, Variables, rows_of
+from simtorch.search.plan import Plan, Rounding
 from simtorch.search.record import Trace
 
 POINTS_IN_HISTORY = 40
 
 
 class Search(ABC):
-    """S starts for each of B problems, side by side as n = B S rows.
+    """S starts for each of B problems, side by side as n = B S rows, and the best points so far.
 
     Steps are taken at a ``noise`` between 0, the true noise, and 1, which raises it by the whole
-    of ``headroom_db``. More noise smooths the loss: beams gain strength before nulls are dug.
+    of ``headroom_db``. A subclass is an engine, which takes the steps.
 
     Args:
         objective: What to minimise.
@@ -33,8 +34,11 @@ class Search(ABC):
 
     Attributes:
         problems: ``[n]``, the problem that each row belongs to.
-        settled: ``[n]``, whether its last descent on all phases stopped by itself.
+        converged: ``[n]``, whether a row's last descent on all phases stopped by itself.
+        first_start_width: The share of a turn that the first start's random phases span.
     """
+
+    first_start_width = 0.15
 
     def __init__(
         self,
@@ -52,9 +56,9 @@ class Search(ABC):
         self.best_variables = {
             name: values.to(phases, copy=True) for name, values in objective.variables.items()
         }
-        self.variables = picked(self.best_variables, self.problems)
+        self.variables = rows_of(self.best_variables, self.problems)
         self.headroom_db = headroom_db.flatten().to(phases)
-        self.settled = torch.ones_like(self.problems, dtype=torch.bool)
+        self.converged = torch.ones_like(self.problems, dtype=torch.bool)
         self.best_loss = phases.new_full((self.count,), math.inf, dtype=torch.float64)
         self.best_phases = grid.nearest(phases[:, 0])
 
@@ -63,48 +67,58 @@ class Search(ABC):
         self.interval = max(10, planned_steps // POINTS_IN_HISTORY)
         self.record()
 
-    def surroundings(self, noise: float) -> Tensor:
-        """Every row's, at that noise: see ``View``."""
-        return self.objective.view.surroundings(self.problems, noise * self.headroom_db)
+    @staticmethod
+    def step_share(atoms: int) -> float:
+        """Return the share of a plan's steps that this engine needs, for so many atoms in all."""
+        return 1.0
+
+    @staticmethod
+    @abstractmethod
+    def rounding(plan: Plan, bits: int, objective: Objective) -> Rounding:
+        """Return this engine's schedule for a grid of so many bits."""
+
+    def scaled_channels(self, noise: float) -> Tensor:
+        """Return every row's channels, scaled down to act as that noise."""
+        return self.objective.scaled_channels(self.problems, noise * self.headroom_db)
 
     @abstractmethod
     def loss(self, phases: Tensor, noise: float = 0.0) -> Tensor:
-        """``[n]``, for those phases and the present variables."""
+        """Return the loss ``[n]`` of these phases, with the present variables."""
 
     @abstractmethod
     def descend(
         self, steps: int, noise: float, hold_variables: bool = False, hold_phases: bool = False
     ) -> None:
-        """L-BFGS on what is not held."""
+        """Take L-BFGS steps in the phases and variables that are not held."""
 
     @abstractmethod
     def freeze(self, rounds: Sequence[tuple[int, float]], steps: int) -> None:
-        """Each round fixes the phases nearest to the grid, and re-optimises the rest.
+        """In each round, fix the phases nearest to the grid, and re-optimise the rest.
 
-        A round is how many are frozen by then, and its noise. Phases in a stretch without states
-        come first, while the most are left to make up for them.
+        A round is the number of phases frozen by then, and its noise. Phases far from any state
+        are frozen first, while the most others are left to make up for them.
         """
 
     @abstractmethod
     def anneal(self, passes: np.ndarray, draws: Draws) -> None:
-        """Moves single atoms from level to level, by a schedule of ``landing``."""
+        """Move single atoms between adjacent levels, in the passes of ``rounding``."""
 
     @abstractmethod
     def record(self) -> None:
-        """Adds the present point to the history."""
+        """Add the present point to the history."""
 
     def prune(self, starts: int, noise: float) -> None:
-        """Keeps each problem's best ``starts``, as judged at that noise."""
+        """Keep each problem's best ``starts``, as judged at that noise."""
         if starts * self.count < len(self.problems):
             rows = self.ranked(self.loss(self.phases, noise))[:, :starts].flatten()
-            self.phases, self.variables = self.phases[rows], picked(self.variables, rows)
+            self.phases, self.variables = self.phases[rows], rows_of(self.variables, rows)
             self.headroom_db, self.problems = self.headroom_db[rows], self.problems[rows]
-            self.settled = self.settled[rows]
+            self.converged = self.converged[rows]
 
-    def offer(self, phases: Tensor | None = None, loss: Tensor | None = None) -> None:
-        """Keeps the present point, quantised, where it is the best so far.
+    def keep_best(self, phases: Tensor | None = None, loss: Tensor | None = None) -> None:
+        """Remember the present point, rounded to the grid, where it is the best so far.
 
-        Or those ``phases`` on the grid, whose ``loss`` at the true noise is known.
+        Other ``phases`` on the grid may be given instead, with their ``loss`` at the true noise.
         """
         phases = self.grid.nearest(self.phases) if phases is None else phases
         loss = self.loss(phases) if loss is None else loss
@@ -115,36 +129,36 @@ class Search(ABC):
         for name, values in self.variables.items():
             self.best_variables[name][better] = values[rows]
 
-    def offer_with(self, variables: Variables) -> None:
-        """Offers the present phases with other variables ``[B, ...]``, without moving to those."""
+    def keep_best_with(self, variables: Variables) -> None:
+        """Do ``keep_best`` with other variables ``[B, ...]``, without moving to them."""
         present = self.variables
         self.variables = {name: variables[name].to(self.phases)[self.problems] for name in present}
-        self.offer()
+        self.keep_best()
         self.variables = present
 
     def return_to_best(self) -> None:
-        """Goes on from each problem's best point alone."""
+        """Go on from each problem's best point alone."""
         self.prune(1, 0.0)
         self.phases = self.best_phases.clone()
         self.variables = {name: values.clone() for name, values in self.best_variables.items()}
 
     def report(self, step: float) -> None:
-        """Tells the progress, at so many steps."""
+        """Report the progress after so many steps."""
         self._progress(min(1.0, step / self._planned_steps))
 
     def finish(self) -> dict[str, Tensor]:
-        """Moves to the best point, and returns the history, which ends there."""
-        self.offer()
+        """Move to the best point, and return the history, which ends there."""
+        self.keep_best()
         self.return_to_best()
         self.step += 1
         self.record()
         return self.history()
 
     def history(self) -> dict[str, Tensor]:
-        """The curves until now."""
+        """Return the curves recorded so far."""
         return self.trace.history()
 
     def ranked(self, loss: Tensor) -> Tensor:
-        """``[B, S]``, each problem's rows from the best to the worst. NaN sorts last."""
+        """Return ``[B, S]``, each problem's rows from the best to the worst. NaN sorts last."""
         order = loss.view(self.count, -1).argsort(dim=1, stable=True)
         return order + order.shape[1] * torch.arange(self.count, device=loss.device)[:, None]

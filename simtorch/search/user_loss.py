@@ -1,48 +1,105 @@
-"""A user's ``loss(V, rows)`` as an objective, and the slips that it is checked for."""
+"""A user's ``loss(V, rows)`` as an objective, with checks for the usual mistakes in one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.search.objective import Objective, Variables, logarithmic, picked
-from simtorch.search.views import Beams
+from simtorch.nn.topology import Topology
+from simtorch.search.objective import Objective, Observed, Variables, rows_of, signed_log
 
 
-@dataclass(frozen=True)
-class UserLoss:
-    """The loss of some consecutive problems. ``optimize`` explains the arguments.
+class UserLoss(Objective):
+    """The loss of ``simtorch.optimize``, for some consecutive problems.
 
-    Attributes:
-        several: Whether the function takes V as a tuple.
-        first: The user's number for the first of these problems.
+    What it observes is each stack's V, and then the factor ``[n]`` on the noise power.
+
+    Args:
+        function: The user's loss.
+        topology: The stacks and the frequencies.
+        several: True if the function takes V as a tuple.
+        initial: Where the user's variables start, real or complex.
+        headroom_db: ``[B]``, or None if the function takes no ``noise``.
+        first: The user's index of the first of these problems.
     """
 
-    function: Callable[..., Tensor]
-    view: Beams
-    several: bool
-    initial: Variables
-    headroom_db: Tensor | None
-    first: int = 0
+    def __init__(
+        self,
+        function: Callable[..., Tensor],
+        topology: Topology,
+        several: bool,
+        initial: Variables,
+        headroom_db: Tensor | None,
+        first: int,
+    ) -> None:
+        super().__init__(topology)
+        self.function, self.several, self.initial = function, several, initial
+        self.headroom, self.first = headroom_db, first
+        self.variables = {
+            name: torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+            for name, values in initial.items()
+        }
 
-    def of(self, problems: range) -> "UserLoss":
-        """For those alone."""
-        span = slice(problems.start, problems.stop)
-        headroom = None if self.headroom_db is None else self.headroom_db[span]
-        return replace(
-            self, initial=picked(self.initial, span), headroom_db=headroom, first=span.start
-        )
+    def calibrate(self, phases: Tensor) -> Tensor:
+        """Check the loss and take its scale. Return where it and its gradient are finite."""
+        count = len(phases)
+        # One row more than there are problems, so that a loss which ignores rows fails at once.
+        rows = torch.arange(count + 1, device=phases.device) % count
+        point = self._at_true_noise(phases[rows]), rows, rows_of(self.variables, rows)
+        values, slopes = self._slopes(slice(count), *point)
+        # Both ways, since a minimum over all rows passes its gradient to one of them only.
+        _, from_last = self._slopes(slice(count, None), *point)
+        if (slopes[count] > 0).any() or (from_last[:count] > 0).any():
+            raise InputError(
+                "A row's loss depends on other rows. Give each sum, norm or minimum its axes, as "
+                "in .sum((-2, -1)) or .amin(-1), so that it leaves the first one alone."
+            )
+        usable = values.isfinite() & slopes[:count].isfinite().all(1)
+        self.scale = values.abs().where(usable & (values != 0), 1)
+        return usable
 
-    def __call__(self, *seen: Any) -> Tensor:
-        """``[n]``, for the arguments of an ``Objective``'s loss."""
-        *beams, noise_db, problems, variables = seen
-        keywords = self.as_given(variables)
-        if self.headroom_db is not None:
-            keywords["noise"] = 10 ** (noise_db / 10)
-        rows = problems + self.first
+    def scaled_channels(self, rows: Tensor, noise_db: Tensor) -> Tensor:
+        """Return the factor on the noise, since the user's function has the channels."""
+        return 10 ** (noise_db / 10)
+
+    def observe(self, phases: Tensor, channels: Tensor) -> Observed:
+        beams = self.topology.beams(phases)
+        if self.topology.frequencies_hz is None:
+            beams = [each.squeeze(1) for each in beams]
+        return *beams, channels
+
+    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        return signed_log(self._value(observed, rows, variables) / self.scale[rows])
+
+    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        return {"loss": self._value(observed, rows, variables)}
+
+    def headroom_db(self, phases: Tensor) -> Tensor:
+        return super().headroom_db(phases) if self.headroom is None else self.headroom
+
+    @torch.no_grad()
+    def value_at(self, phases: Tensor, variables: Variables) -> Tensor:
+        """Return the user's loss ``[B]`` at one point of each problem."""
+        rows = torch.arange(len(phases), device=phases.device)
+        return self._value(self._at_true_noise(phases), rows, variables).double()
+
+    def as_given(self, variables: Variables) -> Variables:
+        """Return the variables, complex where the user's are. The search holds those as pairs."""
+        return {
+            name: torch.complex(*values.unbind(-1)) if self.initial[name].is_complex() else values
+            for name, values in variables.items()
+        }
+
+    def _at_true_noise(self, phases: Tensor) -> Observed:
+        ones = phases.new_ones(len(phases), dtype=self.topology.propagation.dtype)
+        return self.observe(phases, ones)
+
+    def _value(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        """Call the user's function, and check what it returns."""
+        *beams, noise = observed
+        keywords = self.as_given(variables) | ({} if self.headroom is None else {"noise": noise})
+        rows = rows + self.first
         try:
             value = self.function(tuple(beams) if self.several else beams[0], rows, **keywords)
         except (TypeError, RuntimeError, IndexError, ValueError) as error:
@@ -57,65 +114,13 @@ class UserLoss:
             )
         return value
 
-    def as_given(self, variables: Variables) -> Variables:
-        """Complex again where the user's were: the search holds those as pairs."""
-        return {
-            name: torch.complex(*values.unbind(-1)) if self.initial[name].is_complex() else values
-            for name, values in variables.items()
-        }
-
-    @torch.no_grad()
-    def at(self, phases: Tensor, variables: Variables) -> Tensor:
-        """``[B]``, for one point of each problem."""
-        problems = torch.arange(len(phases), device=phases.device)
-        seen = self.view.seen(phases, phases.new_zeros(len(phases), dtype=self.view.optics.dtype))
-        return self(*seen, problems, variables).double()
-
-    def objective(self, phases: Tensor) -> tuple[Objective, Tensor]:
-        """It, and which problems ``[B]`` have a finite loss and gradient at these phases."""
-        pairs = {
-            name: torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
-            for name, values in self.initial.items()
-        }
-        values, usable = self._probe(phases, pairs)
-        scale = values.abs().where(usable & (values != 0), 1)
-        headroom = torch.zeros(len(phases)) if self.headroom_db is None else self.headroom_db
-        objective = Objective(
-            self.view,
-            loss=lambda *seen: logarithmic(self(*seen) / scale[seen[-2]]),
-            curves=lambda *seen: {"loss": self(*seen)},
-            variables=pairs,
-            headroom_db=lambda _: headroom,
-        )
-        return objective, usable
-
-    def _probe(self, phases: Tensor, variables: Variables) -> tuple[Tensor, Tensor]:
-        """Calls it with a row too many, so that a loss that ignores ``rows`` fails at once."""
-        count = len(phases)
-        problems = torch.arange(count + 1, device=phases.device) % count
-        *beams, noise_db = self.view.seen(phases[problems], phases.new_zeros(count + 1))
-        point = beams, noise_db, problems, picked(variables, problems)
-        values, slopes = self._slopes(slice(count), *point)
-        # Both ways, since a minimum over all rows passes its gradient to one of them only.
-        _, from_last = self._slopes(slice(count, None), *point)
-        if (slopes[count] > 0).any() or (from_last[:count] > 0).any():
-            raise InputError(
-                "A row's loss depends on other rows. Give each sum, norm or minimum its axes, as "
-                "in .sum((-2, -1)) or .amin(-1), so that it leaves the first one alone."
-            )
-        return values, values.isfinite() & slopes[:count].isfinite().all(1)
-
     def _slopes(
-        self,
-        part: slice,
-        beams: list[Tensor],
-        noise_db: Tensor,
-        problems: Tensor,
-        variables: Variables,
+        self, part: slice, observed: Observed, rows: Tensor, variables: Variables
     ) -> tuple[Tensor, Tensor]:
-        """The losses of that part of the rows, and the sizes ``[n, ...]`` of their gradient."""
+        """Return the losses of that part of the rows, and their gradient's sizes ``[n, ...]``."""
+        beams = observed[:-1]
         inputs = [tensor.requires_grad_() for tensor in (*beams, *variables.values())]
-        values = self(*beams, noise_db, problems, variables)[part]
+        values = self._value(observed, rows, variables)[part]
         names = [f"V[{index}]" for index in range(len(beams))] if self.several else ["V"]
         names += [f"the variable {name}" for name in variables]
         slopes = _gradients(values, inputs)
@@ -125,7 +130,7 @@ class UserLoss:
                     f"The loss has no gradient in {name}. Compute it from that with torch "
                     "operations, and without .detach(), .item(), NumPy or no_grad."
                 )
-        sizes = [slope.reshape(len(problems), -1).abs() for slope in slopes if slope is not None]
+        sizes = [slope.reshape(len(rows), -1).abs() for slope in slopes if slope is not None]
         return values.detach().double(), torch.cat(sizes, dim=1)
 
     def _failure(self, error: Exception, beams: list[Tensor], keywords: list[str]) -> str:

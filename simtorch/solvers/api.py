@@ -1,4 +1,4 @@
-"""The calls that solve without Hydra."""
+"""``solve``, ``solve_mimo`` and ``solve_statistical``: the schemes, called from Python."""
 
 import inspect
 import warnings
@@ -12,21 +12,20 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.model import ChannelModel
-from simtorch.errors import InputError, as_tensor, without_gradient
-from simtorch.nn.engine import ENGINES
-from simtorch.nn.optics import Optics
+from simtorch.errors import InputError, as_tensor, check_integer, without_gradient
+from simtorch.nn.propagation import check_stack, with_engine
 from simtorch.nn.stack import SIMStack
-from simtorch.physics.band import checked_frequencies
+from simtorch.nn.topology import Topology
+from simtorch.nn.waves import ENGINES
+from simtorch.physics.band import Frequencies, checked_frequencies
 from simtorch.progress import Progress, asked_for
-from simtorch.search import given
-from simtorch.solvers.call import Call
-from simtorch.solvers.job import Job
-from simtorch.solvers.mimo import MimoSolution, checked_streams, joined_warm_start
-from simtorch.solvers.prepare import given_channels, run_scheme
-from simtorch.solvers.problem import Link
+from simtorch.search.minimize import joined_warm_start, warm_phases
+from simtorch.solvers.problem import Link, given_channels
+from simtorch.solvers.runner import Runner
+from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.schemes import make_scheme, name_of
-from simtorch.solvers.solution import Solution
-from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
+from simtorch.solvers.solution import MimoSolution, Solution, Status, mapped
+from simtorch.solvers.statistical.problem import Scoring, statistical_problem
 
 
 @without_gradient
@@ -47,7 +46,7 @@ def solve(
     progress: bool | Progress | None = None,
     **options: Any,
 ) -> Solution:
-    """Phases and powers for each of a batch of known channels.
+    """Find phases and powers for each of a batch of known channels.
 
     Args:
         stack: The hardware, which sets the device and precision. Its own phases are not used.
@@ -69,20 +68,14 @@ def solve(
         A solution with the channels' batch shape. A realisation that is not finite is marked
         ``Status.FAILED`` and leaves the others alone.
     """
-    stack, options = _with_engine(stack, engine, scheme, options)
+    (stack,), progress, options = _own_arguments([stack], engine, progress, scheme, options)
     if frequencies_hz is not None and _wants_frequencies(scheme, channels, frequencies_hz):
         options, frequencies_hz = options | {"frequencies_hz": frequencies_hz}, None
-    progress, options = _with_progress(progress, scheme, options)
+    band = _checked_band(frequencies_hz, stack)
+    channels = given_channels(stack, channels, len(band) if band else None)
+    topology = Topology((stack,), channels.shape[-2], band)
     link = Link(power_dbm, noise_dbm, gain_dbi)
-    call = Call(scheme, options, link, bits, seed, chunk_size, progress)
-    if frequencies_hz is None:
-        channels = given_channels(stack, channels)
-        return call.solved(Job(stack, channels.shape[-2]), channels)
-    band = checked_frequencies(frequencies_hz, stack.geometry.frequency_hz)
-    channels = given_channels(stack, channels, len(band))
-    if len(band) > 1:
-        return call.solved(Job(stack, channels.shape[-2], frequencies_hz=band), channels)
-    return call.on_one_subcarrier(stack, channels, band)
+    return _solve(topology, channels, scheme, options, progress, link, bits, seed, chunk_size)
 
 
 @without_gradient
@@ -101,10 +94,11 @@ def solve_mimo(
     seed: int = 0,
     chunk_size: int | None = None,
     engine: str | None = None,
+    frequencies_hz: Any = None,
     progress: bool | Progress | None = None,
     **options: Any,
 ) -> MimoSolution:
-    """Phases and powers for a stack at each end, whose S x S channel is V_rx^T G V_tx.
+    """Find phases and powers for a stack at each end, whose S x S channel is V_rx^T G V_tx.
 
     Stream s goes to receiving antenna s, and what is left of the others is interference. The
     default link budget is An et al.'s. Arguments that are not listed are as in ``solve``.
@@ -112,36 +106,35 @@ def solve_mimo(
     Args:
         transmit: The stack that sends.
         receive: The one that receives. It may differ, or be the same object.
-        channels: G, ``[..., M_rx, M_tx]``, between their last layers, with path loss.
-        scheme: ``sum_rate``, ``joint`` for the least rate, ``maximize``, or An et al.'s ``fit``.
+        channels: G, ``[..., M_rx, M_tx]``, between their last layers, with path loss. With
+            ``frequencies_hz``, it is ``[..., F, M_rx, M_tx]``.
+        scheme: ``sum_rate``, ``joint`` for the least rate, An et al.'s ``fit``, or another of
+            docs/systems.md.
         streams: S, on each stack's central antennas. The default is all of the stack with fewer.
 
     Returns:
         ``phases``, ``receive_phases``, and each stream's ``power_w`` and ``rates``.
     """
-    if options.pop("frequencies_hz", None) is not None:
-        raise InputError(
-            "A band is not supported with a stack at each end. Leave frequencies_hz out."
-        )
     if not all(isinstance(stack, SIMStack) for stack in (transmit, receive)):
         raise InputError("solve_mimo takes two SIMStack objects, and then the channels G.")
-    transmit, receive = given.stacks([transmit, receive])
-    receive, _ = _with_engine(receive, engine, scheme, options)
-    transmit, options = _with_engine(transmit, engine, scheme, options)
-    job = Job(transmit, checked_streams(transmit, receive, streams), receive=receive)
+    stacks, progress, options = _own_arguments(
+        [transmit, receive], engine, progress, scheme, options
+    )
+    band = _checked_band(frequencies_hz, transmit)
+    topology = Topology((stacks[0],), _checked_streams(transmit, receive, streams), band, stacks[1])
     channels = as_tensor("channels", channels, " Use Kronecker().sample.").detach()
-    if channels.shape[-2:] != job.channel_shape or not channels.numel():
-        rows, columns = job.channel_shape
+    shape = (*[topology.subcarriers] * bool(band), *topology.channel_shape[-2:])
+    if channels.shape[-len(shape) :] != shape or not channels.numel():
         raise InputError(
-            f"channels must have shape [..., M_rx, M_tx] = [..., {rows}, {columns}], with the "
-            f"receiving atoms first, got {list(channels.shape)}."
+            f"channels must have shape [..., {'F, ' * bool(band)}M_rx, M_tx] = [..., "
+            f"{', '.join(map(str, shape))}], with the receiving atoms first, got "
+            f"{list(channels.shape)}."
         )
     if (warm := options.get("warm_start")) is not None:
-        options["warm_start"] = joined_warm_start(warm, job, channels.shape[:-2])
-    progress, options = _with_progress(progress, scheme, options)
+        options["warm_start"] = _for_two_stacks(warm, topology, channels.shape[: -len(shape)])
     link = Link(power_dbm, noise_dbm, gain_dbi)
-    call = Call(scheme, options, link, bits, seed, chunk_size, progress)
-    return cast(MimoSolution, call.solved(job, channels))
+    solution = _solve(topology, channels, scheme, options, progress, link, bits, seed, chunk_size)
+    return cast(MimoSolution, solution)
 
 
 @without_gradient
@@ -164,7 +157,7 @@ def solve_statistical(
     progress: bool | Progress | None = None,
     **options: Any,
 ) -> Solution:
-    """One fixed policy for all fading. Arguments that are not listed are as in ``solve``.
+    """Find one fixed policy for all fading. Arguments that are not listed are as in ``solve``.
 
     Args:
         stack: The hardware.
@@ -180,41 +173,140 @@ def solve_statistical(
     Returns:
         A solution without batch axes.
     """
-    stack, options = _with_engine(stack, engine, scheme, options)
-    progress, options = _with_progress(progress, scheme, options)
-    method = make_scheme("statistical", scheme, options)
-    link, scoring = (
-        Link(power_dbm, noise_dbm, gain_dbi),
-        Scoring(samples, target_rate, outage_level),
-    )
+    (stack,), progress, options = _own_arguments([stack], engine, progress, scheme, options)
+    link = Link(power_dbm, noise_dbm, gain_dbi)
+    scoring = Scoring(samples, target_rate, outage_level)
     problem = statistical_problem(stack, channels, users, link, bits, seed, scoring)
-    method.check(job := Job(stack, problem.users))
-    with asked_for(progress, name_of(scheme)) as told:
-        solution = run_scheme(method, replace(problem, progress=told))[0]
-        told(1.0)
-    return replace(solution, engine=method.engine(job))
+    runner = Runner(problem.topology, link, bits, seed, statistical=True)
+    method = runner.scheme(scheme, options)
+    runner.warn_of_unmeasured_phases()
+    with asked_for(progress, name_of(scheme)) as report:
+        solution = runner.solve_policy(method, problem, report)[0]
+        report(1.0)
+    return replace(solution, engine=method.engine(problem.topology))
 
 
-def _with_engine(
-    stack: SIMStack, engine: str | None, scheme: Any, options: dict[str, Any]
-) -> tuple[SIMStack, dict[str, Any]]:
-    """A user's scheme that takes an option of that name gets it, and may have its own values."""
+def _solve(
+    topology: Topology,
+    channels: Tensor,
+    scheme: str | Callable[..., Solution],
+    options: dict[str, Any],
+    progress: bool | Progress,
+    link: Link,
+    bits: int | None,
+    seed: int,
+    chunk_size: int | None,
+) -> Solution:
+    """Solve for channels of a checked shape, with any batch axes, chunk by chunk."""
+    band = topology.frequencies_hz
+    batch = channels.shape[: -3 if band else -2]
+    flat = channels.reshape(-1, *topology.channel_shape)
+    runner = Runner(topology, link, bits, seed, range(len(flat)), chunk_size)
+    method = runner.scheme(scheme, options)
+    runner.check_channels(flat)
+    runner.warn_of_unmeasured_phases()
+    warm = _flat_warm_start(options.get("warm_start"), batch, isinstance(method, SearchScheme))
+    parts = []
+    with asked_for(progress, name_of(scheme)) as report:
+        for chunk in runner.chunks(report):
+            if warm is not None:
+                method = make_scheme(
+                    runner.mode, scheme, options | {"warm_start": warm[chunk.rows]}
+                )
+            parts.append(runner.solve(method, flat[chunk.rows], chunk))
+    solution = mapped(parts, lambda each: torch.cat(each).reshape(batch + each[0].shape[1:]))
+    _warn_of_status(solution.status)
+    if band and len(band) == 1:  # the caller's channels had an axis F, so the result gets one too
+        precoder = None if solution.precoder is None else solution.precoder.unsqueeze(-3)
+        power_w = solution.power_w.unsqueeze(-2)
+        solution = replace(solution, power_w=power_w, precoder=precoder, frequencies_hz=band)
+    return replace(solution, engine=method.engine(topology))
+
+
+def _warn_of_status(status: Tensor) -> None:
+    if failed := int((status == Status.FAILED).sum()):
+        warnings.warn(
+            f"{failed} of {status.numel()} realisations hold NaN, infinity or gains out of range. "
+            "They have zero rates and Status.FAILED.",
+            stacklevel=6,
+        )
+    if missed := int((status == Status.UNREACHABLE).sum()):
+        warnings.warn(
+            f"{missed} of {status.numel()} realisations did not reach the rates within power_dbm. "
+            "They have Status.UNREACHABLE, and the nearest rates that were found.",
+            stacklevel=6,
+        )
+
+
+def _checked_band(frequencies_hz: Any, stack: SIMStack) -> Frequencies | None:
+    carrier_hz = stack.geometry.frequency_hz
+    return None if frequencies_hz is None else checked_frequencies(frequencies_hz, carrier_hz)
+
+
+def _checked_streams(transmit: SIMStack, receive: SIMStack, streams: int | None) -> int:
+    antennas = transmit.geometry.antennas, receive.geometry.antennas
+    if check_integer("streams", min(antennas) if streams is None else streams) > min(antennas):
+        raise InputError(
+            f"{streams} streams need an antenna each at both ends, and the stacks have "
+            f"{antennas[0]} and {antennas[1]}. Add antennas, or send fewer streams."
+        )
+    return streams or min(antennas)
+
+
+def _for_two_stacks(warm: Any, topology: Topology, batch: torch.Size) -> Any:
+    """Return a warm start, a solution or a pair of phases, with both stacks' layers together."""
+    is_solution = isinstance(warm, MimoSolution)
+    pair = (warm.phases, warm.receive_phases) if is_solution else warm
+    batch = warm.min_rate.shape if is_solution else batch
+    pair = map(warm_phases, pair if isinstance(pair, list | tuple) else [])
+    flat = [each.flatten(0, -3) if each.ndim > 2 else each for each in pair]
+    joined = joined_warm_start(flat, batch.numel(), topology)
+    joined = joined.view(batch + joined.shape[1:])
+    return replace(warm, phases=joined, receive_phases=None) if is_solution else joined
+
+
+def _flat_warm_start(warm: Any, batch: torch.Size, whole: bool) -> Solution | Tensor | None:
+    """Return a warm start with one batch axis: a ``whole`` solution, or else only its phases."""
+    if warm is None:
+        return None
+    phases = warm_phases(warm)
+    if phases.ndim < 2 or phases.shape[:-2] not in ((), batch):
+        raise InputError(
+            f"warm_start must be [L, M], or that after the channels' batch shape {list(batch)}, "
+            f"got {list(phases.shape)}."
+        )
+
+    def flat(values: Tensor) -> Tensor:
+        own = values.shape[phases.ndim - 2 :]
+        return values.expand(batch + own).reshape(batch.numel(), *own)
+
+    if whole and isinstance(warm, Solution):
+        return mapped([replace(warm, history={})], lambda values: flat(values[0]))
+    return flat(phases)
+
+
+def _own_arguments(
+    stacks: list[SIMStack],
+    engine: str | None,
+    progress: bool | Progress | None,
+    scheme: Any,
+    options: dict[str, Any],
+) -> tuple[list[SIMStack], bool | Progress, dict[str, Any]]:
+    """Return the stacks under the engine, the progress, and the scheme's options.
+
+    A user's scheme may be older than our ``engine`` and ``progress``. If it takes an option of
+    either name, it still gets that.
+    """
     if engine is not None and _takes(scheme, "engine"):
         options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
-    return Optics(stack).with_engine(engine), options
-
-
-def _with_progress(
-    progress: bool | Progress | None, scheme: Any, options: dict[str, Any]
-) -> tuple[bool | Progress, dict[str, Any]]:
-    """Likewise, it is the option of a user's scheme that takes one."""
     if progress is not None and _takes(scheme, "progress"):
-        return False, options | {"progress": progress}
-    return False if progress is None else progress, options
+        options, progress = options | {"progress": progress}, None
+    stacks = [with_engine(check_stack(stack), engine) for stack in stacks]
+    return stacks, False if progress is None else progress, options
 
 
 def _wants_frequencies(scheme: Any, channels: Any, frequencies_hz: Any) -> bool:
-    """Whether they are an option of a user's scheme: if it names one, or if they are no band."""
+    """True if ``frequencies_hz`` is meant as an option of a user's scheme, and not as a band."""
     if not _takes(scheme, "frequencies_hz"):
         return False
     is_band = tuple(np.shape(channels)[-3:-2]) == tuple(np.shape(frequencies_hz))
@@ -228,7 +320,7 @@ def _wants_frequencies(scheme: Any, channels: Any, frequencies_hz: Any) -> bool:
 
 
 def _takes(scheme: Any, option: str) -> bool:
-    """Whether a user's scheme does. It may be older than our argument of that name."""
+    """True if the scheme is a user's function that takes the option."""
     with suppress(TypeError):
         return bool(inspect.signature(scheme).bind_partial(**{option: None}))
     return False

@@ -11,12 +11,10 @@ from torch import Tensor
 from simtorch.errors import InputError, check_integer
 from simtorch.metrics.instantaneous import power_gains, sinr
 from simtorch.nn.layer import is_ideal
-from simtorch.nn.optics import Optics
 from simtorch.nn.quantizer import MAX_BITS
-from simtorch.nn.stack import SIMStack
+from simtorch.nn.topology import Topology
 from simtorch.power import max_min_power
-from simtorch.solvers.job import Job
-from simtorch.solvers.problem import Problem, Setting
+from simtorch.solvers.problem import BaseProblem, Problem
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.problem import StatisticalProblem
@@ -36,8 +34,8 @@ class Enumerating(Scheme):
     def __post_init__(self) -> None:
         check_integer("search_bits", self.search_bits, 1, MAX_BITS)
 
-    def _check_size(self, stack: SIMStack, each: int, limit: int, scope: str, key: str) -> None:
-        grid, atoms = Optics(stack).grid(self.search_bits), _searched(stack).sum(1).tolist()
+    def _check_count(self, topology: Topology, each: int, limit: int, scope: str, key: str) -> None:
+        grid, atoms = topology.grid(self.search_bits), _searched(topology).sum(1).tolist()
         exponent = sum(count * math.log2(grid.count(layer)) for layer, count in enumerate(atoms))
         if math.log2(each) + exponent > math.log2(limit):
             raise InputError(
@@ -47,12 +45,12 @@ class Enumerating(Scheme):
 
 
 class Exhaustive(Enumerating):
-    """Each setting gets its optimal powers."""
+    """The exhaustive search with known channels. Each setting gets its optimal powers."""
 
-    def check(self, job: Job) -> None:
-        each = job.realizations * math.ceil(job.users**2 / 4)
-        scope = f"{job.realizations:,} realisations"
-        self._check_size(job.stack, each, MOST_TRIALS, scope, "realizations")
+    def check_size(self, topology: Topology, realizations: int, chunk_size: int) -> None:
+        each = realizations * math.ceil(topology.users**2 / 4)
+        scope = f"{realizations:,} realisations"
+        self._check_count(topology, each, MOST_TRIALS, scope, "realizations")
 
     @torch.no_grad()
     def __call__(self, problem: Problem) -> Solution:
@@ -60,9 +58,8 @@ class Exhaustive(Enumerating):
         problem = replace(problem, bits=self.search_bits)
         best_phases, best = problem.zero_phases(), problem.channels.real.new_full((count,), -1)
         for phases in _all_phases(problem, max(1, ENTRIES_AT_ONCE // (count * users**2))):
-            gains = power_gains(
-                problem.channels[:, None] @ problem.exact_stack.beamformer(phases, users=users)
-            )
+            beams = problem.topology.exact.propagation.beams(phases, users).squeeze(1)
+            gains = power_gains(problem.channels[:, None] @ beams)
             level = sinr(gains, max_min_power(gains, 1.0, 1.0), 1.0)
             level, index = level.where(problem.served[:, None], torch.inf).amin(-1).max(1)
             better = level > best
@@ -71,11 +68,11 @@ class Exhaustive(Enumerating):
 
 
 class ExhaustivePolicy(Enumerating):
-    """Each setting gets every split of the budget in hundredths."""
+    """The exhaustive search with statistical CSI, over powers in hundredths of the budget too."""
 
-    def check(self, job: Job) -> None:
-        each = math.comb(POWER_STEPS - 1, job.users - 1)
-        self._check_size(job.stack, each, MOST_POLICIES, f"{each:,} power splits", "K")
+    def check_size(self, topology: Topology, realizations: int, chunk_size: int) -> None:
+        each = math.comb(POWER_STEPS - 1, topology.users - 1)
+        self._check_count(topology, each, MOST_POLICIES, f"{each:,} power splits", "K")
 
     @torch.no_grad()
     def __call__(self, problem: StatisticalProblem) -> Solution:
@@ -94,18 +91,20 @@ class ExhaustivePolicy(Enumerating):
         return problem.solution(*best[1:])
 
 
-def _searched(stack: SIMStack) -> Tensor:
-    """``[L, M]``. Turning a whole layer of ideal atoms changes no gain, so one stays at zero."""
-    sizes = torch.tensor(stack.geometry.sizes)[:, None]
-    first = torch.tensor([is_ideal(layer) for layer in stack.layers]).long()[:, None]
-    first = first * (not Optics(stack).reflects)  # it would turn the echoes twice as far
+def _searched(topology: Topology) -> Tensor:
+    """Return a mask ``[L, M]`` of the atoms whose phases are enumerated.
+
+    Without echoes, a phase common to an ideal layer changes no gain, so one atom is left out.
+    """
+    sizes, has_echoes = torch.tensor(topology.sizes)[:, None], topology.propagation.has_echoes
+    first = torch.tensor([[is_ideal(layer) and not has_echoes] for layer in topology.stack.layers])
     atoms = torch.arange(int(sizes.max()))
     return (first <= atoms) & (atoms < sizes)
 
 
-def _all_phases(setting: Setting, at_once: int) -> Iterator[Tensor]:
-    zeros, grid = setting.zero_phases(), setting.grid
-    searched = _searched(setting.stack).to(zeros.device)
+def _all_phases(problem: BaseProblem, at_once: int) -> Iterator[Tensor]:
+    zeros, grid = problem.zero_phases(), problem.grid
+    searched = _searched(problem.topology).to(zeros.device)
     counts = [grid.count(layer) for layer in searched.nonzero()[:, 0].tolist()]
     radices, total = torch.tensor(counts, dtype=torch.long).to(zeros.device), math.prod(counts)
     places = radices.cumprod(0) // radices
@@ -114,11 +113,11 @@ def _all_phases(setting: Setting, at_once: int) -> Iterator[Tensor]:
         digits = numbers.new_zeros(len(numbers), *searched.shape)
         digits[:, searched] = numbers[:, None] // places % radices
         yield torch.stack([grid.level(*each) for each in enumerate(digits.unbind(1))], 1).to(zeros)
-        setting.progress((first + len(numbers)) / total)
+        problem.progress((first + len(numbers)) / total)
 
 
 def _all_splits(users: int) -> Tensor:
-    """``[n, K]``. More power for all lowers nobody's SINR, so the whole budget is always used."""
+    """Return all splits ``[n, K]`` of the whole budget, since more power for all lowers no SINR."""
     cuts = itertools.combinations(range(1, POWER_STEPS), users - 1)
     edges = torch.tensor([(0, *cut, POWER_STEPS) for cut in cuts], dtype=torch.float64)
     return edges.diff(dim=1) / POWER_STEPS

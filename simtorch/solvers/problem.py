@@ -1,31 +1,30 @@
-"""What a scheme is given."""
+"""What a scheme is given. Channels are scaled so that the noise and the power budget are 1."""
 
 import math
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
+from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, check_number
 from simtorch.metrics.digital import digital_bound
-from simtorch.metrics.instantaneous import power_gains, users_rates
-from simtorch.metrics.under_errors import TRIALS, Design, Errors, Moments, score
-from simtorch.nn.band_optics import optics_for
+from simtorch.metrics.instantaneous import Design, link_gains, power_gains, users_rates
+from simtorch.metrics.under_errors import TRIALS, Errors, score
 from simtorch.nn.grid import Grid
-from simtorch.nn.optics import Optics
-from simtorch.nn.setting import copied
 from simtorch.nn.stack import SIMStack
+from simtorch.nn.topology import Topology
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.progress import Progress
-from simtorch.search.views import Fields, Gains
-from simtorch.solvers.job import Job
-from simtorch.solvers.solution import Solution, Status
+from simtorch.solvers.solution import MimoSolution, Solution, Status
 
-LOG10_RANGE = {torch.float32: 25, torch.float64: 140}
+LOG10_RANGE = {torch.float32: 25, torch.float64: 140}  # of the SNRs that a precision can work with
 
 
 @dataclass(frozen=True)
@@ -45,10 +44,15 @@ class Link:
         """The radiated power over the noise, before any path loss."""
         return from_db(self.power_dbm + self.gain_dbi - self.noise_dbm)
 
+    def scaled(self, channels: Tensor, topology: Topology) -> Tensor:
+        """Return the channels for a budget of 1 and a noise of 1 on each subcarrier, as doubles."""
+        scaled = channels.to(topology.propagation.device, torch.complex128) * math.sqrt(self.snr)
+        return scaled * math.sqrt(topology.subcarriers)
+
 
 @dataclass(frozen=True, kw_only=True)
-class Setting:
-    """What both kinds of problem have. Schemes work in units where noise and budget are 1.
+class BaseProblem(ABC):
+    """What the problems with instantaneous and with statistical CSI have in common.
 
     Attributes:
         stack: The hardware. Its own phases are neither read nor changed.
@@ -64,115 +68,135 @@ class Setting:
     draws: Draws
     progress: Progress = lambda share: None
 
-    @cached_property
+    @property
+    @abstractmethod
+    def topology(self) -> Topology:
+        """The stacks, the users and the frequencies."""
+
+    @property
     def exact_stack(self) -> SIMStack:
         """The stack in double precision, for scoring."""
-        return copied(self.stack).double()
+        return self.topology.exact.stack
 
     @cached_property
     def grid(self) -> Grid:
         """What the atoms can be set to: ``bits``, or their own states."""
-        return Optics(self.stack).grid(self.bits)
+        return self.topology.grid(self.bits)
 
     def zero_phases(self) -> Tensor:
-        """``[B, L, M]``, in the stack's precision and on its device."""
-        return Optics(self.stack).zero_phases(len(self.draws))
+        """Return zeros ``[B, L, M]``, in the stack's precision and on its device."""
+        return self.topology.zero_phases(len(self.draws))
 
     def on_grid(self, phases: Tensor) -> Tensor:
-        """The nearest phases that the atoms can be set to, in double precision."""
+        """Return the nearest phases that the atoms can be set to, in double precision."""
         return self.grid.nearest(phases.double())
 
     def random_phases(self) -> Tensor:
-        """``[B, L, M]``, uniform on the grid, and the same for every scheme."""
+        """Return phases ``[B, L, M]`` that are uniform on the grid, and alike for every scheme."""
         zeros = self.zero_phases()
         return self.on_grid(self.draws.phases("phases", *zeros.shape[1:])).to(zeros)
 
+    def completed(self, solution: Solution) -> Solution:
+        """Return a scheme's solution as the user gets it: with the link budget and the states."""
+        topology, link = self.topology, self.link
+        solution = replace(solution, gain_dbi=link.gain_dbi, noise_dbm=link.noise_dbm)
+        phases = topology.split(solution.phases)
+        pairs = zip(topology.propagations, phases, strict=True)
+        states = [propagation.grid(self.bits).states(own) for propagation, own in pairs]
+        solution = replace(solution, phases=phases[0], states=states[0])
+        if topology.receive is None:
+            return solution
+        return MimoSolution.of(solution, receive_phases=phases[1], receive_states=states[1])
+
 
 @dataclass(frozen=True, kw_only=True)
-class Problem(Setting):
-    """Max-min fairness with instantaneous CSI, for a batch of realisations. See ``Setting``.
+class Problem(BaseProblem):
+    """A batch of B realisations with known channels, scaled so that noise and budget are 1.
 
-    A scheme is a function that takes one of these and returns its ``solution(...)``.
+    A scheme is a function that takes one of these and returns its ``solution(...)``. It also has
+    the attributes of ``BaseProblem``.
 
     Attributes:
         channels: ``[B, K, M]``, complex128, finite, and scaled by the square root of ``link.snr``.
         frequencies_hz: Those of a band. Channels, gains, shares and precoders then have an axis F
             after their first, and the channels are scaled so that each subcarrier's noise is 1.
+        receive: A stack at the other end. The channels are then ``[B, M_rx, M_tx]``, and in phases
+            its layers follow the transmitter's.
+        streams: With such a stack, how many of its antennas take the place of the K users.
     """
 
     channels: Tensor
     frequencies_hz: Frequencies | None = None
+    receive: SIMStack | None = None
+    streams: int | None = None
 
     @cached_property
-    def job(self) -> Job:
-        """What kind of problem it is."""
-        return Job(self.stack, self.users, frequencies_hz=self.frequencies_hz)
-
-    @cached_property
-    def exact_optics(self) -> Optics:
-        """Of ``exact_stack``, across any band."""
-        return optics_for(self.exact_stack, self.frequencies_hz)
+    def topology(self) -> Topology:
+        return Topology((self.stack,), self.users, self.frequencies_hz, self.receive)
 
     @property
     def users(self) -> int:
         """K."""
-        return self.channels.shape[-2]
+        return self.streams or self.channels.shape[-2]
+
+    @property
+    def band_channels(self) -> Tensor:
+        """The channels, always with an axis F."""
+        return self.topology.with_band_axis(self.channels)
 
     @cached_property
     def served(self) -> Tensor:
         """``[B, K]``, false for a blocked user, whose channel is all zeros."""
-        return (self.channels != 0).any(-1)
+        return self.topology.strengths(self.channels) > 0
 
     @cached_property
     def working_channels(self) -> Tensor:
         """The channels in the stack's precision."""
-        return Optics(self.stack).cast(self.channels)
+        return self.topology.propagation.cast(self.channels)
 
     def gains(self, phases: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
-        """``[B, K, K]`` in the stack's precision, for all realisations or those in ``rows``."""
-        beams = self.job.optics.beams(phases, self.users)
-        return power_gains(beams.mT @ self.working_channels[rows].mT).mT
+        """Return ``[B, K, K]`` in the stack's precision, for all realisations or some ``rows``."""
+        topology = self.topology
+        channels = topology.with_band_axis(self.working_channels[rows])
+        return power_gains(topology.public(topology.received(phases, channels, self.users)))
 
     def exact_gains(self, phases: Tensor) -> Tensor:
-        """``[B, K, K]`` in double precision."""
-        return power_gains(self.channels @ self.exact_optics.beams(phases, self.users))
+        """Return the power gains ``[B, K, K]`` in double precision."""
+        return power_gains(self.topology.public(self.received(phases, precoded=False)))
 
-    def view(self, precoded: bool, errors: Moments, exact: bool = False) -> Fields:
-        """What a search sees, in the stack's precision unless ``exact``."""
-        stack = self.exact_stack if exact else self.stack
-        channels = (self.channels if exact else self.working_channels) * math.sqrt(errors.kept)
-        kind, streams = (Fields, stack.geometry.antennas) if precoded else (Gains, self.users)
-        return kind(stack, streams, channels, errors[1:], self.frequencies_hz)
-
-    def bound(self, precoder: str | None) -> Tensor | None:
-        """``[B]``, which no minimum rate passes, if there is one for these layers."""
-        if not self.job.optics.has_bound:
-            return None
-        noise, band = self.job.subcarriers, self.frequencies_hz
-        return digital_bound(self.stack, self.channels, 1.0, noise, precoder, frequencies_hz=band)
+    def received(self, phases: Tensor, precoded: bool) -> Tensor:
+        """Return H V ``[B, F, K, S]`` in double precision, where S is N if ``precoded``, or K."""
+        streams = self.topology.streams(precoded)
+        return self.topology.exact.received(phases, self.band_channels, streams)
 
     def equal_shares(self) -> Tensor:
-        """``[B, K]``, the budget split equally among the users who are not blocked."""
+        """Return ``[B, K]``, the budget split equally among the users who are not blocked."""
         axes = tuple(range(1, self.served.ndim))
         return self.served.double() / self.served.sum(axes, keepdim=True).clamp(min=1)
 
     def with_budget(self, power_dbm: float) -> "Problem":
-        """The same channels and noise, where the budget of 1 stands for this power."""
+        """Return the same channels and noise, where the budget of 1 stands for this power."""
         factor = math.sqrt(from_db(power_dbm - self.link.power_dbm))
         link = replace(self.link, power_dbm=power_dbm)
         return replace(self, link=link, channels=self.channels * factor)
 
-    def perfect_gains(self, phases: Tensor) -> Tensor:
-        """``[B, K]``, roughly each user's gain if the beams of these phases were aimed ideally."""
-        beams = self.exact_optics.beams(phases, self.users)
-        return power_gains(self.channels).sum(-1) * steerable_power(beams)
+    def ideal_gains(self, phases: Tensor) -> Tensor:
+        """Return ``[B, F, K]``, roughly the users' gains if these phases' beams were well aimed."""
+        return self.topology.exact.ideal_gains(phases, self.band_channels)
 
     def headroom_db(self, phases: Tensor) -> Tensor:
-        """``[B]``, how far the noise can rise before such beams would only reach an SNR of 1."""
-        needs = (1 / self.perfect_gains(phases)).where(self.served, 0)
-        if self.frequencies_hz:  # a faded subcarrier would be left out, and not made up for
-            needs = needs.median(1).values * self.job.subcarriers
-        return 10 * (1 / needs.sum(-1)).log10()
+        """Return ``[B]``, how far the noise can rise until ``ideal_gains`` give an SNR of 1."""
+        needs = (1 / self.ideal_gains(phases)).where(self.topology.with_band_axis(self.served), 0)
+        # The median, since a faded subcarrier would be left out, and not made up for.
+        return 10 * (1 / (needs.median(1).values * needs.shape[1]).sum(-1)).log10()
+
+    def bound(self, precoder: str | None) -> Tensor | None:
+        """Return ``[B]``, which no minimum rate passes, or None if this link has no such bound."""
+        if self.receive or not self.topology.propagation.has_bound:
+            return None
+        band, noise = self.frequencies_hz, self.topology.subcarriers
+        channels = self.channels if band is None else self.band_channels
+        return digital_bound(self.stack, channels, 1.0, noise, precoder, frequencies_hz=band)
 
     @torch.no_grad()
     def solution(
@@ -185,7 +209,7 @@ class Problem(Setting):
         precoder: Tensor | Callable[[Tensor], Tensor] | None = None,
         uplink: bool = False,
     ) -> Solution:
-        """Quantises the phases and scores them.
+        """Quantise the phases, score them, and return the solution.
 
         Args:
             phases: ``[B, L, M]``.
@@ -198,13 +222,9 @@ class Problem(Setting):
             uplink: Whether the users send, which transposes the gains.
         """
         phases = self.on_grid(phases)
-        if precoder is None:
-            gains = self.exact_gains(phases)
-        else:
-            received = self.channels @ self.exact_optics.beams(phases)
-            precoder = _checked_precoder(precoder, received)
-            gains = power_gains(received @ precoder)
-        gains = gains.mT if uplink else gains
+        received = self.topology.public(self.received(phases, precoder is not None))
+        precoder = None if precoder is None else _checked_precoder(precoder, received)
+        gains = link_gains(received, precoder, uplink)
         split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
         achieved = users_rates(gains, split)
         good = achieved.isfinite().all(-1)
@@ -224,37 +244,34 @@ class Problem(Setting):
             frequencies_hz=self.frequencies_hz,
         )
 
-    def handed_over(self, solution: Solution) -> Solution:
-        """As the user gets it, with the atoms' states."""
-        return replace(solution, states=self.grid.states(solution.phases))
+    def design_of(self, solution: Solution) -> Design:
+        """Return what a solution sets, with its powers as shares of this problem's budget."""
+        return solution.design(self.topology, 1 / watts(self.link.power_dbm))
 
     def scored(self, solution: Solution, errors: Errors | None) -> Solution:
-        """With its rates under any errors beside the others."""
+        """Return the solution with its mean rates under the errors, if there are any."""
         if errors is None:
             return solution
-        shares = solution.power_w / watts(self.link.power_dbm)
-        design = Design(solution.phases, shares, solution.precoder, solution.uplink)
-        each, worst = score(errors, self.exact_optics, self.channels, design, self.draws, TRIALS)
+        design, exact = self.design_of(solution), self.topology.exact
+        each, worst = score(errors, exact, self.band_channels, design, self.draws, TRIALS)
         return replace(solution, rates_under_errors=each, min_rate_under_errors=worst)
 
 
+def given_channels(stack: SIMStack, channels: Any, subcarriers: int | None = None) -> Tensor:
+    """Return a user's channels, checked and cut off from autograd."""
+    channels = checked_channels(stack.geometry, channels, subcarriers)
+    if channels.numel() == 0:
+        raise InputError(f"channels must not be empty, got shape {list(channels.shape)}.")
+    return channels.detach()
+
+
 def zero_unless(good: Tensor, values: Tensor) -> Tensor:
-    """``values [B, ...]`` of the realisations that are ``good [B]``."""
+    """Return ``values [B, ...]``, with zeros for the realisations that are not ``good [B]``."""
     return values.where(good.view(-1, *[1] * (values.ndim - 1)), 0)
 
 
-def steerable_power(beams: Tensor) -> Tensor:
-    """``[..., K]``, of the part of each beam that is orthogonal to the others.
-
-    Only that can be steered past their users.
-    """
-    gram = beams.mH @ beams
-    ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(gram.shape[-1]).to(gram)
-    return 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real
-
-
 def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A scheme's shares of the budget in double precision, if they keep to it."""
+    """Return a scheme's shares of the budget in double precision, if they keep to the budget."""
     totals = shares.flatten(1).sum(-1) if shares.ndim > 1 else shares.sum()
     if shares.shape != shape or (shares < 0).any() or (totals > 1 + 1e-6).any():
         raise InputError(
@@ -274,26 +291,26 @@ def _checked_precoder(precoder: Tensor | Callable[[Tensor], Tensor], received: T
     return beams / beams.norm(dim=-2, keepdim=True)
 
 
-def depth_log10(stacks: Sequence[SIMStack]) -> float:
-    """The decades by which the gaps between the layers can multiply a field's power."""
-    return 2 * sum(math.log10(norm) for stack in stacks for norm in Optics(stack).hop_norms)
+def hop_gain_log10(topology: Topology) -> float:
+    """Return the most decades by which the gaps between the layers can multiply a power."""
+    return 2 * sum(math.log10(norm) for each in topology.propagations for norm in each.hop_norms)
 
 
-def representable(stacks: Sequence[SIMStack], strength: Tensor) -> Tensor:
-    """Where SNRs stay within the stack's precision, for scaled channel powers ``strength``."""
-    depth = depth_log10(stacks)
-    limit = LOG10_RANGE[Optics(stacks[0]).dtype]
-    return (strength == 0) | (((strength.log10() + depth).abs() < limit) & (abs(depth) < limit))
+def in_range(topology: Topology, snrs: Tensor) -> Tensor:
+    """Return where the channels' SNRs, times the hops' gain, suit the stacks' precision."""
+    decades, limit = hop_gain_log10(topology), LOG10_RANGE[topology.propagation.dtype]
+    return (snrs == 0) | (((snrs.log10() + decades).abs() < limit) & (abs(decades) < limit))
 
 
-def check_range(stacks: Sequence[SIMStack], strength: Tensor) -> None:
-    """Refuses a job whose typical user is not ``representable``. Outliers only fail themselves."""
-    ordinary = strength[strength.isfinite() & (strength > 0)]
-    if len(ordinary) and not representable(stacks, ordinary.median()):
-        single = Optics(stacks[0]).dtype == torch.float32
+def check_range(topology: Topology, snrs: Tensor) -> None:
+    """Refuse channels whose median SNR is not ``in_range``. Outliers only fail themselves."""
+    ordinary = snrs[snrs.isfinite() & (snrs > 0)]
+    if len(ordinary) and not in_range(topology, ordinary.median()):
+        single = topology.propagation.dtype == torch.float32
         fix = "Use precision=double (in Python, stack.double())" if single else "Use fewer layers"
         raise InputError(
             f"Gains leave the range of {'single' if single else 'double'} precision: the channels "
             f"give an SNR of {10 * ordinary.median().log10():.0f} dB, and the stack multiplies "
-            f"power by up to 1e{depth_log10(stacks):.0f}. {fix}, and check the channels' scale."
+            f"power by up to 1e{hop_gain_log10(topology):.0f}. {fix}, and check the channels' "
+            "scale."
         )

@@ -1,62 +1,68 @@
-"""What all schemes have in common: their options are data, which is checked before any work."""
+"""The base classes of schemes. A scheme's options are data, which is checked before any work."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-from simtorch.nn.optics import Optics
-from simtorch.search.course import Found, minimize
+from simtorch.nn.propagation import retuned
+from simtorch.nn.topology import Topology
+from simtorch.search.chunks import check_chunk_memory
+from simtorch.search.minimize import Found, minimize
 from simtorch.search.objective import Objective
-from simtorch.search.plan import PLAN, Budget, Plan
-from simtorch.solvers.job import Job
-from simtorch.solvers.problem import Problem, Setting
+from simtorch.search.plan import PLAN, Plan, SearchOptions
+from simtorch.solvers.problem import BaseProblem, Problem
 from simtorch.solvers.solution import Solution
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme(ABC):
-    """A way from a problem to its solution. Its fields are its options, and the config's keys."""
+    """A way from a problem to its solution. Its fields are its options, and the config's keys.
+
+    Attributes:
+        uses_gp: True if it may solve a geometric program, whose solver is slow to load.
+    """
 
     uses_gp: ClassVar[bool] = False
-    takes_band: ClassVar[bool] = False
 
     @abstractmethod
     def __call__(self, problem: Any) -> Solution:
-        """Solves a ``Problem``, or in statistical mode a ``StatisticalProblem``."""
+        """Solve a ``Problem``, or in statistical mode a ``StatisticalProblem``."""
 
-    def check(self, job: Job) -> None:
-        """Refuses options that do not suit the job. The others were checked on construction."""
-        job.check_memory(self.streams(job))
+    @property
+    def precoded(self) -> bool:
+        """True if a digital precoder feeds all N antennas."""
+        return False
 
-    def streams(self, job: Job) -> int:
-        """How many of the antennas it uses."""
-        return job.users
+    def check(self, topology: Topology) -> None:  # noqa: B027
+        """Refuse options that do not suit the link. The others were checked on construction."""
 
-    def engine(self, job: Job) -> str:
-        """Which one solves it, and why not a quicker one."""
-        every = [job.optics, *map(Optics, job.stacks[1:])]
-        return "; ".join(dict.fromkeys(o.engine_note(self.kernel(job) is not None) for o in every))
+    def check_size(self, topology: Topology, realizations: int, chunk_size: int) -> None:
+        """Refuse work that cannot fit into memory, or would never finish."""
+        check_chunk_memory(topology, topology.streams(self.precoded), chunk_size)
 
-    def kernel(self, job: Job) -> str | None:
-        """Its loss's name among the kernels, if it is one of them."""
+    def kernel(self, topology: Topology) -> str | None:
+        """Return which of the kernels' losses is this scheme's on that link, if any is."""
         return None
+
+    def engine(self, topology: Topology) -> str:
+        """Return the engine that solves this scheme on that link, and why not a quicker one."""
+        return topology.engine_note(self.kernel(topology) is not None)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Searching(Budget, Scheme):
-    """A scheme that is a loss on the search."""
+class SearchScheme(SearchOptions, Scheme):
+    """A scheme that minimises an objective by the search."""
 
     plan: ClassVar[Plan] = PLAN
 
-    def check(self, job: Job) -> None:
-        job.check_memory(self.streams(job), self.starts or 1)
+    def check_size(self, topology: Topology, realizations: int, chunk_size: int) -> None:
+        check_chunk_memory(topology, topology.streams(self.precoded), chunk_size, self.starts or 1)
 
-    def search(self, setting: Setting, objective: Objective, plan: Plan | None = None) -> Found:
-        """The best point of each realisation, by its own plan unless given another."""
-        return minimize(
-            objective, plan or self.plan, self, setting.bits, setting.draws, setting.progress
-        )
+    def search(self, problem: BaseProblem, objective: Objective, plan: Plan | None = None) -> Found:
+        """Return each realisation's best point, by the scheme's plan unless given another."""
+        plan = plan or self.plan
+        return minimize(objective, plan, self, problem.bits, problem.draws, problem.progress)
 
 
 class Refinement(Scheme):
@@ -69,7 +75,7 @@ class Refinement(Scheme):
 
     @abstractmethod
     def refine(self, problem: Problem, solution: Solution) -> Solution:
-        """Its own solution, from the other's."""
+        """Return this scheme's solution, from that of ``base``."""
 
     def __call__(self, problem: Problem) -> Solution:
         return self.refine(problem, self.base(problem))
@@ -79,11 +85,14 @@ class Refinement(Scheme):
 class Custom(Scheme):
     """A user's function of a problem, with its keyword arguments."""
 
-    uses_gp = True  # for all that is known
-    takes_band = True
-
+    uses_gp = True
     function: Callable[..., Solution]
     options: Mapping[str, Any]
 
-    def __call__(self, problem: Setting) -> Solution:
+    def __call__(self, problem: BaseProblem) -> Solution:
+        if isinstance(problem, Problem) and (band := problem.frequencies_hz) and len(band) == 1:
+            # The channels have no axis F, so the function must not need to know the frequency.
+            receive = problem.receive and retuned(problem.receive, *band)
+            stack = retuned(problem.stack, *band)
+            problem = replace(problem, stack=stack, receive=receive, frequencies_hz=None)
         return self.function(problem, **self.options)

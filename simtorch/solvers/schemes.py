@@ -1,52 +1,85 @@
-"""The schemes by name."""
+"""The one table of schemes and of what each can be combined with.
 
-from collections.abc import Callable, Mapping
-from typing import Any
+It drives the refusals here and in the commands, and ``docs/api.py`` prints it into the manual.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 from simtorch.errors import InputError, check_choice, check_options
-from simtorch.solvers import carrier, energy, exhaustive, joint, mimo, min_power, utility
+from simtorch.solvers import carrier, exhaustive, mimo
+from simtorch.solvers import goal_schemes as goals
 from simtorch.solvers.paper import gd, gda
 from simtorch.solvers.scheme import Custom, Scheme
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution
 from simtorch.solvers.statistical import exact
 
-SCHEMES: dict[str, dict[str, type[Scheme]]] = {
-    "instantaneous": {
-        "joint": joint.Joint,
-        "hybrid": joint.Hybrid,
-        "robust": joint.Robust,
-        "uplink": joint.Uplink,
-        "carrier": carrier.Carrier,
-        "gp_gda": gda.GpGda,
-        "gp_gda_continuous": gda.GpGdaContinuous,
-        "equal_gda": gda.EqualGda,
-        "gp_random": gda.GpRandom,
-        "equal_random": gda.EqualRandom,
-        "sum_rate": utility.SumRate,
-        "maximize": utility.Maximize,
-        "min_power": min_power.MinPower,
-        "energy_efficiency": energy.EnergyEfficiency,
-        "exhaustive": exhaustive.Exhaustive,
-    },
-    "statistical": {
-        "exact": exact.Exact,
-        "gp_gd": gd.GpGd,
-        "equal_random": gd.EqualRandomPolicy,
-        "exhaustive": exhaustive.ExhaustivePolicy,
-    },
-    "mimo": {
-        "sum_rate": utility.SumRate,
-        "joint": joint.Joint,
-        "maximize": utility.Maximize,
-        "fit": mimo.FitModes,
-    },
+PRECODER, UPLINK, USER_LIMITS, ERRORS, BAND = (
+    "precoder",
+    "direction=uplink",
+    "user_power_dbm",
+    "errors",
+    "a band",
+)
+FEATURES = frozenset({PRECODER, UPLINK, USER_LIMITS, ERRORS, BAND})
+
+Kinds = dict[str, type[Scheme]]
+
+
+class Family(NamedTuple):
+    """Some schemes by name, what they pursue, and the modes and ``FEATURES`` that they take."""
+
+    schemes: Kinds
+    goal: str
+    modes: tuple[str, ...] = (INSTANTANEOUS,)
+    features: Collection[str] = ()
+
+
+_KNOWN_CHANNELS = INSTANTANEOUS, MIMO
+_JOINT: Kinds = {"joint": goals.Joint, "hybrid": goals.Hybrid, "uplink": goals.Uplink}
+_PAPER: Kinds = {
+    "gp_gda": gda.GpGda,
+    "gp_gda_continuous": gda.GpGdaContinuous,
+    "equal_gda": gda.EqualGda,
+    "gp_random": gda.GpRandom,
+    "equal_random": gda.EqualRandom,
+}
+_POLICIES: Kinds = {
+    "exact": exact.Exact,
+    "gp_gd": gd.GpGd,
+    "equal_random": gd.EqualRandomPolicy,
+    "exhaustive": exhaustive.ExhaustivePolicy,
+}
+FAMILIES = (
+    Family(_JOINT, "The minimum rate", _KNOWN_CHANNELS, FEATURES),
+    Family(
+        {"robust": goals.Robust, "carrier": carrier.Carrier}, "The minimum rate", features=FEATURES
+    ),
+    Family({"sum_rate": goals.SumRate}, "The sum rate", _KNOWN_CHANNELS, FEATURES),
+    Family({"maximize": goals.Maximize}, "Your own", _KNOWN_CHANNELS, FEATURES),
+    Family({"energy_efficiency": goals.EnergyEfficiency}, "Bits per joule", features=FEATURES),
+    Family({"min_power": goals.MinPower}, "The total power", _KNOWN_CHANNELS, (PRECODER, UPLINK)),
+    Family({**_PAPER, "exhaustive": exhaustive.Exhaustive}, "The minimum rate"),
+    Family({"fit": mimo.FitModes}, "The channel's modes", (MIMO,)),
+    Family(_POLICIES, "The mean minimum rate", (STATISTICAL,)),
+)
+# What a mode takes, whichever scheme it has.
+FEATURES_OF_MODE = {INSTANTANEOUS: FEATURES, MIMO: FEATURES - {ERRORS}, STATISTICAL: frozenset()}
+REASONS = {
+    ("min_power", USER_LIMITS): "min_power has a total limit only. Leave user_power_dbm out.",
+    ("min_power", ERRORS): "min_power promises each rate, which it cannot under random errors. "
+    "Leave errors out, and score its solution under them.",
+}
+SCHEMES = {
+    mode: {name: kind for f in FAMILIES if mode in f.modes for name, kind in f.schemes.items()}
+    for mode in FEATURES_OF_MODE
 }
 
 
 def make_scheme(
     mode: str, scheme: str | Callable[..., Solution], options: Mapping[str, Any], band: bool = False
 ) -> Scheme:
-    """The scheme of that name, or the user's function, with these options, for any ``band``."""
+    """Return the named scheme, or a user's function, with its options. Refuse a bad combination."""
     if isinstance(scheme, Scheme) and not options:
         return scheme
     if callable(scheme):
@@ -59,15 +92,46 @@ def make_scheme(
                 f"{', '.join(SCHEMES[mode])}."
             )
     kind = SCHEMES[mode][check_choice("scheme", scheme, SCHEMES[mode])]
-    if band and not kind.takes_band:
-        able = ", ".join(name for name, each in SCHEMES[mode].items() if each.takes_band)
+    if band and scheme not in (able := _taking(mode, BAND)):
         raise InputError(
-            f"The scheme {scheme!r} is for one frequency, and takes no band. Choose from: {able}."
+            f"The scheme {scheme!r} is for one frequency, and takes no band. Choose from: "
+            f"{', '.join(able)}."
         )
     check_options(scheme, kind, options)
-    return kind(**options)
+    made = kind(**options)
+    for feature in _features_of(made):
+        check_mode_takes(mode, feature)
+        if scheme not in _taking(mode, feature):
+            usual = f"{feature} is not supported with {scheme}. Leave it out."
+            raise InputError(REASONS.get((scheme, feature), usual))
+    return made
+
+
+def check_mode_takes(mode: str, feature: str, keys: str = "it") -> None:
+    """Refuse a feature that no scheme of the mode takes. ``keys`` is what the user has to drop."""
+    if feature not in FEATURES_OF_MODE[mode]:
+        where = f"mode={mode}" + ", a stack at each end" * (mode == MIMO)
+        named = feature.capitalize() if feature == BAND else feature
+        raise InputError(f"{named} is not supported with {where}. Leave {keys} out.")
 
 
 def name_of(scheme: object) -> str:
-    """To show, for a scheme's name or a user's function."""
+    """Return the name to show for a scheme's name or a user's function."""
     return scheme if isinstance(scheme, str) else getattr(scheme, "__name__", "solving")
+
+
+def _taking(mode: str, feature: str) -> list[str]:
+    able = (family for family in FAMILIES if mode in family.modes and feature in family.features)
+    return [name for family in able for name in family.schemes]
+
+
+def _features_of(scheme: Scheme) -> list[str]:
+    if not isinstance(scheme, goals.GoalScheme):  # the others have no such options
+        return []
+    used = {
+        PRECODER: scheme.precoded,
+        UPLINK: scheme.uplink,
+        USER_LIMITS: scheme.user_power_dbm is not None,
+        ERRORS: scheme.errors is not None,
+    }
+    return [feature for feature, is_used in used.items() if is_used]

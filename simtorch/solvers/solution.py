@@ -1,9 +1,8 @@
 """What a scheme returns."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 import torch
@@ -12,11 +11,10 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, check_integer, check_number, remark_on_gradient
-from simtorch.metrics.under_errors import Design, Errors, Score, checked_errors, score
-from simtorch.nn.band_optics import optics_for
-from simtorch.nn.optics import Optics
-from simtorch.nn.setting import copied
+from simtorch.metrics.instantaneous import Design
+from simtorch.metrics.under_errors import Errors, Score, checked_errors, score
 from simtorch.nn.stack import SIMStack
+from simtorch.nn.topology import Topology
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Status
@@ -24,6 +22,7 @@ from simtorch.solvers.summary import summary
 
 __all__ = ["Solution", "Status"]  # pickles name both by this module
 
+INSTANTANEOUS, STATISTICAL, MIMO = "instantaneous", "statistical", "mimo"
 Kind = TypeVar("Kind", bound="Solution")
 
 
@@ -60,6 +59,7 @@ class Solution:
         min_rate_under_errors: ``[...]``, likewise the mean of the worst user's rate.
         frequencies_hz: Those of a band. ``power_w`` is then ``[..., F, K]``, ``precoder`` is
             ``[..., F, N, K]``, and each rate is the mean over the subcarriers.
+        mode: ``instantaneous``, ``statistical`` for one policy for all fading, or ``mimo``.
     """
 
     phases: Tensor
@@ -81,6 +81,12 @@ class Solution:
     rates_under_errors: Tensor | None = None
     min_rate_under_errors: Tensor | None = None
     frequencies_hz: Frequencies | None = None
+    mode: str = field(default=INSTANTANEOUS, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled no mode, and only their policies have figures of outage.
+        is_policy = "outage_rate" in state.get("figures", ())
+        vars(self).update({"mode": STATISTICAL if is_policy else type(self).mode} | state)
 
     def __getitem__(self, index: Any) -> Self:
         batch = self.min_rate.shape
@@ -101,7 +107,7 @@ class Solution:
         return True
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        """Keeps it one object in an array of solutions, which NumPy would index into."""
+        """Stay one object in an array of solutions, where NumPy would index into each."""
         held = np.empty((), object)
         held[()] = self
         return held
@@ -110,7 +116,7 @@ class Solution:
         return summary(self)
 
     def arrays(self) -> dict[str, Tensor]:
-        """Its tensors by name, each with the batch axes first. The history is not among them."""
+        """Return the tensors by name, each with the batch axes first, but not the history."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     @property
@@ -128,7 +134,7 @@ class Solution:
         seed: int = 0,
         noise_dbm: float | None = None,
     ) -> Score:
-        """Its mean rates by Monte Carlo, with phases, powers and precoder left as they are.
+        """Return the mean rates by Monte Carlo, with phases, powers and precoder left as they are.
 
         No solver sees these draws, and all solutions get the same ones.
 
@@ -146,15 +152,15 @@ class Solution:
             ``rates [..., K]``, and ``min_rate [...]``, the mean of the worst user's rate.
         """
         noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
-        Optics(stack).check_linear()
-        remark_on_gradient("channels", channels)
-        exact, own, errors = copied(stack).double(), self.min_rate.shape, checked_errors(errors)
-        if is_policy(self):
-            errors = replace(errors, estimation_nmse_db=None)
-        self._check_fit(stack)
+        own, errors = self.min_rate.shape, checked_errors(errors)
         *band, users = self.power_w.shape[len(own) :]
+        topology = Topology((stack,), users, self.frequencies_hz)
+        topology.check_linear()
+        remark_on_gradient("channels", channels)
+        if self.mode == STATISTICAL:
+            errors = replace(errors, estimation_nmse_db=None)
+        self._check_size(stack)
         known = checked_channels(stack.geometry, channels, *band)
-        known = known.to(Optics(stack).device, torch.complex128)
         batch = known.shape[: -2 - len(band)]
         if own not in ((), batch) or known.shape[-2] != users or not known.numel():
             raise InputError(
@@ -162,25 +168,31 @@ class Solution:
                 f"{list(known.shape)}. Pass those that it was solved for."
             )
 
-        def flat(values: Tensor) -> Tensor:
-            rest = values.shape[len(own) :]
-            return values.to(known.device).expand(batch + rest).reshape(-1, *rest)
-
-        precoder = None if self.precoder is None else flat(self.precoder)
-        snrs = flat(self.radiated_w) / (watts(noise_dbm) / math.prod(band))
+        count, subcarriers = batch.numel(), topology.subcarriers
+        known = known.to(topology.propagation.device, torch.complex128)
+        known = known.reshape(count, subcarriers, *known.shape[-2:])
+        design = self.design(topology, from_db(self.gain_dbi) * subcarriers / watts(noise_dbm))
+        design = design.rows(torch.arange(count) % own.numel())  # one solution may serve them all
+        design = design._replace(phases=topology.grid(None).nearest(design.phases))
+        trials = check_integer("draws", draws)
         each, worst = score(
-            errors,
-            optics_for(exact, self.frequencies_hz),
-            known.reshape(-1, *known.shape[len(batch) :]),
-            Design(
-                Optics(exact).grid(None).nearest(flat(self.phases)), snrs, precoder, self.uplink
-            ),
-            Draws(seed, range(batch.numel())),
-            check_integer("draws", draws),
+            errors, topology.exact, known, design, Draws(seed, range(count)), trials
         )
         return Score(each.view(*batch, users), worst.view(batch))
 
-    def _check_fit(self, stack: SIMStack) -> None:
+    def design(self, topology: Topology, per_watt: float) -> Design:
+        """Return what is set, with one batch axis and an axis F, and ``power_w`` times a factor."""
+        count, device = self.min_rate.numel(), topology.propagation.device
+        phases = self.phases.reshape(count, *self.phases.shape[-2:]).to(device)
+        if (receive := getattr(self, "receive_phases", None)) is not None:
+            phases = topology.join([phases, receive.reshape(count, *receive.shape[-2:]).to(device)])
+        shares = self.power_w.reshape(count, -1, self.power_w.shape[-1]).to(device) * per_watt
+        precoder = self.precoder
+        if precoder is not None:
+            precoder = precoder.reshape(count, -1, *precoder.shape[-2:]).to(device)
+        return Design(phases, shares, precoder, self.uplink)
+
+    def _check_size(self, stack: SIMStack) -> None:
         sizes, antennas = stack.geometry.sizes, stack.geometry.antennas
         given, own = (len(sizes), max(sizes), antennas), tuple(self.phases.shape[-2:])
         own += (antennas if self.precoder is None else self.precoder.shape[-2],)
@@ -191,15 +203,40 @@ class Solution:
             )
 
 
-def is_policy(solution: Solution) -> bool:
-    """Return whether the solution is one policy for all fading, as with statistical CSI."""
-    return "outage_rate" in solution.figures
+@dataclass(frozen=True, repr=False)
+class MimoSolution(Solution):
+    """A ``Solution`` whose users are the S streams, and whose ``phases`` are the transmitter's.
+
+    Attributes:
+        receive_phases: ``[..., L_rx, M_rx]``, with the layer next to the antennas first.
+        receive_states: The receiver's ``states``, in the same shape.
+        nmse: ``[...]``, from ``fit``: of alpha H against the diagonal of G's singular values.
+        free_gain_db: ``[...]``, from ``fit``: that alpha, which no passive stack has.
+        rates_with_free_gain: ``[..., S]``, from ``fit``: if alpha raised only the signal.
+    """
+
+    receive_phases: Tensor | None = None
+    receive_states: Tensor | None = None
+    nmse: Tensor | None = None
+    free_gain_db: Tensor | None = None
+    rates_with_free_gain: Tensor | None = None
+    mode: str = field(default=MIMO, kw_only=True)
+
+    @classmethod
+    def of(cls, solution: Solution, **changes: Any) -> "MimoSolution":
+        """Return any solution as one for two stacks, with some fields changed."""
+        values = {each.name: getattr(solution, each.name) for each in fields(solution)}
+        return replace(cls(**values), mode=MIMO, **changes)
+
+    def under_errors(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Refuse, since errors are not modelled with a stack at each end."""
+        raise InputError("under_errors is not supported with a stack at each end.")
 
 
 def mapped(parts: list[Kind], combine: Callable[[list[Tensor]], Tensor]) -> Kind:
-    """One solution whose every tensor is ``combine`` of the parts' tensors."""
-    fields: dict[str, Any] = {
+    """Return one solution whose every tensor is ``combine`` of the parts' tensors."""
+    tensors: dict[str, Any] = {
         name: combine([getattr(part, name) for part in parts]) for name in parts[0].arrays()
     }
     history = {name: combine([part.history[name] for part in parts]) for name in parts[0].history}
-    return replace(parts[0], history=history, **fields)
+    return replace(parts[0], history=history, **tensors)

@@ -76,7 +76,7 @@ def test_a_band_and_two_stacks_give_their_rates_again(run):
 def test_two_stacks_converge_in_their_sum_rate(tmp_path, monkeypatch):
     folder = shutil.copytree(FORMAT_1.with_name("037fa7b") / "mimo", tmp_path / "a")
     monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
-    gather(folder, schema.Figure(x="step"))
+    gather(folder, schema.FigureConfig(x="step"))
     two, curve = load_run(folder), np.load(folder / "history" / "sum_rate.npz")["rates"].sum(-1)
     drawn = simtorch.plot.convergence(two, ax=Figure().add_subplot()).lines[0].get_ydata()
     np.testing.assert_allclose(drawn, curve)

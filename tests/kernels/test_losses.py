@@ -8,18 +8,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scenarios import VARACTOR
+from scenarios import VARACTOR, observed
 
 from simtorch import MetasurfaceLayer, SIMStack
 from simtorch.kernels import calls
 from simtorch.kernels.hardware import Hardware
 from simtorch.nn import StateLayer
-from simtorch.nn.band_optics import BandOptics
-from simtorch.nn.grid import Grid
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 from simtorch.power.closed_form import max_min_power
 from simtorch.power.precoding import best_beams, with_leaks
-from simtorch.search.views import Gains
 
 ROWS, ATOMS = 3, 15
 
@@ -44,11 +41,15 @@ def sum_rate(received, _, logits):
     return -(total / (total - heard.diagonal(dim1=-2, dim2=-1))).log().sum(-1).log()
 
 
+def kernels_for(propagation, name, weights, streams, **options):
+    hardware, kind = propagation.hardware(streams, propagation.grid(None)), name.split("precoded_")
+    return calls.SearchKernels(hardware, kind[-1], weights, precoded=len(kind) > 1, **options)
+
+
 def arguments(kind, users, streams, **options):
     stack = SIMStack(2, shape=(3, 5), antennas=streams, **options)
     weights = torch.ones(users) if kind == "sum_rate" else 0.5 + torch.rand(users) / 2
-    hardware = Optics(stack).hardware(streams, Grid(stack.layers, None))
-    search = calls.SearchKernels(hardware, kind, weights.double().numpy())
+    search = kernels_for(Propagation(stack), kind, weights.double().numpy(), streams)
     channels = 10 * torch.randn(ROWS, users, ATOMS, dtype=torch.cfloat)
     return stack, search, channels, torch.randn(ROWS, search.size)
 
@@ -68,12 +69,16 @@ def test_losses_and_gradients(goal, users, spare, seed):
     torch.manual_seed(seed)
     streams = users + spare * (goal is precoded_max_min)
     stack, search, channels, points = arguments(goal.__name__, users, streams)
-    found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
+    found = search.score(
+        channels.mT[:, None].contiguous().numpy(), points.numpy(), np.ones(ROWS), True
+    )
 
     exact = points.double().requires_grad_()
     seen = channels.cdouble() @ stack.double().beamformer(exact[:, : 2 * ATOMS].view(ROWS, 2, -1))
     inputs = seen, torch.from_numpy(search.weights), exact[:, 2 * ATOMS :]
-    np.testing.assert_allclose(found.received, seen.detach(), atol=1e-5 * seen.abs().max().item())
+    np.testing.assert_allclose(
+        found.received[:, 0], seen.detach(), atol=1e-5 * seen.abs().max().item()
+    )
     assert_matches(found, goal(*inputs), exact)
     if goal is precoded_max_min:  # one round comes close to the optimum
         np.testing.assert_allclose(found.losses, goal(*inputs, rounds=50).detach(), atol=3e-2)
@@ -85,11 +90,13 @@ def test_losses_and_gradients(goal, users, spare, seed):
 def test_losses_and_gradients_under_errors_and_with_states(goal, variances, layer):
     stack, ideal, channels, points = arguments(goal.__name__, 3, 3, layer=layer)
     search = replace(ideal, variances=variances)
-    found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
+    found = search.score(
+        channels.mT[:, None].contiguous().numpy(), points.numpy(), np.ones(ROWS), True
+    )
 
     exact = points.double().requires_grad_()
-    view = Gains(stack.double(), 3, channels.cdouble(), variances)
-    gains, *spread = view.seen(exact[:, : 2 * ATOMS].view(ROWS, 2, -1), view.receivers)
+    phases = exact[:, : 2 * ATOMS].view(ROWS, 2, -1)
+    gains, *spread = observed(stack, channels, phases, variances, sees_gains=True)
     gains = with_leaks(gains, *spread) if spread else gains
     expected = goal(gains.sqrt(), torch.from_numpy(search.weights), exact[:, 2 * ATOMS :])
     assert_matches(found, expected, exact, layer)
@@ -99,8 +106,7 @@ def test_losses_and_gradients_under_errors_and_with_states(goal, variances, laye
 @pytest.mark.parametrize("layer", [MetasurfaceLayer, partial(StateLayer, atom=VARACTOR)])
 def test_losses_and_gradients_in_a_band(kind, layer):
     stack, band = SIMStack(2, shape=(3, 5), antennas=3, layer=layer), (26e9, 27e9, 28e9, 29e9)
-    hardware = BandOptics(stack, band).hardware(3, Grid(stack.layers, None))
-    search = calls.SearchKernels(hardware, kind, np.ones(3), sharpness=5.0)
+    search = kernels_for(Propagation(stack, band), kind, np.ones(3), 3, sharpness=5.0)
     channels = 10 * torch.randn(ROWS, 4, 3, ATOMS, dtype=torch.cfloat)
     points = torch.randn(ROWS, search.size)
     found = search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS), True)
@@ -135,7 +141,7 @@ def test_losses_and_gradients_in_a_band(kind, layer):
 )
 def test_no_kernel_sees_a_wrong_shape(spoil):
     _, search, channels, points = arguments("max_min", 2, 2)
-    spoilt = spoil(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS))
+    spoilt = spoil(channels.mT[:, None].contiguous().numpy(), points.numpy(), np.ones(ROWS))
     with pytest.raises(ValueError, match="A kernel needs a contiguous"):
         search.score(*spoilt)
     with pytest.raises(ValueError, match="A kernel needs a contiguous"):
@@ -145,8 +151,8 @@ def test_no_kernel_sees_a_wrong_shape(spoil):
 def test_no_kernel_sees_an_index_out_of_range():
     stack, search, channels, points = arguments("max_min", 2, 3)
     with pytest.raises(ValueError, match="2 users and 3 streams"):
-        search.score(channels.mT.contiguous().numpy(), points.numpy(), np.ones(ROWS))
-    parts = Optics(stack).hardware(2)
+        search.score(channels.mT[:, None].contiguous().numpy(), points.numpy(), np.ones(ROWS))
+    parts = Propagation(stack).hardware(2)
     for hops, images in [(parts.hops + 1, parts.images), (parts.hops, parts.images + 1)]:
         with pytest.raises(ValueError, match="must point at"):
-            Hardware(parts.feed, parts.blocks, hops, images)
+            Hardware(parts.feed, parts.blocks, hops, images, parts.table)

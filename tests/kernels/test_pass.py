@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from simtorch import SIMStack
 from simtorch.nn import operator
-from simtorch.nn.convolution import GridConvolution
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation, with_engine
 
 
 def close(found, expected, tolerance=2e-5):
@@ -61,7 +60,7 @@ def gradient_of(function, phases, **options):
 
 def test_the_default_pass_is_the_operator(case):
     stack, exact, phases = case
-    asked = Optics(stack).with_engine("torch")
+    asked = with_engine(stack, "torch")
     for each, expected in [(stack, True), (exact, False), (asked, False)]:
         with torch.profiler.profile() as profile:
             gradient_of(power(each), phases)
@@ -72,8 +71,8 @@ def test_the_default_pass_is_the_operator(case):
 @pytest.mark.filterwarnings("ignore")
 def test_the_operator_keeps_torchs_rules(case):
     stack, _, phases = case
-    hops = torch.nn.ModuleList(m for m in stack.modules() if isinstance(m, GridConvolution))
-    fixed = Optics(stack).feed(2), *operator.factors(hops[:1] + hops[:1], (3, 4))
+    (model,) = Propagation(stack).models
+    fixed = model.feed(2), *operator.factors(model.gaps)
     checks = "test_schema", "test_autograd_registration", "test_faketensor"
     results = torch.library.opcheck(
         torch.ops.simtorch.beams.default, (phases, *fixed), test_utils=checks

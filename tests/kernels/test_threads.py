@@ -4,7 +4,7 @@ import torch
 
 from simtorch import SIMStack
 from simtorch.kernels import calls, threads
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 
 ENDLESS = 10**12
 
@@ -12,8 +12,8 @@ ENDLESS = 10**12
 @pytest.mark.parametrize("kernel", ["descend", "anneal"])
 def test_a_kernel_reports_while_it_runs_and_stops_when_interrupted(kernel):
     """Either would otherwise run for hours."""
-    search = calls.SearchKernels(Optics(SIMStack(4, 400)).hardware(4), "max_min", np.ones(4))
-    receivers = torch.randn(400, 400, 4, dtype=torch.cfloat).numpy()
+    search = calls.SearchKernels(Propagation(SIMStack(4, 400)).hardware(4), "max_min", np.ones(4))
+    receivers = torch.randn(400, 1, 400, 4, dtype=torch.cfloat).numpy()
     start = receivers, np.zeros((400, search.size), np.float32), np.zeros(400)
     schedule, steps = {
         "descend": (([(ENDLESS, 0.0, 0, False)],), ENDLESS),

@@ -13,8 +13,8 @@ from scenarios import compiled_scenario, scenario
 
 from simtorch import InputError, MetasurfaceLayer, SIMStack, solve
 from simtorch.metrics import digital_bound
-from simtorch.nn import Atom, ConvergenceWarning, StateLayer, network, sweeps
-from simtorch.nn.optics import Optics
+from simtorch.nn import Atom, ConvergenceWarning, StateLayer, sweeps
+from simtorch.nn.propagation import Propagation
 
 SHAPES, GAP = [(2, 2), (2, 3), (1, 3)], 0.8
 
@@ -65,7 +65,7 @@ def test_the_beams_are_those_of_the_connected_network(losses_db, propagation):
 def test_so_are_the_compiled_sweeps(layers, loss_db):
     shapes, phases = [(2, 3)] * layers, 6 * torch.rand(layers, 6)
     stack = reflecting(loss_db, shapes).float()
-    assert Optics(stack).engine_note(True).startswith("compiled")
+    assert Propagation(stack).engine_note(True).startswith("compiled")
     expected = connected(by_return_loss(phases, [loss_db] * layers, shapes), shapes)
     np.testing.assert_allclose(stack.beamformer(phases), expected, atol=3e-5)
 
@@ -89,8 +89,9 @@ def test_power_is_conserved(loss_db, layers, seed):
         SIMStack(layers, 4, 1, **options).double(),
         6 * torch.rand(1, layers, 4).double(),
     )
-    feed, first = Optics(stack).feed(1), network.layer_ports(stack, 0, phases[:, 0])
-    behind = network.leaving(stack, feed, phases)[0] - first[:, 0] * feed  # reflected once more
+    (model,) = Propagation(stack).models
+    feed, first = model.feed(1), model.ports(0, phases[:, 0])
+    behind = model.leaving(feed, phases)[0] - first[:, 0] * feed  # reflected once more
     returned = first[:, 1] * feed + first[:, 0] * behind / first[:, 2]
     leaving = returned.norm() ** 2 + stack.beamformer(phases).norm() ** 2
     assert float(leaving) == pytest.approx(float(feed.norm() ** 2), rel=1e-5)
@@ -101,8 +102,10 @@ def test_the_stack_passes_no_more_than_its_bound_assumes(loss_db, gap, seed):
     torch.manual_seed(seed)
     options = {"gaps_wl": gap, "diffraction": "band_limited", "return_loss_db": loss_db}
     stack = SIMStack(3, 1, 1, **options).double()
-    passed = stack.beamformer(7 * torch.rand(200, 3, 1)).abs().max() / Optics(stack).feed(1).norm()
-    assert passed**2 <= Optics(stack).peak_gain() * (1 + 1e-9) <= 1 + 1e-6
+    passed = (
+        stack.beamformer(7 * torch.rand(200, 3, 1)).abs().max() / Propagation(stack).feed(1).norm()
+    )
+    assert passed**2 <= Propagation(stack).peak_gains()[0] * (1 + 1e-9) <= 1 + 1e-6
 
 
 def test_derivatives_against_finite_differences():

@@ -12,7 +12,7 @@ from torch import nn
 
 from simtorch import InputError, MetasurfaceLayer, SIMStack
 from simtorch.nn import FormulaLayer, PassivityWarning, Quantizer, TableLayer, quantize
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 
 
 def randomised(stack):
@@ -122,7 +122,7 @@ def test_the_norm_of_a_large_layer_is_found_without_its_matrix():
     stack = SIMStack(4, 900)
     assert max(buffer.numel() for buffer in stack.buffers()) < 900 * 20
     exact = np.linalg.norm(reference.matrices(4, 30, 4)[0], 2)
-    assert Optics(stack).hop_norms[0] == pytest.approx(exact, rel=1e-4)
+    assert Propagation(stack).hop_norms[0] == pytest.approx(exact, rel=1e-4)
 
 
 @pytest.mark.parametrize(

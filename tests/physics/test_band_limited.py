@@ -13,7 +13,7 @@ from scenarios import compiled_scenario
 from simtorch import InputError, SIMStack, solve
 from simtorch.metrics import digital_bound
 from simtorch.nn import PassivityWarning
-from simtorch.nn.optics import Optics
+from simtorch.nn.propagation import Propagation
 
 
 def passive(*sizes, **options):
@@ -23,7 +23,7 @@ def passive(*sizes, **options):
 def hop(stack):
     """W, from what the stack does to each atom's field."""
     eye = torch.eye(stack.geometry.sizes[0], dtype=torch.cdouble)
-    return Optics(stack).onward(0, eye[None], Optics(stack).zero_phases(1))[0].T.numpy()
+    return Propagation(stack).hop(0, eye[None, None])[0, 0].T.numpy()
 
 
 def plane_waves(targets, sources, pitch, nodes=1200):
@@ -46,7 +46,7 @@ def test_both_matrices_are_the_integral(gap, pitch):
     antennas = reference.WAVELENGTH * np.pad(places, ((0, 0), (0, 1)))
     np.testing.assert_allclose(hop(stack), plane_waves(second, first, pitch), atol=3e-5)
     np.testing.assert_allclose(
-        Optics(stack).feed(2).T, plane_waves(first, antennas, pitch), atol=3e-5
+        Propagation(stack).feed(2)[0].T, plane_waves(first, antennas, pitch), atol=3e-5
     )
 
 
@@ -66,13 +66,15 @@ def test_it_is_the_papers_formula_where_nothing_folds():
 def test_no_matrix_creates_energy(gap, pitch, shapes, antennas):
     with warnings.catch_warnings(action="error"):
         stack = passive(2, None, antennas, shape=shapes, gaps_wl=gap, pitch_wl=pitch)
-    norms = [np.linalg.norm(matrix, 2) for matrix in (hop(stack), Optics(stack).feed(antennas))]
+    norms = [
+        np.linalg.norm(matrix, 2) for matrix in (hop(stack), Propagation(stack).feed(antennas)[0])
+    ]
     assert max(norms) <= 1 + 1e-6
-    assert Optics(stack).hop_norms == pytest.approx(norms[:1], rel=1e-3)
+    assert Propagation(stack).hop_norms == pytest.approx(norms[:1], rel=1e-3)
 
 
 def test_nor_does_a_wide_layer():
-    assert 0.99 < Optics(passive(2, 4096, gaps_wl=0.3)).largest_norm <= 1 + 1e-6
+    assert 0.99 < Propagation(passive(2, 4096, gaps_wl=0.3)).largest_norm <= 1 + 1e-6
 
 
 def test_every_path_gives_the_same_beams():

@@ -16,7 +16,7 @@ from saving import DATA
 from simtorch import InputError, SIMStack, load_dataframe, load_run
 from simtorch.errors import check_memory
 from simtorch.experiments.output.report import tensorboard_command
-from simtorch.experiments.scenario import Scenario
+from simtorch.solvers.runner import Runner
 
 STORED = [
     *(f"037fa7b/{name}" for name in ("states", "band", "mimo", "table", "statistical")),
@@ -71,7 +71,7 @@ def test_every_way_to_open_a_run_says_so(run, command, monkeypatch):
     for arguments in ["export", "a"], ["gather", "a"]:
         code, output = command(*arguments)
         assert (code, TOLD in output) == (0, True)
-    monkeypatch.setattr(Scenario, "solve", None)  # nothing is solved on them
+    monkeypatch.setattr(Runner, "solve", None)  # nothing is solved on them
     before = contents(folder / "solutions")
     with pytest.raises(AssertionError, match=f"Error: .*{TOLD}"):
         run("train", "a", "schemes=[gp_random,hybrid]")
@@ -87,7 +87,7 @@ def test_a_scheme_is_not_added_to_a_run_that_cannot_be_finished(run, monkeypatch
     data = bytearray((folder / file).read_bytes())
     data[190] ^= 1
     (folder / file).write_bytes(data)
-    monkeypatch.setattr(Scenario, "solve", None)
+    monkeypatch.setattr(Runner, "solve", None)
     with pytest.raises(AssertionError, match=f"{file} is damaged"):
         run("train", "a", "schemes=[gp_random,hybrid]")
 

@@ -69,9 +69,9 @@ def test_a_new_row_reaches_every_output(run, module, monkeypatch):
 
     (bars,) = (axes for axes in figures[0].axes if axes.get_xlabel() == "Mean CRB (dB)")
     assert bars.patches[0].get_width() == pytest.approx(crb.mean())
-    (curve,) = gather(folder, schema.Figure(y="crb_db"))[1].brief().axes[0].lines
+    (curve,) = gather(folder, schema.FigureConfig(y="crb_db"))[1].brief().axes[0].lines
     assert curve.get_ydata() == pytest.approx([crb.mean()])
-    (cdf,) = gather(folder, schema.Figure(x="cdf", y="leakage"))[1].brief().axes[0].lines
+    (cdf,) = gather(folder, schema.FigureConfig(x="cdf", y="leakage"))[1].brief().axes[0].lines
     np.testing.assert_array_equal(cdf.get_xdata()[1:], np.sort(leakage, axis=None))
 
     opened = load_run(folder)

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from simtorch import Errors, InputError, SIMStack, Status, solve
 from simtorch.channels import LineOfSight, LocalScattering, Rayleigh, Rician
 from simtorch.metrics import digital_bound
+from simtorch.nn.topology import Topology
 from simtorch.solvers.baselines import for_channels
-from simtorch.solvers.job import Job
 
 
 def scenario(layers=2, elements=9, users=2, count=3, subcarriers=3):
@@ -61,8 +61,8 @@ def test_a_lone_user_gets_water_filling(scheme):
 def test_the_bound_is_reached_by_one_atom_and_so_is_the_digital_baseline():
     stack, channels, band = scenario(1, 1, 1, subcarriers=4)
     channels = 1e4 * channels.cdouble()
-    job, snr = Job(stack, 1, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W
-    others = {name: rate(channels) for name, rate in for_channels(job, snr).items()}
+    topology, snr = Topology((stack,), 1, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W
+    others = {name: rate(channels) for name, rate in for_channels(topology, snr).items()}
     with pytest.warns(UserWarning, match="implausible"):
         found = solve(stack, channels, frequencies_hz=band, effort=0.1)
     np.testing.assert_allclose(found.min_rate, others["digital"], 1e-5)
@@ -136,7 +136,6 @@ def test_a_warm_start_is_not_made_worse():
     [
         ("gp_gda", {}, "'gp_gda' is for one frequency"),
         ("min_power", {}, "'min_power' is for one frequency"),
-        ("joint", {"weights": [1, 2]}, "weights is not supported with a band"),
         ("joint", {"frequencies_hz": [27e9, 29e9]}, r"F=2, K, M=9"),
     ],
 )
@@ -174,7 +173,9 @@ def test_digital_baselines_are_not_below_sharing_out_the_subcarriers(model, elem
     stack = SIMStack(1, elements, 3)
     band = stack.geometry.subcarriers_hz(4e8, 6)
     channels = model.sample(stack.geometry, 3, 2, 0, torch.cdouble, frequencies_hz=band)
-    rate_of = for_channels(Job(stack, 3, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W)
+    rate_of = for_channels(
+        Topology((stack,), 3, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W
+    )
     atoms = {"full_digital": slice(None), "no_stack": stack.geometry.atoms_facing_antennas()}
     for name, at in atoms.items():
         strengths = channels[..., at].abs().square().sum(-1).numpy()

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import reference
 import torch
-from scenarios import compiled_scenario, scenario
+from scenarios import compiled_scenario, observed, scenario
 
 from simtorch import Errors, InputError, SIMStack, Status, solve, solve_statistical
 from simtorch.channels import Rayleigh
 from simtorch.metrics.under_errors import moments
 from simtorch.power.precoding import beam_gains
-from simtorch.search.views import Fields
 
 BOTH = Errors(phase_std_deg=5, estimation_nmse_db=-20)
 
@@ -37,8 +36,7 @@ def test_the_mean_gains_that_a_design_sees(errors):
     """At a solution, where errors make most of the leaked gains."""
     stack, channels = compiled_scenario(3, 9, 2, 1, antennas=3)
     found, (kept, *variances) = solve(stack, channels, "hybrid", effort=0.1), moments(errors, 3)
-    view = Fields(stack.double(), 3, channels * kept**0.5, tuple(variances))
-    received, spread = view.seen(found.phases, view.receivers)
+    received, spread = observed(stack, channels * kept**0.5, found.phases, variances, False)
     effective = drawn(channels[0], found.phases[0], errors, 3) @ found.precoder[0].numpy()
     sampled = (abs(effective) ** 2).mean(0)
     np.testing.assert_allclose(beam_gains(received, found.precoder, spread)[0], sampled, rtol=0.08)

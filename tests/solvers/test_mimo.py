@@ -6,7 +6,7 @@ import pytest
 import reference
 import torch
 
-from simtorch import InputError, SIMStack, Status, solve_mimo
+from simtorch import Errors, InputError, SIMStack, Status, solve_mimo
 from simtorch.channels import Kronecker
 from simtorch.metrics import water_filling_rate
 
@@ -83,8 +83,9 @@ def test_a_bad_realisation_fails_alone(scheme):
         ({"channels": G.mT}, "receiving atoms first"),
         ({"streams": 3}, "3 streams need an antenna"),
         ({"receive": SIMStack(3, 9, 2, frequency_hz=6e9)}, "the same frequency_hz"),
-        ({"precoder": "digital"}, "precoder is not supported"),
-        ({"frequencies_hz": [27e9, 29e9]}, "band is not supported"),
+        ({"errors": Errors(5)}, "errors is not supported with mode=mimo"),
+        ({"frequencies_hz": [27e9, 29e9]}, r"F, M_rx, M_tx\] = \[..., 2, 9, 16"),
+        ({"scheme": "fit", "channels": G[:2], "frequencies_hz": [27e9, 29e9]}, "one frequency"),
         ({"scheme": "gp_gda"}, "mode=instantaneous"),
     ],
 )

@@ -19,10 +19,10 @@ from simtorch.nn import SIMStack
 from simtorch.physics.band import Frequencies, check_subcarriers
 from simtorch.runs.identity import flattened
 from simtorch.runs.recorded import STATE_LAYER, band_of
-from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, Budget
+from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, SearchOptions
 from simtorch.solvers.problem import Link
-from simtorch.solvers.schemes import SCHEMES
-from simtorch.solvers.statistical.prepare import Scoring
+from simtorch.solvers.schemes import BAND, SCHEMES, check_mode_takes
+from simtorch.solvers.statistical.problem import Scoring
 
 Keys = dict[str, Any]  # a config's or a section's keys, as plain values
 
@@ -228,7 +228,7 @@ class Config:
     gain_dbi: float = Link.gain_dbi
     bits: int | None = 8  # None is continuous; before it is checked, auto follows the mode
     schemes: list[str] = field(default_factory=list)  # before it is checked, None is the default
-    effort: float = Budget.effort
+    effort: float = SearchOptions.effort
 
     realizations: int | None = None  # 200, or all of a channel file
     seed: int = 0
@@ -264,8 +264,13 @@ class Config:
         check_integer("realizations", self.realizations or 1, 1, FIRST_FOR_TRAINING)
         if self.mode == "statistical" and self.shards > 1:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
-        if self.band.subcarriers > 1 and self.mode != "instantaneous":
-            raise InputError(f"A band is not supported with mode={self.mode}. Leave band.* out.")
+        if self.band.subcarriers > 1:
+            check_mode_takes(self.mode, BAND, "band.*")
+            if self.mode == "mimo":
+                raise InputError(
+                    "The commands have no wideband channels for mode=mimo. Leave band.* out, or "
+                    "give your own to simtorch.solve_mimo, with frequencies_hz."
+                )
         if self.receive != ReceiveConfig() and self.mode != "mimo" and self.run is None:
             raise InputError(
                 "receive.* is for a stack at each end. Add mode=mimo, or leave it out."

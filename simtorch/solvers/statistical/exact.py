@@ -1,68 +1,54 @@
 """The fixed policy with the best true mean minimum rate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from simtorch.metrics.fading import mean_gains
 from simtorch.metrics.instantaneous import rates
-from simtorch.nn.optics import Optics
-from simtorch.search.objective import Objective, Variables
+from simtorch.search.objective import Objective, Observed, Variables
 from simtorch.search.plan import BRIEF
-from simtorch.search.views import Beams, Gains, View, amplitude
-from simtorch.solvers.scheme import Searching
+from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.problem import StatisticalProblem
 
-SEARCH_TOLERANCE = 1e-3  # of the coarser of two quadratures; the finer one is used
+SEARCH_TOLERANCE = 1e-3  # between two quadratures of the mean rate; the finer one is used
 
 
 @dataclass(frozen=True, kw_only=True)
-class Exact(Searching):
+class Exact(SearchScheme):
     """Maximises the mean minimum rate: the exact one, or else the average of training samples."""
 
     plan = BRIEF
 
     def __call__(self, problem: StatisticalProblem) -> Solution:
-        view: View
-        min_rate: Callable[..., Tensor]
-        if problem.training is None:
-            view, min_rate = Beams([problem.stack], problem.users), partial(_exact_rate, problem)
-        else:
-            samples = Optics(problem.stack).cast(problem.training.flatten(0, 1)[None])
-            view, min_rate = Gains(problem.stack, problem.users, samples), _sampled_rate
-        objective = Objective(
-            view,
-            loss=lambda *seen: -min_rate(*seen).log(),
-            curves=lambda *seen: {"min_rate": min_rate(*seen)},
-            variables={"logits": torch.zeros(1, problem.users)},
-            headroom_db=partial(_headroom_db, problem),
-        )
-        found = self.search(problem, objective)
-        return problem.solution(
-            found.phases, _shares(found.variables), found.history, found.settled
-        )
+        found = self.search(problem, _MeanMinRate(problem))
+        shares = found.variables["logits"].double().softmax(-1)
+        return problem.solution(found.phases, shares, found.history, found.converged)
 
 
-def _shares(variables: Variables) -> Tensor:
-    return variables["logits"].double().softmax(-1)
+class _MeanMinRate(Objective):
+    """Sees the beams, or with samples the gains of all their users as S K receivers."""
 
+    def __init__(self, problem: StatisticalProblem) -> None:
+        topology, samples = problem.topology, problem.training
+        if samples is not None:
+            samples = topology.propagation.cast(samples.flatten(0, 1)[None, None])
+        super().__init__(topology, problem.users, samples)
+        self.problem, self.sees_gains = problem, samples is not None
+        self.variables = {"logits": torch.zeros(1, problem.users)}
 
-def _exact_rate(
-    problem: StatisticalProblem, beams: Tensor, noise_db: Tensor, _: Tensor, variables: Variables
-) -> Tensor:
-    return problem.min_rate(amplitude(noise_db) * beams, _shares(variables), SEARCH_TOLERANCE)
+    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        return -self.curves(observed, rows, variables)["min_rate"].log()
 
+    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        seen, shares = observed[0].squeeze(1), variables["logits"].double().softmax(-1)
+        if not self.sees_gains:
+            return {"min_rate": self.problem.min_rate(seen, shares, SEARCH_TOLERANCE)}
+        achieved = rates(seen.unflatten(1, (-1, self.streams)), shares[:, None].to(seen), 1.0)
+        return {"min_rate": achieved.amin(-1).mean(-1, dtype=torch.float64)}
 
-def _sampled_rate(gains: Tensor, _: Tensor, variables: Variables) -> Tensor:
-    by_sample = gains.unflatten(1, (-1, gains.shape[-1]))
-    achieved = rates(by_sample, _shares(variables)[:, None].to(gains), 1.0)
-    return achieved.amin(-1).mean(-1, dtype=torch.float64)
-
-
-def _headroom_db(problem: StatisticalProblem, phases: Tensor) -> Tensor:
-    snr = 1 / mean_gains(problem.covariances(problem.beams(phases))).reciprocal().sum(-1)
-    return (10 * snr.log10()).clamp(min=0)
+    def headroom_db(self, phases: Tensor) -> Tensor:
+        gains = mean_gains(self.problem.covariances(self.problem.beams(phases)))
+        return (10 * (1 / gains.reciprocal().sum(-1)).log10()).clamp(min=0)

@@ -11,8 +11,8 @@ from simtorch import InputError, SIMStack, solve_statistical
 from simtorch.channels import Gaussian, LocalScattering, Rayleigh, Rician
 from simtorch.metrics import mean_min_rate
 from simtorch.solvers.problem import Link
-from simtorch.solvers.statistical.prepare import Scoring, statistical_problem
-from simtorch.solvers.statistical.turns import time_division_rate
+from simtorch.solvers.statistical.baselines import time_division_rate
+from simtorch.solvers.statistical.problem import Scoring, statistical_problem
 
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])

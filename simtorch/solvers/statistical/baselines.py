@@ -1,4 +1,4 @@
-"""Digital arrays with statistical CSI: the baselines for a fixed policy, with its knowledge."""
+"""The baselines of a fixed policy, with the same knowledge: digital arrays, and time division."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,21 +7,26 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.metrics.fading import mean_gains
+from simtorch.metrics.fading import mean_gains, rayleigh_capacity
+from simtorch.metrics.instantaneous import capacity, power_gains
 from simtorch.optim import BatchedLBFGS
 from simtorch.power import max_min_power
 from simtorch.power.precoding import beam_gains, best_beams
+from simtorch.search.minimize import minimize
+from simtorch.search.objective import Objective, Observed, Variables
+from simtorch.search.plan import Plan, SearchOptions, Stage
 from simtorch.solvers.statistical.exact import SEARCH_TOLERANCE
-from simtorch.solvers.statistical.problem import StatisticalProblem, sample_rates
+from simtorch.solvers.statistical.problem import StatisticalProblem
 
 STARTS = 4
 STEPS = 60
 POWER_ITERATIONS = BALANCING_ROUNDS = 20
 NOISES = (1.0, 0.5, 0.0)  # as shares of the decibels from the true noise up to an SNR of 1
+ONE_BEAM = Plan([Stage(200, noise=0.0)], grid_noise=0.0, freeze_steps=10, anneal_passes=0)
 
 
 def digital_policy_rate(problem: StatisticalProblem, atoms: Tensor) -> float:
-    """The mean minimum rate of one precoder for all fading, from antennas at those ``atoms``.
+    """Return the mean minimum rate of one precoder for all fading, on antennas at ``atoms``.
 
     The precoder has the whole budget, and is the best of a few local optima: from random starts,
     and from ``_for_strongest_paths``. It is optimised and scored as a stack's policy is.
@@ -61,9 +66,7 @@ def digital_policy_rate(problem: StatisticalProblem, atoms: Tensor) -> float:
             pairs = torch.cat([pairs.detach(), torch.view_as_real(direct)[None]]).requires_grad_()
         reached = descend(partial(inverse_rate, ones * weakest**noise))
     best = beams(pairs.detach())[reached.nan_to_num(torch.inf).argmin()]
-    if problem.held_out is None:
-        return float(problem.min_rate(best, ones))
-    return float(sample_rates(problem.held_out, best, ones).amin(-1).mean())
+    return float(problem.held_out_min_rate(best, ones))
 
 
 def _for_strongest_paths(covariances: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
@@ -87,3 +90,33 @@ def _for_strongest_paths(covariances: Callable[[Tensor], Tensor], start: Tensor)
     powers = partial(max_min_power, budget_w=1.0, noise_w=1.0)
     precoder = best_beams(received, powers, BALANCING_ROUNDS)
     return basis @ (precoder * powers(beam_gains(received, precoder)).sqrt())
+
+
+@torch.no_grad()
+def time_division_rate(problem: StatisticalProblem) -> float:
+    """Return E[min_k log2(1 + SNR_k) / K], if each user has the whole budget 1/K of the time.
+
+    All K slots see the same fading, and the stack switches phases between them at no cost. Each
+    slot's phases lie on the same grid as a policy's, and maximise that user's mean gain.
+    """
+    users, objective = problem.users, _MeanGain(problem)
+    draws, options = Draws(problem.draws.seed, range(users)), SearchOptions(starts=2)
+    found = minimize(objective, ONE_BEAM, options, problem.bits, draws, problem.progress)
+    beams = problem.beams(found.phases)
+    if problem.held_out is None:
+        gains = mean_gains(problem.covariances(beams)).diagonal()
+        return float(rayleigh_capacity((1 / gains).sum())) / users
+    snr = power_gains(torch.einsum("skm,kmk->sk", problem.held_out, beams))
+    return float(capacity(snr.amin(-1)).mean()) / users
+
+
+class _MeanGain(Objective):
+    """K problems, of which the k-th maximises user k's mean gain."""
+
+    def __init__(self, problem: StatisticalProblem) -> None:
+        super().__init__(problem.topology, problem.users)
+        self.problem = problem
+
+    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        gains = mean_gains(self.problem.covariances(observed[0].squeeze(1)))
+        return -gains.gather(1, rows[:, None])[:, 0].log()

@@ -8,36 +8,21 @@ import math
 import torch
 from torch import Tensor
 
-from simtorch.metrics.instantaneous import sinr, split_gains
+from simtorch.metrics.instantaneous import capacity, sinr, split_gains
 from simtorch.metrics.water_filling import common_rate
+from simtorch.power.limits import Limit
 
-SHARPNESS = 25.0  # of the smooth minimum; what it leaves uneven, ``balanced`` evens out
 BALANCING_STEPS = 40
 
 
-def shares_of(variables: Tensor, served: Tensor) -> Tensor:
-    """From free ``variables [n, F K]``, of which each is a logit over sqrt(F).
-
-    One power moves a mean rate by little, and that stretch gives it longer steps.
-    """
-    logits = math.sqrt(served.shape[1]) * variables.double()
-    return logits.masked_fill(~served.flatten(1), -1e30).softmax(-1).view_as(served) * served
-
-
-def variables_of(shares: Tensor) -> Tensor:
-    """The inverse of ``shares_of``."""
-    logits = shares.flatten(1).clamp(min=1e-30).log()
-    return (logits - logits.amax(-1, keepdim=True)) / math.sqrt(shares.shape[1])
-
-
 def smooth_minimum(rates: Tensor, sharpness: float) -> Tensor:
-    """``[n]``, (sum of R^-s)^(-1/s) with s the ``sharpness``, over the rates that are not zero."""
+    """Return (sum of R^-s)^(-1/s) for the ``sharpness`` s, over the rates that are not zero."""
     logs = rates.masked_fill(rates == 0, 1).log().masked_fill(rates == 0, 1e3)
     return (-(-sharpness * logs).logsumexp(-1) / sharpness).exp()
 
 
 def dual_shares(gains: Tensor, shares: Tensor) -> Tensor:
-    """Those that give the transposed gains the same SINRs. Each subcarrier keeps its total."""
+    """Return the shares that give the other direction the same SINRs, at the same total power."""
     wanted, leaked = split_gains(gains.double())
     need = shares * (wanted > 0) / (1 + (leaked * shares[..., None, :]).sum(-1))
     system = torch.eye(need.shape[-1]).to(need) - need[..., None] * leaked.mT
@@ -45,23 +30,28 @@ def dual_shares(gains: Tensor, shares: Tensor) -> Tensor:
     return dual * (shares.sum(-1, True) / dual.sum(-1, True).clamp(min=1e-300))
 
 
-def balanced(gains: Tensor, shares: Tensor) -> Tensor:
-    """With each user's powers scaled so that all have the same mean rate. The least never falls."""
+def unweighted(rates: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the rates ``[..., K]`` of the effective SINRs 2^R - 1 divided by the weights."""
+    return rates if weights is None else capacity((math.log(2) * rates).expm1() / weights)
+
+
+def balanced(gains: Tensor, shares: Tensor, limit: Limit, weights: Tensor | None) -> Tensor:
+    """Scale each user's powers until all have one ``unweighted`` rate. The least never falls."""
     best, least = shares, shares.new_zeros(len(shares), 1, 1)
     for _ in range(BALANCING_STEPS):
         ratios = sinr(gains.double(), shares, 1.0)
-        nats, slopes = ratios.log1p().sum(1, True), (ratios / (1 + ratios)).sum(1, True)
-        served = nats > 0
-        lowest = nats.where(served, math.inf).amin(-1, keepdim=True)
+        rates, slopes = capacity(ratios).mean(1, True), (ratios / (1 + ratios)).mean(1, True)
+        served = rates > 0
+        lowest = unweighted(rates, weights).where(served, math.inf).amin(-1, keepdim=True)
         best, least = shares.where(lowest > least, best), torch.maximum(least, lowest)
         # Half of the step that would bring each user level with the worst, were it alone.
-        step = (nats / slopes * (lowest / nats).log() / 2).where(served, 0)
-        shares = shares * step.clamp(min=-2).exp()
-        shares = shares / shares.sum((1, 2), keepdim=True)
+        wanted = unweighted(lowest, None if weights is None else 1 / weights)
+        step = (math.log(2) * rates / slopes * (wanted / rates).log() / 2).where(served, 0)
+        shares = limit.filled(shares * step.clamp(min=-2).exp())
     return best
 
 
-def shared_out(snrs: Tensor) -> tuple[Tensor, Tensor]:
+def one_user_each(snrs: Tensor) -> tuple[Tensor, Tensor]:
     """Give each subcarrier to one user, whose SNR there with the whole budget is ``[n, F, K]``.
 
     Returns:

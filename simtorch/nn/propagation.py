@@ -1,0 +1,240 @@
+"""The fields through a stack at F frequencies. All code outside ``nn`` sees a stack through this.
+
+Phases are ``[n, L, M]``, and a field is ``[n, F, S, M]``, for S streams or receivers. Without a
+band, F is 1. ``waves`` defines the arriving field x_l, the response t_l and the backward field b_l.
+"""
+
+import copy
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.errors import InputError
+from simtorch.nn import operator
+from simtorch.nn.gaps import check_band_memory
+from simtorch.nn.grid import Grid
+from simtorch.nn.internals import deep_copy, has_hooks, own_phase, shallow_copy
+from simtorch.nn.layer import is_diagonal, is_linear
+from simtorch.nn.stack import SIMStack
+from simtorch.nn.waves import WaveModel
+from simtorch.physics.band import Frequencies
+
+if TYPE_CHECKING:
+    from simtorch.kernels.hardware import Hardware
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """One stack at ``frequencies_hz``, or with None at the carrier that it is built for."""
+
+    stack: SIMStack
+    frequencies_hz: Frequencies | None = None
+
+    def __post_init__(self) -> None:
+        check_stack(self.stack)
+
+    @cached_property
+    def models(self) -> list[WaveModel]:
+        """The wave model at each frequency."""
+        return self.stack._models(self.frequencies_hz)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the stack computes."""
+        return self.stack._feed.pairs.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The real precision that the stack computes in."""
+        return self.stack._feed.pairs.dtype
+
+    def cast(self, values: Tensor) -> Tensor:
+        """Return ``values`` as complex numbers, in the stack's precision and on its device."""
+        return values.to(self.stack._feed.value)
+
+    def grid(self, bits: int | None) -> Grid:
+        """Return the phases that the atoms can be set to with so many bits."""
+        return Grid(list(self.stack.layers), bits)
+
+    def feed(self, streams: int | None, exact: bool = False) -> Tensor:
+        """Return x_0 ``[F, S, M]`` of the central antennas; if ``exact``, as CPU doubles."""
+        return torch.stack([model.feed(streams, exact) for model in self.models])
+
+    def beams(self, phases: Tensor, streams: int | None = None) -> Tensor:
+        """Return V ``[n, F, M, S]`` of that many central antennas, or of all."""
+        if self.stack._has_own_beamformer():
+            return _joined([own.beamformer(phases, users=streams) for own in self._retuned], -3)
+        checked = self.stack._checked_phases(phases)
+        return _joined([model.beams(model.feed(streams), checked) for model in self.models], -3)
+
+    def masked_beams(self, phases: Tensor, masks: Tensor, streams: int) -> Tensor:
+        """Return ``beams``, with what each atom passes multiplied by ``masks [n, L, M]``."""
+        with ExitStack() as hooks:
+            for layer, mask in zip(self.stack.layers, masks.unbind(1), strict=True):
+                hooks.enter_context(layer.register_forward_hook(partial(_masked, mask)))
+            return self.beams(phases, streams)
+
+    def response(self, layer: int, phases: Tensor) -> Tensor:
+        """Return t_l ``[n, F, ..., M_l]``, for rows ``[n, ..., M]`` of that layer's phases."""
+        return _joined([model.response(layer, phases) for model in self.models], 1)
+
+    def leaving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
+        """Return the field that leaves each layer outwards. The last is V, transposed."""
+        return _by_layer(model.leaving(model.feed(streams), phases) for model in self.models)
+
+    def arriving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
+        """Return each x_l."""
+        return _by_layer(model.arriving(model.feed(streams), phases) for model in self.models)
+
+    def backward_fields(self, phases: Tensor, receivers: Tensor) -> list[Tensor]:
+        """Return each b_l, where ``receivers`` are the channels behind the last layer."""
+        pairs = zip(self.models, receivers.unbind(1), strict=True)
+        return _by_layer(model.backward(own, phases) for model, own in pairs)
+
+    def hop(self, layer: int, field: Tensor) -> Tensor:
+        """Return a field that leaves the layer, diffracted to the next one."""
+        pairs = zip(self.models, field.unbind(1), strict=True)
+        return _joined([model.gaps.onward[layer](own) for model, own in pairs], 1)
+
+    @property
+    def has_echoes(self) -> bool:
+        """True if a layer also changes the fields that arrive at the layers before it."""
+        return self.models[0].has_echoes
+
+    @property
+    def is_diagonal(self) -> bool:
+        """True if each layer only multiplies by its response, as x_l and b_l assume."""
+        return all(map(is_diagonal, self.stack.layers))
+
+    @property
+    def hop_norms(self) -> list[float]:
+        """The spectral norms of the L - 1 matrices W at the carrier, with the insertion loss."""
+        return self.stack._hop_norms
+
+    @property
+    def largest_norm(self) -> float:
+        """The largest norm of any diffraction matrix. Above 1, diffraction creates energy."""
+        return max(max(model.gaps.norms()) for model in self.models)
+
+    @property
+    def has_bound(self) -> bool:
+        """True if ``peak_gains`` are known, and so an upper bound on the rate."""
+        return all(model.has_bound() for model in self.models)
+
+    def peak_gains(self) -> list[float]:
+        """Return, for each frequency, the most by which the stack can multiply x_0's power."""
+        if odd := [type(each).__name__ for each in self.stack.layers if not is_diagonal(each)]:
+            raise InputError(
+                f"There is no bound for {odd[0]}, which has its own forward. Override response "
+                "instead."
+            )
+        return [model.peak_gain() for model in self.models]
+
+    def engine_note(self, has_kernel: bool) -> str:
+        """Return the engine that searches on this stack, and why not a quicker one."""
+        if cause := self.stack._why_torch(self.models):
+            return f"torch, since {cause}"
+        return self.models[0].engine_note(has_kernel)
+
+    @property
+    def has_compiled_search(self) -> bool:
+        """True if a loss that has a kernel is searched wholly by the kernels."""
+        return self.engine_note(True) == "compiled"
+
+    def hardware(self, streams: int, grid: Grid | None = None) -> "Hardware":
+        """Return the stack as the compiled search takes it, with the states that ``grid`` has."""
+        from simtorch.kernels.hardware import side_by_side
+
+        parts = []
+        for model in self.models:
+            parts.append(operator.hardware(model.feed(streams), *operator.factors(model.gaps)))
+            if grid is not None and grid.levels:
+                table = operator.state_table(model.layers[0], grid.levels[0])
+                parts[-1] = replace(parts[-1], table=table)
+        return side_by_side(parts)
+
+    def check_memory(self) -> None:
+        """Refuse a band whose diffraction matrices do not fit, before any is computed."""
+        if self.frequencies_hz:
+            check_band_memory(self.stack._gaps(), len(self.frequencies_hz))
+
+    @cached_property
+    def _retuned(self) -> list[SIMStack]:
+        band = self.frequencies_hz
+        return [retuned(self.stack, hz) for hz in band] if band else [self.stack]
+
+
+def check_stack(stack: object) -> SIMStack:
+    """Return ``stack``, if it is one ``SIMStack``."""
+    if not isinstance(stack, SIMStack):
+        fix = " For a stack at each end use solve_mimo, and for others simtorch.optimize."
+        raise InputError(
+            f"stack must be one SIMStack, got {type(stack).__name__}."
+            + fix * isinstance(stack, list | tuple)
+        )
+    return stack
+
+
+def with_engine(stack: SIMStack, engine: str | None) -> SIMStack:
+    """Return the same layers under that engine, or with None their own. Refuse one that fails."""
+    if engine not in (None, check_stack(stack).engine):
+        stack = copy.copy(stack)
+        stack.engine = engine
+    stack._check_engine()
+    return stack
+
+
+def frozen(stack: SIMStack) -> SIMStack:
+    """Return a stack in which given phases are all that has a gradient: a copy, if need be."""
+    others = any(not name.endswith("phase") for name, _ in stack.named_parameters())
+    return deep_copy(stack).requires_grad_(False) if others else stack
+
+
+def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:
+    """Return the stack at another frequency, for users' code and plots, which take no band."""
+    (model,), twin = stack._models((frequency_hz,)), shallow_copy(stack)
+    twin._set_gaps(model.gaps)
+    twin.layers = nn.ModuleList(model.layers)
+    return twin
+
+
+def own_phases(stack: SIMStack) -> Tensor:
+    """Return the phases ``[L, M]`` that the layers set their atoms to, differentiable."""
+    width, empty = max(check_stack(stack).geometry.sizes), stack._feed.pairs.new_zeros(0)
+    own = [empty if (phase := own_phase(layer)) is None else phase for layer in stack.layers]
+    return torch.stack([nn.functional.pad(phase, (0, width - len(phase))) for phase in own])
+
+
+@torch.no_grad()
+def nonlinearity(stack: SIMStack) -> str | None:
+    """Return a sentence that names any layer which is not linear in the field."""
+    if all(map(is_diagonal, stack.layers)) and not has_hooks(stack.layers):
+        return None
+    exact, geometry = deep_copy(stack).double(), stack.geometry
+    for index, (layer, size) in enumerate(zip(exact.layers, geometry.sizes, strict=True)):
+        if not is_linear(layer, (geometry.antennas, size), stack._feed.pairs.device):
+            return (
+                f"Layer {index}, a {type(layer).__name__}, is not linear in the field, so the "
+                "stack has no beamformer: its response to one antenna at a time does not say "
+                "what it does to all streams at once."
+            )
+    return None
+
+
+def _joined(by_frequency: Sequence[Tensor], axis: int) -> Tensor:
+    if len(by_frequency) == 1:  # a view costs no copy
+        return by_frequency[0].unsqueeze(axis)
+    return torch.stack(list(by_frequency), axis)
+
+
+def _by_layer(by_frequency: Iterable[list[Tensor]]) -> list[Tensor]:
+    return [_joined(fields, 1) for fields in zip(*by_frequency, strict=True)]
+
+
+def _masked(mask: Tensor, layer: nn.Module, inputs: object, field: Tensor) -> Tensor:
+    return field * mask.view(len(mask), *[1] * (field.ndim - 2), -1)[..., : field.shape[-1]]

@@ -1,0 +1,224 @@
+"""The kind of link: which stacks send and receive, to how many users, and at which frequencies.
+
+This is the one place that knows how phases and channels give what the users receive. Inside the
+solvers, every tensor of a link has an axis F after its first, of length 1 without a band.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError
+from simtorch.nn.grid import Grid
+from simtorch.nn.internals import deep_copy
+from simtorch.nn.propagation import Propagation, nonlinearity
+from simtorch.nn.stack import SIMStack
+from simtorch.physics.band import Frequencies
+from simtorch.physics.geometry import Geometry
+from simtorch.physics.units import intensity
+
+
+class End(NamedTuple):
+    """One stack of a link, seen alone while the other stacks stay as they are.
+
+    Attributes:
+        propagation: The stack's fields.
+        first_layer: Where its layers begin among those of all the stacks.
+        phases: Its own, ``[n, L, M]``.
+        streams: How many of its central antennas are used.
+        channels: ``[n, F, R, M]``, from its last layer to the R ports at the link's other end.
+        sends: True if its antennas are the columns of what is received, and False for the rows.
+    """
+
+    propagation: Propagation
+    first_layer: int
+    phases: Tensor
+    streams: int
+    channels: Tensor
+    sends: bool
+
+
+@dataclass(frozen=True)
+class Topology:
+    """The hardware of a link, without its channels.
+
+    The phases of all stacks are one tensor ``[n, L, M]``, in which their layers follow each other
+    and M is the size of the largest.
+
+    Attributes:
+        senders: The transmitting stacks. ``received`` and ``ends`` are for one of them.
+        users: K, the receivers. With a receiving stack, they are its K central antennas.
+        frequencies_hz: The subcarriers, or None for the carrier alone.
+        receive: The receiving stack, if there is one.
+    """
+
+    senders: tuple[SIMStack, ...]
+    users: int = 1
+    frequencies_hz: Frequencies | None = None
+    receive: SIMStack | None = None
+
+    def __post_init__(self) -> None:
+        if len({(each.device, each.dtype) for each in self.propagations}) > 1:
+            raise InputError(
+                "The stacks must share one device and precision. Move them with .to(...)."
+            )
+        carriers = sorted({stack.geometry.frequency_hz for stack in self.stacks})
+        if self.receive and len(carriers) > 1:
+            raise InputError(
+                f"The two stacks are built for {carriers[0]:g} and {carriers[1]:g} Hz. Give both "
+                "the same frequency_hz."
+            )
+
+    @property
+    def stack(self) -> SIMStack:
+        """The first transmitting stack."""
+        return self.senders[0]
+
+    @property
+    def stacks(self) -> tuple[SIMStack, ...]:
+        """All the stacks, with any receiving one last."""
+        return self.senders if self.receive is None else (*self.senders, self.receive)
+
+    @cached_property
+    def propagations(self) -> list[Propagation]:
+        """The fields through each of ``stacks``."""
+        return [Propagation(stack, self.frequencies_hz) for stack in self.stacks]
+
+    @property
+    def propagation(self) -> Propagation:
+        """The fields through ``stack``, which also has the link's device and precision."""
+        return self.propagations[0]
+
+    @cached_property
+    def exact(self) -> "Topology":
+        """The same link with copies of the stacks in double precision, for scoring."""
+        senders = tuple(deep_copy(stack).double() for stack in self.senders)
+        receive = self.receive and deep_copy(self.receive).double()
+        return replace(self, senders=senders, receive=receive)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The atoms in each layer of all the stacks."""
+        return [size for stack in self.stacks for size in stack.geometry.sizes]
+
+    @property
+    def subcarriers(self) -> int:
+        """F."""
+        return len(self.frequencies_hz) if self.frequencies_hz else 1
+
+    @property
+    def other_end(self) -> Geometry | int:
+        """What channels are drawn or loaded for: the receiving stack, or so many users."""
+        return self.users if self.receive is None else self.receive.geometry
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """The shape of one realisation's channel, as in ``public``."""
+        rows = self.users if self.receive is None else self.receive.geometry.sizes[-1]
+        band = [self.subcarriers] * (self.subcarriers > 1)
+        return *band, rows, self.stack.geometry.sizes[-1]
+
+    def public(self, values: Tensor) -> Tensor:
+        """Return ``[n, F, ...]`` as users' schemes and run folders have it: without an F of 1."""
+        return values if self.subcarriers > 1 else values.squeeze(1)
+
+    def with_band_axis(self, values: Tensor) -> Tensor:
+        """Return ``[n, F, ...]``, the inverse of ``public``."""
+        return values if self.subcarriers > 1 else values.unsqueeze(1)
+
+    def streams(self, precoded: bool) -> int:
+        """Return how many antennas send: all N with a precoder, and else one for each user."""
+        return self.stack.geometry.antennas if precoded else self.users
+
+    def grid(self, bits: int | None) -> Grid:
+        """Return the phases that the atoms of all the stacks can be set to."""
+        return Grid([layer for stack in self.stacks for layer in stack.layers], bits)
+
+    def zero_phases(self, count: int) -> Tensor:
+        """Return ``[count, L, M]``, in the stacks' precision and on their device."""
+        like, shape = self.propagation, (count, len(self.sizes), max(self.sizes))
+        return torch.zeros(shape, device=like.device, dtype=like.dtype)
+
+    def split(self, phases: Tensor) -> list[Tensor]:
+        """Return views ``[..., L, M]`` of each stack's own phases."""
+        if len(self.propagations) == 1:
+            return [phases]
+        sizes = [stack.geometry.sizes for stack in self.stacks]
+        parts = phases.split(list(map(len, sizes)), dim=-2)
+        return [part[..., : max(own)] for part, own in zip(parts, sizes, strict=True)]
+
+    def join(self, parts: list[Tensor]) -> Tensor:
+        """Return one tensor of phases from each stack's own: the inverse of ``split``."""
+        width = max(self.sizes)
+        return torch.cat([torch.nn.functional.pad(p, (0, width - p.shape[-1])) for p in parts], -2)
+
+    def beams(self, phases: Tensor, streams: int | None = None) -> list[Tensor]:
+        """Return each stack's V ``[n, F, M, S]``, for that many central antennas or for all."""
+        pairs = zip(self.propagations, self.split(phases), strict=True)
+        return [propagation.beams(own, streams) for propagation, own in pairs]
+
+    def received(self, phases: Tensor, channels: Tensor, streams: int) -> Tensor:
+        """Return the end-to-end channel ``[n, F, K, streams]``: H V, or V_rx^T G V_tx."""
+        own = self.split(phases)
+        if self.receive is not None:
+            channels = self.propagations[-1].beams(own[-1], self.users).mT @ channels
+        # Transposed, the gradient comes back with the atoms contiguous, as the stack has them.
+        return (self.propagation.beams(own[0], streams).mT @ channels.mT).mT
+
+    def ends(self, phases: Tensor, channels: Tensor, streams: int) -> list[End]:
+        """Return each stack as an ``End``, for the arguments of ``received``."""
+        if self.receive is None:
+            return [End(self.propagation, 0, phases, streams, channels, True)]
+        (sender, receiver), (sending, receiving) = self.propagations, self.split(phases)
+        to_receiver = receiver.beams(receiving, self.users).mT @ channels
+        from_sender = sender.beams(sending, streams).mT @ channels.mT
+        return [
+            End(sender, 0, sending, streams, to_receiver, True),
+            End(receiver, sending.shape[1], receiving, self.users, from_sender, False),
+        ]
+
+    def modes(self, channels: Tensor) -> Tensor:
+        """Return the K largest singular values ``[..., K]`` of the channels between two stacks."""
+        values = torch.linalg.svdvals(channels)
+        return torch.nn.functional.pad(values, (0, self.users))[..., : self.users]
+
+    def strengths(self, channels: Tensor) -> Tensor:
+        """Return ``[..., K]``, the power of each user's channel, or of each of the ``modes``.
+
+        Between two stacks, a stream beyond the channel's rank is not zero, since it is not blocked.
+        """
+        if self.receive is None:
+            return intensity(channels).sum(-1)
+        powers = self.modes(channels) ** 2
+        return powers.maximum(1e-32 * powers[..., :1])
+
+    def ideal_gains(self, phases: Tensor, channels: Tensor) -> Tensor:
+        """Return ``[n, F, K]``, roughly the users' gains if these phases' beams were well aimed."""
+        gains = self.strengths(channels)
+        for beams in self.beams(phases, self.users):
+            gains = gains * _steerable_power(beams)
+        return gains
+
+    def engine_note(self, has_kernel: bool) -> str:
+        """Return the engine that searches on these stacks, and why not a quicker one."""
+        return "; ".join(dict.fromkeys(each.engine_note(has_kernel) for each in self.propagations))
+
+    def check_linear(self) -> None:
+        """Refuse a stack that is not linear in the field, since it has no rate."""
+        for cause in filter(None, map(nonlinearity, self.stacks)):
+            raise InputError(
+                f"{cause} Rates need linear layers. Train this one through stack(signals) instead."
+            )
+
+
+def _steerable_power(beams: Tensor) -> Tensor:
+    """Return ``[..., K]``, the power of the part of each beam that is orthogonal to the others.
+
+    Only that part can be steered past the other users.
+    """
+    gram = beams.mH @ beams
+    ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(gram.shape[-1]).to(gram)
+    return 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real

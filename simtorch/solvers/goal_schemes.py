@@ -1,0 +1,379 @@
+"""The schemes that search for a goal on known channels. Their fields are their options."""
+
+import inspect
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from simtorch.errors import InputError, check_choice, check_number, check_positive, per_item
+from simtorch.metrics.instantaneous import Consumption, capacity
+from simtorch.metrics.under_errors import USUAL, Errors, checked_errors, moments
+from simtorch.nn.topology import Topology
+from simtorch.physics.units import watts
+from simtorch.power.limits import Limit, TotalLimit, UserLimits
+from simtorch.search.objective import CompiledLoss, Variables
+from simtorch.search.plan import ATOMS_IN_ALL_STARTS, HOLDING_VARIABLES, MORE_STARTS
+from simtorch.solvers.goals import Goal, GoalObjective, LeastPower, LeastRate, MaxMin, Utility
+from simtorch.solvers.problem import Problem
+from simtorch.solvers.scheme import SearchScheme
+from simtorch.solvers.solution import Solution, Status
+
+LEVELS_DB = range(0, -101, -2)  # the parts of the budget among which a search picks its start
+HIGHEST_RATE = 100
+SINR_MARGIN = 1e-9  # so that rounding leaves no rate below its target
+
+
+@dataclass(frozen=True, kw_only=True)
+class GoalScheme(SearchScheme):
+    """A scheme that is a ``Goal``, with the options that every goal can be combined with.
+
+    Attributes:
+        precoder: ``digital`` puts one before the stack, which then uses all N antennas. In the
+            uplink it is the combiner. ``None`` gives each user an antenna.
+        direction: ``downlink``, or ``uplink``: the users send, and the antennas have the noise.
+        user_power_dbm: In the uplink, a limit for each user in place of the total ``power_dbm``.
+            One number, K of them, or ``equal`` for equal parts of ``power_dbm``.
+        errors: The goal is pursued at the mean gains under these, and the result scored by draws.
+    """
+
+    precoder: str | None = None
+    direction: str = "downlink"
+    user_power_dbm: float | Sequence[float] | str | None = None
+    errors: Errors | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.precoded:
+            check_choice("precoder", self.precoder, ["digital"])
+        if self.errors is not None:
+            checked_errors(self.errors)
+        check_choice("direction", self.direction, ["downlink", "uplink"])
+        if self.user_power_dbm is not None and not self.uplink:
+            raise InputError(
+                "user_power_dbm and the scheme uplink need direction=uplink. For the downlink, "
+                "leave user_power_dbm out, and use joint in place of uplink."
+            )
+
+    @property
+    def precoded(self) -> bool:
+        return self.precoder is not None
+
+    @property
+    def uplink(self) -> bool:
+        """True if the users send."""
+        return self.direction == "uplink"
+
+    @abstractmethod
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        """Return what to search for."""
+
+    def check(self, topology: Topology) -> None:
+        self._user_limits_w(topology.users, 0.0)
+        in_atoms = self.errors and moments(self.errors, 1).atom_variance
+        if in_atoms and not topology.propagation.is_diagonal:
+            raise InputError(
+                "A design for errors in the atoms needs layers that only override response, and "
+                "these have their own forward. Leave phase_std_deg and dead_fraction at 0."
+            )
+
+    def __call__(self, problem: Problem) -> Solution:
+        limit: Limit = TotalLimit()
+        if (most_w := self._user_limits_w(problem.users, problem.link.power_dbm)) is not None:
+            limit = UserLimits((most_w / most_w.sum()).to(problem.channels.device))
+            problem = problem.with_budget(10 * math.log10(most_w.sum()) + 30)
+        solution = problem.scored(self.design(problem, limit), self.errors)
+        # A run's own bound is for power_dbm and no precoder. By duality, it holds for the uplink.
+        same_budget = self.user_power_dbm is None or isinstance(self.user_power_dbm, str)
+        if same_budget and not self.precoded:
+            return solution
+        return replace(solution, bound=problem.bound(self.precoder))
+
+    def design(self, problem: Problem, limit: Limit) -> Solution:
+        """Return the solution, before it is scored under errors and given a bound."""
+        goal, topology = self.goal(problem, limit), problem.topology
+        parts = problem, goal, self.precoded, self.uplink, self.errors
+        objective = GoalObjective(*parts)
+        objective.warm_variables = self._warm_variables(problem, goal)
+        if kind := self.kernel(topology):
+            weights = torch.ones(problem.users) if goal.weights is None else goal.weights
+            weights_array = weights.double().numpy(force=True)
+            objective.compiled_loss = CompiledLoss(
+                kind, self.precoded, weights_array, goal.sharpness
+            )
+        found = self.search(problem, objective, goal.plan)
+        with torch.no_grad():
+            exact, rows = GoalObjective(*parts, exact=True), torch.arange(len(problem.draws))
+            assert exact.channels is not None
+            observed = exact.observe(problem.on_grid(found.phases), exact.channels)
+            _, shares, precoder = exact.allocation(observed, rows, found.variables, final=True)
+        return problem.solution(
+            found.phases,
+            topology.public(shares),
+            found.history,
+            found.converged,
+            precoder=None if precoder is None else topology.public(precoder),
+            uplink=self.uplink,
+        )
+
+    @torch.no_grad()
+    def _warm_variables(self, problem: Problem, goal: Goal) -> Variables | None:
+        """Return the goal's variables for a warm start that has powers for these users."""
+        warm, served = self.warm_start, problem.served
+        if not (goal.variables and isinstance(warm, Solution)):
+            return None
+        if (warm.power_w.shape[-1], warm.power_w.numel()) != (served.shape[-1], served.numel()):
+            return None
+        earlier, received = problem.design_of(warm), None
+        if earlier.precoder is not None and earlier.precoder.shape[-2] != problem.topology.streams(
+            True
+        ):
+            earlier = earlier._replace(precoder=None)
+        if earlier.phases.shape == problem.zero_phases().shape:
+            received = problem.received(earlier.phases, earlier.precoder is not None)
+        return goal.variables_for(earlier, received)
+
+    def _user_limits_w(self, users: int, power_dbm: float) -> Tensor | None:
+        if self.user_power_dbm is None:
+            return None
+        if isinstance(self.user_power_dbm, str):
+            check_choice("user_power_dbm, which is no number:", self.user_power_dbm, ["equal"])
+            return torch.full((users,), watts(power_dbm) / users, dtype=torch.float64)
+        each = per_item("user_power_dbm", self.user_power_dbm, users, "user")
+        limits = [watts(check_number("user_power_dbm", dbm, -200, 200)) for dbm in each]
+        return torch.tensor(limits, dtype=torch.float64)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Joint(GoalScheme):
+    """Maximises the least SINR_k / weight_k. In a band, SINR_k is 2^R - 1 for the mean rate R.
+
+    Attributes:
+        weights: K positive numbers: the users' SINRs come out in these ratios.
+    """
+
+    weights: Sequence[float] | Tensor | None = None
+
+    def kernel(self, topology: Topology) -> str | None:
+        if self.user_power_dbm is not None or topology.receive:
+            return None
+        if topology.subcarriers == 1:
+            return "max_min"
+        return "least_rate" if self.weights is None else None
+
+    def check(self, topology: Topology) -> None:
+        super().check(topology)
+        self.relative_weights(topology)
+
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        weights = self.relative_weights(problem.topology)
+        if problem.topology.subcarriers == 1:
+            return MaxMin(limit, weights)
+        strengths = problem.topology.strengths(problem.band_channels)
+        return LeastRate(strengths, limit, self.precoded, self.uplink, weights)
+
+    def relative_weights(self, topology: Topology) -> Tensor | None:
+        """Return the checked weights ``[K]``, with a largest of 1."""
+        if self.weights is None:
+            return None
+        weights = _positive_per_user("weights", self.weights, topology)
+        return weights / weights.max()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hybrid(Joint):
+    """``Joint`` with a digital precoder."""
+
+    precoder: str | None = "digital"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robust(Joint):
+    """``Joint`` for the rate that is left under errors: by default, those of the commands."""
+
+    errors: Errors | None = USUAL
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uplink(Joint):
+    """``Joint`` where the users send, each within a limit of its own."""
+
+    direction: str = "uplink"
+    user_power_dbm: float | Sequence[float] | str | None = "equal"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SumRate(GoalScheme):
+    """Maximises the sum of the rates, which may leave weak users with nothing.
+
+    From a warm start too, the powers start equal, so that a user it left out can come back. The
+    warm start's own powers are scored as well.
+    """
+
+    plan = HOLDING_VARIABLES
+
+    def kernel(self, topology: Topology) -> str | None:
+        return "sum_rate" if self.user_power_dbm is None and not topology.receive else None
+
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        return _utility(self, problem, limit, lambda achieved, _: achieved.sum(-1), False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maximize(GoalScheme):
+    """Maximises your own objective over phases and powers.
+
+    Attributes:
+        objective: A differentiable function from the rates ``[n, K]`` to ``[n]``. If it needs a
+            second argument, that is ``power_w [n, K]``, and the budget need not be spent. A
+            blocked user gets no power, and a constant rate of 1, so that a logarithm stays finite.
+    """
+
+    plan = HOLDING_VARIABLES
+    objective: Callable[..., Tensor]
+
+    def check(self, topology: Topology) -> None:
+        super().check(topology)
+        probe = topology.zero_phases(0).new_ones(3, topology.users, dtype=torch.float64)
+        try:
+            with torch.enable_grad():
+                value = self._value(probe.requires_grad_(), probe / 100)
+        except (TypeError, RuntimeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"objective failed on rates [n, K], or on rates and power_w: {error}. Write it "
+                "with torch operations, as in lambda rates: rates.log().sum(-1)."
+            ) from error
+        if not isinstance(value, Tensor) or value.shape != (3,) or not value.requires_grad:
+            raise InputError(
+                "objective must be a differentiable function from rates [n, K] to one value for "
+                "each row, [n]. Reduce over the last axis only, as in rates.log().sum(-1)."
+            )
+
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        return _utility(self, problem, limit, self._value, _needs_two(self.objective))
+
+    @property
+    def _value(self) -> Callable[[Tensor, Tensor], Tensor]:
+        if _needs_two(self.objective):
+            return self.objective
+        return lambda achieved, _: self.objective(achieved)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnergyEfficiency(Consumption, GoalScheme):
+    """Maximises the sum of the rates over the power drawn. ``Consumption`` explains the options.
+
+    ``power_dbm`` is the most that may be spent. There are K radio chains, or N with a precoder.
+    """
+
+    # It stands in for a sweep of sum_rate over the power, and so gets more than one point's work.
+    plan = replace(
+        HOLDING_VARIABLES,
+        stages=[replace(stage, steps=2 * stage.steps) for stage in HOLDING_VARIABLES.stages],
+        starts=4,
+        atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS,
+    )
+
+    def __post_init__(self) -> None:
+        GoalScheme.__post_init__(self)
+        Consumption.__post_init__(self)
+
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        def value(achieved: Tensor, power_w: Tensor) -> Tensor:
+            return self._efficiency(problem.topology, achieved * (power_w > 0), power_w)
+
+        return _utility(self, problem, limit, value, True)
+
+    def __call__(self, problem: Problem) -> Solution:
+        solution, topology = super().__call__(problem), problem.topology
+        power_w = topology.with_band_axis(solution.power_w).sum(1)
+        return replace(solution, bits_per_joule=self._efficiency(topology, solution.rates, power_w))
+
+    def _efficiency(self, topology: Topology, achieved: Tensor, power_w: Tensor) -> Tensor:
+        chains = topology.streams(self.precoded)
+        return self.bits_per_joule(achieved, power_w, chains, sum(topology.sizes))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MinPower(GoalScheme):
+    """Minimises the total power, of which ``power_dbm`` is the most that may be spent.
+
+    Where no phases were found that reach the rates within that, the status is ``UNREACHABLE``,
+    and the whole budget brings all SINRs to the same fraction of their targets.
+
+    Attributes:
+        rate: In bit/s/Hz: one for all users, or K of them.
+    """
+
+    plan = MORE_STARTS
+    rate: float | Sequence[float] | Tensor = 3.0
+
+    def check(self, topology: Topology) -> None:
+        super().check(topology)
+        highest = _positive_per_user("rate", self.rate, topology).max().item()
+        check_number("rate, in bit/s/Hz,", highest, 0, HIGHEST_RATE)
+
+    def goal(self, problem: Problem, limit: Limit) -> Goal:
+        nats = math.log(2) * _positive_per_user("rate", self.rate, problem.topology)
+        return LeastPower(limit, nats.expm1() * (1 + SINR_MARGIN), problem.link.power_dbm)
+
+    def __call__(self, problem: Problem) -> Solution:
+        solution = super().__call__(problem)
+        missed = (solution.rates < _positive_per_user("rate", self.rate, problem.topology)).any(-1)
+        missed &= solution.status != Status.FAILED
+        return replace(solution, status=torch.where(missed, Status.UNREACHABLE, solution.status))
+
+
+def proportional_fairness(achieved: Tensor) -> Tensor:
+    """Return the geometric mean of the rates ``[..., K]``: an objective for ``maximize``."""
+    return achieved.log().mean(-1).exp()
+
+
+def _utility(
+    scheme: GoalScheme,
+    problem: Problem,
+    limit: Limit,
+    value: Callable[[Tensor, Tensor], Tensor],
+    powers_count: bool,
+) -> Utility:
+    """Return the goal of maximising ``value(rates, power_w)``."""
+    served, budget_w = (
+        problem.topology.with_band_axis(problem.served),
+        watts(problem.link.power_dbm),
+    )
+
+    def of_shares(achieved: Tensor, shares: Tensor) -> Tensor:
+        return value(achieved, shares * budget_w)
+
+    level = _best_level(problem, of_shares) if powers_count else None
+    return Utility(of_shares, served, limit, scheme.precoded, scheme.uplink, level)
+
+
+@torch.no_grad()
+def _best_level(problem: Problem, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Return ``[B]``, the part of the budget that is best if split equally over ideal beams."""
+    equal = problem.topology.with_band_axis(problem.equal_shares())
+    snrs = problem.ideal_gains(problem.zero_phases()).nan_to_num(0) * equal
+    levels, totals = 10 ** (equal.new_tensor(LEVELS_DB) / 10), equal.sum(1)
+    values = [value(capacity(x * snrs).mean(1).where(totals > 0, 1), x * totals) for x in levels]
+    return levels[torch.stack(values).nan_to_num(-torch.inf).argmax(0)]
+
+
+def _needs_two(function: Callable[..., Tensor]) -> bool:
+    """True if the function needs a second argument. One that has a default does not count."""
+    try:
+        inspect.signature(getattr(function, "forward", function)).bind(None)
+    except TypeError:
+        return callable(function)
+    except ValueError:  # torch's own functions have no signature
+        pass
+    return False
+
+
+def _positive_per_user(name: str, values: Any, topology: Topology) -> Tensor:
+    each = [check_positive(name, value) for value in per_item(name, values, topology.users, "user")]
+    return torch.tensor(each, dtype=torch.float64, device=topology.propagation.device)

@@ -1,0 +1,173 @@
+"""Checking schemes and channels, and solving chunk by chunk, for ``solve`` and the commands."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.channels.draws import seeded_with_autograd
+from simtorch.errors import InputError, check_integer
+from simtorch.nn.atoms import measured_phases_deg
+from simtorch.nn.propagation import frozen
+from simtorch.nn.quantizer import check_bits
+from simtorch.nn.topology import Topology
+from simtorch.physics.units import intensity
+from simtorch.progress import Progress
+from simtorch.search.chunks import Chunk, check_chunk_memory, default_chunk_size, in_chunks
+from simtorch.solvers.problem import BaseProblem, Link, Problem, check_range, in_range, zero_unless
+from simtorch.solvers.scheme import Scheme
+from simtorch.solvers.schemes import make_scheme
+from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution, Status
+
+PLAUSIBLE_SNR_DB = (-30, 80)
+MOST_UNMEASURED_DEG = 60
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs schemes on some realisations of one link. Making one checks that the link is solvable.
+
+    Attributes:
+        topology: The stacks, the users and the frequencies.
+        link: The link budget.
+        bits: The phase resolution, or None.
+        seed: Picks the random starts.
+        indices: The realisations' numbers, on which their random draws depend.
+        chunk_size: How many are solved at once. None keeps the working memory small.
+        statistical: True if the schemes find one policy for all fading.
+    """
+
+    topology: Topology
+    link: Link
+    bits: int | None
+    seed: int
+    indices: range = range(1)
+    chunk_size: int | None = None
+    statistical: bool = False
+
+    def __post_init__(self) -> None:
+        check_bits(self.bits)
+        check_chunk_memory(self.topology, self.topology.users, min(self.size, len(self.indices)))
+        self.topology.check_linear()
+
+    @property
+    def mode(self) -> str:
+        """Which table of schemes applies."""
+        return STATISTICAL if self.statistical else MIMO if self.topology.receive else INSTANTANEOUS
+
+    @cached_property
+    def size(self) -> int:
+        """The most realisations in a chunk."""
+        size = default_chunk_size(self.topology) if self.chunk_size is None else self.chunk_size
+        return check_integer("chunk_size", size)
+
+    def chunks(self, progress: Progress = lambda share: None) -> Iterator[Chunk]:
+        """Yield the realisations in chunks."""
+        return in_chunks(self.indices, self.size, self.seed, progress)
+
+    def scheme(self, scheme: str | Callable[..., Solution], options: Mapping[str, Any]) -> Scheme:
+        """Return the scheme with its options, checked against the link and the work ahead."""
+        topology, count = self.topology, 1 if self.statistical else len(self.indices)
+        made = make_scheme(self.mode, scheme, options, topology.subcarriers > 1)
+        made.check_size(topology, count, min(self.size, count))
+        made.check(topology)
+        streams, antennas = topology.streams(made.precoded), topology.streams(True)
+        if antennas > streams and not topology.receive:
+            warnings.warn(
+                f"Without a digital precoder, only the central K={streams} of the N={antennas} "
+                "antennas feed the stack, one for each user, so the others add nothing to its "
+                "rates.",
+                stacklevel=1,
+            )
+        return made
+
+    def check_channels(self, channels: Tensor) -> Tensor:
+        """Refuse or warn of ``channels [B, ...]`` of a wrong scale. Return each row's SNR."""
+        snrs = torch.cat([self._snrs(part) for part in channels.split(self.size)])
+        check_range(self.topology, snrs)
+        _warn_of_snr(mean_snr_db(snrs), self.link)
+        return snrs
+
+    def warn_of_unmeasured_phases(self) -> None:
+        """Warn if the grid has phases far from all of those in a ``TableLayer``'s table."""
+        layers = (layer for stack in self.topology.stacks for layer in stack.layers)
+        tables = [table for table in map(measured_phases_deg, layers) if table is not None]
+        grid = np.linspace(0, 360, 2 ** min(self.bits or 8, 8), endpoint=False)[:, None]
+        # A phase that all atoms of a layer share changes no rate, so the grid may start anywhere.
+        gaps = [abs((grid + t[0] - t + 180) % 360 - 180).min(1).max() for t in tables]
+        if (gap := max(gaps, default=0)) > MOST_UNMEASURED_DEG:
+            warnings.warn(
+                f"The solver may set phases that are {gap:.0f} degrees from any in the atoms' "
+                "table, whose amplitudes are only interpolated. If the atoms have no other states, "
+                "the rates are too high: set bits to match them.",
+                stacklevel=1,
+            )
+
+    def solve(self, scheme: Callable[[Any], Solution], channels: Tensor, chunk: Chunk) -> Solution:
+        """Run a scheme on one chunk's channels. Those that are not usable fail alone."""
+        topology = self.topology
+        scaled = self.link.scaled(channels, topology)
+        usable = in_range(topology, self._snrs(channels).to(scaled.device)).flatten(1).all(-1)
+        problem = Problem(
+            stack=frozen(topology.stack),
+            link=self.link,
+            bits=check_bits(self.bits),
+            draws=chunk.draws,
+            progress=chunk.progress,
+            channels=zero_unless(usable, scaled),
+            frequencies_hz=topology.frequencies_hz,
+            receive=topology.receive and frozen(topology.receive),
+            streams=topology.users if topology.receive else None,
+        )
+        solution = run_scheme(scheme, problem)
+        phases = zero_unless(usable, solution.phases)
+        status = solution.status.where(usable, Status.FAILED)
+        return problem.completed(replace(solution, phases=phases, status=status))
+
+    def solve_policy(self, scheme: Scheme, problem: BaseProblem, progress: Progress) -> Solution:
+        """Run a scheme for statistical CSI."""
+        return problem.completed(run_scheme(scheme, replace(problem, progress=progress)))
+
+    def _snrs(self, channels: Tensor) -> Tensor:
+        """Return the SNR of each row of the channels, for the whole budget in a matched beam."""
+        return intensity(channels.to(torch.complex128)).sum(-1) * self.link.snr
+
+
+def run_scheme(scheme: Callable[[Any], Solution], problem: BaseProblem) -> Solution:
+    """Call a scheme with seeded global generators, and check that it returns a solution."""
+    with seeded_with_autograd(problem.draws, "scheme", problem.topology.propagation.device):
+        solution = scheme(problem)
+    if not isinstance(solution, Solution):
+        raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
+    return solution
+
+
+def mean_snr_db(snrs: Tensor) -> float:
+    """Return the mean of the finite SNRs, in decibels."""
+    return float(10 * snrs[snrs.isfinite()].mean().log10())
+
+
+def _warn_of_snr(snr_db: float, link: Link) -> None:
+    """Warn of a mean SNR that points to a wrong sign, unit or scale."""
+    if snr_db < PLAUSIBLE_SNR_DB[0] or snr_db > PLAUSIBLE_SNR_DB[1]:
+        gain_db = snr_db - 10 * math.log10(link.snr)
+        cause = "Check their signs."
+        if gain_db > 0:
+            cause = (
+                "That is more power than was sent: the path loss is missing, or a model's is used "
+                "below its reference distance of 1 m."
+            )
+        warnings.warn(
+            f"A mean SNR of {snr_db:.0f} dB is implausible. It comes from power_dbm="
+            f"{link.power_dbm:g}, noise_dbm={link.noise_dbm:g}, gain_dbi={link.gain_dbi:g} and a "
+            f"mean |h|^2 of {gain_db:.0f} dB, which must include the "
+            f"path loss, once. {cause} If the channels are normalised to unit power, "
+            "scale them, or set noise_dbm to give the SNR that you mean.",
+            stacklevel=1,
+        )
