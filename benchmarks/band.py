@@ -5,7 +5,7 @@ python benchmarks/band.py [rates] [scaling]
 
 from statistics import median
 
-import releases
+import processes
 import torch
 from rates import mean, row, run, timed
 
@@ -71,7 +71,7 @@ def scaling():
         return timed(stack, channels, frequencies_hz=band)[1]
 
     def peak_mb(subcarriers):
-        return 1e3 * releases.process(MEMORY.format(subcarriers), releases.NOW / "benchmarks")[1]
+        return 1e3 * processes.process(MEMORY.format(subcarriers), processes.ROOT / "benchmarks")[1]
 
     times = [
         median(each) for each in zip(*([each_ms(16), each_ms(160)] for _ in range(3)), strict=True)

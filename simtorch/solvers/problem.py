@@ -17,11 +17,13 @@ from simtorch.metrics.digital import digital_bound
 from simtorch.metrics.instantaneous import Design, link_gains, power_gains, users_rates
 from simtorch.metrics.under_errors import TRIALS, Errors, score
 from simtorch.nn.grid import Grid
+from simtorch.nn.propagation import frozen
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.progress import Progress
+from simtorch.search.chunks import Chunk
 from simtorch.solvers.solution import MimoSolution, Solution, Status
 
 LOG10_RANGE = {torch.float32: 25, torch.float64: 140}  # of the SNRs that a precision can work with
@@ -255,6 +257,23 @@ class Problem(BaseProblem):
         design, exact = self.design_of(solution), self.topology.exact
         each, worst = score(errors, exact, self.band_channels, design, self.draws, TRIALS)
         return replace(solution, rates_under_errors=each, min_rate_under_errors=worst)
+
+
+def problem_on(
+    topology: Topology, channels: Tensor, link: Link, bits: int | None, chunk: Chunk
+) -> Problem:
+    """Return the problem for one chunk's scaled channels: the inverse of ``Problem.topology``."""
+    return Problem(
+        stack=frozen(topology.stack),
+        link=link,
+        bits=bits,
+        draws=chunk.draws,
+        progress=chunk.progress,
+        channels=channels,
+        frequencies_hz=topology.frequencies_hz,
+        receive=topology.receive and frozen(topology.receive),
+        streams=topology.users if topology.receive else None,
+    )
 
 
 def given_channels(stack: SIMStack, channels: Any, subcarriers: int | None = None) -> Tensor:

@@ -14,13 +14,19 @@ from torch import Tensor
 from simtorch.channels.draws import seeded_with_autograd
 from simtorch.errors import InputError, check_integer
 from simtorch.nn.atoms import measured_phases_deg
-from simtorch.nn.propagation import frozen
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import intensity
 from simtorch.progress import Progress
 from simtorch.search.chunks import Chunk, check_chunk_memory, default_chunk_size, in_chunks
-from simtorch.solvers.problem import BaseProblem, Link, Problem, check_range, in_range, zero_unless
+from simtorch.solvers.problem import (
+    BaseProblem,
+    Link,
+    check_range,
+    in_range,
+    problem_on,
+    zero_unless,
+)
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution, Status
@@ -114,17 +120,8 @@ class Runner:
         topology = self.topology
         scaled = self.link.scaled(channels, topology)
         usable = in_range(topology, self._snrs(channels).to(scaled.device)).flatten(1).all(-1)
-        problem = Problem(
-            stack=frozen(topology.stack),
-            link=self.link,
-            bits=check_bits(self.bits),
-            draws=chunk.draws,
-            progress=chunk.progress,
-            channels=zero_unless(usable, scaled),
-            frequencies_hz=topology.frequencies_hz,
-            receive=topology.receive and frozen(topology.receive),
-            streams=topology.users if topology.receive else None,
-        )
+        channels, bits = zero_unless(usable, scaled), check_bits(self.bits)
+        problem = problem_on(topology, channels, self.link, bits, chunk)
         solution = run_scheme(scheme, problem)
         phases = zero_unless(usable, solution.phases)
         status = solution.status.where(usable, Status.FAILED)
