@@ -1,7 +1,10 @@
 """The kind of link: which stacks send and receive, to how many users, and at which frequencies.
 
-This is the one place that knows how phases and channels give what the users receive. Inside the
-solvers, every tensor of a link has an axis F after its first, of length 1 without a band.
+This is the one place that knows how phases and channels give the end-to-end channel. Shapes use n
+for the batch, F for subcarriers, K for users, L for layers, M for a layer's atoms, and N for a
+stack's antennas. Of those, the S nearest to the centre are fed. V ``[M, S]`` is a stack's
+beamformer: the field behind its last layer, for a unit signal on each fed antenna. Inside the
+solvers a link's tensors always have the axis F, which is 1 for a narrowband link.
 """
 
 from dataclasses import dataclass, replace
@@ -29,8 +32,8 @@ class End(NamedTuple):
         first_layer: Where its layers begin among those of all the stacks.
         phases: Its own, ``[n, L, M]``.
         streams: How many of its central antennas are used.
-        channels: ``[n, F, R, M]``, from its last layer to the R ports at the link's other end.
-        sends: True if its antennas are the columns of what is received, and False for the rows.
+        channels: ``[n, F, R, M]``, from its last layer to the R users or antennas at the other end.
+        sends: True for the transmitter, and False for a receiving stack.
     """
 
     propagation: Propagation
@@ -45,11 +48,12 @@ class End(NamedTuple):
 class Topology:
     """The hardware of a link, without its channels.
 
-    The phases of all stacks are one tensor ``[n, L, M]``, in which their layers follow each other
-    and M is the size of the largest.
+    The phases of all stacks are one tensor ``[n, L, M]``, in which their layers follow each other.
+    Smaller layers are padded to the largest one's M.
 
     Attributes:
-        senders: The transmitting stacks. ``received`` and ``ends`` are for one of them.
+        senders: The transmitting stacks. Only ``optimize`` has several, and it uses only their
+            ``beams``. The methods that take channels are for a single one.
         users: K, the receivers. With a receiving stack, they are its K central antennas.
         frequencies_hz: The subcarriers, or None for the carrier alone.
         receive: The receiving stack, if there is one.
@@ -106,27 +110,27 @@ class Topology:
 
     @property
     def subcarriers(self) -> int:
-        """F."""
+        """F, the number of frequencies."""
         return len(self.frequencies_hz) if self.frequencies_hz else 1
 
     @property
     def other_end(self) -> Geometry | int:
-        """What channels are drawn or loaded for: the receiving stack, or so many users."""
+        """The receiving stack's geometry, or else K, as channel models and loaders take it."""
         return self.users if self.receive is None else self.receive.geometry
 
     @property
     def channel_shape(self) -> tuple[int, ...]:
-        """The shape of one realisation's channel, as in ``public``."""
+        """The shape of one realisation's channel, as in ``without_band_axis``."""
         rows = self.users if self.receive is None else self.receive.geometry.sizes[-1]
         band = [self.subcarriers] * (self.subcarriers > 1)
         return *band, rows, self.stack.geometry.sizes[-1]
 
-    def public(self, values: Tensor) -> Tensor:
-        """Return ``[n, F, ...]`` as users' schemes and run folders have it: without an F of 1."""
+    def without_band_axis(self, values: Tensor) -> Tensor:
+        """Return ``[n, F, ...]`` without its axis F if that is 1, as the public API has it."""
         return values if self.subcarriers > 1 else values.squeeze(1)
 
     def with_band_axis(self, values: Tensor) -> Tensor:
-        """Return ``[n, F, ...]``, the inverse of ``public``."""
+        """Return ``[n, F, ...]``, the inverse of ``without_band_axis``."""
         return values if self.subcarriers > 1 else values.unsqueeze(1)
 
     def streams(self, precoded: bool) -> int:
@@ -134,7 +138,7 @@ class Topology:
         return self.stack.geometry.antennas if precoded else self.users
 
     def grid(self, bits: int | None) -> Grid:
-        """Return the phases that the atoms of all the stacks can be set to."""
+        """Return the phases that the atoms can be set to. With None, they are continuous."""
         return Grid([layer for stack in self.stacks for layer in stack.layers], bits)
 
     def zero_phases(self, count: int) -> Tensor:
@@ -161,11 +165,15 @@ class Topology:
         return [propagation.beams(own, streams) for propagation, own in pairs]
 
     def received(self, phases: Tensor, channels: Tensor, streams: int) -> Tensor:
-        """Return the end-to-end channel ``[n, F, K, streams]``: H V, or V_rx^T G V_tx."""
+        """Return the end-to-end channel ``[n, F, K, S]`` for S ``streams``.
+
+        It is H V for ``channels`` H ``[n, F, K, M]``, or V_rx^T G V_tx for the channel G
+        ``[n, F, M_rx, M_tx]`` between two stacks.
+        """
         own = self.split(phases)
         if self.receive is not None:
             channels = self.propagations[-1].beams(own[-1], self.users).mT @ channels
-        # Transposed, the gradient comes back with the atoms contiguous, as the stack has them.
+        # Multiplying the transposes is faster: V's gradient then needs no copy in memory.
         return (self.propagation.beams(own[0], streams).mT @ channels.mT).mT
 
     def ends(self, phases: Tensor, channels: Tensor, streams: int) -> list[End]:
@@ -188,22 +196,26 @@ class Topology:
     def strengths(self, channels: Tensor) -> Tensor:
         """Return ``[..., K]``, the power of each user's channel, or of each of the ``modes``.
 
-        Between two stacks, a stream beyond the channel's rank is not zero, since it is not blocked.
+        It is 0 only for an all-zero channel, whose user gets no power. So a mode beyond the
+        channel's rank is raised to a tiny value.
         """
         if self.receive is None:
             return intensity(channels).sum(-1)
         powers = self.modes(channels) ** 2
         return powers.maximum(1e-32 * powers[..., :1])
 
-    def ideal_gains(self, phases: Tensor, channels: Tensor) -> Tensor:
-        """Return ``[n, F, K]``, roughly the users' gains if these phases' beams were well aimed."""
+    def perfect_gains(self, phases: Tensor, channels: Tensor) -> Tensor:
+        """Estimate the power gains ``[n, F, K]`` that a search from these phases can reach.
+
+        Each is the channel's power times the power that the stacks pass free of interference.
+        """
         gains = self.strengths(channels)
         for beams in self.beams(phases, self.users):
             gains = gains * _steerable_power(beams)
         return gains
 
     def engine_note(self, has_kernel: bool) -> str:
-        """Return the engine that searches on these stacks, and why not a quicker one."""
+        """Say which engine searches here, compiled code or torch, and why not a quicker one."""
         return "; ".join(dict.fromkeys(each.engine_note(has_kernel) for each in self.propagations))
 
     def check_linear(self) -> None:

@@ -13,6 +13,7 @@ from simtorch.metrics.water_filling import common_rate
 from simtorch.power.limits import Limit
 
 BALANCING_STEPS = 40
+NO_WORSE = 1 - 1e-12  # at its own limit, the worst user gains nothing while the others are evened
 
 
 def smooth_minimum(rates: Tensor, sharpness: float) -> Tensor:
@@ -43,7 +44,7 @@ def balanced(gains: Tensor, shares: Tensor, limit: Limit, weights: Tensor | None
         rates, slopes = capacity(ratios).mean(1, True), (ratios / (1 + ratios)).mean(1, True)
         served = rates > 0
         lowest = unweighted(rates, weights).where(served, math.inf).amin(-1, keepdim=True)
-        best, least = shares.where(lowest > least, best), torch.maximum(least, lowest)
+        best, least = shares.where(lowest >= least * NO_WORSE, best), torch.maximum(least, lowest)
         # Half of the step that would bring each user level with the worst, were it alone.
         wanted = unweighted(lowest, None if weights is None else 1 / weights)
         step = (math.log(2) * rates / slopes * (wanted / rates).log() / 2).where(served, 0)

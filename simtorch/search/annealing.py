@@ -138,7 +138,7 @@ class _RankOne(_MoveEvaluator):
         if objective.needs_exact_moves:
             return self._exact_changes(received, step)
         with torch.enable_grad():
-            detected = objective.detect(received).requires_grad_()
+            detected = objective.fields_or_gains(received).requires_grad_()
             observed = detected, *self.leakage
             loss = objective.soft_loss(observed, search.problems, search.variables)
             (slope,) = torch.autograd.grad(loss.sum(), detected)
@@ -154,8 +154,8 @@ class _RankOne(_MoveEvaluator):
         terms = (self.rows.mT[..., None] * self.columns.mT[..., None, :]).transpose(1, 2)
         step = step.movedim(1, -1)  # [n, moves, atoms, F]
         trials = torch.addcmul(received[:, None, None], step[..., None, None], terms[:, None])
-        loss = self._losses([self.objective.detect(received)])
-        losses = self._losses([self.objective.detect(trials.flatten(0, 2))])
+        loss = self._losses([self.objective.fields_or_gains(received)])
+        losses = self._losses([self.objective.fields_or_gains(trials.flatten(0, 2))])
         return loss[:, 0], (losses - loss).view(step.shape[:-1])
 
     def _update_fields(self, end: End, layer: int) -> None:

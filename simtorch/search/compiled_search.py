@@ -234,7 +234,7 @@ class CompiledSearch(Search):
         steps, received, spreads, others = zip(*self._unrecorded, strict=True)
         self._unrecorded.clear()
         objective = self.objective
-        observed = [objective.detect(torch.from_numpy(np.concatenate(received)))]
+        observed = [objective.fields_or_gains(torch.from_numpy(np.concatenate(received)))]
         if objective.has_errors:  # the kernels give each Q_r as one complex row
             rows = torch.from_numpy(np.concatenate(spreads))
             observed.append(

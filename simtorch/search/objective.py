@@ -1,4 +1,9 @@
-"""What the search minimises: a loss of the end-to-end channel, and any other variables of it."""
+"""What the search minimises: a loss of the end-to-end channel, and of variables such as powers.
+
+Shapes use F for subcarriers, L for layers and M for a layer's atoms. The search starts with the
+noise raised, which smooths the loss, and lowers it to the true one. It ends by annealing, in which
+a move sets one atom to an adjacent phase level. A kernel is compiled code for a loss.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,7 +18,7 @@ from simtorch.physics.units import intensity
 
 Variables = dict[str, Tensor]
 Observed = Sequence[Tensor]
-SOFT_SHARPNESS = 2.0  # of a smooth minimum while annealing
+SOFT_SHARPNESS = 2.0  # the s of a smooth minimum (sum of x^-s)^(-1/s), while annealing
 
 
 class CompiledLoss(NamedTuple):
@@ -45,12 +50,14 @@ class Objective(ABC):
     Args:
         topology: The stacks and the frequencies.
         streams: S, how many of the central antennas send. None is all.
-        channels: ``[B, F, R, M]``, in the stacks' precision.
+        channels: As ``topology.received`` takes them for B problems, in the stacks' precision.
 
     Attributes:
         variables: Where the real variables beside the phases start, each ``[B, ...]``.
-        warm_variables: The variables that go with a warm start's phases, if they differ.
-        error_variances: Of each atom's response, and of each channel entry over the mean power.
+        warm_variables: A warm start's own variables. They are scored with its phases, but the
+            search still starts from ``variables``.
+        error_variances: The relative variances of random errors in each atom's response, and in
+            each entry of the channels.
         compiled_loss: The kernel for this loss, which is used where the stack allows.
         has_soft_loss: True if ``soft_loss`` differs from ``loss``.
         needs_exact_moves: True if one atom's move changes the loss too much for a gradient to tell.
@@ -84,7 +91,7 @@ class Objective(ABC):
         return {}
 
     def headroom_db(self, phases: Tensor) -> Tensor:
-        """Return ``[B]``, by how much the noise is raised at first, for the starting phases."""
+        """Return the decibels ``[B]`` by which the noise is raised at the starting phases."""
         return phases.new_zeros(len(phases))
 
     @property
@@ -93,17 +100,20 @@ class Objective(ABC):
         return any(self.error_variances)
 
     def scaled_channels(self, rows: Tensor, noise_db: Tensor) -> Tensor:
-        """Return the rows' channels, or without any a factor, for a noise raised by ``[n]`` dB."""
+        """Return the rows' channels, weakened as if the noise were higher by ``noise_db [n]``.
+
+        An objective without channels gets only the factor, by which ``observe`` weakens V.
+        """
         amplitude = 10 ** (-noise_db.view(-1, 1, 1, 1) / 20)
         return amplitude if self.channels is None else amplitude * self.channels[rows]
 
     def observe(self, phases: Tensor, channels: Tensor) -> Observed:
-        """Return what the loss takes, differentiable in the phases, for ``scaled_channels``."""
+        """Return what the loss takes, for phases and the result of ``scaled_channels``."""
         propagation = self.topology.propagation
         if self.channels is None:
             return (channels * propagation.beams(phases, self.streams),)
         if not self.has_errors:
-            return (self.detect(self.topology.received(phases, channels, self.streams)),)
+            return (self.fields_or_gains(self.topology.received(phases, channels, self.streams)),)
         fields = propagation.leaving_fields(phases, self.streams)
         of_atoms, of_channels = self.error_variances
         coupling = of_channels * intensity(channels).mean(-1, keepdim=True).expand_as(channels)
@@ -111,18 +121,19 @@ class Objective(ABC):
         if of_atoms:
             backward = torch.cat(propagation.backward_fields(phases, channels), -1)
             leakage = leakage + self.leakage(of_atoms * intensity(backward), torch.cat(fields, -1))
-        return self.detect((fields[-1] @ channels.mT).mT), leakage
+        return self.fields_or_gains((fields[-1] @ channels.mT).mT), leakage
 
-    def detect(self, received: Tensor) -> Tensor:
+    def fields_or_gains(self, received: Tensor) -> Tensor:
         """Return Y, or its power gains if the loss ``sees_gains``."""
         return intensity(received) if self.sees_gains else received
 
     def leakage(self, coupling: Tensor, fields: Tensor) -> Tensor:
-        """Return Q ``[n, F, R, S, S]``: errors add u^H Q_r u to receiver r's power from a beam u.
+        """Return Q ``[n, F, R, S, S]``: the covariance of what errors add to each receiver.
 
-        Each of A atoms scatters some of ``fields [n, F, S, A]`` at random, and the receivers get
-        the shares ``coupling [n, F, R, A]`` of its power. If the loss ``sees_gains``, the result is
-        only the diagonals, ``[n, F, R, S]``.
+        For a precoder's column u, receiver r gets the extra power u^H Q_r u. The errors arise at
+        A atoms, where the streams have ``fields [n, F, S, A]``. ``coupling [n, F, R, A]`` is the
+        errors' variance times the power gain from each atom to each receiver. If the loss
+        ``sees_gains``, the result is only the diagonals, ``[n, F, R, S]``.
         """
         if self.sees_gains:
             return coupling @ intensity(fields).mT
@@ -133,6 +144,7 @@ class Objective(ABC):
         """Return ``[n, L, M]``, how much each atom changes Y, with a mean of about 1 in a layer.
 
         It is the power that arrives at the atom, times the power gain from there to the receivers.
+        The torch engine scales each atom's steps by it. Layers that couple their atoms get ones.
         """
         result = torch.ones_like(phases)
         if self.channels is None:
@@ -153,7 +165,7 @@ def rows_of(variables: Variables, rows: Tensor | slice) -> Variables:
 
 
 def signed_log(value: Tensor) -> Tensor:
-    """Return a rising function that is the logarithm of |value| at both signs, up to a constant."""
+    """Return about sign(x) log(1e12 |x|), which makes a loss independent of its own scale."""
     return (1e12 * value).asinh()
 
 

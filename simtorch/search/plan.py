@@ -149,7 +149,9 @@ HOLDING_VARIABLES = Plan(
 )
 # For a band's powers: in raised noise they would give each user its own subcarriers, and the
 # phases would form no nulls.
-HOLDING_LONG = Plan([replace(stage, hold_variables=stage.noise > 0.4) for stage in PLAN.stages])
+HOLDING_BAND_POWERS = Plan(
+    [replace(stage, hold_variables=stage.noise > 0.4) for stage in PLAN.stages]
+)
 # For a loss that the true noise only shifts: descents end early, so starts are cheap and kept.
 MORE_STARTS = Plan(
     stages=[replace(stage, keep=0.5 if stage.noise < 0.8 else 1.0) for stage in PLAN.stages],

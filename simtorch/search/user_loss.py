@@ -135,9 +135,10 @@ class UserLoss(Objective):
 
     def _failure(self, error: Exception, beams: list[Tensor], keywords: list[str]) -> str:
         shapes = ", ".join(str(list(each.shape)) for each in beams)
+        axes = "n, F, M, N" if self.topology.frequencies_hz else "n, M, N"
         call = ", ".join(["V", "rows", *(f"{name}=..." for name in keywords)])
         fix = (
-            f"V is {beams[0].dtype} [n, M, N] = {shapes}, where n is not the number of problems. "
+            f"V is {beams[0].dtype} [{axes}] = {shapes}, where n is not the number of problems. "
             "Index your data with rows, as in H[rows] @ V, and keep it in V's precision."
         )
         never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None

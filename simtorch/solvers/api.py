@@ -273,7 +273,7 @@ def _flat_warm_start(warm: Any, batch: torch.Size, whole: bool) -> Solution | Te
     if phases.ndim < 2 or phases.shape[:-2] not in ((), batch):
         raise InputError(
             f"warm_start must be [L, M], or that after the channels' batch shape {list(batch)}, "
-            f"got {list(phases.shape)}."
+            f"got a batch {list(phases.shape[:-2])}."
         )
 
     def flat(values: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from simtorch.power.limits import Limit
 from simtorch.power.subcarriers import one_user_each, unweighted
 from simtorch.search.objective import Variables
 from simtorch.solvers.goal_schemes import Joint
-from simtorch.solvers.goals import LeastRate
+from simtorch.solvers.goals import BandMaxMin
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.solution import Solution
 
@@ -71,7 +71,7 @@ def best_powers(
     giving each subcarrier to one user.
     """
     strengths, count = intensity(received).sum(-1), len(received)
-    goal = LeastRate(strengths, limit, precoded, uplink, weights)
+    goal = BandMaxMin(strengths, limit, precoded, uplink, weights)
     everyone = torch.arange(count, device=received.device)
 
     def precoder(rows: Tensor, variables: Variables) -> Tensor | None:

@@ -18,7 +18,7 @@ from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
 from simtorch.search.objective import CompiledLoss, Variables
 from simtorch.search.plan import ATOMS_IN_ALL_STARTS, HOLDING_VARIABLES, MORE_STARTS
-from simtorch.solvers.goals import Goal, GoalObjective, LeastPower, LeastRate, MaxMin, Utility
+from simtorch.solvers.goals import BandMaxMin, Goal, GoalObjective, LeastPower, MaxMin, Utility
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.solution import Solution, Status
@@ -113,10 +113,10 @@ class GoalScheme(SearchScheme):
             _, shares, precoder = exact.allocation(observed, rows, found.variables, final=True)
         return problem.solution(
             found.phases,
-            topology.public(shares),
+            topology.without_band_axis(shares),
             found.history,
             found.converged,
-            precoder=None if precoder is None else topology.public(precoder),
+            precoder=None if precoder is None else topology.without_band_axis(precoder),
             uplink=self.uplink,
         )
 
@@ -135,6 +135,7 @@ class GoalScheme(SearchScheme):
             earlier = earlier._replace(precoder=None)
         if earlier.phases.shape == problem.zero_phases().shape:
             received = problem.received(earlier.phases, earlier.precoder is not None)
+            received = problem.topology.with_band_axis(received)
         return goal.variables_for(earlier, received)
 
     def _user_limits_w(self, users: int, power_dbm: float) -> Tensor | None:
@@ -174,7 +175,7 @@ class Joint(GoalScheme):
         if problem.topology.subcarriers == 1:
             return MaxMin(limit, weights)
         strengths = problem.topology.strengths(problem.band_channels)
-        return LeastRate(strengths, limit, self.precoded, self.uplink, weights)
+        return BandMaxMin(strengths, limit, self.precoded, self.uplink, weights)
 
     def relative_weights(self, topology: Topology) -> Tensor | None:
         """Return the checked weights ``[K]``, with a largest of 1."""
@@ -357,7 +358,8 @@ def _utility(
 def _best_level(problem: Problem, value: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """Return ``[B]``, the part of the budget that is best if split equally over ideal beams."""
     equal = problem.topology.with_band_axis(problem.equal_shares())
-    snrs = problem.ideal_gains(problem.zero_phases()).nan_to_num(0) * equal
+    gains = problem.topology.with_band_axis(problem.perfect_gains(problem.zero_phases()))
+    snrs = gains.nan_to_num(0) * equal
     levels, totals = 10 ** (equal.new_tensor(LEVELS_DB) / 10), equal.sum(1)
     values = [value(capacity(x * snrs).mean(1).where(totals > 0, 1), x * totals) for x in levels]
     return levels[torch.stack(values).nan_to_num(-torch.inf).argmax(0)]

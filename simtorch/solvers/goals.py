@@ -1,7 +1,10 @@
-"""Goals: torch functions of the users' gains, and the transforms that stand in front of them.
+"""The goals that schemes search for, each a torch function of the users' power gains.
 
-Gains are ``[n, F, K, K]``, with receivers along the rows, and powers are shares ``[n, F, K]`` of a
-budget of 1. Each subcarrier has a noise of 1. ``rows [n]`` says which realisation each belongs to.
+Gains are ``[n, F, K, K]`` for F subcarriers and K users, with receivers along the rows. Powers are
+shares ``[n, F, K]`` of one budget of 1 for the whole band, and each subcarrier has a noise of 1.
+The search evaluates n points at once, and ``rows [n]`` says which of B realisations each is for.
+A ``Limit`` is the power constraint: a total, or one for each user. ``GoalObjective`` computes the
+gains from the end-to-end channel, so that no goal has to know of errors or the direction.
 """
 
 import math
@@ -20,12 +23,12 @@ from simtorch.power.limits import LEAST_SHARE, Limit
 from simtorch.power.precoding import beam_gains, best_beams, mmse_beams, powers_behind, with_leaks
 from simtorch.power.subcarriers import balanced, dual_shares, smooth_minimum, unweighted
 from simtorch.search.objective import SOFT_SHARPNESS, Objective, Observed, Variables, signed_log
-from simtorch.search.plan import HOLDING_LONG, Plan
+from simtorch.search.plan import HOLDING_BAND_POWERS, Plan
 from simtorch.solvers.problem import Problem
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20  # of finding a precoder and its powers in turn
-SQUARINGS_FOR_CURVES = 10
-UNREACHABLE_PENALTY = 0.01  # on the loss, so that rounding never prefers missing the rates
+SQUARINGS_FOR_CURVES = 10  # max-min powers are an eigenvector, found by squaring a matrix
+UNREACHABLE_PENALTY = 0.01  # a small step in the loss, so that rounding never prefers a miss
 
 
 class Goal(ABC):
@@ -34,12 +37,12 @@ class Goal(ABC):
     Attributes:
         variables: Where its variables beside the phases start, each ``[B, ...]``.
         weights: ``[K]``, the ratios in which the SINRs are wanted, if not all alike.
-        spent_db: ``[B]``, the part of the budget that the search starts with.
-        headroom: The share of the usual headroom by which the search raises the noise.
+        spent_db: ``[B]``, the power that the search starts with, over the budget.
+        headroom: Scales the decibels by which the search raises the noise at first.
         sharpness: Of the smooth minimum in the loss, or 0 if it has none.
         plan: The search's schedule, in place of the scheme's.
-        has_duality: True if the loss is the same in both directions. It then always gets the
-            downlink's gains, so that rounding does not lead the two to different optima.
+        has_duality: True if the loss is the same in both directions. ``loss`` then always gets
+            the downlink's gains, so that uplink and downlink find exactly the same phases.
     """
 
     variables: Variables
@@ -63,7 +66,7 @@ class Goal(ABC):
     ) -> Tensor:
         """Return ``[n, F, N, K]``, for H V and any errors' leakage. Unless ``final``, be quick."""
 
-    def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
+    def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         """Return the goal's own curves for the history, from the rates and the powers."""
         return {}
 
@@ -104,7 +107,7 @@ class MaxMin(Goal):
 class LeastPower(MaxMin):
     """The total power for the target ``sinrs``. Out of reach, it is max-min with those weights.
 
-    The two losses meet at 0, where the targets just take the whole budget. So one search first
+    Both losses are 0 where the targets just take the whole budget. So one search first
     makes the targets reachable, and then cheap.
     """
 
@@ -123,7 +126,7 @@ class LeastPower(MaxMin):
             return spent
         return spent.where(reachable, super().loss(gains, rows, variables) + UNREACHABLE_PENALTY)
 
-    def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
+    def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         spent = shares.sum((1, 2)).clamp(min=LEAST_SHARE)
         return {"spent_dbm": self.budget_dbm + 10 * spent.log10()}
 
@@ -131,15 +134,18 @@ class LeastPower(MaxMin):
 class Utility(Goal):
     """A function of the users' mean rates, and maybe of their powers. The powers are variables.
 
-    The precoder is the MMSE receiver of an uplink. Under a total limit, both directions reach the
-    same rates. So if only the rates count, the search is on the uplink with a precoder and on the
-    downlink without, and the powers are converted at the end. If the powers count too, a downlink
-    has that uplink's powers as further variables, the ``log_ratios`` to its own.
+    A precoder's columns are the MMSE receivers for some uplink powers. There are two cases:
+
+    - Only the rates count, under a total limit. By duality, both directions then reach the same
+      rates. So the search takes the easier one: the uplink with a precoder, and the downlink
+      without. If that is not the link's direction, ``shares`` converts the powers.
+    - Otherwise the search is in the link's own direction. A downlink with a precoder then has more
+      variables, ``log_ratios``: the logarithms of those uplink powers over the downlink's.
 
     Args:
         value: Takes the rates and the users' total shares, both ``[n, K]``, to ``[n]``.
         served: ``[B, F, K]``, false where a channel is zero.
-        level: ``[B]``, the part of the limit to start with. None says that only the rates count.
+        level: For a value that depends on the powers, the part ``[B]`` of the limit to start with.
     """
 
     def __init__(
@@ -153,7 +159,8 @@ class Utility(Goal):
     ) -> None:
         self.value, self.served, self.limit = value, served, limit
         self.has_duality = limit.has_duality and level is None
-        self.searches_uplink, self.uplink = precoded if self.has_duality else uplink, uplink
+        self.uplink = uplink
+        self.searches_uplink = precoded if self.has_duality else uplink
         self.spent_db = 0.0 if level is None else 10 * level.log10()
         self.variables = limit.first_variables(served, level)
         if precoded and not self.searches_uplink:
@@ -171,17 +178,15 @@ class Utility(Goal):
     def precoder(
         self, observed: Observed, rows: Tensor, variables: Variables, final: bool
     ) -> Tensor:
-        # For the uplink's own powers, each SINR is stationary in its beam.
+        # MMSE receivers maximise each uplink SINR, so with duality they add no gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.has_duality):
             shares = self.limit.shares(variables, self.served[rows])
             if "log_ratios" in variables:
                 shares = shares * variables["log_ratios"].double().exp()
             return mmse_beams(observed[0], shares, *observed[1:])
 
-    def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
-        # A blocked user's rate counts as 1, so that a logarithm of it stays finite.
-        achieved = achieved.where(self.served[rows].any(1), 1)
-        return {"objective": self.value(achieved, shares.sum(1))}
+    def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
+        return {"objective": self._value(rates, shares, rows)}
 
     def variables_for(self, earlier: Design, received: Tensor | None) -> Variables:
         shares = self.limit.filled(earlier.shares) if self.has_duality else earlier.shares
@@ -193,11 +198,15 @@ class Utility(Goal):
             variables["log_ratios"] = (dual / shares.clamp(min=LEAST_SHARE)).log()
         return variables
 
-    def _loss(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
-        return -signed_log(self.curves(achieved, shares, rows)["objective"])
+    def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
+        return -signed_log(self._value(rates, shares, rows))
+
+    def _value(self, rates: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
+        # A user without a channel counts with a rate of 1, so that a logarithm stays finite.
+        return self.value(rates.where(self.served[rows].any(1), 1), shares.sum(1))
 
 
-class LeastRate(Utility):
+class BandMaxMin(Utility):
     """Max-min fairness across a band: a smooth minimum of the mean rates, evened out at the end.
 
     With ``weights``, the effective SINRs 2^rate - 1 are wanted in those ratios.
@@ -206,12 +215,12 @@ class LeastRate(Utility):
         strengths: ``[B, F, K]``, the power of each channel.
     """
 
-    plan, headroom, sharpness = HOLDING_LONG, 0.7, 25.0
+    plan, headroom, sharpness = HOLDING_BAND_POWERS, 0.7, 25.0  # the numbers were found by trial
 
     def __init__(
         self, strengths: Tensor, limit: Limit, precoded: bool, uplink: bool, weights: Tensor | None
     ) -> None:
-        super().__init__(lambda rates, _: rates.amin(-1), strengths > 0, limit, precoded, uplink)
+        super().__init__(lambda each, _: each.amin(-1), strengths > 0, limit, precoded, uplink)
         self.weights = weights
         favouring_the_weak = (strengths.mean(1, keepdim=True) ** -0.25).nan_to_num(0, 0)
         self.first_shares = favouring_the_weak.expand_as(strengths)
@@ -221,15 +230,18 @@ class LeastRate(Utility):
         shares = super().shares(gains, rows, variables, final)
         return balanced(gains, shares, self.limit, self.weights)
 
-    def curves(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
+    def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def _loss(self, achieved: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
-        return -smooth_minimum(unweighted(achieved, self.weights), self.sharpness).log()
+    def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
+        return -smooth_minimum(unweighted(rates, self.weights), self.sharpness).log()
 
 
 class GoalObjective(Objective):
-    """A goal for the search, behind three transforms: errors, then any precoder, then a direction.
+    """A goal as the search's objective.
+
+    From the end-to-end channel it gets the gains: it applies any precoder, adds the errors' mean
+    leakage, and transposes for the uplink. Errors leave the share ``kept`` of the wanted power.
 
     Args:
         exact: True to work in double precision, and not in the stack's.
@@ -264,15 +276,15 @@ class GoalObjective(Objective):
         return softened.loss(observed, rows, variables)
 
     def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-        """Return the rates without errors, as a solution has them, and the least one with them."""
+        """Return the error-free rates, and for a robust design the least rate at the mean gains."""
         gains, shares, precoder = self.allocation(observed, rows, variables, final=False)
         curves = {}
         if self.has_errors:
             curves["min_rate_at_mean_gains"] = users_rates(gains.to(shares), shares).amin(-1)
             gains = self._directed(_mean_gains(observed[:1], precoder)) / self.kept
-        achieved = users_rates(gains.to(shares), shares)
-        curves |= {"min_rate": achieved.amin(-1), "rates": achieved}
-        return self.goal.curves(achieved, shares, rows) | curves
+        rates = users_rates(gains.to(shares), shares)
+        curves |= {"min_rate": rates.amin(-1), "rates": rates}
+        return self.goal.curves(rates, shares, rows) | curves
 
     def headroom_db(self, phases: Tensor) -> Tensor:
         usual = self.problem.headroom_db(phases) + self.goal.spent_db

@@ -24,13 +24,13 @@ class FitModes(SearchScheme):
 
     def __call__(self, problem: Problem) -> Solution:
         topology = problem.topology
-        modes = topology.modes(problem.channels)
+        modes = problem.modes
         target, shares = modes.diag_embed(), water_filling(modes**2) * problem.served
         channels = topology.with_band_axis(problem.working_channels)
         found = self.search(problem, FitObjective(topology, channels, target))
         solution = problem.solution(found.phases, shares, found.history, found.converged)
         with torch.no_grad():
-            received = topology.public(problem.received(solution.phases, precoded=False))
+            received = problem.received(solution.phases)
         factor = best_factor(received, target)
         return MimoSolution.of(
             solution,

@@ -160,16 +160,24 @@ class Problem(BaseProblem):
         """Return ``[B, K, K]`` in the stack's precision, for all realisations or some ``rows``."""
         topology = self.topology
         channels = topology.with_band_axis(self.working_channels[rows])
-        return power_gains(topology.public(topology.received(phases, channels, self.users)))
+        return power_gains(
+            topology.without_band_axis(topology.received(phases, channels, self.users))
+        )
 
     def exact_gains(self, phases: Tensor) -> Tensor:
         """Return the power gains ``[B, K, K]`` in double precision."""
-        return power_gains(self.topology.public(self.received(phases, precoded=False)))
+        return power_gains(self.received(phases))
 
-    def received(self, phases: Tensor, precoded: bool) -> Tensor:
-        """Return H V ``[B, F, K, S]`` in double precision, where S is N if ``precoded``, or K."""
-        streams = self.topology.streams(precoded)
-        return self.topology.exact.received(phases, self.band_channels, streams)
+    def received(self, phases: Tensor, precoded: bool = False) -> Tensor:
+        """Return H V ``[B, K, S]`` in double precision, where S is N if ``precoded``, or K."""
+        exact = self.topology.exact
+        fields = exact.received(phases, self.band_channels, exact.streams(precoded))
+        return exact.without_band_axis(fields)
+
+    @cached_property
+    def modes(self) -> Tensor:
+        """``[B, K]``, the largest singular values of the channel between two stacks."""
+        return self.topology.modes(self.channels)
 
     def equal_shares(self) -> Tensor:
         """Return ``[B, K]``, the budget split equally among the users who are not blocked."""
@@ -182,13 +190,14 @@ class Problem(BaseProblem):
         link = replace(self.link, power_dbm=power_dbm)
         return replace(self, link=link, channels=self.channels * factor)
 
-    def ideal_gains(self, phases: Tensor) -> Tensor:
-        """Return ``[B, F, K]``, roughly the users' gains if these phases' beams were well aimed."""
-        return self.topology.exact.ideal_gains(phases, self.band_channels)
+    def perfect_gains(self, phases: Tensor) -> Tensor:
+        """Estimate the power gains ``[B, K]`` that a search from these phases can reach."""
+        exact = self.topology.exact
+        return exact.without_band_axis(exact.perfect_gains(phases, self.band_channels))
 
     def headroom_db(self, phases: Tensor) -> Tensor:
-        """Return ``[B]``, how far the noise can rise until ``ideal_gains`` give an SNR of 1."""
-        needs = (1 / self.ideal_gains(phases)).where(self.topology.with_band_axis(self.served), 0)
+        """Return ``[B]``, how far the noise can rise until ``perfect_gains`` give an SNR of 1."""
+        needs = self.topology.with_band_axis((1 / self.perfect_gains(phases)).where(self.served, 0))
         # The median, since a faded subcarrier would be left out, and not made up for.
         return 10 * (1 / (needs.median(1).values * needs.shape[1]).sum(-1)).log10()
 
@@ -223,8 +232,13 @@ class Problem(BaseProblem):
                 ``[B, K, N]`` of the quantised phases.
             uplink: Whether the users send, which transposes the gains.
         """
+        if phases.shape[-2:] != (shape := self.zero_phases().shape)[1:]:
+            raise InputError(
+                f"A scheme's phases must have the shape of problem.zero_phases(), {list(shape)}, "
+                f"got {list(phases.shape)}."
+            )
         phases = self.on_grid(phases)
-        received = self.topology.public(self.received(phases, precoder is not None))
+        received = self.received(phases, precoder is not None)
         precoder = None if precoder is None else _checked_precoder(precoder, received)
         gains = link_gains(received, precoder, uplink)
         split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])

@@ -86,7 +86,7 @@ def make_scheme(
         check_options(getattr(scheme, "__name__", repr(scheme)), scheme, options, given=1)
         return Custom(function=scheme, options=options)
     for other, schemes in SCHEMES.items():
-        if scheme in schemes and scheme not in SCHEMES[mode]:
+        if isinstance(scheme, str) and scheme in schemes and scheme not in SCHEMES[mode]:
             raise InputError(
                 f"The scheme {scheme!r} is for mode={other}. With mode={mode}, choose from: "
                 f"{', '.join(SCHEMES[mode])}."

@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 from simtorch import Errors, InputError, SIMStack, Status, solve, solve_mimo
 from simtorch.channels import Kronecker, Rayleigh
 from simtorch.metrics import water_filling_rate
+from simtorch.power.limits import UserLimits
+from simtorch.power.subcarriers import balanced
 from simtorch.solvers import schemes
 
 STACK, RECEIVE = SIMStack(2, 9, 2), SIMStack(2, 4, 2)
@@ -168,3 +170,29 @@ def test_a_users_scheme_and_beamformer_get_the_frequency_without_knowing_of_band
     found = solve(Halved(2, 9, 2), H, scheme, frequencies_hz=BAND)
     expected = reference.band_rates(H / 2, BAND, zeros, found.power_w)
     np.testing.assert_allclose(found.rates, expected, rtol=1e-5)
+
+
+def test_weights_hold_where_the_worst_user_is_at_its_own_limit():
+    """The other user then has to be turned down although that helps nobody."""
+    gains = torch.tensor([[3.0, 0], [0, 900]], dtype=torch.double).expand(1, 2, 2, 2)
+    limit, weights = UserLimits(torch.tensor([0.5, 0.5]).double()), torch.tensor([0.5, 1])
+    shares = balanced(gains, torch.full((1, 2, 2), 0.25).double(), limit, weights)
+    np.testing.assert_allclose(gains[0, 0].diagonal() * shares[0, 0], [0.75, 1.5], rtol=1e-4)
+
+
+def test_a_users_scheme_for_two_stacks_has_the_modes_and_the_link():
+    def scheme(problem):
+        zeros = problem.zero_phases()
+        seen.extend([problem.modes, problem.received(zeros)])
+        return problem.solution(zeros[:, :layers], problem.equal_shares())
+
+    seen, layers, scale, zeros = [], 4, 1e13**0.5, np.zeros((3, 2, 9))
+    solve_mimo(STACK, RECEIVE, G[:, 1], scheme)
+    expected = reference.between_stacks(G[:, 1], zeros, zeros[..., :4], 2)
+    np.testing.assert_allclose(seen[0], scale * torch.linalg.svdvals(G[:, 1])[:, :2], rtol=1e-5)
+    np.testing.assert_allclose(seen[1], scale * expected, rtol=1e-5)
+    layers = 2
+    with pytest.raises(InputError, match=r"zero_phases\(\), \[3, 4, 9\], got \[3, 2, 9\]"):
+        solve_mimo(STACK, RECEIVE, G[:, 1], scheme)
+    with pytest.raises(InputError, match="Unknown scheme"):
+        solve(STACK, H[:, 1], ["joint"])
