@@ -7,6 +7,7 @@ import os
 import pickle
 import re
 import tokenize
+import traceback
 import warnings
 import zipfile
 import zlib
@@ -30,6 +31,13 @@ DAMAGE = (
 
 class InputError(ValueError):
     """An argument or a file cannot be used. The message names the cause and the fix."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the line from which the user called simtorch."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    is_ours = [frame.f_globals.get("__name__", "").startswith("simtorch.") for frame, _ in frames]
+    warnings.warn(message, stacklevel=[*is_ours, False].index(False) + 1)
 
 
 def check_integer(name: str, value: object, low: int = 1, high: float = math.inf) -> int:

@@ -4,7 +4,6 @@ import glob
 import logging
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from simtorch.atom_files.traces import AtomTrace, Settings, read_traces
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.files.columns import Header, port_side
 from simtorch.files.formats import using
 from simtorch.files.s_parameters import is_touchstone
@@ -242,10 +241,9 @@ def _s_parameter(
             "and a phase, or a real and an imaginary part, of the same states in all files."
         )
     if parts and ports[0] == ports[1]:
-        warnings.warn(
+        warn(
             f"The reflection {name} has only its {parts.pop()}, and is left out. Export both "
-            "parts, or set return_loss_db.",
-            stacklevel=1,
+            "parts, or set return_loss_db."
         )
     return None
 
@@ -277,10 +275,9 @@ def _as_floats(texts: list[str]) -> list[Any]:
 def _warn_if_not_reciprocal(forward: np.ndarray, back: np.ndarray | None) -> None:
     """Warn if S21 and S12 differ, since a stack uses one transmission for both directions."""
     if back is not None and (gap := abs(forward - back).max()) > RECIPROCAL_WITHIN:
-        warnings.warn(
+        warn(
             f"The atom's two transmissions differ by up to {gap:.2g}. It is taken as reciprocal, "
-            "with the one from the front to the back.",
-            stacklevel=3,
+            "with the one from the front to the back."
         )
 
 
@@ -288,16 +285,14 @@ def _warn_of_wrong_ports(atom: Atom, ports: tuple[str, str], source: str) -> Non
     """Warn if the ports give a reflection, or a transmission as weak as a cross-polar one."""
     name, peak = f"S({ports[1]},{ports[0]}) of {source}", abs(atom.transmission).max()
     if port_side(ports[0]) == port_side(ports[1]):
-        warnings.warn(
+        warn(
             f"{name} is a reflection, and is taken as what the atoms pass. A stack needs "
-            "transmissive atoms.",
-            stacklevel=3,
+            "transmissive atoms."
         )
     if peak < OPAQUE_BELOW:
-        warnings.warn(
+        warn(
             f"{name} has a magnitude of at most {peak:.2g}, so these atoms pass next to nothing. "
-            "Check ports (atom.ports on the command line), and the units.",
-            stacklevel=3,
+            "Check ports (atom.ports on the command line), and the units."
         )
 
 
@@ -305,10 +300,9 @@ def _warn_of_wrong_sign(atom: Atom, conjugated: bool) -> None:
     """Warn if the phase falls with frequency. An atom delays a wave, so its phase should rise."""
     phase_steps = np.angle(atom.transmission[:, 1:] * atom.transmission[:, :-1].conj())
     if phase_steps.size and (phase_steps.sum(1) < -1e-3).all() and abs(phase_steps).max() < 1:
-        warnings.warn(
+        warn(
             "In every state, the atom's phase now falls with the frequency, as if it advanced the "
-            f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}.",
-            stacklevel=3,
+            f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}."
         )
 
 
@@ -317,9 +311,8 @@ def _warn_of_uncontrollable_settings(atom: Atom) -> None:
     for name, values in atom.settings.items():
         is_hertz = all(isinstance(value, float) and value >= LEAST_HERTZ for value in values)
         if len(atom.settings) > 1 and (is_hertz or Header(name).says("condition")):
-            warnings.warn(
+            warn(
                 f"{name} is taken as a setting, so solvers choose it for each atom. If it is the "
                 "frequency, head it as in Freq [GHz]. If it is a condition such as the angle of "
-                "incidence, export the states for one value of it.",
-                stacklevel=3,
+                "incidence, export the states for one value of it."
             )

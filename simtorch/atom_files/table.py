@@ -3,13 +3,12 @@
 import logging
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from simtorch.errors import InputError, check_choice, suggestion
+from simtorch.errors import InputError, check_choice, suggestion, warn
 from simtorch.files.columns import (
     AMPLITUDE_UNITS,
     DEGREES_IN,
@@ -82,7 +81,7 @@ def load_atom_table(
             caveats[NAME_SIGN] = f"{phase} rises with a delay, as phases do in simtorch."
     degrees = 0 - degrees if conjugate else degrees
     if assumed := " ".join(f"{caveat} {fix}" for fix, caveat in caveats.items() if caveat):
-        warnings.warn(f"Assumed for {path}: {assumed}", stacklevel=2)
+        warn(f"Assumed for {path}: {assumed}")
     unused = [n for n, column in columns.items() if column.varies and n not in (phase, amplitude)]
     log.info(
         "Read %d atom states from %s: %s as phases of %.4g to %.4g degrees, and %s as amplitudes "

@@ -1,7 +1,6 @@
 """Splitting a simulator's or an analyser's file into traces of S-parameters against frequency."""
 
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simtorch.atom_files.table import all_columns
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.files.columns import Column, amplitudes_db, phases_deg
 from simtorch.files.formats import read_content, reading
 from simtorch.files.s_parameters import (
@@ -185,11 +184,10 @@ def _group_rows(columns: list[list[str]], count: int) -> dict[tuple[str, ...], l
 
 def _warn_of_unused(column: Column, file: Path) -> None:
     if column.varies:
-        warnings.warn(
+        warn(
             f"{column.name or 'A column without a name'} in {file} varies, and is left out: it is "
             "neither the magnitude or the phase of an S-parameter, nor a setting, which keeps its "
-            "value along a sweep of the frequency. If it is one, correct its header or its values.",
-            stacklevel=1,
+            "value along a sweep of the frequency. If it is one, correct its header or its values."
         )
 
 
@@ -250,7 +248,7 @@ def _part_and_values(column: Column) -> tuple[str, np.ndarray]:
     else:
         values = column.numbers()
     if caveat:
-        warnings.warn(f"Assumed: {caveat} {NAME_UNIT}", stacklevel=1)
+        warn(f"Assumed: {caveat} {NAME_UNIT}")
     return part, values
 
 

@@ -24,6 +24,7 @@ from simtorch.errors import (
     check_memory,
     check_number,
     per_item,
+    warn,
 )
 from simtorch.physics.band import checked_frequencies
 from simtorch.physics.geometry import Geometry
@@ -113,10 +114,9 @@ class ChannelModel(ABC):
         self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
     ) -> Tensor:
         """Return ``[len(draws), F, K, M]``. The default repeats ``draw`` on all subcarriers."""
-        warnings.warn(
+        warn(
             f"{type(self).__name__} has no draw_band of its own, so its channels are the same on "
-            "all subcarriers. For others, override that method.",
-            stacklevel=4,
+            "all subcarriers. For others, override that method."
         )
         return self.draw(geometry, users, draws)[:, None].expand(-1, len(frequencies_hz), -1, -1)
 
@@ -173,11 +173,10 @@ def checked_draws(
         _unseeded_calls[call] += 1
         if _unseeded_calls[call] == 2:
             batches = "its batches method or " * hasattr(model, "batches")
-            warnings.warn(
+            warn(
                 f"{type(model).__name__}.sample was called again without a seed, and gives the "
                 f"same channels as before. For fresh ones, use {batches}another seed. If you want "
-                "the same, pass seed=0.",
-                stacklevel=3,
+                "the same, pass seed=0."
             )
     return Draws(0 if seed is None else seed, realizations)
 

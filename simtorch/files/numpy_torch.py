@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.serialization import get_unsafe_globals_in_checkpoint, safe_globals
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.files.content import PICKLED, Cells, Content, Skipped, check_size
 
 
@@ -26,10 +26,9 @@ def read_npy(path: Path) -> Content:
     # Batches are concatenated, and single realisations are stacked along a new first axis.
     tails = {getattr(array, "shape", ())[1:] for array in arrays}
     if len(arrays) > 1 and len(tails) == 1 and len(tails.pop()) > 1:
-        warnings.warn(
+        warn(
             f"{path} holds {len(arrays)} arrays, which were joined along their first axis. If "
-            "that is no axis of realisations or users, save one array.",
-            stacklevel=5,
+            "that is no axis of realisations or users, save one array."
         )
         arrays = [np.concatenate(arrays)]
     return Content.of({"array": Cells(arrays, (len(arrays),))})

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.files.content import (
     COMPLEX_GAP,
     MAX_TEXT_BYTES,
@@ -82,10 +82,9 @@ def read_text(path: Path) -> Content:
         (place, _join_complex_pairs(line)) for place, line in every if not _COMMENT.match(line)
     ]
     if labelled := [place for place, line in every if _NUMBERED_ROW.match(line)]:
-        warnings.warn(
+        warn(
             f"Took line {labelled[0]} of {path}, and any like it, as a remark. If it is data, "
-            "remove its #. If not, put a space after that.",
-            stacklevel=5,
+            "remove its #. If not, put a space after that."
         )
     if is_display(lines):
         return read_display(lines)
@@ -221,10 +220,9 @@ def read_display(lines: list[tuple[int, str]]) -> Content:
         else:
             page.blocks = page.blocks or [(1, None, [])]
             page.blocks[-1][2].append(_pasted_row(place, line))
-    warnings.warn(
+    warn(
         "These numbers were pasted from MATLAB's window, which shows only a few digits, and the "
-        "fewest of the weakest values. Its save command keeps them all.",
-        stacklevel=5,
+        "fewest of the weakest values. Its save command keeps them all."
     )
     return Content.of(
         {name: _stack_pages(pages) for name, pages in arrays.items()}, from_matlab=True

@@ -6,7 +6,6 @@ each user and atom, with index columns, as pandas and databases write it.
 
 import os
 import re
-import warnings
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.channels.loading.sources import DELAYS
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.files.columns import (
     Column,
     Header,
@@ -305,10 +304,9 @@ def _check_rows(rows: list[Row], table: TextTable) -> None:
         )
     empty = [line for line, cells in table.rows if first < line < last and not cells]
     if empty:
-        warnings.warn(
+        warn(
             f"Skipped {len(empty)} rows of empty cells, from line {empty[0]} on. If they are users "
-            "without a channel, fill them with zeros.",
-            stacklevel=2,
+            "without a channel, fill them with zeros."
         )
 
 
@@ -346,10 +344,9 @@ def _row_order(labels: dict[str, list[str]], count: int) -> np.ndarray:
         order = np.argsort([rank[label] for label in trials[0]], kind="stable")
     listed = [cells[at] for cells in users[:1] for at in order]
     if len(set(listed)) > 1 and any(a == b for a, b in pairwise(listed)):
-        warnings.warn(
+        warn(
             "Rows that follow each other have the same user's label, and are taken as different "
-            "users. Give each realisation's users in turn, or add a column named trial.",
-            stacklevel=2,
+            "users. Give each realisation's users in turn, or add a column named trial."
         )
     return order
 

@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -33,7 +32,7 @@ from simtorch.channels.loading.sources import (
 )
 from simtorch.channels.loading.subcarriers import Subcarriers, path_delays, warn_of_other_carrier
 from simtorch.channels.loading.variables import choose_variable, refuse_one_user, with_users_joined
-from simtorch.errors import InputError, check_choice, check_integer, check_positive
+from simtorch.errors import InputError, check_choice, check_integer, check_positive, warn
 from simtorch.files.content import Content
 from simtorch.files.formats import using
 from simtorch.physics.band import Frequencies, checked_frequencies
@@ -136,7 +135,7 @@ class ChannelFile:
             band = checked_frequencies(self.frequencies_hz, carrier)
             self.band = Subcarriers(band, carrier, self.delays, self.conjugate)
         elif self.delays is not None:
-            warnings.warn("Without a band, channel.delays has no effect.", stacklevel=4)
+            warn("Without a band, channel.delays has no effect.")
         self.uses_carrier = self.band is not None
         height, width = self.geometry.shapes[-1]
         grid = (height, width) if self.order == "row" else (width, height)
@@ -169,10 +168,9 @@ class ChannelFile:
         self._warn_of_conventions(found)
         count, spare = divmod(rows.shape[1], users)
         if spare:
-            warnings.warn(
+            warn(
                 f"{path} lists {rows.shape[1]} users, which make {count} groups of K={users}. "
-                f"The last {spare} are left over and not used.",
-                stacklevel=3,
+                f"The last {spare} are left over and not used."
             )
         grouped = rows[:, : count * users, self.atoms].reshape(-1, count, users, elements)
         grouped = grouped if self.receivers is None else grouped[:, :, self.receivers]
@@ -253,17 +251,15 @@ class ChannelFile:
         looks = f"{name} {list(array.shape)} in {self.path} has the five axes of Sionna's Paths.a"
         keep = "If it is from cir(), which has that phase, save it with its sixth axis."
         if self.source != "sionna":
-            warnings.warn(
+            warn(
                 f"{looks}, which lacks the carrier's phase, so its paths add up wrongly. "
-                f"channel.source=sionna puts that in. {keep}",
-                stacklevel=4,
+                f"channel.source=sionna puts that in. {keep}"
             )
             return array
         if self.axes is None:
-            warnings.warn(
+            warn(
                 f"{looks}, so it was given the carrier's phase. {keep} If it is read right, "
-                f"channel.axes={layout.letters} says so.",
-                stacklevel=4,
+                f"channel.axes={layout.letters} says so."
             )
         self.uses_carrier, in_parts = True, np.isrealobj(array)
         gains = array[0] + 1j * array[1] if in_parts else array
@@ -277,27 +273,24 @@ class ChannelFile:
         if not (self.source and self._lacks_power_scale(self.source, found)):
             return self.power_scale or 1.0
         count = max(DEEPMIMO_SUBCARRIERS, self.wanted.subcarriers)
-        warnings.warn(
+        warn(
             f"Assumed that DeepMIMO made {self.path} for {count} subcarriers, by which it divides "
             "the power. Set channel.power_scale to its ofdm.subcarriers, however few of those were "
-            "selected, or to 1 for its time domain.",
-            stacklevel=4,
+            "selected, or to 1 for its time domain."
         )
         return count
 
     def _warn_of_guesses(self, found: ChannelArray, words: str) -> None:
         name, array, layout, _, alternatives, caveats = found
         if alternatives:
-            warnings.warn(
+            warn(
                 f"Assumed that {name} holds the channels in {self.path}. {alternatives} If {name} "
-                f"is right, channel.variable={name} says so.",
-                stacklevel=4,
+                f"is right, channel.variable={name} says so."
             )
         if caveats:
-            warnings.warn(
+            warn(
                 f"Assumed that {name} {list(array.shape)} in {self.path} is {words}. "
-                f"{' '.join(caveats)} If it is read right, channel.axes={layout.letters} says so.",
-                stacklevel=4,
+                f"{' '.join(caveats)} If it is read right, channel.axes={layout.letters} says so."
             )
 
     def _warn_of_conventions(self, found: ChannelArray) -> None:
@@ -306,12 +299,11 @@ class ChannelFile:
         if not self.source and sources and not any(self._matches(each, found) for each in sources):
             titles = " or ".join(f"{SOURCES[source].title}'s" for source in sources)
             keys = " or ".join(f"channel.source={source}" for source in sources)
-            warnings.warn(
+            warn(
                 f"{name} {list(array.shape)} in {self.path} looks like {titles}, which does not "
                 "share simtorch's sign of phase, order of atoms or scale. Read as it is, it gives "
                 f"a design that fails on the true channel. Set {keys}, which includes "
-                "channel.conjugate=true. If you have converted it, set channel.source=simtorch.",
-                stacklevel=4,
+                "channel.conjugate=true. If you have converted it, set channel.source=simtorch."
             )
         wanted_hz = self.geometry.frequency_hz, *(self.band.frequencies_hz if self.band else ())
         self.uses_carrier |= warn_of_other_carrier(found, wanted_hz)
@@ -390,7 +382,7 @@ def _check_plausible(rows: np.ndarray, name: str, path: str | os.PathLike[str]) 
             f"Cannot use {path}: {name} is all zeros. Was it rounded when it was saved?"
         )
     for caveat in filter(None, (_complex_form_caveat(rows), _rounding_caveat(rows))):
-        warnings.warn(f"The channels in {path} {caveat}", stacklevel=3)
+        warn(f"The channels in {path} {caveat}")
 
 
 def _complex_form_caveat(rows: np.ndarray) -> str | None:

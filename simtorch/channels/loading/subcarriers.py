@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -13,7 +12,7 @@ from simtorch.channels.loading.axes import ChannelArray, Layout
 from simtorch.channels.loading.sources import DELAYS, SOURCES, has_name_of_paths, holds_paths
 from simtorch.channels.loading.variables import find_variable
 from simtorch.channels.taps import LONGEST_DELAY_S
-from simtorch.errors import InputError, check_memory
+from simtorch.errors import InputError, check_memory, warn
 from simtorch.files.content import Content
 from simtorch.physics.band import Frequencies
 
@@ -49,10 +48,9 @@ class Subcarriers:
         check_memory(48 * count * rows.size, "These channels", "Use fewer subcarriers or users.")
         if (delays := path_delays(found, self.delays)) is None:
             if count > 1:
-                warnings.warn(
+                warn(
                     f"{name} is read as the same on all subcarriers. If an axis holds those, mark "
-                    "it F in channel.axes.",
-                    stacklevel=4,
+                    "it F in channel.axes."
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
         sign = -1 if self.conjugate or has_name_of_paths(name, content) else 1
@@ -79,22 +77,20 @@ class Subcarriers:
         """
         if (own := self._named_frequencies(content)) is not None:
             if self._deviation_hz(own[1]) > self._tolerance_hz:
-                warnings.warn(
+                warn(
                     f"{self._mismatch(own[0], content)} The command line takes the file's own if "
                     "you set channel.source. In Python, pass them as frequencies_hz, here and to "
-                    "solve.",
-                    stacklevel=4,
+                    "solve."
                 )
             return
         centred = self._deviation_hz(self._source_grid("simtorch")) < 1e-3 * self._tolerance_hz
         distances = [self._deviation_hz(self._source_grid(source)) for source in sources]
         if centred and min(distances, default=0) > self._tolerance_hz:
-            warnings.warn(
+            warn(
                 f"{SOURCES[sources[0]].title}'s subcarriers start at the carrier, and these are "
                 f"centred on it. On the command line, channel.source={sources[0]} moves them. In "
                 "Python, pass frequencies_hz = carrier + width * arange(F) / F, here and to solve. "
-                "If you chose other subcarriers, save their frequencies in the file.",
-                stacklevel=4,
+                "If you chose other subcarriers, save their frequencies in the file."
             )
 
     @property
@@ -152,10 +148,9 @@ def warn_of_other_carrier(found: ChannelArray, wanted_hz: Frequencies) -> bool:
             named[f"{name}[{pick}]"] = values[pick], _candidates_hz(values, wanted_hz[0])[:, pick]
     for name, (value, hertz) in named.items():
         if not ((low <= hertz) & (hertz <= high)).any():
-            warnings.warn(
+            warn(
                 f"The file's {name} is {value:.6g}, and the stack is built for {wanted_hz[0]:.6g} "
-                "Hz. Set hardware.frequency_hz (in Python, the stack's frequency_hz) to match.",
-                stacklevel=4,
+                "Hz. Set hardware.frequency_hz (in Python, the stack's frequency_hz) to match."
             )
             break
     return bool(named)
