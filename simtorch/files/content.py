@@ -127,6 +127,10 @@ class Content:
         empty = tuple(name for name in flat if name not in arrays and name not in skipped)
         return cls(arrays, {}, skipped, from_matlab, empty)
 
+    def named(self, pattern: re.Pattern[str]) -> Variables:
+        """Return the arrays in whose names ``pattern`` occurs."""
+        return {name: array for name, array in self.arrays.items() if pattern.search(name)}
+
     def why_skipped(self) -> str:
         """Return why the first few skipped variables were not read, to append to a message."""
         ranked = sorted(self.skipped.items(), key=lambda item: not item[1].may_be_data)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.channels.loading.sources import DELAYS
+from simtorch.channels.loading.axes import DELAYS
 from simtorch.errors import InputError, warn
 from simtorch.files.columns import (
     Column,

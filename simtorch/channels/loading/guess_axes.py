@@ -6,60 +6,83 @@ lists the letters. A caveat is a sentence for a warning, on another way to read 
 
 import math
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, permutations
 
-import numpy as np
-
-from simtorch.channels.loading.axes import WantedSizes, fitting_layouts, likeliest
-from simtorch.channels.loading.sources import DELAYS, holds_paths
+from simtorch.channels.loading.axes import DELAYS, ChannelArray, WantedSizes
 from simtorch.errors import InputError
-from simtorch.files.content import Content
 
 FREQUENCIES = re.compile(r"freq|subcarrier", re.IGNORECASE)
 USUAL_BANDS = ("BFKM", "FUM", "UMF", "BKMF")  # simtorch's layouts, then ray tracers'
 SMALLEST_LAYER = 9
 
 
-def candidate_layouts(
-    name: str, array: np.ndarray, content: Content, wanted: WantedSizes
-) -> list[str]:
+def candidate_layouts(found: ChannelArray) -> list[str]:
     """Return all layouts that fit the array. Path gains that come with delays get an axis P."""
-    shape, real = array.squeeze().shape, np.isrealobj(array)
-    if places := _path_axes(name, array, content, wanted):
-        each = (_layouts_with("P", [at], shape, real, wanted) for at in places)
+    if places := _path_axes(found):
+        each = (_fitting(found, "P", [at]) for at in places)
         after_atoms = ([r for r in own if "MP" in r or "M" not in r] for own in each)
         return next(filter(None, after_atoms), [])
-    places = [at for at, size in enumerate(shape) if size == wanted.subcarriers]
-    in_band = [each for at in places for each in _layouts_with("F", [at], shape, real, wanted)]
-    return in_band or fitting_layouts(shape, real, wanted)
+    places = [at for at, size in enumerate(found.sizes) if size == found.wanted.subcarriers]
+    return [each for at in places for each in _fitting(found, "F", [at])] or _fitting(found)
 
 
-def guessed_layout(
-    name: str, array: np.ndarray, content: Content, wanted: WantedSizes, source_is_known: bool
-) -> tuple[str, list[str]]:
-    """Return the likeliest layout and its caveats, or refuse an ambiguous or misfitting array."""
-    shape, described = array.squeeze().shape, f"shape {list(array.shape)}"
-    if np.isrealobj(array) and wanted.elements > 1 and shape[1:] == (2 * wanted.elements,):
+def _fitting(found: ChannelArray, letter: str = "", places: Sequence[int] = ()) -> list[str]:
+    """Return the fitting layouts with ``letter`` on the axes ``places``, and else no F, P or I."""
+    atoms, forms = "M" if found.wanted.elements > 1 else "", ("", "C") if found.is_real else ("",)
+    orders = [users + atoms + parts for users in ("BK", "U", "") for parts in forms]
+    layouts = ["".join(order) for layout in orders for order in permutations(layout)]
+    layouts += [letters.replace("M", "MM") for letters in layouts if "M" in letters]
+    rest = tuple(size for at, size in enumerate(found.sizes) if at not in places)
+    layouts = [each for each in layouts if len(each) == len(rest) and found.wanted.fits(each, rest)]
+    for at in places:
+        layouts = [letters[:at] + letter + letters[at:] for letters in layouts]
+    return layouts
+
+
+def _likeliest(fitting: list[str]) -> list[str]:
+    """Return the usual layout if it is among the ``fitting``, or else all equally likely ones."""
+    usual = ("BKM", "UM", "M", "BK", "U", "")
+    for pool in ([letters for letters in fitting if "MM" not in letters], fitting):
+        plain = {letters: letters.replace("MM", "M") for letters in pool}
+        # In a real array, an outer axis of 2 is far more likely the two parts than anything else.
+        for preferred in (
+            [letters for letters in pool if letters[-1:] == "C" and plain[letters][:-1] in usual],
+            [letters for letters in pool if letters[:1] == "C" and plain[letters][1:] in usual],
+            [letters for letters in pool if plain[letters] in usual],
+            [letters for letters in pool if letters.endswith("C")],
+            pool,
+        ):
+            if preferred:
+                return preferred
+    return []
+
+
+def with_guessed_axes(found: ChannelArray, source_is_known: bool) -> ChannelArray:
+    """Apply the likeliest layout, with its caveats, or refuse an ambiguous or misfitting array."""
+    shape, wanted, described = found.sizes, found.wanted, f"shape {list(found.array.shape)}"
+    if found.is_real and wanted.elements > 1 and shape[1:] == (2 * wanted.elements,):
         raise InputError(
             f"Its {described} is real, with 2M values a row. Set channel.axes=UMC if real and "
             "imaginary parts alternate, or channel.axes=UCM if all real parts come first."
         )
-    fitting = candidate_layouts(name, array, content, wanted)
-    has_paths = holds_paths(name, content) and any(map(DELAYS.search, content.arrays))
+    fitting = candidate_layouts(found)
+    has_paths = found.has_paths and found.content.named(DELAYS)
     in_band = wanted.subcarriers > 1
     if in_band and "F" not in "".join(fitting) and not (fitting and has_paths):
-        raise _no_band_error(array, wanted, fitting)
+        raise _no_band_error(found, fitting)
     if not fitting:
         raise InputError(
             f"Its {described} does not fit {wanted.users_key}={wanted.users} and "
-            f"M={wanted.elements}. {_advice(array, wanted)}"
+            f"M={wanted.elements}. {_advice(found)}"
         )
     plain = {letters: re.sub("[FP]", "", letters) for letters in fitting}
-    likely = likeliest(list(dict.fromkeys(plain.values())))
+    likely = _likeliest(list(dict.fromkeys(plain.values())))
     pool = [letters for letters in fitting if plain[letters] in likely]
     letters, *equals = [each for each in pool if each.strip("C") in USUAL_BANDS][:1] or pool
     if equals:
-        meanings = filter(None, (_meaning_caveat(name, each, array, content) for each in fitting))
+        meanings = filter(None, (_meaning_caveat(found, each) for each in fitting))
         raise InputError(
             f"Its {described} can be read in several ways. Set {_axes_options(fitting)}. "
             + next(meanings, "")
@@ -74,77 +97,62 @@ def guessed_layout(
             f"Its {described} is ambiguous. If its last axis is the atoms, set M={shape[-1]}. If "
             f"{meaning}, set channel.axes={letters}."
         )
-    caveats = [
-        _order_caveat(letters, fitting),
-        None if "F" in letters else _size_caveat(letters, shape, wanted, content.from_matlab),
-    ]
+    caveats: list[str | None] = []
+    parts_last = letters.endswith("C")  # so the file hardly holds real-valued channels
+    if others := [each for each in fitting if each != letters and ("C" in each or not parts_last)]:
+        caveats.append(f"Its lengths also fit {_axes_options(others)}.")
+    if "F" not in letters:
+        caveats.append(_size_caveat(found, letters))
     if "P" in letters and not (in_band or source_is_known):
         caveats.append(
             "Their sum is the channel at the carrier, if the gains hold their delays' phases."
         )
-    caveats.append(_meaning_caveat(name, letters, array, content))
-    if "F" in letters and not _has_variable(content, FREQUENCIES, wanted.subcarriers):
-        caveats.append(_flat_fading_caveat(array, wanted))
-    if "MM" in letters and content.from_matlab:
+    caveats.append(_meaning_caveat(found, letters))
+    # A list of frequencies marks a band, and so do a ray tracer's axes of length 1.
+    is_marked = _has_variable(found, FREQUENCIES, wanted.subcarriers) or 1 in found.array.shape
+    if "F" in letters and not is_marked and (flat := _axes_options(_likeliest(_fitting(found)))):
+        caveats.append(f"If it holds realisations of flat fading and no subcarriers, set {flat}.")
+    if "MM" in letters and found.content.from_matlab:
         caveats.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
-    return letters, [caveat for caveat in caveats if caveat]
+    return replace(found, letters=letters, caveats=list(filter(None, caveats)))
 
 
-def _no_band_error(array: np.ndarray, wanted: WantedSizes, fitting: list[str]) -> InputError:
-    shape, real = array.squeeze().shape, np.isrealobj(array)
-    counts = [
-        size
-        for at, size in enumerate(shape)
-        if _layouts_with("I", [at], shape, real, wanted) and size != wanted.subcarriers
-    ]
+def _no_band_error(found: ChannelArray, fitting: list[str]) -> InputError:
+    wanted = found.wanted
+    spare = [size for at, size in enumerate(found.sizes) if _fitting(found, "I", [at])]
+    counts = [size for size in spare if size != wanted.subcarriers]
     fixes = [f"If it has {size} subcarriers, set band.subcarriers={size}." for size in counts[-1:]]
-    fixes += [f"If it is flat, set channel.axes={letters}." for letters in likeliest(fitting)[:1]]
+    fixes += [f"If it is flat, set channel.axes={letters}." for letters in _likeliest(fitting)[:1]]
     fixes.append(
         "If it holds paths, mark their axis P in channel.axes, and name their delays with "
         "channel.delays."
     )
     return InputError(
-        f"Its shape {list(array.shape)} does not fit K={wanted.users}, M={wanted.elements} and "
-        f"F={wanted.subcarriers} subcarriers. {' '.join(fixes)}"
+        f"Its shape {list(found.array.shape)} does not fit K={wanted.users}, M={wanted.elements} "
+        f"and F={wanted.subcarriers} subcarriers. {' '.join(fixes)}"
     )
 
 
-def _path_axes(name: str, array: np.ndarray, content: Content, wanted: WantedSizes) -> list[int]:
+def _path_axes(found: ChannelArray) -> list[int]:
     """Return the squeezed axes that may hold paths, which ray tracers put after the atoms."""
-    shape, elements = array.shape, wanted.elements
+    shape, elements = found.array.shape, found.wanted.elements
     first = 2 if shape[:2] == (elements, elements) else 1  # as many receivers as atoms
     return [
         sum(earlier > 1 for earlier in shape[:at])
-        for at, size in enumerate(shape[first:] if holds_paths(name, content) else (), first)
-        if shape[at - 1] == elements and size > 1 and _has_variable(content, DELAYS, size)
+        for at, size in enumerate(shape[first:] if found.has_paths else (), first)
+        if shape[at - 1] == elements and size > 1 and _has_variable(found, DELAYS, size)
     ]
 
 
-def _has_variable(content: Content, pattern: re.Pattern[str], size: int) -> bool:
+def _has_variable(found: ChannelArray, pattern: re.Pattern[str], size: int) -> bool:
     """True if a variable whose name matches ``pattern`` has an axis of length ``size``."""
-    names = (name for name, array in content.arrays.items() if size in array.shape)
-    return any(map(pattern.search, names))
+    return any(size in array.shape for array in found.content.named(pattern).values())
 
 
-def _flat_fading_caveat(array: np.ndarray, wanted: WantedSizes) -> str | None:
-    """Return a caveat if the array also fits as narrowband. Axes of 1 mark a ray tracer's band."""
-    flat = likeliest(fitting_layouts(array.shape, np.isrealobj(array), wanted))
-    if not flat or 1 in array.shape:
-        return None
-    return f"If it holds realisations of flat fading and no subcarriers, set {_axes_options(flat)}."
-
-
-def _order_caveat(letters: str, fitting: list[str]) -> str | None:
-    parts_last = letters.endswith("C")  # so the file hardly holds real-valued channels
-    others = [other for other in fitting if other != letters and ("C" in other or not parts_last)]
-    return f"Its lengths also fit {_axes_options(others)}." if others else None
-
-
-def _size_caveat(
-    letters: str, shape: tuple[int, ...], wanted: WantedSizes, from_matlab: bool
-) -> str | None:
+def _size_caveat(found: ChannelArray, letters: str) -> str | None:
     """Return a caveat if the array could as well be meant for another number of atoms M."""
-    if from_matlab and letters == "BKM" and shape[0] != shape[2]:
+    shape, wanted = found.sizes, found.wanted
+    if found.content.from_matlab and letters == "BKM" and shape[0] != shape[2]:
         if shape[0] >= SMALLEST_LAYER and _is_square(shape[0]):
             return f"MATLAB files often end in the trials: then set M={shape[0]} channel.axes=MKB."
     elif len(shape) > 1 and letters[-1] in "BKU" and "C" not in letters:
@@ -154,22 +162,22 @@ def _size_caveat(
     return None
 
 
-def _meaning_caveat(name: str, letters: str, array: np.ndarray, content: Content) -> str | None:
+def _meaning_caveat(found: ChannelArray, letters: str) -> str | None:
     """Return a caveat if an axis taken as users or realisations may be paths or subcarriers."""
-    shape = array.squeeze().shape
+    shape, ndim, content = found.sizes, found.array.ndim, found.content
     # Ray tracers put paths and subcarriers after the antennas, where MATLAB's users put trials.
-    by_hand = array.ndim < 3 or (content.from_matlab and array.ndim == 3 and letters[-1:] == "B")
-    suspect = not by_hand or holds_paths(name, content) or name.endswith(("cir", "taps"))
+    by_hand = ndim < 3 or (content.from_matlab and ndim == 3 and letters[-1:] == "B")
+    suspect = not by_hand or found.has_paths or found.name.endswith(("cir", "taps"))
     # Path gains end in their snapshots, and have delays for each user.
-    has_paths = "P" in letters or holds_paths(name, content)
-    lists = (a for n, a in content.arrays.items() if DELAYS.search(n) or FREQUENCIES.search(n))
+    has_paths = "P" in letters or found.has_paths
+    lists = (content.named(DELAYS) | content.named(FREQUENCIES)).values()
     list_lengths = {size for each in lists for size in each.squeeze().shape[-1:]}
     for at, axis in reversed(list(enumerate(letters))):
         trailing = suspect and axis in "BKU" and "M" in letters[:at] and "P" not in letters
         named = axis in "BU" and not has_paths and shape[at] in list_lengths
         # Between the users and the atoms stand a user's antennas, and other transmitters.
-        between = array.ndim > 3 and "K" in letters[:at] and "M" in letters[at:]
-        extra = axis == "B" and (between or array.ndim > 4) and "MM" not in letters
+        between = ndim > 3 and "K" in letters[:at] and "M" in letters[at:]
+        extra = axis == "B" and (between or ndim > 4) and "MM" not in letters
         if trailing or named or extra:
             others = letters.replace("B", "U").replace("K", "U")
             return _how_to_reduce([shape[at]], others[:at] + "I" + others[at + 1 :])
@@ -186,16 +194,15 @@ def _how_to_reduce(sizes: list[int], letters: str) -> str:
     )
 
 
-def _advice(array: np.ndarray, wanted: WantedSizes) -> str:
+def _advice(found: ChannelArray) -> str:
     """Return sentences on the config keys with which the array would fit."""
-    shape, real = array.squeeze().shape, np.isrealobj(array)
-    without_parts = shape[:-1] if real and shape[2:] and shape[-1] == 2 else shape
+    shape, wanted = found.sizes, found.wanted
+    without_parts = shape[:-1] if found.is_real and shape[2:] and shape[-1] == 2 else shape
     sentences = [_suggest_counts(without_parts, wanted)]
     backwards = range(len(shape) - 1, -1, -1)  # try to drop few axes before many, late ones first
     for spare in (sorted(axes) for size in (1, 2, 3) for axes in combinations(backwards, size)):
-        found = _layouts_with("I", spare, shape, real, wanted)
-        plain = {letters.replace("I", ""): letters for letters in found}
-        letters = plain[likeliest(list(plain))[0]] if found else ""
+        plain = {letters.replace("I", ""): letters for letters in _fitting(found, "I", spare)}
+        letters = plain[_likeliest(list(plain))[0]] if plain else ""
         if letters and (len(shape) > 3 or "M" in letters[: spare[0]]):
             sentences.insert(0, _how_to_reduce([shape[at] for at in spare], letters))
             break
@@ -227,17 +234,6 @@ def _suggest_counts(shape: tuple[int, ...], wanted: WantedSizes) -> str | None:
     )
     offers = ", or with ".join(filter(None, dict.fromkeys(changes)))
     return f"As it is, it would fit with {offers}." if offers else None
-
-
-def _layouts_with(
-    letter: str, places: list[int], shape: tuple[int, ...], real: bool, wanted: WantedSizes
-) -> list[str]:
-    """Return the fitting layouts that have ``letter`` on the axes ``places``."""
-    rest = tuple(size for at, size in enumerate(shape) if at not in places)
-    return [
-        "".join(letter if at in places else next(others) for at in range(len(shape)))
-        for others in map(iter, fitting_layouts(rest, real, wanted))
-    ]
 
 
 def _axes_options(options: list[str]) -> str:

@@ -14,24 +14,16 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.loading.arrays import IndexColumns, read_arrays
-from simtorch.channels.loading.axes import (
-    ChannelArray,
-    Layout,
-    WantedSizes,
-    given_layout,
-    with_parts_apart,
-)
-from simtorch.channels.loading.guess_axes import candidate_layouts, guessed_layout
+from simtorch.channels.loading.axes import ChannelArray, Index, WantedSizes, with_parts_apart
+from simtorch.channels.loading.guess_axes import with_guessed_axes
 from simtorch.channels.loading.sources import (
-    DEEPMIMO_SUBCARRIERS,
     SOURCES,
-    holds_paths,
     lacks_carrier_phase,
     likely_sources,
     sign_and_order,
 )
 from simtorch.channels.loading.subcarriers import Subcarriers, path_delays, warn_of_other_carrier
-from simtorch.channels.loading.variables import choose_variable, refuse_one_user, with_users_joined
+from simtorch.channels.loading.variables import choose_variable, with_users_joined
 from simtorch.errors import InputError, check_choice, check_integer, check_positive, warn
 from simtorch.files.content import Content
 from simtorch.files.formats import using
@@ -42,6 +34,7 @@ log = logging.getLogger(__name__)
 
 BETWEEN_STACKS = "In channel.axes, K marks the receiving atoms, of which there are receive.M."
 
+DEEPMIMO_SUBCARRIERS = 512  # DeepMIMO's default
 MIN_VALUES = 32  # fewer values may have been typed by hand
 MAX_ROUNDING_ERROR = 0.03
 
@@ -99,11 +92,7 @@ def load_channels(
 
 @dataclass
 class ChannelFile:
-    """A channel file, with the checked arguments of ``load_channels``.
-
-    Attributes:
-        uses_carrier: True if ``channels`` has used the stack's frequency, or checked it.
-    """
+    """A channel file, with the checked arguments of ``load_channels``."""
 
     path: str | os.PathLike[str]
     geometry: Geometry
@@ -112,7 +101,7 @@ class ChannelFile:
     source: str | None
     variable: str | Sequence[str] | None
     axes: str | None
-    index: int | Sequence[int] | None
+    index: Index
     conjugate: Any
     order: Any
     power_scale: float | None
@@ -136,7 +125,7 @@ class ChannelFile:
             self.band = Subcarriers(band, carrier, self.delays, self.conjugate)
         elif self.delays is not None:
             warn("Without a band, channel.delays has no effect.")
-        self.uses_carrier = self.band is not None
+        self.uses_carrier = self.band is not None  # whether ``channels`` uses or checks the carrier
         height, width = self.geometry.shapes[-1]
         grid = (height, width) if self.order == "row" else (width, height)
         subcarriers = len(self.band.frequencies_hz) if self.band else 1
@@ -145,7 +134,7 @@ class ChannelFile:
     def subcarriers(self) -> Frequencies | None:
         """Return the frequencies of the file's subcarriers, or ``None`` if it has no axis F."""
         found = self._find(keep=True)
-        if not self.band or not self.source or "F" not in found.layout.letters:
+        if not self.band or not self.source or "F" not in found.letters:
             return None
         with self._explained(found.alternatives):
             return tuple(self.band.true_frequencies(found.content, self.source).tolist())
@@ -153,18 +142,14 @@ class ChannelFile:
     def channels(self) -> Tensor:
         """Return the channels that ``load_channels`` describes, in double precision."""
         found, path, users = self._find(), self.path, self.wanted.users
-        name, array, layout = found[:3]
-        elements, words = self.wanted.elements, layout.in_words(array, self.wanted)
+        elements = self.wanted.elements
         with self._explained(found.alternatives):
-            _check_finite(name, array)
-            gains = self._with_carrier_phase(found)
-            if self.band:
-                rows = self.band.user_rows(found._replace(array=gains), elements)
-            else:
-                rows = layout.user_rows(gains, elements)[None]
-        self._warn_of_guesses(found, words)
-        log.info("Read %s %s from %s as %s.", name, list(array.shape), path, words)
-        _check_plausible(rows.reshape(-1, elements), name, path)
+            _check_finite(found.name, found.array)
+            gains = replace(found, array=self._with_carrier_phase(found))
+            rows = self.band.user_rows(gains) if self.band else found.user_rows(gains.array)[None]
+        _warn_of_guesses(found, path)
+        log.info("Read %s from %s as %s.", str(found), path, found.in_words())
+        _check_plausible(rows.reshape(-1, elements), found.name, path)
         self._warn_of_conventions(found)
         count, spare = divmod(rows.shape[1], users)
         if spare:
@@ -186,56 +171,46 @@ class ChannelFile:
         _read_ahead.clear()
         if keep:
             _read_ahead[version] = read
-        (content, indices_of), axes, index, wanted = read, self.axes, self.index, self.wanted
+        content, indices_of = read
         with self._explained(None):
             if not any(map(str.isdigit, str(self.variable))):  # a digit may name one user's group
-                content = with_users_joined(content, wanted.elements, "P" in str(axes).upper())
-            name, array, alternatives = self._choose_variable(content)
-        indices, caveats = indices_of.get(name), list[str]()
-        stated = axes or (indices.letters if indices and indices.is_complete else None)
-        if stated and not axes and wanted.subcarriers > 1:
-            stated = stated.replace("I", "F", 1)
-        with self._explained(alternatives):
-            if index is not None and "I" not in str(stated).upper():
-                raise InputError(
-                    "channel.index needs an axis to pick from. Mark it I in channel.axes."
-                )
-            if axes and given_layout(array, axes, index, wanted) is None:
-                apart = with_parts_apart(array, axes)
-                array = apart if given_layout(apart, axes, index, wanted) else array
-            if stated is None:
-                letters, caveats = guessed_layout(name, array, content, wanted, bool(self.source))
-                layout = Layout(letters)
-                if indices:
-                    caveats.append(
-                        f"Its axes are the columns {', '.join(indices.names)}. In channel.axes, "
-                        "mark any that holds paths P, and any other that is no realisation I."
-                    )
-            elif (given := given_layout(array, stated, index, wanted)) is not None:
-                layout = given
-            else:
-                raise _misfit_error(array, wanted, stated, by_header=not axes)
-        if not axes and index is None and layout.picks:
-            caveats = ["channel.index picks another subcarrier."]
-        content = replace(content, arrays=content.arrays | (indices.band_arrays if indices else {}))
-        return ChannelArray(name, array, layout, content, alternatives, caveats)
+                content = with_users_joined(content, self.wanted.elements, self.axes)
+            candidates = content
+            if self.band and len(content.arrays) > 1:
+                arrays = {name: a for name, a in content.arrays.items() if name != self.delays}
+                candidates = replace(content, arrays=arrays)
+            found = choose_variable(candidates, self.wanted, self.variable, self.axes)
+        indices = indices_of.get(found.name)
+        with self._explained(found.alternatives):
+            found = self._with_layout(replace(found, content=content), indices)
+        arrays = content.arrays | (indices.band_arrays if indices else {})
+        return replace(found, content=replace(content, arrays=arrays))
 
-    def _choose_variable(self, content: Content) -> tuple[str, np.ndarray, str | None]:
-        """Choose the variable by its shape, or else by the user's axes, or else by its name."""
-        if self.band and len(content.arrays) > 1:
-            arrays = {name: each for name, each in content.arrays.items() if name != self.delays}
-            content = replace(content, arrays=arrays)
-        name, array, alternatives = choose_variable(
-            content,
-            self.variable,
-            self.wanted.users_key,
-            lambda name, array: bool(candidate_layouts(name, array, content, self.wanted)),
-            lambda _, array: bool(self.axes and given_layout(array, self.axes, None, self.wanted)),
-            lambda name, _: holds_paths(name, content),
-        )
-        if self.variable is None:
-            refuse_one_user(name, content, self.wanted.elements)
-        return name, array, alternatives
+    def _with_layout(self, found: ChannelArray, indices: IndexColumns | None) -> ChannelArray:
+        """Apply the user's axes, or else those that a table's headers name, or else a guess."""
+        axes, index = self.axes, self.index
+        stated = axes or (indices.letters if indices and indices.is_complete else None)
+        if stated and not axes and self.wanted.subcarriers > 1:
+            stated = stated.replace("I", "F", 1)
+        if index is not None and "I" not in str(stated).upper():
+            raise InputError("channel.index needs an axis to pick from. Mark it I in channel.axes.")
+        if stated is None:
+            found = with_guessed_axes(found, bool(self.source))
+            if indices:
+                caveat = (
+                    f"Its axes are the columns {', '.join(indices.names)}. In channel.axes, mark "
+                    "any that holds paths P, and any other that is no realisation I."
+                )
+                return replace(found, caveats=[*found.caveats, caveat])
+            return found
+        given = found.with_axes(stated, index)
+        if axes and not given:
+            given = replace(found, array=with_parts_apart(found.array, axes)).with_axes(axes, index)
+        if not given:
+            raise _misfit_error(found.array, self.wanted, stated, by_header=not axes)
+        if not axes and index is None and given.picks:
+            return replace(given, caveats=["channel.index picks another subcarrier."])
+        return given
 
     def _explained(self, alternatives: str | None) -> AbstractContextManager[None]:
         """Add the file's name, and any other variables that fit, to an ``InputError``."""
@@ -244,11 +219,12 @@ class ChannelFile:
 
     def _with_carrier_phase(self, found: ChannelArray) -> np.ndarray:
         """Return the array, times exp(-j 2 pi f0 tau) if it is Sionna's ``Paths.a``."""
-        name, array, layout, content = found[:4]
-        is_sionna = "sionna" in self._sources(found)
-        if not (is_sionna and found.has_paths and lacks_carrier_phase(array, content)):
+        array = found.array
+        if not (
+            "sionna" in self._sources(found) and found.has_paths and lacks_carrier_phase(found)
+        ):
             return array
-        looks = f"{name} {list(array.shape)} in {self.path} has the five axes of Sionna's Paths.a"
+        looks = f"{found} in {self.path} has the five axes of Sionna's Paths.a"
         keep = "If it is from cir(), which has that phase, save it with its sixth axis."
         if self.source != "sionna":
             warn(
@@ -259,15 +235,15 @@ class ChannelFile:
         if self.axes is None:
             warn(
                 f"{looks}, so it was given the carrier's phase. {keep} If it is read right, "
-                f"channel.axes={layout.letters} says so."
+                f"channel.axes={found.letters} says so."
             )
-        self.uses_carrier, in_parts = True, np.isrealobj(array)
-        gains = array[0] + 1j * array[1] if in_parts else array
-        whole = Layout(layout.letters.replace("C", ""))
-        delays = path_delays(found._replace(array=gains, layout=whole), self.delays)
+        self.uses_carrier = True
+        gains = array[0] + 1j * array[1] if found.is_real else array
+        whole = replace(found, array=gains, letters=found.letters.replace("C", ""))
+        delays = path_delays(whole, self.delays)
         assert delays is not None
         gains = gains.squeeze() * np.exp(-2j * math.pi * self.geometry.frequency_hz * delays)
-        return np.stack([gains.real, gains.imag]) if in_parts else gains
+        return np.stack([gains.real, gains.imag]) if found.is_real else gains
 
     def _power_factor(self, found: ChannelArray) -> float:
         if not (self.source and self._lacks_power_scale(self.source, found)):
@@ -280,41 +256,26 @@ class ChannelFile:
         )
         return count
 
-    def _warn_of_guesses(self, found: ChannelArray, words: str) -> None:
-        name, array, layout, _, alternatives, caveats = found
-        if alternatives:
-            warn(
-                f"Assumed that {name} holds the channels in {self.path}. {alternatives} If {name} "
-                f"is right, channel.variable={name} says so."
-            )
-        if caveats:
-            warn(
-                f"Assumed that {name} {list(array.shape)} in {self.path} is {words}. "
-                f"{' '.join(caveats)} If it is read right, channel.axes={layout.letters} says so."
-            )
-
     def _warn_of_conventions(self, found: ChannelArray) -> None:
         """Warn if the sign, order, scale or frequencies are not those that the file points to."""
-        (name, array, layout, content), sources = found[:4], self._sources(found)
+        sources = self._sources(found)
         if not self.source and sources and not any(self._matches(each, found) for each in sources):
             titles = " or ".join(f"{SOURCES[source].title}'s" for source in sources)
             keys = " or ".join(f"channel.source={source}" for source in sources)
             warn(
-                f"{name} {list(array.shape)} in {self.path} looks like {titles}, which does not "
-                "share simtorch's sign of phase, order of atoms or scale. Read as it is, it gives "
-                f"a design that fails on the true channel. Set {keys}, which includes "
-                "channel.conjugate=true. If you have converted it, set channel.source=simtorch."
+                f"{found} in {self.path} looks like {titles}, which does not share simtorch's sign "
+                "of phase, order of atoms or scale. Read as it is, it gives a design that fails on "
+                f"the true channel. Set {keys}, which includes channel.conjugate=true. If you have "
+                "converted it, set channel.source=simtorch."
             )
         wanted_hz = self.geometry.frequency_hz, *(self.band.frequencies_hz if self.band else ())
         self.uses_carrier |= warn_of_other_carrier(found, wanted_hz)
-        if self.band and "F" in layout.letters:
-            self.band.warn_of_other_frequencies(content, sources)
+        if self.band and "F" in found.letters:
+            self.band.warn_of_other_frequencies(found.content, sources)
 
     def _sources(self, found: ChannelArray) -> list[str]:
         """Return the source that is given, or else those that the file looks like."""
-        if self.source:
-            return [self.source]
-        return likely_sources(found.name, found.array, found.content, self.wanted.elements)
+        return [self.source] if self.source else likely_sources(found)
 
     def _matches(self, source: str, found: ChannelArray) -> bool:
         """True if ``conjugate``, ``order`` and ``power_scale`` already match that source."""
@@ -333,6 +294,19 @@ def _atom_order(geometry: Geometry, order: str) -> np.ndarray:
         return np.arange(rows * columns)
     by_column = np.arange(rows * columns).reshape(columns, rows).T
     return (by_column[::-1] if order == "sionna" else by_column).ravel()
+
+
+def _warn_of_guesses(found: ChannelArray, path: str | os.PathLike[str]) -> None:
+    if found.alternatives:
+        warn(
+            f"Assumed that {found.name} holds the channels in {path}. {found.alternatives} If "
+            f"{found.name} is right, channel.variable={found.name} says so."
+        )
+    if found.caveats:
+        warn(
+            f"Assumed that {found} in {path} is {found.in_words()}. {' '.join(found.caveats)} If "
+            f"it is read right, channel.axes={found.letters} says so."
+        )
 
 
 def _misfit_error(array: np.ndarray, wanted: WantedSizes, axes: str, by_header: bool) -> InputError:
@@ -381,38 +355,26 @@ def _check_plausible(rows: np.ndarray, name: str, path: str | os.PathLike[str]) 
         raise InputError(
             f"Cannot use {path}: {name} is all zeros. Was it rounded when it was saved?"
         )
-    for caveat in filter(None, (_complex_form_caveat(rows), _rounding_caveat(rows))):
-        warn(f"The channels in {path} {caveat}")
-
-
-def _complex_form_caveat(rows: np.ndarray) -> str | None:
-    """Return a warning's text if the values are real, or look like magnitudes and phases."""
     if np.isrealobj(rows):
-        return (
-            "are real. Was the imaginary part lost? If an axis holds the two parts, mark it C in "
-            "channel.axes."
+        warn(
+            f"The channels in {path} are real. Was the imaginary part lost? If an axis holds the "
+            "two parts, mark it C in channel.axes."
         )
-    if rows.size >= MIN_VALUES and rows.real.min() >= 0 and 2 < abs(rows.imag).max() <= 360:
-        return (
-            "look like magnitudes and phases that were read as real and imaginary parts. If so, "
-            "save them as complex numbers."
+    elif rows.size >= MIN_VALUES and rows.real.min() >= 0 and 2 < abs(rows.imag).max() <= 360:
+        warn(
+            f"The channels in {path} look like magnitudes and phases that were read as real and "
+            "imaginary parts. If so, save them as complex numbers."
         )
-    return None
-
-
-def _rounding_caveat(rows: np.ndarray) -> str | None:
-    """Return a warning's text if a fixed number of decimals has left little of a weak channel."""
+    # A fixed number of decimals may have left little of a weak channel.
     parts = abs(np.stack([rows.real, rows.imag]))
-    least = parts[parts > 0].min()
-    decimals = round(-np.log10(least))
+    decimals = round(-np.log10(parts[parts > 0].min()))
     if rows.size < MIN_VALUES or not 0 < decimals < 30 or len(np.unique(parts[:, :9])) < 3:
-        return None
+        return
     steps = parts * 10.0**decimals
     strengths = np.sqrt(2 * (steps**2).mean((0, 2)))
     error = 6**-0.5 / strengths[strengths > 0].min()
-    if error < MAX_ROUNDING_ERROR or abs(steps - steps.round()).max() > 1e-6:
-        return None
-    return (
-        f"have only {decimals} decimals, an error of about {error:.0%} for the weakest user. Save "
-        "them with an exponent, as %.8e does."
-    )
+    if error >= MAX_ROUNDING_ERROR and abs(steps - steps.round()).max() <= 1e-6:
+        warn(
+            f"The channels in {path} have only {decimals} decimals, an error of about {error:.0%} "
+            "for the weakest user. Save them with an exponent, as %.8e does."
+        )

@@ -4,35 +4,23 @@ All these programs put a planar array in their y-z plane, facing along x. Their 
 simtorch's (x, y, z). docs/channels.md has a table of the conventions.
 """
 
-import re
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from simtorch.channels.loading.axes import DELAYS, ChannelArray
 from simtorch.errors import check_choice
-from simtorch.files.content import Content
-
-DELAYS = re.compile(r"(^|[._])(taus?|toa)($|_)|delay", re.IGNORECASE)
-DEEPMIMO_SUBCARRIERS = 512  # DeepMIMO's default
 
 
 class Source(NamedTuple):
-    """The conventions of a program that makes channels.
+    """The conventions of a program that makes channels."""
 
-    Attributes:
-        title: The program's name in messages.
-        conjugate: True if a delay lowers the phase in that program.
-        order: How the program numbers the elements of a planar array.
-        offsets: Takes F to the subcarriers' offsets ``[F]`` from the carrier, in bandwidths.
-        divides: True if a frequency response's power is divided by the number of subcarriers.
-    """
-
-    title: str
-    conjugate: bool
-    order: str
-    offsets: Callable[[int], np.ndarray]
-    divides: bool = False
+    title: str  # the program's name in messages
+    conjugate: bool  # True if a delay lowers the phase
+    order: str  # how the elements of a planar array are numbered
+    offsets: Callable[[int], np.ndarray]  # of F subcarriers from the carrier, in bandwidths
+    divides: bool = False  # True if a frequency response's power is divided by F
 
 
 SOURCES = {
@@ -50,44 +38,32 @@ def sign_and_order(source: object, conjugate: object, order: object) -> tuple[ob
     return own.conjugate if conjugate is None else conjugate, own.order if order is None else order
 
 
-def holds_paths(name: str, content: Content) -> bool:
-    """True if the variable's name, or delays in its group, mark the variable as path gains."""
-    in_parts = any(f"{name}_{part}" in content.paths for part in ("re", "real"))
-    return name in content.paths or in_parts or has_name_of_paths(name, content)
-
-
-def has_name_of_paths(name: str, content: Content) -> bool:
-    """True if the variable is named as Sionna's, QuaDRiGa's or DeepMIMO's path gains are."""
-    group, dot, own = name.rpartition(".")
-    return own in ("a", "coeff") or (own == "channel" and f"{group}{dot}ToA" in content.arrays)
-
-
-def likely_sources(name: str, array: np.ndarray, content: Content, elements: int) -> list[str]:
+def likely_sources(found: ChannelArray) -> list[str]:
     """Return the programs that the variable's name, or else its axes of length 1, point to."""
-    own, shape = name.rpartition(".")[2], array.shape
-    has_delays = any(map(DELAYS.search, content.arrays))
+    name, shape = found.name, found.array.shape
+    own, has_delays = name.rpartition(".")[2], bool(found.content.named(DELAYS))
     if (own == "a" and has_delays) or own.endswith("cfr") or "sionna" in name.lower():
         return ["sionna"]
     if (own == "coeff" and has_delays) or own == "hmat" or "quadriga" in name.lower():
         return ["quadriga"]
     if name.endswith("user.channel") or "deepmimo" in name.lower():
         return ["deepmimo"]
-    if len(shape) < 4 or np.isrealobj(array):
+    if len(shape) < 4 or found.is_real:
         return []
-    found = []
+    sources = []
     # A receiver's one antenna is an axis of length 1 before the transmitter's. More axes follow.
     for at in range(1, len(shape) - 1):
-        if shape[at] == elements > 1 and shape[at - 1] == 1:
-            found += ["sionna"] * (at >= 3) + ["deepmimo", "quadriga"] * (len(shape) <= 5)
-    return list(dict.fromkeys(found))
+        if shape[at] == found.wanted.elements > 1 and shape[at - 1] == 1:
+            sources += ["sionna"] * (at >= 3) + ["deepmimo", "quadriga"] * (len(shape) <= 5)
+    return list(dict.fromkeys(sources))
 
 
-def lacks_carrier_phase(array: np.ndarray, content: Content) -> bool:
+def lacks_carrier_phase(found: ChannelArray) -> bool:
     """True if Sionna's path gains look like ``Paths.a``, which lacks exp(-j 2 pi f0 tau).
 
     The gains of ``cir()`` have that factor. They have a sixth axis, for time, and by default
     their delays count from the first path.
     """
-    shape = array.shape[1:] if np.isrealobj(array) and len(array) == 2 else array.shape
-    delays = (each for name, each in content.arrays.items() if DELAYS.search(name))
+    shape = found.array.shape[1:] if found.is_real and len(found.array) == 2 else found.array.shape
+    delays = found.content.named(DELAYS).values()
     return len(shape) == 5 and any(each.shape[-1:] == shape[-1:] and each.all() for each in delays)

@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from simtorch.channels.loading.axes import ChannelArray, Layout
-from simtorch.channels.loading.sources import DELAYS, SOURCES, has_name_of_paths, holds_paths
+from simtorch.channels.loading.axes import DELAYS, ChannelArray
+from simtorch.channels.loading.sources import SOURCES
 from simtorch.channels.loading.variables import find_variable
 from simtorch.channels.taps import LONGEST_DELAY_S
 from simtorch.errors import InputError, check_memory, warn
@@ -35,29 +35,28 @@ class Subcarriers:
     delays: str | None
     conjugate: bool
 
-    def user_rows(self, found: ChannelArray, elements: int) -> np.ndarray:
+    def user_rows(self, found: ChannelArray) -> np.ndarray:
         """Return the channels as ``[F, users, M]``, in the file's own sign convention."""
-        name, array, layout, content = found[:4]
-        count, rows = len(self.frequencies_hz), layout.user_rows(array, elements)
-        if "F" in layout.letters:
+        count, rows = len(self.frequencies_hz), found.user_rows(found.array)
+        if "F" in found.letters:
             if self.delays is not None:
                 raise InputError(
                     "It has subcarriers, so channel.delays has no effect. Leave it out."
                 )
-            return rows.reshape(count, -1, elements)
+            return rows.reshape(count, -1, found.wanted.elements)
         check_memory(48 * count * rows.size, "These channels", "Use fewer subcarriers or users.")
         if (delays := path_delays(found, self.delays)) is None:
             if count > 1:
                 warn(
-                    f"{name} is read as the same on all subcarriers. If an axis holds those, mark "
-                    "it F in channel.axes."
+                    f"{found.name} is read as the same on all subcarriers. If an axis holds those, "
+                    "mark it F in channel.axes."
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
-        sign = -1 if self.conjugate or has_name_of_paths(name, content) else 1
+        sign = -1 if self.conjugate or found.has_name_of_paths else 1
         exponent = sign * 2j * math.pi * delays
         offsets_hz = np.array(self.frequencies_hz) - self.carrier_hz
-        gains = (array.squeeze() * np.exp(exponent * offset) for offset in offsets_hz)
-        return np.stack([layout.user_rows(each, elements) for each in gains])
+        gains = (found.array.squeeze() * np.exp(exponent * offset) for offset in offsets_hz)
+        return np.stack([found.user_rows(each) for each in gains])
 
     def true_frequencies(self, content: Content, source: str) -> np.ndarray:
         """Return the frequencies that the file lists, or else the grid that ``source`` uses."""
@@ -135,16 +134,15 @@ def warn_of_other_carrier(found: ChannelArray, wanted_hz: Frequencies) -> bool:
 
     Return True if the file names a carrier or that subcarrier's frequency.
     """
-    _, array, layout, content = found[:4]
     low, high = (1 - CARRIER_TOLERANCE) * min(wanted_hz), (1 + CARRIER_TOLERANCE) * max(wanted_hz)
     named = {
         name: (values.flat[0], HERTZ_PER_UNIT * values.flat[0])
-        for name, values in content.arrays.items()
-        if CARRIER_NAME.search(name) and np.isrealobj(values) and values.min() == values.max() > 0
+        for name, values in found.content.named(CARRIER_NAME).items()
+        if np.isrealobj(values) and values.min() == values.max() > 0
     }
-    axes = zip(layout.letters, array.squeeze().shape, strict=True)
-    for size, pick in zip((n for axis, n in axes if axis == "I"), layout.picks, strict=True):
-        for name, values in _frequency_lists(content, size):
+    axes = zip(found.letters, found.sizes, strict=True)
+    for size, pick in zip((n for axis, n in axes if axis == "I"), found.picks, strict=True):
+        for name, values in _frequency_lists(found.content, size):
             named[f"{name}[{pick}]"] = values[pick], _candidates_hz(values, wanted_hz[0])[:, pick]
     for name, (value, hertz) in named.items():
         if not ((low <= hertz) & (hertz <= high)).any():
@@ -161,24 +159,24 @@ def path_delays(found: ChannelArray, given: str | None) -> np.ndarray | None:
 
     ``given`` is the user's name for the variable that holds the delays.
     """
-    name, array, layout, content = found[:4]
-    names = [n for n, each in content.arrays.items() if DELAYS.search(n) and np.isrealobj(each)]
+    content = found.content
+    names = [name for name, each in content.named(DELAYS).items() if np.isrealobj(each)]
     if given is not None:
         names = [find_variable(content.arrays, str(given), content, "delays")]
-    elif "P" not in layout.letters and not (names and holds_paths(name, content)):
+    elif "P" not in found.letters and not (names and found.has_paths):
         return None
-    placed = {n: _align_delays(content.arrays[n], array.squeeze().shape, layout) for n in names}
+    placed = {name: _align_delays(content.arrays[name], found) for name in names}
     fitting = {n: delays for n, delays in placed.items() if delays is not None}
     if len(fitting) != 1:
         listed = ", ".join(f"{n} {list(content.arrays[n].shape)}" for n in names) or "none"
         raise InputError(
-            f"The paths of {name} {list(array.shape)} need one array of delays, "
-            f"with some of its axes in the same order; found {listed}. Mark the paths P "
-            "in channel.axes, and name the array with channel.delays."
+            f"The paths of {found} need one array of delays, with some of its axes in the same "
+            f"order; found {listed}. Mark the paths P in channel.axes, and name the array with "
+            "channel.delays."
         )
     ((own, delays),) = fitting.items()
-    log.info("The paths of %s have the delays %s.", name, own)
-    delays = np.where(array.squeeze() == 0, 0, delays)  # absent paths have -1 or NaN
+    log.info("The paths of %s have the delays %s.", found.name, own)
+    delays = np.where(found.array.squeeze() == 0, 0, delays)  # absent paths have -1 or NaN
     if not (abs(delays) <= LONGEST_DELAY_S).all():
         raise InputError(
             f"{own} holds a delay of {abs(delays).max():g}. Save delays in seconds, up to "
@@ -189,7 +187,7 @@ def path_delays(found: ChannelArray, given: str | None) -> np.ndarray | None:
 
 def _frequency_lists(content: Content, count: int) -> list[tuple[str, np.ndarray]]:
     """Return the file's lists of ``count`` frequencies, but no lists of subcarrier indices."""
-    lists = ((n, a.squeeze()) for n, a in content.arrays.items() if SUBCARRIERS_NAME.search(n))
+    lists = ((name, array.squeeze()) for name, array in content.named(SUBCARRIERS_NAME).items())
     return [
         (name, values.real.astype(float))
         for name, values in lists
@@ -205,9 +203,9 @@ def _candidates_hz(values: np.ndarray, carrier_hz: float) -> np.ndarray:
     return np.concatenate([scaled, carrier_hz + scaled])
 
 
-def _align_delays(delays: np.ndarray, shape: tuple[int, ...], layout: Layout) -> np.ndarray | None:
-    """Reshape the delays to broadcast against ``shape``. If in doubt, all atoms share a delay."""
-    letters, own = layout.letters, delays.squeeze()
+def _align_delays(delays: np.ndarray, found: ChannelArray) -> np.ndarray | None:
+    """Reshape the delays to broadcast against the gains. If in doubt, all atoms share a delay."""
+    letters, shape, own = found.letters, found.sizes, delays.squeeze()
     needed = {at for at, axis in enumerate(letters) if axis == "P"}
     ways = [
         places

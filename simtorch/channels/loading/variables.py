@@ -6,19 +6,19 @@ that are stored one at a time, in numbered groups or in the entries of a cell ar
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.channels.loading.sources import DELAYS
+from simtorch.channels.loading.axes import DELAYS, ChannelArray, WantedSizes
+from simtorch.channels.loading.guess_axes import candidate_layouts
 from simtorch.errors import InputError, suggestion
 from simtorch.files.content import Content, Variables, check_size
 
 _PART_NAMES = (("real", "imaginary"), ("real", "imag"), ("re", "im"), ("r", "i"))
 MAX_LISTED = 12
-
-Fits = Callable[[str, np.ndarray], bool]
 
 _NUMBER = re.compile(r"(?:^|[._ ])?(\d+)(?=\.|$)")  # at the end of a part of a dotted name
 _SNAPSHOT = re.compile(r"\.Snap_(\d+)(?=\.)")  # quadriga-lib's groups within a user's
@@ -29,38 +29,38 @@ GroupIndex = tuple[int, ...]
 
 
 def choose_variable(
-    content: Content,
-    wanted: str | Sequence[str] | None,
-    users_key: str,
-    fits: Fits,
-    *otherwise: Fits,
-) -> tuple[str, np.ndarray, str | None]:
-    """Return the name and array of the channels, and a sentence on any other candidates.
+    content: Content, wanted: WantedSizes, variable: str | Sequence[str] | None, axes: str | None
+) -> ChannelArray:
+    """Return the ``variable``, else the only array, the one named H, or the only one that fits.
 
-    The choice is the ``wanted`` variable, else the only one, the one named H, or the only one that
-    ``fits``. If none fits, the tests ``otherwise`` are tried in turn. Two names in ``wanted`` are a
-    real and an imaginary part. ``users_key`` is the config key for K, for messages.
+    An array fits by its shape. If none does, the user's ``axes`` decide, or else the names of path
+    gains. Two names in ``variable`` are a real and an imaginary part.
     """
-    if isinstance(wanted, list | tuple):
-        return *_named_pair(content, list(wanted)), None
+    if isinstance(variable, list | tuple):
+        parts = [content.arrays[find_variable(content.arrays, str(n), content)] for n in variable]
+        if len(parts) != 2 or not _are_parts(*parts):
+            raise InputError(
+                "channel.variable=[REAL,IMAG] takes two real arrays of the same shape."
+            )
+        return ChannelArray("+".join(variable), parts[0] + 1j * parts[1], content, wanted)
     joined, aliases = _with_parts_joined(content.arrays)
-    if wanted is not None:
-        name = find_variable(joined, aliases.get(str(wanted), str(wanted)), content)
-        return name, joined[name], None
-    if not any(name.split(".")[-1] == "H" for name in joined):
+    each = {name: ChannelArray(name, array, content, wanted) for name, array in joined.items()}
+    if variable is not None:
+        return each[find_variable(joined, aliases.get(str(variable), str(variable)), content)]
+    if not (named_h := [name for name in joined if name.split(".")[-1] == "H"]):
         _refuse_skipped(content, "H")
-    named_h = [
-        name
-        for name, array in joined.items()
-        if name.split(".")[-1] == "H" and (array.squeeze().ndim > 1 or fits(name, array))
-    ]
-    others = {n: a for n, a in joined.items() if not (np.isrealobj(a) and DELAYS.search(n))}
-    passing = ([n for n, a in others.items() if test(n, a)] for test in (fits, *otherwise))
-    fitting = next(filter(None, passing), list[str]())
+    named_h = [n for n in named_h if len(each[n].sizes) > 1 or candidate_layouts(each[n])]
+    others = [name for name in joined if not (each[name].is_real and DELAYS.search(name))]
+    fitting = (
+        [name for name in others if candidate_layouts(each[name])]
+        or [name for name in others if axes and each[name].with_axes(axes)]
+        or [name for name in others if each[name].has_paths]
+    )
     for names in (list(joined), [name for name in named_h if name == "H"], named_h, fitting):
         if len(names) == 1:
-            (name,) = names
-            return name, joined[name], _alternatives(name, fitting, joined, content, users_key)
+            _refuse_one_user(found := each[names[0]])
+            return replace(found, alternatives=_alternatives(found, fitting, joined))
+    users_key = wanted.users_key
     if fitting:
         raise InputError(
             f"Several variables could be the channels: {_listed(joined, fitting)}. Choose one with "
@@ -69,7 +69,7 @@ def choose_variable(
         )
     if any(skipped.may_be_data for skipped in content.skipped.values()):
         raise InputError(f"No variable fits {users_key} and M.{content.why_skipped()}")
-    receivers = "K users" if users_key == "K" else "receiving atoms"
+    receivers = "receiving atoms" if wanted.between_stacks else "K users"
     raise InputError(
         f"No variable fits {users_key} and M: {_listed(joined, list(joined))}. Set {users_key} and "
         "M to match, and name the variable with channel.variable=NAME. It must hold all "
@@ -77,26 +77,23 @@ def choose_variable(
     )
 
 
-def _alternatives(
-    name: str, fitting: list[str], variables: Variables, content: Content, users_key: str
-) -> str | None:
+def _alternatives(found: ChannelArray, fitting: list[str], variables: Variables) -> str | None:
     """Return sentences on the other fitting or skipped variables that could be the channels."""
-    chosen = variables[name]
     # Beside complex channels, a real array without an axis for the two parts is something else.
     alternatives = [
         other
         for other in fitting
-        if not np.array_equal(array := variables[other], chosen, equal_nan=True)
-        and (np.isrealobj(chosen) or np.iscomplexobj(array) or 2 in array.shape)
+        if not np.array_equal(array := variables[other], found.array, equal_nan=True)
+        and (found.is_real or np.iscomplexobj(array) or 2 in array.shape)
     ]
     sentences = []
     if alternatives:
         keys = " or ".join(f"channel.variable={other}" for other in alternatives[:MAX_LISTED])
-        sentences.append(
-            f"{users_key} and M also fit {_listed(variables, alternatives)}: for that, set {keys}."
-        )
-    if name.split(".")[-1] != "H":
-        sentences += [f"{n} {s.reason}" for n, s in content.skipped.items() if s.may_be_data][:3]
+        listed = _listed(variables, alternatives)
+        sentences.append(f"{found.wanted.users_key} and M also fit {listed}: for that, set {keys}.")
+    if found.name.split(".")[-1] != "H":
+        skipped = found.content.skipped.items()
+        sentences += [f"{name} {why.reason}" for name, why in skipped if why.may_be_data][:3]
     return " ".join(sentences) or None
 
 
@@ -131,13 +128,6 @@ def _are_parts(real: np.ndarray, imaginary: np.ndarray) -> bool:
     return real.shape == imaginary.shape and np.isrealobj(real) and np.isrealobj(imaginary)
 
 
-def _named_pair(content: Content, names: list[str]) -> tuple[str, np.ndarray]:
-    parts = [content.arrays[find_variable(content.arrays, str(name), content)] for name in names]
-    if len(parts) != 2 or not _are_parts(*parts):
-        raise InputError("channel.variable=[REAL,IMAG] takes two real arrays of the same shape.")
-    return "+".join(names), parts[0] + 1j * parts[1]
-
-
 def find_variable(
     variables: Variables, wanted: str, content: Content, key: str = "variable"
 ) -> str:
@@ -163,24 +153,26 @@ def _listed(variables: Variables, names: list[str]) -> str:
     return shown + (f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else "")
 
 
-def with_users_joined(content: Content, elements: int, marked_as_paths: bool) -> Content:
+def with_users_joined(content: Content, elements: int, axes: str | None) -> Content:
     """Stack the numbered groups' arrays along a first axis, with zeros for the absent paths.
 
-    This applies if the groups hold delays, or if the user has marked an axis as paths. So
+    This applies if the groups hold delays, or if the user's ``axes`` mark one as paths. So
     ``user.1.coeff`` and ``user.2.coeff`` become ``user.coeff``.
     """
+    parsed = {name: _parse_name(name) for name in (*content.arrays, *content.empty)}
     variables: dict[str, dict[GroupIndex, str]] = defaultdict(dict)
     for name in content.arrays:
-        if _group_index(name)[1:]:
-            variables[_without_numbers(name)][_group_index(name)] = name
+        if parsed[name].place[1:]:
+            variables[parsed[name].plain][parsed[name].place] = name
     arrays, skipped, paths = dict(content.arrays), dict(content.skipped), set[str]()
     for plain, members in variables.items():
-        group = _group_pattern(next(iter(members.values())))
-        siblings = [
-            name for name in (*content.arrays, *content.empty) if _group_pattern(name) == group
-        ]
-        places = sorted(set(map(_group_index, siblings)))  # a blocked user's group may be empty
-        parts = {place: _in_quadriga_order(name, arrays[name]) for place, name in members.items()}
+        group = parsed[next(iter(members.values()))].group
+        siblings = [each for each in parsed.values() if each.group == group]
+        places = sorted({each.place for each in siblings})  # a blocked user's group may be empty
+        parts = {
+            place: arrays[name].T if _REVERSED.fullmatch(name) else arrays[name]
+            for place, name in members.items()
+        }
         is_delay = bool(DELAYS.search(plain))
         stacked = _stack_padded(parts, places, None if is_delay else elements)
         if plain in skipped and all(elements not in part.shape for part in parts.values()):
@@ -188,7 +180,7 @@ def with_users_joined(content: Content, elements: int, marked_as_paths: bool) ->
         is_alone = len(places) < 2 and not any(map(_REVERSED.fullmatch, members.values()))
         if stacked is None or is_alone or plain in arrays:
             continue
-        if marked_as_paths or any(DELAYS.search(_without_numbers(name)) for name in siblings):
+        if "P" in str(axes).upper() or any(DELAYS.search(each.plain) for each in siblings):
             arrays = {n: a for n, a in arrays.items() if n not in members.values()}
             arrays[plain] = stacked
             skipped.pop(plain, None)
@@ -196,13 +188,13 @@ def with_users_joined(content: Content, elements: int, marked_as_paths: bool) ->
     return replace(content, arrays=arrays, skipped=skipped, paths=frozenset(paths))
 
 
-def refuse_one_user(name: str, content: Content, elements: int) -> None:
+def _refuse_one_user(found: ChannelArray) -> None:
     """Refuse to take one user's array for all channels, which would read its paths as users."""
-    numbered = (n for n in content.arrays if "." in n and _group_index(n)[1:])
-    plain = _without_numbers(name)
-    others = {_group_index(n): content.arrays[n] for n in numbered if _without_numbers(n) == plain}
+    name, plain = found.name, _parse_name(found.name).plain
+    dotted = ((_parse_name(n), array) for n, array in found.content.arrays.items() if "." in n)
+    others = {each.place: array for each, array in dotted if each.place[1:] and each.plain == plain}
     lengths = {array.shape for array in others.values()}
-    if len(lengths) > 1 and _stack_padded(others, list(others), elements) is not None:
+    if len(lengths) > 1 and _stack_padded(others, list(others), found.wanted.elements) is not None:
         raise InputError(
             f"{name} is one of {len(others)} arrays that differ in the length of one axis. If each "
             "holds a user's paths, set channel.axes=UMP. To use this one alone, set "
@@ -210,32 +202,21 @@ def refuse_one_user(name: str, content: Content, elements: int) -> None:
         )
 
 
-def _group_pattern(name: str) -> str:
-    """Return the name up to its last number, with # for each number."""
-    return _NUMBER.sub("#", _numbered_part(name))
+class _NumberedName(NamedTuple):
+    group: str  # the name up to its last number, with # for each number
+    plain: str  # the name without those numbers
+    place: GroupIndex  # the snapshot, by which groups are sorted first, and then the numbers
 
 
-def _numbered_part(name: str) -> str:
-    name = _SNAPSHOT.sub("", name)
+def _parse_name(name: str) -> _NumberedName:
+    snapshot, name = _SNAPSHOT.search(name), _SNAPSHOT.sub("", name)
     ends = [found.end() for found in _NUMBER.finditer(name)]
     # A number that ends the whole name is a cell's entry, or else part of a variable's own name.
     ends = [end for end in ends if end < len(name) or name.rpartition(".")[2].isdigit()]
-    return name[: max(ends, default=0)]
-
-
-def _without_numbers(name: str) -> str:
-    numbered = _numbered_part(name)
-    return (_NUMBER.sub("", numbered) + _SNAPSHOT.sub("", name)[len(numbered) :]).lstrip(".")
-
-
-def _group_index(name: str) -> GroupIndex:
-    """Return the snapshot and then the name's other numbers, so that sorting groups by snapshot."""
-    snapshot = _SNAPSHOT.search(name)
-    return int(snapshot[1]) if snapshot else 0, *map(int, _NUMBER.findall(_numbered_part(name)))
-
-
-def _in_quadriga_order(name: str, array: np.ndarray) -> np.ndarray:
-    return array.T if _REVERSED.fullmatch(name) else array
+    numbered = name[: max(ends, default=0)]
+    plain = (_NUMBER.sub("", numbered) + name[len(numbered) :]).lstrip(".")
+    place = int(snapshot[1]) if snapshot else 0, *map(int, _NUMBER.findall(numbered))
+    return _NumberedName(_NUMBER.sub("#", numbered), plain, place)
 
 
 def _stack_padded(
