@@ -10,24 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.atom_files.traces import AtomTrace, Settings, read_traces
+from simtorch.atom_files.s_parameters import AtomTrace, is_touchstone
+from simtorch.atom_files.traces import read_traces
 from simtorch.errors import InputError, warn
 from simtorch.files.columns import Header, port_side
 from simtorch.files.formats import using
-from simtorch.files.s_parameters import is_touchstone
 from simtorch.nn.atom import Atom
 
 log = logging.getLogger(__name__)
 
 SAME_FREQUENCY, SAME_OHMS = 1e-6, 0.02  # relative tolerances
+RECIPROCAL_WITHIN, OPAQUE_BELOW = 0.05, 0.1
+LEAST_HERTZ = 1e8  # a setting with values above this is probably a frequency
 
 File = str | os.PathLike[str]
 Ports = tuple[str, str]
-StateKey = tuple[tuple[str, str], ...]  # the names and values of one state's settings
 StateTraces = dict[tuple[Ports, str], AtomTrace]  # one state's traces, by their ports and part
-
-RECIPROCAL_WITHIN, OPAQUE_BELOW = 0.05, 0.1
-LEAST_HERTZ = 1e8  # a setting with values above this is probably a frequency
+States = dict[tuple[tuple[str, str], ...], StateTraces]  # by the settings' names and values
 
 
 def load_atom(
@@ -59,29 +58,31 @@ def load_atom(
     source = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
     with using(source):
         front, back = _chosen_ports(traces, ports)
-        wanted = [(back, front)] + [(front, front), (back, back)] * (reflections and front != back)
         used = [trace for trace in traces if {*trace.ports} <= {front, back}]
         frequencies = _common_frequencies(used)
         _check_reference_impedances(used)
-        settings, states = _group_into_states(used)
-        transmission, *reflected = (
-            _s_parameter(settings, states, pair, pair == wanted[0]) for pair in wanted
-        )
+        states = _group_into_states(used)
+        transmission = _s_parameter(states, (back, front), needed=True)
         assert transmission is not None
-        _warn_if_not_reciprocal(transmission, _s_parameter(settings, states, (front, back), False))
-        convert = np.conj if conjugate else np.asarray
-        at_front, at_back = [None if s is None else convert(s) for s in reflected] or (None, None)
+        reflects = reflections and front != back
+        at_front = _s_parameter(states, (front, front)) if reflects else None
+        at_back = _s_parameter(states, (back, back)) if reflects else None
+        reverse = _s_parameter(states, (front, back))
+        if reverse is not None and (gap := abs(transmission - reverse).max()) > RECIPROCAL_WITHIN:
+            warn(
+                f"The atom's two transmissions differ by up to {gap:.2g}. It is taken as "
+                "reciprocal, with the one from the front to the back."
+            )
+        convert, settings = np.conj if conjugate else np.asarray, list(map(dict, states))
         atom = Atom(
             convert(transmission),
             frequencies,
-            reflection=at_front,
-            back_reflection=at_back,
+            reflection=None if at_front is None else convert(at_front),
+            back_reflection=None if at_back is None else convert(at_back),
             settings={key: _as_floats([own[key] for own in settings]) for key in settings[0]},
             allow_gain=allow_gain,
         )
-    _warn_of_wrong_ports(atom, (front, back), source)
-    _warn_of_uncontrollable_settings(atom)
-    _warn_of_wrong_sign(atom, conjugate)
+    _warn_if_implausible(atom, (front, back), source, conjugate)
     log.info(
         "Read %r from %s: S(%s,%s) as what it passes, %s reflections. %s",
         *(atom, source, back, front, "with" if atom.reflects else "without"),
@@ -171,17 +172,14 @@ def _check_reference_impedances(traces: list[AtomTrace]) -> None:
                 )
 
 
-def _group_into_states(traces: list[AtomTrace]) -> tuple[list[Settings], list[StateTraces]]:
-    """Return each state's settings and traces. If settings are equal, each file is a state."""
+def _group_into_states(traces: list[AtomTrace]) -> States:
+    """Group the traces by their settings. If settings are equal, each file is a state."""
     if all(trace.part == "complex" for trace in traces):
         shared = set.intersection(*(set(trace.settings) for trace in traces))
     else:  # a magnitude and a phase belong together only if all their settings agree
         shared = {name for trace in traces for name in trace.settings}
-    names = [
-        name
-        for name in dict.fromkeys(name for trace in traces for name in trace.settings)
-        if name in shared and len({trace.settings.get(name) for trace in traces}) > 1
-    ]
+    every = dict.fromkeys(name for trace in traces for name in trace.settings if name in shared)
+    names = [name for name in every if len({trace.settings.get(name) for trace in traces}) > 1]
     stems = {trace.file: trace.file.name for trace in traces}
     stems = stems if len({*stems.values()}) == len(stems) else {file: str(file) for file in stems}
     states, clash, repeats = _grouped(traces, names, None)
@@ -196,18 +194,18 @@ def _group_into_states(traces: list[AtomTrace]) -> tuple[list[Settings], list[St
             f"{where} the {one.part} of S({','.join(one.ports)}) twice for one state, with "
             "different values. Keep one of them, or add a setting that tells the states apart."
         )
-    return list(map(dict, states)), list(states.values())
+    return states
 
 
 def _grouped(
     traces: list[AtomTrace], names: list[str], files: dict[Path, str] | None
-) -> tuple[dict[StateKey, StateTraces], tuple[AtomTrace, AtomTrace] | None, bool]:
+) -> tuple[States, tuple[AtomTrace, AtomTrace] | None, bool]:
     """Group the traces by the settings in ``names``, and by their ``files`` if those are given.
 
     Also return any two traces with different values for the same state, ports and part, and whether
     two files give the same state, ports and part.
     """
-    states: dict[StateKey, StateTraces] = {}
+    states: States = {}
     clash, repeats = None, False
     for trace in traces:
         key = [("file", files[trace.file])] if files else []
@@ -223,18 +221,17 @@ def _give_complex_values(parts: set[str]) -> bool:
     return "complex" in parts or {"real", "imaginary"} <= parts or {"magnitude", "phase"} <= parts
 
 
-def _s_parameter(
-    settings: list[Settings], states: list[StateTraces], ports: Ports, needed: bool
-) -> np.ndarray | None:
+def _s_parameter(states: States, ports: Ports, needed: bool = False) -> np.ndarray | None:
     """Return S ``[states, F]`` at ``ports``, or ``None`` if it is absent and not ``needed``."""
-    rows = [_complex_values(state, ports) for state in states]
+    rows = [_complex_values(state, ports) for state in states.values()]
     whole = [row for row in rows if row is not None]
     if len(whole) == len(rows):
         return np.stack(whole) if needed or np.any(whole) else None
     name, at = f"S({','.join(ports)})", [row is None for row in rows].index(True)
-    parts = {part for pair, part in states[at] if pair == ports}
+    settings, state = list(states.items())[at]
+    parts = {part for pair, part in state if pair == ports}
     if whole or needed:
-        own = ", ".join(f"{key}={value}" for key, value in list(settings[at].items())[:8])
+        own = ", ".join(f"{key}={value}" for key, value in list(dict(settings).items())[:8])
         raise InputError(
             f"Of {name}, state {at} (from 0{own and ', '}{own}) has "
             f"{' and '.join(f'only the {part}' for part in parts) or 'nothing'}. Give a magnitude "
@@ -272,42 +269,19 @@ def _as_floats(texts: list[str]) -> list[Any]:
     return texts if is_code or not np.isfinite(values).all() else values
 
 
-def _warn_if_not_reciprocal(forward: np.ndarray, back: np.ndarray | None) -> None:
-    """Warn if S21 and S12 differ, since a stack uses one transmission for both directions."""
-    if back is not None and (gap := abs(forward - back).max()) > RECIPROCAL_WITHIN:
-        warn(
-            f"The atom's two transmissions differ by up to {gap:.2g}. It is taken as reciprocal, "
-            "with the one from the front to the back."
-        )
-
-
-def _warn_of_wrong_ports(atom: Atom, ports: tuple[str, str], source: str) -> None:
-    """Warn if the ports give a reflection, or a transmission as weak as a cross-polar one."""
+def _warn_if_implausible(atom: Atom, ports: Ports, source: str, conjugated: bool) -> None:
+    """Warn if the ports, the settings or the sign of the phase look wrong."""
     name, peak = f"S({ports[1]},{ports[0]}) of {source}", abs(atom.transmission).max()
     if port_side(ports[0]) == port_side(ports[1]):
         warn(
             f"{name} is a reflection, and is taken as what the atoms pass. A stack needs "
             "transmissive atoms."
         )
-    if peak < OPAQUE_BELOW:
+    if peak < OPAQUE_BELOW:  # as weak as a cross-polar transmission
         warn(
             f"{name} has a magnitude of at most {peak:.2g}, so these atoms pass next to nothing. "
             "Check ports (atom.ports on the command line), and the units."
         )
-
-
-def _warn_of_wrong_sign(atom: Atom, conjugated: bool) -> None:
-    """Warn if the phase falls with frequency. An atom delays a wave, so its phase should rise."""
-    phase_steps = np.angle(atom.transmission[:, 1:] * atom.transmission[:, :-1].conj())
-    if phase_steps.size and (phase_steps.sum(1) < -1e-3).all() and abs(phase_steps).max() < 1:
-        warn(
-            "In every state, the atom's phase now falls with the frequency, as if it advanced the "
-            f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}."
-        )
-
-
-def _warn_of_uncontrollable_settings(atom: Atom) -> None:
-    """Warn of a setting that no controller can choose, such as the angle of incidence."""
     for name, values in atom.settings.items():
         is_hertz = all(isinstance(value, float) and value >= LEAST_HERTZ for value in values)
         if len(atom.settings) > 1 and (is_hertz or Header(name).says("condition")):
@@ -316,3 +290,10 @@ def _warn_of_uncontrollable_settings(atom: Atom) -> None:
                 "frequency, head it as in Freq [GHz]. If it is a condition such as the angle of "
                 "incidence, export the states for one value of it."
             )
+    # An atom delays a wave, so its phase should rise with frequency.
+    phase_steps = np.angle(atom.transmission[:, 1:] * atom.transmission[:, :-1].conj())
+    if phase_steps.size and (phase_steps.sum(1) < -1e-3).all() and abs(phase_steps).max() < 1:
+        warn(
+            "In every state, the atom's phase now falls with the frequency, as if it advanced the "
+            f"wave. Unless its ports were de-embedded, set conjugate={not conjugated}."
+        )

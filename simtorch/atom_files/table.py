@@ -3,21 +3,13 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from simtorch.errors import InputError, check_choice, suggestion, warn
-from simtorch.files.columns import (
-    AMPLITUDE_UNITS,
-    DEGREES_IN,
-    Column,
-    Header,
-    amplitudes_db,
-    columns_of,
-    phases_deg,
-)
+from simtorch.files.columns import AMPLITUDE_UNITS, DEGREES_IN, Column, Header, columns_of
 from simtorch.files.content import Content
 from simtorch.files.formats import read_file, using
 from simtorch.nn.atoms import checked_levels
@@ -61,8 +53,10 @@ def load_atom_table(
             they are negated only if the headers are written as HFSS or CST write them.
         allow_gain: Allows amplitudes above 1.
     """
-    phase_unit = _checked_unit("atom.phase_unit", phase_unit, DEGREES_IN)
-    unit = _checked_unit("atom.amplitude_unit", amplitude_unit, AMPLITUDE_UNITS)
+    if phase_unit is not None:
+        phase_unit = check_choice("atom.phase_unit", str(phase_unit).lower(), DEGREES_IN)
+    if (unit := amplitude_unit) is not None:
+        unit = check_choice("atom.amplitude_unit", str(unit).lower(), AMPLITUDE_UNITS)
     if not isinstance(conjugate, bool | None):
         raise InputError(f"atom.conjugate must be true, false or null, got {conjugate!r}.")
     content = read_file(path)
@@ -70,8 +64,8 @@ def load_atom_table(
         columns = _with_polar_form(all_columns(content))
         phase, amplitude, on_columns = _choose_columns(columns, phase_column, amplitude_column)
         _check_states(columns, phase, amplitude)
-        degrees, on_phase = phases_deg(columns[phase], NAME_PHASE_UNIT, phase_unit)
-        decibels, on_unit = amplitudes_db(columns[amplitude], NAME_AMPLITUDE_UNIT, unit)
+        degrees, on_phase = columns[phase].phases_deg(NAME_PHASE_UNIT, phase_unit)
+        decibels, on_unit = columns[amplitude].amplitudes_db(NAME_AMPLITUDE_UNIT, unit)
         decibels = checked_levels(decibels, allow_gain)
     caveats = {NAME_COLUMNS: on_columns, NAME_PHASE_UNIT: on_phase, NAME_AMPLITUDE_UNIT: on_unit}
     if conjugate is None:
@@ -92,10 +86,6 @@ def load_atom_table(
         f" Not used: {', '.join(unused)}." if unused else "",
     )
     return degrees, decibels
-
-
-def _checked_unit(key: str, unit: str | None, units: Iterable[str]) -> str | None:
-    return None if unit is None else check_choice(key, str(unit).lower(), units)
 
 
 def all_columns(content: Content) -> Columns:
@@ -123,30 +113,24 @@ def all_columns(content: Content) -> Columns:
 
 def _check_states(columns: Columns, phase: str, amplitude: str) -> None:
     """Refuse columns of unequal length, fewer than two states, or more than one frequency."""
-    lines, count = columns[phase].lines, len(columns[phase].entries)
-    if count != len(columns[amplitude].entries) or count < 2:
+    lines, axes = columns[phase].lines, set(columns[phase].shape)
+    counts = [len(columns[name].entries) for name in (phase, amplitude)]
+    if counts[0] != counts[1] or counts[0] < 2:
         raise InputError(
-            f"{phase} has {count} values and {amplitude} has {len(columns[amplitude].entries)}. "
-            "They must be equally long, with at least two states."
+            f"{phase} has {counts[0]} values and {amplitude} has {counts[1]}. They must be equally "
+            "long, with at least two states."
         )
     for name, column in columns.items():
-        is_aligned = (
-            column.lines is lines if lines else set(column.shape) <= set(columns[phase].shape)
-        )
-        is_other = is_aligned and name not in (phase, amplitude)
-        is_spectral = column.header.says("frequency", "wavelength")
-        if is_other and is_spectral and len(found := _distinct_cells(column)) > 1:
-            raise InputError(
-                f"{name} varies ({found[0]}, {found[1]}), and an atom's table is for one "
-                "frequency or wavelength. Keep only its values, or use atom=states."
-            )
-
-
-def _distinct_cells(column: Column) -> list[str]:
-    """Return one cell for each distinct value. Skip cells without a digit, such as merged ones."""
-    cells = zip(column.values, map(str, column.entries), strict=True)
-    by_value = {v if np.isfinite(v) else cell: cell for v, cell in cells if re.search(r"\d", cell)}
-    return list(by_value.values())
+        aligned = column.lines is lines if lines else set(column.shape) <= axes
+        if aligned and name not in (phase, amplitude) and column.header.is_spectral:
+            # Cells without a digit, such as merged ones, do not count.
+            cells = zip(column.values, map(str, column.entries), strict=True)
+            distinct = {v if np.isfinite(v) else c: c for v, c in cells if re.search(r"\d", c)}
+            if len(found := list(distinct.values())) > 1:
+                raise InputError(
+                    f"{name} varies ({found[0]}, {found[1]}), and an atom's table is for one "
+                    "frequency or wavelength. Keep only its values, or use atom=states."
+                )
 
 
 def _with_polar_form(columns: Columns) -> Columns:
@@ -189,10 +173,11 @@ def _choose_columns(
             f"Of {phase!r} and {amplitude!r}, one is a reflection and one a transmission. It has "
             f"{_listed(columns)}. {NAME_COLUMNS}"
         )
-    caveats = [
-        None if phase_key else _phase_caveat(columns, phase),
-        None if amplitude_key else _amplitude_caveat(columns, phase, amplitude),
-    ]
+    caveats = [None if phase_key else _phase_caveat(columns, phase)]
+    header = columns[amplitude].header
+    reflected = header.says("reflection") and not columns[phase].header.says("reflection")
+    if not amplitude_key and (reflected or header.amplitude_rank == 1):
+        caveats.append(f"{amplitude} is what the atoms let through.")
     return phase, amplitude, " ".join(filter(None, caveats))
 
 
@@ -243,13 +228,9 @@ def _by_elimination(
     columns: Columns, phase: str | None, amplitude: str | None
 ) -> tuple[str, str, str]:
     """Take the remaining numeric columns for the phase or amplitude that no header names."""
-    spare = [
-        name
-        for name, column in columns.items()
-        if name not in (phase, amplitude)
-        and np.isfinite(column.values).any()
-        and not column.header.says("frequency", "wavelength")
-    ]
+    others = {name: column for name, column in columns.items() if name not in (phase, amplitude)}
+    numeric = (name for name, column in others.items() if np.isfinite(column.values).any())
+    spare = [name for name in numeric if not others[name].header.is_spectral]
     if len(spare) != [phase, amplitude].count(None) or not spare:
         raise InputError(
             f"Its phases and amplitudes cannot be told among {_listed(columns)}. It needs a row "
@@ -266,25 +247,13 @@ def _by_elimination(
 def _phase_caveat(columns: Columns, phase: str) -> str | None:
     chosen = columns[phase]
     for name, column in columns.items():
-        competes = name != phase and column.header.phase_rank and column.varies
-        if (
-            competes
-            and not column.header.says("reflection")
-            and not _subjects_differ(column, chosen)
-        ):
+        is_other_wave = column.header.says("reflection") or _subjects_differ(column, chosen)
+        if name != phase and column.header.phase_rank and column.varies and not is_other_wave:
             return f"{phase} holds the phases, and {name}, which varies too, does not matter."
     if len(chosen.shape) > 1:
         return f"each of the values of {phase} {list(chosen.shape)} is a state of one atom."
     geometric = chosen.header.says("geometric") and not chosen.header.says("phase")
     return f"{phase} holds the phases." if geometric else None
-
-
-def _amplitude_caveat(columns: Columns, phase: str, amplitude: str) -> str | None:
-    header = columns[amplitude].header
-    reflected = header.says("reflection") and not columns[phase].header.says("reflection")
-    if reflected or header.amplitude_rank == 1:
-        return f"{amplitude} is what the atoms let through."
-    return None
 
 
 def _subjects_differ(first: Column, second: Column) -> bool:

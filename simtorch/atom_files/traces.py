@@ -5,21 +5,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from simtorch.atom_files import s_parameters
+from simtorch.atom_files.s_parameters import AtomTrace, Settings, assignments
 from simtorch.atom_files.table import all_columns
 from simtorch.errors import InputError, warn
-from simtorch.files.columns import Column, amplitudes_db, phases_deg
+from simtorch.files.columns import Column
 from simtorch.files.formats import read_content, reading
-from simtorch.files.s_parameters import (
-    assignments,
-    is_cst,
-    is_touchstone,
-    read_cst,
-    read_touchstone,
-)
 from simtorch.physics.units import SPEED_OF_LIGHT
 
 NAME_UNIT = "Put the unit into its header, such as [dB], [mag] or [deg]."
@@ -30,38 +24,14 @@ _DEFAULT_PORTS = {"transmission": ("2", "1"), "reflection": ("1", "1"), None: ("
 # Results that are no S-parameter, such as HFSS's mag(Zo(1)) and CST's reference impedance
 _OTHER_RESULTS = re.compile(r"Ref\.? ?Imp|^\w+\(\w+\(.*\)|^(re|im|mag|dB\d*|c?ang_\w+)\([ZYG]")
 
-Settings = dict[str, str]
-
-
-class AtomTrace(NamedTuple):
-    """One S-parameter of one state of an atom against frequency, or one part of that parameter.
-
-    Attributes:
-        file: The file that holds the trace.
-        settings: The parameters of the atom's state, such as a bias voltage.
-        ports: The output port and the input port: ("2", "1") for S21.
-        part: ``complex``, ``real``, ``imaginary``, linear ``magnitude``, or ``phase`` in degrees.
-        frequencies_hz: ``[F]``, or ``None`` if the file names none.
-        values: ``[F]``.
-        ohms: The reference impedance of the output port, if the file names one.
-    """
-
-    file: Path
-    settings: Settings
-    ports: tuple[str, str]
-    part: str
-    frequencies_hz: np.ndarray | None
-    values: np.ndarray
-    ohms: float | None = None
-
 
 def read_traces(path: Path) -> list[AtomTrace]:
     """Read the traces of a Touchstone file, of CST's text export, or of a table such as HFSS's."""
     with reading(path) as file:
-        read = (
-            _from_touchstone if is_touchstone(file) else _from_cst if is_cst(file) else _from_table
-        )
-        if not (traces := list(read(file))):
+        if s_parameters.is_touchstone(file):
+            return list(s_parameters.read_touchstone(file))
+        traces = list(_from_cst(file) if s_parameters.is_cst(file) else _from_table(file))
+        if not traces:
             raise InputError(
                 "None of its columns is named as an S-parameter, a phase or an amplitude. Use "
                 "headers such as Freq [GHz], bias [V], dB(S21) and ang_deg(S21)."
@@ -69,25 +39,15 @@ def read_traces(path: Path) -> list[AtomTrace]:
         return traces
 
 
-def _from_touchstone(file: Path) -> Iterator[AtomTrace]:
-    network = read_touchstone(file)
-    settings = assignments(network.comments)
-    for out, into in np.ndindex(network.matrices.shape[1:]):
-        ports, values = (str(out + 1), str(into + 1)), network.matrices[:, out, into]
-        ohms = float(network.ohms[out])
-        yield AtomTrace(file, settings, ports, "complex", network.frequencies_hz, values, ohms)
-
-
 def _from_cst(file: Path) -> Iterator[AtomTrace]:
-    for parameters, (abscissa, *columns) in read_cst(file):
+    for parameters, (abscissa, *columns) in s_parameters.read_cst(file):
         for column in columns:
-            name = column.name
-            label = re.search(r" \((.*?)\)(?= ?[\[/]|$)", name)
+            label = re.search(r" \((.*?)\)(?= ?[\[/]|$)", column.name)
             settings = parameters or (label and (assignments(label[1]) or {"run": label[1]})) or {}
-            name = name.replace(label[0], "") if label else name
+            name = column.name.replace(label[0], "") if label else column.name
             # Without a unit, CST means degrees, and whichever magnitude the plot showed.
-            name = re.sub(r"\[Phase\]", "[Phase / deg]", name)
-            name = re.sub(r"\[Magnitude\]", "[dB]" if column.values.min() < 0 else "[mag]", name)
+            name = name.replace("[Phase]", "[Phase / deg]")
+            name = name.replace("[Magnitude]", "[dB]" if column.values.min() < 0 else "[mag]")
             if _part(named := replace(column, name=name)):
                 yield from _split_by_state(file, [(named, settings)], [abscissa])
             else:
@@ -132,7 +92,7 @@ def _split_by_state(
     states = _group_rows(list(map(_setting_texts, variables)), count)
     if count > 1 and not variables and not is_sweep:  # only the row number tells the states apart
         names, states = ["row"], {(str(row + 1),): [row] for row in range(count)}
-    in_headers: dict[str, AtomTrace] = {}  # curves with a column for each frequency
+    in_headers = defaultdict(list)  # the pieces of curves that have a column for each frequency
     for column, settings in curves:
         (part, values), hertz = _part_and_values(column), swept
         ports = column.header.ports or _DEFAULT_PORTS[column.header.subject]
@@ -145,13 +105,11 @@ def _split_by_state(
             trace = AtomTrace(file, own, ports, part, sweep, values[rows])
             if hertz is swept:
                 yield trace
-                continue
-            if earlier := in_headers.get(place := repr(trace[1:4])):
-                so_far: Any = earlier.frequencies_hz, trace.frequencies_hz
-                joined = np.append(earlier.values, trace.values)
-                trace = trace._replace(frequencies_hz=np.concatenate(so_far), values=joined)
-            in_headers[place] = trace
-    yield from in_headers.values()
+            else:
+                in_headers[repr((own, ports, part))].append((trace, sweep, trace.values))
+    for pieces in in_headers.values():
+        traces, sweeps, parts = zip(*pieces, strict=True)
+        yield traces[0]._replace(frequencies_hz=np.hstack(sweeps), values=np.hstack(parts))
 
 
 def _swept_settings(variables: list[Column], hertz: np.ndarray, file: Path) -> list[Column]:
@@ -204,18 +162,16 @@ def _split_off_frequencies(
         raise InputError(
             f"{columns[0].name} and {columns[1].name} both name a frequency. Keep one."
         )
-    others = [column for column in variables if column not in columns]
-    return _in_hertz(columns[0]) if columns else None, others
-
-
-def _in_hertz(column: Column) -> np.ndarray:
-    values = column.numbers().real
+    if not columns:
+        return None, variables
+    column, values = columns[0], columns[0].numbers().real
+    others = [each for each in variables if each is not column]
     if column.header.says("frequency"):
-        return values * _hertz_per_unit(column.name)
+        return values * _hertz_per_unit(column.name), others
     if not (unit := re.search(r"(?<![a-z])([nuµμmc]?)m(?![a-z])", column.name.lower())):
         raise InputError(f"The wavelength {column.name!r} has no unit. Write it as in lambda [mm].")
     column.require(values > 0, "is no wavelength")
-    return SPEED_OF_LIGHT / (values * METRES_IN[unit[1]])
+    return SPEED_OF_LIGHT / (values * METRES_IN[unit[1]]), others
 
 
 def _hertz_per_unit(text: str) -> float:
@@ -241,9 +197,9 @@ def _part(column: Column) -> str | None:
 def _part_and_values(column: Column) -> tuple[str, np.ndarray]:
     part, caveat = str(_part(column)), None
     if part == "phase":
-        values, caveat = phases_deg(column, NAME_UNIT)
+        values, caveat = column.phases_deg(NAME_UNIT)
     elif part == "magnitude":
-        decibels, caveat = amplitudes_db(column, NAME_UNIT)
+        decibels, caveat = column.amplitudes_db(NAME_UNIT)
         values = 10 ** (decibels / 20)
     else:
         values = column.numbers()
@@ -255,10 +211,8 @@ def _part_and_values(column: Column) -> tuple[str, np.ndarray]:
 def _setting_texts(column: Column) -> list[str]:
     """Return each entry as text that is the same for 10 and 10.0. Bit patterns such as 01 stay."""
     cells = list(map(str, column.entries))
-    plain = {
-        cell: f"{value.real:.12g}"
-        if np.isfinite(value) and not re.fullmatch(r"0\d+", cell)
-        else cell
-        for cell, value in dict(zip(cells, column.values, strict=True)).items()
-    }
+    plain = {}
+    for cell, value in dict(zip(cells, column.values, strict=True)).items():
+        is_number = np.isfinite(value) and not re.fullmatch(r"0\d+", cell)
+        plain[cell] = f"{value.real:.12g}" if is_number else cell
     return [plain[cell] for cell in cells]

@@ -59,19 +59,12 @@ def matrix_root(matrices: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class AngularSpectrum:
-    """Gaussian fading as a sum of plane waves, in n groups that each share a direction along y.
+    """Gaussian fading as a sum of plane waves, in n groups that each share a direction along y."""
 
-    Attributes:
-        shape: Rows and columns of the grid of atoms.
-        pitch_wl: The grid's pitch in wavelengths.
-        y_cosines: ``[n]``, each group's direction cosine along y.
-        along_x: ``[n, 2 columns - 1]``, each group's share of the correlation at each x offset.
-    """
-
-    shape: Shape
+    shape: Shape  # the rows and columns of the grid of atoms
     pitch_wl: Pair
-    y_cosines: Tensor
-    along_x: Tensor
+    y_cosines: Tensor  # [n], each group's direction cosine along y
+    along_x: Tensor  # [n, 2 columns - 1], each group's share of the correlation at each x offset
 
     def correlation(self) -> GridConvolution:
         """Return the operator of R = E[h h^H], which has ones on its diagonal."""

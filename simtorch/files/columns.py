@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from simtorch.errors import InputError
-from simtorch.files.content import Row, TextTable, merged_cells_hint, number
+from simtorch.files.content import Row, TextTable
+from simtorch.files.text import merged_cells_hint, number
 
 _ALONE = r"^((index|idx) )?{}( (index|idx|id))?$"  # a lone letter: in "x [m]", m is a unit
 # The keywords of ``Header.says``, each with the pattern that finds it in a header's words
@@ -82,15 +83,11 @@ def port_side(port: str) -> str:
 
 
 class Header:
-    """The keywords in a column's header or a variable's name, which give its quantity and unit.
-
-    Attributes:
-        ports: The output port and the input port, if the header names an S-parameter.
-        is_from_simulator: True if written as HFSS or CST write headers, with no leading minus.
-    """
+    """The keywords in a column's header or a variable's name, which give its quantity and unit."""
 
     def __init__(self, name: str) -> None:
-        self.ports: tuple[str, str] | None = None
+        self.ports: tuple[str, str] | None = None  # an S-parameter's output port and input port
+        # Written as HFSS or CST write headers, and not negated
         self.is_from_simulator = bool(_SIMULATOR.search(name)) and not name.startswith("-")
         if named := _PORTS.search(name):
             out, into = filter(None, named.groups())
@@ -100,16 +97,13 @@ class Header:
         for sign, word in _SIGNS.items():
             name = name.replace(sign, f" {word} ")
         words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
-        self._keys = {key for key, pattern in _WORDS.items() if re.search(pattern, words)}
-
-    @property
-    def is_known(self) -> bool:
-        """True if the header has any known keyword."""
-        return bool(self._keys)
+        self.keys = {key for key, pattern in _WORDS.items() if re.search(pattern, words)}
+        self.subject = next(filter(self.says, ("reflection", "transmission")), None)
+        self.is_spectral = self.says("frequency", "wavelength")
 
     def says(self, *keys: str) -> bool:
         """True if the header has any of these keywords of ``_WORDS``, such as "deg" or "rad"."""
-        return not self._keys.isdisjoint(keys)
+        return not self.keys.isdisjoint(keys)
 
     @property
     def phase_rank(self) -> int:
@@ -131,11 +125,6 @@ class Header:
         if not named or self.phase_rank or self.says("real", "imaginary"):
             return 0
         return 1 if self.says("cross", "watts") else 2
-
-    @property
-    def subject(self) -> str | None:
-        """``reflection`` or ``transmission``, if the header names either."""
-        return next(filter(self.says, ("reflection", "transmission")), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +152,10 @@ class Column:
         return values if values.imag.any() else values.real
 
     @property
+    def title(self) -> str:
+        return repr(self.name) if self.name else "A column"
+
+    @property
     def varies(self) -> bool:
         """True if the column holds more than one value."""
         return len(set(self.entries)) > 1
@@ -182,6 +175,70 @@ class Column:
                 f"{place}{f' of {self.name}' if self.name else ''}: {str(self.entries[at])[:40]!r} "
                 f"{fault}. Correct it, or {fix}.{merged_cells_hint(str(self.entries[at]))}"
             )
+
+    def phases_deg(self, fix: str, unit: str | None = None) -> tuple[np.ndarray, str | None]:
+        """Return the values in degrees, and a sentence on any assumed unit. ``fix`` ends errors."""
+        values, says, caveat = self.numbers().real, self.header.says, None
+        self.require(self.values.imag == 0, "is complex")
+        if unit is None:
+            if says("deg") and says("rad"):
+                raise InputError(f"{self.title} mixes degrees and radians. Use one of them.")
+            if says("pi"):
+                raise InputError(f"{self.title} may be in radians, or in multiples of pi. {fix}")
+            span = np.ptp(values)
+            unit = "deg" if says("deg") or (span >= MAX_RADIAN_SPAN and not says("rad")) else "rad"
+            if unit == "rad" and span > MAX_STATED_RADIAN_SPAN:
+                raise InputError(f"{self.title} spans {span:g}, like degrees. {fix}")
+            if unit == "rad" and not self.header.phase_rank:
+                raise InputError(f"{self.title} spans only {span:g}, and has no unit. {fix}")
+            if unit == "rad" and not says("rad"):
+                caveat = f"{self.title} has no unit, and its values look like radians."
+        return values * DEGREES_IN[unit], caveat
+
+    def amplitudes_db(self, fix: str, unit: str | None = None) -> tuple[np.ndarray, str | None]:
+        """Return the values as 20 log10 (-inf for a null), and a sentence on any assumed unit."""
+        values, caveat = self.numbers(allowed=-np.inf).real, None
+        self.require(self.values.imag == 0, "is complex")
+        if unit is None:
+            unit, caveat = _amplitude_unit(self, values, fix)
+            if re.match(r"\s*db10\w*\(", self.name.lower()):  # HFSS's 10 log10 |S|
+                values = 2 * values
+            if re.search(r"(?<!re)normali[sz]e", self.name.lower()):
+                caveat = f"{self.title} is relative to its peak, which is taken to have no loss."
+        if unit in ("db", "loss_db"):
+            return values if unit == "db" else 0 - values, caveat
+        self.require(values >= 0, "is negative, which only decibels can be")
+        values = values / 100 if self.header.says("percent") else values
+        with np.errstate(divide="ignore"):
+            return (20 if unit == "linear" else 10) * np.log10(values), caveat
+
+
+def _amplitude_unit(column: Column, values: np.ndarray, fix: str) -> tuple[str, str | None]:
+    """Infer one of ``AMPLITUDE_UNITS``, and return it with a sentence if it is uncertain."""
+    header, title = column.header, column.title
+    if header.says("percent"):
+        raise InputError(f"{title} may be a percentage of the amplitude or of the power. {fix}")
+    if header.says("watts"):
+        raise InputError(f"{title} is a power, and not a ratio to the power that was sent. {fix}")
+    if header.says("neper") or (header.says("linear") and header.says("loss", "db")):
+        raise InputError(f"The unit of {title} is not clear. Give dB, or ratios from 0 to 1. {fix}")
+    if header.says("loss"):  # some write a loss as a negative number
+        unclear = not header.says("db") and 0 < values.max() <= 1
+        caveat = f"{title} has no unit, and may be a loss in dB." if unclear else None
+        return "loss_db" if values.mean() > 0 else "db", caveat
+    if header.says("db") or (not header.says("linear") and (values.min() < 0 or not values.any())):
+        unclear = header.says("power") and not header.says("db")  # ray tracers mean dBm
+        return "db", f"{title} has no unit, and its values look like dB." if unclear else None
+    if header.says("power"):
+        return "power", None
+    if header.says("magnitude", "linear"):
+        return "linear", None
+    if header.amplitude_rank and values.max() <= MAX_LINEAR_MAGNITUDE:
+        return "linear", f"{title} has no unit, and its values look like linear magnitudes."
+    raise InputError(
+        f"{title} has no unit, and its values, {values.min():g} to {values.max():g}, may be losses "
+        f"in dB, magnitudes or powers. {fix}"
+    )
 
 
 def columns_of(table: TextTable) -> list[Column]:
@@ -219,7 +276,7 @@ def split_header(table: TextTable) -> tuple[list[str], list[Row]]:
     first = next(at for at, pattern in enumerate(numeric) if pattern[:last] == usual[:last])
 
     def known(cells: list[str]) -> int:
-        return sum(Header(cell).is_known for cell in cells[: len(usual)])
+        return sum(bool(Header(cell).keys) for cell in cells[: len(usual)])
 
     headers = [
         at
@@ -258,86 +315,3 @@ def _is_row_of_units(cells: list[str]) -> bool:
 
 def _cell_value(cell: str) -> complex | None:
     return number(_UNIT.sub("", cell))
-
-
-def phases_deg(column: Column, fix: str, unit: str | None = None) -> tuple[np.ndarray, str | None]:
-    """Return a column of phases in degrees, and a sentence on any unit that was assumed.
-
-    ``fix`` ends an error message, and tells the user how to give the unit.
-    """
-    values, header, caveat = _require_real(column, column.numbers()), column.header, None
-    if unit is None:
-        if header.says("deg") and header.says("rad"):
-            raise InputError(f"{_title(column)} mixes degrees and radians. Use one of them.")
-        if header.says("pi"):
-            raise InputError(f"{_title(column)} may be in radians, or in multiples of pi. {fix}")
-        wide = np.ptp(values) >= MAX_RADIAN_SPAN
-        unit = "deg" if header.says("deg") or (wide and not header.says("rad")) else "rad"
-        if unit == "rad" and np.ptp(values) > MAX_STATED_RADIAN_SPAN:
-            raise InputError(f"{_title(column)} spans {np.ptp(values):g}, like degrees. {fix}")
-        if unit == "rad" and not header.phase_rank:
-            raise InputError(
-                f"{_title(column)} spans only {np.ptp(values):g}, and has no unit. {fix}"
-            )
-        if unit == "rad" and not header.says("rad"):
-            caveat = f"{_title(column)} has no unit, and its values look like radians."
-    return values * DEGREES_IN[unit], caveat
-
-
-def amplitudes_db(
-    column: Column, fix: str, unit: str | None = None
-) -> tuple[np.ndarray, str | None]:
-    """Return amplitudes as 20 log10 (-inf for a null), and a sentence on any assumed unit.
-
-    ``fix`` ends an error message, and tells the user how to give the unit.
-    """
-    values, caveat = _require_real(column, column.numbers(allowed=-np.inf)), None
-    if unit is None:
-        unit, caveat = _amplitude_unit(column, values, fix)
-        if re.match(r"\s*db10\w*\(", column.name.lower()):  # HFSS's 10 log10 |S|
-            values = 2 * values
-        if re.search(r"(?<!re)normali[sz]e", column.name.lower()):
-            caveat = f"{_title(column)} is relative to its peak, which is taken to have no loss."
-    if unit in ("db", "loss_db"):
-        return values if unit == "db" else 0 - values, caveat
-    column.require(values >= 0, "is negative, which only decibels can be")
-    values = values / 100 if column.header.says("percent") else values
-    with np.errstate(divide="ignore"):
-        return (20 if unit == "linear" else 10) * np.log10(values), caveat
-
-
-def _amplitude_unit(column: Column, values: np.ndarray, fix: str) -> tuple[str, str | None]:
-    """Infer one of ``AMPLITUDE_UNITS``, and return it with a sentence if it is uncertain."""
-    header, title = column.header, _title(column)
-    if header.says("percent"):
-        raise InputError(f"{title} may be a percentage of the amplitude or of the power. {fix}")
-    if header.says("watts"):
-        raise InputError(f"{title} is a power, and not a ratio to the power that was sent. {fix}")
-    if header.says("neper") or (header.says("linear") and header.says("loss", "db")):
-        raise InputError(f"The unit of {title} is not clear. Give dB, or ratios from 0 to 1. {fix}")
-    if header.says("loss"):  # some write a loss as a negative number
-        unclear = not header.says("db") and 0 < values.max() <= 1
-        caveat = f"{title} has no unit, and may be a loss in dB." if unclear else None
-        return "loss_db" if values.mean() > 0 else "db", caveat
-    if header.says("db") or (not header.says("linear") and (values.min() < 0 or not values.any())):
-        unclear = header.says("power") and not header.says("db")  # ray tracers mean dBm
-        return "db", f"{title} has no unit, and its values look like dB." if unclear else None
-    if header.says("power"):
-        return "power", None
-    if header.says("magnitude", "linear"):
-        return "linear", None
-    if header.amplitude_rank and values.max() <= MAX_LINEAR_MAGNITUDE:
-        return "linear", f"{title} has no unit, and its values look like linear magnitudes."
-    raise InputError(
-        f"{title} has no unit, and its values, {values.min():g} to {values.max():g}, may be losses "
-        f"in dB, magnitudes or powers. {fix}"
-    )
-
-
-def _require_real(column: Column, values: np.ndarray) -> np.ndarray:
-    column.require(values.imag == 0, "is complex")
-    return values.real
-
-
-def _title(column: Column) -> str:
-    return repr(column.name) if column.name else "A column"

@@ -9,68 +9,20 @@ import numpy as np
 
 from simtorch.errors import InputError
 
-Row = tuple[int, list[str]]  # a line's number, and its cells up to the last that is filled
-
-MISSING = r"#(N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?|NULL!|NV|ZAHL!|WERT!|#+(?=[,;\t]))|N/?A|<NA>|None"
-COMPLEX_GAP = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.][^\s]*[ijIJ])")
-_SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", ",": ".", "*": None, "'": None})
-
 MAX_UNPACKED_BYTES = 2 * 2**30
-MAX_TEXT_BYTES = 2**28
 PICKLED = "holds pickled objects, which could run code. Save plain numeric arrays or tensors."
 
+Row = tuple[int, list[str]]  # a line's number, and its cells up to the last that is filled
 Variables = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class TextTable:
-    """The cells of a text file or a spreadsheet, as strings.
+    """The cells of a text file or a spreadsheet, as strings."""
 
-    Attributes:
-        rows: All lines but blank ones and comments.
-        comments: Lines that start with # or %, without that sign. NumPy puts a header there.
-        ends_in_line: True if the last line has no line break, as in a truncated file.
-    """
-
-    rows: list[Row]
-    comments: list[Row] = field(default_factory=list)
-    ends_in_line: bool = False
-
-
-def trimmed(cells: list[str]) -> list[str]:
-    """Strip the space around each cell, and drop the empty cells at the end."""
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def number(cell: str) -> complex | None:
-    """Return the cell's value, NaN if it marks a missing value, or ``None`` if it is text."""
-    if re.fullmatch(MISSING, cell, re.IGNORECASE):
-        return complex("nan")
-    text = "".join(COMPLEX_GAP.sub(r"\1", cell).translate(_SPELLING).lower().split())
-    text = re.sub(r"(i|im)(\)?)$", r"j\2", text).replace("+-", "-")
-    if "d" in text:
-        text = re.sub(r"(?<=[\d.])d(?=[+-]\d)", "e", text)  # Fortran's exponent
-    if "_" in text or text in ("j", "(j)") or re.search(r"\d\s+\d", cell):
-        return None
-    if text.startswith("(") and not is_imaginary(text):  # a spreadsheet may mean it as negative
-        return None
-    try:
-        return complex(text)
-    except ValueError:
-        return None
-
-
-def is_imaginary(cell: str) -> bool:
-    """True if the cell ends in the imaginary unit."""
-    return cell.rstrip(")").endswith(tuple("ijIJ"))
-
-
-def merged_cells_hint(cell: str) -> str:
-    """Return advice on merged cells for an error message, or "" if the cell is not empty."""
-    return "" if cell else " If cells are merged, give each its value (pandas: merge_cells=False)."
+    rows: list[Row]  # all lines but blank ones and comments
+    comments: list[Row]  # the lines after a # or %, where NumPy puts a header
+    ends_in_line: bool = False  # True if the last line has no line break, as in a truncated file
 
 
 @dataclass(frozen=True)
@@ -83,36 +35,22 @@ class Cells:
 
 @dataclass(frozen=True)
 class Skipped:
-    """A variable that is not read.
+    """A variable that is not read."""
 
-    Attributes:
-        reason: The cause and the fix, as a sentence that follows the variable's name.
-        may_be_data: False if the variable looks like metadata.
-    """
-
-    reason: str
-    may_be_data: bool = True
+    reason: str  # the cause and the fix, as a sentence that follows the variable's name
+    may_be_data: bool = True  # False if the variable looks like metadata
 
 
 @dataclass(frozen=True)
 class Content:
-    """A file's variables, under names such as ``data.H``.
-
-    Attributes:
-        arrays: The numeric variables, with their axes as the saving program saw them.
-        tables: A text file's cells, or each sheet's.
-        skipped: The variables that are not read, with the reasons.
-        from_matlab: True if MATLAB or Octave saved it. Their users put the batch axis last.
-        empty: The names of arrays without entries, and of groups without members.
-        paths: The names of arrays that are known to hold multipath gains.
-    """
+    """A file's variables, under names such as ``data.H``, with the axes that its program saw."""
 
     arrays: Variables = field(default_factory=dict)
-    tables: dict[str, TextTable] = field(default_factory=dict)
+    tables: dict[str, TextTable] = field(default_factory=dict)  # a text file's, or each sheet's
     skipped: dict[str, Skipped] = field(default_factory=dict)
-    from_matlab: bool = False
-    empty: tuple[str, ...] = ()
-    paths: frozenset[str] = frozenset()
+    from_matlab: bool = False  # or from Octave; the users of both put the batch axis last
+    empty: tuple[str, ...] = ()  # the names of arrays without entries, and of empty groups
+    paths: frozenset[str] = frozenset()  # the names of arrays that are known to hold path gains
 
     @classmethod
     def of(cls, nested: Mapping[Any, Any], from_matlab: bool = False) -> "Content":

@@ -9,7 +9,6 @@ from pathlib import Path
 from simtorch.errors import InputError
 from simtorch.files import matlab
 from simtorch.files.content import PICKLED, Content, check_size
-from simtorch.files.matlab import is_octave_text, read_octave
 from simtorch.files.numpy_torch import read_npy, read_npz, read_pytorch
 from simtorch.files.text import read_text, read_workbook
 
@@ -69,24 +68,22 @@ def _choose_reader(path: Path) -> Callable[[Path], Content]:
         head = file.read(1024)
     if not head:
         raise InputError("It is empty. Save or copy it again.")
-    if is_octave_text(head):  # Octave writes it whatever the suffix
-        return read_octave
-    suffix, kind = path.suffix.lower(), _detect_format(path, head)
-    if kind is not None and suffix in _FORMATS[kind][1]:
-        return _FORMATS[kind][0]
-    if kind is not None:
-        raise InputError(
-            f"Despite its name it is {kind}. Rename it to end in {_FORMATS[kind][1][0]}."
-        )
+    if matlab.is_octave_text(head):  # Octave writes it whatever the suffix
+        return matlab.read_octave
+    suffix = path.suffix.lower()
+    if kind := _detect_format(path, head):
+        reader, suffixes = _FORMATS[kind]
+        if suffix not in suffixes:
+            raise InputError(f"Despite its name it is {kind}. Rename it to end in {suffixes[0]}.")
+        return reader
     if head.startswith(b"\x80"):
         raise InputError(f"It {PICKLED}")
     if suffix in TEXT_SUFFIXES:
         return read_text
     known = sorted({suffix for _, suffixes in _FORMATS.values() for suffix in suffixes})
     if suffix not in known:
-        raise InputError(
-            f"Its suffix is unknown. Save it as one of {', '.join([*known, *TEXT_SUFFIXES])}."
-        )
+        listed = ", ".join([*known, *TEXT_SUFFIXES])
+        raise InputError(f"Its suffix is unknown. Save it as one of {listed}.")
     advice = "with save -v7" if suffix == ".mat" else "in that format"
     raise InputError(f"Its content is not that of a {suffix} file. Save it again {advice}.")
 

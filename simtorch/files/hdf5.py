@@ -11,7 +11,7 @@ from simtorch.errors import InputError
 from simtorch.files.content import Cells, Content, Skipped, check_size
 from simtorch.files.matlab import MATLAB_OBJECT, dense
 
-NOT_NUMBERS = (b"char", b"logical")
+NOT_NUMBERS = (b"char", b"logical", "char", "logical")
 NODE_BYTES = 2**10  # counted for each node, since links can multiply a small file's nodes
 MAX_LINK_DEPTH = 16
 _COPY_DATA = "Copy the data into this file, or give the file that holds them."
@@ -35,8 +35,8 @@ def read_hdf5(path: Path) -> Content:
 class _Reader:
     """Reads HDF5 nodes recursively, and limits their total size. ``parents`` breaks cycles."""
 
-    def __init__(self) -> None:
-        self.unpacked, self.from_matlab = 0, False
+    unpacked = 0  # bytes so far
+    from_matlab = False
 
     def read(self, node: Any, parents: tuple[Any, ...]) -> Any:
         if not isinstance(node, h5py.Group | h5py.Dataset):
@@ -48,7 +48,7 @@ class _Reader:
         self.from_matlab |= "MATLAB_class" in node.attrs or "OCTAVE_NEW_FORMAT" in node.attrs
         if "MATLAB_object_decode" in node.attrs:
             return MATLAB_OBJECT
-        if _as_bytes(node.attrs.get("MATLAB_class")) in NOT_NUMBERS:
+        if node.attrs.get("MATLAB_class") in NOT_NUMBERS:
             return None
         read = self._group if isinstance(node, h5py.Group) else self._dataset
         return read(node, (*parents, node.id))
@@ -76,22 +76,25 @@ class _Reader:
             return np.zeros((0, 0))
         if dataset.shape is None or h5py.check_vlen_dtype(dataset.dtype):
             return None
-        check_size(self.unpacked + dataset.nbytes)
         self.unpacked += dataset.nbytes
+        check_size(self.unpacked)
         try:
             array = np.asarray(dataset[()])
         except OSError:
-            if all(map(h5py.h5z.filter_avail, _filter_ids(dataset))):
+            settings = dataset.id.get_create_plist()
+            filters = (settings.get_filter(at)[0] for at in range(settings.get_nfilters()))
+            if all(map(h5py.h5z.filter_avail, filters)):
                 raise
-            return Skipped(
-                "is compressed with a filter that is not installed. Save it with gzip.",
-                may_be_data=dataset.ndim > 1,
-            )
+            reason = "is compressed with a filter that is not installed. Save it with gzip."
+            return Skipped(reason, may_be_data=dataset.ndim > 1)
         if h5py.check_ref_dtype(dataset.dtype):
             targets = (dataset.file[reference] if reference else None for reference in array.T.flat)
             return Cells([self.read(target, parents) for target in targets], array.T.shape)
         # MATLAB stores its column-major arrays with the axes reversed.
-        return _decode_compound(array.T if "MATLAB_class" in dataset.attrs else array)
+        array = array.T if "MATLAB_class" in dataset.attrs else array
+        if array.dtype.names == ("real", "imag"):
+            return array["real"] + 1j * array["imag"]
+        return {name: array[name] for name in array.dtype.names} if array.dtype.names else array
 
 
 def _resolve(group: Any, path: str, links: int = 0) -> Any:
@@ -106,18 +109,3 @@ def _resolve(group: Any, path: str, links: int = 0) -> Any:
         else:
             node = LINKED if isinstance(link, h5py.ExternalLink) else node.get(name)
     return node
-
-
-def _filter_ids(dataset: Any) -> list[int]:
-    settings = dataset.id.get_create_plist()
-    return [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
-
-
-def _as_bytes(attribute: Any) -> Any:
-    return attribute.encode() if isinstance(attribute, str) else attribute
-
-
-def _decode_compound(array: np.ndarray) -> Any:
-    if array.dtype.names == ("real", "imag"):
-        return array["real"] + 1j * array["imag"]
-    return {name: array[name] for name in array.dtype.names} if array.dtype.names else array

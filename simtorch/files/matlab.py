@@ -139,23 +139,17 @@ def _octave_variable(block: str, following: Iterator[str]) -> tuple[str, Any]:
     if kind == "lazy_index":
         return name, members(1)[0][1]
     if kind in ("range", "double_range"):
-        return name, _octave_range(*numbers(words[:3], 3))
+        first, limit, step = numbers(words[:3], 3)
+        count = max(0, math.floor((limit - first) / step + 1e-9) + 1) if step else 0
+        check_size(8 * count)
+        return name, first + step * np.arange(count)[None]
     if not _NUMERIC.fullmatch(kind):
         reason = f"has the type {kind}, which is not read. Save it as a full matrix."
         return name, None if _OCTAVE_NOT_DATA.search(kind) else Skipped(reason, may_be_data=False)
     if "diagonal" in kind:
-        return name, _from_coo(numbers(words, min(shape)), [np.arange(min(shape))] * 2, shape)
+        diagonal = numbers(words, min(shape))
+        return name, dense(coo_array((diagonal, np.diag_indices(min(shape))), shape))
     if "sparse" in kind:
-        places = np.array([words[0::3], words[1::3]], dtype=int) - 1
-        return name, _from_coo(numbers(words[2::3], int(fields["nnz"])), places, shape)
+        indices = tuple(np.array([words[0::3], words[1::3]], dtype=int) - 1)
+        return name, dense(coo_array((numbers(words[2::3], int(fields["nnz"])), indices), shape))
     return name, numbers(words, math.prod(shape)).reshape(shape, order=order)
-
-
-def _octave_range(first: float, limit: float, step: float) -> np.ndarray:
-    count = max(0, math.floor((limit - first) / step + 1e-9) + 1) if step else 0
-    check_size(8 * count)
-    return first + step * np.arange(count)[None]
-
-
-def _from_coo(values: np.ndarray, places: Any, shape: tuple[int, ...]) -> np.ndarray:
-    return dense(coo_array((values, tuple(places)), shape=shape))

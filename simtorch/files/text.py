@@ -16,19 +16,13 @@ from typing import Any
 import numpy as np
 
 from simtorch.errors import InputError, warn
-from simtorch.files.content import (
-    COMPLEX_GAP,
-    MAX_TEXT_BYTES,
-    MISSING,
-    Content,
-    Row,
-    TextTable,
-    check_size,
-    number,
-    trimmed,
-)
+from simtorch.files.content import Content, Row, TextTable, check_size
 
+MAX_TEXT_BYTES = 2**28
 LINES_SAMPLED = 25  # at each end
+MISSING = r"#(N/A|NUM!|VALUE!|DIV/0!|REF!|NAME\?|NULL!|NV|ZAHL!|WERT!|#+(?=[,;\t]))|N/?A|<NA>|None"
+COMPLEX_GAP = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.][^\s]*[ijIJ])")
+_SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", ",": ".", "*": None, "'": None})
 _COMMENT = re.compile(rf"\s*(?!{MISSING})(#+|%+|sep=)")
 _QUOTED = r'(?<![^,;\t|\n])"(?:[^"]|""){0,500}+"(?![^,;\t|\n])'  # a whole cell
 _LINE = re.compile(rf"((?:{_QUOTED}|[^\n])*+)\n?")
@@ -42,6 +36,42 @@ _SCALE_FACTOR = re.compile(r"\s*(1(?:\.0+)?e[+-]\d+)\s*\*\s*")
 _COLUMN_RANGE = re.compile(r"\s*Columns? (\d+)(?: (?:through|and) (\d+))?:?\s*")
 
 
+def _trimmed(cells: list[str]) -> list[str]:
+    """Strip the space around each cell, and drop the empty cells at the end."""
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def number(cell: str) -> complex | None:
+    """Return the cell's value, NaN if it marks a missing value, or ``None`` if it is text."""
+    if re.fullmatch(MISSING, cell, re.IGNORECASE):
+        return complex("nan")
+    text = "".join(COMPLEX_GAP.sub(r"\1", cell).translate(_SPELLING).lower().split())
+    text = re.sub(r"(i|im)(\)?)$", r"j\2", text).replace("+-", "-")
+    if "d" in text:
+        text = re.sub(r"(?<=[\d.])d(?=[+-]\d)", "e", text)  # Fortran's exponent
+    if "_" in text or text in ("j", "(j)") or re.search(r"\d\s+\d", cell):
+        return None
+    if text.startswith("(") and not is_imaginary(text):  # a spreadsheet may mean it as negative
+        return None
+    try:
+        return complex(text)
+    except ValueError:
+        return None
+
+
+def is_imaginary(cell: str) -> bool:
+    """True if the cell ends in the imaginary unit."""
+    return cell.rstrip(")").endswith(tuple("ijIJ"))
+
+
+def merged_cells_hint(cell: str) -> str:
+    """Return advice on merged cells for an error message, or "" if the cell is not empty."""
+    return "" if cell else " If cells are merged, give each its value (pandas: merge_cells=False)."
+
+
 def load_text(path: Path) -> str:
     """Return a file's decoded text, or refuse a file that is too large."""
     check_size(path.stat().st_size, MAX_TEXT_BYTES)
@@ -49,45 +79,36 @@ def load_text(path: Path) -> str:
 
 
 def decode_text(data: bytes, errors: str = "strict") -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or else Windows-1252.
-
-    Every kind of line break becomes a line feed.
-    """
-    return re.sub(r"\r\n?", "\n", _decoded(data, errors))
-
-
-def _decoded(data: bytes, errors: str) -> str:
+    """Decode UTF-8, -16 or -32, marked or not, or else Windows-1252. Lines end in a line feed."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", errors)
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors)
-    if b"\0" in data[:200]:
+        text = data.decode("utf-32", errors)
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors)
+    elif b"\0" in data[:200]:
         little = data[1:200:2].count(0) > data[:200:2].count(0)
-        return data.decode("utf-16-le" if little else "utf-16-be", errors)
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        # Numbers are ASCII in every code page, so a wrong guess can only garble a label.
-        return data.decode("cp1252", "replace")
+        text = data.decode("utf-16-le" if little else "utf-16-be", errors)
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            # Numbers are ASCII in every code page, so a wrong guess can only garble a label.
+            text = data.decode("cp1252", "replace")
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def read_text(path: Path) -> Content:
     """Read a text file as one table, or as arrays if it was pasted from MATLAB's window."""
     text = load_text(path).rstrip("\x1a")
     every = [(place, line) for place, line in _numbered_lines(text) if line.strip()]
-    comments = [
-        (place, line[mark.end() :]) for place, line in every if (mark := _COMMENT.match(line))
-    ]
-    lines = [
-        (place, _join_complex_pairs(line)) for place, line in every if not _COMMENT.match(line)
-    ]
+    comments = [(at, line[mark.end() :]) for at, line in every if (mark := _COMMENT.match(line))]
+    lines = [(at, _join_complex_pairs(line)) for at, line in every if not _COMMENT.match(line)]
     if labelled := [place for place, line in every if _NUMBERED_ROW.match(line)]:
         warn(
             f"Took line {labelled[0]} of {path}, and any like it, as a remark. If it is data, "
             "remove its #. If not, put a space after that."
         )
-    if is_display(lines):
-        return read_display(lines)
+    if any(_is_display(line) for _, line in lines):
+        return _read_display(lines)
     sampled = lines[:LINES_SAMPLED] + lines[-LINES_SAMPLED:]
     delimiter = _detect_delimiter([line for _, line in sampled])
     rows = [(place, _split_line(line, delimiter)) for place, line in lines]
@@ -131,7 +152,7 @@ def _detect_delimiter(lines: list[str]) -> str:
 
 def _split_line(line: str, delimiter: str) -> list[str]:
     if delimiter != " ":
-        return trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
+        return _trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
     cells = _BRACKETED_UNIT.sub("", COMPLEX_GAP.sub(r"\1", line)).split()
     if any(number(cell) is not None for cell in cells):
         return cells
@@ -163,7 +184,7 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
     cells = 0
     for place, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         check_size(8 * (cells := cells + len(values) + 1), MAX_TEXT_BYTES)
-        yield place, trimmed(["" if value is None else str(value) for value in values])
+        yield place, _trimmed(["" if value is None else str(value) for value in values])
 
 
 def _is_comment(row: Row) -> bool:
@@ -191,14 +212,13 @@ class _Page:
         return self.factor * np.hstack([rows for _, _, rows in self.blocks])
 
 
-def is_display(lines: list[tuple[int, str]]) -> bool:
-    """True if the lines have a page heading, scale factor or column range of MATLAB or Octave."""
-    names = (_HEADING.fullmatch(line) for _, line in lines)
-    marks = (_SCALE_FACTOR.fullmatch(line) or _COLUMN_RANGE.fullmatch(line) for _, line in lines)
-    return any(name and name[2] for name in names) or any(marks)
+def _is_display(line: str) -> bool:
+    """True if the line is a page heading, scale factor or column range of MATLAB or Octave."""
+    is_page = (heading := _HEADING.fullmatch(line)) and heading[2]
+    return bool(is_page or _SCALE_FACTOR.fullmatch(line) or _COLUMN_RANGE.fullmatch(line))
 
 
-def read_display(lines: list[tuple[int, str]]) -> Content:
+def _read_display(lines: list[tuple[int, str]]) -> Content:
     """Read arrays that were pasted from MATLAB's or Octave's window, each under its heading."""
     arrays: dict[str, dict[tuple[int, ...], _Page]] = {}
     name, index = "table", tuple[int, ...]()
@@ -224,18 +244,17 @@ def read_display(lines: list[tuple[int, str]]) -> Content:
         "These numbers were pasted from MATLAB's window, which shows only a few digits, and the "
         "fewest of the weakest values. Its save command keeps them all."
     )
-    return Content.of(
-        {name: _stack_pages(pages) for name, pages in arrays.items()}, from_matlab=True
-    )
+    stacked = {name: _stack_pages(pages) for name, pages in arrays.items()}
+    return Content.of(stacked, from_matlab=True)
 
 
 def _pasted_row(place: int, line: str) -> list[complex]:
-    values = [number(cell) for cell in COMPLEX_GAP.sub(r"\1", line).split()]
+    values: list[Any] = [number(cell) for cell in COMPLEX_GAP.sub(r"\1", line).split()]
     if None in values:
         raise InputError(
             f"Line {place} is no row of numbers. Correct it, or start it with # if it is a remark."
         )
-    return [value for value in values if value is not None]
+    return values
 
 
 def _stack_pages(pages: dict[tuple[int, ...], _Page]) -> np.ndarray:

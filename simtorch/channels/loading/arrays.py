@@ -14,42 +14,21 @@ import numpy as np
 
 from simtorch.channels.loading.axes import DELAYS
 from simtorch.errors import InputError, warn
-from simtorch.files.columns import (
-    Column,
-    Header,
-    amplitudes_db,
-    columns_of,
-    phases_deg,
-    split_header,
-)
-from simtorch.files.content import (
-    Content,
-    Row,
-    Skipped,
-    TextTable,
-    check_size,
-    is_imaginary,
-    merged_cells_hint,
-    number,
-)
+from simtorch.files.columns import Column, Header, columns_of, split_header
+from simtorch.files.content import Content, Row, Skipped, TextTable, check_size
 from simtorch.files.formats import read_file
+from simtorch.files.text import is_imaginary, merged_cells_hint, number
 
 LETTERS = {"realization": "B", "user": "K", "atom": "M", "path": "P", "subcarrier": "I"}
 MAX_LONG_FORM_COLUMNS = 32
 
 
 class IndexColumns(NamedTuple):
-    """The index columns of a table in long form, each of which becomes an axis.
-
-    Attributes:
-        names: The index columns' names.
-        letters: A letter of ``AXIS_MEANINGS`` for each column, or ? if its header does not tell.
-        band_arrays: The frequencies, or the paths' delays, that other columns give.
-    """
+    """The index columns of a table in long form, each of which becomes an axis."""
 
     names: list[str]
-    letters: str
-    band_arrays: dict[str, np.ndarray]
+    letters: str  # of ``AXIS_MEANINGS``, or ? where a header does not tell
+    band_arrays: dict[str, np.ndarray]  # the frequencies or paths' delays in other columns
 
     @property
     def is_complete(self) -> bool:
@@ -79,24 +58,18 @@ def read_arrays(path: str | os.PathLike[str]) -> tuple[Content, dict[str, IndexC
 
 
 def load_matrices(path: str | os.PathLike[str]) -> np.ndarray:
-    """Read a file's one array of square matrices, as ``[K, M, M]`` or ``[M, M]``.
-
-    MATLAB's usual ``[M, M, K]`` is transposed.
-    """
-    found, (content, _) = [], read_arrays(path)
+    """Read a file's only ``[K, M, M]`` or ``[M, M]``. MATLAB's ``[M, M, K]`` is transposed."""
+    content, found = read_arrays(path)[0], {}
     for name, array in content.arrays.items():
         array = array.squeeze()
         if array.ndim == 3 and array.shape[0] == array.shape[1] != array.shape[2]:
             array = array.transpose(2, 0, 1)
         if array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]:
-            found.append((name, array))
+            found[name] = array
     if len(found) != 1:
-        names = ", ".join(name for name, _ in found) or "none"
-        raise InputError(
-            f"{path} must hold one array [K, M, M] or [M, M]; it has {names}."
-            + content.why_skipped()
-        )
-    return found[0][1]
+        names, why = ", ".join(found) or "none", content.why_skipped()
+        raise InputError(f"{path} must hold one array [K, M, M] or [M, M]; it has {names}.{why}")
+    return found.popitem()[1]
 
 
 def _long_form(table: TextTable) -> tuple[np.ndarray, IndexColumns] | None:
@@ -119,8 +92,7 @@ def _long_form(table: TextTable) -> tuple[np.ndarray, IndexColumns] | None:
             )
         return None
     values, used = found
-    indices = _index_columns([column for column in columns if column not in used])
-    indices, letters = _order_indices(indices)
+    indices, letters = _order_indices(_index_columns([c for c in columns if c not in used]))
     array, band_arrays = _fill_array(values, indices, used[0]), {}
     for column in (c for c in columns if np.isrealobj(c.values) and np.isfinite(c.values).all()):
         if column.header.says("frequency"):
@@ -143,8 +115,8 @@ def _complex_values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | 
         return whole[0].numbers(), whole
     if len(phase) == len(magnitude) == 1:
         fix = "Give headers such as phase_deg and magnitude_db, and values in those units."
-        angle, caveat = phases_deg(phase[0], fix)
-        decibels, other = amplitudes_db(magnitude[0], fix)
+        angle, caveat = phase[0].phases_deg(fix)
+        decibels, other = magnitude[0].amplitudes_db(fix)
         if caveat or other:
             raise InputError(f"{caveat or other} {fix}")
         return 10 ** (decibels / 20) * np.exp(1j * np.radians(angle)), magnitude + phase
@@ -154,7 +126,7 @@ def _complex_values(columns: list[Column]) -> tuple[np.ndarray, list[Column]] | 
 def _letter(column: Column) -> str:
     letters = [letter for axis, letter in LETTERS.items() if column.header.says(axis)]
     # A column of frequencies indexes the subcarriers too.
-    return letters[-1] if letters else "I" if column.header.says("frequency", "wavelength") else "?"
+    return letters[-1] if letters else "I" if column.header.is_spectral else "?"
 
 
 def _order_indices(indices: list[Column]) -> tuple[list[Column], str]:
@@ -230,14 +202,13 @@ def _matrix(table: TextTable) -> np.ndarray | None:
     rows = _data_rows([row for row in table.rows if row[1]])
     if not rows:
         return None
-    header, labelled = _matrix_header(table, rows[0]), rows
+    (line, top), labelled = rows[0], rows
+    above = sorted(row for row in table.rows + table.comments if row[0] < line and row[1])
+    names = above[-1][1] if above and len(above[-1][1]) <= len(top) else []
+    header = [""] * (len(top) - len(names)) + names  # the row labels may have no names
     rows, first = _without_labels(rows)
     matrix = np.array([_parse_row(row, len(rows[0][1])) for row in rows])
     _check_rows(rows, table)
-    if table.ends_in_line and _ends_inside_number([cell for _, cells in rows for cell in cells]):
-        raise InputError(
-            f"It is truncated: line {rows[-1][0]} ends inside a number. Copy it again."
-        )
     labels = {header[at]: [cells[at] for _, cells in labelled] for at in range(first)}
     matrix = matrix[_row_order(labels, len(rows))][:, _column_order(header[first:], matrix)]
     return matrix if matrix.imag.any() else matrix.real
@@ -245,9 +216,8 @@ def _matrix(table: TextTable) -> np.ndarray | None:
 
 def _data_rows(rows: list[Row]) -> list[Row]:
     """Return the rows from the first that holds numbers and is neither a title nor a header."""
-    width = max(
-        (sum(number(cell) is not None for cell in cells) for _, cells in rows[:50]), default=0
-    )
+    counts = (sum(number(cell) is not None for cell in cells) for _, cells in rows[:50])
+    width = max(counts, default=0)
     for index, (_, cells) in enumerate(rows):
         filled = [cell for cell in cells if cell]
         numeric = [cell for cell in filled if number(cell) is not None]
@@ -280,20 +250,13 @@ def _without_labels(rows: list[Row]) -> tuple[list[Row], int]:
     return rows, dropped
 
 
-def _matrix_header(table: TextTable, first: Row) -> list[str]:
-    """Return a name for each cell of the ``first`` data row, with "" for unnamed row labels."""
-    above = sorted(row for row in table.rows + table.comments if row[0] < first[0] and row[1])
-    names = above[-1][1] if above and len(above[-1][1]) <= len(first[1]) else []
-    return [""] * (len(first[1]) - len(names)) + names
-
-
 def _counts_up(cells: list[str]) -> bool:
     values = [number(cell) for cell in cells]
     return any(values == list(range(first, first + len(cells))) for first in (0, 1))
 
 
 def _check_rows(rows: list[Row], table: TextTable) -> None:
-    """Refuse a numeric header and warn of empty rows: both shift users to other realisations."""
+    """Refuse a numeric header or a cut-off end, and warn of empty rows, which shift the users."""
     (first, cells), last = rows[0], rows[-1][0]
     rest_complex = len(rows) > 1 and all(any(map(is_imaginary, row)) for _, row in rows[1:3])
     plain = [number(cell) for cell in cells if not is_imaginary(cell)]
@@ -302,12 +265,15 @@ def _check_rows(rows: list[Row], table: TextTable) -> None:
             f"Line {first} is real and the next are complex. Start it with # if it is a header, "
             "or write its values as in 1+0i."
         )
-    empty = [line for line, cells in table.rows if first < line < last and not cells]
-    if empty:
+    if empty := [line for line, cells in table.rows if first < line < last and not cells]:
         warn(
             f"Skipped {len(empty)} rows of empty cells, from line {empty[0]} on. If they are users "
             "without a channel, fill them with zeros."
         )
+    *others, final = (cell for _, row in rows for cell in row)
+    ends_real = table.ends_in_line and not is_imaginary(final) and number(final) != 0
+    if ends_real and others and all(map(is_imaginary, others)):
+        raise InputError(f"It is truncated: line {last} ends inside a number. Copy it again.")
 
 
 def _parse_row(row: Row, width: int) -> list[complex]:
@@ -326,12 +292,6 @@ def _parse_row(row: Row, width: int) -> list[complex]:
             "one for each atom; the file may be truncated."
         )
     return values
-
-
-def _ends_inside_number(cells: list[str]) -> bool:
-    """True if only the last cell lacks an imaginary part."""
-    imaginary = list(map(is_imaginary, cells))
-    return len(cells) > 1 and all(imaginary[:-1]) and not imaginary[-1] and number(cells[-1]) != 0
 
 
 def _row_order(labels: dict[str, list[str]], count: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,17 +21,19 @@ _DASHES = re.compile(r"^#?-{8,}\s*$", re.MULTILINE)
 _UNIT = r" [fpnuµμmkMG]?(?:[VAFHm]|Hz|[Oo]hms?|deg|mil)\b(?! *=)"
 _VALUE = rf"[^\s,;{{}}()]+(?:,\d+\w*)?(?:{_UNIT})?"  # the comma is a decimal one
 
+Settings = dict[str, str]
 
-class Network(NamedTuple):
-    """A Touchstone file's frequencies ``[F]``, S-matrices ``[F, ports, ports]`` and top comments.
 
-    ``ohms [ports]`` are the magnitudes of the reference impedances, averaged over frequency.
-    """
+class AtomTrace(NamedTuple):
+    """One S-parameter of one state of an atom against frequency, or one part of that parameter."""
 
-    frequencies_hz: np.ndarray
-    matrices: np.ndarray
-    ohms: np.ndarray
-    comments: str
+    file: Path
+    settings: Settings  # the parameters of the atom's state, such as a bias voltage
+    ports: tuple[str, str]  # the output port and the input port: ("2", "1") for S21
+    part: str  # complex, real, imaginary, magnitude (linear) or phase (in degrees)
+    frequencies_hz: np.ndarray | None  # [F], if the file names any
+    values: np.ndarray  # [F]
+    ohms: float | None = None  # the output port's reference impedance, as its mean magnitude
 
 
 def is_touchstone(path: Path) -> bool:
@@ -38,11 +41,10 @@ def is_touchstone(path: Path) -> bool:
     return re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()) is not None
 
 
-def read_touchstone(path: Path) -> Network:
+def read_touchstone(path: Path) -> Iterator[AtomTrace]:
     """Read a Touchstone file of any version, unit and format, keeping its sign of phase.
 
-    This calls scikit-rf's parser directly, since its ``Network`` would first try to unpickle the
-    file.
+    This calls scikit-rf's parser directly: its ``Network`` would first try to unpickle the file.
     """
     from skrf.io import Touchstone  # it is slow to import
 
@@ -60,8 +62,11 @@ def read_touchstone(path: Path) -> Network:
     if parsed.noise is not None and parsed.noise.shape[1] != NOISE_COLUMNS:
         raise InputError("Its frequencies do not rise. Sort them, or give each state a file.")
     head = re.split(r"^\s*[-+.\d]", text, maxsplit=1, flags=re.MULTILINE)[0]
-    comments = "\n".join(re.findall(r"!(.*)", head))
-    return Network(frequencies, matrices, abs(np.asarray(parsed.z0)).mean(0), comments)
+    settings = assignments("\n".join(re.findall(r"!(.*)", head)))
+    ohms = abs(np.asarray(parsed.z0)).mean(0).tolist()
+    for out, into in np.ndindex(matrices.shape[1:]):
+        ports, values = (str(out + 1), str(into + 1)), matrices[:, out, into]
+        yield AtomTrace(path, settings, ports, "complex", frequencies, values, ohms[out])
 
 
 def _with_all_options(text: str) -> str:
@@ -91,13 +96,6 @@ def _with_two_port_order(text: str) -> str:
     return unordered.replace(triangle[0], f"{triangle[0]}\n[Two-Port Data Order] 12_21", 1)
 
 
-class CstBlock(NamedTuple):
-    """One curve of one CST run: the run's parameters, and the columns, the x axis first."""
-
-    parameters: dict[str, str]
-    columns: list[Column]
-
-
 def is_cst(path: Path) -> bool:
     """True if a line of dashes follows a header, as only CST writes it."""
     with path.open("rb") as file:
@@ -105,8 +103,11 @@ def is_cst(path: Path) -> bool:
     return bool(re.search(r"^[^\n]* / [^\n]*\n#?-{8,}\s*$", head, re.MULTILINE))
 
 
-def read_cst(path: Path) -> list[CstBlock]:
-    """Read CST's text export, with quoted headers after # or in the older form without."""
+def read_cst(path: Path) -> list[tuple[Settings, list[Column]]]:
+    """Return each curve of CST's text export as its run's parameters and its columns, x first.
+
+    The headers are quoted after a #, or in the older form neither.
+    """
     lines = load_text(path).splitlines()
     rules = [at for at, line in enumerate(lines) if _DASHES.match(line)]
     has_parameters = [at > 1 and lines[at - 2].startswith("#Parameters") for at in rules]
@@ -120,11 +121,11 @@ def read_cst(path: Path) -> list[CstBlock]:
         if not places:
             raise InputError(f"The curve of line {rule} has no values. Export it again.")
         columns = [Column(*column, places) for column in zip(names, values.T, strict=True)]
-        blocks.append(CstBlock(assignments(lines[rule - 2]) if has else {}, columns))
+        blocks.append((assignments(lines[rule - 2]) if has else {}, columns))
     return blocks
 
 
-def assignments(text: str) -> dict[str, str]:
+def assignments(text: str) -> Settings:
     """Return the name=value pairs in which CST and HFSS note the parameters of a run."""
     pairs = re.findall(rf"([$\w]+(?: Pass)?)[ \t]*=[ \t]*('[^']*'|{_VALUE})", text)
     return {name: value.strip("'") for name, value in pairs if name != "Mesh Pass"}
