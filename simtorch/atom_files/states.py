@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.atom_files.s_parameters import AtomTrace, is_touchstone
-from simtorch.atom_files.traces import read_traces
+from simtorch.atom_files.traces import AtomTrace, is_touchstone, read_traces
 from simtorch.errors import InputError, warn
 from simtorch.files.columns import Header, port_side
 from simtorch.files.formats import using
@@ -73,7 +72,8 @@ def load_atom(
                 f"The atom's two transmissions differ by up to {gap:.2g}. It is taken as "
                 "reciprocal, with the one from the front to the back."
             )
-        convert, settings = np.conj if conjugate else np.asarray, list(map(dict, states))
+        convert = np.conj if conjugate else np.asarray
+        settings = list(map(dict, states))
         atom = Atom(
             convert(transmission),
             frequencies,
@@ -180,41 +180,27 @@ def _group_into_states(traces: list[AtomTrace]) -> States:
         shared = {name for trace in traces for name in trace.settings}
     every = dict.fromkeys(name for trace in traces for name in trace.settings if name in shared)
     names = [name for name in every if len({trace.settings.get(name) for trace in traces}) > 1]
-    stems = {trace.file: trace.file.name for trace in traces}
-    stems = stems if len({*stems.values()}) == len(stems) else {file: str(file) for file in stems}
-    states, clash, repeats = _grouped(traces, names, None)
+    keys = [tuple((name, trace.settings.get(name, "")) for name in names) for trace in traces]
+    curves = {(key, t.ports, t.part, t.file) for key, t in zip(keys, traces, strict=True)}
+    files_overlap = len({curve[:3] for curve in curves}) < len(curves)
+    files = {trace.file for trace in traces}
     # A file with only half of a state, such as its phases, cannot be a state of its own.
-    files = ({trace.part for trace in traces if trace.file == file} for file in stems)
-    if all(map(_give_complex_values, files)) and (repeats or all(map(is_touchstone, stems))):
-        states, clash, _ = _grouped(traces, names, stems)
-    if clash:
-        one, other = clash
-        where = f"{one.file} has" if one.file == other.file else f"{one.file} and {other.file} have"
-        raise InputError(
-            f"{where} the {one.part} of S({','.join(one.ports)}) twice for one state, with "
-            "different values. Keep one of them, or add a setting that tells the states apart."
-        )
-    return states
-
-
-def _grouped(
-    traces: list[AtomTrace], names: list[str], files: dict[Path, str] | None
-) -> tuple[States, tuple[AtomTrace, AtomTrace] | None, bool]:
-    """Group the traces by the settings in ``names``, and by their ``files`` if those are given.
-
-    Also return any two traces with different values for the same state, ports and part, and whether
-    two files give the same state, ports and part.
-    """
+    parts = ({trace.part for trace in traces if trace.file == file} for file in files)
+    if all(map(_give_complex_values, parts)) and (files_overlap or all(map(is_touchstone, files))):
+        names_differ = len({file.name for file in files}) == len(files)
+        labels = [trace.file.name if names_differ else str(trace.file) for trace in traces]
+        keys = [(("file", label), *key) for label, key in zip(labels, keys, strict=True)]
     states: States = {}
-    clash, repeats = None, False
-    for trace in traces:
-        key = [("file", files[trace.file])] if files else []
-        key += [(name, trace.settings.get(name, "")) for name in names]
-        earlier = states.setdefault(tuple(key), {}).setdefault((trace.ports, trace.part), trace)
-        repeats |= earlier.file != trace.file
+    for key, trace in zip(keys, traces, strict=True):
+        earlier = states.setdefault(key, {}).setdefault((trace.ports, trace.part), trace)
         if not np.allclose(earlier.values, trace.values):
-            clash = clash or (earlier, trace)
-    return states, clash, repeats
+            one, other = earlier.file, trace.file
+            where = f"{one} has" if one == other else f"{one} and {other} have"
+            raise InputError(
+                f"{where} the {trace.part} of S({','.join(trace.ports)}) twice for one state, with "
+                "different values. Keep one of them, or add a setting that tells the states apart."
+            )
+    return states
 
 
 def _give_complex_values(parts: set[str]) -> bool:

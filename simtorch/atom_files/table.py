@@ -55,8 +55,9 @@ def load_atom_table(
     """
     if phase_unit is not None:
         phase_unit = check_choice("atom.phase_unit", str(phase_unit).lower(), DEGREES_IN)
-    if (unit := amplitude_unit) is not None:
-        unit = check_choice("atom.amplitude_unit", str(unit).lower(), AMPLITUDE_UNITS)
+    if amplitude_unit is not None:
+        amplitude_unit = str(amplitude_unit).lower()
+        check_choice("atom.amplitude_unit", amplitude_unit, AMPLITUDE_UNITS)
     if not isinstance(conjugate, bool | None):
         raise InputError(f"atom.conjugate must be true, false or null, got {conjugate!r}.")
     content = read_file(path)
@@ -65,7 +66,7 @@ def load_atom_table(
         phase, amplitude, on_columns = _choose_columns(columns, phase_column, amplitude_column)
         _check_states(columns, phase, amplitude)
         degrees, on_phase = columns[phase].phases_deg(NAME_PHASE_UNIT, phase_unit)
-        decibels, on_unit = columns[amplitude].amplitudes_db(NAME_AMPLITUDE_UNIT, unit)
+        decibels, on_unit = columns[amplitude].amplitudes_db(NAME_AMPLITUDE_UNIT, amplitude_unit)
         decibels = checked_levels(decibels, allow_gain)
     caveats = {NAME_COLUMNS: on_columns, NAME_PHASE_UNIT: on_phase, NAME_AMPLITUDE_UNIT: on_unit}
     if conjugate is None:

@@ -1,7 +1,6 @@
 """The Kronecker model of correlated fading between two stacks."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -47,19 +46,16 @@ class Kronecker(PathLoss):
         """
         if not isinstance(transmit, Geometry) or not isinstance(receive, Geometry):
             raise InputError("Kronecker.sample takes transmit.geometry and receive.geometry first.")
-        roots = (
-            _correlation_root("receive_correlation", self.receive_correlation, receive),
-            _correlation_root("transmit_correlation", self.transmit_correlation, transmit),
-        )
+        left = _correlation_root("receive_correlation", self.receive_correlation, receive)
+        right = _correlation_root("transmit_correlation", self.transmit_correlation, transmit)
         draws = checked_draws(self, realizations, seed, transmit, receive)
         shape = receive.sizes[-1], transmit.sizes[-1]
-        return draw_in_chunks(
-            partial(self._draw, *roots), draws, shape, dtype, "G must be [B, M_rx, M_tx]"
-        )
 
-    def _draw(self, left: Tensor, right: Tensor, draws: Draws) -> Tensor:
-        gain = self._gain_at(self.distance_m, max(len(left), len(right)))
-        return gain**0.5 * left @ draws.normal("fading", len(left), len(right)) @ right
+        def draw(some: Draws) -> Tensor:
+            gain = self._gain_at(self.distance_m, max(shape))
+            return gain**0.5 * left @ some.normal("fading", *shape) @ right
+
+        return draw_in_chunks(draw, draws, shape, dtype, "G must be [B, M_rx, M_tx]")
 
 
 def _correlation_root(name: str, given: Matrices | None, geometry: Geometry) -> Tensor:

@@ -75,9 +75,8 @@ class ChannelModel(ABC):
         if frequencies_hz is not None:
             band = checked_frequencies(frequencies_hz, geometry.frequency_hz)
             frequencies = torch.tensor(band, dtype=torch.float64)
-            draw = partial(
-                _band_method(type(self)), self, geometry, users, frequencies_hz=frequencies
-            )
+            draw_band = _band_method(type(self))
+            draw = partial(draw_band, self, geometry, users, frequencies_hz=frequencies)
             shape, axes = (len(band), *shape), "draw_band must return [B, F, K, M]"
         draws = checked_draws(self, realizations, seed, geometry, shape)
         _warn_of_shared_fading(self._placement(), shape, draws)

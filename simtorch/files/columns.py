@@ -129,7 +129,10 @@ class Header:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column of a table, or a flattened array. Its name may be empty."""
+    """A column of a table, or a flattened array. Its name may be empty.
+
+    A method's ``fix`` ends an error message, and tells the user how to give the unit.
+    """
 
     name: str
     entries: Sequence[str] | np.ndarray
@@ -177,7 +180,7 @@ class Column:
             )
 
     def phases_deg(self, fix: str, unit: str | None = None) -> tuple[np.ndarray, str | None]:
-        """Return the values in degrees, and a sentence on any assumed unit. ``fix`` ends errors."""
+        """Return the values in degrees, and a sentence on any assumed unit."""
         values, says, caveat = self.numbers().real, self.header.says, None
         self.require(self.values.imag == 0, "is complex")
         if unit is None:

@@ -1,6 +1,7 @@
 """Readers for delimited text, Excel workbooks, and arrays pasted from MATLAB's window.
 
-Delimited text may come from spreadsheets, MATLAB, NumPy, pandas, C++ or Fortran.
+Delimited text may come from spreadsheets, MATLAB, NumPy, pandas, C++ or Fortran. ``number`` reads
+a cell as any of those write it.
 """
 
 import codecs
@@ -79,12 +80,12 @@ def load_text(path: Path) -> str:
 
 
 def decode_text(data: bytes, errors: str = "strict") -> str:
-    """Decode UTF-8, -16 or -32, marked or not, or else Windows-1252. Lines end in a line feed."""
+    """Decode UTF-8, UTF-16, UTF-32 or else Windows-1252, with every line break as a line feed."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32", errors)
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", errors)
-    elif b"\0" in data[:200]:
+    elif b"\0" in data[:200]:  # UTF-16 without a byte order mark
         little = data[1:200:2].count(0) > data[:200:2].count(0)
         text = data.decode("utf-16-le" if little else "utf-16-be", errors)
     else:

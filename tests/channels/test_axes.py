@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from saving import ROWS, H, cell, load, save_rows, saved
+from saving import GEOMETRY, ROWS, H, cell, load, save_rows, saved
 from scipy.io import savemat
 
 from simtorch import InputError
+from simtorch.channels import load_channels
 
 PATHS = 1e-4 * np.random.default_rng(1).standard_normal((15, 6, 7, 2)) @ [1, 1j]
 SUMMED = PATHS.sum(-1).reshape(H.shape)
@@ -47,6 +48,12 @@ def test_ambiguous_axes_are_asked_for(tmp_path):
         load(saved(tmp_path, H[:3].transpose(1, 0, 2)), axes="kbm"), H[:3]
     )
     np.testing.assert_array_equal(load(saved(tmp_path, H[0].T), axes="MKB"), H[:1])
+
+
+def test_warnings_point_at_the_users_call(tmp_path):
+    with pytest.warns(UserWarning, match="are real|left over") as caught:
+        load_channels(saved(tmp_path, ROWS[:14].real), GEOMETRY, 3)
+    assert [warning.filename for warning in caught] == [__file__] * 2
 
 
 def test_lists_of_users(tmp_path):

@@ -67,7 +67,8 @@ def load_matrices(path: str | os.PathLike[str]) -> np.ndarray:
         if array.ndim in (2, 3) and array.shape[-1] == array.shape[-2]:
             found[name] = array
     if len(found) != 1:
-        names, why = ", ".join(found) or "none", content.why_skipped()
+        names = ", ".join(found) or "none"
+        why = content.why_skipped()
         raise InputError(f"{path} must hold one array [K, M, M] or [M, M]; it has {names}.{why}")
     return found.popitem()[1]
 

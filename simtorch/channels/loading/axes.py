@@ -7,7 +7,7 @@ for the layer's grid of atoms on two axes: its rows, and then its columns.
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class ChannelArray:
     alternatives: str | None = None  # sentences on other variables that could be the channels
     letters: str = ""  # the layout
     picks: tuple[int, ...] = ()  # the index to pick on each axis I
-    caveats: Sequence[str] = ()  # a sentence for each assumption behind the layout
+    caveats: list[str] = field(default_factory=list)  # a sentence for each guess about the layout
 
     def __str__(self) -> str:
         return f"{self.name} {list(self.array.shape)}"

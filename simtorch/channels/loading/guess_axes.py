@@ -30,7 +30,8 @@ def candidate_layouts(found: ChannelArray) -> list[str]:
 
 def _fitting(found: ChannelArray, letter: str = "", places: Sequence[int] = ()) -> list[str]:
     """Return the fitting layouts with ``letter`` on the axes ``places``, and else no F, P or I."""
-    atoms, forms = "M" if found.wanted.elements > 1 else "", ("", "C") if found.is_real else ("",)
+    atoms = "M" if found.wanted.elements > 1 else ""
+    forms = ("", "C") if found.is_real else ("",)
     orders = [users + atoms + parts for users in ("BK", "U", "") for parts in forms]
     layouts = ["".join(order) for layout in orders for order in permutations(layout)]
     layouts += [letters.replace("M", "MM") for letters in layouts if "M" in letters]

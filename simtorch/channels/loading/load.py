@@ -4,7 +4,6 @@ import logging
 import math
 import os
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -122,35 +121,40 @@ class ChannelFile:
         self.band, carrier = None, self.geometry.frequency_hz
         if self.frequencies_hz is not None:
             band = checked_frequencies(self.frequencies_hz, carrier)
-            self.band = Subcarriers(band, carrier, self.delays, self.conjugate)
+            self.band = Subcarriers(band, carrier)
         elif self.delays is not None:
             warn("Without a band, channel.delays has no effect.")
         self.uses_carrier = self.band is not None  # whether ``channels`` uses or checks the carrier
         height, width = self.geometry.shapes[-1]
         grid = (height, width) if self.order == "row" else (width, height)
-        subcarriers = len(self.band.frequencies_hz) if self.band else 1
-        self.wanted = WantedSizes(users, grid, subcarriers, between)
+        self.wanted = WantedSizes(users, grid, self.band.count if self.band else 1, between)
+        self.hint = BETWEEN_STACKS if between else None  # ends each error about the file
 
     def subcarriers(self) -> Frequencies | None:
         """Return the frequencies of the file's subcarriers, or ``None`` if it has no axis F."""
         found = self._find(keep=True)
         if not self.band or not self.source or "F" not in found.letters:
             return None
-        with self._explained(found.alternatives):
+        with using(self.path, found.alternatives, self.hint):
             return tuple(self.band.true_frequencies(found.content, self.source).tolist())
 
     def channels(self) -> Tensor:
         """Return the channels that ``load_channels`` describes, in double precision."""
         found, path, users = self._find(), self.path, self.wanted.users
         elements = self.wanted.elements
-        with self._explained(found.alternatives):
+        sources = [self.source] if self.source else likely_sources(found)
+        with using(self.path, found.alternatives, self.hint):
             _check_finite(found.name, found.array)
-            gains = replace(found, array=self._with_carrier_phase(found))
-            rows = self.band.user_rows(gains) if self.band else found.user_rows(gains.array)[None]
+            lacks_phase = "sionna" in sources and lacks_carrier_phase(found)
+            gains = self._with_carrier_phase(found) if lacks_phase else found.array
+            if self.band:
+                rows = self.band.user_rows(replace(found, array=gains), self.delays, self.conjugate)
+            else:
+                rows = found.user_rows(gains)[None]
         _warn_of_guesses(found, path)
         log.info("Read %s from %s as %s.", str(found), path, found.in_words())
         _check_plausible(rows.reshape(-1, elements), found.name, path)
-        self._warn_of_conventions(found)
+        self._warn_of_conventions(found, sources)
         count, spare = divmod(rows.shape[1], users)
         if spare:
             warn(
@@ -172,7 +176,7 @@ class ChannelFile:
         if keep:
             _read_ahead[version] = read
         content, indices_of = read
-        with self._explained(None):
+        with using(self.path, self.hint):
             if not any(map(str.isdigit, str(self.variable))):  # a digit may name one user's group
                 content = with_users_joined(content, self.wanted.elements, self.axes)
             candidates = content
@@ -181,7 +185,7 @@ class ChannelFile:
                 candidates = replace(content, arrays=arrays)
             found = choose_variable(candidates, self.wanted, self.variable, self.axes)
         indices = indices_of.get(found.name)
-        with self._explained(found.alternatives):
+        with using(self.path, found.alternatives, self.hint):
             found = self._with_layout(replace(found, content=content), indices)
         arrays = content.arrays | (indices.band_arrays if indices else {})
         return replace(found, content=replace(content, arrays=arrays))
@@ -197,11 +201,10 @@ class ChannelFile:
         if stated is None:
             found = with_guessed_axes(found, bool(self.source))
             if indices:
-                caveat = (
+                found.caveats.append(
                     f"Its axes are the columns {', '.join(indices.names)}. In channel.axes, mark "
                     "any that holds paths P, and any other that is no realisation I."
                 )
-                return replace(found, caveats=[*found.caveats, caveat])
             return found
         given = found.with_axes(stated, index)
         if axes and not given:
@@ -209,21 +212,11 @@ class ChannelFile:
         if not given:
             raise _misfit_error(found.array, self.wanted, stated, by_header=not axes)
         if not axes and index is None and given.picks:
-            return replace(given, caveats=["channel.index picks another subcarrier."])
+            given.caveats.append("channel.index picks another subcarrier.")
         return given
 
-    def _explained(self, alternatives: str | None) -> AbstractContextManager[None]:
-        """Add the file's name, and any other variables that fit, to an ``InputError``."""
-        hint = BETWEEN_STACKS if self.wanted.between_stacks else None
-        return using(self.path, alternatives, hint)
-
     def _with_carrier_phase(self, found: ChannelArray) -> np.ndarray:
-        """Return the array, times exp(-j 2 pi f0 tau) if it is Sionna's ``Paths.a``."""
-        array = found.array
-        if not (
-            "sionna" in self._sources(found) and found.has_paths and lacks_carrier_phase(found)
-        ):
-            return array
+        """Return Sionna's ``Paths.a`` times exp(-j 2 pi f0 tau), or warn if no source is set."""
         looks = f"{found} in {self.path} has the five axes of Sionna's Paths.a"
         keep = "If it is from cir(), which has that phase, save it with its sixth axis."
         if self.source != "sionna":
@@ -231,14 +224,14 @@ class ChannelFile:
                 f"{looks}, which lacks the carrier's phase, so its paths add up wrongly. "
                 f"channel.source=sionna puts that in. {keep}"
             )
-            return array
+            return found.array
         if self.axes is None:
             warn(
                 f"{looks}, so it was given the carrier's phase. {keep} If it is read right, "
                 f"channel.axes={found.letters} says so."
             )
         self.uses_carrier = True
-        gains = array[0] + 1j * array[1] if found.is_real else array
+        gains = found.array[0] + 1j * found.array[1] if found.is_real else found.array
         whole = replace(found, array=gains, letters=found.letters.replace("C", ""))
         delays = path_delays(whole, self.delays)
         assert delays is not None
@@ -256,9 +249,8 @@ class ChannelFile:
         )
         return count
 
-    def _warn_of_conventions(self, found: ChannelArray) -> None:
+    def _warn_of_conventions(self, found: ChannelArray, sources: list[str]) -> None:
         """Warn if the sign, order, scale or frequencies are not those that the file points to."""
-        sources = self._sources(found)
         if not self.source and sources and not any(self._matches(each, found) for each in sources):
             titles = " or ".join(f"{SOURCES[source].title}'s" for source in sources)
             keys = " or ".join(f"channel.source={source}" for source in sources)
@@ -272,10 +264,6 @@ class ChannelFile:
         self.uses_carrier |= warn_of_other_carrier(found, wanted_hz)
         if self.band and "F" in found.letters:
             self.band.warn_of_other_frequencies(found.content, sources)
-
-    def _sources(self, found: ChannelArray) -> list[str]:
-        """Return the source that is given, or else those that the file looks like."""
-        return [self.source] if self.source else likely_sources(found)
 
     def _matches(self, source: str, found: ChannelArray) -> bool:
         """True if ``conjugate``, ``order`` and ``power_scale`` already match that source."""

@@ -20,7 +20,7 @@ class Source(NamedTuple):
     conjugate: bool  # True if a delay lowers the phase
     order: str  # how the elements of a planar array are numbered
     offsets: Callable[[int], np.ndarray]  # of F subcarriers from the carrier, in bandwidths
-    divides: bool = False  # True if a frequency response's power is divided by F
+    divides: bool = False  # True if a band's power is divided by the number of subcarriers
 
 
 SOURCES = {
@@ -66,4 +66,5 @@ def lacks_carrier_phase(found: ChannelArray) -> bool:
     """
     shape = found.array.shape[1:] if found.is_real and len(found.array) == 2 else found.array.shape
     delays = found.content.named(DELAYS).values()
-    return len(shape) == 5 and any(each.shape[-1:] == shape[-1:] and each.all() for each in delays)
+    are_absolute = any(each.shape[-1:] == shape[-1:] and each.all() for each in delays)
+    return found.has_paths and len(shape) == 5 and are_absolute

@@ -3,7 +3,6 @@
 import logging
 import math
 import re
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -26,35 +25,41 @@ SUBCARRIERS_NAME = re.compile(r"freq|hz$|(^|\.)f(_?sc)?$", re.IGNORECASE)
 CARRIER_TOLERANCE = 0.01
 
 
-@dataclass(frozen=True)
 class Subcarriers:
-    """The band that is asked for, with ``delays`` and ``conjugate`` as in ``load_channels``."""
+    """The band that the user asks for, against which a file's frequencies are checked."""
 
-    frequencies_hz: Frequencies
-    carrier_hz: float
-    delays: str | None
-    conjugate: bool
+    def __init__(self, frequencies_hz: Frequencies, carrier_hz: float) -> None:
+        self.frequencies_hz = np.array(frequencies_hz)
+        self.carrier_hz = carrier_hz
+        self.count = len(frequencies_hz)
+        self.span_hz = np.ptp(frequencies_hz)
+        self.spacing_hz = self.span_hz / max(1, self.count - 1)
+        # One spacing, plus the rounding of frequencies that were saved in single precision
+        self.tolerance_hz = self.spacing_hz + 2e-7 * carrier_hz
 
-    def user_rows(self, found: ChannelArray) -> np.ndarray:
-        """Return the channels as ``[F, users, M]``, in the file's own sign convention."""
-        count, rows = len(self.frequencies_hz), found.user_rows(found.array)
+    def user_rows(self, found: ChannelArray, delay_name: str | None, conjugate: bool) -> np.ndarray:
+        """Return the channels as ``[F, users, M]``, in the file's own sign convention.
+
+        ``delay_name`` and ``conjugate`` are ``delays`` and ``conjugate`` of ``load_channels``.
+        """
+        count, rows = self.count, found.user_rows(found.array)
         if "F" in found.letters:
-            if self.delays is not None:
+            if delay_name is not None:
                 raise InputError(
                     "It has subcarriers, so channel.delays has no effect. Leave it out."
                 )
             return rows.reshape(count, -1, found.wanted.elements)
         check_memory(48 * count * rows.size, "These channels", "Use fewer subcarriers or users.")
-        if (delays := path_delays(found, self.delays)) is None:
+        if (delays := path_delays(found, delay_name)) is None:
             if count > 1:
                 warn(
                     f"{found.name} is read as the same on all subcarriers. If an axis holds those, "
                     "mark it F in channel.axes."
                 )
             return np.broadcast_to(rows, (count, *rows.shape))
-        sign = -1 if self.conjugate or found.has_name_of_paths else 1
+        sign = -1 if conjugate or found.has_name_of_paths else 1
         exponent = sign * 2j * math.pi * delays
-        offsets_hz = np.array(self.frequencies_hz) - self.carrier_hz
+        offsets_hz = self.frequencies_hz - self.carrier_hz
         gains = (found.array.squeeze() * np.exp(exponent * offset) for offset in offsets_hz)
         return np.stack([found.user_rows(each) for each in gains])
 
@@ -62,11 +67,10 @@ class Subcarriers:
         """Return the frequencies that the file lists, or else the grid that ``source`` uses."""
         if (own := self._named_frequencies(content)) is None:
             return self._source_grid(source)
-        name, hertz = own
-        if abs(np.ptp(hertz) - np.ptp(self.frequencies_hz)) > self._tolerance_hz or (
-            self._deviation_hz(hertz) > 2 * np.ptp(hertz)
-        ):
-            raise InputError(self._mismatch(name, content))
+        hertz, mismatch = own
+        is_far = self._deviation_hz(hertz) > 2 * np.ptp(hertz)
+        if is_far or abs(np.ptp(hertz) - self.span_hz) > self.tolerance_hz:
+            raise InputError(mismatch)
         return hertz
 
     def warn_of_other_frequencies(self, content: Content, sources: list[str]) -> None:
@@ -75,16 +79,16 @@ class Subcarriers:
         If the file lists no frequencies, assume the grid of one of the programs in ``sources``.
         """
         if (own := self._named_frequencies(content)) is not None:
-            if self._deviation_hz(own[1]) > self._tolerance_hz:
+            hertz, mismatch = own
+            if self._deviation_hz(hertz) > self.tolerance_hz:
                 warn(
-                    f"{self._mismatch(own[0], content)} The command line takes the file's own if "
-                    "you set channel.source. In Python, pass them as frequencies_hz, here and to "
-                    "solve."
+                    f"{mismatch} The command line takes the file's own if you set channel.source. "
+                    "In Python, pass them as frequencies_hz, here and to solve."
                 )
             return
-        centred = self._deviation_hz(self._source_grid("simtorch")) < 1e-3 * self._tolerance_hz
+        centred = self._deviation_hz(self._source_grid("simtorch")) < 1e-3 * self.tolerance_hz
         distances = [self._deviation_hz(self._source_grid(source)) for source in sources]
-        if centred and min(distances, default=0) > self._tolerance_hz:
+        if centred and min(distances, default=0) > self.tolerance_hz:
             warn(
                 f"{SOURCES[sources[0]].title}'s subcarriers start at the carrier, and these are "
                 f"centred on it. On the command line, channel.source={sources[0]} moves them. In "
@@ -92,40 +96,29 @@ class Subcarriers:
                 "If you chose other subcarriers, save their frequencies in the file."
             )
 
-    @property
-    def _spacing_hz(self) -> float:
-        return float(np.ptp(self.frequencies_hz)) / (len(self.frequencies_hz) - 1)
-
-    @property
-    def _tolerance_hz(self) -> float:
-        """One subcarrier spacing, plus the rounding of frequencies saved in single precision."""
-        return self._spacing_hz + 2e-7 * self.carrier_hz
-
     def _source_grid(self, source: str) -> np.ndarray:
-        count = len(self.frequencies_hz)
-        return self.carrier_hz + count * self._spacing_hz * SOURCES[source].offsets(count)
+        return self.carrier_hz + self.count * self.spacing_hz * SOURCES[source].offsets(self.count)
 
     def _deviation_hz(self, hertz: np.ndarray) -> float:
         return float(abs(hertz - self.frequencies_hz).max())
 
-    def _named_frequencies(self, content: Content) -> tuple[str, np.ndarray] | None:
-        """Return the name and the values in Hz of the file's list that best matches the band."""
+    def _named_frequencies(self, content: Content) -> tuple[np.ndarray, str] | None:
+        """Return the file's list that best fits the band, in Hz, and the text for a mismatch."""
         found = [
-            (name, hertz)
-            for name, values in _frequency_lists(content, len(self.frequencies_hz))
+            (name, values, hertz)
+            for name, values in _frequency_lists(content, self.count)
             for hertz in _candidates_hz(values, self.carrier_hz)
         ]
-        span = np.ptp(self.frequencies_hz)
-        errors = [9 * abs(np.ptp(hertz) - span) + self._deviation_hz(hertz) for _, hertz in found]
-        return found[errors.index(min(errors))] if found else None
-
-    def _mismatch(self, name: str, content: Content) -> str:
-        own, band = content.arrays[name].real.ravel(), np.array(self.frequencies_hz)[[0, -1]]
-        first, last = band - self.carrier_hz
-        return (
+        if not found:
+            return None
+        errors = [9 * abs(np.ptp(hz) - self.span_hz) + self._deviation_hz(hz) for *_, hz in found]
+        name, own, hertz = found[errors.index(min(errors))]
+        low, high = self.frequencies_hz[[0, -1]]
+        return hertz, (
             f"The file's {name} run from {own[0]:.6g} to {own[-1]:.6g}, and the band from "
-            f"{band[0]:.6g} to {band[1]:.6g} Hz, or {first:.6g} to {last:.6g} from the carrier. "
-            "Check band.width_hz and hardware.frequency_hz."
+            f"{low:.6g} to {high:.6g} Hz, or {low - self.carrier_hz:.6g} to "
+            f"{high - self.carrier_hz:.6g} from the carrier. Check band.width_hz and "
+            "hardware.frequency_hz."
         )
 
 
