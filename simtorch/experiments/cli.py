@@ -158,6 +158,6 @@ def execute(
     given = [key for key in given_keys(config, overrides, choices) if key not in quick]
     warn_of_idle_keys(scenario.config, given, command, swept is not None)
     if command == "learn":
-        learn_run(scenario, folder)
+        learn_run(scenario, folder, alone=swept is None)
     else:
         run(command, scenario, folder, stored, swept)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from simtorch.errors import InputError, check_choice
+from simtorch.errors import InputError, check_choice, suggestion
 from simtorch.experiments.config.defaults import defaults
 from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.loading import FinishedRuns
@@ -15,8 +15,7 @@ from simtorch.plot.style import Styling
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
 from simtorch.runs.recorded import main_rate
-from simtorch.runs.results import Results, Row, all_means, featured_fields
-from simtorch.runs.rows import values_of
+from simtorch.runs.results import Results, Row, all_means, featured_fields, values_of
 from simtorch.runs.writing import write_csv
 from simtorch.solvers.fields import MEANS, SAMPLES, UNDER_ERRORS, names_in, reference
 
@@ -44,16 +43,17 @@ def gather(
         chosen = f" and only={only}" * bool(only)
         raise InputError(f"No run in {path} has anything to draw for x={x}{chosen}.{why}")
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    drawable = [y for y in _drawable(figure) if any(values_of(row, y) for row in rows)]
+    drawable = [
+        y
+        for y in names_in(SAMPLES if x == CDF else MEANS)
+        if any(values_of(row, y) for row in rows)
+    ]
     usual = [main_rate(runs[0]["config"])] if x == CDF else featured_fields(runs)
     ys = _listed(figure.y or [y for y in usual if y in drawable] or drawable[:1])
     ys = [check_choice("figure.y", y, drawable) for y in ys]
     stem = path / (CDF if x == CDF and figure.name == FigureConfig.name else str(figure.name))
-    write_csv(
-        stem.with_name(f"{stem.name}.csv"),
-        columns,
-        ([_cell(row.get(c, "")) for c in columns] for row in rows),
-    )
+    cells = ([_cell(row.get(column, "")) for column in columns] for row in rows)
+    write_csv(stem.with_name(f"{stem.name}.csv"), columns, cells)
     x = x or (keys or ["L"])[0]
     panels = _independent_keys(rows, [] if x == CDF else [x], keys)
     drawn = [row for row in rows if "scheme" in only or reference(row["scheme"]).drawn]
@@ -94,7 +94,7 @@ def draw_run(
 def check_figure(figure: FigureConfig) -> Styling:
     """Refuse a figure that no sweep could draw, and return its labels, colours and order."""
     for y in _listed(figure.y or []):
-        check_choice("figure.y", y, _drawable(figure))
+        check_choice("figure.y", y, names_in(SAMPLES if figure.x == CDF else MEANS))
     keys = [*flattened(defaults()), *WITHIN_A_RUN]
     if figure.x is not None and "." not in str(figure.x):
         check_choice("figure.x", figure.x, [key for key in keys if "." not in key])
@@ -111,7 +111,12 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
     """Warn if the styling names something that is no line of the runs, no key and no result."""
     lines = [name for run in runs for name in all_means(run)]
     keys = [key for run in runs for key in flattened(run["config"])]
-    styling.warn_of_unknown([*lines, *keys, *names_in(MEANS | SAMPLES), "step"])
+    known = [*lines, *keys, *names_in(MEANS | SAMPLES), "step"]
+    for key, names in vars(styling).items():
+        for name in names:
+            if name not in known:
+                remark = f"figure.{key} names {name!r}, which these runs do not have."
+                warnings.warn(remark + suggestion(name, known), stacklevel=1)
 
 
 def summary_field(figure: FigureConfig, runs: list[Results]) -> str:
@@ -119,10 +124,6 @@ def summary_field(figure: FigureConfig, runs: list[Results]) -> str:
     known = {name for run in runs for row in all_means(run).values() for name in row}
     chosen = (y for y in _listed(figure.y or []) if y in known)
     return next(chosen, main_rate(runs[0]["config"]))
-
-
-def _drawable(figure: FigureConfig) -> list[str]:
-    return names_in(SAMPLES if figure.x == CDF else MEANS)
 
 
 def _listed(value: Any) -> list[Any]:

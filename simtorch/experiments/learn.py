@@ -43,8 +43,11 @@ TIMES = {"seconds_per_channel": "ms each in a batch", "seconds_for_one_channel":
 Checkpoint = dict[str, Any]
 
 
-def learn_run(scenario: Scenario, folder: RunFolder) -> None:
-    """Train the network, from the folder's checkpoint if there is one, and print the comparison."""
+def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
+    """Train the network, from the folder's checkpoint if there is one, and print the comparison.
+
+    A run that is not ``alone`` is a point of a sweep, which explains the tables at its end.
+    """
     config, snr = scenario.config, scenario.link.snr
     schemes = scenario.schemes(config.schemes)
     if config.shards > 1:
@@ -81,7 +84,7 @@ def learn_run(scenario: Scenario, folder: RunFolder) -> None:
                 "references": {n: float(rate_of[n](data.test).mean()) for n in baselines.DIGITAL},
             }
             write_json(folder.path / "report.json", content | passivity(recorded))
-    _print_report(folder, len(data.test), is_unseen=not data.repeated)
+    _print_report(folder, len(data.test), is_unseen=not data.repeated, alone=alone)
 
 
 def _warn_of_overlap(data: Data, scenario: Scenario) -> None:
@@ -197,7 +200,7 @@ def _compare(
     return {"schemes": rows, "joint_by_effort": by_effort}
 
 
-def _print_report(folder: RunFolder, count: int, is_unseen: bool) -> None:
+def _print_report(folder: RunFolder, count: int, is_unseen: bool, alone: bool) -> None:
     content = folder.read_json("report.json")
     mark, figures = "*" * creates_energy(content), content["schemes"]
     if by_effort := content.get("joint_by_effort"):
@@ -213,11 +216,11 @@ def _print_report(folder: RunFolder, count: int, is_unseen: bool) -> None:
         ]
         for name, row in figures.items()
     ]
-    rows += report.baseline_rows(content.get("references", {}), mark)
+    rows += report.baseline_rows(content.get("references", {}), mark, alone)
     which = " that training did not see" * is_unseen
     print(f"\nOn {count} channels{which}. Rates are in bit/s/Hz.\n")
     header = ["scheme", "min rate", "+/- 95%", *(TIMES[key] for key in times)]
     print(report.table(header, rows), end="\n\n")
-    if mark:
+    if mark and alone:
         print(wrapped(report.ENERGY), end="\n\n")
     print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))

@@ -14,9 +14,8 @@ from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, value_or_default
 from simtorch.runs.opened import Run
 from simtorch.runs.recorded import CREATES_ENERGY, STATES_PREFIX, creates_energy
-from simtorch.runs.results import HOW_TO_ADD_BASELINES, Results, Row, lacks_baselines
+from simtorch.runs.results import HOW_TO_ADD_BASELINES, ROWS, Results, Row, lacks_baselines
 from simtorch.runs.reuse import edited, stored_code
-from simtorch.runs.rows import ROWS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -90,9 +89,8 @@ class FinishedRuns:
             point = {key: self.configs[folder].get(key) for key in keys}
             mark = {CREATES_ENERGY: not_passive[folder]} if any(not_passive.values()) else {}
             with folder.reading("results.json"):
-                rows += [
-                    (folder, point | row | mark) for row in ROWS[per](folder, self.runs[folder])
-                ]
+                own = ROWS[per](folder, self.runs[folder])
+                rows += [(folder, point | row | mark) for row in own]
         return rows
 
 
@@ -137,9 +135,7 @@ def _flat_config(config: dict[str, Any]) -> dict[str, Any]:
     flat |= {key: value_or_default(flat, key, usual) for key in usual if key.startswith(NEWER_KEYS)}
     if flat.get("channel.source"):  # they follow from the file and the band's width
         del flat["band.frequencies_hz"]
-    return {
-        key: json.dumps(value) if isinstance(value, list) else value for key, value in flat.items()
-    }
+    return {key: json.dumps(own) if isinstance(own, list) else own for key, own in flat.items()}
 
 
 def _rank(value: Any) -> tuple[int, Any]:

@@ -51,9 +51,8 @@ def _all_shards(paths: Sequence[Path]) -> tuple[list[RunFolder], dict[str, Any]]
     folders = []
     for path in paths:
         inside = [RunFolder(marker.parent) for marker in sorted(path.glob("*/config.json"))]
-        folders += [f for f in inside if _shared_identity(f)["config"]["shards"] > 1] or [
-            RunFolder(path)
-        ]
+        shards = [each for each in inside if _shared_identity(each)["config"]["shards"] > 1]
+        folders += shards or [RunFolder(path)]
     numbers = [folder.results()["config"]["shard"] for folder in folders]
     identity = _shared_identity(folders[0])
     config = identity["config"]

@@ -73,9 +73,8 @@ class SweepCallback(Callback):
         """Print the summary of the finished points, draw their figure, and report failures."""
         path, files = Path(config.hydra.sweep.dir), {}
         failures = _read_notes(path / "failures", lines=slice(1))
-        warned = [
-            f"{_abridged(who)}: {what}" for what, who in _read_notes(path / "warnings").items()
-        ]
+        notes = _read_notes(path / "warnings")
+        warned = [f"{_abridged(who)}: {what}" for what, who in notes.items()]
         try:
             if any(path.glob("*/results.json")):
                 values = with_nulls({"figure": OmegaConf.to_container(config.figure)})["figure"]
@@ -88,6 +87,8 @@ class SweepCallback(Callback):
                 warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
                 write_sweep(path, curves)
+            elif learned := [RunFolder(each.parent) for each in path.glob("*/report.json")]:
+                report.show_learning_sweep([each.read_json("report.json") for each in learned])
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]
         if any(path.glob("*/config.json")):
@@ -102,9 +103,8 @@ def point_name(*, _root_: DictConfig) -> str:
     """Return the folder name of a sweep's point, from its swept keys, such as ``L=2,bits=8``."""
     swept = swept_in(Path(_root_.hydra.sweep.dir))
     values = dict(item.lstrip("+").partition("=")[::2] for item in _root_.hydra.overrides.task)
-    return (
-        ",".join(f"{key}={_for_file_name(values[key])}" for key in swept if key in values) or "run"
-    )
+    parts = (f"{key}={_for_file_name(values[key])}" for key in swept if key in values)
+    return ",".join(parts) or "run"
 
 
 def record_failure(sweep: Path, point: Path, message: str) -> None:

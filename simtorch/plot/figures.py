@@ -13,27 +13,28 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from simtorch.plot.labels import AXIS_UNITS, axis_label, panel_label, sample_label, value_label
 from simtorch.plot.rates import FINAL_RESULT, draw_cdf, draw_result
-from simtorch.plot.style import (
-    CARD_INCHES,
-    COLUMN_INCHES,
-    RC,
-    WARNING_COLOR,
-    Look,
-    Styling,
-    card,
-    save,
-)
+from simtorch.plot.style import CARD_INCHES, RC, Look, Styling, card, save
 from simtorch.runs.recorded import CREATES_ENERGY, ENERGY_WARNING, creates_energy, run_title
-from simtorch.runs.results import Results, Row, all_means, featured_fields, scheme_names
-from simtorch.runs.rows import FINAL, values_of
+from simtorch.runs.results import (
+    FINAL,
+    Results,
+    Row,
+    all_means,
+    featured_fields,
+    scheme_names,
+    values_of,
+)
 from simtorch.solvers.fields import CI95, FIELDS, reference
 
 CDF = "cdf"  # in place of a key along the x axis
+COLUMN_INCHES, WARNING_COLOR = 3.5, "#CC0000"
 MOST_MARKERS, TITLE_LETTERS, LEGEND_LETTERS = 12, 56, 30
+HATCHED: dict[str, Any] = {"color": "white", "edgecolor": "0.4", "hatch": "////"}
+RING: dict[str, Any] = {"markersize": 9, "markerfacecolor": "none", "color": WARNING_COLOR}
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,9 @@ class Curves:
         """Draw a panel for each entry of the grid, and return the lines for the legend."""
         one_y, lines = len({y for _, y in grid}) == 1, math.ceil(len(grid) / columns)
         same_x, same_y = self.x != CDF or one_y, self.x == CDF or one_y
-        panels = figure.subplots(
-            lines, columns, squeeze=False, sharex=same_x, sharey=same_y
-        ).ravel()
+        panels = figure.subplots(lines, columns, squeeze=False, sharex=same_x, sharey=same_y).flat
         looks = self.styling.looks(row["scheme"] for row in self.rows)
-        for index, (axes, (fixed, y)) in enumerate(zip(panels, grid, strict=False)):
+        for index, (axes, (fixed, y)) in enumerate(zip(panels[: len(grid)], grid, strict=True)):
             self._draw_panel(axes, dict(zip(self.panels, fixed, strict=True)), y, looks, columns)
             if same_x and index + columns < len(grid):
                 axes.set_xlabel("")
@@ -111,15 +110,26 @@ class Curves:
     ) -> None:
         x, names = self.x, self.styling.labels
         inside = [row for row in self.rows if all(row[key] == fixed[key] for key in fixed)]
+        places = {} if x == CDF else _places_on_axis(axes, x, [row[x] for row in self.rows])
         for scheme, look in looks.items():
             points = [row for row in inside if row["scheme"] == scheme and values_of(row, y)]
-            if points and x == CDF:
-                _draw_distribution(axes, points, y, look)
-            elif points:
+            if not points:
+                continue
+            style = look.line() | {"gid": scheme}
+            if x == CDF:
+                values = np.array([value for row in points for value in values_of(row, y)])
+                draw_cdf(axes, values, style)
+                too_high = [(np.median(values), 0.5)] if points[0].get(CREATES_ENERGY) else []
+            else:
                 # A line is broken where a run lacks it. Steps need not be the same for all.
                 lacking = {row[x] for row in inside} - {row[x] for row in points}
-                gaps = [{x: at, y: math.nan, "scheme": scheme} for at in lacking if x != "step"]
-                _draw_line(axes, points + gaps, x, y, [row[x] for row in self.rows], look)
+                points += [{x: at, y: math.nan} for at in lacking if x != "step"]
+                points.sort(key=lambda row: places[row[x]])
+                _draw_line(axes, [places[row[x]] for row in points], points, y, style)
+                too_high = [(places[row[x]], row[y]) for row in points if row.get(CREATES_ENERGY)]
+            if too_high and reference(scheme).needs_stack:
+                (rings,) = axes.plot(*np.transpose(too_high), "o", gid=ENERGY_WARNING, **RING)
+                rings.set(label=ENERGY_WARNING, markevery=math.ceil(len(too_high) / MOST_MARKERS))
         parts = [panel_label(key, value, names.get(key)) for key, value in fixed.items()]
         fits = len(", ".join(parts)) <= TITLE_LETTERS // columns
         axes.set_title((", " if fits else ",\n").join(parts))
@@ -135,58 +145,28 @@ def _wrapped(label: str) -> str:
     return label if "$" in label else textwrap.fill(label, 2 * LEGEND_LETTERS)
 
 
-def _draw_distribution(axes: Axes, points: list[Row], y: str, look: Look) -> None:
-    values = np.array([value for row in points for value in values_of(row, y)])
-    draw_cdf(axes, values, look.line() | {"gid": points[0]["scheme"]})
-    if points[0].get(CREATES_ENERGY) and reference(points[0]["scheme"]).needs_stack:
-        _mark_energy_creation(axes, [(float(np.median(values)), 0.5)])
+def _places_on_axis(axes: Axes, x: str, values: list[Any]) -> dict[Any, Any]:
+    """Set the ticks for the values of the key ``x``, and return where each lies on the axis."""
+    if not all(isinstance(value, int | float) for value in values):
+        places = {value: place for place, value in enumerate(dict.fromkeys(values))}
+        axes.set_xticks(range(len(places)), [value_label(x, value) for value in places])
+        return places
+    if x in AXIS_UNITS:
+        axes.xaxis.set_major_formatter(lambda value, _: value_label(x, value))
+    if all(isinstance(value, int) for value in values):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    return {value: value for value in values}
 
 
-def _draw_line(
-    axes: Axes, points: list[Row], x: str, y: str, every_x: list[Any], look: Look
-) -> None:
-    if all(isinstance(value, int | float) for value in every_x):
-        points = sorted(points, key=lambda row: row[x])
-        places = [row[x] for row in points]
-        if x in AXIS_UNITS:
-            axes.xaxis.set_major_formatter(lambda value, _: value_label(x, value))
-        if all(isinstance(value, int) for value in every_x):
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    else:
-        labels = list(dict.fromkeys(every_x))
-        points = sorted(points, key=lambda row: labels.index(row[x]))
-        places = [labels.index(row[x]) for row in points]
-        axes.set_xticks(range(len(labels)), [value_label(x, each) for each in labels])
-    values = np.array([row[y] for row in points])
-    errors = np.array([row.get(y + CI95) or 0 for row in points])
-    axes.fill_between(
-        places, values - errors, values + errors, color=look.color, alpha=0.2, linewidth=0
-    )
-    every = math.ceil(len(places) / MOST_MARKERS)
-    (line,) = axes.plot(places, values, gid=points[0]["scheme"], markevery=every, **look.line())
-    if np.isnan(values).any():  # a point between two gaps shows only by its marker
-        line.set_markevery(1)
-    if FINAL + y in points[-1]:
-        draw_result(axes, line, points[-1][FINAL + y])
-    if reference(points[0]["scheme"]).needs_stack:
-        pairs = zip(places, points, strict=True)
-        _mark_energy_creation(
-            axes, [(place, row[y]) for place, row in pairs if row.get(CREATES_ENERGY)]
-        )
-
-
-def _mark_energy_creation(axes: Axes, points: list[tuple[float, float]]) -> None:
-    if points:
-        ring: dict[str, Any] = {"markersize": 9, "markerfacecolor": "none", "color": WARNING_COLOR}
-        every = math.ceil(len(points) / MOST_MARKERS)
-        axes.plot(
-            *np.transpose(points),
-            "o",
-            label=ENERGY_WARNING,
-            gid=ENERGY_WARNING,
-            markevery=every,
-            **ring,
-        )
+def _draw_line(axes: Axes, at: list[float], rows: list[Row], y: str, style: dict[str, Any]) -> None:
+    values = np.array([row[y] for row in rows])
+    errors = np.array([row.get(y + CI95) or 0 for row in rows])
+    axes.fill_between(at, values - errors, values + errors, color=style["color"], alpha=0.2, lw=0)
+    # A point between two gaps shows only by its marker.
+    every = 1 if np.isnan(values).any() else math.ceil(len(at) / MOST_MARKERS)
+    (line,) = axes.plot(at, values, markevery=every, **style)
+    if FINAL + y in rows[-1]:
+        draw_result(axes, line, rows[-1][FINAL + y])
 
 
 @rc_context(RC)
@@ -204,40 +184,25 @@ def comparison(results: Results, styling: Styling, brief: bool = False) -> Figur
     first = [name for name in styling.order if name in rows]
     rows, looks = {name: rows[name] for name in [*first, *rows]}, styling.looks(rows)
     ys = [y for y in featured_fields([results]) if not FIELDS[y].logarithmic]  # bars start at 0
-    panels = {
-        y: {name: row for name, row in rows.items() if y in row} for y in ys[: 1 if brief else None]
-    }
+    ys = ys[:1] if brief else ys
+    panels = {y: {name: row for name, row in rows.items() if y in row} for y in ys}
     heights = [0.9 + 0.24 * len(bars) for bars in panels.values()]
     figure = card() if brief else Figure(figsize=(4.5, sum(heights)), layout="constrained")
     ratios = [len(bars) + 0.5 for bars in panels.values()]
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
     for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
-        _draw_bars(axes, bars, y, looks, schemes=list(scheme_names(results)))
+        for place, (name, row) in enumerate(bars.items()):
+            fill = {"color": looks[name].color} if name in scheme_names(results) else HATCHED
+            drawn = axes.barh(place, row[y], xerr=row.get(y + CI95) or None, **fill)
+            axes.bar_label(drawn, [FIELDS[y].printed(row[y])], padding=3)
+        axes.set_yticks(range(len(bars)), [looks[name].label for name in bars])
+        axes.invert_yaxis()
+        axes.grid(False, axis="y")
         axes.margins(x=0.25 if brief else 0.15)
         axes.set_xlabel(styling.labels.get(y, axis_label(y)))
     if not brief:
         all_axes[0].set_title(run_title(results["config"], ",\n").replace("$", r"\$"))
     if creates_energy(results):
-        figure.suptitle(
-            ENERGY_WARNING if brief else f"{ENERGY_WARNING}: its rates are too high",
-            color=WARNING_COLOR,
-            fontsize="medium",
-        )
+        warning = ENERGY_WARNING if brief else f"{ENERGY_WARNING}: its rates are too high"
+        figure.suptitle(warning, color=WARNING_COLOR, fontsize="medium")
     return figure
-
-
-def _draw_bars(
-    axes: Axes, rows: dict[str, Row], y: str, looks: dict[str, Look], schemes: list[str]
-) -> None:
-    text = EngFormatter(places=2) if FIELDS[y].in_millions else FIELDS[y].printed
-    for place, (name, row) in enumerate(rows.items()):
-        fill: dict[str, Any] = (
-            {"color": looks[name].color}
-            if name in schemes
-            else {"color": "white", "edgecolor": "0.4", "hatch": "////"}
-        )
-        drawn = axes.barh(place, row[y], xerr=row.get(y + CI95) or None, **fill)
-        axes.bar_label(drawn, [text(row[y])], padding=3)
-    axes.set_yticks(range(len(rows)), [looks[name].label for name in rows])
-    axes.invert_yaxis()
-    axes.grid(False, axis="y")

@@ -7,28 +7,20 @@ from simtorch.runs.writing import shortened
 from simtorch.solvers.fields import FIELDS
 
 LONGEST_LABEL = 48
-KEY_LABELS = {
+KEY_LABELS = {  # for the keys whose own words and unit would not do
     "L": "Layers $L$",
     "M": "Atoms a layer $M$",
     "K": "Users $K$",
     "N": "Antennas $N$",
     "power_dbm": "Transmit power (dBm)",
     "noise_dbm": "Noise power (dBm)",
-    "bits": "Phase resolution (bits)",
-    "step": "Step",
-    "hardware.return_loss_db": "Return loss (dB)",
     "errors.phase_std_deg": "Phase error (degrees)",
     "errors.estimation_nmse_db": "Estimation error (dB)",
     "band.width_hz": "Bandwidth (MHz)",
-    "band.subcarriers": "Subcarriers",
     "hardware.frequency_hz": "Carrier (GHz)",
-    "channel.delay_spread_s": "Delay spread (s)",
     "receive.L": "Receiving layers",
     "receive.M": "Receiving atoms a layer",
     "solvers.min_power.rate": "Target rate (bit/s/Hz)",
-}
-SAMPLE_LABELS = {  # of one realisation, where the above are means
-    "user_rate": "A user's rate (bit/s/Hz)",
 }
 AXIS_UNITS = {"band.width_hz": 1e6, "hardware.frequency_hz": 1e9}
 UNITS = {
@@ -71,7 +63,7 @@ def axis_label(key: str) -> str:
 
 def sample_label(name: str) -> str:
     """Return the label for single values of a result, as in a CDF. Any other text is its own."""
-    return FIELDS[name].axis_label(of_mean=False) if name in FIELDS else name
+    return FIELDS[name].axis_label() if name in FIELDS else name
 
 
 def value_label(key: str, value: Any) -> str:
@@ -93,9 +85,8 @@ def panel_label(key: str, value: Any, name: str | None = None) -> str:
     if name is None and key in COUNTED_NOUNS:
         return f"{shown} {COUNTED_NOUNS[key]}{'s' * (value != 1)}"
     name, _, unit = (name or axis_label(key)).removesuffix(")").partition(" (")
-    return (
-        f"{name} {shown} {unit}".strip() if isinstance(value, int | float) else f"{name}: {shown}"
-    )
+    is_number = isinstance(value, int | float)
+    return f"{name} {shown} {unit}".strip() if is_number else f"{name}: {shown}"
 
 
 def verbatim(value: object) -> str:

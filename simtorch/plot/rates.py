@@ -64,9 +64,9 @@ def convergence(
                 f"This history has {steps.shape[-1]} steps and {len(mean)} points of {of}. It "
                 "needs a step for each point."
             )
-        spaced: dict[str, Any] = {"markevery": math.ceil(len(mean) / MARKERS_A_LINE)}
-        x = _array(steps.reshape(-1, len(mean))[0])
-        first, *others = ax.plot(x, _array(mean), **spaced | styles[name])
+        x, every = steps.reshape(-1, len(mean))[0], math.ceil(len(mean) / MARKERS_A_LINE)
+        style: dict[str, Any] = {"markevery": every} | styles[name]
+        first, *others = ax.plot(x.numpy(force=True), mean.numpy(force=True), **style)
         for other in others:
             other.set_label(None)
         if isinstance(own := named[name], Solution) and of in ("min_rate", "sum_rate"):
@@ -94,9 +94,7 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
     if any(isinstance(each, Solution) for each in named.values()):
         of = check_choice("figure", of or usual, names_in(SAMPLES))
     of = of or "Value"
-    samples = {
-        n: values for n, each in named.items() if (values := _values_of(each, of)) is not None
-    }
+    samples = {n: own for n, each in named.items() if (own := _values_of(each, of)) is not None}
     if not samples:
         raise InputError(f"None of these solutions has {of}. Choose another with of=.")
     if of == UNDER_ERRORS:
@@ -105,7 +103,7 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
         samples = _references_to_draw(solutions.bounds | solutions.references, of) | samples
     ax = axes_or_new(ax)
     for name, style in _line_styles(list(samples), line, ax).items():
-        draw_cdf(ax, _array(samples[name]), style)
+        draw_cdf(ax, samples[name].numpy(force=True), style)
     ax.set(xlabel=sample_label(of), ylabel="CDF")
     return _with_legend(ax, own_figure)
 
@@ -190,15 +188,10 @@ def _values_of(given: Any, of: str) -> Tensor | None:
     return FIELDS[of].values(arrays) if FIELDS[of].source in arrays else None
 
 
-def _array(values: Tensor) -> np.ndarray:
-    return values.numpy(force=True)
-
-
 def _with_legend(ax: Axes, own_figure: bool) -> Axes:
     """Add the legend. In a figure of our own, a long legend goes beside the curves."""
-    lines = sorted(
-        ax.get_legend_handles_labels()[0], key=lambda each: each.get_gid() == FINAL_RESULT
-    )
+    lines, _ = ax.get_legend_handles_labels()
+    lines.sort(key=lambda each: each.get_gid() == FINAL_RESULT)
     if own_figure and len(lines) > MOST_NAMES_INSIDE:
         ax.legend(handles=lines, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     elif lines:

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from torch import Tensor
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
 from simtorch.nn.propagation import own_phases, retuned
 from simtorch.nn.stack import SIMStack, phases_in
-from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry, Shape
 from simtorch.plot.style import axes_or_new
 from simtorch.solvers.solution import STATISTICAL, Solution
@@ -37,7 +36,7 @@ def phases(
         realization: Which realisation of a batch to draw.
         ax: Where to draw. The default is a new figure.
     """
-    values = _Transmitter.of(stack, solution, realization).phases.numpy(force=True)
+    values = _Transmitter(stack, solution, realization).phases.numpy(force=True)
     shapes = stack.geometry.shapes
     columns, lines, across_x, down = _map_layout(shapes)
     inches = 1.4 * columns + 1.2, min(8, 1.4 * lines * down / across_x + 0.5)
@@ -90,7 +89,7 @@ def beams(
             ``positions_m``, or x-z.
         subcarrier: Which one to draw, of a solution for a band. The default is the middle one.
     """
-    transmitter = _Transmitter.of(stack, solution, realization).at_subcarrier(subcarrier)
+    transmitter = _Transmitter(stack, solution, realization, subcarrier)
     geometry, radius_wl, marks = transmitter.stack.geometry, FAR_WL, None
     centre = torch.tensor([0, 0, geometry.thickness_wl], dtype=torch.float64)
     if positions_m is not None:
@@ -104,7 +103,7 @@ def beams(
     plane_deg, angles = plane_deg or 0.0, ANGLES_DEG.deg2rad()[:, None]
     directions = angles.sin() * _plane_axis(plane_deg) + angles.cos() * centre / centre.norm()
     if marks is None and channels is not None:
-        marks = _strongest_deg(geometry, transmitter.channels(channels, realization), directions)
+        marks = _strongest_deg(geometry, transmitter.channels(channels), directions)
     levels = _decibels(transmitter.field_at(centre + radius_wl * directions))
 
     ax = axes_or_new(ax)
@@ -147,7 +146,7 @@ def field(
         stream: Which stream to draw, from 0.
         depth_wl: How far from the antennas to draw. The default is twice the stack's thickness.
     """
-    transmitter = _Transmitter.of(stack, solution, realization).at_subcarrier(subcarrier)
+    transmitter = _Transmitter(stack, solution, realization, subcarrier)
     geometry, axis = transmitter.stack.geometry, _plane_axis(plane_deg)
     check_integer("stream", stream, 0, len(transmitter.streams) - 1)
     depth = 2 * geometry.thickness_wl if depth_wl is None else check_positive("depth_wl", depth_wl)
@@ -155,8 +154,9 @@ def field(
     reach = max(float((each @ axis).abs().max()) for each in layers) + depth / 4
     sideways, along = _pixel_centres(-reach, reach), _pixel_centres(0, depth)
     points = sideways[:, None, None] * axis + along[:, None] * torch.tensor([0, 0, 1])
-    one = replace(transmitter, streams=transmitter.streams[stream])
-    levels = _decibels(one.field_at(points.view(-1, 3)), 0.995).reshape(points.shape[:2])
+    levels = _decibels(transmitter.field_at(points.view(-1, 3), stream), 0.995).reshape(
+        points.shape[:2]
+    )
 
     ax = axes_or_new(ax)
     box = (0, depth, -reach, reach)
@@ -176,12 +176,8 @@ def _map_layout(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
     """Return the numbers of columns and rows of phase maps, and their x and y spacing in atoms."""
     height, width = np.max(shapes, axis=0)
     columns = min(len(shapes), max(4, math.isqrt(len(shapes))))
-    return (
-        columns,
-        math.ceil(len(shapes) / columns),
-        1.12 * width,
-        height + 0.3 * max(height, width),
-    )
+    lines = math.ceil(len(shapes) / columns)
+    return columns, lines, 1.12 * width, height + 0.3 * max(height, width)
 
 
 def _checked_positions(positions_m: Any, users: int) -> Tensor:
@@ -222,82 +218,72 @@ def _decibels(values: Tensor, top: float = 1.0) -> np.ndarray:
     return levels - np.quantile(levels, top)
 
 
-@dataclass(frozen=True)
 class _Transmitter:
-    """A stack with one realisation's ``phases [L, M]``, and the antennas' ``streams [K, N]``.
+    """One realisation of a solution or of phases, at one subcarrier, by default the middle one.
 
-    Row k of the streams is what the antennas send for user k. In a band, the streams are
-    ``[F, K, N]`` until a subcarrier is chosen.
+    It has ``phases [L, M]``, and ``streams [K, N]``, whose row k the antennas send for user k.
     """
 
-    stack: SIMStack
-    phases: Tensor
-    streams: Tensor
-    band: Frequencies | None = None
-    subcarrier: int | None = None
-    solved_for: int | None = None  # the solution's number of realisations, unless it is a policy
-
-    @classmethod
-    def of(cls, stack: SIMStack, solution: Any, realization: int) -> Self:
-        """Pick a realisation of a solution or of phases. ``None`` takes the stack's phases."""
+    def __init__(
+        self, stack: SIMStack, solution: Any, realization: int, subcarrier: int | None = None
+    ) -> None:
         if not isinstance(stack, SIMStack):
             raise InputError(
                 f"The first argument is the SIMStack, got {type(stack).__name__}. A solution "
                 "comes second, as in (stack, solution)."
             )
-        geometry, given = stack.geometry, phases_in(solution)
-        given = own_phases(stack) if solution is None else as_tensor("phases", given)
-        layers = len(geometry.shapes), max(geometry.sizes)
-        phases = _one_realization("phases", given, layers, realization)
-        streams = torch.eye(geometry.antennas)
-        if not isinstance(solution, Solution):
-            return cls(stack, phases, streams)
-        band, users = solution.frequencies_hz, solution.rates.shape[-1]
-        axes = (len(band),) if band else ()
-        if solution.precoder is None:
-            streams = streams[geometry.central_antennas(users)].expand(*axes, -1, -1)
-        else:
-            shape = (*axes, geometry.antennas, users)
-            streams = _one_realization("precoder", solution.precoder, shape, realization).mT
-        count = None if solution.mode == STATISTICAL else solution.min_rate.numel()
-        return cls(stack, phases, streams, band, solved_for=count)
+        self._stack, self._realization, geometry = stack, realization, stack.geometry
+        self._solution = own = solution if isinstance(solution, Solution) else None
+        self._band = (own and own.frequencies_hz) or ()
+        given = own_phases(stack) if solution is None else as_tensor("phases", phases_in(solution))
+        self.phases = self._of_realization(
+            "phases", given, len(geometry.sizes), max(geometry.sizes)
+        )
+        self._subcarrier = len(self._band) // 2 if subcarrier is None else subcarrier
+        if self._band:
+            check_integer("subcarrier", self._subcarrier, 0, len(self._band) - 1)
+        elif subcarrier is not None:
+            raise InputError("subcarrier needs a solution for a band. Leave it out.")
+        self.streams = torch.eye(geometry.antennas)
+        if own and own.precoder is not None:
+            shape = geometry.antennas, own.rates.shape[-1]
+            self.streams = self._of_subcarrier("precoder", own.precoder, *shape).T
+        elif own:
+            self.streams = self.streams[geometry.central_antennas(own.rates.shape[-1])]
 
-    def at_subcarrier(self, subcarrier: int | None) -> Self:
-        """Return the transmitter at one subcarrier, by default the middle one."""
-        if self.band is None:
-            if subcarrier is not None:
-                raise InputError("subcarrier needs a solution for a band. Leave it out.")
-            return self
-        chosen = len(self.band) // 2 if subcarrier is None else subcarrier
-        check_integer("subcarrier", chosen, 0, len(self.band) - 1)
-        stack = retuned(self.stack, self.band[chosen])
-        return replace(self, stack=stack, streams=self.streams[chosen], subcarrier=chosen)
+    @cached_property
+    def stack(self) -> SIMStack:
+        """The stack at the subcarrier's frequency."""
+        return retuned(self._stack, self._band[self._subcarrier]) if self._band else self._stack
 
-    def channels(self, channels: Any, realization: int) -> Tensor:
+    def channels(self, channels: Any) -> Tensor:
         """Return the realisation's and subcarrier's channels ``[K, M]``, on the CPU."""
-        shape = (len(self.streams), self.stack.geometry.sizes[-1])
-        axes = (len(self.band),) if self.band else ()
-        given = as_tensor("channels", channels)
-        own = _one_realization("channels", given, (*axes, *shape), realization)
-        count = given.numel() // own.numel()
-        if self.solved_for and count not in (1, self.solved_for):
+        given, atoms = as_tensor("channels", channels), self.stack.geometry.sizes[-1]
+        own = self._of_subcarrier("channels", given, len(self.streams), atoms)
+        count, solution = given.numel() // own.numel() // (len(self._band) or 1), self._solution
+        solved = solution.min_rate.numel() if solution and solution.mode != STATISTICAL else count
+        if count not in (1, solved):
             raise InputError(
-                f"The channels have {count} realisations and the solution {self.solved_for}. "
+                f"The channels have {count} realisations and the solution {solved}. "
                 "Index both alike, as in (solution[3], H[3]), or neither, with realization=3."
             )
-        return (own if self.subcarrier is None else own[self.subcarrier]).cpu()
+        return own.cpu()
 
-    def field_at(self, points_wl: Tensor) -> Tensor:
-        """Return each stream's field ``[K, P]`` at the points ``[P, 3]``."""
-        return self.stack.field_at(points_wl, self.streams, self.phases)
+    def field_at(self, points_wl: Tensor, streams: int | slice = slice(None)) -> Tensor:
+        """Return the streams' fields ``[K, P]``, or one's ``[P]``, at the points ``[P, 3]``."""
+        return self.stack.field_at(points_wl, self.streams[streams], self.phases)
 
+    def _of_subcarrier(self, name: str, values: Tensor, *shape: int) -> Tensor:
+        if not self._band:
+            return self._of_realization(name, values, *shape)
+        return self._of_realization(name, values, len(self._band), *shape)[self._subcarrier]
 
-def _one_realization(name: str, values: Tensor, shape: tuple[int, ...], realization: int) -> Tensor:
-    """Return one entry of the batch. Values without batch axes serve every realisation."""
-    if values.shape[-len(shape) :] != shape or not values.numel():
-        wanted = ", ".join(map(str, ["...", *shape]))
-        raise InputError(f"Here, {name} must have shape [{wanted}], got {list(values.shape)}.")
-    if values.ndim == len(shape):
-        return values
-    batch = values.reshape(-1, *shape)
-    return batch[check_integer("realization", realization, 0, len(batch) - 1)]
+    def _of_realization(self, name: str, values: Tensor, *shape: int) -> Tensor:
+        """Return one entry of the batch. Values without batch axes serve every realisation."""
+        if values.shape[-len(shape) :] != shape or not values.numel():
+            wanted = ", ".join(map(str, ["...", *shape]))
+            raise InputError(f"Here, {name} must have shape [{wanted}], got {list(values.shape)}.")
+        if values.ndim == len(shape):
+            return values
+        batch = values.reshape(-1, *shape)
+        return batch[check_integer("realization", self._realization, 0, len(batch) - 1)]

@@ -1,6 +1,5 @@
 """The style of figures: their fonts and sizes, and each scheme's colour, marker and place."""
 
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
@@ -16,12 +15,11 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from simtorch.atomic import atomic
-from simtorch.errors import InputError, suggestion
+from simtorch.errors import InputError
 from simtorch.plot.labels import verbatim
-from simtorch.solvers.fields import OWN_BOUND, REFERENCES, reference
+from simtorch.solvers.fields import OWN_BOUND
 
-COLUMN_INCHES, CARD_INCHES = 3.5, (3.8, 2.1)
-WARNING_COLOR = "#CC0000"
+CARD_INCHES = 3.8, 2.1
 RC: dict[Any, Any] = {
     "font.size": 8,
     "font.family": "STIXGeneral",
@@ -39,11 +37,8 @@ RC: dict[Any, Any] = {
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "savefig.dpi": 220,
 }
-ON_SCREEN: dict[Any, Any] = RC | {
-    "font.family": "DejaVu Sans",
-    "mathtext.fontset": "dejavusans",
-    "font.size": 7,
-}
+ON_SCREEN = RC.copy()
+ON_SCREEN |= {"font.family": "DejaVu Sans", "mathtext.fontset": "dejavusans", "font.size": 7}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 3.6)) -> Axes:
@@ -94,18 +89,15 @@ class Look(NamedTuple):
         return keywords | ({"markerfacecolor": "none", "markersize": 5.5} if hollow else {})
 
 
-_REFERENCE_LINES = {
-    "digital": ("black", "_", "--"),
-    "paper": ("black", "|", "--"),
-    "full_digital": ("0.35", "3", "-."),
-    "no_stack": ("0.35", "+", ":"),
-    "zero_forcing": ("0.55", "1", ":"),
-    "time_division": ("0.55", "2", ":"),
-    "water_filling": ("black", "_", "--"),
-}
 # The colours are from the palettes of Okabe and Ito, and of Tol.
 LOOKS = {
-    **{name: Look(REFERENCES[name].label, *line) for name, line in _REFERENCE_LINES.items()},
+    "digital": Look("Upper bound for this SIM", "black", "_", "--"),
+    "paper": Look("Paper's bound", "black", "|", "--"),
+    "full_digital": Look("$M$ digital antennas", "0.35", "3", "-."),
+    "no_stack": Look("$N$ digital antennas, no SIM", "0.35", "+", ":"),
+    "zero_forcing": Look("Zero-forcing, SIM's power", "0.55", "1", ":"),
+    "time_division": Look("Users in turn", "0.55", "2", ":"),
+    "water_filling": Look("Water-filling, no SIM", "black", "_", "--"),
     "joint": Look("Joint", "#0072B2", "o", "-"),
     "exact": Look("Exact", "#0072B2", "h", "-"),
     "gp_gda": Look("GP + GDA", "#D55E00", "s", "-"),
@@ -172,34 +164,21 @@ class Styling:
         Built-in schemes look the same in every figure. Any other differs from the rest, and from
         the lines that it is drawn ``beside``.
         """
-        first = list(dict.fromkeys([*self.order, *LOOKS]))
-        names = sorted(
-            dict.fromkeys(schemes), key=lambda n: first.index(n) if n in first else len(first)
-        )
+        given = dict.fromkeys(schemes)
+        names = list(dict.fromkeys(name for name in [*self.order, *LOOKS, *given] if name in given))
         own_bounds = {name + OWN_BOUND: name for name in names if name + OWN_BOUND in names}
         looks = {name: self._customized(name, LOOKS[name]) for name in names if name in LOOKS}
         others = sorted(set(names) - looks.keys() - own_bounds.keys())
         for name, dashes in zip(others, cycle(SPARE_DASHES)):
-            label = reference(name).label if name in REFERENCES else verbatim(name)
-            usual = _distinct_look([*beside, *looks.values()], label, dashes)
+            usual = _distinct_look([*beside, *looks.values()], verbatim(name), dashes)
             looks[name] = self._customized(name, usual)
         for name, scheme in own_bounds.items():
-            own = looks[scheme]
-            looks[name] = self._customized(
-                name, Look(f"Upper bound: {own.label}", own.color, "_", "--")
-            )
+            usual = Look(f"Upper bound: {looks[scheme].label}", looks[scheme].color, "_", "--")
+            looks[name] = self._customized(name, usual)
         if own_bounds and "digital" in looks:
             narrower = LOOKS["digital"]._replace(label="Upper bound, no precoder")
             looks["digital"] = self._customized("digital", narrower)
         return {name: looks[name] for name in names}
-
-    def warn_of_unknown(self, known: Collection[str]) -> None:
-        """Warn if a label, a colour or the order names something that is not ``known``."""
-        for key in ("labels", "colors", "order"):
-            for name in getattr(self, key):
-                if name not in known:
-                    remark = f"figure.{key} names {name!r}, which these runs do not have."
-                    warnings.warn(remark + suggestion(name, known), stacklevel=1)
 
     def _customized(self, name: str, usual: Look) -> Look:
         color = to_hex(self.colors[name]) if name in self.colors else usual.color

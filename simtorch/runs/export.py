@@ -5,7 +5,6 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from simtorch.physics.units import from_db
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.recorded import band_of, recorded_atom, shard_range, stored_shapes
 from simtorch.runs.writing import refuse_links, write_csv
-from simtorch.solvers.fields import CSV, MAT, fields_among
+from simtorch.solvers.fields import SAMPLES, fields_among
 
 log = logging.getLogger(__name__)
 
@@ -41,32 +40,31 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
     """Write run.mat, and several CSV files for each scheme. Return their paths."""
     folder, out = RunFolder(path), out or path / "export"
     results = folder.results()
+    config = results["config"]
     refuse_links(path, ["export"] if out == path / "export" else [], deep=False)
-    solutions = {
-        scheme: _exported_arrays(folder, scheme, results["config"]) for scheme in results["schemes"]
-    }
+    solutions = {scheme: _exported_arrays(folder, scheme, config) for scheme in results["schemes"]}
     with folder.reading("results.json"):
-        states = _state_columns(results["config"])
+        states = _state_columns(config)
         chosen = (s[f"{end}states"] for s in solutions.values() for end in _stack_prefixes(s))
         if states and any(each.max() >= len(states["amplitude"]) for each in chosen):
             raise ValueError
     written = []
     if "csv" in formats:
-        config = results["config"]
         first = shard_range(config["realizations"], config["shard"], config["shards"]).start
         for scheme, solution in solutions.items():
             for name, (header, rows) in _csv_tables(solution, config, states, first):
                 written.append(out / f"{scheme}_{name}.csv")
                 write_csv(written[-1], header, rows)
     if "mat" in formats:
-        written.append(_write_mat(out / "run.mat", folder, solutions, results, states))
+        written.append(out / "run.mat")
+        _write_mat(written[-1], folder, solutions, states)
     return written
 
 
 def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Exported:
-    arrays = folder.solution(scheme, "phases", "power_w", "rates", "status", "bits")
-    stored = fields_among(folder.array_names(f"solutions/{scheme}.npz"), MAT)
-    arrays |= folder.extras(scheme, *(field.name for field in stored if field.name not in arrays))
+    stored = [field.name for field in fields_among(folder.array_names(f"solutions/{scheme}.npz"))]
+    needed = "phases", "power_w", "rates", "status", "bits"
+    arrays = folder.solution(scheme, *dict.fromkeys([*needed, *stored]))
     with folder.reading("results.json"):
         arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
         arrays |= {"frequencies_hz": np.array(band)} if (band := band_of(config)) else {}
@@ -77,13 +75,7 @@ def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> 
     return arrays
 
 
-def _write_mat(
-    path: Path,
-    folder: RunFolder,
-    solutions: dict[str, Any],
-    results: dict[str, Any],
-    states: Columns,
-) -> Path:
+def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states: Columns) -> None:
     # All as doubles: MATLAB rounds whatever an integer enters, such as 2*pi*levels/2^bits.
     structs = {
         name: {key: 1.0 * array for key, array in solutions[scheme].items()}
@@ -94,9 +86,8 @@ def _write_mat(
     if max(sum(array.nbytes for array in part.values()) for part in parts) >= LARGEST_MAT_VARIABLE:
         raise InputError("A .mat variable holds at most 2 GiB. Export with --format csv.")
     with atomic(path) as file:
-        others = {"results_json": json.dumps(results)} | _states_struct(states)
+        others = {"results_json": json.dumps(folder.results())} | _states_struct(states)
         savemat(file, {**channels, **structs, **others}, long_field_names=True)
-    return path
 
 
 def _matlab_names(schemes: list[str]) -> dict[str, str]:
@@ -153,14 +144,14 @@ def _csv_tables(
     powers = {key: solution[key] for key in ("power_w", "radiated_w")}
     total, radiated = (each.sum(1) if band else each for each in powers.values())
     users = {"power_w": total, "rate": solution["rates"], "radiated_w": radiated}
-    further = {field.name: field.axes for field in fields_among(solution, CSV)}
-    users |= {name: solution[name] for name, axes in further.items() if axes == "K"}
+    further = {field.name: solution[field.name] for field in fields_among(solution, SAMPLES)}
+    users |= {name: values for name, values in further.items() if values.ndim == 2}
     yield "users", _entry_table(["user"], users, first)
     if band:
         hz = np.broadcast_to(solution["frequencies_hz"][:, None], solution["power_w"].shape)
         yield "subcarriers", _entry_table([*band, "user"], {"frequency_hz": hz} | powers, first)
-    status = {key: solution[key].tolist() for key in solution if further.get(key) == ""}
-    yield "status", (["realization", *status], zip(count(first), *status.values()))
+    status = {name: values for name, values in further.items() if values.ndim == 1}
+    yield "status", _entry_table([], {"status": solution["status"]} | status, first)
     if "precoder" in solution:
         parts = {"real": solution["precoder"].real, "imag": solution["precoder"].imag}
         yield "precoder", _entry_table([*band, "antenna", "user"], parts, first)
@@ -169,7 +160,7 @@ def _csv_tables(
 def _entry_table(axes: list[str], columns: Exported, first: int) -> Table:
     """Return a row for each entry of arrays that share a shape: the realisation, and ``axes``."""
     places = np.ndindex(next(iter(columns.values())).shape)
-    rows = ([first + at[0], *at[1:], *(float(c[at]) for c in columns.values())] for at in places)
+    rows = ([first + at[0], *at[1:], *(c.item(at) for c in columns.values())] for at in places)
     return ["realization", *axes, *columns], rows
 
 

@@ -6,7 +6,7 @@ joined by the same code.
 
 import json
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,7 +27,7 @@ from simtorch.runs.writing import (
     write_npy,
     write_npz,
 )
-from simtorch.solvers.fields import Field, fields_among, fields_from, total
+from simtorch.solvers.fields import fields_among, fields_from
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
@@ -81,9 +81,8 @@ class RunFolder:
         refuse_links(self.path, WRITTEN_INTO)
         with locked(self.path):
             self._refuse_other_run(identity, usual)
-            if not self.has("config.json") or differences(
-                self.read_json("config.json"), identity, usual
-            ):
+            stored = self.read_json("config.json") if self.has("config.json") else None
+            if stored is None or differences(stored, identity, usual):
                 write_json(self.path / "config.json", {"format": FORMAT, **identity})
             yield
 
@@ -115,22 +114,19 @@ class RunFolder:
             raise InputError(self._why_no_results())
         with self.reading("results.json") as path:
             stat = path.stat()
-        if (version := (stat.st_ino, stat.st_size, stat.st_mtime_ns)) not in self._parsed:
-            self._parsed[version] = self._read_results()
-        return self._parsed[version]
-
-    def _read_results(self) -> dict[str, Any]:
+        if (version := (stat.st_ino, stat.st_size, stat.st_mtime_ns)) in self._parsed:
+            return self._parsed[version]
         results = self.read_json("results.json")
         with self.reading("results.json"):
             for section in ("config", "schemes", "bounds", "references"):
                 results[section].keys()
             results.get("engines", {}).keys()
-            for key in ("mode", "L", "M", "K", "realizations"):
-                results["config"][key]
-            run_title(results["config"])
+            results["config"]["realizations"]
+            run_title(results["config"])  # which needs the other main keys
             for means in results["schemes"].values():
                 float(means["min_rate"])
             self.check_names([*results["schemes"], *results["config"]["schemes"]])
+        self._parsed[version] = results
         return results
 
     def check_names(self, schemes: Iterable[str]) -> None:
@@ -147,11 +143,9 @@ class RunFolder:
         return self.has(f"solutions/{scheme}.npz") and self.has(f"history/{scheme}.npz")
 
     def has(self, name: str) -> bool:
-        """True if the folder holds a file or subfolder of this name."""
         return (self.path / name).exists()
 
     def has_bounds(self, names: Iterable[str]) -> bool:
-        """True if all of these bounds and baselines are stored."""
         return self.has("bounds.npz") and set(names) <= set(self.array_names("bounds.npz"))
 
     def channels(self, *shape: int) -> np.ndarray:
@@ -168,7 +162,6 @@ class RunFolder:
             return {key: archive[key] for key in keys or archive.files}
 
     def array_names(self, name: str) -> list[str]:
-        """Return the names of an .npz file's arrays."""
         with self.reading(name) as path, path.open("rb") as file, np.load(file) as archive:
             return list(archive.files)
 
@@ -181,10 +174,11 @@ class RunFolder:
         present = [key for key in self.array_names(f"solutions/{scheme}.npz") if key in keys]
         return self.solution(scheme, *present) if present else {}
 
-    def tensors(self, scheme: str, wanted: Callable[[Field], bool]) -> dict[str, Tensor]:
-        """Return a scheme's rates and status, and the arrays that its ``wanted`` fields need."""
+    def tensors(self, scheme: str) -> dict[str, Tensor]:
+        """Return the arrays that a scheme's results come from, and not its phases or precoder."""
         name = f"solutions/{scheme}.npz"
-        sources = (each.source for each in fields_from(self.array_names(name)) if wanted(each))
+        fields = fields_from(self.array_names(name))
+        sources = [each.source for each in fields if each.outputs or each.average]
         arrays = self.arrays(name, *dict.fromkeys(["rates", "min_rate", "status", *sources]))
         with self.reading(name):
             return {key: torch.from_numpy(array) for key, array in arrays.items()}
@@ -228,15 +222,12 @@ class RunFolder:
             history = mean_history([part.history(scheme) for part in parts], counts)
             write_npz(self.path / "history" / f"{scheme}.npz", history)
             name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
+            batched = (key for key in sample if sample[key].ndim)
             arrays: dict[str, Any] = {
-                key: _concatenated(parts, sum(counts), name, key)
-                for key in sample
-                if sample[key].ndim
+                k: _concatenated(parts, sum(counts), name, k) for k in batched
             }
-            for each in fields_among(sample):
-                if each.per == "run":
-                    values = [part.arrays(name, each.name)[each.name] for part in parts]
-                    arrays[each.name] = sum(values) if each.average is total else values[0]
+            arrays |= {f.name: sample[f.name] for f in fields_among(sample) if f.per == "run"}
+            arrays["seconds"] = sum(part.arrays(name, "seconds")["seconds"] for part in parts)
             write_npz(self.path / name, arrays)
 
     @contextmanager
@@ -253,12 +244,9 @@ class RunFolder:
     @property
     def remedy(self) -> str:
         """The advice for a user who finds this folder damaged."""
-        is_chunk = "chunks" in self.path.parts[-2:]
-        return (
-            "Delete it, and it is made again"
-            if is_chunk
-            else "Restore it, or run again into a new folder"
-        )
+        if "chunks" in self.path.parts[-2:]:
+            return "Delete it, and it is made again"
+        return "Restore it, or run again into a new folder"
 
     def _why_no_results(self) -> str:
         if self.has("sweep.json"):
@@ -278,7 +266,7 @@ class RunFolder:
     def _refuse_other_run(self, identity: Values, usual: Values) -> None:
         if self.has("config.json"):
             stored = self.read_json("config.json")
-            begun = None if identity["command"] == "learn" else self.begun()
+            begun = [] if identity["command"] == "learn" else self.begun()
             refuse_differences(self.path, stored, identity, usual, begun)
         elif any(map(self.has, RESULT_NAMES)):
             raise InputError(

@@ -36,7 +36,6 @@ def flattened(values: Values, prefix: str = "") -> dict[str, Any]:
 
 
 def file_hash(path: str) -> str:
-    """Return the SHA-256 hash of a file's content."""
     with Path(path).expanduser().open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -76,26 +75,19 @@ def differences(stored: Values, wanted: Values, usual: Values) -> list[str]:
     same = [key for key in COMPUTED if same_but_for_rounding(old.get(key), new.get(key))]
     same += ["data"] if SUMS in same else []
     keys = [key for key in old | new if key not in (*IMMATERIAL, SUMS, *same)]
-    return [
-        key
-        for key in keys
-        if value_or_default(old, key, usual) != value_or_default(new, key, usual)
-    ]
+    return [k for k in keys if value_or_default(old, k, usual) != value_or_default(new, k, usual)]
 
 
 def refuse_differences(
-    path: Path, stored: Values, wanted: Values, usual: Values, begun: Sequence[str] | None = None
+    path: Path, stored: Values, wanted: Values, usual: Values, begun: Sequence[str] = ()
 ) -> None:
     """Refuse a folder unless the wanted run is the stored one, or adds to its ``begun`` schemes."""
     old, new = _flat_identity(stored), _flat_identity(wanted)
     differing, schemes = differences(stored, wanted, usual), new.get("schemes") or []
     fix = "Repeat its command to resume it, or choose another folder."
-    conflicts = [key for key in differing if _affects(begun or (), key, old)]
-    if (
-        begun
-        and set(begun) <= set(schemes)
-        and ("schemes" in differing or set(begun) < set(schemes))
-    ):
+    conflicts = [key for key in differing if _affects(begun, key, old)]
+    is_other_list = "schemes" in differing or set(begun) < set(schemes)
+    if begun and set(begun) <= set(schemes) and is_other_list:
         differing = conflicts
     elif begun and schemes and "schemes" in differing and not conflicts:
         together = ",".join(dict.fromkeys([*begun, *schemes]))

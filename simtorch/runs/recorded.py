@@ -44,14 +44,9 @@ def stored_shapes(config: Values, end: int = 0) -> tuple[Shape, ...]:
     return layer_shapes(own["L"], own["M"], own["hardware"]["shape"])
 
 
-def subcarriers(config: Values) -> int:
-    """Return F, which is 1 for a narrowband run."""
-    return int(config.get("band", {}).get("subcarriers", 1))
-
-
 def band_of(config: Values) -> Frequencies | None:
     """Return the subcarriers' frequencies, or ``None`` for a narrowband run."""
-    if (count := subcarriers(config)) == 1:
+    if (count := int(config.get("band", {}).get("subcarriers", 1))) == 1:
         return None
     carrier = config["hardware"]["frequency_hz"]
     listed, width = config["band"].get("frequencies_hz"), config["band"]["width_hz"]
@@ -81,9 +76,9 @@ def run_title(config: Values, before_band: str = ", ") -> str:
         other = f"L={others[0]['L']}, M={others[0]['M']}"
         return f"MIMO: {stack} to {other}, {config['K']} streams, {power}"
     text = f"{config['mode'].capitalize()} CSI: {stack}, K={config['K']}, {power}"
-    if subcarriers(config) > 1:
+    if (count := config.get("band", {}).get("subcarriers", 1)) > 1:
         width_mhz = config["band"]["width_hz"] / 1e6
-        text += f"{before_band}{subcarriers(config)} subcarriers over {width_mhz:g} MHz"
+        text += f"{before_band}{count} subcarriers over {width_mhz:g} MHz"
     return text
 
 

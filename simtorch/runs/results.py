@@ -1,30 +1,46 @@
-"""results.json: computing it from a folder's solutions, and looking things up in it."""
+"""A run's results: computing results.json, and reading them as means or as a data frame's rows.
+
+Bounds and baselines have rows too, with their names in the column ``scheme``.
+"""
 
 import dataclasses
 import math
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+import torch
 
 import simtorch
 from simtorch.metrics.instantaneous import Consumption
 from simtorch.runs.folder import FORMAT, RunFolder
-from simtorch.runs.recorded import band_of, has_realizations, main_rate, passivity, stored_shapes
+from simtorch.runs.recorded import (
+    band_of,
+    has_realizations,
+    main_rate,
+    passivity,
+    shard_range,
+    stored_shapes,
+)
+from simtorch.search.record import Status
 from simtorch.solvers.fields import (
     CI95,
     FEATURED,
+    MEANS,
     OWN_BOUND,
     REFERENCES,
+    SAMPLES,
     UNDER_ERRORS,
     averages,
+    confidence,
     fields_among,
     fields_from,
+    names_in,
     reference,
+    samples,
 )
 
 Results = dict[str, Any]  # the content of results.json
@@ -32,6 +48,8 @@ Row = dict[str, Any]  # results by name, for one line of a table
 
 LIBRARIES = ("torch", "numba", "numpy", "scipy", "cvxpy", "cvxpylayers", "hydra-core")
 HOW_TO_ADD_BASELINES = "evaluate.py run=DIR computes them for the stored solutions."
+MOST_STEPS = 200
+FINAL = "final_"  # before a curve's name: the scheme's result after rounding
 
 
 def summarize(folder: RunFolder, config: dict[str, Any]) -> Results:
@@ -128,12 +146,17 @@ def featured_fields(runs: Sequence[Results]) -> list[str]:
 
 
 def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row:
-    arrays = folder.tensors(scheme, lambda field: field.average is not None)
-    if has_realizations(config):
-        arrays |= _energy_efficiency(folder, scheme, arrays, config)
-    fields = [
-        f for f in fields_from(arrays) if has_realizations(config) or not f.known_channels_only
-    ]
+    arrays = folder.tensors(scheme)
+    options = config["solvers"].get("energy_efficiency", {})
+    if "energy_efficiency" in config["schemes"] and "_target_" not in options:
+        # Every scheme is scored by that one's consumption model.
+        model = Consumption(**{f.name: options[f.name] for f in dataclasses.fields(Consumption)})
+        precoder = folder.extras(scheme, "precoder").get("precoder")
+        chains = config["K"] if precoder is None else precoder.shape[1]
+        atoms = sum(map(math.prod, stored_shapes(config)))
+        rates, watts = arrays["rates"], arrays["power_w"]
+        arrays["bits_per_joule"] = model.bits_per_joule(rates, watts, chains, atoms)
+    fields = fields_from(arrays)
     entry: Row = averages(arrays, fields)
     for field in fields:
         if field.group:
@@ -142,16 +165,98 @@ def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row
     return entry | {"bits": entry["bits"] or None}
 
 
-def _energy_efficiency(
-    folder: RunFolder, scheme: str, arrays: dict[str, Tensor], config: dict[str, Any]
-) -> dict[str, Tensor]:
-    """Score any scheme by the consumption model of ``energy_efficiency``, if the run has that."""
-    options = config["solvers"].get("energy_efficiency", {})
-    if "energy_efficiency" not in config["schemes"] or "_target_" in options:
-        return {}
-    model = Consumption(**{f.name: options[f.name] for f in dataclasses.fields(Consumption)})
-    precoder = folder.extras(scheme, "precoder").get("precoder")
-    chains = config["K"] if precoder is None else precoder.shape[1]
-    atoms = sum(map(math.prod, stored_shapes(config)))
-    efficiency = model.bits_per_joule(arrays["rates"], arrays["power_w"], chains, atoms)
-    return {"bits_per_joule": efficiency}
+def _scheme_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
+    """Yield each scheme's averages, with their confidence intervals."""
+    names = scheme_names(results)
+    columns = [name + suffix for name in names_in(MEANS) for suffix in ("", CI95)]
+    for shown, means in scheme_means(results).items():
+        # results.json has no intervals for the fairness indices.
+        rates = {"rates": torch.from_numpy(folder.solution(names[shown], "rates")["rates"])}
+        row = means | averages(rates, fields_from(rates))
+        yield {"scheme": shown} | {key: row[key] for key in columns if key in row}
+    yield from _reference_rows(folder, results)
+
+
+def _realization_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
+    """Yield each scheme's results in each realisation. A fixed policy has none."""
+    config, names = results["config"], scheme_names(results)
+    if not has_realizations(config):
+        return
+    tables = {shown: _realization_columns(folder, scheme) for shown, scheme in names.items()}
+    stored = reference_samples(folder, names.values())
+    tables |= {n: {reference(n).rate: stored[n]} for n in reference_means(results) if n in stored}
+    indices = shard_range(config["realizations"], config["shard"], config["shards"])
+    for name, table in tables.items():
+        with folder.reading(f"solutions/{names[name]}.npz" if name in names else "bounds.npz"):
+            lines = list(zip(indices, *(each.tolist() for each in table.values()), strict=True))
+        for line in lines:
+            yield {"scheme": name, **dict(zip(["realization", *table], line, strict=True))}
+
+
+def _step_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
+    """Yield the mean minimum and sum rate at each step. The last step also has the results."""
+    steps: list[int] = []
+    for shown, scheme in scheme_names(results).items():
+        history = folder.history(scheme)
+        if "min_rate" not in history:
+            continue
+        steps += history["step"].tolist()
+        stored = folder.solution(scheme, "min_rate", "rates")
+        count = len(stored["min_rate"])
+        final = {"min_rate": stored["min_rate"].mean(), "sum_rate": stored["rates"].sum(-1).mean()}
+        variance = (history["min_rate_squared"] - history["min_rate"] ** 2).clip(0)
+        errors = 1.96 * np.sqrt(variance / max(count - 1, 1)) * (count > 1)
+        curves = {"min_rate": history["min_rate"], "min_rate_ci95": errors}
+        if "rates" in history:
+            curves["sum_rate"] = history["rates"].sum(-1)
+        *earlier, last = _thinned_rows(shown, history["step"], curves)
+        yield from (*earlier, last | {FINAL + y: float(mean) for y, mean in final.items()})
+        if "upper_bound" in history:
+            curves = {"min_rate": history["upper_bound"], "min_rate_ci95": 0 * variance}
+            yield from _thinned_rows("paper", history["step"], curves)
+    for row in _reference_rows(folder, results):
+        if steps and (row["scheme"] == "digital" or not reference(row["scheme"]).needs_stack):
+            yield from (row | {"step": int(end(steps))} for end in (min, max))
+
+
+ROWS = {"scheme": _scheme_rows, "realization": _realization_rows, "step": _step_rows}
+
+
+def values_of(row: Row, name: str) -> list[float]:
+    """Return a row's values of a field: none, one, or one for each user."""
+    if row.get(name) is not None:
+        return [row[name]]
+    prefix = _user_prefix(name)
+    return [value for key, value in row.items() if key.startswith(prefix)]
+
+
+def _user_prefix(name: str) -> str:
+    """Return how the users' columns of a field begin, as in ``rate_of_user_1``."""
+    return f"{name.removeprefix('user_')}_of_user_"
+
+
+def _realization_columns(folder: RunFolder, scheme: str) -> dict[str, Any]:
+    arrays = folder.tensors(scheme)
+    columns: dict[str, Any] = {}
+    with folder.reading(f"solutions/{scheme}.npz"):
+        for name, values in samples(arrays, SAMPLES).items():
+            if values.ndim == 1:
+                columns[name] = values
+            else:
+                columns |= {f"{_user_prefix(name)}{k}": own for k, own in enumerate(values.T, 1)}
+        statuses = [Status(each).name.lower() for each in arrays["status"].tolist()]
+    return columns | {"status": np.array(statuses)}
+
+
+def _reference_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
+    stored = reference_samples(folder, results["schemes"])
+    for name, mean in reference_means(results).items():
+        error = confidence(torch.from_numpy(stored[name])) if name in stored else 0.0
+        yield {"scheme": name, reference(name).rate: mean, reference(name).rate + CI95: error}
+
+
+def _thinned_rows(name: str, steps: np.ndarray, curves: dict[str, np.ndarray]) -> Iterator[Row]:
+    count = len(curves["min_rate"])
+    for at in [*range(0, count - 1, math.ceil(count / MOST_STEPS)), count - 1]:
+        values = {y: float(curve[at]) for y, curve in curves.items()}
+        yield {"scheme": name, "step": int(steps[at]), **values}

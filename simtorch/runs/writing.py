@@ -65,7 +65,6 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def copy_file(source: Path, target: Path) -> None:
-    """Copy a file, so that the target is whole or absent."""
     with source.open("rb") as original, atomic(target) as copy:
         shutil.copyfileobj(original, copy)
 
@@ -82,7 +81,6 @@ def shortened(text: str, letters: int) -> str:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text."""
     with atomic(path, "w") as file:
         file.write(text)
 

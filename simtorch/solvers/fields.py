@@ -31,11 +31,8 @@ class Output(Flag):
 
     NONE = 0
     MEANS = auto()  # the data frame and CSV of means, and so a sweep's curves
-    SAMPLES = auto()  # the data frame and CSV of realisations, and so a CDF
+    SAMPLES = auto()  # the data frame and CSV of realisations, a CDF, and the exported CSV files
     FEATURED = auto()  # the figures that are drawn unless the user chooses others
-    MAT = auto()  # the export's run.mat
-    CSV = auto()  # the export's SCHEME_status.csv, or with a user axis SCHEME_users.csv
-    TENSORBOARD = auto()  # the running means
     REPR = auto()  # a printed ``Solution``
     RATES_TABLE = auto()  # a run's first printed table, with known channels
     POLICY_TABLE = auto()  # a run's first printed table, with statistical CSI
@@ -44,11 +41,10 @@ class Output(Flag):
     OTHER_TABLE = auto()
 
 
-MEANS, SAMPLES, FEATURED, MAT, CSV, TENSORBOARD, REPR, *_TABLES = Output
+NONE, MEANS, SAMPLES, FEATURED, REPR, *_TABLES = Output.__members__.values()
 RATES_TABLE, POLICY_TABLE, FIT_TABLE, POWER_TABLE, OTHER_TABLE = _TABLES
-_DRAWN = MEANS | SAMPLES
-_RATE = _DRAWN | TENSORBOARD | REPR | RATES_TABLE
-_ALL = _DRAWN | FEATURED | MAT | CSV | TENSORBOARD  # but for what is printed
+BOTH = MEANS | SAMPLES  # such a field also has its running mean in TensorBoard
+_FIRST_TABLE = RATES_TABLE | POLICY_TABLE
 
 
 def confidence(samples: Tensor) -> float:
@@ -79,12 +75,8 @@ def mean(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
 
 
 def total(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
-    """Return the sum, which for a mask is a count."""
+    """Return the sum, which for a mask is a count, and for a single number that number."""
     return (values.sum().item(),)
-
-
-def _unchanged(value: Tensor, arrays: Arrays) -> tuple[float, ...]:
-    return (value.item(),)
 
 
 def _mean_without_failed_or_blocked(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
@@ -100,16 +92,13 @@ def _mean_dbm_where_rates_were_reached(watts: Tensor, arrays: Arrays) -> tuple[f
     return 10 * math.log10(mean_w) + 30, 10 / math.log(10) * confidence(spent_w) / mean_w
 
 
-def _sum_over_users(rates: Tensor) -> Tensor:
-    return rates.sum(-1)
-
-
-def _total_power(watts: Tensor) -> Tensor:
-    return watts.flatten(1).sum(1)
+def _sum_over_users(values: Tensor) -> Tensor:
+    """Return ``[B]``: the sum over the users, and over any subcarriers."""
+    return values.flatten(1).sum(1)
 
 
 def _is_not_budget(spent_dbm: float, config: Mapping[str, Any]) -> bool:
-    return config["mode"] != "mimo" and abs(spent_dbm - config["power_dbm"]) > 0.005
+    return bool(abs(spent_dbm - config["power_dbm"]) > 0.005)
 
 
 @dataclass(frozen=True)
@@ -120,38 +109,31 @@ class Field:
         name: Its name in every file, and that of its attribute on ``Solution``.
         label: One value of it in words, without the unit.
         unit: Such as ``dB``.
-        outputs: Where it appears. Every tensor of a solution is stored, whatever this says.
+        outputs: Where it appears, besides the run folder and the exported run.mat.
         per: What has one value: each ``realization``, a fixed ``policy``, or the whole ``run``.
-        axes: Its axes after the batch, such as ``K`` or ``L M``. Only a band has the axis ``F``.
         derived: For a field that is not stored: the stored array that it follows from, and how.
         average: Gives its entry in results.json, if it has one.
         group: The section of a scheme's entry in results.json that holds it, with no interval.
-        known_channels_only: Whether results.json leaves it out for a fixed policy.
         featured_if: Takes its mean and the run's config, and tells whether that is worth showing.
-        mean_label: Its mean in words. The default is the label, after "Mean" for a field that
-            is a plain mean over the realisations.
+        mean_label: Its mean in words, if not "Mean" and the label.
         heading: A short name for printed columns. It may use the config's ``statistical`` keys.
-        decimals: How many are printed. The default is as in ``number``.
-        in_millions: Whether it is printed in millions of its unit.
+        printed: Formats its mean, or the mean's interval, for a table or a bar.
         logarithmic: Whether its means are drawn on a logarithmic axis.
     """
 
     name: str
     label: str
     unit: str = ""
-    outputs: Output = _ALL | REPR | OTHER_TABLE
+    outputs: Output = BOTH | FEATURED | REPR | OTHER_TABLE
     _: KW_ONLY
     per: Literal["realization", "policy", "run"] = "realization"
-    axes: str = ""
     derived: tuple[str, Callable[[Tensor], Tensor]] | None = None
     average: Callable[[Tensor, Arrays], tuple[float, ...]] | None = mean
     group: str | None = None
-    known_channels_only: bool = False
     featured_if: Callable[[float, Mapping[str, Any]], bool] = lambda value, config: True
     mean_label: str | None = None
     heading: str | None = None
-    decimals: int | None = None
-    in_millions: bool = False
+    printed: Callable[[Any], str] = number
     logarithmic: bool = False
 
     @property
@@ -163,24 +145,14 @@ class Field:
         """Return the field's values ``[B, ...]`` from a solution's arrays."""
         return self.derived[1](arrays[self.source]) if self.derived else arrays[self.name]
 
-    def axis_label(self, of_mean: bool) -> str:
+    def axis_label(self, of_mean: bool = False) -> str:
         """Return the label with the unit, for an axis of means or of single values."""
-        is_plain_mean = self.average is mean and not self.group
-        words = (self.mean_label or "Mean " * is_plain_mean + self.label) if of_mean else self.label
+        mean_label = self.mean_label or "Mean " * (self.average is mean) + self.label
+        words = mean_label if of_mean else self.label
         return words[:1].upper() + words[1:] + f" ({self.unit})" * bool(self.unit)
 
-    def printed(self, value: float) -> str:
-        """Format a mean, or its interval, for a table."""
-        value = value / 1e6 if self.in_millions else value
-        return number(value) if self.decimals is None else f"{value:.{self.decimals}f}"
 
-
-def _array(name: str, label: str, unit: str, axes: str, **options: Any) -> Field:
-    """Return a field that is only stored, and exported to MATLAB."""
-    return Field(name, label, unit, MAT, axes=axes, average=None, **options)
-
-
-def _index(name: str, label: str, outputs: Output, **options: Any) -> Field:
+def _index(name: str, label: str, outputs: Output = BOTH, **options: Any) -> Field:
     """Return one of the fairness indices of the users' rates."""
     derived = "rates", lambda rates: fairness(rates)[name]
     return Field(name, label, "", outputs, derived=derived, group="fairness", **options)
@@ -189,68 +161,71 @@ def _index(name: str, label: str, outputs: Output, **options: Any) -> Field:
 def _count(status: Status, label: str, outputs: Output, **options: Any) -> Field:
     """Return the number of realisations that ended with a status."""
     name, derived = status.name.lower(), ("status", lambda each: each == status)
-    options |= {"derived": derived, "average": total, "heading": name, "decimals": 0}
-    return Field(name, label, "", outputs, **options)
+    return Field(name, label, "", outputs, derived=derived, average=total, printed=str, **options)
 
 
-_of_policy = partial(Field, per="policy", average=_unchanged)  # in ``Solution.figures``
+_of_policy = partial(Field, per="policy", average=total)  # in ``Solution.figures``
 _of_fit = partial(Field, average=_mean_without_failed_or_blocked)
+_only_stored = partial(Field, outputs=NONE, average=None)
 
 # Columns and panels come in this order.
 # fmt: off
 _FIELDS = (
-    Field("min_rate", "minimum rate", RATE_UNIT, _RATE | POLICY_TABLE,
+    Field("min_rate", "minimum rate", RATE_UNIT, BOTH | REPR | _FIRST_TABLE,
           mean_label="Mean min. rate", heading="min rate"),
     # results.json has this one's mean for every scheme, under ``robustness``.
-    Field(UNDER_ERRORS, "minimum rate under errors", RATE_UNIT, _RATE | _ALL | POLICY_TABLE,
+    Field(UNDER_ERRORS, "minimum rate under errors", RATE_UNIT,
+          BOTH | FEATURED | REPR | _FIRST_TABLE,
           average=None, mean_label="Under errors", heading="under errors"),
-    Field("bound", "upper bound", RATE_UNIT, MAT | CSV | REPR, average=None),
-    Field("sum_rate", "sum rate", RATE_UNIT, _RATE,
+    Field("bound", "upper bound", RATE_UNIT, SAMPLES | REPR, average=None),
+    Field("sum_rate", "sum rate", RATE_UNIT, BOTH | REPR | RATES_TABLE,
           derived=("rates", _sum_over_users), heading="sum rate"),
-    _index("min_max", "Min-max index", _DRAWN),
-    _index("jain", "Jain's index", _DRAWN | TENSORBOARD | RATES_TABLE, heading="Jain"),
-    _index("one_minus_gini", "1 $-$ Gini index", _DRAWN),
+    _index("min_max", "min-max index"),
+    _index("jain", "Jain's index", BOTH | RATES_TABLE, heading="Jain"),
+    _index("one_minus_gini", "1 $-$ Gini index", mean_label="1 $-$ Gini index"),
     Field("user_rate", "a user's rate", RATE_UNIT, SAMPLES,
-          axes="K", derived=("rates", lambda rates: rates), average=None),
+          derived=("rates", lambda rates: rates), average=None),
 
-    Field("seconds", "Time", "s", MEANS, per="run", average=total, heading="seconds", decimals=1),
-    Field("bits", "Phase resolution", "bits", MAT, per="run", average=_unchanged),
-    Field("uplink", "Uplink", "", MAT, per="run", average=None),
-    Field("status", "Status", "", MAT | CSV, average=None),
-    _count(Status.FAILED, "Failed", MEANS),
-
-    _of_policy("min_rate_ci95", "Interval over samples of the fading", RATE_UNIT, Output.NONE),
-    _of_policy("upper_bound", "Upper bound", RATE_UNIT, POLICY_TABLE, heading="paper's bound"),
-    _of_policy("outage_probability", "Outage probability", "", MEANS | POLICY_TABLE,
+    _of_policy("min_rate_ci95", "interval over samples of the fading", RATE_UNIT, NONE),
+    _of_policy("upper_bound", "upper bound", RATE_UNIT, POLICY_TABLE, heading="paper's bound"),
+    _of_policy("outage_probability", "outage probability", "", MEANS | POLICY_TABLE,
                heading="P(min < {target_rate:g})"),
-    _of_policy("outage_rate", "Outage rate", RATE_UNIT, MEANS | POLICY_TABLE,
+    _of_policy("outage_rate", "outage rate", RATE_UNIT, MEANS | POLICY_TABLE,
                heading="{outage_level:.0%} outage rate"),
 
+    Field("bits", "phase resolution", "bits", _FIRST_TABLE, per="run", average=total,
+          heading="bits", printed=lambda bits: str(bits or "cont.")),
+    Field("seconds", "time", "s", MEANS | _FIRST_TABLE, per="run", average=total,
+          heading="seconds", printed="{:.1f}".format),
+    _count(Status.FAILED, "failed", MEANS | RATES_TABLE, heading="failed"),
+
     Field("total_power_mw", "power", "mW", REPR,
-          derived=("power_w", lambda watts: 1e3 * _total_power(watts)), average=None),
+          derived=("power_w", lambda watts: 1e3 * _sum_over_users(watts)), average=None),
     Field("spent_dbm", "power spent", "dBm", MEANS | FEATURED | POWER_TABLE,
-          derived=("power_w", _total_power), average=_mean_dbm_where_rates_were_reached,
-          known_channels_only=True, featured_if=_is_not_budget,
-          mean_label="Mean power spent", heading="dBm spent", decimals=2),
-    _count(Status.UNREACHABLE, "Unreachable realisations", MEANS | FEATURED | POWER_TABLE,
-           known_channels_only=True, featured_if=lambda count, config: count > 0),
-    Field("bits_per_joule", "efficiency", "bit/J", _ALL | REPR | POWER_TABLE, in_millions=True),
+          derived=("power_w", _sum_over_users), average=_mean_dbm_where_rates_were_reached,
+          featured_if=_is_not_budget, mean_label="Mean power spent", heading="dBm spent",
+          printed="{:.2f}".format),
+    _count(Status.UNREACHABLE, "unreachable realisations", MEANS | FEATURED | POWER_TABLE,
+           featured_if=lambda count, config: count > 0, heading="unreachable"),
+    Field("bits_per_joule", "efficiency", "bit/J", BOTH | FEATURED | REPR | POWER_TABLE,
+          printed=lambda value: f"{number(value / 1e6)} M"),
 
-    _of_fit("nmse", "NMSE of the fit", "", _ALL | FIT_TABLE, heading="NMSE", logarithmic=True),
-    _of_fit("sum_rate_with_free_gain", "With free gain", RATE_UNIT, MEANS | FIT_TABLE,
+    _of_fit("nmse", "NMSE of the fit", "", BOTH | FEATURED | FIT_TABLE, logarithmic=True),
+    _of_fit("sum_rate_with_free_gain", "with free gain", RATE_UNIT, MEANS | FIT_TABLE,
             derived=("rates_with_free_gain", _sum_over_users), heading="rate with free gain"),
-    _of_fit("free_gain_db", "Free gain", "dB", MEANS | MAT | CSV | FIT_TABLE,
-            heading="that gain (dB)"),
+    _of_fit("free_gain_db", "free gain", "dB", BOTH | FIT_TABLE),
 
-    _array("phases", "phase", "rad", "L M"),
-    _array("states", "state", "", "L M"),
-    _array("receive_phases", "receiver's phase", "rad", "L_rx M_rx"),
-    _array("receive_states", "receiver's state", "", "L_rx M_rx"),
-    _array("precoder", "precoder", "", "F N K"),
-    _array("power_w", "power", "W", "F K"),
-    _array("rates", "rate", RATE_UNIT, "K", mean_label="Each user's mean rate"),
-    _array("rates_under_errors", "rate under errors", RATE_UNIT, "K"),
-    _array("rates_with_free_gain", "rate with free gain", RATE_UNIT, "K"),
+    _only_stored("uplink", "uplink", per="run"),
+    _only_stored("status", "status"),
+    _only_stored("phases", "phase", "rad"),
+    _only_stored("states", "state"),
+    _only_stored("receive_phases", "receiver's phase", "rad"),
+    _only_stored("receive_states", "receiver's state"),
+    _only_stored("precoder", "precoder"),
+    _only_stored("power_w", "power", "W"),
+    _only_stored("rates", "rate", RATE_UNIT, mean_label="Each user's mean rate"),
+    _only_stored("rates_under_errors", "rate under errors", RATE_UNIT),
+    _only_stored("rates_with_free_gain", "rate with free gain", RATE_UNIT),
 )
 # fmt: on
 FIELDS = {field.name: field for field in _FIELDS}
@@ -261,12 +236,12 @@ def names_in(output: Output) -> list[str]:
     return [name for name, field in FIELDS.items() if output & field.outputs]
 
 
-def fields_among(names: Collection[str], output: Output = Output.NONE) -> list[Field]:
+def fields_among(names: Collection[str], output: Output = NONE) -> list[Field]:
     """Return the fields with these names, in the table's order. ``output`` keeps only its own."""
     return [each for each in FIELDS.values() if each.name in names and output in each.outputs]
 
 
-def fields_from(arrays: Collection[str], output: Output = Output.NONE) -> list[Field]:
+def fields_from(arrays: Collection[str], output: Output = NONE) -> list[Field]:
     """Return the fields that these stored arrays hold or imply. ``output`` keeps only its own."""
     implied = [name for name, field in FIELDS.items() if field.derived and field.source in arrays]
     return fields_among([*arrays, *implied], output)
@@ -294,45 +269,32 @@ class Reference:
     Attributes:
         name: Its name in every file.
         kind: A ``baseline`` is a system without a stack. A ``reference`` only sets a scale.
-        label: For legends.
         meaning: For printed tables. With its kind, it must fit beside a rate in 80 columns.
         rate: The field that it is a value of.
-        needs_stack: Whether it depends on the stack, and is too high if the stack creates energy.
         drawn: Whether figures have it without being asked.
-        beside_convergence: Whether a figure of convergence has it as a level line.
-        replaces_bound: Whether TensorBoard draws it in a run that has no upper bound.
+        needs_stack: Whether it depends on the stack, and is too high if the stack creates energy.
     """
 
     name: str
     kind: Literal["upper bound", "baseline", "reference"]
-    label: str
     meaning: str
-    _: KW_ONLY
     rate: str = "min_rate"
-    needs_stack: bool = True
     drawn: bool = True
-    beside_convergence: bool = False
-    replaces_bound: bool = False
+    needs_stack: bool = True
 
 
 # fmt: off
 _REFERENCES = (
-    Reference("digital", "upper bound", "Upper bound for this SIM",
-              "this stack cannot do better", beside_convergence=True),
-    Reference("paper", "upper bound", "Paper's bound", "the paper's, for gp_gd's policy"),
-    Reference("full_digital", "baseline", "$M$ digital antennas",
-              "M digital antennas in the stack's place",
-              needs_stack=False, beside_convergence=True, replaces_bound=True),
-    Reference("no_stack", "baseline", "$N$ digital antennas, no SIM",
-              "the N antennas, digital, with no stack", needs_stack=False, beside_convergence=True),
+    Reference("digital", "upper bound", "this stack cannot do better"),
+    Reference("paper", "upper bound", "the paper's, for gp_gd's policy"),
+    Reference("full_digital", "baseline", "M digital antennas in the stack's place",
+              needs_stack=False),
+    Reference("no_stack", "baseline", "the N antennas, digital, with no stack", needs_stack=False),
     # Drawn beside the digital baselines, this one would be taken for one of them.
-    Reference("zero_forcing", "reference", "Zero-forcing, SIM's power",
-              "zero-forcing at the stack's output power", drawn=False),
-    Reference("time_division", "reference", "Users in turn",
-              "users in turn, switching phases for free"),
-    Reference("water_filling", "reference", "Water-filling, no SIM",
-              "digital arrays on the best K modes",
-              rate="sum_rate", needs_stack=False, beside_convergence=True, replaces_bound=True),
+    Reference("zero_forcing", "reference", "zero-forcing at the stack's output power", drawn=False),
+    Reference("time_division", "reference", "users in turn, switching phases for free"),
+    Reference("water_filling", "reference", "digital arrays on the best K modes",
+              rate="sum_rate", needs_stack=False),
 )
 # fmt: on
 REFERENCES = {each.name: each for each in _REFERENCES}
@@ -341,6 +303,5 @@ REFERENCES = {each.name: each for each in _REFERENCES}
 def reference(name: str) -> Reference:
     """Return the row for a bound or a baseline. Any other name gets the defaults."""
     if name.endswith(OWN_BOUND):
-        meaning = f"{name.removesuffix(OWN_BOUND)} cannot do better"
-        return Reference(name, "upper bound", name, meaning)
-    return REFERENCES.get(name) or Reference(name, "reference", name, "of another release")
+        return Reference(name, "upper bound", f"{name.removesuffix(OWN_BOUND)} cannot do better")
+    return REFERENCES.get(name) or Reference(name, "reference", "of another release")

@@ -17,6 +17,8 @@ from simtorch.experiments.output import report
 from simtorch.runs.folder import RunFolder
 from simtorch.solvers.fields import REFERENCES
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 STORED = DATA / "037fa7b"
 
 
@@ -52,6 +54,16 @@ def test_a_run_explains_each_baseline_in_one_line(monkeypatch, capsys, name):
     for each, rate in folder.results()["references"].items():
         (line,) = (line for line in lines if each in line)
         assert line.endswith(f"{rate:.3f}  {REFERENCES[each].kind}: {REFERENCES[each].meaning}")
+
+
+def test_a_sweep_of_networks_explains_its_tables_once(command):
+    short = "learn.iterations=1", "learn.model.steps=1", "schemes=[equal_random]"
+    code, output = command("learn", *TINY_RUN, *short, "hardware.thickness_wl=0.4", "-m", "L=1,2")
+    assert code == 0
+    assert output.count("\nno_stack ") == 3
+    for explanation in REFERENCES["no_stack"].meaning, "* This stack creates energy":
+        assert output.count(explanation) == 1
+        assert explanation in output.rpartition("Checkpoint:")[2]
 
 
 def summary_of(points, capsys, name="min_rate"):

@@ -8,14 +8,17 @@ import pytest
 import reference
 from matplotlib.figure import Figure
 from reference import contents, results, table
+from scipy.io import loadmat
 
 import simtorch
 from simtorch import InputError, load_dataframe, load_run
 from simtorch.experiments.config import schema
 from simtorch.experiments.gather import gather
+from simtorch.runs.export import export
 from simtorch.runs.folder import RunFolder
 
 FORMAT_1 = Path(__file__).parents[1] / "data" / "format1"
+MIMO = "mode=mimo", "receive.L=1", "receive.M=9", "effort=0.01"
 TWICE = """
     import simtorch
 
@@ -57,15 +60,14 @@ def test_a_policy_comes_with_its_model():
     assert run.bounds["paper"] == run.results["bounds"]["paper"]
 
 
-def test_a_band_and_two_stacks_give_their_rates_again(run):
-    band = load_run(
-        run("train", "a", "band.width_hz=6e8", "band.subcarriers=3", "schemes=joint")[0]
-    )
+def test_a_band_and_two_stacks_give_their_rates_again(execute):
+    keys = "band.width_hz=6e8", "band.subcarriers=3", "schemes=[joint]"
+    band = load_run(execute("train", "a", *keys)[0])
     own = band.solutions["joint"]
     rates = reference.band_rates(band.channels, own.frequencies_hz, own.phases, own.power_w)
     np.testing.assert_allclose(own.rates, rates)
 
-    two = load_run(run("train", "b", "mode=mimo", "receive.L=1", "receive.M=9", "effort=0.01")[0])
+    two = load_run(execute("train", "b", *MIMO)[0])
     own = two.solutions["sum_rate"]
     effective = reference.between_stacks(two.channels, own.phases, own.receive_phases, 2)
     sinr = reference.sinr(effective, own.radiated_w, 10 ** (own.noise_dbm / 10 - 3))
@@ -73,9 +75,25 @@ def test_a_band_and_two_stacks_give_their_rates_again(run):
     assert two.receive.set_phases(own.receive_phases[0]).geometry.sizes == (9,)
 
 
-def test_two_stacks_converge_in_their_sum_rate(tmp_path, monkeypatch):
+def test_two_stacks_keep_a_precoder_an_uplink_and_the_power_spent(execute):
+    keys = "N=3", "schemes=[min_power,hybrid,uplink]", "solvers.min_power.rate=1e-4", "chunk_size=4"
+    folder, output = execute("train", "a", *MIMO, *keys)
+    export(folder, None, ["mat", "csv"])
+    two, matlab = load_run(folder), loadmat(folder / "export" / "run.mat", simplify_cells=True)
+    least, hybrid, uplink = two.solutions.values()
+    spent_dbm = 10 * np.log10(least.power_w.sum(1).mean().item()) + 30
+    assert spent_dbm < 5
+    assert f"{spent_dbm:.2f}" in output.partition("dBm spent")[2]
+    assert least.rates.numpy() == pytest.approx(1e-4)
+    assert (uplink.uplink, matlab["uplink"]["uplink"], hybrid.uplink) == (True, 1, False)
+    np.testing.assert_array_equal(matlab["hybrid"]["precoder"], hybrid.precoder)
+    assert len(table(folder / "export" / "hybrid_precoder.csv")) == 6 * 3 * 2
+    for name, own in two.solutions.items():
+        np.testing.assert_array_equal(matlab[name]["receive_phases"], own.receive_phases[:, 0])
+
+
+def test_two_stacks_converge_in_their_sum_rate(tmp_path, unrendered):
     folder = shutil.copytree(FORMAT_1.with_name("037fa7b") / "mimo", tmp_path / "a")
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
     gather(folder, schema.FigureConfig(x="step"))
     two, curve = load_run(folder), np.load(folder / "history" / "sum_rate.npz")["rates"].sum(-1)
     drawn = simtorch.plot.convergence(two, ax=Figure().add_subplot()).lines[0].get_ydata()
@@ -86,9 +104,9 @@ def test_two_stacks_converge_in_their_sum_rate(tmp_path, monkeypatch):
         simtorch.plot.phases(two.receive, two.solutions["sum_rate"])
 
 
-def test_code_runs_only_if_it_is_named_again(run, module, tmp_path):
+def test_code_runs_only_if_it_is_named_again(execute, module, tmp_path):
     module("mine", TWICE)
-    folder, _ = run("train", "a", "atom._target_=mine.Twice", "schemes=gp_random")
+    folder, _ = execute("train", "a", "atom._target_=mine.Twice", "schemes=gp_random")
     (tmp_path / "imported").unlink()
     module("mine", TWICE)
     for trust in (), "mine", ["mine.Other"]:
@@ -138,14 +156,15 @@ def test_what_is_no_finished_run_is_told_apart(folder, said):
         load_run(FORMAT_1 / folder)
 
 
-def test_a_half_copied_run_is_not_called_fine(run):
-    folder, _ = run("train", "a", "schemes=gp_random")
+def test_a_half_copied_run_is_not_called_fine(execute):
+    folder, _ = execute("train", "a", "schemes=gp_random")
     (folder / "solutions" / "gp_random.npz").write_bytes(b"PK")
-    assert "gp_random.npz is damaged" in run("train", "a", "schemes=gp_random")[1]
+    assert "gp_random.npz is damaged" in execute("train", "a", "schemes=gp_random")[1]
 
 
-def test_a_table_keeps_continuous_phases_and_names_what_it_leaves_out(run, tmp_path):
-    folder, _ = run("train", "all/a", "schemes=gp_random", "bits=null")
+def test_a_table_keeps_continuous_phases_and_names_what_it_leaves_out(execute, tmp_path):
+    (tmp_path / "all").mkdir()
+    folder, _ = execute("train", "all/a", "schemes=gp_random", "bits=null")
     shutil.copytree(folder, tmp_path / "all" / "day" / "b")
     with pytest.warns(UserWarning, match="deeper folders, such as .*day.b"):
         assert list(load_dataframe(tmp_path / "all").groupby("bits").groups) == [0]

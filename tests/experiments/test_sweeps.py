@@ -14,6 +14,8 @@ from reference import TINY_RUN, results, table
 from simtorch.experiments import sweep
 from simtorch.runs.folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 TRAIN = [sys.executable, str(Path(__file__).parents[2] / "train.py")]
 LONG_RUN = (*TINY_RUN, "realizations=16", "chunk_size=2", "bits=null")
 

@@ -13,6 +13,8 @@ import simtorch
 from simtorch.experiments.output import board, events
 from simtorch.runs.folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 FIRST = "convergence/min_rate"
 PAPER = "solvers.gp_gda.steps=30", "bits=1"  # rounding to one bit takes it far below its curve
 
@@ -38,9 +40,8 @@ def as_smoothed(values, weight=0.6):
         ("statistical", "gp_gd", ["convergence/noise_times_zeta", "convergence/upper_bound"]),
     ],
 )
-@pytest.mark.pictures
-def test_tensorboard_has_curves_and_pictures_but_no_single_dot(run, mode, scheme, tags):
-    folder, _ = run("train", "a", f"mode={mode}", "bits=null", f"schemes={scheme}")
+def test_tensorboard_has_curves_and_pictures_but_no_single_dot(execute, mode, scheme, tags):
+    folder, _ = execute("train", "a", f"mode={mode}", "bits=null", f"schemes={scheme}")
     own = read(folder / "tensorboard" / scheme)
     assert all(len(own.Scalars(tag)) == 5 for tag in tags)
     assert all(own.Images(tag)[0].width > 100 for tag in ("phases", "pattern/beams"))
@@ -56,8 +57,8 @@ def test_tensorboard_has_curves_and_pictures_but_no_single_dot(run, mode, scheme
         assert mean == pytest.approx(results(folder)["schemes"][scheme]["min_rate"], rel=0.15)
 
 
-def test_the_first_card_ends_at_the_results_and_cuts_off_none(run):
-    folder, _ = run("train", "a", *PAPER, "schemes=[joint,gp_gda,gp_random]", "chunk_size=4")
+def test_the_first_card_ends_at_the_results_and_cuts_off_none(execute):
+    folder, _ = execute("train", "a", *PAPER, "schemes=[joint,gp_gda,gp_random]", "chunk_size=4")
     report = results(folder)
     ends = {name: own["min_rate"] for name, own in report["schemes"].items()}
     ends["upper-bound"] = report["bounds"]["digital"]
@@ -75,7 +76,9 @@ def test_the_first_card_ends_at_the_results_and_cuts_off_none(run):
     assert means == pytest.approx([stored[: int(count)].mean() for count in counts])
 
 
-def test_curves_are_on_disk_while_a_scheme_is_solved_and_change_nothing(run, monkeypatch, tmp_path):
+def test_curves_are_on_disk_while_a_scheme_is_solved_and_change_nothing(
+    execute, monkeypatch, tmp_path
+):
     lengths, flush = [], board.Board._flush  # noqa: SLF001
 
     def look(self):
@@ -86,14 +89,14 @@ def test_curves_are_on_disk_while_a_scheme_is_solved_and_change_nothing(run, mon
 
     monkeypatch.setattr(board, "SECONDS_BETWEEN_FLUSHES", 0)
     monkeypatch.setattr(board.Board, "_flush", look)
-    stored = simtorch.load_run(run("train", "a", "schemes=[gp_gda,joint]")[0])
+    stored = simtorch.load_run(execute("train", "a", "schemes=[gp_gda,joint]")[0])
     assert lengths == [1, 2, 3, 4, 5]
     unwatched = simtorch.solve(stored.stack, stored.channels, effort=0.02)
     assert (unwatched.phases == stored.solutions["joint"].phases).all()
 
 
 def test_a_watching_tensorboard_holds_no_point_twice_after_a_resume(
-    command, run, monkeypatch, tmp_path
+    command, execute, monkeypatch, tmp_path
 ):
     def points(reader):
         return [(each.step, each.tensor_proto.float_val[0]) for each in reader.Tensors("j", FIRST)]
@@ -110,8 +113,8 @@ def test_a_watching_tensorboard_holds_no_point_twice_after_a_resume(
         assert command("train", *TINY_RUN, *keys, "hydra.run.dir=a")[0] == 130
     watcher = watching(tmp_path / "a")
     before = points(watcher)
-    run("train", "a", *keys)
-    assert points(watcher.Reload()) == points(watching(run("train", "b", *keys)[0]))
+    execute("train", "a", *keys)
+    assert points(watcher.Reload()) == points(watching(execute("train", "b", *keys)[0]))
     assert points(watcher) != before
 
 

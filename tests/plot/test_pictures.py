@@ -47,6 +47,7 @@ def far_pattern_db(beams, degrees, axis=0, wavelength=WAVELENGTH):
 
 def test_each_draws_onto_the_users_axes_and_leaves_the_style_alone(solution):
     figure, axes = plt.subplots(5)
+    open_figures = plt.get_fignums()
     style, before = dict(plt.rcParams), STACK.beamformer()
     for draw, ax in zip([plot.phases, plot.beams, plot.field], axes, strict=False):
         assert draw(STACK, solution, ax=ax) is ax
@@ -54,7 +55,7 @@ def test_each_draws_onto_the_users_axes_and_leaves_the_style_alone(solution):
         assert draw(solution, ax=ax, label="Mine", c="red") is ax
         assert lines(ax)["Mine"].get_color() == "red"
     figure.canvas.draw()
-    assert (plt.get_fignums(), dict(plt.rcParams)) == ([figure.number], style)
+    assert (plt.get_fignums(), dict(plt.rcParams)) == (open_figures, style)
     assert torch.equal(STACK.beamformer(), before)
 
 

@@ -60,9 +60,9 @@ def test_chosen_schemes_with_long_labels_fit_the_column(command, sweep, saved):
     assert saved[0].legends[0].get_window_extent().width < saved[0].bbox.width
 
 
-def test_a_convergence_figure_leads_to_the_result_after_rounding(run, saved):
+def test_a_convergence_figure_leads_to_the_result_after_rounding(execute, saved):
     coarse = "schemes=gp_gda", "solvers.gp_gda.steps=30", "bits=1", "figure.x=step"
-    result = results(run("train", "a", *coarse)[0])["schemes"]["gp_gda"]["min_rate"]
+    result = results(execute("train", "a", *coarse)[0])["schemes"]["gp_gda"]["min_rate"]
     (drop,) = (each for each in saved[-1].axes[0].lines if each.get_markevery() == [1])
     assert drop.get_ydata()[1] == pytest.approx(result)
     assert {"Upper bound for this SIM", "Final result"} <= legend(saved[-1]).keys()

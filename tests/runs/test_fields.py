@@ -37,7 +37,7 @@ class Extended(Solution):
 def test_a_new_row_reaches_every_output(run, module, monkeypatch):
     monkeypatch.setattr("simtorch.runs.opened.Solution", Extended)
     monkeypatch.setitem(FIELDS, "crb_db", Field("crb_db", "CRB", "dB"))
-    monkeypatch.setitem(FIELDS, "leakage", Field("leakage", "leakage", axes="K"))
+    monkeypatch.setitem(FIELDS, "leakage", Field("leakage", "leakage"))
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     module("mine", SCHEME)

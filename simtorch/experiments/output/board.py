@@ -16,8 +16,8 @@ from simtorch.runs.identity import flattened
 from simtorch.runs.recorded import has_realizations, main_rate
 from simtorch.search.record import watched_by
 from simtorch.solvers.fields import (
+    BOTH,
     OWN_BOUND,
-    TENSORBOARD,
     fields_from,
     realization_means,
     reference,
@@ -48,11 +48,7 @@ class Board:
 
     The first card has every scheme's rate against the step. A scheme that has ended stays at its
     result, and a bound at its value, for as long as any other goes on.
-
-    Args:
-        path: The run folder.
-        config: The config that the folder records.
-        swept: The keys that the run's sweep varies.
+    ``config`` is the one that the folder records, and ``swept`` the keys that its sweep varies.
     """
 
     def __init__(self, path: Path, config: dict[str, Any], swept: Sequence[str] = ()) -> None:
@@ -75,11 +71,11 @@ class Board:
         return time.perf_counter() - self._overhead
 
     def add_bounds(self, means: Mapping[str, float]) -> None:
-        """Draw the upper bounds among these mean rates, or else the strongest baseline."""
+        """Draw the upper bounds among these mean rates, or else the digital baselines."""
         own = (name for name in means if name.endswith(OWN_BOUND))
         names = {name: f"upper-bound-{name.removesuffix(OWN_BOUND)}" for name in own}
         names |= {"digital": "upper-bound"} if "digital" in means else {}
-        baselines = {n: f"baseline-{n}" for n in means if reference(n).replaces_bound}
+        baselines = {n: f"baseline-{n}" for n in means if not reference(n).needs_stack}
         for name, run in (names or baselines).items():
             self._restart(run)
             self._hold(run, means[name])
@@ -105,14 +101,15 @@ class Board:
 
     def add(self, scheme: str, part: RunFolder) -> None:
         """Add a chunk's or a run's realisations. A scheme's first part gives its curves."""
-        arrays = part.tensors(scheme, lambda field: TENSORBOARD in field.outputs)
-        values = {n: realization_means(v).numpy() for n, v in samples(arrays, TENSORBOARD).items()}
+        arrays = part.tensors(scheme)
+        values = {n: realization_means(v).numpy() for n, v in samples(arrays, BOTH).items()}
         if scheme not in self._sums:
-            bits = int(part.solution(scheme, "bits")["bits"])
-            events, history = self._restart_scheme(scheme, bits), part.history(scheme)
-            curves = {
-                n: c for n, c in history.items() if n not in (*NOT_CURVES, "step") and len(c) > 1
-            }
+            events, history = (
+                self._restart_scheme(scheme, int(arrays["bits"])),
+                part.history(scheme),
+            )
+            curves = {n: c for n, c in history.items() if n not in NOT_CURVES and len(c) > 1}
+            curves.pop("step", None)
             for tag, curve in self._tagged(curves, user_axis=1):
                 steps = history.get("step", np.arange(len(curve))).astype(int)
                 events.curve(tag, curve.tolist(), steps.tolist())
@@ -151,7 +148,7 @@ class Board:
 
     def _restart_scheme(self, scheme: str, bits: int | None) -> Events:
         has_means = has_realizations(self.config) and self.config["realizations"] > 1
-        common = (field.name for field in fields_from(("min_rate", "rates"), TENSORBOARD))
+        common = (field.name for field in fields_from(("min_rate", "rates"), BOTH))
         means = [f"mean/{name}" for name in common if has_means and name != self.rate]
         row = _hparams_row(self.config | {"bits": bits or 0}, scheme, self.swept)
         events = self._restart(scheme)

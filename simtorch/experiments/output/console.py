@@ -33,15 +33,12 @@ def plain_errors(elsewhere: str = OTHER_RUN_FOLDER) -> Iterator[None]:
     except BaseException as error:
         if isinstance(error, BrokenPipeError) and _output_is_closed():
             raise SystemExit(PIPE_CLOSED) from None
-        if (message := explanation(error, elsewhere)) is None or os.environ.get(
-            "SIMTORCH_TRACEBACK"
-        ):
+        message = explanation(error, elsewhere)
+        if message is None or os.environ.get("SIMTORCH_TRACEBACK"):
             raise
-        print(
-            message if isinstance(error, KeyboardInterrupt) else f"Error: {message}",
-            file=sys.stderr,
-        )
-        raise SystemExit(INTERRUPTED if isinstance(error, KeyboardInterrupt) else 1) from None
+        is_interrupt = isinstance(error, KeyboardInterrupt)
+        print(message if is_interrupt else f"Error: {message}", file=sys.stderr)
+        raise SystemExit(INTERRUPTED if is_interrupt else 1) from None
 
 
 def explanation(error: BaseException, elsewhere: str = OTHER_RUN_FOLDER) -> str | None:

@@ -18,7 +18,7 @@ SETTLING_POINTS = 10  # that TensorBoard's default smoothing needs to arrive at 
 BINS = 30
 
 
-class Events:
+class Events(RecordWriter):
     """One TensorBoard run in the folder ``path``. It replaces earlier data from ``first_step`` on.
 
     Not a ``SummaryWriter``: Ctrl-C inside its queue can leave it waiting for its thread for ever.
@@ -31,7 +31,7 @@ class Events:
             earlier.unlink()
             earlier.touch()
         seconds, rest = divmod(time.time_ns(), 10**9)  # files are read in the order of their names
-        self._records = RecordWriter((path / f"events.out.tfevents.{seconds}.{rest:09}").open("xb"))
+        super().__init__((path / f"events.out.tfevents.{seconds}.{rest:09}").open("xb"))
         self.steps: dict[str, int] = {}  # each curve's last step
         self._write(first_step, file_version="brain.Event:2")
         self._write(first_step, session_log=SessionLog(status=SessionLog.START))
@@ -41,14 +41,6 @@ class Events:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def close(self) -> None:
-        """Flush and close the file."""
-        self._records.close()
-
-    def flush(self) -> None:
-        """Let TensorBoard see all that was written."""
-        self._records.flush()
 
     def scalar(self, tag: str, value: float, step: int) -> None:
         """Add a point to a curve, however close it is to the previous point."""
@@ -104,7 +96,7 @@ class Events:
             self._write(0, summary=each)
 
     def _write(self, step: int, **content: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+        self.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
 
     def _next_due(self, tag: str) -> int:
         return int(self.steps[tag] * (1 + SPACING)) + 1 if tag in self.steps else 0

@@ -3,7 +3,6 @@
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +20,10 @@ from simtorch.plot.style import Styling, card, picture
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import stored_solution
 from simtorch.runs.recorded import band_of, has_realizations, main_rate, stored_shapes
-from simtorch.runs.results import reference_means
+from simtorch.runs.results import Results, reference_means
 from simtorch.solvers.fields import FIELDS
 from simtorch.solvers.solution import Solution
 
-PERCENTILES = range(101)
 ALL_SCHEMES = "all-schemes"
 
 
@@ -46,15 +44,17 @@ class Scene:
     styling: Styling = field(default_factory=Styling)
 
 
-def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
+def write_run(folder: RunFolder, results: Results, scene: Scene) -> None:
     """Replace the curves logged during a run with the results of all its realisations."""
     with Board(folder.path, results["config"], scene.swept) as board:
         board.add_bounds(reference_means(results))
         for scheme in results["schemes"]:
             board.add(scheme, folder)
-        for scheme in results["schemes"]:
             events = board.runs[scheme]
-            _add_distribution(events, board.rate, _rate_samples(folder, results, scheme, scene))
+            if len(rates := _rate_samples(folder, results, scheme, scene)) > 1:
+                events.histogram(f"distribution/{board.rate}_histogram", rates)
+                for percent, rate in enumerate(np.percentile(rates, range(101))):
+                    events.scalar(f"distribution/{board.rate}_by_percentile", rate, percent)
             for tag, image in _pictures(folder, results["config"], scheme, scene).items():
                 events.image(tag, image)
     for path in board.path.iterdir():
@@ -63,7 +63,7 @@ def write_run(folder: RunFolder, results: dict[str, Any], scene: Scene) -> None:
     if not scene.swept:
         # Beside the first card, whose legend shows only three names until it is opened.
         with Events(board.path / ALL_SCHEMES) as events:
-            bars = picture(partial(comparison, results, scene.styling, brief=True))
+            bars = picture(lambda: comparison(results, scene.styling, brief=True))
             events.image(f"{FIRST_CARD[board.rate]}_achieved", bars)
 
 
@@ -73,22 +73,13 @@ def write_sweep(path: Path, curves: Curves) -> None:
         events.image("all_points", picture(curves.brief))
 
 
-def _rate_samples(
-    folder: RunFolder, results: dict[str, Any], scheme: str, scene: Scene
-) -> np.ndarray:
+def _rate_samples(folder: RunFolder, results: Results, scheme: str, scene: Scene) -> np.ndarray:
     if not has_realizations(results["config"]) and scene.stack:
         policy = stored_solution(folder, results, scheme)
         score = policy.under_errors(scene.stack, scene.channels, Errors(), draws=1)
         return score.min_rate.numpy(force=True)
     rate = FIELDS[main_rate(results["config"])]
-    return rate.values(folder.tensors(scheme, lambda each: each is rate)).numpy()
-
-
-def _add_distribution(events: Events, name: str, rates: np.ndarray) -> None:
-    if len(rates) > 1:
-        events.histogram(f"distribution/{name}_histogram", rates)
-        for percent, rate in zip(PERCENTILES, np.percentile(rates, PERCENTILES), strict=True):
-            events.scalar(f"distribution/{name}_by_percentile", rate, percent)
+    return rate.values(folder.tensors(scheme)).numpy()
 
 
 def _pictures(
@@ -99,16 +90,16 @@ def _pictures(
     maps |= {name: each[0] for name, each in folder.extras(scheme, "receive_phases").items()}
     pictures = {}
     for end, (tag, phases) in enumerate(maps.items()):
-        pictures[tag] = _on_a_card(partial(draw_phases, phases, stored_shapes(config, end)))
+        pictures[tag] = _on_a_card(draw_phases, phases, stored_shapes(config, end))
     if scene.stack:
         small = folder.extras(scheme, "power_w", "rates", "min_rate", "status", "precoder")
         first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
         first["phases"] = torch.from_numpy(maps["phases"])
         solution = Solution(bits=None, frequencies_hz=band_of(config), **first)
         users = scene.channels[0] if config["mode"] == "instantaneous" else None
-        pictures["pattern/beams"] = _on_a_card(partial(beams, scene.stack, solution, users))
+        pictures["pattern/beams"] = _on_a_card(beams, scene.stack, solution, users)
     return pictures
 
 
-def _on_a_card(draw: Callable[..., Any]) -> np.ndarray:
-    return picture(lambda: draw(ax=card().add_subplot()).figure)
+def _on_a_card(draw: Callable[..., Any], *arguments: Any) -> np.ndarray:
+    return picture(lambda: draw(*arguments, ax=card().add_subplot()).figure)

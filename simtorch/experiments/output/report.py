@@ -35,7 +35,6 @@ from simtorch.solvers.fields import (
     OWN_BOUND,
     RATE_UNIT,
     REFERENCES,
-    UNDER_ERRORS,
     Field,
     Output,
     fields_among,
@@ -45,7 +44,6 @@ from simtorch.solvers.fields import (
 
 TIGHT_WITHIN = 1.15  # the paper's bound over the true rate
 MOST_POINTS, LONGEST_VALUE = 50, 24  # in a sweep's summary
-INTERVAL = "+/- 95%"
 ENERGY = (
     "* This stack creates energy, so its rates and its bound are too high. The cure is "
     "hardware.diffraction=band_limited."
@@ -53,7 +51,7 @@ ENERGY = (
 FURTHER_TABLES = {  # each with its explanation
     Output.FIT_TABLE: (
         "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
-        "signal but not the noise. The true rate is that of the stacks as they are."
+        "signal but not the noise. The sum rate above is that of the stacks as they are."
     ),
     Output.POWER_TABLE: (
         "dBm spent is the mean total power of the realisations that reached their rates; those "
@@ -73,12 +71,16 @@ def show(folder: RunFolder, files: dict[str, Path], alone: bool = True) -> None:
     config = results["config"]
     size = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
     parts = [wrapped(f"{run_title(config)}{size}. Rates are in bit/s/Hz.")]
-    parts.append(_rates_table(results, explained=alone))
-    parts += map(wrapped, [ENERGY] * (alone and creates_energy(results)) + _caveats(results))
+    mark = "*" * creates_energy(results)
+    kind = Output.RATES_TABLE if has_realizations(config) else Output.POLICY_TABLE
+    header, *rows = _scheme_lines(results, kind, mark)
+    parts.append(table(header, [*rows, *baseline_rows(reference_means(results), mark, alone)]))
+    parts += map(wrapped, [ENERGY] * bool(alone and mark) + _caveats(results))
     for kind in _further_tables([results]):
-        parts += [_further_table(results, kind), wrapped(FURTHER_TABLES[kind]) * alone]
+        header, *rows = _scheme_lines(results, kind, mark)
+        parts += [table(header, rows), wrapped(FURTHER_TABLES[kind]) * alone]
     if "robustness" in results:
-        parts.append(_robustness_table(results))
+        parts.append(_robustness_table(results, mark))
     if "engines" in results:
         parts.append(_engine_lines(results["engines"]))
     parts.append(locations(folder.path, files))
@@ -86,30 +88,39 @@ def show(folder: RunFolder, files: dict[str, Path], alone: bool = True) -> None:
 
 
 def show_sweep(points: Mapping[str, Results], name: str) -> None:
-    """Print one field's mean for each point and scheme, and explain the points' tables.
+    """Print the named field's mean for each point and scheme, and explain the points' tables.
 
-    Args:
-        points: Each point's results, by the name of its folder, such as ``L=2,bits=8``.
-        name: The result field to show.
+    ``points`` has each point's results by the name of its folder, such as ``L=2,bits=8``.
     """
-    ordered = sorted(points, key=lambda point: list(map(_rank, _swept_values(point).values())))
+    swept = {point: _swept_values(point) for point in points}
+    ordered = sorted(points, key=lambda point: list(map(_rank, swept[point].values())))
     field, runs = FIELDS[name], [points[point] for point in ordered]
-    heading = field.axis_label(of_mean=True).replace("$", "") + ", in millions" * field.in_millions
+    heading = field.axis_label(of_mean=True).replace("$", "")
     if widest := max(row.get(name + CI95, 0) for run in runs for row in scheme_means(run).values()):
         heading += f". The schemes' 95% intervals are at most +/- {field.printed(widest)}"
     meanings = _ordered_references({each for run in runs for each in reference_means(run)})
     schemes = dict.fromkeys(scheme for run in runs for scheme in scheme_means(run))
     cells = [_summary_cells(run, field) for run in runs]
     columns = [[each, *(row.get(each, "") for row in cells)] for each in [*schemes, *meanings]]
+    keys = [
+        [key, *(shortened(swept[point].get(key, ""), LONGEST_VALUE) for point in ordered)]
+        for key in dict.fromkeys(key for point in ordered for key in swept[point])
+    ]
     parts = ["== Summary ==\n" + wrapped(f"{heading}.")]
-    parts += _tables_that_fit(_key_columns(ordered), [c for c in columns if any(c[1:])])
+    parts += _tables_that_fit(keys, [c for c in columns if any(c[1:])])
     if len(runs) > MOST_POINTS:
         parts.append(f"simtorch.load_dataframe gives all {len(runs)} points.")
-    indent = max(map(len, meanings), default=0) + 2
-    lines = (wrapped(each.ljust(indent) + text, " " * indent) for each, text in meanings.items())
     notes = [ENERGY] * any(map(creates_energy, runs))
     notes += [FURTHER_TABLES[kind] for kind in _further_tables(runs)]
-    _print_paragraphs([*parts, "\n".join(lines), *map(wrapped, notes)])
+    _print_paragraphs([*parts, _explained(meanings), *map(wrapped, notes)])
+
+
+def show_learning_sweep(reports: Sequence[Results]) -> None:
+    """Explain the tables of the points of a sweep of ``learn``, given each one's report.json."""
+    meanings = _ordered_references(
+        {name for each in reports for name in each.get("references", ())}
+    )
+    _print_paragraphs([_explained(meanings), wrapped(ENERGY) * any(map(creates_energy, reports))])
 
 
 def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> str:
@@ -168,6 +179,12 @@ def _ordered_references(names: Collection[str]) -> dict[str, str]:
     return meanings
 
 
+def _explained(meanings: dict[str, str]) -> str:
+    indent = max(map(len, meanings), default=0) + 2
+    lines = (wrapped(name.ljust(indent) + text, " " * indent) for name, text in meanings.items())
+    return "\n".join(lines)
+
+
 def _print_paragraphs(parts: Sequence[str]) -> None:
     print("\n" + "\n\n".join(filter(None, parts)), flush=True)
 
@@ -189,64 +206,39 @@ def _engine_lines(notes: dict[str, str]) -> str:
 
 def _relative(path: Path) -> str:
     absolute = Path(os.path.abspath(path))  # noqa: PTH100 - resolve would follow a venv's link
-    return str(
-        absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute
-    )
+    here = Path.cwd()
+    return str(absolute.relative_to(here) if absolute.is_relative_to(here) else absolute)
 
 
-def _fields_with_values(rows: Mapping[str, Row], output: Output) -> list[Field]:
-    return fields_among({key for row in rows.values() for key in row}, output)
+def _cell(field: Field, row: Row, mark: str) -> str:
+    """Return a row's mean of a field, if it has one. ``mark`` follows a rate."""
+    if field.name not in row:
+        return ""
+    return field.printed(row[field.name]) + mark * (field.unit == RATE_UNIT)
 
 
-def _title(field: Field, results: Results) -> str:
-    if field.heading:
-        return field.heading.format(**results["config"]["statistical"])
-    return f"M{field.unit}" if field.in_millions else field.axis_label(of_mean=False)
-
-
-def _cell(field: Field, row: Row, suffix: str = "") -> str:
-    return field.printed(row[field.name + suffix]) if field.name + suffix in row else ""
-
-
-def _rates_table(results: Results, explained: bool) -> str:
-    config, means, mark = results["config"], scheme_means(results), "*" * creates_energy(results)
-    main, is_policy = FIELDS[main_rate(config)], not has_realizations(config)
-    shown = _fields_with_values(means, Output.POLICY_TABLE if is_policy else Output.RATES_TABLE)
-    others = [field for field in shown if field is not main]
-    last = fields_among(["seconds"] if is_policy else ["seconds", "failed"])
-    has_states = config["atom"].get("_target_") == STATE_LAYER
-    rows = [
-        [
-            name,
-            _cell(main, row) + mark,
-            number(round(row[main.name + CI95], 12)),  # where all meet a target, rounding is left
-            *(_cell(field, row) + mark * (field.name == UNDER_ERRORS) for field in others),
-            "states" if has_states else str(row["bits"] or "cont."),
-            *(_cell(field, row) for field in last),
-        ]
-        for name, row in means.items()
-    ]
-    first, *rest = (_title(field, results) for field in (main, *others, *last))
-    header = ["scheme", first, INTERVAL, *rest[: len(others)], "bits", *rest[len(others) :]]
-    return table(header, rows + baseline_rows(reference_means(results), mark, explained))
+def _scheme_lines(results: Results, kind: Output, mark: str) -> list[Sequence[str]]:
+    """Return the header of one kind of table, and a row for each scheme that has its fields."""
+    config, main = results["config"], main_rate(results["config"])
+    means = {name: row for name, row in scheme_means(results).items() if fields_among(row, kind)}
+    if config["atom"].get("_target_") == STATE_LAYER:
+        means = {name: row | {"bits": "states"} for name, row in means.items()}
+    columns, rows = [["scheme", *means]], means.values()
+    fields = fields_among({key for row in rows for key in row}, kind)
+    for field in sorted(fields, key=lambda each: each.name != main):
+        title = (field.heading or "").format(**config["statistical"]) or field.axis_label()
+        columns.append([title, *(_cell(field, row, mark) for row in rows)])
+        key = field.name + CI95
+        if (field.name == main or kind in FURTHER_TABLES) and any(key in row for row in rows):
+            # Where all realisations meet a target, the interval is only rounding.
+            cells = (field.printed(round(row[key], 12)) if key in row else "" for row in rows)
+            columns.append(["+/- 95%", *cells])
+    return list(zip(*columns, strict=True))
 
 
 def _further_tables(runs: Sequence[Results]) -> list[Output]:
     featured = featured_fields(runs)
     return [kind for kind in FURTHER_TABLES if fields_among(featured, kind)]
-
-
-def _further_table(results: Results, kind: Output) -> str:
-    means = {name: row for name, row in scheme_means(results).items() if fields_among(row, kind)}
-    columns = [["scheme", *means]]
-    for field in _fields_with_values(means, kind):
-        for suffix, title in {"": _title(field, results), CI95: INTERVAL}.items():
-            if any(cells := [_cell(field, row, suffix) for row in means.values()]):
-                columns.append([title, *cells])
-    if kind == Output.FIT_TABLE:
-        columns.append(["true rate", *(number(row["sum_rate"]) for row in means.values())])
-    header, *rows = zip(*columns, strict=True)
-    return table(header, rows)
 
 
 def _caveats(results: Results) -> list[str]:
@@ -273,7 +265,7 @@ def _caveats(results: Results) -> list[str]:
     return notes
 
 
-def _robustness_table(results: Results) -> str:
+def _robustness_table(results: Results, mark: str) -> str:
     errors = results["config"]["errors"]
     titles = {
         "phase_errors": f"{errors['phase_std_deg']:g} deg phase error",
@@ -281,22 +273,17 @@ def _robustness_table(results: Results) -> str:
         "estimation_error": f"{errors['estimation_nmse_db'] or 0:g} dB CSI error",
         "all": "all together",
     }
-    kinds, mark = list(next(iter(results["robustness"].values()))), "*" * creates_energy(results)
-    rows = [
-        [
-            name + mark,
-            number(results["schemes"][name]["min_rate"]),
-            *(number(under[kind]) for kind in kinds),
-        ]
-        for name, under in results["robustness"].items()
-    ]
+    rows = []
+    for name, under in results["robustness"].items():
+        rates = results["schemes"][name]["min_rate"], *under.values()
+        rows.append([name + mark, *map(number, rates)])
+    kinds = next(iter(results["robustness"].values()))
     return table(["min rate with", "no errors", *(titles[kind] for kind in kinds)], rows)
 
 
 def _summary_cells(results: Results, field: Field) -> dict[str, str]:
-    mark = "*" * (field.unit == RATE_UNIT and creates_energy(results))
-    rows = {name: row for name, row in all_means(results).items() if field.name in row}
-    return {n: _cell(field, row) + mark * reference(n).needs_stack for n, row in rows.items()}
+    mark, rows = "*" * creates_energy(results), all_means(results).items()
+    return {name: _cell(field, row, mark * reference(name).needs_stack) for name, row in rows}
 
 
 def _swept_values(point: str) -> dict[str, str]:
@@ -310,15 +297,6 @@ def _rank(value: str) -> tuple[float, str]:
         return float(value), ""
     except ValueError:
         return math.inf, value
-
-
-def _key_columns(points: Sequence[str]) -> list[list[str]]:
-    """Return a column for each swept key: its name, and then its value at each point."""
-    values = [_swept_values(point) for point in points]
-    keys = dict.fromkeys(key for point in values for key in point)
-    return [
-        [key, *(shortened(point.get(key, ""), LONGEST_VALUE) for point in values)] for key in keys
-    ]
 
 
 def _tables_that_fit(keys: list[list[str]], columns: list[list[str]]) -> Iterator[str]:
