@@ -155,7 +155,8 @@ class Field:
 def _index(name: str, label: str, outputs: Output = BOTH, **options: Any) -> Field:
     """Return one of the fairness indices of the users' rates."""
     derived = "rates", lambda rates: fairness(rates)[name]
-    return Field(name, label, "", outputs, derived=derived, group="fairness", **options)
+    options |= {"group": "fairness", "mean_label": label}
+    return Field(name, label, "", outputs, derived=derived, **options)
 
 
 def _count(status: Status, label: str, outputs: Output, **options: Any) -> Field:
@@ -182,7 +183,7 @@ _FIELDS = (
           derived=("rates", _sum_over_users), heading="sum rate"),
     _index("min_max", "min-max index"),
     _index("jain", "Jain's index", BOTH | RATES_TABLE, heading="Jain"),
-    _index("one_minus_gini", "1 $-$ Gini index", mean_label="1 $-$ Gini index"),
+    _index("one_minus_gini", "1 $-$ Gini index"),
     Field("user_rate", "a user's rate", RATE_UNIT, SAMPLES,
           derived=("rates", lambda rates: rates), average=None),
 
@@ -208,7 +209,7 @@ _FIELDS = (
     _count(Status.UNREACHABLE, "unreachable realisations", MEANS | FEATURED | POWER_TABLE,
            featured_if=lambda count, config: count > 0, heading="unreachable"),
     Field("bits_per_joule", "efficiency", "bit/J", BOTH | FEATURED | REPR | POWER_TABLE,
-          printed=lambda value: f"{number(value / 1e6)} M"),
+          printed=lambda value: f"{value / 1e6:.5g} M"),
 
     _of_fit("nmse", "NMSE of the fit", "", BOTH | FEATURED | FIT_TABLE, logarithmic=True),
     _of_fit("sum_rate_with_free_gain", "with free gain", RATE_UNIT, MEANS | FIT_TABLE,

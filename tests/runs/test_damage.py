@@ -62,7 +62,7 @@ def test_every_kind_of_run_is_scored_again(tmp_path, recwarn, name):
             load_run(folder)
 
 
-def test_every_way_to_open_a_run_says_so(run, command, monkeypatch):
+def test_every_way_to_open_a_run_says_so(run, command, monkeypatch, unrendered):
     folder, _ = run("train", "a", "schemes=[gp_random]")
     zero_a_block(folder)
     with pytest.warns(UserWarning, match="1 of 6 differ"):
@@ -82,14 +82,14 @@ def test_every_way_to_open_a_run_says_so(run, command, monkeypatch):
 
 
 @pytest.mark.parametrize("file", ["solutions/gp_random.npz", "history/gp_random.npz", "bounds.npz"])
-def test_a_scheme_is_not_added_to_a_run_that_cannot_be_finished(run, monkeypatch, file):
-    folder, _ = run("train", "a", "schemes=[gp_random]")
+def test_a_scheme_is_not_added_to_a_run_that_cannot_be_finished(execute, monkeypatch, file):
+    folder, _ = execute("train", "a", "schemes=[gp_random]")
     data = bytearray((folder / file).read_bytes())
     data[190] ^= 1
     (folder / file).write_bytes(data)
     monkeypatch.setattr(Runner, "solve", None)
-    with pytest.raises(AssertionError, match=f"{file} is damaged"):
-        run("train", "a", "schemes=[gp_random,hybrid]")
+    with pytest.raises(InputError, match=f"{file} is damaged"):
+        execute("train", "a", "schemes=[gp_random,hybrid]")
 
 
 def test_a_users_code_excuses_only_the_rates_that_it_gives(run, module):
@@ -109,12 +109,12 @@ def test_a_config_that_cannot_be_built_is_not_exported_unsaid(command, tmp_path)
     assert "could not be checked: pitch_wl" in command("export", "a")[1]
 
 
-def test_chunks_and_shards_are_checked_before_they_are_joined(run, command, tmp_path):
+def test_chunks_and_shards_are_checked_before_they_are_joined(execute, command, tmp_path):
     shutil.copytree(DATA / "format1" / "unfinished", tmp_path / "old")
     zero_a_block(min((tmp_path / "old" / "chunks").iterdir()))
-    with pytest.raises(AssertionError, match=f"{TOLD}.*Delete it, and it is made again"):
-        run("train", "old", "chunk_size=2")
-    shards = [run("train", n, "schemes=[gp_random]", "shards=2", f"shard={n}")[0] for n in "01"]
+    with pytest.raises(InputError, match=f"{TOLD}.*Delete it, and it is made again"):
+        execute("train", "old", "chunk_size=2")
+    shards = [execute("train", n, "schemes=[gp_random]", "shards=2", f"shard={n}")[0] for n in "01"]
     zero_a_block(shards[1])
     assert TOLD in command("merge", *shards, "--out", "whole")[1]
 

@@ -34,7 +34,7 @@ class Extended(Solution):
     leakage: torch.Tensor | None = None
 
 
-def test_a_new_row_reaches_every_output(run, module, monkeypatch):
+def test_a_new_row_reaches_every_output(execute, module, monkeypatch):
     monkeypatch.setattr("simtorch.runs.opened.Solution", Extended)
     monkeypatch.setitem(FIELDS, "crb_db", Field("crb_db", "CRB", "dB"))
     monkeypatch.setitem(FIELDS, "leakage", Field("leakage", "leakage"))
@@ -42,7 +42,7 @@ def test_a_new_row_reaches_every_output(run, module, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     module("mine", SCHEME)
     keys = "schemes=[sensing,gp_random]", "+solvers.sensing._target_=mine.sensing", "chunk_size=4"
-    folder, output = run("evaluate", "a", *keys)
+    folder, output = execute("evaluate", "a", *keys)
 
     stored = np.load(folder / "solutions" / "sensing.npz")
     crb, leakage = -20 - stored["rates"][:, 0], 1 + stored["rates"]

@@ -58,8 +58,8 @@ def test_results_are_read_again_once_they_change(stored):
     assert folder.results()["engines"] == {"joint": "other"}
 
 
-def test_export_gives_the_levels(run):
-    folder, _ = run("train", "a", "bits=3", "schemes=[joint,gp_gda_continuous]")
+def test_export_gives_the_levels(execute):
+    folder, _ = execute("train", "a", "bits=3", "schemes=[joint,gp_gda_continuous]")
     export(folder, None, ["mat", "csv"])
     stored, mat = (
         np.load(folder / "solutions" / "joint.npz"),

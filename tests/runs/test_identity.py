@@ -52,11 +52,11 @@ def test_a_run_survives_rounding_in_its_atom(run, command, tmp_path, kind):
     assert CHANGED in command("train", *TINY_RUN, *keys, "hydra.run.dir=a")[1]
 
 
-def test_shards_merge_although_their_channels_were_rounded_differently(run, command, tmp_path):
+def test_shards_merge_although_their_channels_were_rounded_differently(execute, command, tmp_path):
     H, scenario = channels(4, 2, 4), ("L=1", "M=4", "K=2", "channel.file=h.npy", "shards=2")
     for name, shard, values in [("a", 0, H), ("b", 1, rounded(H)), ("c", 1, H.conj())]:
         np.save(tmp_path / "h.npy", values)
-        run("train", name, f"shard={shard}", "schemes=[gp_random]", scenario=scenario)
+        execute("train", name, f"shard={shard}", "schemes=[gp_random]", scenario=scenario)
     assert command("merge", "a", "b", "--out", "whole")[0] == 0
     assert "they differ in data" in command("merge", "a", "c", "--out", "other")[1]
 

@@ -117,10 +117,9 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
 
 def show_learning_sweep(reports: Sequence[Results]) -> None:
     """Explain the tables of the points of a sweep of ``learn``, given each one's report.json."""
-    meanings = _ordered_references(
-        {name for each in reports for name in each.get("references", ())}
-    )
-    _print_paragraphs([_explained(meanings), wrapped(ENERGY) * any(map(creates_energy, reports))])
+    names = {name for each in reports for name in each.get("references", ())}
+    energy = wrapped(ENERGY) * any(map(creates_energy, reports))
+    _print_paragraphs([_explained(_ordered_references(names)), energy])
 
 
 def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> str:
