@@ -29,12 +29,8 @@ from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
 from simtorch.nn.propagation import with_engine
 from simtorch.nn.topology import Topology
-from simtorch.runs.recorded import (
-    RECORDED_STATES,
-    ends,
-    recorded_atom,
-    recorded_states,
-)
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.recorded import RECORDED_STATES, ends, recorded_atom, recorded_states
 
 log = logging.getLogger(__name__)
 
@@ -81,8 +77,12 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def make_source(config: Config, topology: Topology) -> ChannelModel | Kronecker | Tensor:
-    """Return the channel model, or all the channels of ``channel.file``."""
+def make_source(
+    config: Config, topology: Topology, stored: RunFolder | None = None
+) -> ChannelModel | Kronecker | Tensor:
+    """Return a ``stored`` run's channels, or all those of ``channel.file``, or else the model."""
+    if stored and config.stores_channels:
+        return torch.from_numpy(stored.channels(len(config.indices), *topology.channel_shape))
     channel, usual = config.channel, with_conventions(defaults()["channel"])
     no_taps = [key for key in TAP_KEYS if channel.options.get(key) is None]
     section = TargetConfig(channel.target, _without(channel.options, *no_taps))

@@ -5,8 +5,9 @@ import gc
 import os
 import sys
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
+from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any, cast
 
@@ -51,33 +52,17 @@ OmegaConf.register_new_resolver("sweep_point", sweep.point_name, replace=True)
 
 def train() -> None:
     """Optimise the schemes, and store their solutions."""
-    _launch(_train)
+    launch("train")
 
 
 def evaluate() -> None:
     """Compare solutions with the benchmarks and bounds."""
-    _launch(_evaluate)
+    launch("evaluate")
 
 
-def learn() -> None:
-    """Train a network from channels to phases."""
-    _launch(_learn)
-
-
-# Launchers pickle the task, which works for a function with a name of its own.
-def _train(values: DictConfig) -> None:
-    _task("train", values)
-
-
-def _evaluate(values: DictConfig) -> None:
-    _task("evaluate", values)
-
-
-def _learn(values: DictConfig) -> None:
-    _task("learn", values)
-
-
-def _launch(task: Callable[[DictConfig], None]) -> None:
+def launch(command: str) -> None:
+    """Have Hydra compose the config from ``sys.argv``, and run the command on it."""
+    task = update_wrapper(partial(_task, command), _task)  # Hydra names the job after its module
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the message can be ours
     atexit.register(gc.freeze)  # a last collection among torch's modules would take a second
     sys.argv[1:] = hydra_setup.for_hydra(sys.argv[1:])

@@ -40,8 +40,6 @@ TIMING_REPEATS = 3
 EFFORTS = LEAST_EFFORT, 0.015, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5, 1.0
 TIMES = {"seconds_per_channel": "ms each in a batch", "seconds_for_one_channel": "ms for one alone"}
 
-Checkpoint = dict[str, Any]
-
 
 def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
     """Train the network, from the folder's checkpoint if there is one, and print the comparison.
@@ -53,7 +51,8 @@ def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
     if config.shards > 1:
         raise InputError("Training has no shards. Use shards=1.")
     source = scenario.source if isinstance(scenario.source, Tensor) else scenario.channels
-    data = Data(source, len(scenario.indices), config.seed)
+    count = len(scenario.indices)
+    data = Data(source, count, config.seed)
     _warn_of_overlap(data, scenario)
     torch.manual_seed(config.seed)
     stack = deep_copy(scenario.stack).requires_grad_()
@@ -65,14 +64,25 @@ def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
     identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code_hashes(config, config.schemes, learning=True))
-        reuse.announce(folder, folder.has("report.json"))
         from_file, finished = isinstance(scenario.source, Tensor), folder.has("report.json")
-        checkpoint = None if from_file and finished else _load_checkpoint(folder)
-        apart = from_file or _trained_apart(checkpoint, folder, scenario)
+        reuse.announce(folder, finished)
+        checkpoint = None
+        if folder.has("checkpoint.pt") and not (from_file and finished):
+            with folder.reading("checkpoint.pt") as path:
+                checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+        apart = from_file or checkpoint is None or bool(checkpoint.get("apart_from_runs"))
+        if not apart:
+            warnings.warn(
+                f"An earlier release trained {folder.path} on realisations {count} and up of seed="
+                f"{config.seed}. Test the model on at most {count} of them, or on another seed.",
+                stacklevel=1,
+            )
         if not finished:
             trainer = Trainer(model, scenario.stack, snr, config.bits, config.learn)
             if checkpoint is not None:
-                _resume(trainer, checkpoint, folder)
+                with folder.reading("checkpoint.pt") as path:
+                    trainer.load_state_dict(checkpoint)
+                log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
             _train(trainer, data, folder, apart)
             rate_of = baselines.for_channels(scenario.topology, snr)
             content = {
@@ -103,19 +113,6 @@ def _warn_of_overlap(data: Data, scenario: Scenario) -> None:
         )
 
 
-def _trained_apart(checkpoint: Checkpoint | None, folder: RunFolder, scenario: Scenario) -> bool:
-    """True unless an earlier release trained the checkpoint on channels that runs draw too."""
-    if checkpoint is None or checkpoint.get("apart_from_runs"):
-        return True
-    first = len(scenario.indices)
-    warnings.warn(
-        f"An earlier release trained {folder.path} on realisations {first} and up of seed="
-        f"{scenario.config.seed}. Test the model on at most {first} of them, or on another seed.",
-        stacklevel=1,
-    )
-    return False
-
-
 def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: bool) -> None:
     done, total = trainer.iteration, trainer.options.iterations
     with (
@@ -135,19 +132,6 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: boo
                     torch.save(notes | trainer.state_dict(), file)
 
 
-def _load_checkpoint(folder: RunFolder) -> Checkpoint | None:
-    if not folder.has("checkpoint.pt"):
-        return None
-    with folder.reading("checkpoint.pt") as path:
-        return dict(torch.load(path, map_location="cpu", weights_only=True))
-
-
-def _resume(trainer: Trainer, checkpoint: Checkpoint, folder: RunFolder) -> None:
-    with folder.reading("checkpoint.pt") as path:
-        trainer.load_state_dict(checkpoint)
-    log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
-
-
 def _compare(
     model: nn.Module, scenario: Scenario, schemes: dict[str, Scheme], channels: Tensor
 ) -> dict[str, Any]:
@@ -156,17 +140,12 @@ def _compare(
     The times include the power allocation and the scoring.
     """
     config, link = scenario.config, scenario.link
+    keys: dict[str, Any] = {key: getattr(config, key) for key in ("bits", "seed", "chunk_size")}
 
     def learned(problem: Problem) -> Solution:
         with torch.no_grad():
             phases = model((problem.channels / link.snr**0.5).to(problem.working_channels))
         return problem.solution(phases, lambda gains: max_min_power(gains, 1.0, 1.0))
-
-    keys: dict[str, Any] = {
-        "bits": config.bits,
-        "seed": config.seed,
-        "chunk_size": config.chunk_size,
-    }
 
     def fastest(scheme: Any, some: Tensor, repeats: int, **options: Any) -> tuple[float, Solution]:
         times = []
@@ -208,14 +187,10 @@ def _print_report(folder: RunFolder, count: int, is_unseen: bool, alone: bool) -
         figures = {"learned": figures["learned"], **efforts, **figures}
         del figures["joint_same_time"]
     times = [key for key in TIMES if key in figures["learned"]]
-    rows = [
-        [
-            name,
-            number(row["min_rate"]) + mark,
-            *map(number, (row["min_rate_ci95"], *(1e3 * row[key] for key in times))),
-        ]
-        for name, row in figures.items()
-    ]
+    rows = []
+    for name, row in figures.items():
+        others = [row["min_rate_ci95"], *(1e3 * row[key] for key in times)]
+        rows.append([name, number(row["min_rate"]) + mark, *map(number, others)])
     rows += report.baseline_rows(content.get("references", {}), mark, alone)
     which = " that training did not see" * is_unseen
     print(f"\nOn {count} channels{which}. Rates are in bit/s/Hz.\n")

@@ -5,12 +5,9 @@ import json
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from simtorch import channels, nn
 from simtorch.errors import InputError
@@ -21,7 +18,6 @@ from simtorch.experiments.config.schema import (
     CODE_KEYS,
     TABLE_KEYS,
     UNRECORDED,
-    AtomConfig,
     BandConfig,
     Config,
     as_dict,
@@ -30,11 +26,10 @@ from simtorch.experiments.config.schema import (
 from simtorch.experiments.rescoring import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
 from simtorch.runs.opened import Run, stored_rates, stored_solution
-from simtorch.runs.recorded import STATE_LAYER, shard_range
+from simtorch.runs.recorded import STATE_LAYER
 from simtorch.runs.writing import copy_file
 
 # A command that reopens a run sets these keys itself, and takes all others from the run.
@@ -53,6 +48,7 @@ class StoredRun:
     def __init__(self, path: str | PathLike[str]) -> None:
         self.folder = RunFolder(Path(path).expanduser())
         self.results = self.folder.results()
+        self.values = self.results["config"]  # of the keys, as recorded
         self.schemes = list(self.results["schemes"])
         self.fingerprint = hashlib.sha256(json.dumps(self.results).encode()).hexdigest()
 
@@ -65,17 +61,10 @@ class StoredRun:
         # An experiment file sets keys too, which shows only in their values.
         bare = checked({"mode": given.mode, "band": as_dict(given.band)}, "evaluate")
         usual |= flattened({key: as_dict(bare)[key] for key in ("bits", "schemes", "channel")})
-        changed = {
-            key: value
-            for key, value in asked.items()
-            if key in overridden or value != usual.get(key)
-        }
+        changed = {k: v for k, v in asked.items() if k in overridden or v != usual.get(k)}
         self._refuse_changes(changed)
 
-        recorded = self.results["config"]
-        values = as_dict(given) | {
-            key: value for key, value in recorded.items() if key not in COMMAND_KEYS
-        }
+        values = as_dict(given) | {k: v for k, v in self.values.items() if k not in COMMAND_KEYS}
         values |= {key: changed[key] for key in ("effort", "precision") if key in changed}
         values["errors"] = self._errors(values["errors"], changed)
         config = replace(checked(values, "evaluate"), solvers=self._solvers(given, changed))
@@ -85,14 +74,14 @@ class StoredRun:
 
         named = [str(section.target) for section in (given.atom, given.channel)]
         config = self._safe_to_build(config, named, "add {section}._target_={target}")
-        stored = partial(self._channels, config) if _stores_channels(config) else None
-        scenario = Scenario(config, stored)
-        self._rescore(config, scenario.topology, scenario.source, refuse=True)
+        scenario = Scenario(config, self.folder)
+        rescoring = Rescoring(self.folder, config, scenario.topology, scenario.source)
+        rescoring.check_solutions(self.schemes, refuse=True)  # the baselines are computed anew
         return scenario
 
     def recorded(self, config: Config) -> dict[str, Any]:
         """Return ``config.recorded()``, without hardware and channel keys newer than the run."""
-        values, own = config.recorded(), self.results["config"]
+        values, own = config.recorded(), self.values
         for section in own.keys() & {"hardware", "channel"}:
             values[section] = {k: v for k, v in values[section].items() if k in own[section]}
         return values
@@ -100,14 +89,15 @@ class StoredRun:
     def opened(self, trust: Collection[str]) -> Run:
         """Return the whole run, checked. ``trust`` names the user's code that may be imported."""
         folder, results = self.folder, self.results
-        config, topology, channels = self._rebuilt(trust)
-        self._rescore(config, topology, channels, refuse=False)
+        rebuilt = self._rebuilt(trust)
+        rebuilt.check(self.schemes, refuse=False)
+        topology = rebuilt.topology
         return Run(
             folder.path,
-            results["config"],
+            self.values,
             topology.stack.requires_grad_(),
             topology.receive and topology.receive.requires_grad_(),
-            channels,
+            rebuilt.channels,
             {name: stored_solution(folder, results, name) for name in self.schemes},
             stored_rates(folder, results, "bounds"),
             stored_rates(folder, results, "references"),
@@ -118,48 +108,40 @@ class StoredRun:
         """Warn of damage. A run that needs a user's code, or another file, is not checked."""
         try:
             with self.folder.reading("results.json"):
-                config = _scenario_config(self.results["config"])
-            if has_channels := _stores_channels(config):
+                config = _scenario_config(self.values)
+            if config.stores_channels:
                 self.folder.channels()  # their file can be checked without a stack
-            needs_file = not has_channels and config.channel.options.get("covariance")
+            needs_file = not config.stores_channels and config.channel.options.get("covariance")
             if needs_file or _untrusted_targets(config, ()):
                 return
             with warnings.catch_warnings(action="ignore"):  # they were given when it was solved
                 rebuilt = self._rebuilt(())
-            self._rescore(*rebuilt, refuse=False)
+            rebuilt.check(self.schemes, refuse=False)
         except InputError as error:  # the user may want no more than the stored table
             warnings.warn(f"{self.folder.path} could not be checked: {error}", stacklevel=1)
 
-    def _rebuilt(self, trust: Collection[str]) -> tuple[Config, Topology, Any]:
-        """Return the run's config, its stacks, and its channels or their model."""
-        with self.folder.reading("results.json"):
-            config = _scenario_config(self.results["config"])
-            config = self._safe_to_build(config, trust, "pass trust=[{target!r}]")
-        topology = make_topology(config)
-        get_channels = self._channels if _stores_channels(config) else make_source
-        return config, topology, get_channels(config, topology)
-
-    def _rescore(self, config: Config, topology: Topology, channels: Any, refuse: bool) -> None:
-        config = replace(config, solvers=self.results["config"].get("solvers", {}))
-        rescoring = Rescoring(self.folder, config, topology, channels)
-        rescoring.check(self.schemes, refuse)
-        if not refuse:  # evaluate.py, which refuses, computes the baselines anew
-            rescoring.warn_of_old_baseline()
-
     def copy(self, schemes: list[str], target: RunFolder) -> None:
         """Copy the solutions and histories of the ``schemes`` into another folder."""
-        for name in (
-            f"{kind}/{scheme}.npz" for scheme in schemes for kind in ("history", "solutions")
-        ):
-            copy_file(self.folder.path / name, target.path / name)
+        for scheme in schemes:
+            for name in (f"history/{scheme}.npz", f"solutions/{scheme}.npz"):
+                copy_file(self.folder.path / name, target.path / name)
+
+    def _rebuilt(self, trust: Collection[str]) -> Rescoring:
+        """Return the folder with its config, its stacks, and its channels or their model."""
+        with self.folder.reading("results.json"):
+            config = _scenario_config(self.values)
+            config = self._safe_to_build(config, trust, "pass trust=[{target!r}]")
+        topology = make_topology(config)
+        source = make_source(config, topology, self.folder)
+        config = replace(config, solvers=self.values.get("solvers", {}))
+        return Rescoring(self.folder, config, topology, source)
 
     def _errors(self, given: dict[str, Any], changed: dict[str, Any]) -> dict[str, Any]:
         """Return the errors that the run's schemes were designed for, with the user's changes."""
-        recorded = self.results["config"]
         with self.folder.reading("results.json"):
-            if not (designed := designed_for_errors(recorded)):
+            if not (designed := designed_for_errors(self.values)):
                 return given
-            own = {key: recorded["errors"][key] for key in given}
+            own = {key: self.values["errors"][key] for key in given}
         errors = own | {key: value for key, value in given.items() if f"errors.{key}" in changed}
         if errors != own:
             warnings.warn(
@@ -169,27 +151,10 @@ class StoredRun:
             )
         return errors
 
-    def _with_gain_allowed(self, atom: AtomConfig) -> AtomConfig:
-        """Allow a stored table to amplify, as early releases did without ``allow_gain``."""
-        with self.folder.reading("results.json"):
-            peak = max(atom.options["amplitude_db"]) if atom.target == TABLE_LAYER else 0
-            if peak <= 0 or "allow_gain" in atom.options:
-                return atom
-        warnings.warn(
-            f"{self.folder.path} was solved with atoms that amplify, by up to {peak:.2g} dB. If "
-            "its table held losses, its rates are too high: solve it afresh.",
-            stacklevel=1,
-        )
-        return atom.with_options(allow_gain=True)
-
-    def _channels(self, config: Config, topology: Topology) -> torch.Tensor:
-        count = len(shard_range(config.realizations or 0, config.shard, config.shards))
-        return torch.from_numpy(self.folder.channels(count, *topology.channel_shape))
-
     def _solvers(self, given: Config, changed: dict[str, Any]) -> dict[str, Any]:
         """Return the run's ``solvers`` with the user's changes, so added schemes get its budget."""
-        recorded, solvers = self.results["config"]["solvers"], {}
-        effort = self.results["config"]["effort"]
+        recorded, solvers = self.values["solvers"], {}
+        effort = self.values["effort"]
         for name, options in given.solvers.items():
             newer = {"effort": effort} if "effort" in options and "_target_" not in options else {}
             kept = {
@@ -202,27 +167,22 @@ class StoredRun:
 
     def _refuse_changes(self, changed: dict[str, Any]) -> None:
         """Refuse a changed key that the stored solutions depend on."""
-        recorded = flattened({"band": as_dict(BandConfig())} | self.results["config"])
-        unrecorded = () if recorded.get("atom._target_") == STATE_LAYER else TABLE_KEYS
+        recorded = flattened({"band": as_dict(BandConfig())} | self.values)
         for key, value in changed.items():
             section, name, *_ = f"{key}.".split(".")
-            free = section in (*COMMAND_KEYS, *UNRECORDED, "effort", "precision")
-            binding = self._depends_on(name, key, recorded) if section == "solvers" else not free
-            if (
-                binding
-                and not (section == "atom" and name in unrecorded)
-                and recorded.get(key) != value
-            ):
+            if section == "solvers":
+                # A user's scheme with a built-in name does not get the built-in options.
+                only_ours = f"solvers.{name}._target_" in recorded and key in usual_values()
+                binding = name in self.schemes and (key in recorded or not only_ours)
+            elif section == "atom":
+                binding = name not in TABLE_KEYS or recorded.get("atom._target_") == STATE_LAYER
+            else:
+                binding = section not in (*COMMAND_KEYS, *UNRECORDED, "effort", "precision")
+            if binding and recorded.get(key) != value:
                 raise InputError(
                     f"The solutions in {self.folder.path} are for {key}={recorded.get(key)}, not "
                     f"{value}. Leave that setting out, or leave run out to solve afresh."
                 )
-
-    def _depends_on(self, scheme: str, key: str, recorded: dict[str, Any]) -> bool:
-        """True if the run holds a solution of the ``scheme`` that depends on its option ``key``."""
-        # A user's scheme with a built-in name does not get the built-in options.
-        only_ours = f"solvers.{scheme}._target_" in recorded and key in usual_values()
-        return scheme in self.schemes and (key in recorded or not only_ours)
 
     def _safe_to_build(self, config: Config, trusted: Collection[str], how_to_trust: str) -> Config:
         """Return the config to build, or refuse it if it names code that is not ``trusted``."""
@@ -232,7 +192,18 @@ class StoredRun:
                 f"{self.folder.path} was made with {target}, and opening a folder never runs code. "
                 f"If you trust it, {fix}."
             )
-        return replace(config, atom=self._with_gain_allowed(config.atom))
+        # Early releases let a table amplify without allow_gain.
+        atom = config.atom
+        with self.folder.reading("results.json"):
+            peak = max(atom.options["amplitude_db"]) if atom.target == TABLE_LAYER else 0
+            if peak <= 0 or "allow_gain" in atom.options:
+                return config
+        warnings.warn(
+            f"{self.folder.path} was solved with atoms that amplify, by up to {peak:.2g} dB. If "
+            "its table held losses, its rates are too high: solve it afresh.",
+            stacklevel=1,
+        )
+        return replace(config, atom=atom.with_options(allow_gain=True))
 
 
 def _scenario_config(recorded: dict[str, Any]) -> Config:
@@ -251,10 +222,6 @@ def stack_if_ours(recorded: dict[str, Any]) -> SIMStack | None:
 
 def _untrusted_targets(config: Config, trusted: Collection[str]) -> dict[str, Any]:
     """Return, by section, the code that rebuilding the run needs and that is not ``trusted``."""
-    sections = ["atom"] if _stores_channels(config) else ["atom", "channel"]
+    sections = ["atom"] if config.stores_channels else ["atom", "channel"]
     targets = {section: getattr(config, section).target for section in sections}
     return {s: each for s, each in targets.items() if each not in (*OUR_TARGETS, *trusted)}
-
-
-def _stores_channels(config: Config) -> bool:
-    return config.mode != "statistical" or config.channel.file is not None

@@ -8,13 +8,13 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError
 from simtorch.experiments.config.schema import Config
 from simtorch.metrics.instantaneous import Design
@@ -24,7 +24,6 @@ from simtorch.physics.units import watts
 from simtorch.power.subcarriers import one_user_each
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import as_solution
-from simtorch.runs.recorded import shard_range
 from simtorch.search.chunks import default_chunk_size, in_chunks
 from simtorch.solvers.baselines import snrs_without_stack
 from simtorch.solvers.solution import STATISTICAL, Solution, Status
@@ -43,9 +42,23 @@ class Rescoring:
     folder: RunFolder
     config: Config
     topology: Topology
-    channels: Tensor | ChannelModel
+    channels: Any  # a tensor, or the model that a fixed policy is for
 
     def check(self, schemes: Iterable[str], refuse: bool) -> None:
+        """Check the solutions, and warn if a band's stored no_stack baseline is too low."""
+        self.check_solutions(schemes, refuse)
+        if not (self.topology.frequencies_hz and self.folder.finished):
+            return
+        snrs = snrs_without_stack(self.topology, self.channels, self.config.link.snr)
+        simple = float(one_user_each(snrs)[0].nan_to_num(0).mean())
+        if (stored := self.folder.results()["references"].get("no_stack", simple)) < 0.99 * simple:
+            warnings.warn(
+                f"{self.folder.path} has a no_stack baseline of {stored:.3g}, and sharing out the "
+                f"subcarriers reaches {simple:.3g}. evaluate.py run=DIR computes it anew.",
+                stacklevel=1,
+            )
+
+    def check_solutions(self, schemes: Iterable[str], refuse: bool) -> None:
         """Warn if those schemes' solutions do not give their rates, or else ``refuse`` them.
 
         A user's own code may be random or report its own rates, so that is never refused. A file
@@ -86,19 +99,6 @@ class Rescoring:
                     stacklevel=1,
                 )
 
-    def warn_of_old_baseline(self) -> None:
-        """Warn if a band's stored no_stack baseline is below giving each subcarrier to one user."""
-        if not (self.topology.frequencies_hz and self.folder.finished):
-            return
-        snrs = snrs_without_stack(self.topology, self._known, self.config.link.snr)
-        simple = float(one_user_each(snrs)[0].nan_to_num(0).mean())
-        if (stored := self.folder.results()["references"].get("no_stack", simple)) < 0.99 * simple:
-            warnings.warn(
-                f"{self.folder.path} has a no_stack baseline of {stored:.3g}, and sharing out the "
-                f"subcarriers reaches {simple:.3g}. evaluate.py run=DIR computes it anew.",
-                stacklevel=1,
-            )
-
     @torch.no_grad()
     def under_errors(self) -> dict[str, dict[str, float]]:
         """Return each scheme's mean minimum rate under each kind of error, and under all.
@@ -123,7 +123,7 @@ class Rescoring:
         trials = max(TRIALS, math.ceil(LEAST_DRAWS / (self.config.realizations or 1)))
         exact = self.topology.exact
         scores = (score(errors, exact, *part, trials) for part in self._in_chunks(design))
-        return sum(float(each.min_rate.sum()) for each in scores) / len(self._known)
+        return sum(float(each.min_rate.sum()) for each in scores) / len(self.channels)
 
     def _policy_under(self, errors: Errors, design: Design) -> float:
         problem, total = self._statistical_problem, 0.0
@@ -135,7 +135,7 @@ class Rescoring:
 
     def _solution(self, scheme: str) -> Solution:
         """Return the scheme's solution, if its arrays have the shapes that the config asks for."""
-        topology, count = self.topology, 1 if self._is_policy else len(self._known)
+        topology, count = self.topology, 1 if self._is_policy else len(self.channels)
         band, users = topology.channel_shape[:-2], topology.users
         phases = (own.shape[1:] for own in topology.split(topology.zero_phases(0)))
         shapes: dict[str, tuple[int, ...]] = {"min_rate": (), "status": (), "rates": (users,)}
@@ -173,20 +173,15 @@ class Rescoring:
     def _in_chunks(self, design: Design) -> Iterator[tuple[Tensor, Design, Draws]]:
         """Yield the channels, scaled as in a ``Problem``, with their designs and draws."""
         config, topology = self.config, self.topology
-        first = shard_range(config.realizations or 0, config.shard, config.shards).start
-        indices, size = range(first, first + len(self._known)), default_chunk_size(topology)
+        first = config.indices.start
+        indices, size = range(first, first + len(self.channels)), default_chunk_size(topology)
         for draws, rows, _ in in_chunks(indices, config.chunk_size or size, config.seed):
-            channels = config.link.scaled(self._known[rows], topology)
+            channels = config.link.scaled(self.channels[rows], topology)
             yield topology.with_band_axis(channels), design.rows(rows), draws
 
     @property
     def _is_policy(self) -> bool:
         return self.config.mode == STATISTICAL
-
-    @property
-    def _known(self) -> Tensor:
-        assert isinstance(self.channels, Tensor)
-        return self.channels
 
     @cached_property
     def _statistical_problem(self) -> StatisticalProblem:

@@ -93,7 +93,8 @@ def run(
             extras: dict[str, Any] = {"engines": engines}
             scored = command == "evaluate" or designed_for_errors(identity["config"])
             if scored and config.mode != "mimo":
-                extras["robustness"] = _rescoring(scenario, folder, scenario.indices).under_errors()
+                rescoring = _rescoring(scenario, folder, folder, scenario.indices)
+                extras["robustness"] = rescoring.under_errors()
             channels = scenario.channels(next(scenario.chunks()))
             scene = gallery.Scene(scenario.stack, channels, swept or (), styling)
             finish(folder, identity, extras, scene)
@@ -122,19 +123,15 @@ def _check_stored(scenario: Scenario, folder: RunFolder, refuse: bool) -> None:
         if part.has("bounds.npz"):
             part.arrays("bounds.npz")
         if schemes or part.has("channels.npy"):
-            rescoring = _rescoring(scenario, part, indices, folder)
-            rescoring.check(schemes, refuse)
-            rescoring.warn_of_old_baseline()
+            _rescoring(scenario, folder, part, indices).check(schemes, refuse)
 
 
-def _rescoring(
-    scenario: Scenario, part: RunFolder, indices: range, whole: RunFolder | None = None
-) -> Rescoring:
+def _rescoring(scenario: Scenario, whole: RunFolder, part: RunFolder, indices: range) -> Rescoring:
     """Return a folder or a chunk with its stored channels, which may lie in the ``whole`` run."""
-    channels: Any = scenario.source
+    channels = scenario.source
     if part.has("channels.npy"):
         channels = torch.from_numpy(part.channels(len(indices), *scenario.topology.channel_shape))
-    elif whole and scenario.config.mode != "statistical":
+    elif scenario.config.mode != "statistical":
         first = indices.start - scenario.indices.start
         channels = torch.from_numpy(whole.channels()[first : first + len(indices)])
     return Rescoring(part, scenario.config, scenario.topology, channels)
@@ -172,12 +169,8 @@ def warm_up(schemes: Iterable[Scheme], runner: Runner) -> None:
 @cache
 def _solve_tiny_problem(engine: str, errors: Errors | None) -> None:
     with warnings.catch_warnings(action="ignore"):
-        solve(
-            SIMStack(2, 4, 2, engine=engine),
-            1e-4 * torch.eye(2, 4),
-            effort=LEAST_EFFORT,
-            errors=errors,
-        )
+        stack = SIMStack(2, 4, 2, engine=engine)
+        solve(stack, 1e-4 * torch.eye(2, 4), effort=LEAST_EFFORT, errors=errors)
 
 
 @cache

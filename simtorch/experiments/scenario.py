@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -23,10 +23,8 @@ from simtorch.experiments.assembly import (
 from simtorch.experiments.config.schema import MATRIX_KEYS, Config
 from simtorch.experiments.user_code import import_target
 from simtorch.metrics.under_errors import Errors
-from simtorch.nn.topology import Topology
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, file_hash
-from simtorch.runs.recorded import shard_range
 from simtorch.solvers.runner import Runner, mean_snr_db
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.statistical.problem import StatisticalProblem, statistical_problem
@@ -42,7 +40,7 @@ class Scenario:
 
     Args:
         config: What to build.
-        stored: Reads a run folder's channels, to use instead of the config's.
+        stored: A run folder, whose channels are used instead of the config's.
 
     Attributes:
         config: The same, with the number of realisations and the atoms' data filled in.
@@ -51,7 +49,7 @@ class Scenario:
         runner: Checks and solves the schemes, as it does for ``simtorch.solve``.
     """
 
-    def __init__(self, config: Config, stored: Callable[[Topology], Tensor] | None = None) -> None:
+    def __init__(self, config: Config, stored: RunFolder | None = None) -> None:
         config = with_atom_data(with_subcarriers(config) if stored is None else config)
         last_sampled.clear()  # the points of a sweep share their draws on purpose
         with seeded(Draws(config.seed, range(1)), "scenario"):
@@ -59,16 +57,23 @@ class Scenario:
             self.stack, self.link = topology.stack, config.link
             statistical = config.mode == "statistical"
             runner = Runner(topology, self.link, config.bits, config.seed, statistical=statistical)
-            self.source = make_source(config, topology) if stored is None else stored(topology)
-        _warn_of_narrow_band(config)
+            self.source = make_source(config, topology, stored)
+        if config.band.subcarriers > 1 and (width := config.band.width_hz) < NARROWEST_HZ:
+            remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."
+            warnings.warn(remark, stacklevel=1)
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
-            total = _realizations_in_file(config, len(self.source))
+            total = config.realizations or len(self.source)
+            if total > len(self.source):
+                raise InputError(
+                    f"realizations={total}, but {config.channel.file} holds only "
+                    f"{len(self.source)}. Leave realizations out to use them all."
+                )
             self.source = self.source[:total]
         if config.shards > total:
             raise InputError(f"shards={config.shards} is more than the {total} realisations.")
-        self.indices = shard_range(total, config.shard, config.shards)
         self.config = replace(config, realizations=total)
+        self.indices = self.config.indices
         self.runner = replace(runner, indices=self.indices, chunk_size=config.chunk_size)
         self._first_row = 0 if stored is None else self.indices.start
         self._check_channels()
@@ -92,8 +97,8 @@ class Scenario:
 
     def take_channels(self, folder: RunFolder) -> None:
         """Go on with the folder's stored channels, whatever the model would draw now."""
-        array = folder.channels(len(self.indices), *self.topology.channel_shape)
-        self.source, self._first_row = torch.from_numpy(array), self.indices.start
+        self.source = make_source(self.config, self.topology, folder)
+        self._first_row = self.indices.start
 
     def fingerprint(self) -> dict[str, Any]:
         """Return the entries of a run's identity for the data that the config only names."""
@@ -157,19 +162,3 @@ class Scenario:
                 "rate of 0.",
                 stacklevel=1,
             )
-
-
-def _warn_of_narrow_band(config: Config) -> None:
-    width, count = config.band.width_hz, config.band.subcarriers
-    if count > 1 and width < NARROWEST_HZ:
-        remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."
-        warnings.warn(remark, stacklevel=1)
-
-
-def _realizations_in_file(config: Config, available: int) -> int:
-    if config.realizations is not None and config.realizations > available:
-        raise InputError(
-            f"realizations={config.realizations}, but {config.channel.file} holds only "
-            f"{available}. Leave realizations out to use them all."
-        )
-    return config.realizations or available

@@ -99,9 +99,8 @@ class _ChunkSolver:
                 base, earlier = self.solve(scheme.base, part_of(progress, range(1), 2))
                 work = partial(scheme.refine, solution=base)
                 progress = part_of(progress, range(1, 2), 2)
+            chunk = self.chunk._replace(progress=progress)
             start = self.clock()
-            solution = self.runner.solve(
-                work, self.channels, self.chunk._replace(progress=progress)
-            )
+            solution = self.runner.solve(work, self.channels, chunk)
             self.solved[repr(scheme)] = solution, earlier + self.clock() - start
         return self.solved[repr(scheme)]

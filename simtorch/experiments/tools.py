@@ -15,17 +15,16 @@ from simtorch.experiments.reopen import StoredRun
 from simtorch.runs.export import export
 
 HYDRA_COMMANDS = {  # with their lines in --help
-    "train": (cli.train, "Optimises and stores solutions."),
-    "evaluate": (cli.evaluate, "Compares solutions with the benchmarks and bounds."),
-    "learn": (cli.learn, "Trains a network from channels to phases."),
+    "train": "Optimises and stores solutions.",
+    "evaluate": "Compares solutions with the benchmarks and bounds.",
+    "learn": "Trains a network from channels to phases.",
 }
 
 
 def main() -> None:
     """Run the command that the arguments name."""
     if len(sys.argv) > 1 and sys.argv[1] in HYDRA_COMMANDS:
-        command, _ = HYDRA_COMMANDS[sys.argv.pop(1)]
-        command()
+        cli.launch(sys.argv.pop(1))
         return
     arguments = _parser().parse_args()
     elsewhere = (
@@ -39,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="simtorch", description=simtorch.__doc__)
     parser.add_argument("--version", action="version", version=simtorch.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, (_, summary) in HYDRA_COMMANDS.items():
+    for name, summary in HYDRA_COMMANDS.items():
         commands.add_parser(name, help=summary)
 
     command = commands.add_parser("gather", help="Collects a sweep or a run into a CSV and a plot.")

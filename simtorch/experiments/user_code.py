@@ -108,7 +108,7 @@ def _importing_package() -> str:
 def code_hashes(config: Config, schemes: Sequence[str], learning: bool = False) -> Code:
     """Return, by section, hashes of the user's atom, channel model, ``schemes`` and network."""
     sections: dict[str, TargetConfig] = {"atom": config.atom}
-    if config.run is None or (config.mode == "statistical" and config.channel.file is None):
+    if config.run is None or not config.stores_channels:
         sections["channel"] = config.channel
     if learning:
         sections["learn.model"] = config.learn.model

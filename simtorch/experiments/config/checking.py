@@ -38,7 +38,11 @@ PRECISIONS = {
 def checked(given: Mapping[str, Any], command: str) -> Config:
     """Return the ``Config`` for a command, with the defaults that depend on other keys."""
     values = defaults() | with_nulls(given)
-    mode = _checked_mode(values["mode"], command)
+    mode = values["mode"]
+    supported = [each for of_command, each in DEFAULT_SCHEMES if of_command == command]
+    if mode not in supported and mode in list(DEFAULT_BITS):
+        raise InputError(f"mode={mode} is not supported with {command}. Use mode={supported[0]}.")
+    check_choice("mode", mode, supported)
     if values["run"] is not None and command != "evaluate":
         raise InputError("run=DIR is for evaluate.py. To resume a run, give hydra.run.dir=DIR.")
     channel = _section("channel.", values["channel"])
@@ -108,13 +112,6 @@ def unknown_key(key: str, known: Iterable[str]) -> InputError:
     whole = [name for name in known if name.endswith(f".{key}")]
     hint = f" Did you mean {' or '.join(map(repr, whole))}?" if whole else suggestion(key, known)
     return InputError(f"Unknown key {key!r}.{hint} --help lists all keys.")
-
-
-def _checked_mode(mode: Any, command: str) -> str:
-    supported = [each for of_command, each in DEFAULT_SCHEMES if of_command == command]
-    if mode not in supported and mode in list(DEFAULT_BITS):
-        raise InputError(f"mode={mode} is not supported with {command}. Use mode={supported[0]}.")
-    return check_choice("mode", mode, supported)
 
 
 def _section(prefix: str, values: Any) -> Keys:

@@ -1,5 +1,6 @@
 """The defaults of the keys, including those that depend on the mode, the channel or the atom."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from functools import cache
 from pathlib import Path
@@ -51,7 +52,7 @@ def default_schemes(command: str, mode: str, band: BandConfig) -> list[str]:
 
 def with_mimo_model(channel: Keys) -> Keys:
     """Return the ``channel`` section with the Kronecker model in place of the default model."""
-    usual = _defaults()["channel"]
+    usual = defaults()["channel"]
     if channel.get("_target_") != usual["_target_"] or channel.get("file") is not None:
         return channel
     kronecker = yaml.safe_load((CONF / "channel" / "kronecker.yaml").read_text("utf-8"))
@@ -70,11 +71,13 @@ def with_conventions(channel: Keys) -> Keys:
     return channel | dict(zip(("conjugate", "order"), sign_and_order(*given), strict=True))
 
 
-def usual_values() -> Keys:
+@cache
+def usual_values() -> Mapping[str, Any]:
     """Return the default of every dotted key, including the keys of other channels and atoms."""
     # The last choice decides, so that atom.conjugate is null for a table stored without that key.
     of_groups = {key: [*values.values()][-1] for key, values in _group_keys().items()}
-    return of_groups | flattened(_defaults()) | _keys_that_follow_effort()
+    follow_effort = {k: v for k, v in flattened(base_config()).items() if v == "${effort}"}
+    return of_groups | flattened(defaults()) | follow_effort
 
 
 def refuse_other_group(key: str) -> None:
@@ -93,11 +96,6 @@ def refuse_other_group(key: str) -> None:
 def _defaults() -> Keys:
     chosen = {g: OmegaConf.load(CONF / g / f"{name}.yaml") for g, name in DEFAULT_CHOICES.items()}
     return cast(Keys, OmegaConf.to_container(OmegaConf.merge(base_config(), chosen), resolve=True))
-
-
-@cache
-def _keys_that_follow_effort() -> Keys:
-    return {key: value for key, value in flattened(base_config()).items() if value == "${effort}"}
 
 
 @cache

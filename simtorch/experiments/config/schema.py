@@ -3,10 +3,10 @@
 Each section is a dataclass. A value that goes to the library is checked by the library.
 """
 
-import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
+from inspect import getfullargspec
 from typing import Any, Self
 
 from simtorch.channels import load_atom, load_atom_table
@@ -18,7 +18,7 @@ from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
 from simtorch.physics.band import Frequencies, check_subcarriers
 from simtorch.runs.identity import flattened
-from simtorch.runs.recorded import STATE_LAYER, band_of
+from simtorch.runs.recorded import STATE_LAYER, band_of, shard_range
 from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, SearchOptions
 from simtorch.solvers.problem import Link
 from simtorch.solvers.schemes import BAND, SCHEMES, check_mode_takes
@@ -34,16 +34,9 @@ TAP_KEYS = tuple(each.name for each in fields(Taps))  # under ``channel``
 SAME_OPTIONS_AS = {"gp_gda_continuous": "gp_gda", "equal_gda": "gp_gda"}
 OPTION_DEFAULTS = {"effort": "${effort}", "objective": "simtorch.solvers.proportional_fairness"}
 UNSET = "_unset_"  # a key with this value is dropped from the composed config
-
-
-def _keyword_names(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
-
-
 # Under ``atom``, the keys that say how to read the files of atom=table and of atom=states.
-TABLE_KEYS = ("file", *_keyword_names(load_atom_table))
-STATE_KEYS = ("file", *_keyword_names(load_atom))
+TABLE_KEYS = ("file", *getfullargspec(load_atom_table).kwonlyargs)
+STATE_KEYS = ("file", *getfullargspec(load_atom).kwonlyargs)
 
 
 def is_ours(target: object) -> bool:
@@ -285,6 +278,16 @@ class Config:
     def frequencies_hz(self) -> Frequencies | None:
         """The frequencies of the subcarriers, or None if there is only the carrier."""
         return band_of({"band": asdict(self.band), "hardware": asdict(self.hardware)})
+
+    @property
+    def indices(self) -> range:
+        """The realisations of this shard, once ``realizations`` is filled in."""
+        return shard_range(self.realizations or 0, self.shard, self.shards)
+
+    @property
+    def stores_channels(self) -> bool:
+        """True if the run folder has channels.npy. A fixed policy for a model has none."""
+        return self.mode != "statistical" or self.channel.file is not None
 
     def solver(self, scheme: str) -> TargetConfig:
         """Return a scheme's section under ``solvers``. A built-in scheme has no target."""
