@@ -1,15 +1,20 @@
+import copy
 import gc
 import importlib
 import re
 import sys
 import textwrap
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+import omegaconf
 import pytest
 import torch
 from hydra._internal.hydra import Hydra
+from hydra.core.config_store import ConfigStore
 from hypothesis import settings
 from matplotlib.figure import Figure
 from omegaconf import OmegaConf
@@ -19,9 +24,12 @@ from simtorch.experiments import cli, tools
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.output import console, gallery
 from simtorch.runs.folder import RunFolder
+from simtorch.search.plan import Stage
+from simtorch.solvers.statistical import baselines
 
 GET_MODE = Hydra.get_mode
 COMPOSED = {}  # Hydra's config for each choice of channel and atom
+SHORT_SEARCH = replace(baselines.ONE_BEAM, stages=[Stage(3, 0.0)], freeze_rounds=0, greedy_passes=0)
 
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -32,6 +40,25 @@ def pytest_collection_finish():
     """Collect garbage less often, and skip the imported modules: it took a tenth of the time."""
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+def _copied_metadata(metadata, memo):
+    twin = object.__new__(type(metadata))
+    vars(twin).update(vars(metadata), flags=dict(metadata.flags))
+    cached = metadata.resolver_cache
+    twin.resolver_cache = copy.deepcopy(cached) if cached else cached.copy()
+    return twin
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quicker_hydra():
+    """Spare Hydra the copying and parsing that it repeats for each command, with equal results."""
+    with pytest.MonkeyPatch.context() as patch:
+        # The store copies each config that it hands out, so it needs no copy of itself.
+        patch.setattr(ConfigStore, "__deepcopy__", lambda store, memo: store, raising=False)
+        patch.setattr(omegaconf.base.Metadata, "__deepcopy__", _copied_metadata, raising=False)
+        patch.setattr(omegaconf.base, "parse", cache(omegaconf.base.parse))
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -51,7 +78,8 @@ def command(monkeypatch, capsys, tmp_path, request):
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr(gallery, "picture", lambda *_: np.zeros((1, 1, 3), np.uint8))
     if not request.node.get_closest_marker("full_baselines"):
-        monkeypatch.setattr("simtorch.solvers.statistical.baselines.STEPS", 3)
+        monkeypatch.setattr(baselines, "STEPS", 3)
+        monkeypatch.setattr(baselines, "ONE_BEAM", SHORT_SEARCH)
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["simtorch", *map(str, arguments)])
@@ -75,6 +103,13 @@ def unrendered(monkeypatch, request):
     """Build figures but save them as empty files, unless the test is marked ``pictures``."""
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Score under 4 draws of the errors in two batches, and not 200, where any number will do."""
+    monkeypatch.setattr("simtorch.experiments.rescoring.LEAST_DRAWS", 4)
+    monkeypatch.setattr("simtorch.experiments.rescoring.POLICY_DRAWS_AT_ONCE", 2)
 
 
 @pytest.fixture

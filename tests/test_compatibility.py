@@ -16,6 +16,8 @@ from reference import TINY_RUN, contents, results, table
 import simtorch
 from simtorch.experiments.config.defaults import usual_values
 
+pytestmark = pytest.mark.usefixtures("unrendered", "few_draws")
+
 ROOT = Path(__file__).parents[1]
 FORMAT_1 = ROOT / "tests" / "data" / "format1"
 SECOND = ROOT / "tests" / "data" / "037fa7b"

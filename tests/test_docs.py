@@ -3,11 +3,13 @@
 import re
 import runpy
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from simtorch.experiments.paper import claims_table
+from simtorch.search.plan import LEAST_EFFORT, Plan
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,6 +20,18 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
+@pytest.fixture
+def _short_searches(monkeypatch):
+    """Keep every part of a search, but at the least effort, since no rate is looked at."""
+    sized = Plan.sized
+
+    def shortened(plan, options, *rest, **keywords):
+        return sized(plan, replace(options, effort=LEAST_EFFORT), *rest, **keywords)
+
+    monkeypatch.setattr(Plan, "sized", shortened)
+
+
+@pytest.mark.usefixtures("_short_searches")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_links_lead_somewhere(page, command):
     text = page.read_text("utf-8")

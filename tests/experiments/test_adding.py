@@ -10,7 +10,7 @@ from reference import TINY_RUN, contents, results, table
 from simtorch import load_run
 from simtorch.runs.folder import RunFolder
 
-pytestmark = pytest.mark.usefixtures("unrendered")
+pytestmark = pytest.mark.usefixtures("unrendered", "few_draws")
 
 FEW, MORE = "schemes=[equal_random]", "schemes=[equal_random,gp_random]"
 

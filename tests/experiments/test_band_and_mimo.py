@@ -6,7 +6,7 @@ import reference
 from reference import TINY_RUN, results, table
 from scipy.io import loadmat
 
-pytestmark = pytest.mark.usefixtures("unrendered")
+pytestmark = pytest.mark.usefixtures("unrendered", "few_draws")
 
 BAND = "band.width_hz=6e8", "band.subcarriers=3"
 MIMO = "mode=mimo", "receive.L=1", "receive.M=9", "effort=0.01"
@@ -21,11 +21,11 @@ def column(path, name, *shape):
     return np.reshape([float(row[name]) for row in table(path)], shape)
 
 
-def test_a_band_is_stored_exported_and_scored_again(run, command):
+def test_a_band_is_stored_exported_and_scored_again(execute, command):
     schemes = "schemes=[hybrid,carrier]"
-    folder, _ = run("train", "a", *BAND, schemes, "channel.delay_spread_s=2e-9", "chunk_size=4")
+    folder, _ = execute("train", "a", *BAND, schemes, "channel.delay_spread_s=2e-9", "chunk_size=4")
     matlab, arguments = exported(command, folder), ("run=a", schemes, "errors.phase_std_deg=0")
-    again = results(run("evaluate", "b", *arguments, scenario=())[0])
+    again = results(execute("evaluate", "b", *arguments, scenario=())[0])
     for scheme in "hybrid", "carrier":
         own, band = matlab[scheme], [27.8e9, 28e9, 28.2e9]
         design = own["phases"], own["power_w"], own.get("precoder")
@@ -54,8 +54,8 @@ def test_a_folder_keeps_its_atoms_states_across_the_band(execute, tmp_path):
     assert again["robustness"]["joint"]["phase_errors"] == pytest.approx(stored)
 
 
-def test_shards_between_two_stacks_are_merged_exported_and_reopened(run, command, tmp_path):
-    shards = [run("train", f"s{n}", *MIMO, "shards=2", f"shard={n}")[0] for n in (0, 1)]
+def test_shards_between_two_stacks_are_merged_exported_and_reopened(execute, command, tmp_path):
+    shards = [execute("train", f"s{n}", *MIMO, "shards=2", f"shard={n}")[0] for n in (0, 1)]
     code, output = command("merge", *shards, "--out", "whole")
     assert code == 0
     matlab, figures = exported(command, tmp_path / "whole"), results(tmp_path / "whole")["schemes"]
@@ -68,7 +68,7 @@ def test_shards_between_two_stacks_are_merged_exported_and_reopened(run, command
     free = matlab["fit"]["rates_with_free_gain"].sum(1).mean()
     assert figures["fit"]["sum_rate_with_free_gain"] == pytest.approx(free)
     assert f"{free:.3f}" in output
-    again, _ = run("evaluate", "b", "run=whole", "receive.L=1", scenario=())
+    again, _ = execute("evaluate", "b", "run=whole", "receive.L=1", scenario=())
     assert list(results(again)["schemes"]) == ["sum_rate", "fit", "joint"]
 
 

@@ -33,7 +33,7 @@ def test_stored_solutions_give_the_reported_rates(run):
     assert not (folder / "chunks").exists()
 
 
-@pytest.mark.usefixtures("unrendered")
+@pytest.mark.usefixtures("unrendered", "few_draws")
 def test_statistical_table_tells_the_truth_about_the_bound(execute):
     for dbm, verdict in [(-50, "is tight here"), (20, "is not tight here")]:
         folder, output = execute("evaluate", f"at{dbm}", "mode=statistical", f"power_dbm={dbm}")

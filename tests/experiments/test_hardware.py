@@ -116,9 +116,9 @@ def test_evaluate_shows_the_rates_under_errors(execute):
     assert stored.mean() == pytest.approx(found["robustness"]["robust"]["all"], rel=0.03)
 
 
-def test_errors_that_no_scheme_uses_are_remarked_on(run):
+def test_errors_that_no_scheme_uses_are_remarked_on(execute):
     for scheme, remarked in ("joint", True), ("robust", False):
-        _, output = run("train", scheme, f"schemes=[{scheme}]", "errors.phase_std_deg=9")
+        _, output = execute("train", scheme, f"schemes=[{scheme}]", "errors.phase_std_deg=9")
         assert ("has no effect" in output) == remarked
 
 

@@ -38,13 +38,9 @@ def test_a_quick_figure_warns_of_the_users_idle_keys_only(command, outputs):
 
 @pytest.mark.usefixtures("outputs")
 def test_figures_that_share_their_runs(command, tmp_path):
-    small = ["hydra/launcher=basic", "K=2,3", "realizations=3", "schemes=[gp_random,equal_random]"]
-    assert (
-        command("figures", "--only", "fig5_users", "--only", "fig6_fairness", "--out", "f", *small)[
-            0
-        ]
-        == 0
-    )
+    small = "hydra/launcher=basic", "L=1", "M=16", "K=2,3", "realizations=3"
+    figures = "--only", "fig5_users", "--only", "fig6_fairness", "--out", "f"
+    assert command("figures", *figures, *small, "schemes=[gp_random,equal_random]")[0] == 0
     assert [path.name for path in (tmp_path / "f" / "runs").iterdir()] == ["fig5_users"]
     rows = table(tmp_path / "f" / "fig6_fairness.csv")
     assert [float(row["jain"]) for row in rows if row["scheme"] == "gp_random"] == pytest.approx(

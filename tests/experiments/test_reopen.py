@@ -24,6 +24,7 @@ pytestmark = pytest.mark.usefixtures("unrendered")
         ["mode=statistical", "channel.file=h.npy"],
     ],
 )
+@pytest.mark.usefixtures("few_draws")
 def test_configured_scenarios_can_be_evaluated_later(execute, tmp_path, arguments):
     (tmp_path / "atom.csv").write_text("0,-1\n120,-3\n240,-0.5\n")
     np.save(tmp_path / "r.npy", 1e-8 * np.eye(4))
@@ -47,11 +48,12 @@ def test_configured_scenarios_can_be_evaluated_later(execute, tmp_path, argument
         )
 
 
-def test_evaluating_a_run_adds_benchmarks_and_leaves_it_alone(run, command):
-    first, _ = run("train", "first", "seed=3")
+@pytest.mark.usefixtures("few_draws")
+def test_evaluating_a_run_adds_benchmarks_and_leaves_it_alone(run, execute, command):
+    first, _ = execute("train", "first", "seed=3")
     before = contents(first)
     second, output = run("evaluate", "second", "run=first", "errors.dead_fraction=1", scenario=[])
-    direct, _ = run("evaluate", "direct", "seed=3", "errors.dead_fraction=1")
+    direct, _ = execute("evaluate", "direct", "seed=3", "errors.dead_fraction=1")
     assert contents(first) == before
     for name, figures in results(direct)["schemes"].items():
         assert results(second)["schemes"][name]["min_rate"] == pytest.approx(figures["min_rate"])

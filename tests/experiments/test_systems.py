@@ -7,7 +7,7 @@ from reference import TINY_RUN, end_to_end, results, table
 from scenarios import CHANNELS
 from scipy.io import loadmat
 
-pytestmark = pytest.mark.usefixtures("unrendered")
+pytestmark = pytest.mark.usefixtures("unrendered", "few_draws")
 
 SCHEMES = "hybrid", "uplink", "min_power", "energy_efficiency"
 ALL = f"schemes=[{','.join(SCHEMES)}]", "solvers.min_power.rate=1", "effort=0.01"
