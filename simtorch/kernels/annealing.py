@@ -9,21 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.cascade import Cascade, end_to_end, forward, propagate, set_responses
-from simtorch.kernels.elementary import intensity, phasor
+from simtorch.kernels.elementary import copy, intensity, phasor
 from simtorch.kernels.lanes import Lanes, anywhere, double, exp, floor, single, take, where
-from simtorch.kernels.losses import COEFFICIENTS, GAINS, LossState, evaluate
-from simtorch.kernels.objective import loss_at, read_channels
+from simtorch.kernels.losses import COEFFICIENTS, GAINS, evaluate
+from simtorch.kernels.objective import SearchData, Workspace, load_rows, loss_at
 from simtorch.kernels.scattering import Scattering, compute_covariances
-from simtorch.kernels.states import States, nearest, neighbour
+from simtorch.kernels.states import nearest, neighbour
 from simtorch.kernels.storage import (
     COMPLEX,
     DOUBLE,
     NARROWBAND,
     REAL,
+    Batch,
     compiled,
     inlined,
     part,
-    read,
     write,
     zeros,
 )
@@ -53,15 +53,6 @@ class Chain(NamedTuple):
     seed: Lanes
 
 
-class CurrentLayer(NamedTuple):
-    """The current layer's index, and all layers' responses and fields on either side."""
-
-    at: int
-    responses: Lanes
-    arriving: Lanes
-    behind: Lanes
-
-
 def chain_for(size: int, band: int, users: int, streams: int) -> Chain:
     """Allocate a chain for points of ``size`` variables, F = ``band``, K and S."""
     points = zeros(REAL, size), zeros(REAL, size)
@@ -71,28 +62,21 @@ def chain_for(size: int, band: int, users: int, streams: int) -> Chain:
 
 
 def anneal(
-    stack: Cascade,
-    loss_state: LossState,
-    channels: Lanes,
+    workspace: Workspace,
     chain: Chain,
-    receivers: np.ndarray,
-    points: np.ndarray,
-    headroom: np.ndarray,
-    uniform: np.ndarray,
-    snapshots: np.ndarray,
-    marks: np.ndarray,
+    data: SearchData,
     passes: np.ndarray,
-    spacing: float,
+    uniform: Batch,
     control: np.ndarray,
     first: int,
 ) -> None:
-    """Anneal one vector of rows, and save its best point so far after each pass in ``marks``."""
-    read_channels(receivers, first, channels)
-    read(points, first, chain.point)
-    read(points, first, chain.best)
+    """Anneal one vector of rows, and save its best point so far at each of the marks."""
+    stack, loss_state, channels = workspace
+    load_rows(channels, data.receivers, data.points, first, chain.point)
+    copy(chain.point, chain.best)
     chain.seed[0] = floor(take(uniform, first, 0) * (MODULUS - 1)) + 1
-    atoms, true_noise, mark = stack.responses[0].size, double(1), 0
-    best_loss = loss_at(stack, loss_state, channels, true_noise, chain.point)
+    atoms, spacing, true_noise, mark = stack.responses[0].size, data.spacing, double(1), 0
+    best_loss = loss_at(workspace, true_noise, chain.point)
     temperature = single(0.1 * spacing**2 / atoms)  # low, so that a good start is not lost
     for index in range(len(passes)):
         if control[STOP]:
@@ -104,21 +88,22 @@ def anneal(
                 set_responses(part(stack, f), chain.point)
         if index % PASSES_PER_UPDATE == 1 or not passes[index, ACCEPTANCE]:
             _update_covariances(loss_state.errors, stack, channels, chain.point)
-        noise = exp(passes[index, NOISE] * take(headroom, first, 0))
+        noise = exp(passes[index, NOISE] * take(data.headroom, first, 0))
         wanted, outwards, exact = passes[index, ACCEPTANCE] * atoms, index % 2, passes[index, EXACT]
         applied = temperature if wanted else single(0)
-        moves = _pass(stack, loss_state, channels, chain, outwards, exact, applied, noise, spacing)
+        moves = _pass(workspace, chain, outwards, exact, applied, noise, spacing)
         if wanted:
             shortfall = where(moves < 3 * wanted, 1 - moves / wanted, -2)
             temperature *= exp(max(LEAST_ADJUSTMENT, 2 / (index + 4)) * shortfall)
-        loss = _exact_loss(loss_state, chain.received, true_noise, chain.point[atoms:])
+        copy(chain.received, loss_state.received)
+        loss = evaluate(loss_state, true_noise, chain.point[atoms:])
         if anywhere(loss < best_loss):
             for i in range(atoms):
                 chain.best[i] = where(loss < best_loss, chain.point[i], chain.best[i])
             best_loss = where(loss < best_loss, loss, best_loss)
         control[DONE] += 1
-        if index + 1 == marks[mark]:
-            write(snapshots[mark], first, chain.best)
+        if index + 1 == data.marks[mark]:
+            write(data.snapshots[mark], first, chain.best)
             mark += 1
 
 
@@ -134,9 +119,7 @@ def _update_covariances(
 
 @inlined
 def _pass(
-    stacks: Cascade,
-    loss_state: LossState,
-    channels: Lanes,
+    workspace: Workspace,
     chain: Chain,
     outwards: int,
     exact: float,
@@ -148,11 +131,11 @@ def _pass(
 
     Unless ``exact``, trials use the loss as linearised on entering each layer.
     """
+    stacks, loss_state, channels = workspace
     band, layers, atoms = stacks.responses.shape
     variables, moves = chain.point[layers * atoms :], single(0)
     for visit in range(layers):
         at = visit if outwards else layers - 1 - visit
-        layer = CurrentLayer(at, stacks.responses, stacks.arriving, channels)
         for f in range(band):
             stack, behind = part(stacks, f), channels[f]
             if not visit:
@@ -161,18 +144,12 @@ def _pass(
                 propagate(stack, at - 1, at - 1, stack.arriving[at - 1], stack.arriving[at])
             else:
                 propagate(stack, at + 1, at, behind[at + 1], behind[at])
-        loss = _exact_loss(loss_state, chain.received, noise, variables)
+        copy(chain.received, loss_state.received)
+        loss = evaluate(loss_state, noise, variables)
         if exact:
-            inputs = loss_state, noise, variables, loss
-            moves += _try_atoms(
-                stacks.states, chain, layer, temperature, spacing, single(0), inputs
-            )
+            moves += _try_atoms(workspace, chain, at, temperature, spacing, (noise, loss))
         else:
-            current = single(0)
-            for f in range(band):
-                _copy_coefficients(loss_state.matrices[f], chain.coefficients[f])
-                current += _linearised_loss(chain, layer, f, 0, 0 * chain.changes[f])
-            moves += _try_atoms(stacks.states, chain, layer, temperature, spacing, current, None)
+            moves += _try_atoms(workspace, chain, at, temperature, spacing, None)
     return moves
 
 
@@ -187,51 +164,51 @@ def _copy_coefficients(matrices: Lanes, coefficients: Lanes) -> None:
 
 @compiled
 def _try_atoms(
-    states: States | None,
-    chain: Chain,
-    layer: CurrentLayer,
-    temperature: Lanes,
-    spacing: float,
-    current: Lanes,
-    exact: Lanes,
+    workspace: Workspace, chain: Chain, at: int, temperature: Lanes, spacing: float, exact: Lanes
 ) -> Lanes:
-    """Try one level up or down for each atom of a layer, and return the number of moves."""
+    """Try one level up or down for each atom of layer ``at``, and return the number of moves.
+
+    ``exact`` is the noise and the loss so far, or ``None`` to use the linearised loss.
+    """
+    stacks, loss_state, channels = workspace
     rotation, inverse_temperature = phasor(single(spacing)), 1 / (16 * temperature + 1e-20)
-    moves = single(0)
-    band, _, atoms = layer.responses.shape
-    phases = chain.point[layer.at * atoms :]
+    band, layers, atoms = stacks.responses.shape
+    phases, variables = chain.point[at * atoms :], chain.point[layers * atoms :]
+    moves = current = single(0)
+    if exact is None:
+        for f in range(band):
+            _copy_coefficients(loss_state.matrices[f], chain.coefficients[f])
+            behind, incident = channels[f, at, 0], stacks.arriving[f, at, 0]
+            current += _linearised_loss(chain, f, behind, incident, 0 * chain.changes[f])
     for m in range(atoms):
         uniform, phase, new = _next_uniform(chain.seed), phases[m], single(0)
         for f in range(band):
-            response = layer.responses[f, layer.at, m]
-            phase, change = neighbour(
-                part(states, f), phases[m], response, uniform < 0.5, spacing, rotation
-            )
+            states, response = part(stacks.states, f), stacks.responses[f, at, m]
+            phase, change = neighbour(states, phases[m], response, uniform < 0.5, spacing, rotation)
             chain.changes[f] = change
+            behind, incident = channels[f, at, m], stacks.arriving[f, at, m]
             if exact is None:
-                new += _linearised_loss(chain, layer, f, m, change)
+                new += _linearised_loss(chain, f, behind, incident, change)
             else:
-                _update_received(chain.received[f], layer, f, m, change, exact[0].received[f])
+                _add_path(chain.received[f], behind, incident, change, loss_state.received[f])
         if exact is not None:
-            loss_state, noise, variables, before = exact
+            noise, before = exact
             new = single(evaluate(loss_state, noise, variables) - before)
         accepted = _is_accepted((new - current) * inverse_temperature, abs(2 * uniform - 1))
         if anywhere(accepted):
             for f in range(band):
                 change = where(accepted, chain.changes[f], 0)
-                _update_received(chain.received[f], layer, f, m, change, chain.received[f])
-                layer.responses[f, layer.at, m] += change
+                behind, incident = channels[f, at, m], stacks.arriving[f, at, m]
+                _add_path(chain.received[f], behind, incident, change, chain.received[f])
+                stacks.responses[f, at, m] += change
             current, phases[m] = where(accepted, new, current), where(accepted, phase, phases[m])
             moves += where(accepted, 1, 0)
     return moves
 
 
 @inlined
-def _update_received(
-    received: Lanes, layer: CurrentLayer, f: int, atom: int, change: Lanes, out: Lanes
-) -> None:
-    """Write into ``out`` subcarrier f's H V after ``change`` is added to an atom's response."""
-    behind, incident = layer.behind[f, layer.at, atom], layer.arriving[f, layer.at, atom]
+def _add_path(received: Lanes, behind: Lanes, incident: Lanes, change: Lanes, out: Lanes) -> None:
+    """Write into ``out`` H V after ``change`` is added to an atom between these two fields."""
     for k in range(received.shape[0]):
         path_change = behind[k] * change
         for s in range(received.shape[1]):
@@ -239,9 +216,8 @@ def _update_received(
 
 
 @inlined
-def _linearised_loss(chain: Chain, layer: CurrentLayer, f: int, atom: int, change: Lanes) -> Lanes:
-    """Return subcarrier f's linearised loss after ``change`` is added to an atom's response."""
-    behind, incident = layer.behind[f, layer.at, atom], layer.arriving[f, layer.at, atom]
+def _linearised_loss(chain: Chain, f: int, behind: Lanes, incident: Lanes, change: Lanes) -> Lanes:
+    """Return subcarrier f's linearised loss for the H V that ``_add_path`` would give."""
     total, users = single(0), len(behind)
     for k in range(users):
         path_change = behind[k] * change
@@ -267,12 +243,3 @@ def _next_uniform(seed: Lanes) -> Lanes:
     product = seed[0] * MULTIPLIER
     seed[0] = product - floor(product * (1 / MODULUS)) * MODULUS
     return single(seed[0] * (1 / MODULUS))
-
-
-@compiled
-def _exact_loss(loss_state: LossState, received: Lanes, noise: Lanes, variables: Lanes) -> Lanes:
-    for f in range(received.shape[0]):
-        for k in range(received.shape[1]):
-            for s in range(received.shape[2]):
-                loss_state.received[f, k, s] = received[f, k, s]
-    return evaluate(loss_state, noise, variables)

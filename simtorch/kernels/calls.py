@@ -1,19 +1,17 @@
 """The kernels' entry points. A kernel trusts its arguments, so every shape is checked here.
 
-There are n rows (realisations or starts), L layers of M atoms, S streams and K users. If the
-hardware has a band, the channels and H V have an axis of F subcarriers after the rows. A point
-``[P]`` holds the phases, and then the loss's power variables.
+There are n rows (realisations or starts), F subcarriers, L layers of M atoms, S streams and K
+users. A point ``[P]`` holds the phases, and then the loss's power variables.
 
-A search may raise the noise at first. ``headroom [n]`` is the natural logarithm of the largest
-factor, and a schedule says which share of it applies when. ``marks`` are the steps after which the
-points are saved, and the last mark is the schedule's end.
+A search may raise the noise at first, and a schedule says which share of that ``headroom`` applies
+when. ``objective.SearchData`` explains the arguments that ``descend`` and ``anneal`` share.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +19,10 @@ from simtorch.kernels import annealing, cascade, descent, losses, objective, sca
 from simtorch.kernels.compiler import EntryPoint, compile_all
 from simtorch.kernels.hardware import Hardware, as_table, checked, factorised
 from simtorch.kernels.lanes import WIDTH
-from simtorch.kernels.storage import COMPLEX, REAL, zeros
+from simtorch.kernels.objective import Given, Scores, SearchData, Workspace
+from simtorch.kernels.storage import COMPLEX, DOUBLE, DOUBLE_COMPLEX, REAL, zeros
 from simtorch.kernels.threads import DONE, count, share
+from simtorch.progress import Progress
 
 # The least work for a thread, and the most between checks for Ctrl-C. Both are in multiply-adds of
 # whole vectors, of which a core does some billions a second.
@@ -36,9 +36,9 @@ def beams(hardware: Hardware, phases: np.ndarray, out: np.ndarray) -> None:
     """Write the beamformer V into ``out [n, M, S]``, for ``phases [n, L, M]``."""
     tables = (
         as_table(phases, np.float32, len(phases), *hardware.shape),
-        as_table(out, np.complex64, len(phases), *hardware.feed.shape),
+        as_table(out, np.complex64, len(phases), *hardware.feed.shape[1:]),
     )
-    _run_on_rows(cascade.beams, hardware.workspace, tables, hardware.cost)
+    _run_on_rows(cascade.beams, hardware.workspace, tables, len(out), hardware.cost)
 
 
 def beams_gradient(
@@ -47,10 +47,10 @@ def beams_gradient(
     """Write the gradient in the phases into ``out``, from torch's gradient ``upstream`` in V."""
     tables = (
         as_table(phases, np.float32, len(phases), *hardware.shape),
-        as_table(upstream, np.complex64, len(phases), *hardware.feed.shape),
+        as_table(upstream, np.complex64, len(phases), *hardware.feed.shape[1:]),
         as_table(out, np.float32, *phases.shape),
     )
-    _run_on_rows(cascade.beams_gradient, hardware.workspace, tables, 2 * hardware.cost)
+    _run_on_rows(cascade.beams_gradient, hardware.workspace, tables, len(out), 2 * hardware.cost)
 
 
 def settled(
@@ -62,35 +62,27 @@ def settled(
     ``cascade.Reflections`` and ``cascade.solve_reflections``.
     """
     n, atoms = len(ports), math.prod(hardware.shape)
-    shape = n, 2, hardware.feed.shape[1], atoms
+    shape = n, 2, hardware.feed.shape[2], atoms
     waves, errors = np.empty(shape, np.complex64), np.empty((n, 1), np.float32)
-    tables = (
+    tables = cascade.Reflections(
         as_table(ports, np.complex64, n, 3, atoms),
         *(as_table(array, np.complex64, *shape) for array in (emitted, waves)),
-        *(errors, checked(np.array(limits, float), np.float64, 2)),
     )
-    workspace = partial(_reflection_workspace, hardware)
-    _run_on_rows(cascade.solve_reflections, workspace, tables, SWEEPS * hardware.cost, REFLECTING)
+    arguments = tables, errors, (float(limits[0]), float(limits[1]))
+    workspace, cost = partial(_reflection_workspace, hardware), SWEEPS * hardware.cost
+    _run_on_rows(cascade.solve_reflections, workspace, arguments, n, cost, REFLECTING)
     return waves, errors[:, 0]
 
 
 def _reflection_workspace(hardware: Hardware) -> tuple[cascade.Cascade, cascade.Reflections]:
-    stack, _ = hardware.workspace()
-    return stack, cascade.reflections_for(stack)
-
-
-class Scores(NamedTuple):
-    """The results of ``SearchKernels.score``."""
-
-    losses: np.ndarray  # [n]
-    received: np.ndarray  # H V, [n, K, S]
-    spreads: np.ndarray  # the error covariances, [n, K, covariance_width]
-    gradients: np.ndarray  # [n, P], or [n, 0] unless asked for
+    waves = (zeros(COMPLEX, 2, hardware.feed.shape[2], *hardware.shape) for _ in range(2))
+    ports = zeros(COMPLEX, 3, *hardware.shape)
+    return hardware.cascade().part(0), cascade.Reflections(ports, *waves)
 
 
 @dataclass(frozen=True)
 class SearchKernels:
-    """The compiled search steps for one loss. The users' channels are ``receivers [n, M, K]``.
+    """The compiled search steps for one loss. The channels are ``receivers [n, F, M, K]``.
 
     Attributes:
         kind: One of ``losses.KINDS``.
@@ -115,12 +107,12 @@ class SearchKernels:
     @property
     def covariance_width(self) -> int:
         """The size of a user's error covariance: S^2 if precoded, S if not, 0 if no errors."""
-        return any(self.variances) * self.hardware.streams ** (2 if self.precoded else 1)
+        return any(self.variances) * self.shape[2] ** (2 if self.precoded else 1)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """(F, K, S), the subcarriers, users and streams."""
-        return math.prod(self.hardware.band), len(self.weights), self.hardware.streams
+        return len(self.hardware.feed), len(self.weights), self.hardware.feed.shape[2]
 
     @property
     def size(self) -> int:
@@ -132,23 +124,17 @@ class SearchKernels:
         self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray, gradient: bool = False
     ) -> Scores:
         """Evaluate the loss at ``points [n, P]`` and ``noises [n]``, and its gradient if asked."""
-        n = len(points)
-        received, spreads = (
-            np.empty((n, *self.hardware.band, len(self.weights), width), np.complex64)
-            for width in (self.hardware.streams, self.covariance_width)
+        n, given = len(points), self._tables(receivers, points, noises)
+        scores = Scores(
+            losses=np.empty(n),
+            received=np.empty((n, *self.shape), np.complex64),
+            spreads=np.empty((n, *self.shape[:2], self.covariance_width), np.complex64),
+            gradients=np.empty((n, self.size * gradient), np.float32),
         )
-        values, gradients = np.empty((n, 1)), np.empty((n, self.size * gradient), np.float32)
-        tables = (
-            *self._tables(receivers, points),
-            as_table(noises, np.float64, n),
-            values,
-            as_table(received, np.complex64, *received.shape),
-            as_table(spreads, np.complex64, *spreads.shape),
-            gradients,
-        )
-        workspace = partial(self.workspace, partial(zeros, REAL, self.size))
-        _run_on_rows(objective.score, workspace, tables, self.hardware.cost, self.build)
-        return Scores(values[:, 0], received, spreads, gradients)
+        out = Scores(*(as_table(array, array.dtype, *array.shape) for array in scores))
+        buffers = partial(self.buffers, objective.score)
+        _run_on_rows(objective.score, buffers, (given, out), n, self.hardware.cost, self.build)
+        return scores
 
     def descend(
         self,
@@ -157,23 +143,21 @@ class SearchKernels:
         headroom: np.ndarray,
         rounds: Sequence[tuple[int, float, int, bool]],
         spacing: float,
-        marks: Sequence[int],
-        progress: Callable[[float], None],
+        marks: list[int],
+        progress: Progress,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run L-BFGS. Return the points ``[marks, n, P]``, and which rows have not converged.
 
         A round is its number of steps, its share of the headroom, how many phases are frozen by
-        then, and whether the power variables are held. ``spacing`` is that of the phase levels.
+        then, and whether the power variables are held.
         """
         schedule, running = np.array(rounds, descent.ROUND), np.empty((len(points), 1), np.float32)
         if not (schedule["steps"] > 0).all():
             raise ValueError("Every round needs a step.")
-        headroom = as_table(headroom, np.float64, len(points))
-        tables = *self._tables(receivers, points), headroom, running
-        timing = schedule, spacing, marks, schedule["steps"].sum(), progress
-        allocate_state = partial(descent.descent_for, self.size)
-        snapshots = self._run_schedule(descent.descend, allocate_state, tables, *timing)
-        return snapshots, running[:, 0] > 0
+        given = self._tables(receivers, points, headroom)
+        data = _search_data(given, spacing, marks, schedule["steps"].sum())
+        self._run_schedule(descent.descend, data, (schedule, running), progress)
+        return data.snapshots, running[:, 0] > 0
 
     def anneal(
         self,
@@ -183,118 +167,119 @@ class SearchKernels:
         uniform: np.ndarray,
         passes: np.ndarray,
         spacing: float,
-        marks: Sequence[int],
-        progress: Callable[[float], None],
+        marks: list[int],
+        progress: Progress,
     ) -> np.ndarray:
         """Anneal the phases, and return the best points ``[marks, n, P]`` up to each mark.
 
         ``uniform [n]``, in [0, 1), seeds each row. A row of ``passes`` is the share of trials to
         accept, a share of the headroom, and 1 to use the exact loss and not its linearisation.
         """
-        each = (as_table(values, np.float64, len(points)) for values in (headroom, uniform))
-        timing = checked(passes, np.float64, len(passes), 3), spacing, marks, len(passes), progress
-        allocate_state = partial(annealing.chain_for, self.size, *self.shape)
-        tables = *self._tables(receivers, points), *each
-        return self._run_schedule(annealing.anneal, allocate_state, tables, *timing)
+        data = _search_data(self._tables(receivers, points, headroom), spacing, marks, len(passes))
+        checked(passes, np.float64, len(passes), 3)
+        seeds = as_table(uniform, np.float64, len(points))
+        self._run_schedule(annealing.anneal, data, (passes, seeds), progress)
+        return data.snapshots
 
-    def _tables(self, receivers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = len(points), *self.hardware.feed.shape[:-1], len(self.weights)
-        receivers = as_table(receivers, np.complex64, *shape)
-        return receivers, as_table(points, np.float32, len(points), self.size)
+    def _tables(self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray) -> Given:
+        n, shape = len(points), (*self.hardware.feed.shape[:2], len(self.weights))
+        receivers = as_table(receivers, np.complex64, n, *shape)
+        return receivers, as_table(points, np.float32, n, self.size), as_table(noises, float, n)
 
-    def workspace(self, allocate_state: Callable[[], Any]) -> tuple[Any, ...]:
-        """Allocate one thread's stack, loss state and channels, and the kernel's own state."""
-        (band, users, streams), hardware = self.shape, self.hardware
-        kind = losses.KINDS.index(self.kind)
+    def buffers(self, kernel: EntryPoint) -> tuple[Workspace, Any]:
+        """Allocate one thread's workspace, and the kernel's own state."""
+        band, users, streams = self.shape
         if not users or (users != streams and not self.precoded):
             raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
-        if band != 1 and (kind == losses.MAX_MIN or not band):
+        if band != 1 and (self.kind == "max_min" or not band):
             raise ValueError(f"No goal {self.kind} for {band} subcarriers.")
-        shape, errors = (band, *hardware.shape, users), None
+        shape, errors = (band, *self.hardware.shape, users), None
         if self.build == IMPERFECT:
             variances = checked(np.array(self.variances, float), np.float64, 2)
             errors = scattering.scattering_for(variances, shape, streams, self.covariance_width)
-        weights = checked(self.weights, np.float64, users)
-        loss_state = losses.loss_state_for(
-            (kind, float(self.sharpness)), self.precoded, weights, self.shape, errors
+        loss_state = losses.LossState(
+            kind=losses.KINDS.index(self.kind),
+            sharpness=float(self.sharpness),
+            weights=checked(self.weights, np.float64, users),
+            rates=zeros(DOUBLE, users),
+            received=zeros(COMPLEX, *self.shape),
+            beams=zeros(DOUBLE_COMPLEX, band, users * self.precoded, streams),
+            effective=zeros(DOUBLE_COMPLEX, band, users, users),
+            matrices=zeros(DOUBLE, band, 5, users, users),
+            shares=zeros(DOUBLE, band, 2, users),
+            errors=errors,
         )
-        stack = hardware.cascade(self.build == IMPERFECT)
-        return stack, loss_state, zeros(COMPLEX, *shape), allocate_state()
+        stacks = self.hardware.cascade(self.build == IMPERFECT)
+        workspace = Workspace(stacks, loss_state, zeros(COMPLEX, *shape))
+        if kernel is annealing.anneal:
+            return workspace, annealing.chain_for(self.size, *self.shape)
+        if kernel is descent.descend:
+            return workspace, descent.descent_for(self.size)
+        return workspace, zeros(REAL, self.size)
 
     def _run_schedule(
-        self,
-        kernel: EntryPoint,
-        allocate_state: Callable[[], Any],
-        tables: tuple[np.ndarray, ...],
-        schedule: np.ndarray,
-        spacing: float,
-        marks: Sequence[int],
-        steps: int,
-        progress: Callable[[float], None],
-    ) -> np.ndarray:
-        if not (marks and marks[-1] == steps and (np.diff([0, *marks]) > 0).all()):
-            raise ValueError(f"The marks must rise to the schedule's {steps} steps, got {marks}.")
-        code, firsts = machine_code(self.build)[kernel], range(0, len(tables[0]), WIDTH)
-        snapshots = np.empty((len(marks), *tables[1].shape), np.float32)
-        timing = snapshots, np.array(marks, np.int64), schedule, float(spacing)
+        self, kernel: EntryPoint, data: SearchData, own: tuple[Any, ...], progress: Progress
+    ) -> None:
+        code, firsts = machine_code(self.build)[kernel], range(0, len(data.points), WIDTH)
 
         def work(tasks: Iterator[int], control: np.ndarray) -> None:
-            workspace = self.workspace(allocate_state)
+            buffers = self.buffers(kernel)
             for first in tasks:
-                code(*workspace, *tables, *timing, control, first)
+                code(*buffers, data, *own, control, first)
 
-        share(work, firsts, lambda done: progress(done / (steps * len(firsts))))
-        return snapshots
+        share(work, firsts, lambda done: progress(done / (int(data.marks[-1]) * len(firsts))))
+
+
+def _search_data(given: Given, spacing: float, marks: list[int], steps: int) -> SearchData:
+    if not (marks and marks[-1] == steps and (np.diff([0, *marks]) > 0).all()):
+        raise ValueError(f"The marks must rise to the schedule's {steps} steps, got {marks}.")
+    snapshots = np.empty((len(marks), *given[1].shape), np.float32)
+    return SearchData(*given, float(spacing), np.array(marks, np.int64), snapshots)
 
 
 @cache
 def machine_code(build: str) -> dict[EntryPoint, EntryPoint]:
     """Return a build's kernels, compiled for the argument types that this file passes."""
     blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
-    hardware = Hardware(np.ones((1, 1), np.complex64), blocks, np.zeros(1, np.uint32), images)
-    search = SearchKernels(hardware, "max_min", np.ones(1), (build == IMPERFECT, 0))
-    *workspace, point = search.workspace(partial(zeros, REAL, 1))
+    feed, hops = np.ones((1, 1, 1), np.complex64), np.zeros(1, np.uint32)
+    hardware = Hardware(feed, blocks[None], hops, images)
     single, double, rows = np.empty((1, 1), np.float32), np.empty((1, 1)), (0, 1)
-    timing = single[None], np.empty(1, np.int64)
-    end = 1.0, np.empty(2 * DONE, np.int64), 0
-    passes: dict[EntryPoint, tuple[Any, ...]] = {
-        cascade.beams: (*hardware.workspace(), single, single, *rows),
-        cascade.beams_gradient: (*hardware.workspace(), single, single, single, *rows),
+    if build == REFLECTING:
+        tables = cascade.Reflections(single, single, single)
+        example = *_reflection_workspace(hardware), tables, single, (0.0, 0.0), *rows
+        return compile_all({cascade.solve_reflections: example}, build)
+    search = SearchKernels(hardware, "max_min", np.ones(1), (build == IMPERFECT, 0))
+    given, end = (single, single, double), (np.empty(2 * DONE, np.int64), 0)
+    data = _search_data(given, 1.0, [1], 1)
+    arguments: dict[EntryPoint, tuple[Any, ...]] = {
+        objective.score: (given, Scores(double, single, single, single), *rows),
+        descent.descend: (data, np.empty(1, descent.ROUND), single, *end),
+        annealing.anneal: (data, double, double, *end),
     }
-    searches: dict[EntryPoint, tuple[Any, ...]] = {
-        objective.score: (*workspace, point, single, single, double, double, *[single] * 3, *rows),
-        descent.descend: (
-            *(*workspace, descent.descent_for(1), single, single, double, single),
-            *(*timing, np.empty(1, descent.ROUND), *end),
-        ),
-        annealing.anneal: (
-            *(*workspace, annealing.chain_for(1, 1, 1, 1), single, single, double, double),
-            *(*timing, double, *end),
-        ),
-    }
-    waves = *_reflection_workspace(hardware), *[single] * 4, double[0], *rows
-    sweeps: dict[EntryPoint, tuple[Any, ...]] = {cascade.solve_reflections: waves}
-    examples = {IDEAL: passes | searches, IMPERFECT: searches, REFLECTING: sweeps}
-    return compile_all(examples[build], build)
+    examples = {kernel: (*search.buffers(kernel), *rest) for kernel, rest in arguments.items()}
+    if build == IDEAL:
+        examples[cascade.beams] = *hardware.workspace(), single, single, *rows
+        examples[cascade.beams_gradient] = *hardware.workspace(), single, single, single, *rows
+    return compile_all(examples, build)
 
 
 def _run_on_rows(
     kernel: EntryPoint,
     workspace: Callable[[], tuple[Any, ...]],
-    tables: tuple[np.ndarray, ...],
+    arguments: tuple[Any, ...],
+    rows: int,
     cost: int,
     build: str = IDEAL,
 ) -> None:
     """Run a kernel that spends little on each row. A short job stays on the calling thread."""
-    code, rows = machine_code(build)[kernel], len(tables[0])
-    vectors = math.ceil(rows / WIDTH)
+    code, vectors = machine_code(build)[kernel], math.ceil(rows / WIDTH)
     threads = max(1, min(count(), int(vectors * cost / WORTH_A_THREAD)))
     span = WIDTH * max(1, math.ceil(min(vectors / threads, BETWEEN_INTERRUPTS / cost)))
 
     def work(tasks: Iterator[int], _: object = None) -> None:
         buffers = workspace()
         for start in tasks:
-            code(*buffers, *tables, start, min(rows, start + span))
+            code(*buffers, *arguments, start, min(rows, start + span))
 
     if threads > 1:
         share(work, range(0, rows, span))

@@ -9,21 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.kernels.diffraction import diffract, scratch_for
+from simtorch.kernels.diffraction import diffract
 from simtorch.kernels.elementary import conjugate, intensity, phasor, wrapped
 from simtorch.kernels.lanes import WIDTH, Lanes, anywhere, put, single, sqrt, where
 from simtorch.kernels.states import States, add_amplitude_gradient, apply_amplitudes
-from simtorch.kernels.storage import (
-    COMPLEX,
-    NARROWBAND,
-    compiled,
-    part,
-    read,
-    read_complex,
-    write,
-    write_complex,
-    zeros,
-)
+from simtorch.kernels.storage import Batch, compiled, part, read, read_complex, write, write_complex
 
 
 class Cascade(NamedTuple):
@@ -53,20 +43,6 @@ class Cascade(NamedTuple):
         return Cascade(
             blocks[f], hops, images, scratch, responses[f], arriving[f], behind, part(states, f)
         )
-
-
-def cascade_for(
-    feed: np.ndarray,
-    blocks: np.ndarray,
-    hops: np.ndarray,
-    images: np.ndarray,
-    states: States | None,
-) -> Cascade:
-    """Allocate a cascade, with the field ``feed [F, M, S]`` at the first layer in every lane."""
-    arriving = zeros(COMPLEX, len(feed), len(hops) + 1, *feed.shape[1:])
-    arriving["real"][:, 0], arriving["imag"][:, 0] = feed.real[..., None], feed.imag[..., None]
-    responses, behind = zeros(COMPLEX, *arriving.shape[:3]), zeros(COMPLEX, *feed.shape[1:])
-    return Cascade(blocks, hops, images, scratch_for(images), responses, arriving, behind, states)
 
 
 @compiled
@@ -135,9 +111,7 @@ def adjoint(
             slopes[m] -= (field[m, s] * response[m] * other[m, s]).imag
 
 
-def beams(
-    stack: Cascade, point: Lanes, phases: np.ndarray, out: np.ndarray, start: int, stop: int
-) -> None:
+def beams(stack: Cascade, point: Lanes, phases: Batch, out: Batch, start: int, stop: int) -> None:
     """Write the beamformer V of ``phases`` into ``out``, for the rows ``start`` to ``stop``."""
     last = len(stack.hops)
     for first in range(start, stop, WIDTH):
@@ -146,17 +120,11 @@ def beams(
         for m in range(stack.behind.shape[0]):
             for s in range(stack.behind.shape[1]):
                 stack.behind[m, s] = stack.responses[last, m] * stack.arriving[last, m, s]
-        write_complex(out, first, stack.behind, NARROWBAND)
+        write_complex(out, first, stack.behind)
 
 
 def beams_gradient(
-    stack: Cascade,
-    point: Lanes,
-    phases: np.ndarray,
-    upstream: np.ndarray,
-    out: np.ndarray,
-    start: int,
-    stop: int,
+    stack: Cascade, point: Lanes, phases: Batch, upstream: Batch, out: Batch, start: int, stop: int
 ) -> None:
     """Write the gradient in the phases into ``out``, from torch's gradient ``upstream`` in V.
 
@@ -165,12 +133,10 @@ def beams_gradient(
     for first in range(start, stop, WIDTH):
         read(phases, first, point)
         forward(stack, point)
-        read_complex(upstream, first, stack.behind, NARROWBAND)
-        for m in range(stack.behind.shape[0]):
-            for s in range(stack.behind.shape[1]):
-                stack.behind[m, s] = conjugate(stack.behind[m, s])
-        for i in range(len(point)):
-            point[i] = 0
+        read_complex(upstream, first, stack.behind)
+        for i in range(stack.behind.size):
+            stack.behind.flat[i] = conjugate(stack.behind.flat[i])
+        point[:] = 0
         for layer in range(len(stack.hops), -1, -1):
             adjoint(stack, layer, layer - 1, stack.behind, stack.arriving[layer], point)
         write(out, first, point)
@@ -180,12 +146,12 @@ FRONT, BACK = range(2)
 
 
 class Reflections(NamedTuple):
-    """The waves between reflecting layers, for R excitations and all A = L M atoms in a row.
+    """The waves between reflecting layers for R excitations, as lanes or as tables.
 
     Attributes:
-        ports: ``[3, A]``: the transmission, and the reflections at the front and at the back.
-        emitted: ``[2 R, A]``, the waves that sources emit, at the front and then at the back.
-        waves: ``[2 R, A]``, the waves that arrive, at the front and then at the back.
+        ports: ``[3, L, M]``: the transmission, and the reflections at the front and at the back.
+        emitted: ``[2, R, L, M]``, the waves that sources emit, at the front and at the back.
+        waves: ``[2, R, L, M]``, the waves that arrive, at the front and at the back.
     """
 
     ports: Lanes
@@ -193,21 +159,12 @@ class Reflections(NamedTuple):
     waves: Lanes
 
 
-def reflections_for(stack: Cascade) -> Reflections:
-    """Allocate the waves, and set the stack's responses to 1, since ``ports`` replaces them."""
-    stack.responses["real"] = 1
-    atoms, fields = stack.responses.size, stack.behind.shape[1]
-    return Reflections(*(zeros(COMPLEX, rows, atoms) for rows in (3, 2 * fields, 2 * fields)))
-
-
 def solve_reflections(
     stack: Cascade,
     reflections: Reflections,
-    ports: np.ndarray,
-    emitted: np.ndarray,
-    waves: np.ndarray,
-    errors: np.ndarray,
-    limits: np.ndarray,
+    tables: Reflections,
+    errors: Batch,
+    limits: tuple[float, float],
     start: int,
     stop: int,
 ) -> None:
@@ -216,12 +173,11 @@ def solve_reflections(
     A row stops when its relative change is at most ``limits[0]``, or when it converges too slowly:
     the change is at least ``limits[1]`` times the previous one. ``errors`` gets the last change.
     """
+    stack.responses[:] = 1  # the ports take their place
     for first in range(start, stop, WIDTH):
-        read_complex(ports, first, reflections.ports, NARROWBAND)
-        read_complex(emitted, first, reflections.emitted, NARROWBAND)
-        for r in range(reflections.waves.shape[0]):
-            for a in range(reflections.waves.shape[1]):
-                reflections.waves[r, a] = 0
+        read_complex(tables.ports, first, reflections.ports)
+        read_complex(tables.emitted, first, reflections.emitted)
+        reflections.waves[:] = 0
         error = single(np.inf)
         active = error > 0
         while anywhere(active):
@@ -230,7 +186,7 @@ def solve_reflections(
             change = sqrt(change_power / (outward + inward + 1e-37))
             shrinks = (change > limits[0]) & (change < limits[1] * error)
             error, active = where(active, change, error), active & shrinks
-        write_complex(waves, first, reflections.waves, NARROWBAND)
+        write_complex(tables.waves, first, reflections.waves)
         put(errors, first, 0, error)
 
 
@@ -240,22 +196,20 @@ def _half_sweep(
 ) -> tuple[Lanes, Lanes]:
     """Update the waves arriving on one side. Return the powers of the change and of the waves."""
     (layers, atoms, fields), field = stack.arriving.shape, stack.behind
-    through, reflected = reflections.ports[0], reflections.ports[2 - side]
+    ports, emitted, waves = reflections
     change_power = power = single(0)
     for step in range(layers - 1):
         layer, target = (layers - 1 - step, layers - 2 - step) if side else (step, step + 1)
         for r in range(fields):
-            own, other = side * fields + r, (1 - side) * fields + r
-            at = slice(layer * atoms, (layer + 1) * atoms)
-            t, rho, source = through[at], reflected[at], reflections.emitted[other, at]
-            same_side, other_side = reflections.waves[own, at], reflections.waves[other, at]
+            t, rho, source = ports[0, layer], ports[2 - side, layer], emitted[1 - side, r, layer]
+            same_side, other_side = waves[side, r, layer], waves[1 - side, r, layer]
             for m in range(atoms):
                 field[m, r] = source[m] + t[m] * same_side[m] + rho[m] * other_side[m]
         propagate(stack, layer, min(layer, target), field, field)
         for r in range(fields):
-            waves = reflections.waves[side * fields + r, target * atoms :]
+            arriving = waves[side, r, target]
             for m in range(atoms):
-                change_power += intensity(field[m, r] - waves[m])
+                change_power += intensity(field[m, r] - arriving[m])
                 power += intensity(field[m, r])
-                waves[m] = where(active, field[m, r], waves[m])
+                arriving[m] = where(active, field[m, r], arriving[m])
     return change_power, power

@@ -6,8 +6,8 @@ import logging
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ from simtorch.kernels.storage import OPTIONS, numba_type
 log = logging.getLogger(__name__)
 
 LONGEST_WAIT_S = 90
+HOW_TO_KEEP = "To keep them, set NUMBA_CACHE_DIR to a folder that can be written to."
+_DISPATCHERS: list[Any] = []  # machine code lives only as long as its dispatcher
 
 EntryPoint = Callable[..., None]
 
@@ -32,10 +34,11 @@ def compile_all(
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     folder = cache_folder()
-    with (
-        event.install_listener("numba:compile", _CompilationNotice(folder, purpose)),
-        _locked(folder),
-    ):
+    notice = _LogOnce(
+        f"Compiling simtorch's kernels for {purpose}, in up to half a minute. "
+        + (f"They are kept in {folder}." if folder else HOW_TO_KEEP)
+    )
+    with event.install_listener("numba:compile", notice), _locked(folder):
         return {kernel: _compiled(kernel, example, folder) for kernel, example in examples.items()}
 
 
@@ -74,24 +77,16 @@ def _temporary_root() -> Path | None:
     return root if private else None
 
 
-@contextmanager
-def _locked(folder: Path | None) -> Iterator[None]:
+def _locked(folder: Path | None) -> AbstractContextManager[Any]:
     """Lock the folder, so that one of several jobs compiles and the others then load its work."""
-    lock = FileLock(folder / "lock") if folder else None
-    if lock and not _acquired(lock, 2):
+    if folder:
+        lock = FileLock(folder / "lock")
+        with suppress(OSError, NotImplementedError):  # a timeout, or a file system without locks
+            return lock.acquire(2)
         log.warning("Waiting for another job, which is compiling simtorch's kernels.")
-        _acquired(lock, LONGEST_WAIT_S)
-    try:
-        yield
-    finally:
-        if lock:
-            lock.release()
-
-
-def _acquired(lock: FileLock, seconds: float) -> bool:
-    with suppress(OSError, NotImplementedError):  # a timeout, or a file system without locks
-        lock.acquire(seconds)
-    return lock.is_locked
+        with suppress(OSError, NotImplementedError):
+            return lock.acquire(LONGEST_WAIT_S)
+    return nullcontext()
 
 
 def _compiled(kernel: EntryPoint, example: tuple[Any, ...], folder: Path | None) -> EntryPoint:
@@ -139,23 +134,14 @@ def _dispatcher(kernel: EntryPoint, folder: Path | None) -> Any:
     return dispatcher
 
 
-_DISPATCHERS: list[Any] = []  # machine code lives only as long as its dispatcher
-
-
-class _CompilationNotice(event.Listener):
-    def __init__(self, folder: Path | None, purpose: str) -> None:
-        self.folder, self.purpose, self.given = folder, purpose, False
+class _LogOnce(event.Listener):
+    def __init__(self, message: str) -> None:
+        self.message = message
 
     def on_start(self, _: event.Event) -> None:
-        if not self.given:
-            self.given = True
-            log.warning(
-                "Compiling simtorch's kernels for %s, in up to half a minute. %s",
-                self.purpose,
-                f"They are kept in {self.folder}."
-                if self.folder
-                else "To keep them, set NUMBA_CACHE_DIR to a folder that can be written to.",
-            )
+        if self.message:
+            log.warning("%s", self.message)
+        self.message = ""
 
     def on_end(self, _: event.Event) -> None:
         pass

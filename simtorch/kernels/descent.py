@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.cascade import Cascade, backward_fields
-from simtorch.kernels.elementary import intensity, reciprocal
+from simtorch.kernels.elementary import intensity, reciprocal, squared_norm
 from simtorch.kernels.lanes import Lanes, anywhere, double, exp, put, single, sqrt, take, where
-from simtorch.kernels.losses import LossState
-from simtorch.kernels.objective import loss_at, loss_gradient, read_channels
+from simtorch.kernels.objective import SearchData, Workspace, load_rows, loss_at, loss_gradient
 from simtorch.kernels.states import States, nearest
-from simtorch.kernels.storage import NARROWBAND, REAL, compiled, inlined, part, read, write, zeros
+from simtorch.kernels.storage import NARROWBAND, REAL, Batch, compiled, inlined, part, write, zeros
 from simtorch.kernels.threads import DONE, STOP
 
 HISTORY_SIZE = 6
@@ -95,9 +94,8 @@ def _propose_step(descent: Descent, step: int, layers: int, atoms: int) -> None:
         slot = (step - age) % HISTORY_SIZE
         factor = alphas[slot] / scale - inverse[slot] * overlap
         if age > 1:
-            overlap = _add_scaled(
-                trial, factor, moves[slot], trial, changes[(slot + 1) % HISTORY_SIZE]
-            )
+            ahead = changes[(slot + 1) % HISTORY_SIZE]
+            overlap = _add_scaled(trial, factor, moves[slot], trial, ahead)
     move, newest = moves[step % HISTORY_SIZE], moves[(step - 1) % HISTORY_SIZE] if step else trial
     length, slope, other = -descent.state[LENGTH] * scale, single(0), single(0)
     for i in range(len(move)):
@@ -159,50 +157,41 @@ def _decouple_layers(x: Lanes, layers: int, atoms: int, out: Lanes, other: Lanes
 
 
 def descend(
-    stack: Cascade,
-    loss_state: LossState,
-    channels: Lanes,
+    workspace: Workspace,
     descent: Descent,
-    receivers: np.ndarray,
-    points: np.ndarray,
-    headroom: np.ndarray,
-    running: np.ndarray,
-    snapshots: np.ndarray,
-    marks: np.ndarray,
+    data: SearchData,
     rounds: np.ndarray,
-    spacing: float,
+    running: Batch,
     control: np.ndarray,
     first: int,
 ) -> None:
-    """Run the rounds for one vector of rows, and save its point after each step in ``marks``."""
-    read_channels(receivers, first, channels)
-    read(points, first, descent.point)
+    """Run the rounds for one vector of rows, and save its point at each of the marks."""
+    stack, _, channels = workspace
+    load_rows(channels, data.receivers, data.points, first, descent.point)
     atoms, done, mark = stack.responses[0].size, 0, 0
-    for i in range(atoms):
-        descent.units[i] = 1
+    descent.units[:atoms] = 1
     for each in rounds:
-        noise = exp(each.noise * take(headroom, first, 0))
+        noise = exp(each.noise * take(data.headroom, first, 0))
         if each.frozen:
             states, phases = part(stack.states, NARROWBAND), descent.point[:atoms]
-            _freeze(states, phases, descent.units, descent.trial, each.frozen, spacing)
-        loss = loss_at(stack, loss_state, channels, noise, descent.point)
-        loss_gradient(stack, loss_state, channels, descent.new_gradient)
+            _freeze(states, phases, descent.units, descent.trial, each.frozen, data.spacing)
+        loss = loss_at(workspace, noise, descent.point)
+        loss_gradient(workspace, descent.new_gradient)
         _precondition(stack, channels, descent)
-        for i in range(atoms, len(descent.units)):
-            descent.units[i] = 0 if each.hold_variables else 1
+        descent.units[atoms:] = 0 if each.hold_variables else 1
         _restart(descent)
         for step in range(each.steps):
             if control[STOP]:
                 return
             if anywhere(_is_running(descent)):
                 _propose_step(descent, step, *stack.responses.shape[1:])
-                new_loss = loss_at(stack, loss_state, channels, noise, descent.trial)
-                loss_gradient(stack, loss_state, channels, descent.new_gradient)
+                new_loss = loss_at(workspace, noise, descent.trial)
+                loss_gradient(workspace, descent.new_gradient)
                 accepted = _accept_step(descent, step, single(loss - new_loss))
                 loss = where(accepted, new_loss, loss)
             done, control[DONE] = done + 1, control[DONE] + 1
-            if done == marks[mark]:
-                write(snapshots[mark], first, descent.point)
+            if done == data.marks[mark]:
+                write(data.snapshots[mark], first, descent.point)
                 mark += 1
     put(running, first, 0, where(_is_running(descent), 1, 0))
 
@@ -235,8 +224,7 @@ def _precondition(stacks: Cascade, channels: Lanes, descent: Descent) -> None:
     band, layers, atoms, _ = channels.shape
     incident, collected = descent.trial[:atoms], descent.direction[:atoms]
     sensitivity = descent.gradient
-    for i in range(layers * atoms):
-        sensitivity[i] = 0.02
+    sensitivity[:] = 0.02
     for f in range(band):
         backward_fields(part(stacks, f), channels[f])
         for layer in range(layers):
@@ -245,23 +233,15 @@ def _precondition(stacks: Cascade, channels: Lanes, descent: Descent) -> None:
             for m in range(atoms):
                 sensitivity[layer * atoms + m] += incident[m] * (collected[m] / band)
     for i in range(layers * atoms):
-        descent.units[i] = where(descent.units[i] > 0, _three_eighths_power(1 / sensitivity[i]), 0)
-
-
-@compiled
-def _three_eighths_power(x: Lanes) -> Lanes:
-    return sqrt(sqrt(x * sqrt(x)))
+        x = 1 / sensitivity[i]
+        descent.units[i] = where(descent.units[i] > 0, sqrt(sqrt(x * sqrt(x))), 0)  # x^(3/8)
 
 
 @compiled
 def _power_profile(fields: Lanes, out: Lanes) -> None:
     """Compute the power at each atom, with a mean of about 1 and every field weighted equally."""
-    for m in range(len(out)):
-        out[m] = 0
+    out[:] = 0
     for s in range(fields.shape[1]):
-        total = double(0)
-        for m in range(len(out)):
-            total += intensity(double(fields[m, s]))
-        scale = reciprocal(total) * (len(out) / fields.shape[1])
+        scale = reciprocal(squared_norm(fields[:, s])) * (len(out) / fields.shape[1])
         for m in range(len(out)):
             out[m] += intensity(double(fields[m, s])) * scale

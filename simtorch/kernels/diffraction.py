@@ -28,9 +28,8 @@ def mirror_images(shape: tuple[int, int]) -> np.ndarray:
 def real_blocks(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
     """Return each W of ``[H, M, M]`` as blocks ``[BLOCKS, tiles, m ROWS]``, in reading order."""
     m, copies = len(images), np.bincount(images.ravel())[images[:, 0]]
-    blocks = np.einsum("kq,hijq->hkij", SIGNS, matrices[:, images[:, 0]][..., images]) / (
-        4 * copies
-    )
+    quadrant = matrices[:, images[:, 0]][..., images]
+    blocks = np.einsum("kq,hijq->hkij", SIGNS, quadrant) / (4 * copies)
     a, b, tiles = blocks.real, blocks.imag, math.ceil(m / ROWS)
     padded = np.zeros((len(matrices), 4, 3, tiles * ROWS, m), np.float32)
     padded[..., :m, :] = np.stack([a, -a - b, b - a], axis=2)

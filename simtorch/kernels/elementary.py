@@ -1,11 +1,11 @@
-"""Elementary functions of lanes (SIMD vectors)."""
+"""Elementary functions of lanes (SIMD vectors), and of small arrays of them."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from simtorch.kernels.lanes import Lanes, log, pair, rint, where
+from simtorch.kernels.lanes import Lanes, double, pair, rint, where
 from simtorch.kernels.storage import inlined
 
 # 2 pi in parts, the first two so short that their multiples are exact (Cody and Waite).
@@ -58,12 +58,41 @@ def reciprocal(x: Lanes) -> Lanes:
 
 
 @inlined
-def log1p(x: Lanes) -> Lanes:
-    """Return log(1 + x), for x >= 0 in double precision."""
-    return where(x < 1e-8, x, log(1 + x))
+def copy(source: Lanes, out: Lanes) -> None:
+    """Copy a contiguous array into one of the same size, in the precision of ``out``."""
+    for i in range(out.size):
+        out.flat[i] = source.flat[i]
 
 
 @inlined
-def on_grid(phase: Lanes, spacing: float) -> Lanes:
-    """Round a phase to the nearest multiple of ``spacing``."""
-    return rint(phase * (1 / spacing)) * spacing
+def summed(vector: Lanes) -> Lanes:
+    """Return the sum of a real vector's entries, in double precision."""
+    total = double(0)
+    for i in range(len(vector)):
+        total += vector[i]
+    return total
+
+
+@inlined
+def squared_norm(vector: Lanes) -> Lanes:
+    """Return the sum of |z|^2 over a complex vector, in double precision."""
+    total = double(0)
+    for i in range(len(vector)):
+        total += intensity(double(vector[i]))
+    return total
+
+
+@inlined
+def dot(a: Lanes, b: Lanes) -> Lanes:
+    """Return the sum of a_i b_i, without a conjugate."""
+    total = a[0] * b[0]
+    for i in range(1, len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@inlined
+def matrix_product(a: Lanes, b: Lanes, out: Lanes) -> None:
+    for k in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[k, j] = dot(a[k], b[:, j])

@@ -11,10 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.kernels.elementary import conjugate, intensity, log1p, reciprocal
+from simtorch.kernels.elementary import (
+    conjugate,
+    copy,
+    dot,
+    intensity,
+    matrix_product,
+    reciprocal,
+    squared_norm,
+    summed,
+)
 from simtorch.kernels.lanes import Lanes, double, exp, log, sqrt, where
 from simtorch.kernels.scattering import Scattering, add_leakage, store_leakage_slopes
-from simtorch.kernels.storage import COMPLEX, DOUBLE, DOUBLE_COMPLEX, compiled, inlined, part, zeros
+from simtorch.kernels.storage import compiled, inlined, part
 
 KINDS = ("max_min", "sum_rate", "least_rate")  # each with or without a precoder
 MAX_MIN, SUM_RATE, LEAST_RATE = range(len(KINDS))
@@ -58,41 +67,18 @@ class LossState(NamedTuple):
 GAINS, COEFFICIENTS, COUPLING, PROJECTOR, SPARE = range(5)
 
 
-def loss_state_for(
-    kind: tuple[int, float],
-    precoded: bool,
-    weights: np.ndarray,
-    shape: tuple[int, int, int],
-    errors: Scattering | None,
-) -> LossState:
-    """Allocate the state for a loss's (kind, sharpness), and ``shape`` (F, K, S)."""
-    band, users, streams = shape
-    return LossState(
-        *kind,
-        weights,
-        zeros(DOUBLE, users),
-        zeros(COMPLEX, *shape),
-        zeros(DOUBLE_COMPLEX, band, users * precoded, streams),
-        zeros(DOUBLE_COMPLEX, band, users, users),
-        zeros(DOUBLE, band, 5, users, users),
-        zeros(DOUBLE, band, 2, users),
-        errors,
-    )
-
-
 @compiled
 def evaluate(state: LossState, noise: Lanes, variables: Lanes) -> Lanes:
     """Return the loss, a logarithm, for all subcarriers' ``state.received``, and compute its C."""
     if state.kind != MAX_MIN:
         _set_powers(state, variables)
+        state.rates[:] = 0
     for f in range(len(state.received)):
         subcarrier = part(state, f)
         if len(subcarrier.beams):
             _precode(subcarrier, noise)
         else:
-            for k in range(len(subcarrier.weights)):
-                for j in range(len(subcarrier.weights)):
-                    subcarrier.effective[k, j] = subcarrier.received[k, j]
+            copy(subcarrier.received, subcarrier.effective)
         _fill_gains(subcarrier)
         if subcarrier.kind == MAX_MIN:
             return _max_min(subcarrier, noise)
@@ -122,37 +108,24 @@ def differentiate(state: LossState) -> None:
         own = -_noise_and_leakage(gains, coefficients[k], k, coefficients[k, k]) * factor
         for j in range(users):
             row[j] = 2 * factor * (own if j == k else coefficients[k, j]) * conjugate(row[j])
-        for s in range(state.received.shape[1]):
-            if len(state.beams):  # being optimal, the beams count as constant
-                total = row[0] * conjugate(state.beams[0, s])
-                for j in range(1, users):
-                    total += row[j] * conjugate(state.beams[j, s])
-                state.received[k, s] = total
-            else:
-                state.received[k, s] = row[s]
+    if len(state.beams):  # being optimal, the beams count as constant
+        _times_adjoint(state.effective, state.beams.T, state.received)
+    else:
+        copy(state.effective, state.received)
 
 
 @compiled
 def _set_powers(state: LossState, variables: Lanes) -> None:
-    """Zero the rates, and set the powers to the variables' softmax. Blocked users get none."""
+    """Set the powers to the softmax of sqrt(F) times the variables. Blocked users get none."""
     (band, users, _), total = state.received.shape, double(0)
     for f in range(band):
         for k in range(users):
-            share = exp(_logit_scale(band) * double(variables[f * users + k]))
-            state.shares[f, 0, k] = where(_squared_norm(state.received[f, k]) > 0, share, 0)
+            share = exp(math.sqrt(band) * double(variables[f * users + k]))
+            state.shares[f, 0, k] = where(squared_norm(state.received[f, k]) > 0, share, 0)
             total += state.shares[f, 0, k]
     for k in range(users):
-        state.rates[k] = 0
         for f in range(band):
             state.shares[f, 0, k] /= total
-
-
-@compiled
-def _squared_norm(row: Lanes) -> Lanes:
-    total = double(0)
-    for s in range(len(row)):
-        total += intensity(double(row[s]))
-    return total
 
 
 @compiled
@@ -193,11 +166,10 @@ def _max_min(state: LossState, noise: Lanes) -> Lanes:
     _perron_projector(state, noise)
     root = _trace_of_product(coupling, projector)
     for k in range(users):
-        factor, total = state.weights[k] / root, double(0)
+        factor = state.weights[k] / root
         for j in range(users):
             state.matrices[COEFFICIENTS, k, j] = factor * projector[j, k]
-            total += projector[j, k]
-        state.matrices[COEFFICIENTS, k, k] = factor * total * noise
+        state.matrices[COEFFICIENTS, k, k] = factor * summed(projector[:, k]) * noise
     return log(root)
 
 
@@ -219,20 +191,12 @@ def _perron_projector(state: LossState, noise: Lanes) -> None:
             power[k, j] = coupling[k, j] * scale
         power[k, k] += 0.25  # when interference dominates, -rho is nearly an eigenvalue too
     for _ in range(SQUARINGS):  # an odd number, so that the last lands in PROJECTOR
-        for k in range(users):
-            for j in range(users):
-                total = power[k, 0] * power[0, j]
-                for i in range(1, users):
-                    total += power[k, i] * power[i, j]
-                square[k, j] = total
+        matrix_product(power, power, square)
         power, square = square, power
     trace = double(0)
     for k in range(users):
         trace += power[k, k]
-    scale = 1 / trace
-    for k in range(users):
-        for j in range(users):
-            power[k, j] *= scale
+    _scale(power, 1 / trace)
 
 
 @compiled
@@ -250,31 +214,19 @@ def _precode(state: LossState, noise: Lanes) -> None:
     users, powers, gains = len(state.weights), state.shares[0], state.matrices[GAINS]
     if state.kind == MAX_MIN:
         for k in range(users):
-            powers[k] = state.weights[k] * reciprocal(_squared_norm(state.received[k]))
-        _mmse_beams(state.received, state.errors, powers, noise, state.beams, state.effective)
+            powers[k] = state.weights[k] * reciprocal(squared_norm(state.received[k]))
+        _mmse_beams(state, noise)
         _fill_gains(state)
         _transpose(gains)  # for the uplink
         _perron_projector(state, noise)
-        for k in range(users):
-            powers[k] = 0
+        powers[:] = 0
         for j in range(users):
-            total = double(0)
-            for i in range(users):
-                total += state.matrices[PROJECTOR, j, i]
+            total = summed(state.matrices[PROJECTOR, j])
             for k in range(users):
                 powers[k] += state.matrices[COUPLING, k, j] * total
     else:
-        total = double(0)
-        for k in range(users):
-            total += powers[k]
-        noise *= reciprocal(total)
-    _mmse_beams(state.received, state.errors, powers, noise, state.beams, state.effective)
-
-
-@inlined
-def _logit_scale(band: int) -> float:
-    """Return the factor from a power variable to its logit, for ``band`` subcarriers."""
-    return math.sqrt(band)
+        noise *= reciprocal(summed(powers))
+    _mmse_beams(state, noise)
 
 
 @compiled
@@ -290,17 +242,15 @@ def _noise_and_leakage(gains: Lanes, factors: Lanes, user: int, noise: Lanes) ->
 def _add_rates(gains: Lanes, powers: Lanes, noise: Lanes, rates: Lanes) -> None:
     """Add one subcarrier's rates, in nats, to ``rates``."""
     for k in range(len(rates)):
-        rates[k] += log1p(powers[k] * gains[k, k] / _noise_and_leakage(gains, powers, k, noise))
+        sinr = powers[k] * gains[k, k] / _noise_and_leakage(gains, powers, k, noise)
+        rates[k] += where(sinr < 1e-8, sinr, log(1 + sinr))
 
 
 @compiled
 def _sum_rate_loss(rates: Lanes) -> Lanes:
     """Return -log(sum of the rates), and overwrite ``rates`` with minus its derivatives."""
-    rate = double(0)
-    for k in range(len(rates)):
-        rate += rates[k]
-    for k in range(len(rates)):
-        rates[k] = 1 / rate
+    rate = summed(rates)
+    rates[:] = 1 / rate
     return -log(rate)
 
 
@@ -325,8 +275,7 @@ def _rate_coefficients(
 ) -> None:
     """Compute one subcarrier's C and power derivatives, from ``rate_slopes`` = -d loss / d rate."""
     powers, slopes = shares[0], shares[1]
-    for k in range(len(rate_slopes)):
-        slopes[k] = 0
+    slopes[:] = 0
     for k in range(len(rate_slopes)):
         wanted, unwanted = powers[k] * gains[k, k], _noise_and_leakage(gains, powers, k, noise)
         own = rate_slopes[k] / (unwanted + wanted)
@@ -345,85 +294,70 @@ def power_gradient(shares: Lanes, gradient: Lanes) -> None:
             mean += shares[f, 0, k] * shares[f, 1, k]
     for f in range(band):
         for k in range(users):
-            gradient[f * users + k] = (
-                _logit_scale(band) * shares[f, 0, k] * (shares[f, 1, k] - mean)
-            )
+            gradient[f * users + k] = math.sqrt(band) * shares[f, 0, k] * (shares[f, 1, k] - mean)
 
 
 @compiled
-def _mmse_beams(
-    received: Lanes,
-    errors: Scattering | None,
-    powers: Lanes,
-    noise: Lanes,
-    beams: Lanes,
-    square: Lanes,
-) -> None:
-    """Compute the MMSE beams for the effective channel Y = ``received [K, N]``.
+def _mmse_beams(state: LossState, noise: Lanes) -> None:
+    """Compute the MMSE beams for the effective channel Y = ``state.received``.
 
-    Solves (I + Y Y^H diag(q) / noise) X = Y, where q is ``powers`` scaled to a sum of 1. ``beams``
-    becomes X with unit rows, and ``square`` becomes Y X^H. The matrix is a positive definite one
-    times a diagonal, so elimination needs no pivots. With errors, the first Y on each side is
-    whitened against the users' error covariances Q_k.
+    Solves (I + Y Y^H diag(q) / noise) X = Y, where q is the powers scaled to a sum of 1. ``beams``
+    becomes X with unit rows, and ``effective`` becomes Y X^H. With errors, the first Y on each side
+    is whitened against the users' error covariances Q_k.
     """
-    users, antennas = received.shape
-    total = double(0)
-    for k in range(users):
-        total += powers[k]
-        for n in range(antennas):
-            beams[k, n] = received[k, n]
-    scale = reciprocal(total * noise)
-    _whiten(errors, beams, powers, scale * (1 - 1 / users))
-    _times_adjoint(beams, received, square)
+    powers, beams, square = state.shares[0], state.beams, state.effective
+    users, scale = len(powers), reciprocal(summed(powers) * noise)
+    copy(state.received, beams)
+    _whiten(state.errors, beams, powers, scale * (1 - 1 / users))
+    _times_adjoint(beams, state.received, square)
     for k in range(users):
         for j in range(users):
             square[k, j] *= powers[j] * scale
         square[k, k] += 1
+    _eliminate(square, beams)
     for k in range(users):
-        pivot = 1 / square[k, k].real
-        for i in range(users):
-            if i != k:
-                factor = square[i, k] * pivot
-                for j in range(k + 1, users):
-                    square[i, j] -= factor * square[k, j]
-                for n in range(antennas):
-                    beams[i, n] -= factor * beams[k, n]
-    for k in range(users):
-        total = double(0)
-        for n in range(antennas):
-            total += intensity(beams[k, n])
-        scale = reciprocal(sqrt(total))
-        for n in range(antennas):
-            beams[k, n] *= scale
-    _times_adjoint(received, beams, square)
+        _scale(beams[k], reciprocal(sqrt(squared_norm(beams[k]))))
+    _times_adjoint(state.received, beams, square)
 
 
 @compiled
 def _whiten(errors: Scattering | None, rows: Lanes, powers: Lanes, scale: Lanes) -> None:
-    """Multiply ``rows`` by the inverse of I + scale sum_k powers_k Q_k, by column operations."""
+    """Multiply ``rows`` from the right by the inverse of I + scale sum_k powers_k Q_k."""
     if errors is None or not errors.covariances.size:
         return
-    covariances, matrix, size = errors.covariances, errors.whitening, rows.shape[1]
+    matrix, size = errors.whitening, rows.shape[1]
     for s in range(size):
         for r in range(size):
-            total = powers[0] * covariances[0, s * size + r]
-            for k in range(1, len(powers)):
-                total += powers[k] * covariances[k, s * size + r]
-            matrix[s, r] = total * scale
+            matrix[s, r] = dot(powers, errors.covariances[:, s * size + r]) * scale
         matrix[s, s] += 1
-    for s in range(size):
-        pivot = 1 / matrix[s, s].real
-        for r in range(size):
-            if r != s:
-                factor = matrix[s, r] * pivot
-                for i in range(s + 1, size):
-                    matrix[i, r] -= factor * matrix[i, s]
-                for k in range(len(rows)):
-                    rows[k, r] -= factor * rows[k, s]
+    _eliminate(matrix.T, rows.T)
     for s in range(size):
         pivot = 1 / matrix[s, s].real
         for k in range(len(rows)):
             rows[k, s] *= pivot
+
+
+@inlined
+def _eliminate(matrix: Lanes, rows: Lanes) -> None:
+    """Apply to ``rows`` the row operations that would make ``matrix`` diagonal (Gauss-Jordan).
+
+    The matrix must be a positive definite one times a diagonal, so that it needs no pivoting.
+    """
+    for k in range(len(matrix)):
+        pivot = 1 / matrix[k, k].real
+        for i in range(len(matrix)):
+            if i != k:
+                factor = matrix[i, k] * pivot
+                for j in range(k + 1, len(matrix)):
+                    matrix[i, j] -= factor * matrix[k, j]
+                for n in range(rows.shape[1]):
+                    rows[i, n] -= factor * rows[k, n]
+
+
+@inlined
+def _scale(array: Lanes, factor: Lanes) -> None:
+    for i in range(array.size):
+        array.flat[i] *= factor
 
 
 @compiled

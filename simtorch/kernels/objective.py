@@ -1,59 +1,81 @@
-"""A loss behind a stack: its value and gradient at a ``point`` of phases and power variables.
+"""A loss behind a stack: its value and gradient at a ``point`` of phases and power variables."""
 
-``channels [F, L, M, K]`` are the K users' channels behind each of L layers, at F subcarriers. Only
-the last layer's are given, and the others are computed where they are needed.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
 from simtorch.kernels import scattering
 from simtorch.kernels.cascade import Cascade, adjoint, end_to_end, forward
+from simtorch.kernels.elementary import matrix_product
 from simtorch.kernels.lanes import WIDTH, Lanes, put, take
 from simtorch.kernels.losses import LossState, differentiate, evaluate, power_gradient
-from simtorch.kernels.storage import compiled, part, read, read_complex, write, write_complex
+from simtorch.kernels.storage import Batch, compiled, part, read, read_complex, write, write_complex
+
+Given = tuple[Batch, Batch, Batch]  # the rows' channels, points, and noises or headroom
+
+
+class Workspace(NamedTuple):
+    """One thread's stack at F subcarriers, its loss, and the K users' channels behind each layer.
+
+    Only the last layer's channels are given. The others are computed where they are needed.
+    """
+
+    stacks: Cascade
+    loss_state: LossState
+    channels: Lanes  # [F, L, M, K]
+
+
+class SearchData(NamedTuple):
+    """What a descent and annealing both get, for n rows."""
+
+    receivers: Batch  # the channels behind the last layer
+    points: Batch  # the starts
+    headroom: Batch  # the natural logarithm of the largest factor on the noise
+    spacing: float  # of the phase levels
+    marks: np.ndarray  # the steps after which the points are saved; the last is the end
+    snapshots: np.ndarray  # [marks, n, P], the saved points
+
+
+class Scores(NamedTuple):
+    """The results of ``score``."""
+
+    losses: np.ndarray  # [n]
+    received: np.ndarray  # H V, [n, F, K, S]
+    spreads: np.ndarray  # the error covariances, [n, F, K, covariance_width]
+    gradients: np.ndarray  # [n, P], or [n, 0] unless asked for
 
 
 @compiled
-def read_channels(receivers: np.ndarray, first: int, channels: Lanes) -> None:
-    """Load the channels behind the last layer, from the rows of ``receivers`` from ``first`` on."""
-    for f in range(len(channels)):
-        read_complex(receivers, first, channels[f, channels.shape[1] - 1], f)
+def load_rows(channels: Lanes, receivers: Batch, points: Batch, first: int, point: Lanes) -> None:
+    """Load the last layer's channels and the point, for the rows from ``first`` on."""
+    read_complex(receivers, first, channels[:, -1])
+    read(points, first, point)
 
 
 @compiled
-def loss_at(
-    stacks: Cascade, loss_state: LossState, channels: Lanes, noise: Lanes, point: Lanes
-) -> Lanes:
+def loss_at(workspace: Workspace, noise: Lanes, point: Lanes) -> Lanes:
     """Return the loss at ``point``. The fields and the loss's state are kept for the gradient."""
-    last = len(stacks.hops)
+    stacks, loss_state, channels = workspace
     for f in range(len(channels)):
         stack = part(stacks, f)
         forward(stack, point)
         scattering.compute_covariances(part(loss_state.errors, f), stack, channels[f])
-        end_to_end(
-            stack.responses[last], stack.arriving[last], channels[f, last], loss_state.received[f]
-        )
+        end_to_end(stack.responses[-1], stack.arriving[-1], channels[f, -1], loss_state.received[f])
     return evaluate(loss_state, noise, point[stacks.responses[0].size :])
 
 
 @compiled
-def loss_gradient(stacks: Cascade, loss_state: LossState, channels: Lanes, gradient: Lanes) -> None:
+def loss_gradient(workspace: Workspace, gradient: Lanes) -> None:
     """Compute the gradient at the point of the last ``loss_at``, by the adjoint pass."""
+    stacks, loss_state, channels = workspace
     atoms = stacks.responses[0].size
-    for i in range(atoms):
-        gradient[i] = 0
+    gradient[:atoms] = 0
     if len(gradient) > atoms:
         power_gradient(loss_state.shares, gradient[atoms:])
     for f in range(len(channels)):
         stack, state = part(stacks, f), part(loss_state, f)
-        rows = channels[f, len(stacks.hops)]
         differentiate(state)
-        for m in range(stack.behind.shape[0]):
-            for s in range(stack.behind.shape[1]):
-                total = rows[m, 0] * state.received[0, s]
-                for k in range(1, len(state.received)):
-                    total += rows[m, k] * state.received[k, s]
-                stack.behind[m, s] = total
+        matrix_product(channels[f, -1], state.received, stack.behind)
         for layer in range(len(stack.hops), -1, -1):
             scattering.add_adjoint_source(state.errors, stack, layer, len(state.beams) > 0)
             adjoint(stack, layer, layer - 1, stack.behind, stack.arriving[layer], gradient)
@@ -61,28 +83,15 @@ def loss_gradient(stacks: Cascade, loss_state: LossState, channels: Lanes, gradi
 
 
 def score(
-    stack: Cascade,
-    loss_state: LossState,
-    channels: Lanes,
-    point: Lanes,
-    receivers: np.ndarray,
-    points: np.ndarray,
-    noises: np.ndarray,
-    losses: np.ndarray,
-    received: np.ndarray,
-    covariances: np.ndarray,
-    gradients: np.ndarray,
-    start: int,
-    stop: int,
+    workspace: Workspace, point: Lanes, given: Given, out: Scores, start: int, stop: int
 ) -> None:
-    """Write each row's loss, H V, error covariances, and gradient if ``gradients`` has columns."""
+    """Score the rows ``start`` to ``stop``. The gradient is computed if its table has columns."""
+    receivers, points, noises = given
     for first in range(start, stop, WIDTH):
-        read_channels(receivers, first, channels)
-        read(points, first, point)
-        put(losses, first, 0, loss_at(stack, loss_state, channels, take(noises, first, 0), point))
-        for f in range(len(channels)):
-            write_complex(received, first, loss_state.received[f], f)
-            scattering.write_covariances(part(loss_state.errors, f), covariances, first, f)
-        if gradients.shape[1]:
-            loss_gradient(stack, loss_state, channels, point)
-            write(gradients, first, point)
+        load_rows(workspace.channels, receivers, points, first, point)
+        put(out.losses, first, 0, loss_at(workspace, take(noises, first, 0), point))
+        write_complex(out.received, first, workspace.loss_state.received)
+        scattering.write_covariances(workspace.loss_state.errors, out.spreads, first)
+        if out.gradients.shape[1]:
+            loss_gradient(workspace, point)
+            write(out.gradients, first, point)

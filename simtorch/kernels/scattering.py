@@ -11,10 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.cascade import Cascade, adjoint, backward_fields
-from simtorch.kernels.elementary import conjugate, intensity, reciprocal
+from simtorch.kernels.elementary import conjugate, dot, intensity, reciprocal
 from simtorch.kernels.lanes import Lanes, double, single
 from simtorch.kernels.states import add_amplitude_gradient
-from simtorch.kernels.storage import COMPLEX, DOUBLE_COMPLEX, REAL, compiled, write_complex, zeros
+from simtorch.kernels.storage import (
+    COMPLEX,
+    DOUBLE_COMPLEX,
+    REAL,
+    Batch,
+    compiled,
+    write_complex,
+    zeros,
+)
 
 ATOMS, CHANNEL = range(2)
 
@@ -53,14 +61,12 @@ def scattering_for(
     variances: np.ndarray, shape: tuple[int, ...], streams: int, width: int
 ) -> Scattering:
     """Allocate the workspace for ``shape`` (F, L, M, K), with ``width`` = S D."""
-    users = shape[3]
-    squares = zeros(COMPLEX, shape[0], users, width), zeros(REAL, users, users)
-    fields = (
-        *(zeros(REAL, *shape), zeros(REAL, *shape[1:])),
-        *(zeros(COMPLEX, *shape[2:]) for _ in range(2)),
-    )
+    band, layers, atoms, users = shape
+    squares = zeros(COMPLEX, band, users, width), zeros(REAL, users, users)
+    weights = zeros(REAL, *shape), zeros(REAL, layers, atoms, users)
+    fields = zeros(COMPLEX, atoms, users), zeros(COMPLEX, atoms, users)
     precoding = zeros(COMPLEX, users, streams), zeros(DOUBLE_COMPLEX, streams, streams)
-    return Scattering._make((variances, *squares, *fields, *precoding))
+    return Scattering(variances, *squares, *weights, *fields, *precoding)
 
 
 @compiled
@@ -71,9 +77,7 @@ def compute_covariances(errors: Scattering | None, stack: Cascade, channels: Lan
     (layers, atoms, streams), Q = stack.arriving.shape, errors.covariances
     users, depth = len(Q), Q.shape[1] // streams
     _compute_weights(stack, errors, channels)
-    for k in range(users):
-        for at in range(Q.shape[1]):
-            Q[k, at] = 0
+    Q[:] = 0
     for layer in range(0 if errors.variances[ATOMS] else layers - 1, layers):
         weights, field = errors.weights[layer], stack.arriving[layer]
         for s in range(streams):
@@ -164,14 +168,9 @@ def add_adjoint_source(
         response = stack.responses[layer, m]
         weights, weight_slopes = errors.weights[layer, m], errors.weight_slopes[layer, m]
         factor = conjugate(response) * (2 / (intensity(response) + 1e-30))
-        for k in range(users):
-            weight_slopes[k] = 0
+        weight_slopes[:] = 0
         for j in range(users):
-            beam = field[j]
-            if precoded:
-                beam = field[0] * errors.precoder[j, 0]
-                for s in range(1, streams):
-                    beam += field[s] * errors.precoder[j, s]
+            beam = dot(field, errors.precoder[j]) if precoded else field[j]
             power, slope = intensity(beam), single(0)
             for k in range(users):
                 slope += errors.leakage_slopes[k, j] * weights[k]
@@ -201,14 +200,13 @@ def add_backward_gradient(
                 source[m, k] = factor * conjugate(fields[m, k]) * errors.weight_slopes[layer, m, k]
                 adjoint_field[m, k] = adjoint_field[m, k] + source[m, k] if layer else source[m, k]
         # What an atom's amplitude does to its own scattering is in the gradient already.
-        add_amplitude_gradient(
-            stack.states, layer, -1.0, response, source, fields, out[layer * atoms :]
-        )
+        slopes = out[layer * atoms :]
+        add_amplitude_gradient(stack.states, layer, -1.0, response, source, fields, slopes)
         adjoint(stack, layer, layer, adjoint_field, fields, out)
 
 
 @compiled
-def write_covariances(errors: Scattering | None, table: np.ndarray, first: int, f: int) -> None:
-    """Store subcarrier f's error covariances in the rows of ``table`` from ``first`` on."""
+def write_covariances(errors: Scattering | None, table: Batch, first: int) -> None:
+    """Store all subcarriers' error covariances in the rows of ``table`` from ``first`` on."""
     if errors is not None:
-        write_complex(table, first, errors.covariances, f)
+        write_complex(table, first, errors.covariances)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simtorch.kernels.elementary import conjugate, intensity, on_grid, wrapped
-from simtorch.kernels.lanes import Lanes, floor, lookup, pair, single, where
-from simtorch.kernels.storage import COMPLEX, compiled, inlined, zeros
+from simtorch.kernels.elementary import conjugate, dot, intensity, wrapped
+from simtorch.kernels.lanes import Lanes, floor, lookup, pair, rint, single, where
+from simtorch.kernels.storage import compiled, inlined
 
 CELLS = 4096
 # The columns: the amplitude and its slope in the cell's middle (both complex, for frequencies off
@@ -30,12 +30,6 @@ class States(NamedTuple):
         return States(self.table[f], self.log_slopes[f])
 
 
-def states_for(table: np.ndarray, layers: int, atoms: int) -> States:
-    """Allocate the states for a ``table [F, CELLS, COLUMNS]``, or for one without cells."""
-    flat = table.reshape(len(table), table[0].size)
-    return States(flat, zeros(COMPLEX, len(table), layers, atoms))
-
-
 @compiled
 def apply_amplitudes(states: States | None, point: Lanes, responses: Lanes) -> None:
     """Multiply the unit ``responses [L, M]`` by the amplitudes at the phases in ``point``."""
@@ -48,9 +42,8 @@ def apply_amplitudes(states: States | None, point: Lanes, responses: Lanes) -> N
             slope = _lookup_complex(states.table, row + SLOPE)
             amplitude = _lookup_complex(states.table, row + AMPLITUDE) + slope * offset
             responses[layer, m] *= amplitude
-            states.log_slopes[layer, m] = (
-                slope * conjugate(amplitude) / (intensity(amplitude) + 1e-12)
-            )
+            power = intensity(amplitude) + 1e-12
+            states.log_slopes[layer, m] = slope * conjugate(amplitude) / power
 
 
 @compiled
@@ -61,17 +54,14 @@ def add_amplitude_gradient(
     if states is None or not len(states.table):
         return
     for m in range(len(a)):
-        total = a[m, 0] * b[m, 0]
-        for s in range(1, a.shape[1]):
-            total += a[m, s] * b[m, s]
-        out[m] += sign * (states.log_slopes[layer, m] * total * response[m]).real
+        out[m] += sign * (states.log_slopes[layer, m] * dot(a[m], b[m]) * response[m]).real
 
 
 @inlined
 def nearest(states: States | None, phase: Lanes, spacing: float) -> Lanes:
     """Return the nearest phase that an atom can be set to, without wrapping it."""
     if states is None or not len(states.table):
-        return on_grid(phase, spacing)
+        return rint(phase * (1 / spacing)) * spacing
     return phase + wrapped(lookup(states.table, _cell(phase)[0] + NEAREST) - phase)
 
 

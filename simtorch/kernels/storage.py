@@ -9,28 +9,22 @@ from numba.extending import overload
 
 from simtorch.kernels.lanes import WIDTH, Complex, Lanes, Real, pair, put, take
 
+Batch = np.ndarray  # in annotations: a table of real numbers, with a row for each realisation
 NARROWBAND: Any = np.int64(0)  # subcarrier 0; a literal 0 would make Numba compile a second time
 ALIGNMENT = 256  # LLVM aligns a vector to its own size
 
 # Kernels allocate nothing, so they count no references.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INLINED = {**OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
 compiled = numba.njit(**OPTIONS, no_cpython_wrapper=True)
-inlined = numba.njit(**OPTIONS, no_cpython_wrapper=True, forceinline=True)
+inlined = numba.njit(**_INLINED)
 
-_LANE_TYPES: dict[np.dtype, Real | Complex] = {}
-
-
-def lane_dtype(kind: Real | Complex) -> np.dtype:
-    """Return the NumPy dtype that stores one vector of lanes."""
-    parts = ("real", "imag") if isinstance(kind, Complex) else ("real",)
-    dtype = np.dtype([(part, f"float{kind.bits}", kind.count) for part in parts])
-    _LANE_TYPES[dtype] = kind
-    return dtype
-
-
-REAL, COMPLEX, DOUBLE, DOUBLE_COMPLEX = (
-    lane_dtype(kind(bits, WIDTH)) for bits in (32, 64) for kind in (Real, Complex)
-)
+_LANE_TYPES = {  # each NumPy dtype that stores one vector of lanes, and its type in Numba
+    np.dtype([(part, f"float{bits}", WIDTH) for part in parts]): kind(bits)
+    for bits in (32, 64)
+    for kind, parts in ((Real, ["real"]), (Complex, ["real", "imag"]))
+}
+REAL, COMPLEX, DOUBLE, DOUBLE_COMPLEX = _LANE_TYPES
 
 
 def zeros(dtype: np.dtype, *shape: int) -> np.ndarray:
@@ -44,9 +38,7 @@ def part(whole: Any, f: int) -> Any:
     return whole and whole.part(f)
 
 
-@overload(
-    part, jit_options={**OPTIONS, "no_cpython_wrapper": True, "forceinline": True}, strict=False
-)
+@overload(part, jit_options=_INLINED, strict=False)
 def _part(whole: Any, f: Any) -> Any:
     return (lambda whole, f: None) if whole == numba.types.none else whole.instance_class.part
 
@@ -61,33 +53,29 @@ def numba_type(value: Any) -> numba.types.Type:
 
 
 @compiled
-def read(table: np.ndarray, first: int, values: Lanes) -> None:
+def read(table: Batch, first: int, values: Lanes) -> None:
     """Fill ``values [P]`` from ``table [n, P]``, with row ``first + i`` in lane i."""
     for column in range(len(values)):
         values[column] = take(table, first, column)
 
 
 @compiled
-def write(table: np.ndarray, first: int, values: Lanes) -> None:
+def write(table: Batch, first: int, values: Lanes) -> None:
     """Store ``values [P]`` in ``table [n, P]``, with lane i in row ``first + i``."""
     for column in range(len(values)):
         put(table, first, column, values[column])
 
 
 @compiled
-def read_complex(table: np.ndarray, first: int, values: Lanes, f: int) -> None:
-    """Fill complex ``values [A, B]`` from subcarrier f of table rows that are ``[F, A, B, 2]``."""
-    for a in range(values.shape[0]):
-        for b in range(values.shape[1]):
-            column = 2 * (f * values.size + a * values.shape[1] + b)
-            values[a, b] = pair(take(table, first, column), take(table, first, column + 1))
+def read_complex(table: Batch, first: int, values: Lanes) -> None:
+    """Fill complex ``values`` of any shape from a table of real and imaginary parts in turn."""
+    for i, at in enumerate(np.ndindex(values.shape)):
+        values[at] = pair(take(table, first, 2 * i), take(table, first, 2 * i + 1))
 
 
 @compiled
-def write_complex(table: np.ndarray, first: int, values: Lanes, f: int) -> None:
-    """Store complex ``values [A, B]`` at subcarrier f of table rows that are ``[F, A, B, 2]``."""
-    for a in range(values.shape[0]):
-        for b in range(values.shape[1]):
-            column = 2 * (f * values.size + a * values.shape[1] + b)
-            put(table, first, column, values[a, b].real)
-            put(table, first, column + 1, values[a, b].imag)
+def write_complex(table: Batch, first: int, values: Lanes) -> None:
+    """Store contiguous complex ``values`` in a table of real and imaginary parts in turn."""
+    for i in range(values.size):
+        put(table, first, 2 * i, values.flat[i].real)
+        put(table, first, 2 * i + 1, values.flat[i].imag)

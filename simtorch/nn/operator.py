@@ -62,7 +62,8 @@ def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tens
     """Return the kernels' description of a stack, from its ``feed [S, M]`` and ``Factors``."""
     from simtorch.kernels.hardware import Hardware
 
-    return Hardware(feed.numpy(force=True).T.copy(), blocks.numpy(), hops.numpy(), images.numpy())
+    one_frequency = feed.numpy(force=True).T.copy()[None], blocks.numpy()[None]
+    return Hardware(*one_frequency, hops.numpy(), images.numpy())
 
 
 @torch.no_grad()

@@ -155,7 +155,7 @@ class Propagation:
             parts.append(operator.hardware(model.feed(streams), *operator.factors(model.gaps)))
             if grid is not None and grid.levels:
                 table = operator.state_table(model.layers[0], grid.levels[0])
-                parts[-1] = replace(parts[-1], table=table)
+                parts[-1] = replace(parts[-1], table=table[None])
         return side_by_side(parts)
 
     def check_memory(self) -> None:
