@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial
 
@@ -21,12 +21,10 @@ Meter = Callable[[str, float], None]  # called with the current part's name, and
 _JOB = ContextVar("job", default="")
 
 
-@contextmanager
-def meter(done: float = 0.0) -> Iterator[Meter]:
+def meter(done: float = 0.0) -> AbstractContextManager[Meter]:
     """Show progress on standard error. ``done`` is the share that an earlier process did."""
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with (_bar if interactive and not _JOB.get() else _lines)(done) as show:
-        yield show
+    return _bar(done) if interactive and not _JOB.get() else _lines(done)
 
 
 @contextmanager
@@ -76,6 +74,7 @@ def _bar(done: float) -> Iterator[Meter]:
 def _lines(done: float) -> Iterator[Meter]:
     start = last_time = time.monotonic()
     last_share = done
+    format_line = partial(tqdm.format_meter, bar_format=LINE_FORMAT, initial=done)
 
     def show(name: str, share: float) -> None:
         nonlocal last_time, last_share
@@ -83,10 +82,7 @@ def _lines(done: float) -> Iterator[Meter]:
         due = now - last_time >= SECONDS_BETWEEN_LINES and share - last_share >= 1 / MOST_LINES
         if due and share < 1:
             last_time, last_share = now, share
-            line = tqdm.format_meter(
-                share, 1, now - start, prefix=name, bar_format=LINE_FORMAT, initial=done
-            )
-            _write(line)
+            _write(format_line(share, 1, now - start, prefix=name))
 
     yield show
     elapsed = tqdm.format_interval(time.monotonic() - start)

@@ -40,10 +40,8 @@ def soft_min_loss(
     served = split_gains(gains)[0] != 0
     served = served | ~served.any(-1, keepdim=True)
     scaled = rates(gains, power_w, noise_w) / -check_positive("temperature", temperature)
-    log_mean = (
-        scaled.masked_fill(~served, -math.inf).logsumexp(-1) - served.sum(-1).to(scaled).log()
-    )
-    return temperature * log_mean.mean()
+    log_sum = scaled.masked_fill(~served, -math.inf).logsumexp(-1)
+    return temperature * (log_sum - served.sum(-1).to(scaled).log()).mean()
 
 
 def sum_rate_loss(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:

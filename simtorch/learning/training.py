@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import FIRST_FOR_TRAINING
@@ -22,6 +23,7 @@ LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
     "sum_rate": lambda gains, snr: sum_rate_loss(gains, _equal_powers(gains, snr), 1.0),
 }
 VALIDATION_SIZE = 100
+CHECKPOINTED = "model", "optimizer", "schedule"  # the parts of a ``Trainer`` that have a state
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,7 @@ class Trainer:
     ) -> None:
         self.model, self.stack, self.snr, self.bits, self.options = model, stack, snr, bits, options
         self.optimizer = torch.optim.Adam(model.parameters(), options.lr)
-        self.schedule = torch.optim.lr_scheduler.CosineAnnealingLR(
-            self.optimizer, options.iterations
-        )
+        self.schedule = CosineAnnealingLR(self.optimizer, options.iterations)
         self.iteration = 0
 
     def step(self, data: Data) -> float:
@@ -123,18 +123,15 @@ class Trainer:
 
     def state_dict(self) -> dict[str, Any]:
         """Return all the state that is needed to resume training exactly."""
-        states = {name: part.state_dict() for name, part in self._parts().items()}
+        states = {name: getattr(self, name).state_dict() for name in CHECKPOINTED}
         return {"iteration": self.iteration, "random": torch.get_rng_state(), **states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Resume from a ``state_dict``."""
-        for name, part in self._parts().items():
-            part.load_state_dict(state[name])
+        for name in CHECKPOINTED:
+            getattr(self, name).load_state_dict(state[name])
         torch.set_rng_state(state["random"])
         self.iteration = int(state["iteration"])
-
-    def _parts(self) -> dict[str, Any]:
-        return {"model": self.model, "optimizer": self.optimizer, "schedule": self.schedule}
 
     def _gains(self, channels: Tensor) -> Tensor:
         channels = Propagation(self.stack).cast(channels)

@@ -1,7 +1,6 @@
 """Digital beamforming with known channels: baselines, and an upper bound for a stack."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -32,8 +31,7 @@ def digital_rate(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
         noise_w: The noise power at each user.
     """
     users, usable = _user_gram(channels, budget_w, noise_w)
-    noise = torch.ones_like(_diagonal(users))
-    reached, _ = _balance(lambda shares: _mmse_sinr(users, shares, noise), _diagonal(users))
+    reached, _ = _balance(users, users.real.new_ones(1), _diagonal(users))
     return capacity(reached) * usable
 
 
@@ -85,19 +83,13 @@ def digital_bound(
             snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
             return band_bound(propagation, channels * math.sqrt(snr * len(band)), bool(precoder))
         channels = channels[..., 0, :, :]
-    if precoder is not None:
-        return _precoded_bound(propagation, channels, budget_w, noise_w)
     users, feeds, usable = _grams(propagation, channels, budget_w, noise_w)
-    strength, feed_power = _diagonal(users), _diagonal(feeds)
-
-    def transmitting(shares: Tensor) -> Tensor:
-        return _mmse_sinr(users, shares, torch.ones_like(shares) / feed_power)
-
-    def weighted(shares: Tensor) -> Tensor:
-        return _mmse_sinr(feeds, shares, 1 / strength)
-
-    sinr = torch.minimum(_balance(transmitting, strength)[1], _balance(weighted, strength)[1])
-    return capacity(sinr) * usable
+    if precoder is not None:
+        return capacity(_precoded_sinr_bound(propagation, users)) * usable
+    strength = _diagonal(users)
+    _, any_beams = _balance(users, 1 / _diagonal(feeds), strength)
+    _, any_weights = _balance(feeds, 1 / strength, strength)
+    return capacity(torch.minimum(any_beams, any_weights)) * usable
 
 
 @without_gradient
@@ -110,18 +102,15 @@ def zero_forcing_rate(stack: SIMStack, channels: Tensor, budget_w: float, noise_
     """
     users, feeds, usable = _grams(Propagation(stack), channels, budget_w, noise_w)
     strength = _diagonal(users)
-    values, vectors = torch.linalg.eigh(
-        users / (strength[..., None] * strength[..., None, :]).sqrt()
-    )
+    correlations = users / (strength[..., None] * strength[..., None, :]).sqrt()
+    values, vectors = torch.linalg.eigh(correlations)
     independent = values[..., 0] > 1e-13
     cost = (vectors.abs().square() / values[..., None, :].clamp(min=1e-13)).sum(-1) / strength
     return capacity(1 / (cost / _diagonal(feeds)).sum(-1)) * (usable & independent)
 
 
-def _precoded_bound(
-    propagation: Propagation, channels: Tensor, budget_w: float, noise_w: float
-) -> Tensor:
-    """Return ``digital_bound`` for a precoder, which may pick W1's modes, of power gains a_i.
+def _precoded_sinr_bound(propagation: Propagation, users: Tensor) -> Tensor:
+    """Bound the SINR for the Gram matrix ``users``, if a precoder picks W1's modes, of gains a_i.
 
     The bound is the lower of two relaxations, where c bounds the stack's norm:
 
@@ -130,16 +119,14 @@ def _precoded_bound(
       Their mean squared errors 1 / (1 + SINR) add up to at least sum_i 1 / (1 + s a_i p_i), for
       that user's channel power s and the best shares p of m modes.
     """
-    users, _, usable = _grams(propagation, channels, budget_w, noise_w)
     feed = propagation.feed(None, exact=True)[0].to(users.device)
     modes = torch.linalg.svdvals(feed).square()
     modes = torch.nn.functional.pad(modes, (0, users.shape[-1])) + 1e-14 * modes[0]
     strength = _diagonal(users)
-    noise = torch.ones_like(strength) / modes[0]
-    sinr = _balance(lambda shares: _mmse_sinr(users, shares, noise), strength)[1]
+    _, sinr = _balance(users, 1 / modes[:1], strength)
     for count, best in enumerate(strength.sort(-1).values.unbind(-1), start=1):
         sinr = torch.minimum(sinr, _common_sinr(best[..., None] * modes[:count]))
-    return capacity(sinr) * usable
+    return sinr
 
 
 def _common_sinr(snrs: Tensor) -> Tensor:
@@ -159,9 +146,8 @@ def _grams(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return H H^H at full power over the noise, W1^H W1, and a mask of the usable channels."""
     most_w = propagation.peak_gains()[0] * check_positive("budget_w", budget_w)
-    users, usable = _user_gram(
-        checked_channels(propagation.stack.geometry, channels), most_w, noise_w
-    )
+    channels = checked_channels(propagation.stack.geometry, channels)
+    users, usable = _user_gram(channels, most_w, noise_w)
     feed = propagation.feed(users.shape[-1], exact=True)[0].to(users.device)
     return users, feed @ feed.mH, usable
 
@@ -190,8 +176,8 @@ def _mmse_sinr(gram: Tensor, power: Tensor, noise: Tensor) -> Tensor:
     return (parts * values).sum(-1) / (parts.sum(-1) * noise)
 
 
-def _balance(sinr_of: Callable[[Tensor], Tensor], strength: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a lower and an upper bound on the max-min SINR, by moving power to the worst users.
+def _balance(gram: Tensor, noise: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
+    """Bound the max-min ``_mmse_sinr`` from below and above, by moving power to the worst users.
 
     For any powers, the optimum lies between the worst and the best user's SINR. So both bounds hold
     whether or not the iteration has converged.
@@ -199,7 +185,7 @@ def _balance(sinr_of: Callable[[Tensor], Tensor], strength: Tensor) -> tuple[Ten
     shares = (1 / strength) / (1 / strength).sum(-1, keepdim=True)
     reached, bound = torch.zeros_like(shares[..., 0]), torch.full_like(shares[..., 0], math.inf)
     for _ in range(BALANCING_STEPS):
-        sinr = sinr_of(shares).clamp(min=1e-300)
+        sinr = _mmse_sinr(gram, shares, noise).clamp(min=1e-300)
         reached, bound = torch.maximum(reached, sinr.amin(-1)), torch.minimum(bound, sinr.amax(-1))
         unbalanced = sinr.amin(-1) < (1 - BALANCED) * bound
         if not unbalanced.any():

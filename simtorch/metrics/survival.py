@@ -55,7 +55,9 @@ class SinrDistribution:
         received = covariances.to(torch.complex128) * amplitude[..., None] * amplitude[..., None, :]
         # eigvalsh would refuse the whole batch for one bad member, whose result is NaN instead.
         usable = received.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        received = _first_order_only(received.where(usable, 0))
+        received = received.where(usable, 0)
+        if received.requires_grad:
+            received = _DifferentiableOnce.apply(received)
         others = 1 - torch.eye(users, dtype=snr.dtype, device=snr.device)
         total = _at_least(torch.linalg.eigvalsh(received), 0)
         leaked = _at_least(torch.linalg.eigvalsh(received * others[:, None] * others[..., None]), 0)
@@ -103,9 +105,8 @@ class SinrDistribution:
     def _invert(self, target: Tensor, log_t: Tensor, log_rate: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ln t at which ln(rate) is ``target``, and d ln(rate) / d ln t there."""
         upper = torch.searchsorted(log_rate, target).clamp(1, KNOTS - 1)
-        (t0, t1), (r0, r1) = (
-            (v.gather(-1, upper - 1), v.gather(-1, upper)) for v in (log_t, log_rate)
-        )
+        t0, t1 = log_t.gather(-1, upper - 1), log_t.gather(-1, upper)
+        r0, r1 = log_rate.gather(-1, upper - 1), log_rate.gather(-1, upper)
         guess = t0 + (t1 - t0) * ((target - r0) / (r1 - r0).clamp(min=TINY)).clamp(max=1)
         low = t0.masked_fill(upper == 1, -math.inf)  # below the knots the rate is linear in t
         for _ in range(NEWTON_STEPS):
@@ -120,13 +121,8 @@ def _at_least(values: Tensor, floor: float) -> Tensor:
     return values.detach().clamp(min=floor) + (values - values.detach())
 
 
-def _first_order_only(value: Tensor) -> Tensor:
-    """Return ``value``, but make a second derivative through it raise an error."""
-    return _DifferentiableOnce.apply(value) if value.requires_grad else value
-
-
 class _DifferentiableOnce(torch.autograd.Function):
-    """The identity. Unlike ``once_differentiable``, it raises for a constant upstream too."""
+    """The identity, which refuses a second derivative even if the upstream gradient is constant."""
 
     generate_vmap_rule = True
 

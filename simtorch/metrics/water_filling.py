@@ -39,12 +39,10 @@ def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w:
     if channels.ndim < 2:
         raise InputError(f"channels must have shape [..., M_rx, M_tx], got {list(channels.shape)}.")
     usable = channels.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    modes = torch.linalg.svdvals(channels.where(usable, 0))[
-        ..., : check_integer("streams", streams)
-    ]
-    return _filled_rate(
-        modes**2 * check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
-    )
+    streams = check_integer("streams", streams)
+    gains = torch.linalg.svdvals(channels.where(usable, 0))[..., :streams] ** 2
+    snrs = gains * check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
+    return _filled_rate(snrs)
 
 
 def band_bound(propagation: Propagation, channels: Tensor, precoded: bool) -> Tensor:

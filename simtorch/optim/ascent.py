@@ -115,7 +115,6 @@ class LineSearchAscent(BatchedOptimizer):
             after[done], moved[done] = values.flatten()[taken], True
             pending, tried = pending[~ended], tried + count
             if takes_rows(closure) and len(pending):
-                count = min(
-                    MOST_SIZES_AT_ONCE, max(1, ENTRIES_AT_ONCE // point[0].numel() // len(pending))
-                )
+                fitting = ENTRIES_AT_ONCE // point[0].numel() // len(pending)
+                count = min(MOST_SIZES_AT_ONCE, max(1, fitting))
         return after, moved

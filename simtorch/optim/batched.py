@@ -145,9 +145,8 @@ class BatchedOptimizer(Optimizer):
 
 def takes_rows(closure: Closure) -> bool:
     """True if the closure has the form ``closure(rows, *points)``."""
-    if inspect.isfunction(closure) and closure.__code__.co_argcount > len(
-        closure.__defaults__ or ()
-    ):
+    is_function = inspect.isfunction(closure)
+    if is_function and closure.__code__.co_argcount > len(closure.__defaults__ or ()):
         return True  # the common case, a hundred times faster than a signature
     parameters = inspect.signature(closure).parameters.values()
     return any(parameter.default is parameter.empty for parameter in parameters)

@@ -61,7 +61,9 @@ class BatchedLBFGS(BatchedOptimizer):
             )
         if "point" not in memory or self._was_moved():
             self._start(closure)
-        self._drop_finished()
+        running = self.active[memory["rows"]]
+        if len(running) - int(running.sum()) > IDLE_SHARE * len(running):
+            memory.update({name: memory[name][running] for name in _PER_PROBLEM})
         if len(memory["rows"]):
             self._advance(closure)
         return memory["best"].clone()
@@ -98,12 +100,6 @@ class BatchedLBFGS(BatchedOptimizer):
             found.nan_to_num(), left.nan_to_num()
         )
 
-    def _drop_finished(self) -> None:
-        memory = self._memory
-        running = self.active[memory["rows"]]
-        if len(running) - int(running.sum()) > IDLE_SHARE * len(running):
-            memory.update({name: memory[name][running] for name in _PER_PROBLEM})
-
     def _advance(self, closure: Closure) -> None:
         memory = self._memory
         rows, point, value, gradient = (memory[name] for name in _PER_PROBLEM[:4])
@@ -128,17 +124,12 @@ class BatchedLBFGS(BatchedOptimizer):
 
         # A failed step is cut to the minimum of the parabola through what is known along it.
         cut = (slope / (2 * (slope + gain))).nan_to_num(0.1).clamp(0.1, 0.5)
-        length = torch.where(curved, 1.0, memory["length"] * torch.where(accepted, 2.0, cut))
+        growth = torch.where(accepted, 2.0, cut)
+        memory["length"] = torch.where(curved, 1.0, memory["length"] * growth)
         progress = accepted & (gain > self.param_groups[0]["tolerance"])
-        slow_steps = (memory["slow_steps"] + 1) * ~progress
-        memory.update(
-            point=trial,
-            value=new_value,
-            gradient=new_gradient,
-            length=length,
-            slow_steps=slow_steps,
-        )
-        memory["active"][rows] = running & (slow_steps < PATIENCE)
+        memory["slow_steps"] = (memory["slow_steps"] + 1) * ~progress
+        memory.update(point=trial, value=new_value, gradient=new_gradient)
+        memory["active"][rows] = running & (memory["slow_steps"] < PATIENCE)
         memory["best"][rows] = new_value
         self._write(rows, trial)
 

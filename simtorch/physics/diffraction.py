@@ -19,12 +19,8 @@ ENTRIES_AT_ONCE, MOST_ENTRIES = 2**21, 2e10
 def rayleigh_sommerfeld(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
     """Return the coefficients w = (dx dy z / d^2) (1 / (2 pi d) - j) exp(j 2 pi d).
 
-    Args:
-        offsets_wl: ``[..., 3]``, the (x, y, z) from a source to a target, a distance d apart.
-        geometry: Gives the atom's size, dx by dy.
-
-    Returns:
-        ``[...]``, the field at the target for a unit field at the source.
+    ``offsets_wl [..., 3]`` are the (x, y, z) from a source to a target, a distance d apart, and
+    dx by dy is the atom's size. w ``[...]`` is the field at the target for a unit source.
     """
     distance = offsets_wl.norm(dim=-1)
     phase = 2 * math.pi * distance
@@ -45,9 +41,8 @@ def band_limited(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
         if len(xs) * len(ys) > max(MOST_DISTINCT_OFFSETS, len(rows)):
             groups += rows[j.argsort()].chunk(2)
         else:
-            result[rows] = _plane_wave_integral(xs, ys, float(flat[rows[0], 2]), geometry.pitch_wl)[
-                i, j
-            ]
+            depth = float(flat[rows[0], 2])
+            result[rows] = _plane_wave_integral(xs, ys, depth, geometry.pitch_wl)[i, j]
     return math.prod(geometry.atom_size_wl) * result.view(offsets_wl.shape[:-1])
 
 
