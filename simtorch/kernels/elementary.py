@@ -89,10 +89,3 @@ def dot(a: Lanes, b: Lanes) -> Lanes:
     for i in range(1, len(a)):
         total += a[i] * b[i]
     return total
-
-
-@inlined
-def matrix_product(a: Lanes, b: Lanes, out: Lanes) -> None:
-    for k in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[k, j] = dot(a[k], b[:, j])

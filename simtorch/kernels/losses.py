@@ -16,7 +16,6 @@ from simtorch.kernels.elementary import (
     copy,
     dot,
     intensity,
-    matrix_product,
     reciprocal,
     squared_norm,
     summed,
@@ -191,7 +190,9 @@ def _perron_projector(state: LossState, noise: Lanes) -> None:
             power[k, j] = coupling[k, j] * scale
         power[k, k] += 0.25  # when interference dominates, -rho is nearly an eigenvalue too
     for _ in range(SQUARINGS):  # an odd number, so that the last lands in PROJECTOR
-        matrix_product(power, power, square)
+        for k in range(users):
+            for j in range(users):
+                square[k, j] = dot(power[k], power[:, j])
         power, square = square, power
     trace = double(0)
     for k in range(users):

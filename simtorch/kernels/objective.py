@@ -6,7 +6,6 @@ import numpy as np
 
 from simtorch.kernels import scattering
 from simtorch.kernels.cascade import Cascade, adjoint, end_to_end, forward
-from simtorch.kernels.elementary import matrix_product
 from simtorch.kernels.lanes import WIDTH, Lanes, put, take
 from simtorch.kernels.losses import LossState, differentiate, evaluate, power_gradient
 from simtorch.kernels.storage import Batch, compiled, part, read, read_complex, write, write_complex
@@ -48,7 +47,8 @@ class Scores(NamedTuple):
 @compiled
 def load_rows(channels: Lanes, receivers: Batch, points: Batch, first: int, point: Lanes) -> None:
     """Load the last layer's channels and the point, for the rows from ``first`` on."""
-    read_complex(receivers, first, channels[:, -1])
+    for f in range(len(channels)):
+        read_complex(receivers, first, channels[f, -1], f)
     read(points, first, point)
 
 
@@ -73,9 +73,14 @@ def loss_gradient(workspace: Workspace, gradient: Lanes) -> None:
     if len(gradient) > atoms:
         power_gradient(loss_state.shares, gradient[atoms:])
     for f in range(len(channels)):
-        stack, state = part(stacks, f), part(loss_state, f)
+        stack, state, rows = part(stacks, f), part(loss_state, f), channels[f, -1]
         differentiate(state)
-        matrix_product(channels[f, -1], state.received, stack.behind)
+        for m in range(stack.behind.shape[0]):
+            for s in range(stack.behind.shape[1]):
+                total = rows[m, 0] * state.received[0, s]
+                for k in range(1, len(state.received)):  # with ``dot``, LLVM would unroll this
+                    total += rows[m, k] * state.received[k, s]
+                stack.behind[m, s] = total
         for layer in range(len(stack.hops), -1, -1):
             scattering.add_adjoint_source(state.errors, stack, layer, len(state.beams) > 0)
             adjoint(stack, layer, layer - 1, stack.behind, stack.arriving[layer], gradient)

@@ -67,15 +67,16 @@ def write(table: Batch, first: int, values: Lanes) -> None:
 
 
 @compiled
-def read_complex(table: Batch, first: int, values: Lanes) -> None:
-    """Fill complex ``values`` of any shape from a table of real and imaginary parts in turn."""
-    for i, at in enumerate(np.ndindex(values.shape)):
-        values[at] = pair(take(table, first, 2 * i), take(table, first, 2 * i + 1))
+def read_complex(table: Batch, first: int, values: Lanes, f: int = 0) -> None:
+    """Fill contiguous complex ``values`` from subcarrier f of rows that are ``[F, ..., 2]``."""
+    for i in range(values.size):
+        column = 2 * (f * values.size + i)
+        values.flat[i] = pair(take(table, first, column), take(table, first, column + 1))
 
 
 @compiled
 def write_complex(table: Batch, first: int, values: Lanes) -> None:
-    """Store contiguous complex ``values`` in a table of real and imaginary parts in turn."""
+    """Store contiguous complex ``values`` in rows that are ``[..., 2]``, real and imaginary."""
     for i in range(values.size):
         put(table, first, 2 * i, values.flat[i].real)
         put(table, first, 2 * i + 1, values.flat[i].imag)
