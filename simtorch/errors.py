@@ -33,11 +33,12 @@ class InputError(ValueError):
     """An argument or a file cannot be used. The message names the cause and the fix."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the line from which the user called simtorch."""
     frames = traceback.walk_stack(inspect.currentframe())
-    is_ours = [frame.f_globals.get("__name__", "").startswith("simtorch.") for frame, _ in frames]
-    warnings.warn(message, stacklevel=[*is_ours, False].index(False) + 1)
+    names = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    is_ours = [name.startswith(("simtorch.", "torch.")) for name in names]  # with its decorators
+    warnings.warn(message, category, stacklevel=[*is_ours, False].index(False) + 1)
 
 
 def check_integer(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
@@ -96,10 +97,9 @@ def as_tensor(name: str, value: object, fix: str = "") -> Tensor:
 def remark_on_gradient(name: str, value: object) -> None:
     """Warn that no gradient will reach ``value``, if it is a tensor that requires one."""
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
-        warnings.warn(
+        warn(
             f"There is no gradient in {name}: simtorch takes it as a constant here. If you mean "
-            "that, pass it detached.",
-            stacklevel=1,
+            "that, pass it detached."
         )
 
 

@@ -20,18 +20,19 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
 
 
-@pytest.fixture
-def _short_searches(monkeypatch):
-    """Keep every part of a search, but at the least effort, since no rate is looked at."""
+@pytest.fixture(params=["short", pytest.param("as written", marks=pytest.mark.slow)])
+def _searches(monkeypatch, request):
+    """The quick tests keep every part of a search, but at the least effort."""
     sized = Plan.sized
 
     def shortened(plan, options, *rest, **keywords):
         return sized(plan, replace(options, effort=LEAST_EFFORT), *rest, **keywords)
 
-    monkeypatch.setattr(Plan, "sized", shortened)
+    if request.param == "short":
+        monkeypatch.setattr(Plan, "sized", shortened)
 
 
-@pytest.mark.usefixtures("_short_searches")
+@pytest.mark.usefixtures("_searches")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_links_lead_somewhere(page, command):
     text = page.read_text("utf-8")

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -136,11 +135,10 @@ def _warn_of_shared_fading(placement: str | None, shape: tuple[int, ...], draws:
     last_sampled.clear()
     last_sampled[stream] = placement, span.stop
     if placement and earlier not in (None, placement) and span.start < stop:
-        warnings.warn(
+        warn(
             f"Users at other positions were just sampled with seed={draws.seed} too, and have the "
             "same fading. That suits a comparison. For several access points or groups of users, "
-            "whose fading is independent, give each a seed of its own.",
-            stacklevel=1,
+            "whose fading is independent, give each a seed of its own."
         )
 
 
@@ -220,11 +218,10 @@ class PathLoss:
         gain = from_db(self.reference_gain_db) * distance_m**-self.path_loss_exponent
         is_near = float(torch.as_tensor(distance_m).min()) < REFERENCE_DISTANCE_M
         if is_near and (self.path_loss_exponent > 2 or atoms * torch.as_tensor(gain).max() > 1):
-            warnings.warn(
+            warn(
                 "The path loss C0 d^-alpha is used below its reference distance of 1 m, where it "
                 "does not hold, and can give a receiver more power than was sent. Keep 1 m away, "
-                "or use free space: path_loss_exponent=2, and reference_gain_db=-61.4 at 28 GHz.",
-                stacklevel=1,
+                "or use free space: path_loss_exponent=2, and reference_gain_db=-61.4 at 28 GHz."
             )
         return gain
 

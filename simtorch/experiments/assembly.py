@@ -1,7 +1,6 @@
 """Building the stacks and the source of channels that a config describes."""
 
 import logging
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from simtorch.channels import ChannelModel, Kronecker, load_atom, load_atom_table
 from simtorch.channels.loading.load import ChannelFile
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.experiments.config.defaults import defaults, refuse_other_group, with_conventions
 from simtorch.experiments.config.schema import (
     FILE_KEYS,
@@ -98,10 +97,9 @@ def make_source(
         channels = (file := _channel_file(config, topology)).channels()
         is_set = config.hardware.frequency_hz != HardwareConfig.frequency_hz
         if is_set and not file.uses_carrier and RECORDED_STATES not in config.atom.options:
-            warnings.warn(
+            warn(
                 "hardware.frequency_hz has no effect, since lengths are in wavelengths, and the "
-                "file names no frequency to compare it with.",
-                stacklevel=1,
+                "file names no frequency to compare it with."
             )
         return channels
     if not isinstance(model := make_model(), ChannelModel | Kronecker):

@@ -1,11 +1,10 @@
 """Drawing what a config's section ``figure`` describes, from a sweep's runs or from one run."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from simtorch.errors import InputError, check_choice, suggestion
+from simtorch.errors import InputError, check_choice, suggestion, warn
 from simtorch.experiments.config.defaults import defaults
 from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.loading import FinishedRuns
@@ -60,7 +59,7 @@ def gather(
     _warn_of_unknown_names(styling, runs)
     shown = {row["scheme"] for row in rows}
     if absent := [str(name) for name in _listed(only.get("scheme", [])) if name not in shown]:
-        warnings.warn(f"There is no line to draw for {', '.join(absent)}.", stacklevel=1)
+        warn(f"There is no line to draw for {', '.join(absent)}.")
     if x == CDF and UNDER_ERRORS in ys:
         lacking = (row["scheme"] for row in rows if "status" in row and UNDER_ERRORS not in row)
         warn_of_missing_error_rates(lacking)
@@ -87,7 +86,7 @@ def draw_run(
         try:
             files["Figure"] = Path(f"{gather(folder.path, figure)[0]}.png")
         except InputError as error:  # the run itself is whole, and its table has to follow
-            warnings.warn(f"The figure was not drawn. {error}", stacklevel=1)
+            warn(f"The figure was not drawn. {error}")
     return files
 
 
@@ -116,7 +115,7 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
         for name in names:
             if name not in known:
                 remark = f"figure.{key} names {name!r}, which these runs do not have."
-                warnings.warn(remark + suggestion(name, known), stacklevel=1)
+                warn(remark + suggestion(name, known))
 
 
 def summary_field(figure: FigureConfig, runs: list[Results]) -> str:

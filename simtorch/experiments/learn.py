@@ -2,14 +2,13 @@
 
 import logging
 import time
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.atomic import atomic
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import LearnConfig, as_dict
 from simtorch.experiments.output import report
@@ -72,10 +71,9 @@ def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
                 checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
         apart = from_file or checkpoint is None or bool(checkpoint.get("apart_from_runs"))
         if not apart:
-            warnings.warn(
+            warn(
                 f"An earlier release trained {folder.path} on realisations {count} and up of seed="
-                f"{config.seed}. Test the model on at most {count} of them, or on another seed.",
-                stacklevel=1,
+                f"{config.seed}. Test the model on at most {count} of them, or on another seed."
             )
         if not finished:
             trainer = Trainer(model, scenario.stack, snr, config.bits, config.learn)
@@ -99,17 +97,15 @@ def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
 
 def _warn_of_overlap(data: Data, scenario: Scenario) -> None:
     if repeated := data.repeated:
-        warnings.warn(
+        warn(
             f"{repeated} of the {len(data.test)} test channels are training channels too, so the "
             "model's rate says little of new ones. Use a model with fading or channel.region_m, or "
-            "a file without repeats.",
-            stacklevel=1,
+            "a file without repeats."
         )
     if isinstance(scenario.source, Tensor):
-        warnings.warn(
+        warn(
             f"Training uses most of {scenario.config.channel.file}, so do not test the model on "
-            "a run of that file. report.json lists the test_realizations that were held out.",
-            stacklevel=1,
+            "a run of that file. report.json lists the test_realizations that were held out."
         )
 
 

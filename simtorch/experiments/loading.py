@@ -1,13 +1,12 @@
 """Opening finished runs and sweeps: as objects, as rows, or as a data frame."""
 
 import json
-import warnings
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from simtorch.errors import InputError, check_choice
+from simtorch.errors import InputError, check_choice, warn
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.reopen import StoredRun
 from simtorch.runs.folder import RunFolder
@@ -101,7 +100,7 @@ def _finished_runs(path: Path) -> dict[RunFolder, Results]:
         try:
             stored.append(StoredRun(marker.parent))
         except InputError as error:
-            warnings.warn(f"Left out: {error}", stacklevel=1)
+            warn(f"Left out: {error}")
     for run in stored:
         run.remark_on_damage()
     runs = {run.folder: run.results for run in stored}
@@ -113,17 +112,13 @@ def _finished_runs(path: Path) -> dict[RunFolder, Results]:
             f"{path} holds no finished run. Give the folder of a run or a sweep{example}."
         )
     if other:
-        warnings.warn(f"Left out: runs in deeper folders, such as {other}.", stacklevel=1)
+        warn(f"Left out: runs in deeper folders, such as {other}.")
     if without := sum(map(lacks_baselines, runs.values())):
-        warnings.warn(
-            f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD_BASELINES}",
-            stacklevel=1,
-        )
+        warn(f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD_BASELINES}")
     for section in edited(*map(stored_code, runs)):
-        warnings.warn(
+        warn(
             f"The runs in {path} were made with different versions of the code of {section}. "
-            "Repeat the sweep with all its values.",
-            stacklevel=1,
+            "Repeat the sweep with all its values."
         )
     return runs
 

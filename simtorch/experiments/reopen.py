@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from simtorch import channels, nn
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.experiments.assembly import TABLE_LAYER, make_source, make_topology
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import default_schemes, defaults, usual_values
@@ -118,7 +118,7 @@ class StoredRun:
                 rebuilt = self._rebuilt(())
             rebuilt.check(self.schemes, refuse=False)
         except InputError as error:  # the user may want no more than the stored table
-            warnings.warn(f"{self.folder.path} could not be checked: {error}", stacklevel=1)
+            warn(f"{self.folder.path} could not be checked: {error}")
 
     def copy(self, schemes: list[str], target: RunFolder) -> None:
         """Copy the solutions and histories of the ``schemes`` into another folder."""
@@ -144,10 +144,9 @@ class StoredRun:
             own = {key: self.values["errors"][key] for key in given}
         errors = own | {key: value for key, value in given.items() if f"errors.{key}" in changed}
         if errors != own:
-            warnings.warn(
+            warn(
                 f"The stored {' and '.join(designed)} was designed for {own}, and is scored under "
-                "other errors. Leave run out to design for those.",
-                stacklevel=1,
+                "other errors. Leave run out to design for those."
             )
         return errors
 
@@ -198,10 +197,9 @@ class StoredRun:
             peak = max(atom.options["amplitude_db"]) if atom.target == TABLE_LAYER else 0
             if peak <= 0 or "allow_gain" in atom.options:
                 return config
-        warnings.warn(
+        warn(
             f"{self.folder.path} was solved with atoms that amplify, by up to {peak:.2g} dB. If "
-            "its table held losses, its rates are too high: solve it afresh.",
-            stacklevel=1,
+            "its table held losses, its rates are too high: solve it afresh."
         )
         return replace(config, atom=atom.with_options(allow_gain=True))
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.experiments.config.schema import Config
 from simtorch.metrics.instantaneous import Design
 from simtorch.metrics.under_errors import TRIALS, Errors, score, true_beams
@@ -52,10 +52,9 @@ class Rescoring:
         snrs = snrs_without_stack(self.topology, self.channels, self.config.link.snr)
         simple = float(one_user_each(snrs)[0].nan_to_num(0).mean())
         if (stored := self.folder.results()["references"].get("no_stack", simple)) < 0.99 * simple:
-            warnings.warn(
+            warn(
                 f"{self.folder.path} has a no_stack baseline of {stored:.3g}, and sharing out the "
-                f"subcarriers reaches {simple:.3g}. evaluate.py run=DIR computes it anew.",
-                stacklevel=1,
+                f"subcarriers reaches {simple:.3g}. evaluate.py run=DIR computes it anew."
             )
 
     def check_solutions(self, schemes: Iterable[str], refuse: bool) -> None:
@@ -82,7 +81,7 @@ class Rescoring:
         )
         if refuse and not is_own:
             raise InputError(message)
-        warnings.warn(message, stacklevel=1)
+        warn(message)
 
     def _involves_users_code(self, scheme: str) -> bool:
         sections = [self.config.atom, self.config.solver(scheme)]
@@ -93,10 +92,9 @@ class Rescoring:
         summary = self.folder.results()["schemes"] if self.folder.finished else {}
         for name in stored.keys() & summary.keys():
             if not is_same_rate(summary[name]["min_rate"], float(stored[name].min_rate.mean())):
-                warnings.warn(
+                warn(
                     f"In {self.folder.path}, the minimum rate of {name} in results.json is not "
-                    f"that of its stored solution. One of them was changed. {self.folder.remedy}.",
-                    stacklevel=1,
+                    f"that of its stored solution. One of them was changed. {self.folder.remedy}."
                 )
 
     @torch.no_grad()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.experiments.assembly import with_atom_data
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import Config, designed_for_errors
@@ -73,7 +73,7 @@ def run(
             try:
                 _check_stored(scenario, folder, refuse=False)
             except InputError as error:  # the user may want no more than the stored table
-                warnings.warn(str(error), stacklevel=1)
+                warn(str(error))
         else:
             _check_stored(scenario, folder, refuse=True)
             if swept is None:
@@ -204,11 +204,10 @@ def atom_as_begun(config: Config, folder: RunFolder) -> Config:
     if phases.any() and options.get("file") and options.get("conjugate", False) is None:
         config = with_atom_data(config)
         if same_but_for_rounding(-phases, config.atom.options.get("phase_deg")):
-            warnings.warn(
+            warn(
                 f"{folder.path} was made with the other sign of the phases in "
                 f"{options['file']}, and goes on with that. So its designs are for mirrored "
-                "atoms, unless you chose that with atom.conjugate. Solve into a new folder.",
-                stacklevel=1,
+                "atoms, unless you chose that with atom.conjugate. Solve into a new folder."
             )
             return replace(config, atom=config.atom.with_options(phase_deg=phases.tolist()))
     return config

@@ -1,7 +1,6 @@
 """The objects that a config describes. Building them finds bad input before any work starts."""
 
 import logging
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from torch import Tensor
 from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.kronecker import Kronecker
 from simtorch.channels.model import last_sampled
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.experiments.assembly import (
     make_source,
     make_topology,
@@ -60,7 +59,7 @@ class Scenario:
             self.source = make_source(config, topology, stored)
         if config.band.subcarriers > 1 and (width := config.band.width_hz) < NARROWEST_HZ:
             remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."
-            warnings.warn(remark, stacklevel=1)
+            warn(remark)
         total = config.realizations or DEFAULT_REALIZATIONS
         if isinstance(self.source, Tensor) and stored is None:
             total = config.realizations or len(self.source)
@@ -154,11 +153,10 @@ class Scenario:
         if self.topology.receive:
             if blocked := int(is_zero.all(1).sum()):
                 remark = f"Blocked links (all-zero channels): {blocked}. They count with rate 0."
-                warnings.warn(remark, stacklevel=1)
+                warn(remark)
         elif blocked := int(is_zero.sum()):
-            warnings.warn(
+            warn(
                 f"Blocked users (all-zero channels): {blocked}. They get no power and rate 0. The "
                 "others in their groups are served, and those realisations count with a minimum "
-                "rate of 0.",
-                stacklevel=1,
+                "rate of 0."
             )

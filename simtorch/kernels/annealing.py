@@ -1,7 +1,10 @@
 """Simulated annealing of discrete phases, with a Metropolis trial for every atom in every pass.
 
 Moving one atom adds a term of rank one to H V, so a trial needs no propagation through the stack.
-Passes go inwards and outwards in turn, so the fields ahead of a pass are still valid from the last.
+It needs the field ``incident`` on the atom from the S antennas, and the channel ``behind`` it to
+the K users. Passes go inwards (to the antennas) and outwards in turn, so each layer's two are
+still valid or one hop away. ``Lanes`` are SIMD vectors, with an independent problem in each lane.
+A point holds the L M phases, and then any power variables.
 """
 
 from typing import NamedTuple
@@ -31,18 +34,22 @@ from simtorch.kernels.threads import DONE, STOP
 
 MODULUS, MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's generator, exact in doubles
 ACCEPTANCE, NOISE, EXACT = range(3)  # the columns of a schedule
+PASSES_PER_ROUNDING = 16  # after which the phases are put back on the grid, as rounding errors grow
 PASSES_PER_UPDATE = 8  # in between, the error covariances are taken to be constant
-LEAST_ADJUSTMENT = 0.03  # of the temperature's logarithm, in a pass that accepts nothing
+LEAST_ADJUSTMENT = 0.03  # the least step of the controller that steers the temperature's logarithm
 
 
 class Chain(NamedTuple):
     """The state of the Markov chain.
 
     Attributes:
-        received: ``[F, K, S]``, H V at ``point``.
-        coefficients: ``[F, K, K + 1]``, the C that linearise the loss (see ``losses``), with their
-            diagonal moved to the last column.
+        point: The present one.
+        best: The point with the least loss so far, at the true noise.
+        received: ``[F, K, S]``, Y = H V at ``point``.
+        coefficients: ``[F, K, K + 1]``, the C for which the loss changes, to first order, as
+            sum_k (C_kK + sum_(j != k) C_kj |Y_kj|^2) / |Y_kk|^2 does: the linearised loss.
         changes: ``[F]``, what the trial adds to its atom's response.
+        seed: The state of the random generator.
     """
 
     point: Lanes
@@ -70,7 +77,13 @@ def anneal(
     control: np.ndarray,
     first: int,
 ) -> None:
-    """Anneal one vector of rows, and save its best point so far at each of the marks."""
+    """Anneal one vector of problems, from row ``first`` of ``data`` on.
+
+    A row of ``passes`` has the share of trials to accept, the share of the headroom by which to
+    raise the noise, and 1 if each trial computes the exact loss. ``uniform`` seeds each problem.
+    ``control`` counts the passes done, and can stop them. After each pass in ``data.marks``, the
+    best point so far goes into ``data.snapshots``.
+    """
     stack, loss_state, channels = workspace
     load_rows(channels, data.receivers, data.points, first, chain.point)
     copy(chain.point, chain.best)
@@ -81,7 +94,7 @@ def anneal(
     for index in range(len(passes)):
         if control[STOP]:
             return
-        if index % 16 == 15:  # rounding errors add up
+        if index % PASSES_PER_ROUNDING == PASSES_PER_ROUNDING - 1:
             for i in range(atoms):
                 chain.point[i] = nearest(part(stack.states, NARROWBAND), chain.point[i], spacing)
             for f in range(len(channels)):

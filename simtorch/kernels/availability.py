@@ -1,8 +1,9 @@
 """Whether the kernels can run on this machine. Numba is loaded only when ``failure`` is called."""
 
-import warnings
 from functools import cache
 from threading import Lock
+
+from simtorch.errors import warn
 
 _LOADING = Lock()
 
@@ -21,10 +22,9 @@ def _load() -> str | None:
         calls.machine_code(calls.IDEAL)
     except Exception as error:  # Numba fails in many ways beside a NumPy that it does not know
         cause = f"Numba is not usable ({str(error).strip().partition(chr(10))[0].rstrip('.')})"
-        warnings.warn(
+        warn(
             f"{cause}, so simtorch uses its torch engine, which is about ten times slower. Run "
-            "pip install --upgrade numba, or choose engine=torch to do without it.",
-            stacklevel=1,
+            "pip install --upgrade numba, or choose engine=torch to do without it."
         )
         return cause
     return None

@@ -4,7 +4,6 @@
 """
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from scipy.special import exp1, hyperu, roots_legendre
 from torch import Tensor
 
-from simtorch.errors import as_tensor, check_number, check_positive, without_gradient
+from simtorch.errors import as_tensor, check_number, check_positive, warn, without_gradient
 from simtorch.metrics.survival import SinrDistribution
 
 FIRST_PANELS = 8
@@ -85,7 +84,7 @@ def _mean_of_min(sinrs: SinrDistribution, tolerance: float) -> Tensor:
         changed = (finer - result).abs() > tolerance * finer + 1e-100
         result, unconverged = finer.where(unconverged, result), unconverged & changed
         if panels == MOST_PANELS and unconverged.any():
-            warnings.warn(f"The mean rate did not reach tolerance={tolerance}.", stacklevel=3)
+            warn(f"The mean rate did not reach tolerance={tolerance}.")
             break
     return result / math.log(2)
 

@@ -1,13 +1,12 @@
 """One design of atom: what each of its states passes and reflects, against frequency."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simtorch.errors import InputError, as_tensor, check_positive, remark_on_gradient
+from simtorch.errors import InputError, as_tensor, check_positive, remark_on_gradient, warn
 from simtorch.nn.atoms import RIPPLE_DB
 
 PORTS = ("transmission", "reflection", "back_reflection")
@@ -113,10 +112,9 @@ class Atom:
                 "atoms that amplify, set allow_gain (atom.allow_gain=true on the command line)."
             )
         if excess_db > 1e-3:  # less comes from the digits that a file has
-            warnings.warn(
+            warn(
                 f"{(gains > 1).sum()} of the atom's states give out up to {excess_db:.2g} dB more "
-                "than they take in, and were scaled down. To keep the gain, set allow_gain.",
-                stacklevel=1,
+                "than they take in, and were scaled down. To keep the gain, set allow_gain."
             )
         return ports / gains.clip(1)
 

@@ -1,7 +1,6 @@
 """Layers whose amplitude depends on the phase: by a formula, or by a measured table."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
-from simtorch.errors import InputError, as_numbers, check_number
+from simtorch.errors import InputError, as_numbers, check_number, warn
 from simtorch.nn.constant import Constant
 from simtorch.nn.layer import MetasurfaceLayer, phasor
 
@@ -103,10 +102,9 @@ def checked_levels(amplitude_db: ArrayLike, allow_gain: bool) -> np.ndarray:
             "20 log10 of each, which is 0 or less. If a file holds losses or magnitudes, set "
             "atom.amplitude_unit=loss_db or linear. For active atoms, set atom.allow_gain=true."
         )
-    warnings.warn(
+    warn(
         f"{(level > 0).sum()} of the atom's amplitudes are above 1, by up to {level.max():.2g} dB, "
-        "and were cut to 1. To keep the gain, set atom.allow_gain=true.",
-        stacklevel=3,
+        "and were cut to 1. To keep the gain, set atom.allow_gain=true."
     )
     return level.astype(float).clip(NULL_DB, 0)
 

@@ -4,7 +4,6 @@ The matrix from the antennas is the feed, W1. One between two layers is a hop, W
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from simtorch.errors import check_memory
+from simtorch.errors import check_memory, warn
 from simtorch.nn.constant import Constant, cache_of, ordinary_tensors
 from simtorch.nn.convolution import GridConvolution, spectral_norm
 from simtorch.physics.band import MAX_SUBCARRIERS, Frequencies
@@ -92,11 +91,10 @@ def gaps_across(carrier: Gaps, loss_db: Sequence[float], band: Frequencies) -> l
             cached[keys[hz]] = gaps
         worst = max(made, key=lambda gaps: max(gaps.norms()))
         if max(carrier.norms()) <= PASSIVE_UP_TO < (norm := max(worst.norms())):
-            warnings.warn(
+            warn(
                 f"This stack is not passive at {worst.geometry.frequency_hz / 1e9:.4g} GHz: a "
                 f"diffraction matrix has norm {norm:.3f}. {CURE}",
                 PassivityWarning,
-                stacklevel=4,
             )
     return [cached[keys[hz]] if hz in keys else carrier for hz in band]
 
@@ -117,11 +115,10 @@ def warn_if_active(gaps: Gaps) -> None:
     if (norm := max(norms := gaps.norms())) > PASSIVE_UP_TO:
         gain_db = 20 * sum(math.log10(each) for each in norms if each)
         overflow = " Its powers need double precision." if gain_db > 300 else ""
-        warnings.warn(
+        warn(
             f"This stack is not passive: a diffraction matrix has norm {norm:.3f}, so its rates "
             f"are partly made of energy from nowhere. {CURE}{overflow}",
             PassivityWarning,
-            stacklevel=3,
         )
 
 

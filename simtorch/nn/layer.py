@@ -1,7 +1,6 @@
 """One metasurface, and how a layer of any class is called, set and tested."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from simtorch.errors import InputError, check_integer
+from simtorch.errors import InputError, check_integer, warn
 from simtorch.nn.constant import constants_in
 from simtorch.nn.internals import call_with_phase, own_phase, repr_without
 
@@ -78,10 +77,9 @@ def write_phases(layers: Iterable[Any], phases: Tensor, sizes: Sequence[int]) ->
         else:
             getattr(layer, "phase_orig", layer.phase).copy_(row[:size])
         if ((own_phase(layer) - row[:size]) / 2).sin().abs().max() > 1e-5:
-            warnings.warn(
+            warn(
                 f"Layer {index}'s parametrisation or pruning changes the phases that it was "
-                "given. To use them as they are, pass them to beamformer(phases).",
-                stacklevel=4,
+                "given. To use them as they are, pass them to beamformer(phases)."
             )
 
 

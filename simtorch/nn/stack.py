@@ -17,6 +17,7 @@ from simtorch.errors import (
     check_number,
     check_positive,
     per_item,
+    warn,
 )
 from simtorch.nn import saving
 from simtorch.nn.constant import Constant, constants_in, ordinary_tensors
@@ -225,10 +226,9 @@ class SIMStack(nn.Module):
         stack, saved = saving.read(path, SIMStack, layer)
         now = stack._exact_beamformer()
         if now.shape != saved.shape or not (now - saved).norm() <= 1e-4 * saved.norm():
-            warnings.warn(
+            warn(
                 f"The stack in {path} has another beamformer than the one that was saved. A file "
-                "holds no hooks, no methods of a subclass, and no arguments of your own layers.",
-                stacklevel=2,
+                "holds no hooks, no methods of a subclass, and no arguments of your own layers."
             )
         return stack
 

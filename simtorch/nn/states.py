@@ -1,7 +1,6 @@
 """Layers of real atoms, which have a set of states and no others."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -10,7 +9,7 @@ import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor, nn
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.nn.atom import Atom, varies_with_frequency
 from simtorch.nn.constant import Constant, cache_of, ordinary_tensors
 from simtorch.nn.internals import shallow_copy
@@ -185,11 +184,10 @@ def _usable(transmission: np.ndarray) -> _Usable:
     # A state that only repeats a chosen one is no loss.
     chosen = transmission[numbers]
     if lost := int((abs(transmission[:, None] - chosen).min(1) > SAME_STATE).sum()):
-        warnings.warn(
+        warn(
             f"{lost} of the atom's {len(phases)} states are never chosen, since stronger ones have "
             "their phase, or lie within 15 degrees on both sides of it. Solvers set an atom's "
-            "phase, and cannot also choose its amplitude.",
-            stacklevel=1,
+            "phase, and cannot also choose its amplitude."
         )
     numbers = numbers[phases[numbers].argsort()]
     return _Usable(numbers, phases[numbers], amplitudes[numbers])

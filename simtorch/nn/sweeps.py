@@ -7,13 +7,13 @@ Plain sweeps suit weak reflections. Stronger ones make them diverge, in a passiv
 rows that are slow go on with the same sweeps inside a Krylov method.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from simtorch.errors import warn
 from simtorch.nn import operator
 
 TOLERANCE = {torch.complex64: 1e-5, torch.complex128: 1e-12}
@@ -54,12 +54,11 @@ def steady_state(hops: Hops, ports: Tensor, emitted: Tensor) -> Tensor:
         rows = rows[~(_change(swept, inward) <= tolerance)]
     if len(rows):
         waves[rows] = torch.nan
-        warnings.warn(
+        warn(
             f"The reflections between the layers did not converge in {CYCLES * SWEEPS_IN_CYCLE} "
             "sweeps for some phases, whose fields are NaN. The stack resonates, or creates energy. "
             "Use a higher return_loss_db, some loss_db, or diffraction=band_limited.",
             ConvergenceWarning,
-            stacklevel=1,
         )
     return waves
 

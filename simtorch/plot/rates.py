@@ -1,7 +1,6 @@
 """Plots of solutions' rates: their convergence, and their distribution over the realisations."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from simtorch.errors import InputError, as_tensor, check_choice
+from simtorch.errors import InputError, as_tensor, check_choice, warn
 from simtorch.plot.labels import axis_label, sample_label
 from simtorch.plot.style import Look, Styling, axes_or_new
 from simtorch.runs.opened import Run
@@ -128,11 +127,10 @@ def draw_result(ax: Axes, curve: Line2D, result: float) -> None:
 def warn_of_missing_error_rates(schemes: Iterable[str]) -> None:
     """Warn that these schemes are missing from a CDF of the rate under errors."""
     if names := ", ".join(dict.fromkeys(schemes)):
-        warnings.warn(
+        warn(
             f"Left out: {names}. Only a design for errors keeps each realisation's rate under "
             "them. For any solution, pass solution.under_errors(stack, H, errors).min_rate to "
-            "simtorch.plot.cdf.",
-            stacklevel=1,
+            "simtorch.plot.cdf."
         )
 
 

@@ -5,7 +5,6 @@ closed form certifies, and one that falls short is replaced by it, with a warnin
 can be differentiated only once, so higher derivatives come from the closed form.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.errors import as_tensor
+from simtorch.errors import as_tensor, warn
 from simtorch.kernels import threads
 from simtorch.metrics.instantaneous import sinr
 from simtorch.power.closed_form import coupling_matrix, max_min_power, min_zeta_power
@@ -116,10 +115,9 @@ def _replace_failures(shares: Tensor, exact: Tensor, merit: Callable[[Tensor], T
         good = merit(shares) >= (1 - SHORTFALL) * merit(exact)
         failures = int((~good & (exact > 0).any(-1)).sum())
     if failures:
-        warnings.warn(
+        warn(
             "The GP solver fell short of the optimum in some realisations; they got the closed "
-            "form's powers instead.",
-            stacklevel=2,
+            "form's powers instead."
         )
     return _HigherOrderFromExact.apply(shares.where(good[..., None], exact), exact)
 

@@ -152,9 +152,9 @@ def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row
         # Every scheme is scored by that one's consumption model.
         model = Consumption(**{f.name: options[f.name] for f in dataclasses.fields(Consumption)})
         precoder = folder.extras(scheme, "precoder").get("precoder")
-        chains = config["K"] if precoder is None else precoder.shape[1]
+        chains = config["K"] if precoder is None else precoder.shape[-2]
         atoms = sum(map(math.prod, stored_shapes(config)))
-        rates, watts = arrays["rates"], arrays["power_w"]
+        rates, watts = arrays["rates"], arrays["power_w"].flatten(1)  # of all subcarriers
         arrays["bits_per_joule"] = model.bits_per_joule(rates, watts, chains, atoms)
     fields = fields_from(arrays)
     entry: Row = averages(arrays, fields)

@@ -1,10 +1,9 @@
 """Reusing a folder's results, unless the user's code that gave them has been edited since."""
 
 import logging
-import warnings
 from itertools import count, filterfalse
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.writing import write_json
 
@@ -44,10 +43,9 @@ def set_aside_stale(folder: RunFolder, code: Code) -> None:
             "its results depend on that. It was left untouched. Choose another folder."
         )
     if in_use and not stored:
-        warnings.warn(
+        warn(
             f"{folder.path} does not say which version of your code ({', '.join(in_use)}) it was "
-            "made with. If you have edited that since, choose another folder.",
-            stacklevel=1,
+            "made with. If you have edited that since, choose another folder."
         )
     if schemes := [section.removeprefix(SCHEME) for section in stale]:
         _set_aside(folder, schemes)
@@ -62,20 +60,16 @@ def announce(folder: RunFolder, finished: bool) -> None:
     elif solved := folder.solved():
         log.info("Reusing what %s already holds of %s.", folder.path, ", ".join(solved))
     if not finished and folder.has("export"):
-        warnings.warn(
-            f"{folder.path / 'export'} lacks what is solved now. Run simtorch export again.",
-            stacklevel=1,
-        )
+        warn(f"{folder.path / 'export'} lacks what is solved now. Run simtorch export again.")
 
 
 def announce_taken(source: RunFolder, schemes: list[str], code: Code) -> None:
     """Log the schemes taken from another run, and warn if its code has been edited since."""
     log.info("Reusing from %s, as stored: %s.", source.path, ", ".join(schemes) or "the channels")
     for section in edited(stored_code(source), code):
-        warnings.warn(
+        warn(
             f"The code of {section}._target_ has changed since {source.path} was made, so its "
-            "solutions are for the earlier one. Leave run out to solve afresh.",
-            stacklevel=1,
+            "solutions are for the earlier one. Leave run out to solve afresh."
         )
 
 

@@ -1,7 +1,6 @@
 """``simtorch.optimize``: the search, for a loss of the user's own."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import seeded_with_autograd
-from simtorch.errors import InputError, as_tensor, check_integer, check_number, per_item
+from simtorch.errors import InputError, as_tensor, check_integer, check_number, per_item, warn
 from simtorch.nn.propagation import frozen, nonlinearity, with_engine
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
@@ -151,7 +150,7 @@ def checked_topology(given: SIMStack | Sequence[SIMStack], engine: str | None) -
     if not stacks or len(stacks) < len(listed):
         raise InputError(f"stack must be a SIMStack or a list of them, got {type(given).__name__}.")
     for cause in filter(None, map(nonlinearity, stacks)):
-        warnings.warn(f"{cause} A rate that is computed from V is wrong.", stacklevel=4)
+        warn(f"{cause} A rate that is computed from V is wrong.")
     return Topology(tuple(with_engine(frozen(stack), engine) for stack in stacks))
 
 
@@ -192,8 +191,7 @@ def _report_failures(failed: Tensor) -> None:
             "guard what can reach 0 in a logarithm, a root or a divisor."
         )
     if failed.any():
-        warnings.warn(
+        warn(
             f"The loss or its gradient is NaN or infinite for {int(failed.sum())} of {len(failed)} "
-            "problems. They have zero phases, an infinite loss and Status.FAILED.",
-            stacklevel=4,
+            "problems. They have zero phases, an infinite loss and Status.FAILED."
         )

@@ -1,6 +1,5 @@
 """``simtorch.fit``: fitting a stack's response to a target matrix, up to a complex factor."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.errors import InputError, as_tensor, without_gradient
+from simtorch.errors import InputError, as_tensor, warn, without_gradient
 from simtorch.nn.propagation import Propagation, check_stack
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
@@ -199,8 +198,7 @@ def _report_failures(usable: Tensor) -> None:
     if not usable.any():
         raise InputError(f"Nothing can be fitted to {fault}.")
     if not usable.all():
-        warnings.warn(
+        warn(
             f"{int((~usable).sum())} of {len(usable)} fits have {fault}. They have zero phases, an "
-            "NMSE of 1 and Status.FAILED.",
-            stacklevel=4,
+            "NMSE of 1 and Status.FAILED."
         )

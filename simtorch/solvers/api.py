@@ -1,7 +1,6 @@
 """``solve``, ``solve_mimo`` and ``solve_statistical``: the schemes, called from Python."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.model import ChannelModel
-from simtorch.errors import InputError, as_tensor, check_integer, without_gradient
+from simtorch.errors import InputError, as_tensor, check_integer, warn, without_gradient
 from simtorch.nn.propagation import check_stack, with_engine
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology
@@ -225,16 +224,14 @@ def _solve(
 
 def _warn_of_status(status: Tensor) -> None:
     if failed := int((status == Status.FAILED).sum()):
-        warnings.warn(
+        warn(
             f"{failed} of {status.numel()} realisations hold NaN, infinity or gains out of range. "
-            "They have zero rates and Status.FAILED.",
-            stacklevel=6,
+            "They have zero rates and Status.FAILED."
         )
     if missed := int((status == Status.UNREACHABLE).sum()):
-        warnings.warn(
+        warn(
             f"{missed} of {status.numel()} realisations did not reach the rates within power_dbm. "
-            "They have Status.UNREACHABLE, and the nearest rates that were found.",
-            stacklevel=6,
+            "They have Status.UNREACHABLE, and the nearest rates that were found."
         )
 
 
@@ -311,10 +308,9 @@ def _wants_frequencies(scheme: Any, channels: Any, frequencies_hz: Any) -> bool:
         return False
     is_band = tuple(np.shape(channels)[-3:-2]) == tuple(np.shape(frequencies_hz))
     if wanted := "frequencies_hz" in inspect.signature(scheme).parameters or not is_band:
-        warnings.warn(
+        warn(
             "frequencies_hz goes to your scheme as an option, so there is no band. For one, give "
-            "channels [..., F, K, M], drop that argument, and read problem.frequencies_hz.",
-            stacklevel=4,
+            "channels [..., F, K, M], drop that argument, and read problem.frequencies_hz."
         )
     return wanted
 

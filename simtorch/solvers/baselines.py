@@ -1,13 +1,13 @@
 """What the schemes are compared with: the bound, and systems that have no stack."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from simtorch.errors import warn
 from simtorch.metrics import digital_bound, digital_rate, no_stack_rate, zero_forcing_rate
 from simtorch.metrics.instantaneous import capacity, link_gains, power_gains, users_rates
 from simtorch.metrics.water_filling import water_filling_rate
@@ -54,10 +54,9 @@ def warn_if_time_division_wins(
     alone = capacity(snrs_without_stack(topology, channels, snr))
     in_turn = float(alone.amin(-1).nan_to_num(0, 0).mean()) / topology.users
     if in_turn > 1.5 * no_stack:
-        warnings.warn(
+        warn(
             f"The baseline no_stack has {no_stack:.3g} bit/s/Hz, since it serves all users at "
-            f"once, as the schemes do. Serving them in turn, its antennas reach {in_turn:.3g}.",
-            stacklevel=1,
+            f"once, as the schemes do. Serving them in turn, its antennas reach {in_turn:.3g}."
         )
 
 

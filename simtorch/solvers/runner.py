@@ -1,7 +1,6 @@
 """Checking schemes and channels, and solving chunk by chunk, for ``solve`` and the commands."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import seeded_with_autograd
-from simtorch.errors import InputError, check_integer
+from simtorch.errors import InputError, check_integer, warn
 from simtorch.nn.atoms import measured_phases_deg
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.topology import Topology
@@ -85,11 +84,10 @@ class Runner:
         made.check(topology)
         streams, antennas = topology.streams(made.precoded), topology.streams(True)
         if antennas > streams and not topology.receive:
-            warnings.warn(
+            warn(
                 f"Without a digital precoder, only the central K={streams} of the N={antennas} "
                 "antennas feed the stack, one for each user, so the others add nothing to its "
-                "rates.",
-                stacklevel=1,
+                "rates."
             )
         return made
 
@@ -108,11 +106,10 @@ class Runner:
         # A phase that all atoms of a layer share changes no rate, so the grid may start anywhere.
         gaps = [abs((grid + t[0] - t + 180) % 360 - 180).min(1).max() for t in tables]
         if (gap := max(gaps, default=0)) > MOST_UNMEASURED_DEG:
-            warnings.warn(
+            warn(
                 f"The solver may set phases that are {gap:.0f} degrees from any in the atoms' "
                 "table, whose amplitudes are only interpolated. If the atoms have no other states, "
-                "the rates are too high: set bits to match them.",
-                stacklevel=1,
+                "the rates are too high: set bits to match them."
             )
 
     def solve(self, scheme: Callable[[Any], Solution], channels: Tensor, chunk: Chunk) -> Solution:
@@ -160,11 +157,10 @@ def _warn_of_snr(snr_db: float, link: Link) -> None:
                 "That is more power than was sent: the path loss is missing, or a model's is used "
                 "below its reference distance of 1 m."
             )
-        warnings.warn(
+        warn(
             f"A mean SNR of {snr_db:.0f} dB is implausible. It comes from power_dbm="
             f"{link.power_dbm:g}, noise_dbm={link.noise_dbm:g}, gain_dbi={link.gain_dbi:g} and a "
             f"mean |h|^2 of {gain_db:.0f} dB, which must include the "
             f"path loss, once. {cause} If the channels are normalised to unit power, "
-            "scale them, or set noise_dbm to give the SNR that you mean.",
-            stacklevel=1,
+            "scale them, or set noise_dbm to give the SNR that you mean."
         )

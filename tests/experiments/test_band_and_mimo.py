@@ -103,3 +103,19 @@ def test_refusals(command, tmp_path, arguments, message):
     assert code == 1
     assert message in output
     assert not (tmp_path / "a").exists()
+
+
+@pytest.mark.parametrize("realizations", [2, 3])  # as many as the subcarriers would broadcast
+def test_efficiency_in_a_band_counts_every_subcarrier_and_chain(execute, realizations):
+    keys = (
+        "schemes=[hybrid,energy_efficiency]",
+        "N=4",
+        "effort=0.01",
+        f"realizations={realizations}",
+    )
+    folder, _ = execute("train", "a", *BAND, *keys)
+    for scheme, chains in {"hybrid": 4, "energy_efficiency": 2}.items():
+        own = np.load(folder / "solutions" / f"{scheme}.npz")
+        drawn_w = own["power_w"].sum((1, 2)) / 0.3 + chains * 0.25 + 8 * 0.001
+        expected = (1e8 * own["rates"].sum(1) / drawn_w).mean()
+        assert results(folder)["schemes"][scheme]["bits_per_joule"] == pytest.approx(expected)

@@ -1,7 +1,9 @@
 """Guessing the layout of a channel array whose axes the user has not named.
 
-A layout has a letter for each axis, such as BKM for realisations, users and atoms: ``axes.py``
-lists the letters. A caveat is a sentence for a warning, on another way to read the array.
+A layout has a letter for each axis longer than 1: B for realisations, K for the users of one, U for
+a flat list of users, M for atoms (MM for their rows and columns), F for subcarriers, P for paths, C
+for real and imaginary parts, and I for an axis of which one index is taken. A caveat is a sentence
+for a warning, on another way to read the array. The caller puts the array's name before a message.
 """
 
 import math
@@ -15,7 +17,7 @@ from simtorch.errors import InputError
 
 FREQUENCIES = re.compile(r"freq|subcarrier", re.IGNORECASE)
 USUAL_BANDS = ("BFKM", "FUM", "UMF", "BKMF")  # simtorch's layouts, then ray tracers'
-SMALLEST_LAYER = 9
+SMALLEST_LAYER = 9  # atoms; a shorter axis is not suggested as the atoms
 
 
 def candidate_layouts(found: ChannelArray) -> list[str]:
@@ -81,40 +83,41 @@ def with_guessed_axes(found: ChannelArray, source_is_known: bool) -> ChannelArra
     plain = {letters: re.sub("[FP]", "", letters) for letters in fitting}
     likely = _likeliest(list(dict.fromkeys(plain.values())))
     pool = [letters for letters in fitting if plain[letters] in likely]
-    letters, *equals = [each for each in pool if each.strip("C") in USUAL_BANDS][:1] or pool
-    if equals:
+    letters, *ties = [each for each in pool if each.strip("C") in USUAL_BANDS][:1] or pool
+    if ties:
         meanings = filter(None, (_meaning_caveat(found, each) for each in fitting))
         raise InputError(
             f"Its {described} can be read in several ways. Set {_axes_options(fitting)}. "
             + next(meanings, "")
         )
-    # With M=36, [36, 64] fits as 64 users. With M=16, [4, 4, 36] fits as 36 grids of atoms. But
-    # either is as likely to be a file for another M.
+    # With M=36, [36, 64] fits as 64 users. With K=4 and M=16, [4, 4, 36] fits as 36 grids of
+    # atoms. But either is as likely to be a file for another M.
     columns = letters == "MU" and shape[1] != wanted.users
     grids = letters in ("UMM", "MMU") and shape[1] == wanted.users
     if (columns or grids) and _is_square(shape[-1]):
-        meaning = f"its columns are {wanted.meaning('K')}" if columns else "each user is a picture"
+        meaning = f"its columns are {wanted.meaning('K')}" if columns else "each user is a 2-D grid"
         raise InputError(
             f"Its {described} is ambiguous. If its last axis is the atoms, set M={shape[-1]}. If "
             f"{meaning}, set channel.axes={letters}."
         )
     caveats: list[str | None] = []
-    parts_last = letters.endswith("C")  # so the file hardly holds real-valued channels
+    parts_last = letters.endswith("C")  # then a reading as real channels is not worth a caveat
     if others := [each for each in fitting if each != letters and ("C" in each or not parts_last)]:
         caveats.append(f"Its lengths also fit {_axes_options(others)}.")
     if "F" not in letters:
         caveats.append(_size_caveat(found, letters))
     if "P" in letters and not (in_band or source_is_known):
         caveats.append(
-            "Their sum is the channel at the carrier, if the gains hold their delays' phases."
+            "The paths' sum is the channel at the carrier, if the gains hold their delays' phases."
         )
     caveats.append(_meaning_caveat(found, letters))
-    # A list of frequencies marks a band, and so do a ray tracer's axes of length 1.
+    # A variable of frequencies shows that this is a band. So do axes of length 1, which ray tracers
+    # write for their single antennas and transmitters.
     is_marked = _has_variable(found, FREQUENCIES, wanted.subcarriers) or 1 in found.array.shape
     if "F" in letters and not is_marked and (flat := _axes_options(_likeliest(_fitting(found)))):
         caveats.append(f"If it holds realisations of flat fading and no subcarriers, set {flat}.")
     if "MM" in letters and found.content.from_matlab:
-        caveats.append("If the pictures came from MATLAB's reshape, set channel.order=column.")
+        caveats.append("If the grids came from MATLAB's reshape, set channel.order=column.")
     return replace(found, letters=letters, caveats=list(filter(None, caveats)))
 
 
@@ -166,20 +169,21 @@ def _size_caveat(found: ChannelArray, letters: str) -> str | None:
 def _meaning_caveat(found: ChannelArray, letters: str) -> str | None:
     """Return a caveat if an axis taken as users or realisations may be paths or subcarriers."""
     shape, ndim, content = found.sizes, found.array.ndim, found.content
-    # Ray tracers put paths and subcarriers after the antennas, where MATLAB's users put trials.
-    by_hand = ndim < 3 or (content.from_matlab and ndim == 3 and letters[-1:] == "B")
-    suspect = not by_hand or found.has_paths or found.name.endswith(("cir", "taps"))
-    # Path gains end in their snapshots, and have delays for each user.
+    # Ray tracers put paths and subcarriers after the antennas, where MATLAB scripts put trials.
+    is_from_a_script = ndim < 3 or (content.from_matlab and ndim == 3 and letters[-1:] == "B")
+    suspect = not is_from_a_script or found.has_paths or found.name.endswith(("cir", "taps"))
+    # An axis as long as the file's delays or frequencies is suspect, but not in path gains, whose
+    # delays have the users' and the snapshots' axes too.
     has_paths = "P" in letters or found.has_paths
     lists = (content.named(DELAYS) | content.named(FREQUENCIES)).values()
     list_lengths = {size for each in lists for size in each.squeeze().shape[-1:]}
     for at, axis in reversed(list(enumerate(letters))):
-        trailing = suspect and axis in "BKU" and "M" in letters[:at] and "P" not in letters
+        after_the_atoms = suspect and axis in "BKU" and "M" in letters[:at] and "P" not in letters
         named = axis in "BU" and not has_paths and shape[at] in list_lengths
         # Between the users and the atoms stand a user's antennas, and other transmitters.
         between = ndim > 3 and "K" in letters[:at] and "M" in letters[at:]
         extra = axis == "B" and (between or ndim > 4) and "MM" not in letters
-        if trailing or named or extra:
+        if after_the_atoms or named or extra:
             others = letters.replace("B", "U").replace("K", "U")
             return _how_to_reduce([shape[at]], others[:at] + "I" + others[at + 1 :])
     return None
@@ -226,9 +230,17 @@ def _suggest_counts(shape: tuple[int, ...], wanted: WantedSizes) -> str | None:
         # The last axis is never offered as the users: it is more often subcarriers or trials.
         pairs = [(shape[1], shape[2])]
         pairs += [(shape[k], shape[m]) for k, m in permutations(range(3), 2) if k != 2]
-    nearer = [(k, m) for k, m in pairs if m == elements] or [(k, m) for k, m in pairs if k == users]
-    usual_is_near = pairs[0] in nearer
-    chosen = pairs[:1] if usual_is_near else nearer if elements in shape else pairs[:1] + nearer
+    one_change = [(k, m) for k, m in pairs if m == elements] or [
+        (k, m) for k, m in pairs if k == users
+    ]
+    usual_needs_one_change = pairs[0] in one_change
+    chosen = (
+        pairs[:1]
+        if usual_needs_one_change
+        else one_change
+        if elements in shape
+        else pairs[:1] + one_change
+    )
     changes = (
         " and ".join([f"{wanted.users_key}={k}"] * (k != users) + [f"M={m}"] * (m != elements))
         for k, m in chosen

@@ -4,9 +4,9 @@ tests/experiments/config/test_idle.py changes every key of the schema in turn. E
 what the run stores, be refused, or have a rule here.
 """
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 
+from simtorch.errors import warn
 from simtorch.experiments.config.defaults import DEFAULT_BITS, usual_values, with_conventions
 from simtorch.experiments.config.schema import (
     SAME_OPTIONS_AS,
@@ -54,7 +54,7 @@ def warn_of_idle_keys(config: Config, given: Collection[str], command: str, swep
         sections = tuple(f"{key}." for key in keys)
         if idle := [key for key in left if f"{key}.".startswith(sections)]:
             verb = "have" if idle[1:] else "has"
-            warnings.warn(f"{', '.join(idle)} {verb} no effect, since {reason}", stacklevel=1)
+            warn(f"{', '.join(idle)} {verb} no effect, since {reason}")
             left = [key for key in left if key not in idle]
 
 
