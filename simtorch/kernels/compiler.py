@@ -38,6 +38,10 @@ def compile_all(
         f"Compiling simtorch's kernels for {purpose}, in up to half a minute. "
         + (f"They are kept in {folder}." if folder else HOW_TO_KEEP)
     )
+    if folder:  # each purpose has its own files and lock, so two jobs can compile different ones
+        folder = folder / purpose.replace(" ", "-")
+        with suppress(OSError):
+            folder.mkdir(exist_ok=True)
     with event.install_listener("numba:compile", notice), _locked(folder):
         return {kernel: _compiled(kernel, example, folder) for kernel, example in examples.items()}
 
