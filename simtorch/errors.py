@@ -94,7 +94,7 @@ def as_tensor(name: str, value: object, fix: str = "") -> Tensor:
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 
-def remark_on_gradient(name: str, value: object) -> None:
+def warn_of_gradient(name: str, value: object) -> None:
     """Warn that no gradient will reach ``value``, if it is a tensor that requires one."""
     if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
         warn(
@@ -111,7 +111,7 @@ def without_gradient(function: Function) -> Function:
     def warning(*arguments: Any, **options: Any) -> Any:
         for name, value in (dict(zip(names, arguments, strict=False)) | options).items():
             if name in names:
-                remark_on_gradient(f"{name} of {function.__name__}", value)
+                warn_of_gradient(f"{name} of {function.__name__}", value)
         return function(*arguments, **options)
 
     return cast(Function, warning)
@@ -119,7 +119,7 @@ def without_gradient(function: Function) -> Function:
 
 def as_numbers(name: str, value: Any) -> Any:
     """Return ``value`` with tensors and arrays as numbers or lists, also inside of lists."""
-    remark_on_gradient(name, value)
+    warn_of_gradient(name, value)
     if isinstance(value, list | tuple):
         return [as_numbers(name, entry) for entry in value]
     return value.tolist() if hasattr(value, "tolist") else value

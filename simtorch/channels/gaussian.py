@@ -14,7 +14,7 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.loading.arrays import load_matrices
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.taps import Taps
-from simtorch.errors import InputError, check_options, remark_on_gradient
+from simtorch.errors import InputError, check_options, warn_of_gradient
 from simtorch.physics.geometry import Geometry
 
 ROUNDING = 1e-4  # generous, for matrices that went through single precision
@@ -69,7 +69,7 @@ class Gaussian(ChannelModel):
 def given_matrices(given: Matrices) -> Tensor:
     """Return an array, or the matrices in a file, as complex128 on the CPU."""
     values = load_matrices(given) if isinstance(given, str | os.PathLike) else given
-    remark_on_gradient("a covariance", values)
+    warn_of_gradient("a covariance", values)
     if not isinstance(values, Tensor):
         values = torch.from_numpy(np.array(values, dtype=complex))
     return values.detach().to("cpu", torch.complex128)

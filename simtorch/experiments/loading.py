@@ -102,7 +102,7 @@ def _finished_runs(path: Path) -> dict[RunFolder, Results]:
         except InputError as error:
             warn(f"Left out: {error}")
     for run in stored:
-        run.remark_on_damage()
+        run.warn_of_damage()
     runs = {run.folder: run.results for run in stored}
     deeper = sorted([*path.glob("*/*/results.json"), *path.glob("*/*/sweep.json")])
     other = next((each.parent for each in deeper if each.parts[-3] != "replaced"), None)

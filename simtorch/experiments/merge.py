@@ -30,7 +30,7 @@ def merge(paths: Sequence[Path], out: Path) -> None:
         schemes = identity["config"]["schemes"]
         reuse.announce(target, complete := target.is_complete(schemes))
         for folder in [target] if complete else shards:
-            StoredRun(folder.path).remark_on_damage()
+            StoredRun(folder.path).warn_of_damage()
         if not complete:
             with shards[0].reading("config.json"):
                 stack = stack_if_ours(identity["config"])

@@ -104,7 +104,7 @@ class StoredRun:
             results,
         )
 
-    def remark_on_damage(self) -> None:
+    def warn_of_damage(self) -> None:
         """Warn of damage. A run that needs a user's code, or another file, is not checked."""
         try:
             with self.folder.reading("results.json"):

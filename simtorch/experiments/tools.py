@@ -87,7 +87,7 @@ def _scheme_and_value(text: str) -> tuple[str, str]:
 
 
 def _export(given: argparse.Namespace) -> None:
-    StoredRun(given.run).remark_on_damage()
+    StoredRun(given.run).warn_of_damage()
     print(*export(given.run, given.out, given.format), sep="\n")
 
 

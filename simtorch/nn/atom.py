@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simtorch.errors import InputError, as_tensor, check_positive, remark_on_gradient, warn
+from simtorch.errors import InputError, as_tensor, check_positive, warn, warn_of_gradient
 from simtorch.nn.atoms import RIPPLE_DB
 
 PORTS = ("transmission", "reflection", "back_reflection")
@@ -131,7 +131,7 @@ def varies_with_frequency(atom: Atom) -> bool:
 
 
 def _table(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    remark_on_gradient(name, values)
+    warn_of_gradient(name, values)
     table = as_tensor(name, values).numpy(force=True).astype(complex)
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2 or shape not in (None, table.shape) or not np.isfinite(table).all():

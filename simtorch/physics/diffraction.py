@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError, check_choice, remark_on_gradient
+from simtorch.errors import InputError, check_choice, warn_of_gradient
 from simtorch.physics.geometry import Geometry, Pair, Shape, grid_offsets
 
 MOST_DISTINCT_OFFSETS = 2**20
@@ -30,7 +30,7 @@ def rayleigh_sommerfeld(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
 
 def band_limited(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
     """Return ``rayleigh_sommerfeld`` without the plane waves that the atoms' pitch would alias."""
-    remark_on_gradient("points within a stack with diffraction=band_limited", offsets_wl)
+    warn_of_gradient("points within a stack with diffraction=band_limited", offsets_wl)
     flat = offsets_wl.detach().reshape(-1, 3).abs()
     result = torch.empty(len(flat), dtype=torch.complex128)
     depths, counts = flat[:, 2].unique(return_counts=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, check_integer, check_number, remark_on_gradient
+from simtorch.errors import InputError, check_integer, check_number, warn_of_gradient
 from simtorch.metrics.instantaneous import Design
 from simtorch.metrics.under_errors import Errors, Score, checked_errors, score
 from simtorch.nn.stack import SIMStack
@@ -156,7 +156,7 @@ class Solution:
         *band, users = self.power_w.shape[len(own) :]
         topology = Topology((stack,), users, self.frequencies_hz)
         topology.check_linear()
-        remark_on_gradient("channels", channels)
+        warn_of_gradient("channels", channels)
         if self.mode == STATISTICAL:
             errors = replace(errors, estimation_nmse_db=None)
         self._check_size(stack)
