@@ -152,7 +152,9 @@ class Topology:
             return [phases]
         sizes = [stack.geometry.sizes for stack in self.stacks]
         parts = phases.split(list(map(len, sizes)), dim=-2)
-        return [part[..., : max(own)] for part, own in zip(parts, sizes, strict=True)]
+        pairs = zip(parts, map(max, sizes), strict=True)
+        # Even a slice of everything would cost a copy in the backward pass.
+        return [part if width == part.shape[-1] else part[..., :width] for part, width in pairs]
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """Return one tensor of phases from each stack's own: the inverse of ``split``."""
