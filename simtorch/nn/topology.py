@@ -21,7 +21,6 @@ from simtorch.nn.propagation import Propagation, nonlinearity
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry
-from simtorch.physics.units import intensity
 
 
 class End(NamedTuple):
@@ -190,28 +189,13 @@ class Topology:
             End(receiver, sending.shape[1], receiving, self.users, from_sender, False),
         ]
 
-    def modes(self, channels: Tensor) -> Tensor:
-        """Return the K largest singular values ``[..., K]`` of the channels between two stacks."""
-        values = torch.linalg.svdvals(channels)
-        return torch.nn.functional.pad(values, (0, self.users))[..., : self.users]
-
-    def strengths(self, channels: Tensor) -> Tensor:
-        """Return ``[..., K]``, the power of each user's channel, or of each of the ``modes``.
-
-        It is 0 only for an all-zero channel, whose user gets no power. So a mode beyond the
-        channel's rank is raised to a tiny value.
-        """
-        if self.receive is None:
-            return intensity(channels).sum(-1)
-        powers = self.modes(channels) ** 2
-        return powers.maximum(1e-32 * powers[..., :1])
-
-    def perfect_gains(self, phases: Tensor, channels: Tensor) -> Tensor:
+    def perfect_gains(self, phases: Tensor, strengths: Tensor) -> Tensor:
         """Estimate the power gains ``[n, F, K]`` that a search from these phases can reach.
 
-        Each is the channel's power times the power that the stacks pass free of interference.
+        Each is the channel's power, ``strengths [n, F, K]``, times the power that the stacks pass
+        free of interference.
         """
-        gains = self.strengths(channels)
+        gains = strengths
         for beams in self.beams(phases, self.users):
             gains = gains * _steerable_power(beams)
         return gains

@@ -174,8 +174,7 @@ class Joint(GoalScheme):
         weights = self.relative_weights(problem.topology)
         if problem.topology.subcarriers == 1:
             return MaxMin(limit, weights)
-        strengths = problem.topology.strengths(problem.band_channels)
-        return BandMaxMin(strengths, limit, self.precoded, self.uplink, weights)
+        return BandMaxMin(problem.strengths, limit, self.precoded, self.uplink, weights)
 
     def relative_weights(self, topology: Topology) -> Tensor | None:
         """Return the checked weights ``[K]``, with a largest of 1."""

@@ -149,7 +149,7 @@ class Problem(BaseProblem):
     @cached_property
     def served(self) -> Tensor:
         """``[B, K]``, false for a blocked user, whose channel is all zeros."""
-        return self.topology.strengths(self.channels) > 0
+        return self.topology.without_band_axis(self.strengths) > 0
 
     @cached_property
     def working_channels(self) -> Tensor:
@@ -177,7 +177,20 @@ class Problem(BaseProblem):
     @cached_property
     def modes(self) -> Tensor:
         """``[B, K]``, the largest singular values of the channel between two stacks."""
-        return self.topology.modes(self.channels)
+        values = torch.linalg.svdvals(self.channels)
+        return torch.nn.functional.pad(values, (0, self.users))[..., : self.users]
+
+    @cached_property
+    def strengths(self) -> Tensor:
+        """``[B, F, K]``, the power of each user's channel, or of each of the ``modes``.
+
+        It is 0 only for an all-zero channel, whose user gets no power. So a mode beyond the
+        channel's rank is raised to a tiny value.
+        """
+        if self.receive is None:
+            return power_gains(self.band_channels).sum(-1)
+        powers = self.topology.with_band_axis(self.modes) ** 2
+        return powers.maximum(1e-32 * powers[..., :1])
 
     def equal_shares(self) -> Tensor:
         """Return ``[B, K]``, the budget split equally among the users who are not blocked."""
@@ -193,7 +206,7 @@ class Problem(BaseProblem):
     def perfect_gains(self, phases: Tensor) -> Tensor:
         """Estimate the power gains ``[B, K]`` that a search from these phases can reach."""
         exact = self.topology.exact
-        return exact.without_band_axis(exact.perfect_gains(phases, self.band_channels))
+        return exact.without_band_axis(exact.perfect_gains(phases, self.strengths))
 
     def headroom_db(self, phases: Tensor) -> Tensor:
         """Return ``[B]``, how far the noise can rise until ``perfect_gains`` give an SNR of 1."""

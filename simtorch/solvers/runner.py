@@ -119,21 +119,21 @@ class Runner:
         usable = in_range(topology, self._snrs(channels).to(scaled.device)).flatten(1).all(-1)
         channels, bits = zero_unless(usable, scaled), check_bits(self.bits)
         problem = problem_on(topology, channels, self.link, bits, chunk)
-        solution = run_scheme(scheme, problem)
+        solution = _run_scheme(scheme, problem)
         phases = zero_unless(usable, solution.phases)
         status = solution.status.where(usable, Status.FAILED)
         return problem.completed(replace(solution, phases=phases, status=status))
 
     def solve_policy(self, scheme: Scheme, problem: BaseProblem, progress: Progress) -> Solution:
         """Run a scheme for statistical CSI."""
-        return problem.completed(run_scheme(scheme, replace(problem, progress=progress)))
+        return problem.completed(_run_scheme(scheme, replace(problem, progress=progress)))
 
     def _snrs(self, channels: Tensor) -> Tensor:
         """Return the SNR of each row of the channels, for the whole budget in a matched beam."""
         return intensity(channels.to(torch.complex128)).sum(-1) * self.link.snr
 
 
-def run_scheme(scheme: Callable[[Any], Solution], problem: BaseProblem) -> Solution:
+def _run_scheme(scheme: Callable[[Any], Solution], problem: BaseProblem) -> Solution:
     """Call a scheme with seeded global generators, and check that it returns a solution."""
     with seeded_with_autograd(problem.draws, "scheme", problem.topology.propagation.device):
         solution = scheme(problem)
