@@ -9,7 +9,9 @@ from simtorch.metrics.under_errors import Errors
 from simtorch.nn import MetasurfaceLayer, SIMStack
 from simtorch.search.api import optimize
 from simtorch.search.fit import fit
+from simtorch.search.user_loss import Powers
 from simtorch.solvers import Solution, Status, solve, solve_mimo, solve_statistical
+from simtorch.solvers.tracker import Tracker
 
 if TYPE_CHECKING:
     from simtorch import plot as plot
@@ -21,9 +23,11 @@ __all__ = [
     "Errors",
     "InputError",
     "MetasurfaceLayer",
+    "Powers",
     "SIMStack",
     "Solution",
     "Status",
+    "Tracker",
     "channels",
     "fit",
     "learning",

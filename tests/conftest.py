@@ -23,7 +23,6 @@ from reference import TINY_RUN
 from simtorch.experiments import cli, tools
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.output import console, gallery
-from simtorch.kernels import calls
 from simtorch.runs.folder import RunFolder
 from simtorch.search.plan import Stage
 from simtorch.solvers.statistical import baselines
@@ -41,13 +40,6 @@ def pytest_collection_finish():
     """Collect garbage less often, and skip the imported modules: it took a tenth of the time."""
     gc.freeze()
     gc.set_threshold(50_000)
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _kernels(worker_id):
-    """With a cold cache, two workers compile the two large builds side by side, and none waits."""
-    if build := {"gw0": calls.IDEAL, "gw1": calls.IMPERFECT}.get(worker_id):
-        calls.machine_code(build)
 
 
 def _copied_metadata(metadata, memo):

@@ -33,4 +33,4 @@ def observed(stack, channels, phases, variances, sees_gains):
 
     objective = Any(Topology((stack.double(),)), None, channels.cdouble()[:, None])
     objective.error_variances, objective.sees_gains = tuple(variances), sees_gains
-    return [part[:, 0] for part in objective.observe(phases, objective.channels)]
+    return [part[:, 0] for part in objective.seen(objective.observe(phases, objective.channels))]

@@ -24,7 +24,6 @@ from simtorch.experiments.rescoring import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.solving import solve_chunks, solve_policies
 from simtorch.experiments.user_code import code_hashes
-from simtorch.metrics.under_errors import USUAL, Errors
 from simtorch.nn import SIMStack
 from simtorch.plot.figures import CDF
 from simtorch.power import max_min_power_gp, min_zeta_power_gp
@@ -154,23 +153,21 @@ def warm_up(schemes: Iterable[Scheme], runner: Runner) -> None:
 
     Otherwise the scheme that comes first would seem several times slower than it is.
     """
-    topology, propagation = runner.topology, runner.topology.propagation
+    topology = runner.topology
     for scheme in schemes:
-        if scheme.engine(topology) != "compiled":  # asking for the engine loads the kernels
-            _solve_tiny_problem("torch", None)
-        elif getattr(scheme, "errors", None) or propagation.grid(None).levels:
-            _solve_tiny_problem("auto", USUAL)
-        if propagation.has_echoes:
-            topology.stack.beamformer()
+        # Asking for the engine loads the kernels.
+        _solve_tiny_problem("torch" if scheme.engine(topology).startswith("torch") else "auto")
+        if topology.why_torch_propagates and not topology.why_no_kernels:
+            _solve_tiny_problem("auto", return_loss_db=20)
         if scheme.uses_gp:
             _solve_tiny_gp(runner.mode, topology.users)
 
 
 @cache
-def _solve_tiny_problem(engine: str, errors: Errors | None) -> None:
+def _solve_tiny_problem(engine: str, return_loss_db: float | None = None) -> None:
     with warnings.catch_warnings(action="ignore"):
-        stack = SIMStack(2, 4, 2, engine=engine)
-        solve(stack, 1e-4 * torch.eye(2, 4), effort=LEAST_EFFORT, errors=errors)
+        stack = SIMStack(2, 4, 2, engine=engine, return_loss_db=return_loss_db)
+        solve(stack, 1e-4 * torch.eye(2, 4), "sum_rate", effort=LEAST_EFFORT)
 
 
 @cache

@@ -19,7 +19,7 @@ def _load() -> str | None:
     try:
         from simtorch.kernels import calls
 
-        calls.machine_code(calls.IDEAL)
+        calls.machine_code(False)
     except Exception as error:  # Numba fails in many ways beside a NumPy that it does not know
         cause = f"Numba is not usable ({str(error).strip().partition(chr(10))[0].rstrip('.')})"
         warn(

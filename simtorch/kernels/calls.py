@@ -1,35 +1,31 @@
 """The kernels' entry points. A kernel trusts its arguments, so every shape is checked here.
 
-There are n rows (realisations or starts), F subcarriers, L layers of M atoms, S streams and K
-users. A point ``[P]`` holds the phases, and then the loss's power variables.
-
-A search may raise the noise at first, and a schedule says which share of that ``headroom`` applies
-when. ``objective.SearchData`` explains the arguments that ``descend`` and ``anneal`` share.
+There are n rows (realisations or starts), F subcarriers, L layers of M atoms, P = L M phases, S
+streams and R receivers. The search's calls change their arrays in place.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from simtorch.kernels import annealing, cascade, descent, losses, objective, scattering
+from simtorch.kernels import annealing, cascade, max_min, newton, scattering, search, settings
 from simtorch.kernels.compiler import EntryPoint, compile_all
 from simtorch.kernels.hardware import Hardware, as_table, checked, factorised
 from simtorch.kernels.lanes import WIDTH
-from simtorch.kernels.objective import Given, Scores, SearchData, Workspace
-from simtorch.kernels.storage import COMPLEX, DOUBLE, DOUBLE_COMPLEX, REAL, zeros
-from simtorch.kernels.threads import DONE, count, share
-from simtorch.progress import Progress
+from simtorch.kernels.storage import COMPLEX, REAL, Batch, zeros
+from simtorch.kernels.threads import count, share
 
 # The least work for a thread, and the most between checks for Ctrl-C. Both are in multiply-adds of
 # whole vectors, of which a core does some billions a second.
-WORTH_A_THREAD, BETWEEN_INTERRUPTS = 3e6, 1e8
-# Each build is compiled on first use, so that nobody waits for parts that they do not use.
-IDEAL, IMPERFECT, REFLECTING = "ideal hardware", "errors and atoms with states", "reflections"
+WORTH_A_THREAD, BETWEEN_INTERRUPTS = 1e6, 1e8
 SWEEPS = 20  # about as many passes as reflections take to converge
+GIVEN_FIELDS = search.step, search.visit, cascade.solve_reflections
+FLOAT, COMPLEX64 = np.float32, np.complex64
+
+Arrays = Sequence[np.ndarray]
 
 
 def beams(hardware: Hardware, phases: np.ndarray, out: np.ndarray) -> None:
@@ -70,7 +66,7 @@ def settled(
     )
     arguments = tables, errors, (float(limits[0]), float(limits[1]))
     workspace, cost = partial(_reflection_workspace, hardware), SWEEPS * hardware.cost
-    _run_on_rows(cascade.solve_reflections, workspace, arguments, n, cost, REFLECTING)
+    _run_on_rows(cascade.solve_reflections, workspace, arguments, n, cost)
     return waves, errors[:, 0]
 
 
@@ -80,208 +76,280 @@ def _reflection_workspace(hardware: Hardware) -> tuple[cascade.Cascade, cascade.
     return hardware.cascade().part(0), cascade.Reflections(ports, *waves)
 
 
-@dataclass(frozen=True)
 class SearchKernels:
-    """The compiled search steps for one loss. The channels are ``receivers [n, F, M, K]``.
+    """The compiled search for one link. It keeps each thread's workspace from call to call.
 
-    Attributes:
-        kind: One of ``losses.KINDS``.
-        weights: ``[K]``, the ratios in which max-min wants the SINRs.
+    A ``motion`` has the arrays of ``newton.Motion``, and ``trials`` those of ``search.Trials``. A
+    ``model`` has those of ``search.Model``, with None for any that the loss does not have.
+
+    Args:
+        shape: (F, R, S), that of the end-to-end channel Y.
+        coupling: ``[L]``, see ``newton.Metric``.
+        atoms: M.
+        of_gains: True if the models have no ``slopes`` and no ``basis``.
+        hardware: The stack, for ``descend`` and ``anneal``.
         variances: Of the errors in the atoms and in the channel, as in ``scattering.Scattering``.
-        sharpness: Of the smooth minimum in ``least_rate``.
-        precoded: True if the loss includes a digital precoder.
+        width: The size of a receiver's error covariance: S^2, S for its diagonal, or 0.
+        ratios: ``[K]``, those of the SINRs if the goal is max-min fairness, which is then fused.
     """
 
-    hardware: Hardware
-    kind: str
-    weights: np.ndarray
-    variances: tuple[float, float] = (0.0, 0.0)
-    sharpness: float = 0.0
-    precoded: bool = False
-
-    @property
-    def build(self) -> str:
-        """The name of the compiled code that this search needs."""
-        return IMPERFECT if any(self.variances) or self.hardware.table.size else IDEAL
-
-    @property
-    def covariance_width(self) -> int:
-        """The size of a user's error covariance: S^2 if precoded, S if not, 0 if no errors."""
-        return any(self.variances) * self.shape[2] ** (2 if self.precoded else 1)
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        """(F, K, S), the subcarriers, users and streams."""
-        return len(self.hardware.feed), len(self.weights), self.hardware.feed.shape[2]
-
-    @property
-    def size(self) -> int:
-        """P, the number of phases and power variables in a point."""
-        variables = 0 if self.kind == "max_min" else math.prod(self.shape[:2])
-        return math.prod(self.hardware.shape) + variables
-
-    def score(
-        self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray, gradient: bool = False
-    ) -> Scores:
-        """Evaluate the loss at ``points [n, P]`` and ``noises [n]``, and its gradient if asked."""
-        n, given = len(points), self._tables(receivers, points, noises)
-        scores = Scores(
-            losses=np.empty(n),
-            received=np.empty((n, *self.shape), np.complex64),
-            spreads=np.empty((n, *self.shape[:2], self.covariance_width), np.complex64),
-            gradients=np.empty((n, self.size * gradient), np.float32),
-        )
-        out = Scores(*(as_table(array, array.dtype, *array.shape) for array in scores))
-        buffers = partial(self.buffers, objective.score)
-        _run_on_rows(objective.score, buffers, (given, out), n, self.hardware.cost, self.build)
-        return scores
+    def __init__(
+        self,
+        shape: tuple[int, int, int],
+        coupling: np.ndarray,
+        atoms: int,
+        of_gains: bool,
+        hardware: Hardware | None = None,
+        variances: tuple[float, float] = (0.0, 0.0),
+        width: int = 0,
+        ratios: np.ndarray | None = None,
+    ) -> None:
+        (band, _, streams), layers = shape, len(coupling)
+        self.shape, self.atoms, self.size = shape, atoms, layers * atoms
+        self.hardware, self.width, self.variances = hardware, width, np.array(variances, float)
+        self.coupling, self.of_gains = checked(coupling, np.float64, layers), of_gains
+        self.ratios = np.empty(0) if ratios is None else checked(ratios, np.float64, shape[1])
+        fits = hardware is None or hardware.feed.shape == (band, atoms, streams)
+        fits &= hardware is None or hardware.shape[0] == layers
+        fits &= shape[1] <= streams or of_gains
+        if ratios is not None:
+            fits &= band == 1 and (shape[1] == streams >= width if of_gains else not width)
+        if not fits or coupling[-1] or width not in (0, streams, streams**2) or not all(shape):
+            raise ValueError(f"The stack, the errors or the goal do not fit a Y of shape {shape}.")
+        self._cost = 16 * self.size * math.prod(shape) + (2 * hardware.cost if hardware else 0)
+        self._workspaces: dict[Any, dict[int, Any]] = {}
 
     def descend(
         self,
-        receivers: np.ndarray,
-        points: np.ndarray,
-        headroom: np.ndarray,
-        rounds: Sequence[tuple[int, float, int, bool]],
+        channels: np.ndarray,
+        noises: np.ndarray,
+        model: Sequence[Any],
+        motion: Arrays,
+        schedule: np.ndarray,
         spacing: float,
-        marks: list[int],
-        progress: Progress,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Run L-BFGS. Return the points ``[marks, n, P]``, and which rows have not converged.
-
-        A round is its number of steps, its share of the headroom, how many phases are frozen by
-        then, and whether the power variables are held.
-        """
-        schedule, running = np.array(rounds, descent.ROUND), np.empty((len(points), 1), np.float32)
-        if not (schedule["steps"] > 0).all():
-            raise ValueError("Every round needs a step.")
-        given = self._tables(receivers, points, headroom)
-        data = _search_data(given, spacing, marks, schedule["steps"].sum())
-        self._run_schedule(descent.descend, data, (schedule, running), progress)
-        return data.snapshots, running[:, 0] > 0
+    ) -> Arrays:
+        """Take the schedule's steps. Return Y, the leakage and the scores of ``search.Tables``."""
+        n, steps = (
+            len(channels),
+            len(checked(schedule, np.float64, len(schedule), settings.COLUMNS)),
+        )
+        results, tables = self._tables(channels, noises, steps)
+        needed = bool(steps) and not len(self.ratios)
+        given = self._model(n, model, needed, 2 * results[1][0].size, results[0])
+        arguments = tables, given, self._motion(n, motion), schedule, float(spacing)
+        self._run(search.descend, self._for_descent, arguments, n, steps + 0.2)
+        return results
 
     def anneal(
         self,
-        receivers: np.ndarray,
-        points: np.ndarray,
-        headroom: np.ndarray,
-        uniform: np.ndarray,
-        passes: np.ndarray,
+        channels: np.ndarray,
+        noises: np.ndarray,
+        model: Sequence[Any],
+        trials: Arrays,
+        visits: range,
         spacing: float,
-        marks: list[int],
-        progress: Progress,
-    ) -> np.ndarray:
-        """Anneal the phases, and return the best points ``[marks, n, P]`` up to each mark.
-
-        ``uniform [n]``, in [0, 1), seeds each row. A row of ``passes`` is the share of trials to
-        accept, a share of the headroom, and 1 to use the exact loss and not its linearisation.
-        """
-        data = _search_data(self._tables(receivers, points, headroom), spacing, marks, len(passes))
-        checked(passes, np.float64, len(passes), 3)
-        seeds = as_table(uniform, np.float64, len(points))
-        self._run_schedule(annealing.anneal, data, (passes, seeds), progress)
-        return data.snapshots
-
-    def _tables(self, receivers: np.ndarray, points: np.ndarray, noises: np.ndarray) -> Given:
-        n, shape = len(points), (*self.hardware.feed.shape[:2], len(self.weights))
-        receivers = as_table(receivers, np.complex64, n, *shape)
-        return receivers, as_table(points, np.float32, n, self.size), as_table(noises, float, n)
-
-    def buffers(self, kernel: EntryPoint) -> tuple[Workspace, Any]:
-        """Allocate one thread's workspace, and the kernel's own state."""
-        band, users, streams = self.shape
-        if not users or (users != streams and not self.precoded):
-            raise ValueError(f"No goal {self.kind} for {users} users and {streams} streams.")
-        if band != 1 and (self.kind == "max_min" or not band):
-            raise ValueError(f"No goal {self.kind} for {band} subcarriers.")
-        shape, errors = (band, *self.hardware.shape, users), None
-        if self.build == IMPERFECT:
-            variances = checked(np.array(self.variances, float), np.float64, 2)
-            errors = scattering.scattering_for(variances, shape, streams, self.covariance_width)
-        loss_state = losses.LossState(
-            kind=losses.KINDS.index(self.kind),
-            sharpness=float(self.sharpness),
-            weights=checked(self.weights, np.float64, users),
-            rates=zeros(DOUBLE, users),
-            received=zeros(COMPLEX, *self.shape),
-            beams=zeros(DOUBLE_COMPLEX, band, users * self.precoded, streams),
-            effective=zeros(DOUBLE_COMPLEX, band, users, users),
-            matrices=zeros(DOUBLE, band, 5, users, users),
-            shares=zeros(DOUBLE, band, 2, users),
-            errors=errors,
+    ) -> Arrays:
+        """Make those ``visits`` of ``search.anneal``. Return what ``descend`` does."""
+        n, (results, tables) = len(channels), self._tables(channels, noises, 1)
+        given = self._model(n, model, not len(self.ratios), None, results[0])
+        arguments = (
+            tables,
+            given,
+            _trials(n, trials, self.size),
+            (int(visits.start), int(visits.stop)),
+            float(spacing),
         )
-        stacks = self.hardware.cascade(self.build == IMPERFECT)
-        workspace = Workspace(stacks, loss_state, zeros(COMPLEX, *shape))
-        if kernel is annealing.anneal:
-            return workspace, annealing.chain_for(self.size, *self.shape)
-        if kernel is descent.descend:
-            return workspace, descent.descent_for(self.size)
-        return workspace, zeros(REAL, self.size)
+        self._run(
+            search.anneal,
+            self._for_annealing,
+            arguments,
+            n,
+            0.3 + len(visits) / len(self.coupling) / 2,
+        )
+        return results
 
-    def _run_schedule(
-        self, kernel: EntryPoint, data: SearchData, own: tuple[Any, ...], progress: Progress
+    def step(self, jacobian: Arrays, model: Sequence[Any], motion: Arrays, row: np.ndarray) -> None:
+        """Take the step of one ``row`` of a schedule, for the arrays of a ``newton.Jacobian``."""
+        (band, *sides), (n, _, terms, *_) = self.shape, jacobian[0].shape
+        if terms not in (1, 2):
+            raise ValueError(f"A Jacobian has one or two terms, got {terms}.")
+        pairs = zip(jacobian, sides, strict=True)
+        factors = (as_table(each, COMPLEX64, n, band, terms, self.size, k) for each, k in pairs)
+        given, row = self._model(n, model, True, self.size), checked(row, float, settings.COLUMNS)
+        arguments = newton.Jacobian(*factors), given, self._motion(n, motion), row
+        self._run(search.step, self._for_steps, arguments, n, 1, terms)
+
+    def visit(self, layer: Arrays, model: Sequence[Any], trials: Arrays, sweeps: int) -> None:
+        """Sweep one layer of any size, for the tables of a ``search.Layer``."""
+        (band, *sides), (n, atoms) = self.shape, layer[3].shape
+        shapes = *((band, atoms, side) for side in sides), (band, atoms)
+        pairs = zip(layer, shapes, strict=False)
+        fields = [as_table(each, COMPLEX64, n, *shape) for each, shape in pairs]
+        tables = search.Layer(*fields, as_table(layer[3], FLOAT, n, atoms))
+        arguments = (
+            tables,
+            self._model(n, model, True, None),
+            _trials(n, trials, atoms),
+            int(sweeps),
+        )
+        self._run(search.visit, self._for_visits, arguments, n, sweeps * atoms / self.size, atoms)
+
+    def _run(
+        self,
+        kernel: EntryPoint,
+        allocate: Callable[..., tuple[Any, ...]],
+        arguments: tuple[Any, ...],
+        rows: int,
+        steps: float,
+        *sizes: int,
     ) -> None:
-        code, firsts = machine_code(self.build)[kernel], range(0, len(data.points), WIDTH)
+        kept = self._workspaces.setdefault((kernel, *sizes), {})
+        _run_on_rows(kernel, partial(allocate, *sizes), arguments, rows, steps * self._cost, kept)
 
-        def work(tasks: Iterator[int], control: np.ndarray) -> None:
-            buffers = self.buffers(kernel)
-            for first in tasks:
-                code(*buffers, data, *own, control, first)
+    def _tables(
+        self, channels: np.ndarray, noises: np.ndarray, count: int
+    ) -> tuple[Arrays, search.Tables]:
+        (band, receivers, _), n, users = self.shape, len(channels), len(self.ratios)
+        received = np.empty((n, *self.shape), COMPLEX64)
+        leakage = np.empty((n, band, receivers, self.width), COMPLEX64)
+        tables = search.Tables(
+            as_table(channels, COMPLEX64, n, band, self.atoms, receivers),
+            as_table(noises, FLOAT, n, count, users) if users else _absent(n),
+            as_table(leakage, COMPLEX64, *leakage.shape),
+            np.empty((n, 1 + users), FLOAT),
+        )
+        return (received, leakage, tables.scores), tables
 
-        share(work, firsts, lambda done: progress(done / (int(data.marks[-1]) * len(firsts))))
+    def _model(
+        self, n: int, model: Sequence[Any], needed: bool, of_errors: int | None, out: Any = None
+    ) -> search.Model:
+        """Return the model's tables. Any ``out`` takes the place of Y, to be overwritten."""
+        absent = _absent(n)
+        if not needed:
+            return search.Model(as_table(out, COMPLEX64, n, *self.shape), *[absent] * 4)
+        (received, weights, slopes, basis, errors), (band, _, streams) = model, self.shape
+        has_basis = self.hardware and not self.of_gains
+        if out is not None:
+            out[:], received = received, out
+        if of_errors:
+            errors = np.zeros((n, of_errors), FLOAT) if errors is None else errors
+            errors = checked(as_table(errors, errors.dtype, *errors.shape), FLOAT, n, of_errors)
+        return search.Model(
+            as_table(received, COMPLEX64, n, *self.shape),
+            as_table(weights, FLOAT, n, *self.shape),
+            absent if self.of_gains else as_table(slopes, COMPLEX64, n, *self.shape),
+            as_table(basis, COMPLEX64, n, band, streams, streams) if has_basis else absent,
+            errors if of_errors else absent,
+        )
+
+    def _motion(self, n: int, motion: Arrays) -> newton.Motion:
+        sizes = *[self.size] * 4, 2 * math.prod(self.shape), 3
+        return newton.Motion(*(checked(a, FLOAT, n, k) for a, k in zip(motion, sizes, strict=True)))
+
+    def _link(self) -> search.Link:
+        assert self.hardware is not None
+        shape = self.shape[0], *self.hardware.shape, self.shape[1]
+        errors = scattering.scattering_for(self.variances, shape, self.width)
+        goal = max_min.max_min_for(self.ratios, self.shape[2])
+        return search.Link(self.hardware.cascade(), zeros(COMPLEX, *shape), errors, goal)
+
+    def _lanes_of_model(self, atoms: int = 0) -> search.Model:
+        band, streams = self.shape[0] * (not self.of_gains), self.shape[2]
+        slopes = zeros(COMPLEX, band, *self.shape[1:])
+        basis = zeros(COMPLEX, band * bool(self.hardware), streams, streams)
+        received, weights = zeros(COMPLEX, *self.shape), zeros(REAL, *self.shape)
+        return search.Model(received, weights, slopes, basis, zeros(REAL, atoms))
+
+    def _for_steps(self, terms: int, right: np.ndarray | None = None) -> tuple[Any, ...]:
+        band, receivers, streams = self.shape
+        right = zeros(COMPLEX, band, terms, self.size, streams) if right is None else right
+        return self._lanes_of_model(self.size), search.Stepper(
+            newton.Jacobian(zeros(COMPLEX, band, terms, self.size, receivers), right),
+            newton.motion_for(self.size, math.prod(self.shape)),
+            newton.Metric(zeros(REAL, self.size), self.coupling),
+            newton.scratch_for(self.size, self.shape),
+        )
+
+    def _for_descent(self) -> tuple[Any, ...]:
+        link = self._link()
+        right = link.stacks.arriving.reshape(self.shape[0], 1, self.size, -1)
+        return link, *self._for_steps(1, right if self.of_gains else None)
+
+    def _for_annealing(self) -> tuple[Any, ...]:
+        chain = annealing.chain_for(self.atoms, self.shape)
+        link = self._link()
+        arriving = (
+            link.stacks.arriving if self.of_gains else zeros(COMPLEX, *link.stacks.arriving.shape)
+        )
+        return link, self._lanes_of_model(), chain, zeros(REAL, self.size), arriving
+
+    def _for_visits(self, atoms: int) -> tuple[Any, ...]:
+        band, *sides = self.shape
+        fields = (zeros(COMPLEX, band, 1, atoms, side) for side in sides)
+        layer = search.Layer(*fields, zeros(COMPLEX, band, 1, atoms), zeros(REAL, atoms))
+        return layer, self._lanes_of_model(), annealing.chain_for(atoms, self.shape)
+
+    def examples(self) -> dict[EntryPoint, tuple[Any, ...]]:
+        """Return arguments of the types that each of the search's kernels gets."""
+        table, doubles = _absent(1), np.empty((1, 1))
+        tables, given, motion = search.Tables(*[table] * 4), search.Model(*[table] * 5), [table] * 6
+        rows, trials = newton.Motion(*motion), search.Trials(table, table, doubles, table)
+        factors, fields = newton.Jacobian(table, table), search.Layer(*[table] * 4)
+        return {
+            search.descend: (*self._for_descent(), tables, given, rows, doubles, 0.0),
+            search.anneal: (*self._for_annealing(), tables, given, trials, (0, 0), 0.0),
+            search.step: (*self._for_steps(1), factors, given, rows, doubles[0]),
+            search.visit: (*self._for_visits(1), fields, given, trials, 0),
+        }
 
 
-def _search_data(given: Given, spacing: float, marks: list[int], steps: int) -> SearchData:
-    if not (marks and marks[-1] == steps and (np.diff([0, *marks]) > 0).all()):
-        raise ValueError(f"The marks must rise to the schedule's {steps} steps, got {marks}.")
-    snapshots = np.empty((len(marks), *given[1].shape), np.float32)
-    return SearchData(*given, float(spacing), np.array(marks, np.int64), snapshots)
+def _absent(n: int) -> Batch:
+    return np.empty((n, 0), FLOAT)
+
+
+def _trials(n: int, trials: Arrays, atoms: int) -> search.Trials:
+    kinds = (FLOAT, atoms), (FLOAT, 1), (np.float64, 1), (FLOAT, 1)
+    pairs = zip(trials, kinds, strict=True)
+    return search.Trials(*(checked(each, dtype, n, size) for each, (dtype, size) in pairs))
 
 
 @cache
-def machine_code(build: str) -> dict[EntryPoint, EntryPoint]:
-    """Return a build's kernels, compiled for the argument types that this file passes."""
+def machine_code(given_fields: bool) -> dict[EntryPoint, EntryPoint]:
+    """Return the kernels, compiled for the argument types that this file passes.
+
+    The ``given_fields`` ones are for the rarer stacks, so nobody else waits for them.
+    """
     blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
-    feed, hops = np.ones((1, 1, 1), np.complex64), np.zeros(1, np.uint32)
-    hardware = Hardware(feed, blocks[None], hops, images)
-    single, double, rows = np.empty((1, 1), np.float32), np.empty((1, 1)), (0, 1)
-    if build == REFLECTING:
-        tables = cascade.Reflections(single, single, single)
-        example = *_reflection_workspace(hardware), tables, single, (0.0, 0.0), *rows
-        return compile_all({cascade.solve_reflections: example}, build)
-    search = SearchKernels(hardware, "max_min", np.ones(1), (build == IMPERFECT, 0))
-    given, end = (single, single, double), (np.empty(2 * DONE, np.int64), 0)
-    data = _search_data(given, 1.0, [1], 1)
-    arguments: dict[EntryPoint, tuple[Any, ...]] = {
-        objective.score: (given, Scores(double, single, single, single), *rows),
-        descent.descend: (data, np.empty(1, descent.ROUND), single, *end),
-        annealing.anneal: (data, double, double, *end),
+    feed, hops = np.ones((1, 1, 1), COMPLEX64), np.zeros(1, np.uint32)
+    hardware, table = Hardware(feed, blocks[None], hops, images), _absent(1)
+    waves = cascade.Reflections(table, table, table), table, (0.0, 0.0)
+    examples = SearchKernels((1, 1, 1), np.zeros(2), 1, True, hardware).examples() | {
+        cascade.beams: (*hardware.workspace(), table, table),
+        cascade.beams_gradient: (*hardware.workspace(), table, table, table),
+        cascade.solve_reflections: (*_reflection_workspace(hardware), *waves),
     }
-    examples = {kernel: (*search.buffers(kernel), *rest) for kernel, rest in arguments.items()}
-    if build == IDEAL:
-        examples[cascade.beams] = *hardware.workspace(), single, single, *rows
-        examples[cascade.beams_gradient] = *hardware.workspace(), single, single, single, *rows
-    return compile_all(examples, build)
+    own = (kernel for kernel in examples if (kernel in GIVEN_FIELDS) == given_fields)
+    return compile_all({kernel: (*examples[kernel], 0, 1) for kernel in own})
 
 
 def _run_on_rows(
     kernel: EntryPoint,
-    workspace: Callable[[], tuple[Any, ...]],
+    allocate: Callable[[], tuple[Any, ...]],
     arguments: tuple[Any, ...],
     rows: int,
-    cost: int,
-    build: str = IDEAL,
+    cost: float,
+    kept: dict[int, Any] | None = None,
 ) -> None:
-    """Run a kernel that spends little on each row. A short job stays on the calling thread."""
-    code, vectors = machine_code(build)[kernel], math.ceil(rows / WIDTH)
-    threads = max(1, min(count(), int(vectors * cost / WORTH_A_THREAD)))
+    """Run a kernel on all rows, at ``cost`` a vector. ``kept`` holds the threads' workspaces."""
+    code, vectors = machine_code(kernel in GIVEN_FIELDS)[kernel], math.ceil(rows / WIDTH)
+    kept = {} if kept is None else kept
+    threads = max(1, min(count(), vectors, int(vectors * cost / WORTH_A_THREAD)))
     span = WIDTH * max(1, math.ceil(min(vectors / threads, BETWEEN_INTERRUPTS / cost)))
 
-    def work(tasks: Iterator[int], _: object = None) -> None:
-        buffers = workspace()
+    def work(thread: int, tasks: Iterator[int]) -> None:
+        if thread not in kept:
+            kept[thread] = allocate()
         for start in tasks:
-            code(*buffers, *arguments, start, min(rows, start + span))
+            code(*kept[thread], *arguments, start, min(rows, start + span))
 
-    if threads > 1:
-        share(work, range(0, rows, span))
-    else:
-        work(iter(range(0, rows, span)))
+    share(work, range(0, rows, span), threads)

@@ -2,7 +2,7 @@
 
 A field is ``[M, S]``, for M atoms and S streams or receivers. A hop is the diffraction W from one
 layer to the next. W is symmetric, so a hop serves both directions. ``point`` holds the phases,
-layer after layer, and then any other variables. ``Lanes`` hold one value for each of several rows.
+layer after layer. ``Lanes`` hold one value for each of several rows.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Cascade(NamedTuple):
         responses: ``[L, M]``, each atom's transmission coefficient.
         arriving: ``[L, M, S]``, the field in front of each layer. The first is the feed's.
         behind: ``[M, S]``, the field behind the current layer: the adjoint's, or the output.
-        states: The atoms' states, or ``None`` for ideal atoms.
+        states: The atoms' states.
     """
 
     blocks: np.ndarray
@@ -36,7 +36,7 @@ class Cascade(NamedTuple):
     responses: Lanes
     arriving: Lanes
     behind: Lanes
-    states: States | None
+    states: States
 
     def part(self, f: int) -> "Cascade":
         blocks, hops, images, scratch, responses, arriving, behind, states = self

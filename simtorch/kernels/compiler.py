@@ -27,21 +27,15 @@ _DISPATCHERS: list[Any] = []  # machine code lives only as long as its dispatche
 EntryPoint = Callable[..., None]
 
 
-def compile_all(
-    examples: dict[EntryPoint, tuple[Any, ...]], purpose: str
-) -> dict[EntryPoint, EntryPoint]:
+def compile_all(examples: dict[EntryPoint, tuple[Any, ...]]) -> dict[EntryPoint, EntryPoint]:
     """Compile each kernel for the types of its example arguments. The code checks no argument."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
     folder = cache_folder()
     notice = _LogOnce(
-        f"Compiling simtorch's kernels for {purpose}, in up to half a minute. "
+        "Compiling simtorch's kernels, in up to half a minute. "
         + (f"They are kept in {folder}." if folder else HOW_TO_KEEP)
     )
-    if folder:  # each purpose has its own files and lock, so two jobs can compile different ones
-        folder = folder / purpose.replace(" ", "-")
-        with suppress(OSError):
-            folder.mkdir(exist_ok=True)
     with event.install_listener("numba:compile", notice), _locked(folder):
         return {kernel: _compiled(kernel, example, folder) for kernel, example in examples.items()}
 

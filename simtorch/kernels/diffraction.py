@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from simtorch.kernels.elementary import multiply_add
 from simtorch.kernels.lanes import Lanes, pair, single
 from simtorch.kernels.storage import REAL, compiled, inlined, zeros
 
@@ -123,13 +124,8 @@ def _multiply(blocks: np.ndarray, scratch: Lanes, size: int) -> None:
             a = b = c = d = zero, zero, zero
             for j in range(size):
                 w, x = (weights[ROWS * j], weights[ROWS * j + 1], weights[ROWS * j + 2]), scratch[j]
-                a, b = _multiply_add(a, w, x[at]), _multiply_add(b, w, x[at + 1])
-                c, d = _multiply_add(c, w, x[at + 2]), _multiply_add(d, w, x[at + 3])
+                a, b = multiply_add(a, w, x[at]), multiply_add(b, w, x[at + 1])
+                c, d = multiply_add(c, w, x[at + 2]), multiply_add(d, w, x[at + 3])
             x, y, z = scratch[ROWS * tile], scratch[ROWS * tile + 1], scratch[ROWS * tile + 2]
             (x[to], y[to], z[to]), (x[to + 1], y[to + 1], z[to + 1]) = a, b
             (x[to + 2], y[to + 2], z[to + 2]), (x[to + 3], y[to + 3], z[to + 3]) = c, d
-
-
-@inlined
-def _multiply_add(sums: Lanes, w: tuple[float, float, float], x: Lanes) -> Lanes:
-    return sums[0] + w[0] * x, sums[1] + w[1] * x, sums[2] + w[2] * x

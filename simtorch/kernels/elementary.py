@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simtorch.kernels.lanes import Lanes, double, pair, rint, where
+from simtorch.kernels.lanes import Lanes, pair, rint, where
 from simtorch.kernels.storage import inlined
 
 # 2 pi in parts, the first two so short that their multiples are exact (Cody and Waite).
@@ -58,28 +58,9 @@ def reciprocal(x: Lanes) -> Lanes:
 
 
 @inlined
-def copy(source: Lanes, out: Lanes) -> None:
-    """Copy a contiguous array into one of the same size, in the precision of ``out``."""
-    for i in range(out.size):
-        out.flat[i] = source.flat[i]
-
-
-@inlined
-def summed(vector: Lanes) -> Lanes:
-    """Return the sum of a real vector's entries, in double precision."""
-    total = double(0)
-    for i in range(len(vector)):
-        total += vector[i]
-    return total
-
-
-@inlined
-def squared_norm(vector: Lanes) -> Lanes:
-    """Return the sum of |z|^2 over a complex vector, in double precision."""
-    total = double(0)
-    for i in range(len(vector)):
-        total += intensity(double(vector[i]))
-    return total
+def multiply_add(sums: Lanes, w: Lanes, x: Lanes) -> Lanes:
+    """Return sums + w x, for triples ``sums`` and ``w``."""
+    return sums[0] + w[0] * x, sums[1] + w[1] * x, sums[2] + w[2] * x
 
 
 @inlined

@@ -59,7 +59,7 @@ class Hardware:
         (band, atoms, streams), layers = self.feed.shape, len(self.hops) + 1
         return band * layers * (BLOCKS * len(self.images) ** 2 + 32 * atoms) * max(streams, STREAMS)
 
-    def cascade(self, with_states: bool = False) -> Cascade:
+    def cascade(self) -> Cascade:
         """Allocate one thread's cascade, with the feed's field at the first layer in every lane."""
         band, atoms, streams = self.feed.shape
         shape, table = (band, *self.shape), self.table.reshape(band, -1)
@@ -67,7 +67,7 @@ class Hardware:
         arriving["real"][:, 0] = self.feed.real[..., None]
         arriving["imag"][:, 0] = self.feed.imag[..., None]
         fields = zeros(COMPLEX, *shape), arriving, zeros(COMPLEX, atoms, streams)
-        atom_states = states.States(table, zeros(COMPLEX, *shape)) if with_states else None
+        atom_states = states.States(table, zeros(COMPLEX, *shape))
         scratch = scratch_for(self.images)
         return Cascade(self.blocks, self.hops, self.images, scratch, *fields, atom_states)
 

@@ -1,8 +1,8 @@
 """Atoms with a finite set of states, whose amplitude is looked up by phase.
 
 The phases from 0 to 2 pi are cut into ``CELLS`` equal cells, and a table has a row for each. No two
-states lie in the same cell or in neighbouring ones. With ``states=None`` or an empty table, the
-atoms are ideal phase shifters.
+states lie in the same cell or in neighbouring ones. With an empty table, the atoms
+are ideal phase shifters.
 """
 
 import math
@@ -31,9 +31,9 @@ class States(NamedTuple):
 
 
 @compiled
-def apply_amplitudes(states: States | None, point: Lanes, responses: Lanes) -> None:
+def apply_amplitudes(states: States, point: Lanes, responses: Lanes) -> None:
     """Multiply the unit ``responses [L, M]`` by the amplitudes at the phases in ``point``."""
-    if states is None or not len(states.table):
+    if not len(states.table):
         return
     layers, atoms = responses.shape
     for layer in range(layers):
@@ -48,32 +48,32 @@ def apply_amplitudes(states: States | None, point: Lanes, responses: Lanes) -> N
 
 @compiled
 def add_amplitude_gradient(
-    states: States | None, layer: int, sign: float, response: Lanes, a: Lanes, b: Lanes, out: Lanes
+    states: States, layer: int, sign: float, response: Lanes, a: Lanes, b: Lanes, out: Lanes
 ) -> None:
     """Add to ``out [M]`` the amplitudes' part of d/d phase of sign Re sum(a response b)."""
-    if states is None or not len(states.table):
+    if not len(states.table):
         return
     for m in range(len(a)):
         out[m] += sign * (states.log_slopes[layer, m] * dot(a[m], b[m]) * response[m]).real
 
 
-@inlined
-def nearest(states: States | None, phase: Lanes, spacing: float) -> Lanes:
+@compiled
+def nearest(states: States, phase: Lanes, spacing: float) -> Lanes:
     """Return the nearest phase that an atom can be set to, without wrapping it."""
-    if states is None or not len(states.table):
+    if not len(states.table):
         return rint(phase * (1 / spacing)) * spacing
     return phase + wrapped(lookup(states.table, _cell(phase)[0] + NEAREST) - phase)
 
 
 @inlined
 def neighbour(
-    states: States | None, phase: Lanes, response: Lanes, up: Lanes, spacing: float, rotation: Lanes
+    states: States, phase: Lanes, response: Lanes, up: Lanes, spacing: float, rotation: Lanes
 ) -> tuple[Lanes, Lanes]:
     """Return the phase one level up or down, and the change that it makes to the response.
 
     ``rotation`` is exp(j spacing), one step of an ideal atom.
     """
-    if states is None or not len(states.table):
+    if not len(states.table):
         sign = where(up, 1, -1)
         return phase + sign * spacing, response * pair(rotation.real - 1, sign * rotation.imag)
     at = _cell(phase)[0] + where(up, ABOVE, BELOW)

@@ -34,13 +34,13 @@ def zeros(dtype: np.dtype, *shape: int) -> np.ndarray:
 
 
 def part(whole: Any, f: int) -> Any:
-    """Return ``whole.part(f)``, the data of subcarrier f, or ``None`` if ``whole`` is ``None``."""
-    return whole and whole.part(f)
+    """Return ``whole.part(f)``, the data of subcarrier f, also in compiled code."""
+    return whole.part(f)
 
 
 @overload(part, jit_options=_INLINED, strict=False)
 def _part(whole: Any, f: Any) -> Any:
-    return (lambda whole, f: None) if whole == numba.types.none else whole.instance_class.part
+    return whole.instance_class.part
 
 
 def numba_type(value: Any) -> numba.types.Type:
@@ -54,9 +54,9 @@ def numba_type(value: Any) -> numba.types.Type:
 
 @compiled
 def read(table: Batch, first: int, values: Lanes) -> None:
-    """Fill ``values [P]`` from ``table [n, P]``, with row ``first + i`` in lane i."""
-    for column in range(len(values)):
-        values[column] = take(table, first, column)
+    """Fill contiguous ``values`` from ``table [n, P]``, with row ``first + i`` in lane i."""
+    for column in range(values.size):
+        values.flat[column] = take(table, first, column)
 
 
 @compiled

@@ -1,22 +1,15 @@
-"""Running kernels on several threads, while the caller reports progress and can be interrupted.
+"""Running kernels on several threads, while the caller can be interrupted.
 
 These are Python threads, and the kernels release the interpreter lock. Numba's own pool would not
 survive ``fork`` beside torch's.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-import numpy as np
 import torch
-
-STOP, DONE = 0, 8  # in a worker's control array: the caller's flag, and the kernel's step count
-SECONDS_BETWEEN_REPORTS = 0.2
-
-Worker = Callable[[Iterator[int], np.ndarray], None]
-
 
 _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -36,25 +29,21 @@ def using(threads: int) -> Iterator[None]:
         _LIMIT.reset(token)
 
 
-def share(
-    worker: Worker, tasks: Sequence[int], report: Callable[[int], None] = lambda _: None
-) -> None:
-    """Run ``worker(tasks, control)`` on each thread. All workers take from one iterator of tasks.
+def share(worker: Callable[[int, Iterator[int]], None], tasks: Sequence[int], threads: int) -> None:
+    """Run ``worker(number, tasks)`` on each thread, of which the caller's is number 0.
 
-    ``report`` is called with the steps done so far. If it raises, or on Ctrl-C, the workers stop.
+    All take from one iterator of tasks. After an error or Ctrl-C, none starts another task.
     """
-    if not tasks:
-        return
-    controls, remaining = np.zeros((min(count(), len(tasks)), 2 * DONE), np.int64), iter(tasks)
-    with ThreadPoolExecutor(len(controls)) as pool:
+    remaining = iter(tasks)
+    if threads == 1:
+        return worker(0, remaining)
+    with ThreadPoolExecutor(threads - 1) as pool:
         try:
-            running = {pool.submit(worker, remaining, control) for control in controls}
-            while running:
-                finished, running = wait(running, SECONDS_BETWEEN_REPORTS, FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-                report(int(controls[:, DONE].sum()))
+            others = [pool.submit(worker, number, remaining) for number in range(1, threads)]
+            worker(0, remaining)
+            for future in others:
+                future.result()
         finally:
-            controls[:, STOP] = 1
             for _ in remaining:
                 pass
+    return None

@@ -54,7 +54,10 @@ def rates(gains: Tensor, power_w: Tensor, noise_w: float) -> Tensor:
 
 def users_rates(gains: Tensor, shares: Tensor) -> Tensor:
     """Return rates ``[n, K]`` for a noise of 1 and gains ``[n, (F,) K, K]``, averaged over F."""
-    return rates(gains, shares, 1.0).reshape(len(gains), -1, gains.shape[-1]).mean(1)
+    others = 1 - torch.eye(gains.shape[-1], dtype=gains.dtype, device=gains.device)
+    heard = gains * shares[..., None, :]
+    each = capacity(heard.diagonal(dim1=-2, dim2=-1) / ((heard * others).sum(-1) + 1))
+    return each if each.ndim == 2 else each.squeeze(1) if each.shape[1] == 1 else each.mean(1)
 
 
 def link_gains(received: Tensor, precoder: Tensor | None, uplink: bool) -> Tensor:

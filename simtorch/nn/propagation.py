@@ -16,12 +16,13 @@ from torch import Tensor, nn
 
 from simtorch.errors import InputError
 from simtorch.nn import operator
-from simtorch.nn.gaps import check_band_memory
+from simtorch.nn.constant import cache_of
+from simtorch.nn.gaps import Gaps, check_band_memory
 from simtorch.nn.grid import Grid
 from simtorch.nn.internals import deep_copy, has_hooks, own_phase, shallow_copy
-from simtorch.nn.layer import is_diagonal, is_linear
+from simtorch.nn.layer import MetasurfaceLayer, is_diagonal, is_linear
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.waves import WaveModel
+from simtorch.nn.waves import Derivatives, WaveModel
 from simtorch.physics.band import Frequencies
 
 if TYPE_CHECKING:
@@ -96,6 +97,13 @@ class Propagation:
         pairs = zip(self.models, receivers.unbind(1), strict=True)
         return _by_layer(model.backward(own, phases) for model, own in pairs)
 
+    def derivatives(self, phases: Tensor, receivers: Tensor, streams: int) -> Derivatives:
+        """Return Y and its Jacobian, with an axis F after the first."""
+        pairs = zip(self.models, receivers.unbind(1), strict=True)
+        each = (model.derivatives(model.feed(streams), own, phases) for model, own in pairs)
+        received, left, right = zip(*each, strict=True)
+        return Derivatives(_joined(received, 1), _by_layer(left), _by_layer(right))
+
     def hop(self, layer: int, field: Tensor) -> Tensor:
         """Return a field that leaves the layer, diffracted to the next one."""
         pairs = zip(self.models, field.unbind(1), strict=True)
@@ -110,6 +118,12 @@ class Propagation:
     def is_diagonal(self) -> bool:
         """True if each layer only multiplies by its response, as x_l and b_l assume."""
         return all(map(is_diagonal, self.stack.layers))
+
+    @cached_property
+    def has_derivatives(self) -> bool:
+        """True if x_l, t_l and b_l describe the stack: no code of the user's changes the fields."""
+        modules = *self.stack.layers, *self.models[0].gaps.onward
+        return self.is_diagonal and not has_hooks(modules) and not self.stack._has_own_beamformer()
 
     @property
     def hop_norms(self) -> list[float]:
@@ -135,16 +149,18 @@ class Propagation:
             )
         return [model.peak_gain() for model in self.models]
 
-    def engine_note(self, has_kernel: bool) -> str:
-        """Return the engine that searches on this stack, and why not a quicker one."""
-        if cause := self.stack._why_torch(self.models):
-            return f"torch, since {cause}"
-        return self.models[0].engine_note(has_kernel)
+    @cached_property
+    def why_no_kernels(self) -> str | None:
+        """Why the search has to use the torch engine, or None."""
+        if not self.has_derivatives:
+            return self.stack._why_torch(self.models) or "the layers have hooks"
+        return self.models[0].why_no_kernels()
 
-    @property
-    def has_compiled_search(self) -> bool:
-        """True if a loss that has a kernel is searched wholly by the kernels."""
-        return self.engine_note(True) == "compiled"
+    @cached_property
+    def why_torch_propagates(self) -> str | None:
+        """Why the search's kernels have to be given the fields, or None."""
+        causes = (model.why_search_is_not_compiled() for model in self.models)
+        return next(filter(None, causes), None)
 
     def hardware(self, streams: int, grid: Grid | None = None) -> "Hardware":
         """Return the stack as the compiled search takes it, with the states that ``grid`` has."""
@@ -193,6 +209,27 @@ def frozen(stack: SIMStack) -> SIMStack:
     """Return a stack in which given phases are all that has a gradient: a copy, if need be."""
     others = any(not name.endswith("phase") for name, _ in stack.named_parameters())
     return deep_copy(stack).requires_grad_(False) if others else stack
+
+
+def doubled(stack: SIMStack) -> SIMStack:
+    """Return a copy in double precision. Plain stacks take their matrices from a cache."""
+    plain = type(stack) is SIMStack and all(type(each) is MetasurfaceLayer for each in stack.layers)
+    extras = (len(each._parameters) != 1 or each._buffers or each._modules for each in stack.layers)
+    if not plain or any(extras) or has_hooks([stack, *stack.layers, *stack._onward, *stack._back]):
+        return deep_copy(stack).double()
+    cached, device = cache_of(stack._feed), stack._feed.pairs.device
+    gaps = cached.get(Gaps)
+    if gaps is None or (gaps.feed.pairs.device, gaps.feed.pairs.dtype) != (device, torch.float64):
+        gaps = cached[Gaps] = deep_copy(stack).double()._gaps()
+    twin = shallow_copy(stack)
+    twin._set_gaps(gaps)
+    twin.layers = nn.ModuleList(map(shallow_copy, stack.layers))
+    for layer in twin.layers:
+        own = nn.Parameter(
+            layer.phase.detach().to(torch.float64, copy=True), layer.phase.requires_grad
+        )
+        layer._parameters = {"phase": own}
+    return twin
 
 
 def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:

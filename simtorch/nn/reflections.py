@@ -11,6 +11,7 @@ transmission, and the reflections at the front and at the back.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,7 +24,7 @@ from simtorch.nn.internals import break_graph, is_vectorized
 from simtorch.nn.layer import call_layer, is_diagonal
 from simtorch.nn.states import has_own_reflections
 from simtorch.nn.sweeps import Hops, steady_state
-from simtorch.nn.waves import WaveModel
+from simtorch.nn.waves import Derivatives, WaveModel, slope_of
 from simtorch.physics.units import intensity
 
 FRONT, BACK = range(2)
@@ -82,6 +83,20 @@ class Reflecting(WaveModel):
     def backward(self, receivers: Tensor, phases: Tensor) -> list[Tensor]:
         return self._by_layer(self._solve(receivers, BACK, phases)[1], BACK, receivers)
 
+    def derivatives(self, field: Tensor, receivers: Tensor, phases: Tensor) -> Derivatives:
+        """By reciprocity, what an atom emits to one side counts as much as the backward wave there."""
+        ports, waves = self._solve(field, FRONT, phases)
+        fronts, backs = self._by_layer(waves, FRONT, field), self._by_layer(waves, BACK, 0)
+        returning, right = self._solve(receivers, BACK, phases)[1], []
+        sides = self._by_layer(returning, BACK, receivers), self._by_layer(returning, FRONT, 0)
+        for layer, (front, back) in enumerate(zip(fronts, backs, strict=True)):
+            slopes = slope_of(partial(self.ports, layer), phases[..., layer, : front.shape[-1]])
+            through, at_front, at_back = slopes.split(1, -2)
+            emitted = through * front + at_back * back, at_front * front + through * back
+            right.append(torch.stack(emitted, -3))
+        left = [torch.stack(both, -3) for both in zip(*sides, strict=True)]
+        return Derivatives(receivers @ (ports[-1][..., :1, :] * fronts[-1]).mT, left, right)
+
     def response(self, layer: int, phase: Tensor) -> Tensor:
         return self.ports(layer, phase[..., : self._sizes[layer]])[..., 0, :]
 
@@ -98,10 +113,7 @@ class Reflecting(WaveModel):
 
     def why_torch(self) -> str | None:
         # The kernel takes the two-ports as data, so it serves any atoms and layers' hooks.
-        return self._why_hops_are_called() or self._why_no_kernels()
-
-    def engine_note(self, has_kernel: bool) -> str:
-        return "compiled pass only, since the layers reflect"
+        return self._why_hops_are_called() or self._why_hops_are_not_compiled()
 
     @property
     def _sizes(self) -> Sequence[int]:

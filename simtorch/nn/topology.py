@@ -7,17 +7,18 @@ beamformer: the field behind its last layer, for a unit signal on each fed anten
 solvers a link's tensors always have the axis F, which is 1 for a narrowband link.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from simtorch.errors import InputError
 from simtorch.nn.grid import Grid
-from simtorch.nn.internals import deep_copy
-from simtorch.nn.propagation import Propagation, nonlinearity
+from simtorch.nn.propagation import Propagation, doubled, nonlinearity
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry
@@ -41,6 +42,28 @@ class End(NamedTuple):
     streams: int
     channels: Tensor
     sends: bool
+
+
+class Jacobian(NamedTuple):
+    """The end-to-end channel Y ``[n, F, R, S]``, and its derivatives in all P = L M phases.
+
+    dY_rs / d phase_a = sum_t left[..., t, r, a] right[..., t, s, a], for one or two terms t.
+    """
+
+    received: Tensor
+    left: Tensor
+    right: Tensor
+
+
+class LayerFields(NamedTuple):
+    """Y, and the fields at one layer: a change c of atom m's response adds c b_rm x_sm to Y_rs.
+
+    That leaves out the change's own echoes. ``behind`` is b ``[n, F, R, M]``, and ``arriving`` is x.
+    """
+
+    received: Tensor
+    behind: Tensor
+    arriving: Tensor
 
 
 @dataclass(frozen=True)
@@ -98,8 +121,8 @@ class Topology:
     @cached_property
     def exact(self) -> "Topology":
         """The same link with copies of the stacks in double precision, for scoring."""
-        senders = tuple(deep_copy(stack).double() for stack in self.senders)
-        receive = self.receive and deep_copy(self.receive).double()
+        senders = tuple(doubled(stack) for stack in self.senders)
+        receive = self.receive and doubled(self.receive)
         return replace(self, senders=senders, receive=receive)
 
     @cached_property
@@ -158,7 +181,7 @@ class Topology:
     def join(self, parts: list[Tensor]) -> Tensor:
         """Return one tensor of phases from each stack's own: the inverse of ``split``."""
         width = max(self.sizes)
-        return torch.cat([torch.nn.functional.pad(p, (0, width - p.shape[-1])) for p in parts], -2)
+        return torch.cat([pad(p, (0, width - p.shape[-1])) for p in parts], -2)
 
     def beams(self, phases: Tensor, streams: int | None = None) -> list[Tensor]:
         """Return each stack's V ``[n, F, M, S]``, for that many central antennas or for all."""
@@ -189,6 +212,56 @@ class Topology:
             End(receiver, sending.shape[1], receiving, self.users, from_sender, False),
         ]
 
+    def jacobian(self, phases: Tensor, channels: Tensor, streams: int) -> Jacobian:
+        """Return Y and its derivatives, for the arguments of ``received``."""
+        left, right = [], []
+        for end in self.ends(phases, channels, streams):
+            received, *sides = end.propagation.derivatives(end.phases, end.channels, end.streams)
+            left += sides[not end.sends]
+            right += sides[end.sends]
+        terms, width = max(each.shape[2] for each in left), phases.shape[-1]
+
+        def joined(layers: list[Tensor]) -> Tensor:
+            sizes = ((0, width - x.shape[-1], 0, 0, 0, terms - x.shape[2]) for x in layers)
+            pairs = zip(layers, sizes, strict=True)
+            return torch.cat([pad(x, size) if any(size) else x for x, size in pairs], -1)
+
+        return Jacobian(received if end.sends else received.mT, joined(left), joined(right))
+
+    def layer_fields(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[LayerFields]:
+        """Yield each layer's fields in turn. The caller may then change that layer's ``phases``."""
+        for side in range(len(self.stacks)):
+            propagation, _, own, count, receivers, sends = self.ends(phases, channels, streams)[
+                side
+            ]
+            field = propagation.feed(count).expand(len(own), -1, -1, -1)
+            for layer in range(own.shape[1]):
+                if not layer or propagation.has_echoes:  # or else earlier layers do not change b
+                    behind = propagation.backward_fields(own, receivers)
+                arriving = propagation.arriving_fields(own, count) if propagation.has_echoes else []
+                field = arriving[layer] if arriving else field
+                # With echoes, only the last layer's fields give all of Y.
+                at, x = (own.shape[1] - 1, arriving[-1]) if arriving else (layer, field)
+                received = behind[at] @ (x * propagation.response(at, own[:, at, None])).mT
+                if sends:
+                    yield LayerFields(received, behind[layer], field)
+                else:
+                    yield LayerFields(received.mT, field, behind[layer])
+                if layer < own.shape[1] - 1 and not arriving:
+                    leaving = field * propagation.response(layer, own[:, layer, None])
+                    field = propagation.hop(layer, leaving)
+
+    def response(self, layer: int, phases: Tensor) -> Tensor:
+        """Return ``[n, F, ..., M_l]`` for ``phases [n, ..., M]``. Layers count through all stacks."""
+        first = len(self.stack.layers)
+        side, own = (0, layer) if layer < first else (-1, layer - first)
+        return self.propagations[side].response(own, phases)
+
+    @cached_property
+    def has_derivatives(self) -> bool:
+        """True if ``jacobian`` and ``layer_fields`` hold for these stacks."""
+        return len(self.senders) == 1 and all(each.has_derivatives for each in self.propagations)
+
     def perfect_gains(self, phases: Tensor, strengths: Tensor) -> Tensor:
         """Estimate the power gains ``[n, F, K]`` that a search from these phases can reach.
 
@@ -200,9 +273,29 @@ class Topology:
             gains = gains * _steerable_power(beams)
         return gains
 
-    def engine_note(self, has_kernel: bool) -> str:
-        """Say which engine searches here, compiled code or torch, and why not a quicker one."""
-        return "; ".join(dict.fromkeys(each.engine_note(has_kernel) for each in self.propagations))
+    @cached_property
+    def why_no_kernels(self) -> str | None:
+        """Why the search has to use the torch engine, or None."""
+        return next(filter(None, (each.why_no_kernels for each in self.propagations)), None)
+
+    @cached_property
+    def why_torch_propagates(self) -> str | None:
+        """Why the search's kernels have to be given the fields, or None."""
+        two = "there are two stacks" if len(self.stacks) > 1 else None
+        return self.propagation.why_torch_propagates or two
+
+    def engine_note(self, has_steps: bool) -> str:
+        """Say how much is compiled, and why no more. ``has_steps`` if the search's kernels apply."""
+        if cause := self.why_no_kernels:
+            return f"torch, since {cause}"
+        if has_steps:
+            cause = self.why_torch_propagates
+            return f"compiled steps only, since {cause}" if cause else "compiled"
+        causes = (each.models[0].why_pass_is_not_compiled() for each in self.propagations)
+        cause = next(filter(None, causes), None)
+        return (
+            f"torch, since {cause}" if cause else "compiled pass only, since the rest has no kernel"
+        )
 
     def check_linear(self) -> None:
         """Refuse a stack that is not linear in the field, since it has no rate."""

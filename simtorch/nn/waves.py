@@ -8,8 +8,9 @@ sum_m b_l[r, m] t_l[m] x_l[s, m] of stream s, whichever layer l is.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +25,17 @@ from simtorch.nn.states import StateLayer, have_same_states
 
 ENGINES = ("auto", "compiled", "torch")
 PHASES_PROBED = 4096  # in the search for a layer's largest amplitude
+
+
+class Derivatives(NamedTuple):
+    """What the receivers get, Y ``[..., R, S]``, and for each layer its derivatives in the phases.
+
+    dY_rs / d phase_m = sum_t left[..., t, r, m] right[..., t, s, m]. Reflections add a second term.
+    """
+
+    received: Tensor
+    left: list[Tensor]
+    right: list[Tensor]
 
 
 class WaveModel(ABC):
@@ -66,6 +78,10 @@ class WaveModel(ABC):
         """Return each b_l, where ``receivers`` are the channels behind the last layer."""
 
     @abstractmethod
+    def derivatives(self, field: Tensor, receivers: Tensor, phases: Tensor) -> Derivatives:
+        """Return Y and its Jacobian, from one pass each way."""
+
+    @abstractmethod
     def response(self, layer: int, phase: Tensor) -> Tensor:
         """Return t_l ``[..., M_l]``, for that layer's row ``[..., M]`` of the phases."""
 
@@ -76,10 +92,6 @@ class WaveModel(ABC):
     @abstractmethod
     def why_torch(self) -> str | None:
         """Return why the compiled kernels do not serve this stack, or None if they do."""
-
-    @abstractmethod
-    def engine_note(self, has_kernel: bool) -> str:
-        """Return how much of a search is compiled, given that ``why_torch`` is None."""
 
     def has_bound(self) -> bool:
         """True if ``peak_gain`` is known."""
@@ -92,6 +104,25 @@ class WaveModel(ABC):
     def leaving_alone(self, field: Tensor, phases: Tensor | None) -> list[Tensor]:
         """Return ``leaving`` for a field ``[..., M]`` that has no axis of streams."""
         return [each[..., 0, :] for each in self.leaving(field[..., None, :], phases)]
+
+    def why_search_is_not_compiled(self) -> str | None:
+        """Return why the search's kernels cannot propagate through this stack themselves."""
+        return "the layers reflect" if self.has_echoes else self.why_torch()
+
+    def why_pass_is_not_compiled(self) -> str | None:
+        """Return why ``beams`` uses no kernel."""
+        return (
+            self.why_torch() if self.has_echoes else self._why_not_plain(False) or self.why_torch()
+        )
+
+    def why_no_kernels(self) -> str | None:
+        """Return why no kernel can be used with this stack, not even one that is given fields."""
+        like = self.gaps.feed.pairs
+        if self.engine == "torch":
+            return "it was asked for"
+        if like.device.type != "cpu":
+            return "the stack is not on the CPU"
+        return "the precision is double" if like.dtype != torch.float32 else availability.failure()
 
     def _probe_phases(self, layer: int) -> tuple[Tensor, ...]:
         """Return blocks of phases ``[n, M_l]`` that cover all that the layer can be set to."""
@@ -116,19 +147,12 @@ class WaveModel(ABC):
             return "the layers differ in shape"
         return "the layers have hooks" if has_hooks(self.gaps.onward) else None
 
-    def _why_no_kernels(self) -> str | None:
-        like = self.gaps.feed.pairs
-        if self.engine == "torch":
-            return "it was asked for"
-        if like.device.type != "cpu":
-            return "the stack is not on the CPU"
-        if like.dtype != torch.float32:
-            return "the precision is double"
-        if like.shape[1] >= FFT_FROM_ELEMENTS:
+    def _why_hops_are_not_compiled(self) -> str | None:
+        if self.engine != "torch" and self.gaps.feed.pairs.shape[1] >= FFT_FROM_ELEMENTS:
             return f"the layers have {FFT_FROM_ELEMENTS} atoms or more"
-        if any(hop.method == "fft" for hop in self.gaps.onward):
+        if self.engine != "torch" and any(hop.method == "fft" for hop in self.gaps.onward):
             return "the propagation is by FFT"
-        return availability.failure()
+        return self.why_no_kernels()
 
 
 class ForwardOnly(WaveModel):
@@ -141,7 +165,7 @@ class ForwardOnly(WaveModel):
         if phases is None:
             own = torch.stack([layer.phase for layer in self.layers])
             phases = own.to(self.gaps.feed.pairs.dtype)
-        if self._why_no_kernels():
+        if self._why_hops_are_not_compiled():
             return plain_beams(phases, field, self.gaps.onward)
         return compiled_beams(phases, field, self.gaps)
 
@@ -164,6 +188,16 @@ class ForwardOnly(WaveModel):
             fields.append(self.gaps.back[layer - 1](behind))
         return fields[::-1]
 
+    def derivatives(self, field: Tensor, receivers: Tensor, phases: Tensor) -> Derivatives:
+        arriving, behind = self.arriving(field, phases), self.backward(receivers, phases)
+        left, rows = [], phases[..., None, :].unbind(-3)
+        for layer, (row, own) in enumerate(zip(rows, behind, strict=True)):
+            response = partial(self.response, layer)
+            slope = 1j * response(row) if is_ideal(self.layers[layer]) else slope_of(response, row)
+            left.append((own * slope).unsqueeze(-3))
+        received = receivers @ (arriving[-1] * self.response(len(rows) - 1, rows[-1])).mT
+        return Derivatives(received, left, [each.unsqueeze(-3) for each in arriving])
+
     def response(self, layer: int, phase: Tensor) -> Tensor:
         return self.layers[layer].response(phase[..., : self.gaps.geometry.sizes[layer]])
 
@@ -176,14 +210,9 @@ class ForwardOnly(WaveModel):
         return amplitude**2
 
     def why_torch(self) -> str | None:
-        return self._why_not_plain(have_same_states(self.layers)) or self._why_no_kernels()
-
-    def engine_note(self, has_kernel: bool) -> str:
-        if has_kernel:
-            return "compiled"
-        if have_same_states(self.layers):
-            return "torch, since the compiled pass is for ideal atoms"
-        return "compiled pass only, since the rest has no kernel"
+        return (
+            self._why_not_plain(have_same_states(self.layers)) or self._why_hops_are_not_compiled()
+        )
 
     def _call_layers(self, field: Tensor, phases: Tensor | None) -> Iterator[Tensor]:
         """Yield the field behind each layer. Every module is called, so hooks take part."""
@@ -195,3 +224,10 @@ class ForwardOnly(WaveModel):
             # A layer that the user put in may have another precision.
             field = call_layer(self.layers[index], phase, field).to(field.dtype)
             yield field
+
+
+def slope_of(function: Callable[[Tensor], Tensor], phase: Tensor) -> Tensor:
+    """Return the derivative of each atom's response in its own phase, by central differences."""
+    step = torch.finfo(phase.dtype).eps ** (1 / 3)
+    above, below = function(torch.stack([phase + step, phase - step]))
+    return (above - below) / (2 * step)

@@ -20,7 +20,8 @@ LEAST_SHARE = 1e-30  # stands for no power, whose logarithm is not finite
 class Limit(ABC):
     """A limit on the powers, with the two kinds of variable that a search uses for them.
 
-    ``logits [n, F K]`` divide a limit by a softmax. Each of ``roots`` spends the part exp(-root^2)
+    ``logits [n, F K]`` divide a limit by a softmax. In a band, they divide each user's part over
+    the subcarriers, and ``totals [n, K]`` a total limit over the users. Each of ``roots`` spends the part exp(-root^2)
     of a limit, which unlike a sigmoid reaches 1.
 
     Attributes:
@@ -70,14 +71,19 @@ class TotalLimit(Limit):
 
     def first_variables(self, served: Tensor, level: Tensor | None) -> dict[str, Tensor]:
         logits = {"logits": torch.zeros(served.flatten(1).shape, device=served.device)}
+        if served.shape[1] > 1:
+            logits["totals"] = torch.zeros(served[:, 0].shape, device=served.device)
         return logits if level is None else logits | {"roots": _root(level)[:, None]}
 
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
-        split = _stretched(variables["logits"], served).flatten(1).softmax(-1).view_as(served)
-        return split * served * (_level(variables["roots"]) if "roots" in variables else 1)
+        split = _split(variables["logits"], served, (1,) if "totals" in variables else (1, 2))
+        if "totals" in variables:
+            split = split * _split(variables["totals"], served.any(1, keepdim=True), (2,))
+        return split * _level(variables["roots"]) if "roots" in variables else split
 
     def variables(self, shares: Tensor) -> dict[str, Tensor]:
-        return {"logits": _logits(shares), "roots": _root(shares.sum((1, 2))[:, None], least=0)}
+        roots, totals = _root(shares.sum((1, 2))[:, None], least=0), _logits(shares.sum(1, True))
+        return {"logits": _logits(shares), "totals": totals, "roots": roots}
 
     def filled(self, shares: Tensor) -> Tensor:
         return shares / shares.sum((1, 2), keepdim=True).clamp(min=1e-300)
@@ -111,8 +117,8 @@ class UserLimits(Limit):
         return roots | logits if subcarriers > 1 else roots
 
     def shares(self, variables: dict[str, Tensor], served: Tensor) -> Tensor:
-        split = _stretched(variables["logits"], served).softmax(1) if "logits" in variables else 1
-        return _level(variables["roots"]) * self.most * served * split
+        split = _split(variables["logits"], served, (1,)) if "logits" in variables else served
+        return _level(variables["roots"]) * self.most * split
 
     def variables(self, shares: Tensor) -> dict[str, Tensor]:
         spent = shares.sum(1).clamp(min=LEAST_SHARE) / self.most
@@ -128,10 +134,14 @@ class UserLimits(Limit):
         return torch.diag_embed(served / self.most)[..., None, :]
 
 
-def _stretched(logits: Tensor, served: Tensor) -> Tensor:
-    """Return the logits ``[n, F, K]`` times sqrt(F), since one power moves a mean rate little."""
+def _split(logits: Tensor, served: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Return the softmax ``[n, F, K]`` of sqrt(F) times the logits, over the entries ``served``.
+
+    The factor is there since one subcarrier's power moves a mean rate little.
+    """
     stretched = math.sqrt(served.shape[1]) * logits.double().view(served.shape)
-    return stretched.masked_fill(~served, -1e30)
+    parts = stretched.clamp(-300, 300).exp() * served
+    return parts / (parts.sum(axes, keepdim=True) + 1e-300)
 
 
 def _logits(shares: Tensor) -> Tensor:

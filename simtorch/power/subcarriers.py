@@ -36,10 +36,16 @@ def unweighted(rates: Tensor, weights: Tensor | None) -> Tensor:
     return rates if weights is None else capacity((math.log(2) * rates).expm1() / weights)
 
 
-def balanced(gains: Tensor, shares: Tensor, limit: Limit, weights: Tensor | None) -> Tensor:
+def balanced(
+    gains: Tensor,
+    shares: Tensor,
+    limit: Limit,
+    weights: Tensor | None,
+    steps: int = BALANCING_STEPS,
+) -> Tensor:
     """Scale each user's powers until all have one ``unweighted`` rate. The least never falls."""
     best, least = shares, shares.new_zeros(len(shares), 1, 1)
-    for _ in range(BALANCING_STEPS):
+    for _ in range(steps):
         ratios = sinr(gains.double(), shares, 1.0)
         rates, slopes = capacity(ratios).mean(1, True), (ratios / (1 + ratios)).mean(1, True)
         served = rates > 0

@@ -1,195 +1,112 @@
-"""Simulated annealing on the phase grid, in torch. A move sets one atom to an adjacent level."""
+"""Metropolis trials of one layer's atoms, in torch. ``kernels/annealing.py`` does the same.
 
-from abc import ABC, abstractmethod
+Moving one atom adds a term of rank one to the end-to-end channel Y, so a trial needs no pass
+through the stack. It needs no call of the loss either, but only a model of it that has the same
+slopes: a sum over the receivers of (leaked power + noise) / wanted power. Unlike a linear model,
+that stays close to a loss of the SINRs over many moves.
+
+The kernel tries one atom after the other. Torch tries several at once, and makes the first move
+that is accepted.
+"""
+
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import Draws
-from simtorch.nn.topology import End
+from simtorch.kernels.settings import MODULUS, MULTIPLIER
+from simtorch.nn.topology import LayerFields
 from simtorch.physics.units import intensity
-from simtorch.search.objective import Observed, rows_of
-from simtorch.search.state import Search
+from simtorch.search.objective import Slopes
 
-NOT_FINITE = 2.0**100  # stands for the loss change of a move whose loss is NaN or infinite
-MOST_ATOMS_TRIED = 16  # in one layer and pass, where each move has to be tried
-TRIED_UP_TO_ATOMS = 24  # in so tiny a stack, a move is too large for a gradient to predict
+FEWEST_AT_ONCE = 6  # trials; more where few are accepted
 
 
-def anneal_once(
-    search: Search, index: int, temperature: float, noise: float, mean_changes: Tensor, draws: Draws
-) -> None:
-    """Make pass number ``index`` through the layers.
-
-    The loss changes of all moves in a layer are found at once, and one move, or none, is drawn
-    with Boltzmann's weights. The temperature is relative to each layer's mean change, which is
-    kept up to date in ``mean_changes [n, L]``, so it suits any size and resolution.
-    """
-    rows, layers, width = search.phases.shape
-    visits = min(8, max(2, width // 18))
-    evaluator = _evaluator_for(search)(search, noise, index)
-    shape = (rows // len(draws), layers, visits)
-    uniform = draws.uniform(f"anneal {index}", *shape).flatten(0, 1).to(search.phases)
-    for layer in range(layers):
-        atoms = evaluator.enter(layer)
-        for visit in range(visits):
-            moves = search.grid.moves(layer, search.phases[:, layer, atoms])
-            loss, changes = evaluator.loss_changes(layer, moves)
-            changes = changes.flatten(1).nan_to_num(NOT_FINITE, NOT_FINITE, -NOT_FINITE).to(moves)
-            if noise == 0:
-                search.keep_best(search.phases, loss if evaluator.has_true_loss else None)
-            if noise == 0 and evaluator.is_exact:  # the draw may pass over the best move
-                least, choice = changes.min(1)
-                search.keep_best(_moved(search.phases, layer, atoms, moves, choice), loss + least)
-            mean_changes[:, layer] = changes.abs().where(changes.abs() < NOT_FINITE, 0).mean(1)
-            scale = mean_changes.sum(1) / (layers if index else layer + 1)
-            choice = _draw(changes, temperature * scale, uniform[:, layer, visit])
-            search.phases = _moved(search.phases, layer, atoms, moves, choice)
-    search.phases = search.grid.nearest(search.phases)
-
-
-def _moved(phases: Tensor, layer: int, atoms: Tensor, moves: Tensor, choice: Tensor) -> Tensor:
-    """Return the phases after each row's ``choice`` of its flattened moves. One more is no move."""
-    steps = torch.nn.functional.pad(moves.flatten(1), (0, 1)).gather(1, choice[:, None])[:, 0]
-    rows = torch.arange(len(phases), device=phases.device)
-    place = rows, torch.full_like(rows, layer), atoms[choice % len(atoms)]
-    return phases.index_put(place, steps, accumulate=True)
-
-
-def _draw(changes: Tensor, temperature: Tensor, uniform: Tensor) -> Tensor:
-    """Return the index of the move that is drawn, or the number of moves for none."""
-    changes = torch.nn.functional.pad(changes, (0, 1))
-    excess = (changes - changes.amin(1, keepdim=True)) / temperature[:, None].clamp(min=1e-30)
-    cumulative = excess.clamp(max=50).neg().exp().cumsum(1)
-    chosen = torch.searchsorted(cumulative, uniform[:, None] * cumulative[:, -1:])
-    return chosen[:, 0].clamp(max=changes.shape[1] - 1)
-
-
-class _MoveEvaluator(ABC):
-    """Goes through the layers in order, and finds what each move would add to the loss.
+class Trials(NamedTuple):
+    """The state of n Markov chains. Trials change all but the temperatures in place.
 
     Attributes:
-        is_exact: True if those changes are exact, and not predicted.
-        has_true_loss: True if the loss that comes with them is the objective's own.
+        phases: ``[n, M]`` of one layer, or ``[n, L M]`` of all.
+        temperatures: ``[n, 1]``, in units of the loss.
+        seeds: ``[n, 1]``, the random generators' states, as doubles.
+        moves: ``[n, 1]``, how many of the last call's trials were accepted.
     """
 
-    is_exact, has_true_loss = False, True
-
-    def __init__(self, search: Search, noise: float, passes_done: int) -> None:
-        self.search, self.objective, self.passes_done = search, search.objective, passes_done
-        self.channels = search.scaled_channels(noise)
-
-    @abstractmethod
-    def enter(self, layer: int) -> Tensor:
-        """Go on to the layer, and return the indices of the atoms that may move."""
-
-    @abstractmethod
-    def loss_changes(self, layer: int, moves: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the loss ``[n]``, and its change by each of the ``moves [n, 1 or 2, atoms]``."""
-
-    def _losses(self, observed: Observed) -> Tensor:
-        """Return ``[n, T]``, from what is observed in T trials of each row."""
-        problems = self.search.problems
-        rows = torch.arange(len(problems), device=problems.device)
-        rows = rows.repeat_interleave(len(observed[0]) // len(rows))
-        losses = self.objective.loss(observed, problems[rows], rows_of(self.search.variables, rows))
-        return losses.view(len(problems), -1)
+    phases: Tensor
+    temperatures: Tensor
+    seeds: Tensor
+    moves: Tensor
 
 
-def _evaluator_for(search: Search) -> type[_MoveEvaluator]:
-    objective, tiny = search.objective, search.phases[0].numel() <= TRIED_UP_TO_ATOMS
-    diagonal = all(each.is_diagonal for each in objective.topology.propagations)
-    return _RankOne if diagonal and objective.channels is not None and not tiny else _ByTrial
+def uniform(seeds: Tensor, count: int) -> Tensor:
+    """Return the generators' next numbers ``[n, count]`` in (0, 1), and advance their ``seeds``."""
+    states = seeds.long() * MULTIPLIER % MODULUS
+    while (size := states.shape[1]) < count:
+        states = torch.cat([states, states * pow(MULTIPLIER, size, MODULUS) % MODULUS], 1)
+    seeds.copy_(states[:, count - 1, None])
+    return states[:, :count].double() / MODULUS
 
 
-class _RankOne(_MoveEvaluator):
-    """Moving one atom adds a rank-one term to the end-to-end channel, up to any echoes of it.
+def visit(
+    fields: LayerFields,
+    changes: Tensor,
+    others: Tensor,
+    slopes: Slopes,
+    trials: Trials,
+    sweeps: int,
+    acceptance: float,
+) -> None:
+    """Give each atom some trials between its phase and that in ``others [n, M]``.
 
-    That term times the loss's gradient predicts all changes, in two small matrix products. If the
-    objective ``needs_exact_moves``, the loss is computed for each move instead.
+    The other phase adds ``changes [n, F, M]`` to its response. About the share ``acceptance`` of
+    the trials is expected to succeed.
     """
-
-    def enter(self, layer: int) -> Tensor:
-        objective, phases = self.objective, self.search.phases
-        if layer == 0:  # the errors' leakage is taken to be constant for a pass
-            self.leakage = (
-                objective.observe(phases, self.channels)[1:] if objective.has_errors else ()
-            )
-            self.has_true_loss = not (objective.has_errors or objective.has_soft_loss)
-            self.has_echoes = any(each.has_echoes for each in objective.topology.propagations)
-        ends = objective.topology.ends(phases, self.channels, objective.streams)
-        self.end = end = [each for each in ends if each.first_layer <= layer][-1]
-        self._update_fields(end, layer - end.first_layer)
-        both = self.backward[layer - end.first_layer], self.forward
-        self.rows, self.columns = both if end.sends else both[::-1]
-        self.row_powers, self.column_powers = intensity(self.rows), intensity(self.columns)
-        return torch.arange(self.forward.shape[-1], device=self.forward.device)
-
-    def loss_changes(self, layer: int, moves: Tensor) -> tuple[Tensor, Tensor]:
-        search, objective, rows, columns = self.search, self.objective, self.rows, self.columns
-        now = search.phases[:, layer, None, : moves.shape[-1]]
-        phases = torch.cat([now, now + moves], 1)
-        responses = self.end.propagation.response(layer - self.end.first_layer, phases)
-        step = responses[..., 1:, :] - responses[..., :1, :]
-        if self.has_echoes:
-            received = objective.topology.received(search.phases, self.channels, objective.streams)
-        else:
-            received = rows @ (responses[..., :1, :] * columns).mT
-        if objective.needs_exact_moves:
-            return self._exact_changes(received, step)
-        with torch.enable_grad():
-            detected = objective.fields_or_gains(received).requires_grad_()
-            observed = detected, *self.leakage
-            loss = objective.soft_loss(observed, search.problems, search.variables)
-            (slope,) = torch.autograd.grad(loss.sum(), detected)
-        if objective.sees_gains:
-            linear = (rows * ((slope * received.conj()) @ columns)).sum(-2, keepdim=True)
-            square = (self.row_powers * (slope @ self.column_powers)).sum(-2, keepdim=True)
-            changes = 2 * (step * linear).real + intensity(step) * square
-        else:
-            changes = (step * (rows * (slope.conj() @ columns)).sum(-2, keepdim=True)).real
-        return loss.detach(), changes.sum(1)
-
-    def _exact_changes(self, received: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        terms = (self.rows.mT[..., None] * self.columns.mT[..., None, :]).transpose(1, 2)
-        step = step.movedim(1, -1)  # [n, moves, atoms, F]
-        trials = torch.addcmul(received[:, None, None], step[..., None, None], terms[:, None])
-        loss = self._losses([self.objective.fields_or_gains(received)])
-        losses = self._losses([self.objective.fields_or_gains(trials.flatten(0, 2))])
-        return loss[:, 0], (losses - loss).view(step.shape[:-1])
-
-    def _update_fields(self, end: End, layer: int) -> None:
-        """Without echoes, moves in earlier layers leave the backward fields as they are."""
-        propagation, phases = end.propagation, end.phases
-        if layer == 0 or self.has_echoes:
-            self.backward = propagation.backward_fields(phases, end.channels)
-        if self.has_echoes:
-            self.forward = propagation.arriving_fields(phases, end.streams)[layer]
-        elif layer == 0:
-            self.forward = propagation.feed(end.streams).expand(len(phases), -1, -1, -1)
-        else:
-            response = propagation.response(layer - 1, phases[:, layer - 1, None])
-            self.forward = propagation.hop(layer - 1, self.forward * response)
+    (count, atoms), weights = others.shape, slopes.weights.flatten(1, 2)
+    received = (
+        fields.received if slopes.gradient is None else slopes.gradient / (2 * slopes.weights)
+    )
+    residuals = torch.view_as_real(received.nan_to_num(0).flatten(1, 2)).flatten(2).clone()
+    paths = (fields.behind * changes[:, :, None])[:, :, :, None] * fields.arriving[:, :, None]
+    paths = torch.view_as_real(paths.flatten(1, 2).mT).flatten(3)  # [n, F R, M, 2 S]
+    costs, offsets = _costs(
+        weights, intensity(torch.view_as_complex(residuals.unflatten(2, (-1, 2))))
+    )
+    size = min(atoms, max(FEWEST_AT_ONCE, round(0.5 / max(acceptance, 1e-3))))
+    blocks = paths.chunk(math.ceil(atoms / size), 2)
+    # The most by which each trial may raise the loss, for the kernel's rule of acceptance.
+    rises = (uniform(trials.seeds, sweeps * atoms) ** (-1 / 16) - 1).to(others)
+    rises = (16 * trials.temperatures * rises).view(count, sweeps, atoms)
+    signs, tried = others.new_ones(count, atoms), others.new_zeros(count, 1)
+    current = _model(residuals[:, :, None], costs, offsets)
+    trials.moves.zero_()
+    for allowed in rises.unbind(1):
+        parts = (each.chunk(len(blocks), 1) for each in (signs, allowed))
+        for block, own, most in zip(blocks, *parts, strict=True):
+            moved = torch.addcmul(residuals[:, :, None], block, own[:, None, :, None])
+            values = _model(moved, costs, offsets)
+            accepted = values - current < most
+            reached = accepted.cumsum(1) <= accepted
+            chosen = (accepted & reached).to(values)
+            residuals += ((chosen * own)[:, None, None] @ block)[:, :, 0]
+            current = current + ((values - current) * chosen).nan_to_num_(0).sum(1, keepdim=True)
+            own.addcmul_(own, chosen, value=-2)
+            trials.moves.add_(chosen.sum(1, keepdim=True))
+            tried += reached.sum(1, keepdim=True)
+    trials.moves.mul_(sweeps * atoms / tried)  # as if no trial had been passed over
+    trials.phases.copy_(others.where(signs < 0, trials.phases))
 
 
-class _ByTrial(_MoveEvaluator):
-    """Propagates each move through the stacks. That suits any loss and layer, but few atoms."""
+def _costs(weights: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the factors ``[n, F R, 2 S, 2]`` and the constants of the model's two sums."""
+    both = torch.stack([weights, -weights], -1).clamp(min=0)
+    sums = gains[:, :, None] @ both
+    size = sums.amax(-1, keepdim=True) + 1e-20
+    scale = torch.cat([torch.ones_like(size), 1 / size], -1)
+    return (both * scale).repeat_interleave(2, 2), (size - sums) * scale
 
-    is_exact = True
 
-    def enter(self, layer: int) -> Tensor:
-        size = self.objective.topology.sizes[layer]
-        count = min(size, MOST_ATOMS_TRIED)
-        offsets = torch.arange(count, device=self.search.phases.device)
-        self.atoms = (self.passes_done * count + offsets) % size
-        return self.atoms
-
-    def loss_changes(self, layer: int, moves: Tensor) -> tuple[Tensor, Tensor]:
-        phases = self.search.phases
-        one_hot = torch.nn.functional.one_hot(self.atoms, phases.shape[-1])
-        shifts = torch.nn.functional.pad((moves[..., None] * one_hot).flatten(1, 2), (0, 0, 1, 0))
-        trials = phases[:, None].repeat(1, shifts.shape[1], 1, 1)
-        trials[:, :, layer] += shifts
-        channels = self.channels.repeat_interleave(shifts.shape[1], 0)
-        losses = self._losses(self.objective.observe(trials.flatten(0, 1), channels))
-        return losses[:, 0], (losses[:, 1:] - losses[:, :1]).view_as(moves)
+def _model(residuals: Tensor, costs: Tensor, offsets: Tensor) -> Tensor:
+    """Return ``[n, T]``, for T trials' residuals ``[n, F R, T, 2 S]``."""
+    above, below = (residuals.square() @ costs + offsets).unbind(-1)
+    return (above / below).sum(1)

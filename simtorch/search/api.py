@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import seeded_with_autograd
-from simtorch.errors import InputError, as_tensor, check_integer, check_number, per_item, warn
+from simtorch.errors import (
+    InputError,
+    as_tensor,
+    check_integer,
+    check_number,
+    per_item,
+    warn,
+    warn_of_gradient,
+)
 from simtorch.nn.propagation import frozen, nonlinearity, with_engine
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
@@ -19,11 +27,11 @@ from simtorch.progress import Progress, asked_for
 from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
 from simtorch.search.minimize import joined_warm_start, minimize, starting_phases
 from simtorch.search.objective import Variables, rows_of
-from simtorch.search.plan import PLAN, SearchOptions
+from simtorch.search.plan import SearchOptions
 from simtorch.search.record import Status
-from simtorch.search.user_loss import UserLoss
+from simtorch.search.user_loss import Powers, Signature, UserLoss
 
-GRID_NOISE = 0.25  # below the schemes', since annealing makes fewer moves on a loss of V
+LEAST_WARM_SHARE = 1e-3  # from which a warm start's powers go on, so that any can come back
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,7 @@ class Optimum:
     history: dict[str, Tensor] = field(repr=False)
     bits: int | None
     engine: str = field(default="torch", repr=False)
+    _powers: tuple[str, ...] = field(default=(), repr=False)
 
 
 @torch.inference_mode(False)
@@ -56,6 +65,7 @@ def optimize(
     loss: Callable[..., Tensor],
     problems: int = 1,
     *,
+    receivers: Any = None,
     bits: int | None = 8,
     variables: Mapping[str, Any] | None = None,
     headroom_db: float | Sequence[float] | Tensor | None = None,
@@ -76,20 +86,26 @@ def optimize(
             of them. ``rows [n]`` says which problem each belongs to, so write ``H[rows] @ V``.
             A problem may come several times in a call, or not at all.
         problems: B.
+        receivers: ``[B, R, M]`` or ``[R, M]``, the channels from the last layer to R receivers,
+            scaled so that the noise and the power budget are 1. The loss then gets Y =
+            ``receivers[rows] @ V``, ``[n, R, N]``, in place of V. The search raises the noise by
+            itself, by scaling Y down. If only |Y| matters, it is also many times faster.
         bits: Phase resolution, or ``None`` for continuous phases.
         variables: Where other variables start, by name, each ``[B, ...]``, real or complex. The
             loss gets them as keyword arguments ``[n, ...]``. They are free, and best of order 1.
-        headroom_db: One number, or ``[B]``. With it, the loss gets a keyword argument ``noise
-            [n]``, by which to multiply its noise power. That falls from so many decibels to 1,
-            which lets beams form before nulls do. About the SINR that you expect is right.
+            ``Powers(K)`` in place of a start gives shares ``[n, K]`` that add up to 1.
+        headroom_db: One number, or ``[B]``: by how much the noise is raised at first, which lets
+            beams form before nulls do. About the SINR that you expect is right. With ``receivers``
+            it replaces the search's own estimate. Without, the loss gets a keyword argument
+            ``noise [n]``, by which to multiply its noise power.
         effort: From 0.01 to 64. The time taken is roughly in proportion.
         starts: Random starts for each problem. The default follows the effort and the size.
         warm_start: An earlier result, with its variables, or phases as the result has them. The
             new result is no worse than these on its grid.
         seed: Picks the random starts.
         chunk_size: Problems worked on at once. The default keeps the working memory small.
-        engine: For the pass through the stacks, as in ``solve``. The steps are torch's.
-        frequencies_hz: ``[F]``, a band, for which V is ``[n, F, M, N]``.
+        engine: As in ``solve``.
+        frequencies_hz: ``[F]``, a band, for which V, Y and ``receivers`` get an axis F second.
         progress: As in ``solve``.
 
     Returns:
@@ -101,27 +117,37 @@ def optimize(
         band = checked_frequencies(frequencies_hz, topology.stack.geometry.frequency_hz)
         topology = replace(topology, frequencies_hz=band)
     options, bits = SearchOptions(effort=effort, starts=starts), check_bits(bits)
-    initial = _checked_variables(variables, warm_start, count, topology)
+    initial, powers = _checked_variables(variables, warm_start, count, topology)
+    several = not isinstance(stack, SIMStack)
+    if receivers is not None:
+        receivers = _checked_receivers(receivers, count, topology)
+        topology, several = replace(topology, users=receivers.shape[-2]), False
+    signature = Signature(loss, several, receivers is None and headroom_db is not None, powers)
     warm = _checked_warm_start(warm_start, count, topology)
     headroom = None
     if headroom_db is not None:
         each = per_item("headroom_db", headroom_db, count, "problem")
         headroom = torch.tensor([check_number("headroom_db", db, 0, 200) for db in each])
-    plan = replace(PLAN, grid_noise=0.0 if headroom is None else GRID_NOISE)
     antennas = max(each.geometry.antennas for each in topology.stacks)
-    several = not isinstance(stack, SIMStack)
     size = default_chunk_size(topology, antennas) if chunk_size is None else chunk_size
     results, found_variables, histories = [], [], []
     with asked_for(progress, "optimize") as report:
         for draws, rows, report_chunk in in_chunks(range(count), size, seed, report):
             own = options if warm is None else replace(options, warm_start=warm[rows])
             own_headroom = None if headroom is None else headroom[rows]
+            channels = None if receivers is None else topology.propagation.cast(receivers[rows])
             objective = UserLoss(
-                loss, topology, several, rows_of(initial, rows), own_headroom, rows.start
+                signature, topology, channels, rows_of(initial, rows), own_headroom, rows.start
             )
+            if warm is not None and powers:
+                objective.warm_variables = dict(objective.variables)
+                least = math.log(LEAST_WARM_SHARE)
+                objective.variables |= {
+                    name: initial[name][rows].clamp(min=least) for name in powers
+                }
             with seeded_with_autograd(draws, "loss", topology.propagation.device):
-                usable = objective.calibrate(starting_phases(topology, draws, 1)[:, 0])
-                found = minimize(objective, plan, own, bits, draws, report_chunk)
+                usable = objective.calibrate(starting_phases(topology, draws, 0, 0.15))
+                found = minimize(objective, own, bits, draws, report_chunk)
                 phases = topology.grid(bits).nearest(found.phases.double())
                 values = objective.value_at(phases, found.variables)
             status = torch.where(found.converged, Status.CONVERGED, Status.STEP_LIMIT)
@@ -133,13 +159,14 @@ def optimize(
     _report_failures(failed := status == Status.FAILED)
     by_stack = topology.split(phases.masked_fill(failed[:, None, None], 0))
     return Optimum(
-        phases=tuple(by_stack) if several else by_stack[0],
+        phases=tuple(by_stack) if not isinstance(stack, SIMStack) else by_stack[0],
         loss=values.masked_fill(failed, math.inf),
         status=status,
         variables=concatenated(found_variables),
         history=concatenated(histories),
         bits=bits,
-        engine=topology.engine_note(False),
+        engine=topology.engine_note(objective.has_model),
+        _powers=powers,
     )
 
 
@@ -154,17 +181,53 @@ def checked_topology(given: SIMStack | Sequence[SIMStack], engine: str | None) -
     return Topology(tuple(with_engine(frozen(stack), engine) for stack in stacks))
 
 
+def _checked_receivers(given: Any, count: int, topology: Topology) -> Tensor:
+    """Return ``[B, F, R, M]``."""
+    if len(topology.stacks) > 1:
+        raise InputError(
+            "receivers are for one stack. With a list of stacks, leave them out, and multiply each "
+            "V by its channels in the loss."
+        )
+    warn_of_gradient("receivers", given)
+    receivers, atoms = as_tensor("receivers", given).detach(), topology.sizes[-1]
+    band = [topology.subcarriers] * bool(topology.frequencies_hz)
+    batch_and_band = list(receivers.shape[:-2])
+    fits = receivers.ndim > 1 and batch_and_band in ([count, *band], band) and receivers.numel()
+    if not fits or receivers.shape[-1] != atoms:
+        axes, sizes = "F, " * bool(band), "".join(f"{size}, " for size in [count, *band])
+        raise InputError(
+            f"receivers must be [B, {axes}R, M] = [{sizes}R, {atoms}] for problems={count}, or "
+            f"[{axes}R, M] for all, got {list(receivers.shape)}."
+        )
+    rows = receivers.shape[-2:]
+    return receivers.reshape(-1, topology.subcarriers, *rows).expand(count, -1, -1, -1)
+
+
 def _checked_variables(
     given: Mapping[str, Any] | None, warm_start: Any, count: int, topology: Topology
-) -> Variables:
-    """Return each variable's start ``[B, ...]``. A warm start's take the place of the given."""
+) -> tuple[Variables, tuple[str, ...]]:
+    """Return each variable's start ``[B, ...]``, and the names of the ``Powers``, as logarithms.
+
+    A warm start's variables take the place of the given.
+    """
     if not isinstance(given, Mapping | None):
-        raise InputError('variables must map names to tensors, as in {"logits": zeros(B, K)}.')
+        raise InputError('variables must map names to starts, as in {"shares": Powers(K)}.')
     earlier, checked, like = getattr(warm_start, "variables", {}), {}, topology.propagation
+    powers = getattr(warm_start, "_powers", ())
+    if given is not None:
+        powers = tuple(name for name, start in given.items() if isinstance(start, Powers))
     for name, start in (earlier if given is None else given).items():
         if not str(name).isidentifier() or name == "noise":
             raise InputError(f"A variable cannot be named {name!r}. Name it as an argument.")
+        start = torch.ones(count, *start.shape) if isinstance(start, Powers) else start
         values = as_tensor(f"variables[{name!r}]", earlier.get(name, start)).detach()
+        if name in powers:
+            if values.shape != start.shape or values.is_complex() or (values < 0).any():
+                raise InputError(
+                    f"The warm start's {name} must be shares {list(start.shape)}, none below 0, got "
+                    f"{list(values.shape)}. To start them anew, pass only its phases."
+                )
+            values = values.clamp(min=1e-30).log()
         if values.shape[:1] != (count,) or values.numel() == 0:
             raise InputError(
                 f"variables[{name!r}] must have a first axis of problems={count}, got shape "
@@ -172,7 +235,7 @@ def _checked_variables(
             )
         is_complex = values.is_complex()
         checked[name] = like.cast(values) if is_complex else values.to(like.device, like.dtype)
-    return checked
+    return checked, powers
 
 
 def _checked_warm_start(given: Any, count: int, topology: Topology) -> Tensor | None:

@@ -13,18 +13,17 @@ from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import intensity
-from simtorch.search.annealing import MOST_ATOMS_TRIED
 from simtorch.search.api import checked_topology
 from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
 from simtorch.search.minimize import minimize
 from simtorch.search.objective import Objective, Observed, Variables
-from simtorch.search.plan import PLAN, SearchOptions
+from simtorch.search.plan import Plan, SearchOptions
 from simtorch.search.record import Status
+from simtorch.search.trials import MOST_ATOMS_TRIED
 
 FEW_ATOMS = 144  # up to here, each atom counts as a receiver, which makes annealing's moves cheap
 # The noise falls from 5 dB above the power at equal phases, and a grid stops it 6 dB lower a bit.
 HEADROOM_DB, NOISE = 140.0, 10**-13.5
-FITTING = replace(PLAN, grid_noise=0.92, fall_per_bit=0.047)
 LEAST_ERROR = 1e-32  # keeps the logarithm of an exact fit's error finite
 
 
@@ -103,27 +102,27 @@ class FitObjective(Objective):
     search finds a fit that passes much power, and rounding harms such a fit less.
     """
 
-    needs_exact_moves = True
-
     def __init__(self, topology: Topology, channels: Tensor | None, targets: Tensor) -> None:
         super().__init__(topology, targets.shape[-1], channels)
         self.targets = topology.propagation.cast(targets / _norms(targets))
-        zeros = topology.zero_phases(len(targets))
-        unscaled = self.scaled_channels(torch.arange(len(targets)), zeros[:, 0, 0])
         with torch.no_grad():
-            self.scales = _norms(self.observe(zeros, unscaled)[0].squeeze(1))
+            (start,) = self.observe(topology.zero_phases(len(targets)), channels)
+        self.scales = _norms(start.squeeze(1))
 
-    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        matrices, target = observed[0].squeeze(1) / self.scales[rows], self.targets[rows]
+    def plan(self, usual: Plan) -> Plan:
+        return replace(usual, grid_noise=0.92, fall_per_bit=0.047)
+
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        matrices, target = seen[0].squeeze(1) / self.scales[rows], self.targets[rows]
         factor = best_factor(matrices, target, NOISE)
         error = intensity(factor[:, None, None] * matrices - target).sum((-2, -1))
         return (error + NOISE * intensity(factor) + LEAST_ERROR).log()
 
-    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-        return {"nmse": nmse(observed[0].squeeze(1), self.targets[rows])}
+    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        return {"nmse": nmse(seen[0].squeeze(1), self.targets[rows])}
 
     def headroom_db(self, phases: Tensor) -> Tensor:
-        return phases.new_full((len(phases),), HEADROOM_DB)
+        return phases.new_full((len(phases), 1), HEADROOM_DB)
 
 
 def best_factor(matrices: Tensor, target: Tensor, noise: float = 0.0) -> Tensor:
@@ -154,7 +153,7 @@ def _fit_chunk(
     if channels:
         scaled = channels[0] / channels[0].abs().amax((1, 2), keepdim=True)
         scaled = topology.propagation.cast(scaled)[:, None]
-    found = minimize(FitObjective(topology, scaled, targets), FITTING, options, bits, draws)
+    found = minimize(FitObjective(topology, scaled, targets), options, bits, draws)
     phases = topology.grid(bits).nearest(found.phases.double())
     response = topology.exact.stack.beamformer(phases)
     response = channels[0] @ response if channels else response

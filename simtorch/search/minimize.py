@@ -11,12 +11,13 @@ from simtorch.errors import InputError, as_tensor
 from simtorch.nn.topology import Topology
 from simtorch.progress import Progress
 from simtorch.search.chunks import check_search_memory
-from simtorch.search.compiled_search import CompiledSearch
+from simtorch.search.lbfgs_search import LBFGSSearch
+from simtorch.search.newton_search import NewtonSearch
 from simtorch.search.objective import Objective, Variables
-from simtorch.search.plan import Plan, Rounding, SearchOptions, is_coarse
+from simtorch.search.plan import Rounding, SearchOptions, is_coarse
 from simtorch.search.state import Search
-from simtorch.search.torch_search import TorchSearch
 
+WIDTHS = (1, 2.5, 6.5, 10)  # of each start's random phases, over the first's
 WARM_HEADROOM = 0.3  # a warm start gets this share of the headroom, since more would undo it
 
 
@@ -32,79 +33,79 @@ class Found(NamedTuple):
 @torch.no_grad()
 def minimize(
     objective: Objective,
-    plan: Plan,
     options: SearchOptions,
     bits: int | None,
     draws: Draws,
     progress: Progress = lambda share: None,
+    wanted: Tensor | None = None,
 ) -> Found:
-    """Follow the plan for the problems of ``draws``. A warm start is never made worse."""
-    topology, cold = objective.topology, options.warm_start is None
-    compiled = objective.compiled_loss is not None and topology.propagation.has_compiled_search
-    engine: type[Search] = CompiledSearch if compiled else TorchSearch
-    atoms = sum(topology.sizes)
-    plan = plan.sized(options, atoms, engine.step_share(atoms), objective.has_errors)
-    fields = objective.streams * (1 if compiled else topology.subcarriers)
-    check_search_memory(topology, fields, len(draws) * plan.starts)
-    phases = starting_phases(topology, draws, plan.starts, engine.first_start_width)
-    headroom = objective.headroom_db(phases[:, 0]).nan_to_num(0, 0, 0)
-    headroom = headroom[:, None].repeat(1, plan.starts)
+    """Search for the problems of ``draws``, or those ``wanted``. No warm start is made worse."""
+    topology, cold, grid = (
+        objective.topology,
+        options.warm_start is None,
+        objective.topology.grid(bits),
+    )
+    by_newton = objective.has_model and topology.has_derivatives
+    method: type[Search] = NewtonSearch if by_newton else LBFGSSearch
+    plan = method.plan_for(objective, grid.bits).sized(options, sum(topology.sizes))
+    check_search_memory(
+        topology, objective.streams * topology.subcarriers, len(draws) * plan.starts
+    )
+    phases = [starting_phases(topology, draws, 0, method.first_start_width)]
+    headroom, variables = objective.starts(phases[0], plan.starts)
+    headroom = headroom.nan_to_num(0, 0, 0)
+    counts = plan.starts_at(headroom[:, 0]) if options.starts is None and cold else plan.starts
+    used = torch.arange(plan.starts, device=headroom.device).expand(len(draws), -1) < counts
+    used = used[:, used.any(0)] & (True if wanted is None else wanted[:, None])
+    starts = used.shape[1]
+    phases += [
+        starting_phases(topology, draws, each, method.first_start_width)
+        for each in range(1, starts)
+    ]
     if not cold:
-        phases[:, 0] = _checked_warm_start(options.warm_start, phases[:, 0])
+        phases[0] = _checked_warm_start(options.warm_start, phases[0])
         headroom[:, 0] *= WARM_HEADROOM
-    grid = topology.grid(bits)
-    rounding = Rounding() if grid.bits is None else engine.rounding(plan, grid.bits, objective)
-    stages = [each for each in plan.stages if each.noise >= 0.9 * rounding.noise] or plan.stages[:1]
-    steps = sum(stage.steps for stage in stages) + len(rounding.freezing) * plan.freeze_steps
+    rounding = (
+        Rounding(plan.stages) if grid.bits is None else method.rounding(plan, grid.bits, objective)
+    )
+    stages, variables = (
+        rounding.stages,
+        {name: each[:, :starts] for name, each in variables.items()},
+    )
 
-    search = engine(objective, phases, headroom, grid, steps + len(rounding.passes), progress)
-    search.keep_best()
+    search = method(
+        objective, plan, grid, torch.stack(phases, 1), variables, headroom[:, :starts], used
+    )
+    search.begin(sum(stage.steps for stage in stages) + rounding.steps, progress)
+    if not (cold and by_newton):
+        search.keep_rounded()
     if objective.warm_variables:
-        search.keep_best_with(objective.warm_variables)
-    # How good a start is in continuous phases says little about its loss on a coarse grid.
-    starts, fewest = plan.starts, math.ceil(plan.starts / 2) if is_coarse(grid.bits) else 1
-    for stage in stages:
-        search.descend(stage.steps, stage.noise, hold_variables=stage.hold_variables)
+        search.keep_rounded(objective.warm_variables)
+    for index, stage in enumerate(stages):
+        search.descend(stage, index == len(stages) - 1)
+        if cold and not is_coarse(grid.bits):  # a warm start has another noise than the rest
+            search.prune(stage.keep, stage.noise)
+    if cold and is_coarse(
+        grid.bits
+    ):  # how good a start is in continuous phases says little about its end
+        search.prune(0.5, stages[-1].noise)
+    if grid.bits is None:
         search.keep_best()
-        if cold:  # a warm start has another noise than the rest, so they cannot be compared yet
-            starts = max(fewest, math.ceil(starts * stage.keep))
-            search.prune(starts, stage.noise)
+    if not stages[-1].noise:
+        search.note_convergence()
     if grid.bits is not None:
-        _round_to_grid(search, rounding, plan.freeze_steps, draws)
-    history = search.finish()
-    return Found(search.phases, search.variables, search.converged, history)
+        search.round_to_grid(rounding, draws)
+    return Found(search.best_phases, search.best_variables, search.converged, search.finish())
 
 
-def _round_to_grid(search: Search, rounding: Rounding, steps: int, draws: Draws) -> None:
-    """Freeze, anneal, and fit any other variables to the result, with ``steps`` to a descent."""
-    if noises := rounding.freezing:
-        # Each round freezes fewer phases, since fewer are left to make up for their errors.
-        free = [(1 - (index + 1) / (len(noises) + 1)) ** 2 for index in range(len(noises))]
-        frozen = [round(search.phases[0].numel() * (1 - share)) for share in free]
-        search.freeze(list(zip(frozen, noises, strict=True)), steps)
-    search.phases = search.grid.nearest(search.phases)
-    search.keep_best()
-    search.anneal(rounding.passes, draws)
-    if search.objective.has_soft_loss:
-        search.descend(3 * steps, 0.0, hold_phases=True)
-    search.keep_best()
-    if search.objective.variables:
-        search.return_to_best()
-        search.descend(steps, 0.0, hold_phases=True)
-
-
-def starting_phases(
-    topology: Topology, draws: Draws, starts: int, first_width: float = Search.first_start_width
-) -> Tensor:
-    """Return random phases ``[B, starts, L, M]``. The first start's span that share of a turn.
+def starting_phases(topology: Topology, draws: Draws, start: int, first_width: float) -> Tensor:
+    """Return that start's random phases ``[B, L, M]``. The first's span that share of a turn.
 
     A stack loses little power at nearly equal phases, so only the later starts range widely.
     """
-    like = topology.zero_phases(0)
-    each = [draws.phases(f"start {start}", *like.shape[1:]) for start in range(starts)]
-    drawn = torch.stack(each, dim=1)
-    widths = torch.tensor([first_width, 0.3, 1, 1]).repeat(starts)[:starts, None, None]
-    return ((drawn - math.pi) * widths + topology.grid(None).centres(drawn)).to(like)
+    like, width = topology.zero_phases(0), first_width * WIDTHS[start % len(WIDTHS)]
+    drawn = draws.phases(f"start {start}", *like.shape[1:])
+    return ((drawn - math.pi) * min(1, width) + topology.grid(None).centres(drawn)).to(like)
 
 
 def warm_phases(warm_start: Any) -> Tensor:

@@ -2,50 +2,59 @@
 
 Shapes use F for subcarriers, L for layers and M for a layer's atoms. The search starts with the
 noise raised, which smooths the loss, and lowers it to the true one. It ends by annealing, in which
-a move sets one atom to an adjacent phase level. A kernel is compiled code for a loss.
+a move sets one atom to an adjacent phase level.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from simtorch.kernels.settings import PRECODED_CURVATURE
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import intensity
+from simtorch.search.plan import Plan
 
 Variables = dict[str, Tensor]
 Observed = Sequence[Tensor]
-SOFT_SHARPNESS = 2.0  # the s of a smooth minimum (sum of x^-s)^(-1/s), while annealing
+Model = tuple[Any, ...]
 
 
-class CompiledLoss(NamedTuple):
-    """Which of the kernels' losses equals an objective's, up to a constant.
+class Slopes(NamedTuple):
+    """A loss ``[n]``, and its derivatives at one point.
 
     Attributes:
-        kind: One of ``kernels.losses.KINDS``.
-        precoded: True if a digital precoder is part of the loss.
-        weights: ``[K]``, the ratios in which max-min fairness wants the SINRs.
-        sharpness: Of the smooth minimum, if the loss has one.
+        weights: ``[n, F, R, S]``, those in the gains |Y|^2. A gain with a positive one is a leak,
+            and one with a negative one is wanted.
+        gradient: None for a loss of the gains. Any other is modelled in E = Y ``basis``: a change
+            D of E adds Re sum(conj(gradient) D) + sum(weights |D|^2) to it.
+        basis: ``[n, F, S, S]``, with ``gradient``.
+        leakage: That in the errors' leakage, if there is any.
+        variables: Those in the variables.
     """
 
-    kind: str
-    precoded: bool
-    weights: np.ndarray
-    sharpness: float = 0.0
+    loss: Tensor
+    weights: Tensor
+    gradient: Tensor | None
+    basis: Tensor | None
+    leakage: Tensor | None
+    variables: Variables
 
 
 class Objective(ABC):
     """A loss for each of B problems, evaluated on n rows of phases ``[n, L, M]`` at once.
 
-    ``rows [n]`` says which problem each row belongs to. The noise is 1, and the search raises it
-    by scaling the channels down. What the loss is given comes from ``observe``:
+    ``rows [n]`` says which problem each row belongs to. ``observe`` gives what the phases decide:
 
-    - The end-to-end channel Y ``[n, F, R, S]`` for R receivers and S streams, or |Y|^2 if
-      ``sees_gains``. Without ``channels``, Y is the beamformer V itself.
+    - The end-to-end channel Y ``[n, F, R, S]`` for R receivers and S streams, at a noise of 1.
+      Without ``channels``, Y is the beamformer V itself.
     - With ``error_variances``, also the mean leakage that the errors cause: see ``leakage``.
+
+    The loss gets those through ``seen``, which raises the noise by scaling them down.
 
     Args:
         topology: The stacks and the frequencies.
@@ -58,15 +67,17 @@ class Objective(ABC):
             search still starts from ``variables``.
         error_variances: The relative variances of random errors in each atom's response, and in
             each entry of the channels.
-        compiled_loss: The kernel for this loss, which is used where the stack allows.
-        has_soft_loss: True if ``soft_loss`` differs from ``loss``.
-        needs_exact_moves: True if one atom's move changes the loss too much for a gradient to tell.
+        sees_gains: True if the loss takes |Y|^2 in place of Y.
+        has_model: True if ``slopes`` also tell how the loss curves, as Gauss-Newton steps need.
+        may_have_kinks: True if the slopes can change abruptly, as those of a minimum do.
+        max_min_ratios: ``[K]``, if the loss is max-min fairness with SINRs in these ratios, for
+            which there is a kernel.
     """
 
     warm_variables: Variables | None = None
     error_variances: tuple[float, float] = (0, 0)
-    compiled_loss: CompiledLoss | None = None
-    sees_gains = has_soft_loss = needs_exact_moves = False
+    max_min_ratios: np.ndarray | None = None
+    sees_gains = has_model = may_have_kinks = False
 
     def __init__(
         self, topology: Topology, streams: int | None = None, channels: Tensor | None = None
@@ -76,44 +87,52 @@ class Objective(ABC):
         self.variables: Variables = {}
 
     @abstractmethod
-    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        """Return ``[n]``, on a logarithmic scale, since the search's tolerance is absolute."""
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        """Return ``[n]``, on a logarithmic scale, since the search's tolerances are absolute."""
 
-    def soft_loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        """Return the loss that annealing follows, in which any minimum has ``SOFT_SHARPNESS``.
+    def plan(self, usual: Plan) -> Plan:
+        """Return the schedule for this loss, given the method's usual one."""
+        return usual
 
-        A sharp minimum's gradient sees only its least term, so moves would ruin the others.
-        """
-        return self.loss(observed, rows, variables)
+    def softened(self) -> "Objective":
+        """Return the objective whose slopes Gauss-Newton follows. It has the same minima."""
+        return self
 
-    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         """Return the history's curves by name, each ``[n, ...]``."""
         return {}
 
+    def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
+        """Return the headroom ``[B, count, R or 1]`` and the variables ``[B, count, ...]`` of starts.
+
+        ``phases [B, L, M]`` are those of the first.
+        """
+        variables = {
+            n: v[:, None].expand(-1, count, *v.shape[1:]) for n, v in self.variables.items()
+        }
+        return self.headroom_db(phases)[:, None].expand(-1, count, -1), variables
+
     def headroom_db(self, phases: Tensor) -> Tensor:
-        """Return the decibels ``[B]`` by which the noise is raised at the starting phases."""
-        return phases.new_zeros(len(phases))
+        """Return ``[B, R]`` or ``[B, 1]``, how far each receiver's noise is raised at the start."""
+        return phases.new_zeros(len(phases), 1)
+
+    @property
+    def is_of_gains(self) -> bool:
+        """True if ``slopes`` have no ``gradient`` and no ``basis``."""
+        return self.sees_gains
 
     @property
     def has_errors(self) -> bool:
         """True if the loss also takes the errors' leakage."""
         return any(self.error_variances)
 
-    def scaled_channels(self, rows: Tensor, noise_db: Tensor) -> Tensor:
-        """Return the rows' channels, weakened as if the noise were higher by ``noise_db [n]``.
-
-        An objective without channels gets only the factor, by which ``observe`` weakens V.
-        """
-        amplitude = 10 ** (-noise_db.view(-1, 1, 1, 1) / 20)
-        return amplitude if self.channels is None else amplitude * self.channels[rows]
-
-    def observe(self, phases: Tensor, channels: Tensor) -> Observed:
-        """Return what the loss takes, for phases and the result of ``scaled_channels``."""
+    def observe(self, phases: Tensor, channels: Tensor | None) -> Observed:
+        """Return Y and any leakage, for some rows' phases and their rows of ``self.channels``."""
         propagation = self.topology.propagation
-        if self.channels is None:
-            return (channels * propagation.beams(phases, self.streams),)
+        if channels is None:
+            return (propagation.beams(phases, self.streams),)
         if not self.has_errors:
-            return (self.fields_or_gains(self.topology.received(phases, channels, self.streams)),)
+            return (self.topology.received(phases, channels, self.streams),)
         fields = propagation.leaving_fields(phases, self.streams)
         of_atoms, of_channels = self.error_variances
         coupling = of_channels * intensity(channels).mean(-1, keepdim=True).expand_as(channels)
@@ -121,11 +140,62 @@ class Objective(ABC):
         if of_atoms:
             backward = torch.cat(propagation.backward_fields(phases, channels), -1)
             leakage = leakage + self.leakage(of_atoms * intensity(backward), torch.cat(fields, -1))
-        return self.fields_or_gains((fields[-1] @ channels.mT).mT), leakage
+        return (fields[-1] @ channels.mT).mT, leakage
 
-    def fields_or_gains(self, received: Tensor) -> Tensor:
-        """Return Y, or its power gains if the loss ``sees_gains``."""
-        return intensity(received) if self.sees_gains else received
+    def seen(self, observed: Observed, noises: Tensor | None = None) -> Observed:
+        """Return what the loss takes, if the receivers' noise powers are ``noises [n, R or 1]``."""
+        received, *leakage = observed
+        if noises is None:
+            return intensity(received) if self.sees_gains else received, *leakage
+        noises = noises[:, None, :, None]
+        if self.sees_gains:
+            return [each / noises for each in (intensity(received), *leakage)]
+        return _scaled(received, noises.rsqrt()), *(
+            _scaled(q, 1 / noises[..., None]) for q in leakage
+        )
+
+    def slopes(
+        self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
+    ) -> Slopes:
+        """Return the loss at those noises, and its derivatives in what is observed."""
+        seen = self.seen(observed, noises)
+        seen = [
+            (rows_innermost(each) if self.sees_gains else each).requires_grad_() for each in seen
+        ]
+        moving = {name: values.detach().requires_grad_() for name, values in variables.items()}
+        with torch.enable_grad():
+            loss = self.loss(seen, rows, moving)
+            found = torch.autograd.grad(loss.sum(), [*seen, *moving.values()])
+        of_variables, noises = (
+            dict(zip(moving, found[len(seen) :], strict=True)),
+            noises[:, None, :, None],
+        )
+        if self.sees_gains:
+            leakage = found[1] / noises if self.has_errors else None
+            return Slopes(loss.detach(), found[0] / noises, None, None, leakage, of_variables)
+        leakage = (
+            _scaled(found[1] + found[1].mH, 0.5 / noises[..., None]) if self.has_errors else None
+        )
+        gradient = _scaled(found[0], noises.rsqrt())
+        return Slopes(loss.detach(), *self.model(observed[0], gradient), leakage, of_variables)
+
+    def model(self, received: Tensor, gradient: Tensor) -> Model:
+        """Return the ``weights``, ``gradient`` and ``basis`` of ``Slopes``, from the gradient in Y.
+
+        This suits a loss with a precoder that follows Y. Receiver k's gradient then points along
+        its own beam, and the loss curves as it does for zero-forcing behind these beams.
+        """
+        pairs = torch.view_as_real(gradient).double()
+        sizes = pairs.square().sum((-2, -1)).sqrt()
+        pulls = (pairs * torch.view_as_real(received)).sum((-2, -1)).abs()
+        roots, spare = sizes / (pulls + 1e-30).sqrt(), (0, self.streams - sizes.shape[-1])
+        weights = PRECODED_CURVATURE * roots[..., None] * roots[..., None, :]
+        weights.diagonal(dim1=-2, dim2=-1).copy_(-0.5 * roots**2)
+        basis = _scaled(
+            gradient, (1 / (sizes + 1e-300)).where(sizes > 1e-30, 0)[..., None].to(received.real)
+        )
+        parts = weights.to(received.real), sizes.diag_embed().to(received), basis.mH.resolve_conj()
+        return tuple(pad(each, spare) for each in parts) if spare[1] else parts
 
     def leakage(self, coupling: Tensor, fields: Tensor) -> Tensor:
         """Return Q ``[n, F, R, S, S]``: the covariance of what errors add to each receiver.
@@ -140,28 +210,15 @@ class Objective(ABC):
         weighted = coupling[..., None, :] * fields[..., None, :, :].conj()
         return (weighted.flatten(-3, -2) @ fields.mT).unflatten(-2, weighted.shape[-3:-1])
 
-    def sensitivity(self, phases: Tensor, channels: Tensor) -> Tensor:
-        """Return ``[n, L, M]``, how much each atom changes Y, with a mean of about 1 in a layer.
-
-        It is the power that arrives at the atom, times the power gain from there to the receivers.
-        The torch engine scales each atom's steps by it. Layers that couple their atoms get ones.
-        """
-        result = torch.ones_like(phases)
-        if self.channels is None:
-            return result
-        for end in self.topology.ends(phases, channels, self.streams):
-            if end.propagation.is_diagonal:
-                forward = end.propagation.arriving_fields(end.phases, end.streams)
-                backward = end.propagation.backward_fields(end.phases, _unit_rows(end.channels))
-                for layer, (x, b) in enumerate(zip(forward, backward, strict=True)):
-                    both = _relative_power(x) * _relative_power(b)
-                    result[:, end.first_layer + layer, : b.shape[-1]] = both.mean(1)
-        return result.nan_to_num(1)
-
 
 def rows_of(variables: Variables, rows: Tensor | slice) -> Variables:
     """Return those rows of each variable."""
     return {name: values[rows] for name, values in variables.items()}
+
+
+def rows_innermost(values: Tensor) -> Tensor:
+    """Return the same values with the first axis last in memory, where torch vectorises it."""
+    return values.movedim(0, -1).contiguous().movedim(-1, 0)
 
 
 def signed_log(value: Tensor) -> Tensor:
@@ -169,10 +226,6 @@ def signed_log(value: Tensor) -> Tensor:
     return (1e12 * value).asinh()
 
 
-def _unit_rows(rows: Tensor) -> Tensor:
-    return rows / rows.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
-
-
-def _relative_power(fields: Tensor) -> Tensor:
-    power = intensity(fields).sum(-2)
-    return power / power.mean(-1, keepdim=True)
+def _scaled(values: Tensor, factors: Tensor) -> Tensor:
+    """Multiply the real and imaginary parts apart, which rounds alike anywhere in a batch."""
+    return torch.view_as_complex(torch.view_as_real(values.resolve_conj()) * factors[..., None])

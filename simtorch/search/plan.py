@@ -1,7 +1,8 @@
 """The schedule of a search: how many starts and steps it gets, and at which noise.
 
-A ``noise`` here is a share of the objective's headroom in decibels: 0 is the true noise, and 1 the
-most that it is raised. More noise smooths the loss, so that beams form before nulls do.
+A ``noise`` here is a share of the objective's headroom in decibels: 0 is the true noise, and 1
+raises it until perfect beams would have an SNR of 1. More noise smooths the loss, so that beams
+form before nulls do. The numbers were found by trial, on other channels than the manual's.
 """
 
 import math
@@ -10,13 +11,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from simtorch.errors import check_integer, check_number
 from simtorch.nn.grid import COARSE_UP_TO_BITS
 
 LEAST_EFFORT, MOST_EFFORT = 0.01, 64
 ATOMS_IN_ALL_STARTS = 576  # small stacks have the worst local optima, and the cheapest starts
-STEPS_UNDER_ERRORS = 0.7  # errors limit the null depth, so this share of the steps suffices
+LOW_SNR_DB, HIGH_SNR_DB = 13, 19
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +27,7 @@ class SearchOptions:
 
     Attributes:
         effort: From 0.01 to 64. The time taken is roughly in proportion.
-        starts: Random starts for each problem. The default follows the effort and the size.
+        starts: Random starts for each problem. The default follows the effort, the size and the SNR.
         warm_start: An earlier result, or phases ``[..., L, M]``, to start from.
     """
 
@@ -41,7 +43,10 @@ class SearchOptions:
 
 @dataclass(frozen=True)
 class Stage:
-    """Some L-BFGS steps at one noise, after which the best share ``keep`` of the starts goes on."""
+    """Some steps down to a noise, after which the best share ``keep`` of the starts goes on.
+
+    Powers that are not held at first would all go to the first good beam.
+    """
 
     steps: int
     noise: float
@@ -50,18 +55,20 @@ class Stage:
 
 
 class Rounding(NamedTuple):
-    """The schedule that takes continuous phases onto one grid.
+    """A plan's schedule for one grid.
 
     Attributes:
-        noise: Stages below this noise are left out. Rounding errors act as noise, so a deeper
-            null would not survive them.
+        stages: The part on continuous phases. Rounding errors act as noise, so on a coarse grid it
+            stops short of the true one.
         freezing: The noise of each round of freezing.
-        passes: A row for each pass of annealing, in the form that the engine takes.
+        annealing: A row for each round of annealing, in the form that the method takes.
+        steps: How many the history counts for those two.
     """
 
-    noise: float = 0.0
+    stages: Sequence[Stage]
     freezing: Sequence[float] = ()
-    passes: np.ndarray = np.zeros((0, 0))
+    annealing: np.ndarray = np.zeros((0, 0))
+    steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,45 +82,45 @@ class Plan:
         stages: The part on continuous phases.
         starts: For each problem. Before ``sized``, the fewest that a large stack gets.
         atoms_in_all_starts: A small stack gets as many starts as have so many atoms together.
-        grid_noise: The noise at which the torch engine rounds to a 1-bit grid.
-        fall_per_bit: The share of that noise which each further bit takes off.
-        freeze_rounds: Rounds of freezing.
-        freeze_steps: L-BFGS steps after each.
-        anneal_passes: Passes of annealing, on a coarse grid.
-        greedy_passes: Passes at zero temperature, on any grid.
+        starts_at_high_snr: The share of them that a problem with a high SNR gets. Local optima
+            differ by some percent of the SINR, which is then little of the rate.
+        freeze_steps: The unit of the steps of freezing.
+        anneal_passes: The unit of the passes of annealing.
+        greedy_passes: Passes at zero temperature, at the end.
+        knee_db: Headroom beyond this comes off only in the last stage. The best phases hardly
+            depend on it, and momentum would fill in nulls that deep.
+        first_noise: For Gauss-Newton, whose noise falls at each step: where it starts.
+        damping: For Gauss-Newton: the first one, for a stack of one layer.
+        steps_per_call: For Gauss-Newton: how many are taken with one evaluation of the loss.
+        grid_noise: For L-BFGS: the noise at which it rounds to a 1-bit grid.
+        fall_per_bit: For L-BFGS: the share of that noise which each further bit takes off.
+        freeze_rounds: For L-BFGS, each of which has ``freeze_steps``.
     """
 
-    stages: Sequence[Stage] = (
-        Stage(120, noise=1.0, keep=0.5),
-        Stage(250, noise=0.85, keep=0.5),
-        Stage(250, noise=0.65, keep=0.5),
-        Stage(200, noise=0.45, keep=0.5),
-        Stage(130, noise=0.22),
-        Stage(60, noise=0.0),
-    )
+    stages: Sequence[Stage]
     starts: int = 1
     atoms_in_all_starts: int = ATOMS_IN_ALL_STARTS
-    grid_noise: float = 0.85
-    fall_per_bit: float = 0.18
-    freeze_rounds: int = 24
+    starts_at_high_snr: float = 1.0
     freeze_steps: int = 20
     anneal_passes: int = 100
     greedy_passes: int = 4
+    knee_db: float = math.inf
+    first_noise: float = 0.6
+    damping: float = 0.15
+    steps_per_call: int = 1
+    grid_noise: float = 0.85
+    fall_per_bit: float = 0.18
+    freeze_rounds: int = 24
 
-    def sized(self, options: SearchOptions, atoms: int, step_share: float, errors: bool) -> "Plan":
-        """Return the plan for the options, so many atoms in all, and a loss with any errors.
-
-        The engine needs only ``step_share`` of the stages' steps.
-        """
+    def sized(self, options: SearchOptions, atoms: int) -> "Plan":
+        """Return the plan for the options, and so many atoms in all."""
         usual = min(16, max(self.starts, self.atoms_in_all_starts // atoms))
         effort, usual = options.effort, usual if options.warm_start is None else 1
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
-        steps = min(longer, step_share * max(1, longer)) * (STEPS_UNDER_ERRORS if errors else 1)
         return replace(
-            self,
-            stages=[replace(stage, steps=math.ceil(stage.steps * steps)) for stage in self.stages],
+            self.longer(longer),
             starts=options.starts or starts,
             freeze_rounds=round(self.freeze_rounds * math.sqrt(longer)),
             freeze_steps=math.ceil(self.freeze_steps * math.sqrt(longer)),
@@ -121,41 +128,54 @@ class Plan:
             greedy_passes=math.ceil(self.greedy_passes * math.sqrt(longer)),
         )
 
+    def longer(self, *factors: float) -> "Plan":
+        """Return the plan with its steps times one factor, or times one for each stage."""
+        pairs = zip(self.stages, np.broadcast_to(factors, len(self.stages)), strict=True)
+        stages = [replace(stage, steps=math.ceil(stage.steps * each)) for stage, each in pairs]
+        return replace(self, stages=stages)
+
+    def for_layers(self, layers: int) -> "Plan":
+        """Return the plan for a stack of so many layers. A deep one converges more slowly."""
+        return self.longer(math.sqrt(min(max(layers / 4, 1), 4)))
+
+    def judging_late(self) -> "Plan":
+        """Return the plan without dropping any start while its variables are still held."""
+        stages = [replace(each, keep=1.0) if each.hold_variables else each for each in self.stages]
+        return replace(self, stages=stages)
+
+    def starts_at(self, headroom_db: Tensor) -> Tensor:
+        """Return the starts ``[B, 1]`` of problems whose receivers have the headroom ``[B, R]``."""
+        place = (headroom_db.amin(-1, keepdim=True) - LOW_SNR_DB) / (HIGH_SNR_DB - LOW_SNR_DB)
+        return (self.starts * self.starts_at_high_snr ** place.clamp(0, 1)).round().clamp(min=1)
+
 
 def is_coarse(bits: int | None) -> bool:
     """True if rounding to so many bits costs so much that annealing pays."""
     return bits is not None and bits <= COARSE_UP_TO_BITS
 
 
-def freezing_noises(bits: int, noise: float, rounds: int, fine_share: float) -> list[float]:
-    """Return each round's noise. A fine grid takes ``fine_share`` of the rounds, and ends at 0."""
-    if is_coarse(bits):
-        return [noise] * rounds
-    return list(np.linspace(noise, 0, round(rounds * fine_share)).tolist())
-
-
-PLAN = Plan()
-# For powers as variables: if free from the start, they would all go to the first good beam.
-HOLDING_VARIABLES = Plan(
+KNEE_NOISE = 0.01  # below it, the headroom beyond the knee comes off
+NEWTON = Plan(
     stages=(
-        Stage(90, noise=1.0, hold_variables=True),
-        Stage(180, noise=0.75, hold_variables=True),
-        Stage(180, noise=0.48, keep=0.5),
-        Stage(150, noise=0.25, keep=0.5),
-        Stage(150, noise=0.0),
+        Stage(18, noise=0.4, hold_variables=True),
+        Stage(14, noise=0.25, keep=0.5, hold_variables=True),
+        Stage(20, noise=0.08, keep=0.34),
+        Stage(30, noise=KNEE_NOISE, keep=0.5),
+        Stage(5, noise=0.0),
     ),
-    starts=2,
-    freeze_rounds=18,
-)
-# For a band's powers: in raised noise they would give each user its own subcarriers, and the
-# phases would form no nulls.
-HOLDING_BAND_POWERS = Plan(
-    [replace(stage, hold_variables=stage.noise > 0.4) for stage in PLAN.stages]
-)
-# For a loss that the true noise only shifts: descents end early, so starts are cheap and kept.
-MORE_STARTS = Plan(
-    stages=[replace(stage, keep=0.5 if stage.noise < 0.8 else 1.0) for stage in PLAN.stages],
     atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS,
+    starts_at_high_snr=0.18,
+    knee_db=32,
+)
+LBFGS = Plan(
+    stages=(
+        Stage(120, noise=1.0, keep=0.5, hold_variables=True),
+        Stage(250, noise=0.85, keep=0.5, hold_variables=True),
+        Stage(250, noise=0.65, keep=0.5),
+        Stage(200, noise=0.45, keep=0.5),
+        Stage(130, noise=0.22),
+        Stage(60, noise=0.0),
+    )
 )
 # For a loss that is an average over fading: smooth already, and costly to evaluate.
 BRIEF = Plan(
@@ -165,3 +185,35 @@ BRIEF = Plan(
     anneal_passes=0,
     greedy_passes=6,
 )
+
+
+class Cooling(NamedTuple):
+    """How the Gauss-Newton search reaches one grid. Pairs are for the first pass and the last.
+
+    Attributes:
+        freezing: Steps of freezing, in the plan's unit. Hot annealing would undo them.
+        passes: Passes of annealing, in the plan's unit.
+        acceptance: The share of the trials that the temperature is steered to accept.
+        noise: The share of the headroom. It stays at 0 once there.
+    """
+
+    freezing: float
+    passes: float
+    acceptance: tuple[float, float]
+    noise: tuple[float, float]
+
+    def gentler(self, acceptance: float) -> "Cooling":
+        """Return it for a loss whose moves are poorly predicted, so that freezing does the most."""
+        first, last = self.acceptance
+        cooler = min(first, acceptance), min(last, acceptance / 5)
+        return Cooling(self.freezing or 4, self.passes, cooler, (min(self.noise[0], 0.35), 0.0))
+
+
+COOLING_BY_BITS = {
+    1: Cooling(0, 30, (0.3, 0.005), (0.6, 0.0)),
+    2: Cooling(0, 30, (0.12, 0.008), (0.65, -0.03)),
+    3: Cooling(4, 20, (0.034, 0.0065), (0.4, -0.03)),
+    4: Cooling(4, 10, (0.04, 0.0037), (0.4, -0.2)),
+    5: Cooling(4, 5, (0.04, 0.0037), (0.24, -0.2)),
+}
+ON_A_FINE_GRID = Cooling(1.5, 2, (0.03, 0.003), (0.085, -0.05))

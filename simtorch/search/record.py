@@ -54,9 +54,10 @@ class Trace:
         for points in self._points.values():
             points.append(points[-1])
         for name, value in values.items():
-            blank = value.new_zeros(self._count, *value.shape[1:], dtype=torch.float32)
-            points = self._points.setdefault(name, [blank] * len(self._steps))
-            new = value.detach().to(torch.float32, copy=True)
+            if name not in self._points:
+                blank = value.new_zeros(self._count, *value.shape[1:], dtype=torch.float32)
+                self._points[name] = [blank] * len(self._steps)
+            points, new = self._points[name], value.detach().to(torch.float32, copy=True)
             points[-1] = new if rows is None else points[-1].index_copy(0, rows, new)
         if self.watcher:
             self.watcher(step, {name: points[-1] for name, points in self._points.items()})

@@ -1,40 +1,83 @@
-"""A user's ``loss(V, rows)`` as an objective, with checks for the usual mistakes in one."""
+"""A user's loss as an objective, with checks for the usual mistakes in one."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, check_integer
 from simtorch.nn.topology import Topology
-from simtorch.search.objective import Objective, Observed, Variables, rows_of, signed_log
+from simtorch.physics.units import intensity
+from simtorch.search.objective import Model, Objective, Observed, Variables, rows_of, signed_log
+from simtorch.search.plan import Plan
+
+GRID_NOISE = 0.25  # below the schemes', since annealing by tried moves makes fewer of them
+
+
+class Powers:
+    """A variable of ``optimize``: shares of a budget of 1, none of them negative.
+
+    They start equal, and stay so until the beams have formed. Free from the start, they would all
+    go to the first good beam.
+
+    Args:
+        *shape: K for one share for each stream, or (F, K) in a band. All of them add up to 1.
+    """
+
+    def __init__(self, *shape: int) -> None:
+        if len(shape) == 1 and isinstance(shape[0], tuple | list):
+            shape = tuple(shape[0])
+        self.shape = tuple(check_integer("The size of Powers", size) for size in shape or [0])
+
+    def __repr__(self) -> str:
+        return f"Powers({', '.join(map(str, self.shape))})"
+
+
+@dataclass(frozen=True)
+class Signature:
+    """A user's function, and the form in which it takes its arguments.
+
+    Attributes:
+        several: True if it takes V as a tuple.
+        takes_noise: True if it takes the factor on the noise power.
+        powers: The names of the variables that it takes as the softmax of those that are searched.
+    """
+
+    function: Callable[..., Tensor]
+    several: bool
+    takes_noise: bool
+    powers: Collection[str]
 
 
 class UserLoss(Objective):
     """The loss of ``simtorch.optimize``, for some consecutive problems.
 
-    What it observes is each stack's V, and then the factor ``[n]`` on the noise power.
+    With receivers it sees Y. Without, it sees each stack's V, and then the factor on the noise.
 
     Args:
-        function: The user's loss.
+        signature: The user's loss.
         topology: The stacks and the frequencies.
-        several: True if the function takes V as a tuple.
+        receivers: ``[B, F, R, M]``, or None.
         initial: Where the user's variables start, real or complex.
-        headroom_db: ``[B]``, or None if the function takes no ``noise``.
+        headroom_db: ``[B]``, if the user has given it.
         first: The user's index of the first of these problems.
     """
 
+    may_have_kinks = True
+
     def __init__(
         self,
-        function: Callable[..., Tensor],
+        signature: Signature,
         topology: Topology,
-        several: bool,
+        receivers: Tensor | None,
         initial: Variables,
         headroom_db: Tensor | None,
         first: int,
     ) -> None:
-        super().__init__(topology)
-        self.function, self.several, self.initial = function, several, initial
+        super().__init__(topology, None, receivers)
+        self.signature, self.initial = signature, initial
         self.headroom, self.first = headroom_db, first
         self.variables = {
             name: torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
@@ -46,8 +89,10 @@ class UserLoss(Objective):
         count = len(phases)
         # One row more than there are problems, so that a loss which ignores rows fails at once.
         rows = torch.arange(count + 1, device=phases.device) % count
-        point = self._at_true_noise(phases[rows]), rows, rows_of(self.variables, rows)
+        point = self._at_true_noise(phases[rows], rows), rows, rows_of(self.variables, rows)
         values, slopes = self._slopes(slice(count), *point)
+        if self.channels is not None:
+            self.has_model = self._is_of_gains(*point)
         # Both ways, since a minimum over all rows passes its gradient to one of them only.
         _, from_last = self._slopes(slice(count, None), *point)
         if (slopes[count] > 0).any() or (from_last[:count] > 0).any():
@@ -59,49 +104,95 @@ class UserLoss(Objective):
         self.scale = values.abs().where(usable & (values != 0), 1)
         return usable
 
-    def scaled_channels(self, rows: Tensor, noise_db: Tensor) -> Tensor:
-        """Return the factor on the noise, since the user's function has the channels."""
-        return 10 ** (noise_db / 10)
+    @property
+    def is_of_gains(self) -> bool:
+        return self.has_model
 
-    def observe(self, phases: Tensor, channels: Tensor) -> Observed:
-        beams = self.topology.beams(phases)
-        if self.topology.frequencies_hz is None:
-            beams = [each.squeeze(1) for each in beams]
-        return *beams, channels
+    def plan(self, usual: Plan) -> Plan:
+        raised = self.headroom is not None or self.channels is not None
+        if self.has_model and self.topology.has_derivatives:
+            return (
+                replace(usual, starts_at_high_snr=0.4)
+                .for_layers(len(self.topology.sizes))
+                .longer(1.5)
+                .judging_late()
+            )
+        return replace(usual, grid_noise=GRID_NOISE * raised)
 
-    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        return signed_log(self._value(observed, rows, variables) / self.scale[rows])
+    def observe(self, phases: Tensor, channels: Tensor | None) -> Observed:
+        return (
+            self.topology.beams(phases) if channels is None else super().observe(phases, channels)
+        )
 
-    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-        return {"loss": self._value(observed, rows, variables)}
+    def seen(self, observed: Observed, noises: Tensor | None = None) -> Observed:
+        if self.channels is not None:
+            return super().seen(observed, noises)
+        return *observed, observed[0].real.new_ones(len(observed[0])) if noises is None else noises[
+            :, 0
+        ]
+
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        return signed_log(self._value(seen, rows, variables) / self.scale[rows])
+
+    def model(self, received: Tensor, gradient: Tensor) -> Model:
+        """Return the derivatives in the gains, of which ``calibrate`` found the loss a function."""
+        along = (torch.view_as_real(gradient) * torch.view_as_real(received)).sum(-1)
+        gains = intensity(received)
+        return along / (2 * gains.masked_fill(gains == 0, math.inf)), None, None
+
+    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        return {"loss": self._value(seen, rows, variables)}
 
     def headroom_db(self, phases: Tensor) -> Tensor:
-        return super().headroom_db(phases) if self.headroom is None else self.headroom
+        if self.headroom is not None:
+            return self.headroom[:, None].to(phases)
+        if self.channels is None:
+            return super().headroom_db(phases)
+        # Each receiver's SNR, in a beam of its own with an equal share of the budget.
+        exact, strengths = self.topology.exact, intensity(self.channels).sum(-1).double()
+        passed = replace(exact, users=self.streams).perfect_gains(phases, strengths.new_ones(1))
+        snrs = (strengths * passed.mean(-1, keepdim=True)).median(1).values
+        return (10 * (snrs / (self.streams * self.topology.subcarriers)).log10()).clamp(min=0)
 
     @torch.no_grad()
     def value_at(self, phases: Tensor, variables: Variables) -> Tensor:
         """Return the user's loss ``[B]`` at one point of each problem."""
         rows = torch.arange(len(phases), device=phases.device)
-        return self._value(self._at_true_noise(phases), rows, variables).double()
+        return self._value(self._at_true_noise(phases, rows), rows, variables).double()
 
     def as_given(self, variables: Variables) -> Variables:
-        """Return the variables, complex where the user's are. The search holds those as pairs."""
-        return {
-            name: torch.complex(*values.unbind(-1)) if self.initial[name].is_complex() else values
-            for name, values in variables.items()
-        }
+        """Return the variables as the user has them. The search holds real pairs and logarithms."""
+        given = dict(variables)
+        for name, values in variables.items():
+            if name in self.signature.powers:
+                given[name] = values.flatten(1).softmax(-1).view_as(values)
+            elif self.initial[name].is_complex():
+                given[name] = torch.complex(*values.unbind(-1))
+        return given
 
-    def _at_true_noise(self, phases: Tensor) -> Observed:
-        ones = phases.new_ones(len(phases), dtype=self.topology.propagation.dtype)
-        return self.observe(phases, ones)
+    def _at_true_noise(self, phases: Tensor, rows: Tensor) -> Observed:
+        return self.seen(
+            self.observe(phases, None if self.channels is None else self.channels[rows])
+        )
 
-    def _value(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+    def _is_of_gains(self, seen: Observed, rows: Tensor, variables: Variables) -> bool:
+        """True if no row's loss changes with the phase of any entry of Y."""
+        (gradient,) = torch.autograd.grad(self._value(seen, rows, variables).sum(), seen)
+        parts = (gradient.conj() * seen[0].detach()).flatten(1)
+        return not (parts.imag.norm(dim=1) > 1e-3 * parts.real.norm(dim=1)).any()
+
+    def _value(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
         """Call the user's function, and check what it returns."""
-        *beams, noise = observed
-        keywords = self.as_given(variables) | ({} if self.headroom is None else {"noise": noise})
+        beams = [
+            each if self.topology.frequencies_hz else each.squeeze(1) for each in self._fields(seen)
+        ]
+        keywords = self.as_given(variables) | (
+            {"noise": seen[-1]} if self.signature.takes_noise else {}
+        )
+        function, several = self.signature.function, self.signature.several
         rows = rows + self.first
         try:
-            value = self.function(tuple(beams) if self.several else beams[0], rows, **keywords)
+            value = function(tuple(beams) if several else beams[0], rows, **keywords)
         except (TypeError, RuntimeError, IndexError, ValueError) as error:
             raise InputError(self._failure(error, beams, list(keywords))) from error
         if not isinstance(value, Tensor) or value.shape != rows.shape or value.is_complex():
@@ -110,18 +201,22 @@ class UserLoss(Objective):
             )
             raise InputError(
                 f"The loss must return a real tensor [n] = [{len(rows)}], a value for each row of "
-                f"V, got {kind}. Index your data with rows, and reduce over the other axes only."
+                f"{self._name}, got {kind}. Index your data with rows, and reduce over the other axes only."
             )
         return value
 
     def _slopes(
-        self, part: slice, observed: Observed, rows: Tensor, variables: Variables
+        self, part: slice, seen: Observed, rows: Tensor, variables: Variables
     ) -> tuple[Tensor, Tensor]:
         """Return the losses of that part of the rows, and their gradient's sizes ``[n, ...]``."""
-        beams = observed[:-1]
+        beams = self._fields(seen)
         inputs = [tensor.requires_grad_() for tensor in (*beams, *variables.values())]
-        values = self._value(observed, rows, variables)[part]
-        names = [f"V[{index}]" for index in range(len(beams))] if self.several else ["V"]
+        values = self._value(seen, rows, variables)[part]
+        names = (
+            [f"V[{index}]" for index in range(len(beams))]
+            if self.signature.several
+            else [self._name]
+        )
         names += [f"the variable {name}" for name in variables]
         slopes = _gradients(values, inputs)
         for name, slope in zip(names, slopes, strict=True):
@@ -133,17 +228,26 @@ class UserLoss(Objective):
         sizes = [slope.reshape(len(rows), -1).abs() for slope in slopes if slope is not None]
         return values.detach().double(), torch.cat(sizes, dim=1)
 
+    @property
+    def _name(self) -> str:
+        return "V" if self.channels is None else "Y"
+
+    def _fields(self, seen: Observed) -> Observed:
+        return seen[:-1] if self.channels is None else seen
+
     def _failure(self, error: Exception, beams: list[Tensor], keywords: list[str]) -> str:
-        shapes = ", ".join(str(list(each.shape)) for each in beams)
-        axes = "n, F, M, N" if self.topology.frequencies_hz else "n, M, N"
-        call = ", ".join(["V", "rows", *(f"{name}=..." for name in keywords)])
+        name, shapes = self._name, ", ".join(str(list(each.shape)) for each in beams)
+        axes = "n, " + "F, " * bool(self.topology.frequencies_hz) + ("M" if name == "V" else "R")
+        call = ", ".join([name, "rows", *(f"{each}=..." for each in keywords)])
+        example = "H[rows] @ V" if name == "V" else "weights[rows]"
         fix = (
-            f"V is {beams[0].dtype} [{axes}] = {shapes}, where n is not the number of problems. "
-            "Index your data with rows, as in H[rows] @ V, and keep it in V's precision."
+            f"{name} is {beams[0].dtype} [{axes}, N] = {shapes}, where n is not the number of "
+            f"problems. Index your data with rows, as in {example}, and keep it in {name}'s precision."
         )
         never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
         if never_entered:
-            fix = "It gets V, rows, each of the variables by name, and noise if headroom_db is set."
+            noise = "and noise if headroom_db is set" if name == "V" else "and no noise"
+            fix = f"It gets {name}, rows, each of the variables by name, {noise}."
         return f"loss({call}) failed: {str(error).rstrip('.')}. {fix}"
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from simtorch.errors import InputError
 from simtorch.metrics.instantaneous import link_gains, users_rates
-from simtorch.nn.topology import Topology
 from simtorch.optim import BatchedLBFGS
 from simtorch.physics.units import intensity
 from simtorch.power.limits import Limit
@@ -38,9 +37,6 @@ class Carrier(Joint):
         super().__post_init__()
         if not isinstance(self.refit, bool):
             raise InputError(f"refit must be true or false, got {self.refit!r}.")
-
-    def engine(self, topology: Topology) -> str:
-        return super().engine(replace(topology, frequencies_hz=None))
 
     def design(self, problem: Problem, limit: Limit) -> Solution:
         if (band := problem.topology.subcarriers) == 1:
@@ -72,13 +68,15 @@ def best_powers(
     """
     strengths, count = intensity(received).sum(-1), len(received)
     goal = BandMaxMin(strengths, limit, precoded, uplink, weights)
+    # Without totals, the logits are those of one softmax over all powers.
+    first = {n: v for n, v in goal.variables.items() if n != "totals"}
     everyone = torch.arange(count, device=received.device)
 
     def precoder(rows: Tensor, variables: Variables) -> Tensor | None:
         return goal.precoder([received[rows]], rows, variables, False) if precoded else None
 
     def loss(rows: Tensor, *values: Tensor) -> Tensor:
-        rows, variables = rows % count, dict(zip(goal.variables, values, strict=True))
+        rows, variables = rows % count, dict(zip(first, values, strict=True))
         transposed = uplink and not goal.has_duality
         gains = link_gains(received[rows], precoder(rows, variables), transposed)
         return goal.loss(gains, rows, variables)
@@ -90,9 +88,7 @@ def best_powers(
         return achieved.where(goal.served.any(1), torch.inf).amin(-1), shares, beams
 
     def variables_of(shares: Tensor) -> Variables:
-        repeated = {
-            n: v.repeat(len(shares) // count, 1).double() for n, v in goal.variables.items()
-        }
+        repeated = {n: v.repeat(len(shares) // count, 1).double() for n, v in first.items()}
         return repeated | {"logits": limit.variables(shares)["logits"]}
 
     together = goal.first_shares

@@ -16,8 +16,7 @@ from simtorch.metrics.under_errors import USUAL, Errors, checked_errors, moments
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
-from simtorch.search.objective import CompiledLoss, Variables
-from simtorch.search.plan import ATOMS_IN_ALL_STARTS, HOLDING_VARIABLES, MORE_STARTS
+from simtorch.search.objective import Variables
 from simtorch.solvers.goals import BandMaxMin, Goal, GoalObjective, LeastPower, MaxMin, Utility
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import SearchScheme
@@ -82,35 +81,45 @@ class GoalScheme(SearchScheme):
             )
 
     def __call__(self, problem: Problem) -> Solution:
-        limit: Limit = TotalLimit()
-        if (most_w := self._user_limits_w(problem.users, problem.link.power_dbm)) is not None:
-            limit = UserLimits((most_w / most_w.sum()).to(problem.channels.device))
-            problem = problem.with_budget(10 * math.log10(most_w.sum()) + 30)
-        solution = problem.scored(self.design(problem, limit), self.errors)
+        problem, limit = self.limited(problem)
+        solution = problem.scored(self.annotated(problem, self.design(problem, limit)), self.errors)
         # A run's own bound is for power_dbm and no precoder. By duality, it holds for the uplink.
         same_budget = self.user_power_dbm is None or isinstance(self.user_power_dbm, str)
         if same_budget and not self.precoded:
             return solution
         return replace(solution, bound=problem.bound(self.precoder))
 
+    def annotated(self, problem: Problem, solution: Solution) -> Solution:
+        """Return the solution with any result or status that only this scheme has."""
+        return solution
+
+    def engine(self, topology: Topology) -> str:
+        return topology.engine_note(has_steps=True)
+
+    def limited(self, problem: Problem) -> tuple[Problem, Limit]:
+        """Return the problem with the budget that the users' limits add up to, and the limit."""
+        if (most_w := self._user_limits_w(problem.users, problem.link.power_dbm)) is None:
+            return problem, TotalLimit()
+        limit = UserLimits((most_w / most_w.sum()).to(problem.channels.device))
+        return problem.with_budget(10 * math.log10(most_w.sum()) + 30), limit
+
+    def objective_for(self, problem: Problem, limit: Limit) -> GoalObjective:
+        """Return what the search minimises."""
+        goal = self.goal(problem, limit)
+        objective = GoalObjective(problem, goal, self.precoded, self.uplink, self.errors)
+        objective.warm_variables = self._warm_variables(problem, goal)
+        return objective
+
     def design(self, problem: Problem, limit: Limit) -> Solution:
         """Return the solution, before it is scored under errors and given a bound."""
-        goal, topology = self.goal(problem, limit), problem.topology
-        parts = problem, goal, self.precoded, self.uplink, self.errors
-        objective = GoalObjective(*parts)
-        objective.warm_variables = self._warm_variables(problem, goal)
-        if kind := self.kernel(topology):
-            weights = torch.ones(problem.users) if goal.weights is None else goal.weights
-            weights_array = weights.double().numpy(force=True)
-            objective.compiled_loss = CompiledLoss(
-                kind, self.precoded, weights_array, goal.sharpness
-            )
-        found = self.search(problem, objective, goal.plan)
+        objective, topology = self.objective_for(problem, limit), problem.topology
+        found, parts = self.search(problem, objective), (self.precoded, self.uplink, self.errors)
         with torch.no_grad():
-            exact, rows = GoalObjective(*parts, exact=True), torch.arange(len(problem.draws))
+            exact = GoalObjective(problem, objective.goal, *parts, exact=True)
+            rows = torch.arange(len(problem.draws))
             assert exact.channels is not None
-            observed = exact.observe(problem.on_grid(found.phases), exact.channels)
-            _, shares, precoder = exact.allocation(observed, rows, found.variables, final=True)
+            seen = exact.seen(exact.observe(problem.on_grid(found.phases), exact.channels))
+            _, shares, precoder = exact.allocation(seen, rows, found.variables, final=True)
         return problem.solution(
             found.phases,
             topology.without_band_axis(shares),
@@ -158,13 +167,6 @@ class Joint(GoalScheme):
     """
 
     weights: Sequence[float] | Tensor | None = None
-
-    def kernel(self, topology: Topology) -> str | None:
-        if self.user_power_dbm is not None or topology.receive:
-            return None
-        if topology.subcarriers == 1:
-            return "max_min"
-        return "least_rate" if self.weights is None else None
 
     def check(self, topology: Topology) -> None:
         super().check(topology)
@@ -214,11 +216,6 @@ class SumRate(GoalScheme):
     warm start's own powers are scored as well.
     """
 
-    plan = HOLDING_VARIABLES
-
-    def kernel(self, topology: Topology) -> str | None:
-        return "sum_rate" if self.user_power_dbm is None and not topology.receive else None
-
     def goal(self, problem: Problem, limit: Limit) -> Goal:
         return _utility(self, problem, limit, lambda achieved, _: achieved.sum(-1), False)
 
@@ -233,7 +230,6 @@ class Maximize(GoalScheme):
             blocked user gets no power, and a constant rate of 1, so that a logarithm stays finite.
     """
 
-    plan = HOLDING_VARIABLES
     objective: Callable[..., Tensor]
 
     def check(self, topology: Topology) -> None:
@@ -270,14 +266,6 @@ class EnergyEfficiency(Consumption, GoalScheme):
     ``power_dbm`` is the most that may be spent. There are K radio chains, or N with a precoder.
     """
 
-    # It stands in for a sweep of sum_rate over the power, and so gets more than one point's work.
-    plan = replace(
-        HOLDING_VARIABLES,
-        stages=[replace(stage, steps=2 * stage.steps) for stage in HOLDING_VARIABLES.stages],
-        starts=4,
-        atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS,
-    )
-
     def __post_init__(self) -> None:
         GoalScheme.__post_init__(self)
         Consumption.__post_init__(self)
@@ -288,8 +276,8 @@ class EnergyEfficiency(Consumption, GoalScheme):
 
         return _utility(self, problem, limit, value, True)
 
-    def __call__(self, problem: Problem) -> Solution:
-        solution, topology = super().__call__(problem), problem.topology
+    def annotated(self, problem: Problem, solution: Solution) -> Solution:
+        topology = problem.topology
         power_w = topology.with_band_axis(solution.power_w).sum(1)
         return replace(solution, bits_per_joule=self._efficiency(topology, solution.rates, power_w))
 
@@ -309,7 +297,6 @@ class MinPower(GoalScheme):
         rate: In bit/s/Hz: one for all users, or K of them.
     """
 
-    plan = MORE_STARTS
     rate: float | Sequence[float] | Tensor = 3.0
 
     def check(self, topology: Topology) -> None:
@@ -321,8 +308,7 @@ class MinPower(GoalScheme):
         nats = math.log(2) * _positive_per_user("rate", self.rate, problem.topology)
         return LeastPower(limit, nats.expm1() * (1 + SINR_MARGIN), problem.link.power_dbm)
 
-    def __call__(self, problem: Problem) -> Solution:
-        solution = super().__call__(problem)
+    def annotated(self, problem: Problem, solution: Solution) -> Solution:
         missed = (solution.rates < _positive_per_user("rate", self.rate, problem.topology)).any(-1)
         missed &= solution.status != Status.FAILED
         return replace(solution, status=torch.where(missed, Status.UNREACHABLE, solution.status))
@@ -350,7 +336,15 @@ def _utility(
         return value(achieved, shares * budget_w)
 
     level = _best_level(problem, of_shares) if powers_count else None
-    return Utility(of_shares, served, limit, scheme.precoded, scheme.uplink, level)
+    return Utility(
+        of_shares,
+        served,
+        limit,
+        scheme.precoded,
+        scheme.uplink,
+        level,
+        isinstance(scheme, Maximize),
+    )
 
 
 @torch.no_grad()

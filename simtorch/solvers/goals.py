@@ -11,23 +11,36 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import Design, users_rates
 from simtorch.metrics.under_errors import Errors, moments
 from simtorch.power.closed_form import EXACT, QUICK, least_power
-from simtorch.power.limits import LEAST_SHARE, Limit
+from simtorch.power.limits import LEAST_SHARE, Limit, TotalLimit, UserLimits
 from simtorch.power.precoding import beam_gains, best_beams, mmse_beams, powers_behind, with_leaks
 from simtorch.power.subcarriers import balanced, dual_shares, smooth_minimum, unweighted
-from simtorch.search.objective import SOFT_SHARPNESS, Objective, Observed, Variables, signed_log
-from simtorch.search.plan import HOLDING_BAND_POWERS, Plan
+from simtorch.search.objective import (
+    Objective,
+    Observed,
+    Variables,
+    rows_innermost,
+    rows_of,
+    signed_log,
+)
+from simtorch.search.plan import ATOMS_IN_ALL_STARTS, Plan
 from simtorch.solvers.problem import Problem
+from simtorch.solvers.selection import channel_gains, sets_to_try, steerable_power
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20  # of finding a precoder and its powers in turn
 SQUARINGS_FOR_CURVES = 10  # max-min powers are an eigenvector, found by squaring a matrix
+STEPS_FOR_CURVES = 8  # of evening out a band's rates
+SHARPNESS, OFFSET_RATE = 25.0, 0.4  # of a band's smooth minimum, and of the offsets in its soft one
+LEFT_OUT = 1e-4  # the share of its power that a user outside a start's set begins with
 UNREACHABLE_PENALTY = 0.01  # a small step in the loss, so that rounding never prefers a miss
 
 
@@ -37,20 +50,16 @@ class Goal(ABC):
     Attributes:
         variables: Where its variables beside the phases start, each ``[B, ...]``.
         weights: ``[K]``, the ratios in which the SINRs are wanted, if not all alike.
-        spent_db: ``[B]``, the power that the search starts with, over the budget.
-        headroom: Scales the decibels by which the search raises the noise at first.
-        sharpness: Of the smooth minimum in the loss, or 0 if it has none.
-        plan: The search's schedule, in place of the scheme's.
+        level: ``[B, 1]``, the part of the budget that the search starts with.
+        may_have_kinks: True if the loss's slopes can change abruptly, as those of a minimum do.
         has_duality: True if the loss is the same in both directions. ``loss`` then always gets
             the downlink's gains, so that uplink and downlink find exactly the same phases.
     """
 
     variables: Variables
     weights: Tensor | None = None
-    spent_db: Tensor | float = 0.0
-    headroom, sharpness = 1.0, 0.0
-    plan: Plan | None = None
-    has_duality = False
+    level: Tensor | float = 1.0
+    has_duality = may_have_kinks = False
 
     @abstractmethod
     def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
@@ -61,10 +70,16 @@ class Goal(ABC):
         """Return the users' powers. Unless ``final``, they only serve the history."""
 
     @abstractmethod
-    def precoder(
-        self, observed: Observed, rows: Tensor, variables: Variables, final: bool
-    ) -> Tensor:
+    def precoder(self, seen: Observed, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         """Return ``[n, F, N, K]``, for H V and any errors' leakage. Unless ``final``, be quick."""
+
+    def plan(self, usual: Plan) -> Plan:
+        """Return the goal's schedule for Gauss-Newton steps, where no kernel evaluates it."""
+        return usual.longer(1.5)
+
+    def softened(self) -> "Goal":
+        """Return the goal whose slopes those steps follow."""
+        return self
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         """Return the goal's own curves for the history, from the rates and the powers."""
@@ -83,7 +98,7 @@ class MaxMin(Goal):
 
     def __init__(self, limit: Limit, weights: Tensor | None) -> None:
         self.limit, self.weights, self.variables = limit, weights, {}
-        self.has_duality = limit.has_duality
+        self.has_duality, self.may_have_kinks = limit.has_duality, isinstance(limit, UserLimits)
 
     def powers(self, gains: Tensor, squarings: int = EXACT) -> Tensor:
         """Return the best shares for the gains of either direction."""
@@ -95,13 +110,9 @@ class MaxMin(Goal):
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         return self.powers(gains, EXACT if final else SQUARINGS_FOR_CURVES)
 
-    def precoder(
-        self, observed: Observed, rows: Tensor, variables: Variables, final: bool
-    ) -> Tensor:
+    def precoder(self, seen: Observed, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         powers = partial(self.powers, squarings=EXACT if final else QUICK)
-        return best_beams(
-            observed[0], powers, FINAL_ROUNDS if final else QUICK_ROUNDS, *observed[1:]
-        )
+        return best_beams(seen[0], powers, FINAL_ROUNDS if final else QUICK_ROUNDS, *seen[1:])
 
 
 class LeastPower(MaxMin):
@@ -126,6 +137,10 @@ class LeastPower(MaxMin):
             return spent
         return spent.where(reachable, super().loss(gains, rows, variables) + UNREACHABLE_PENALTY)
 
+    def plan(self, usual: Plan) -> Plan:
+        """Return a plan with the starts for a low SNR, which the least power leaves at any budget."""
+        return replace(usual, starts_at_high_snr=1.0).longer(1.6)
+
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         spent = shares.sum((1, 2)).clamp(min=LEAST_SHARE)
         return {"spent_dbm": self.budget_dbm + 10 * spent.log10()}
@@ -146,7 +161,10 @@ class Utility(Goal):
         value: Takes the rates and the users' total shares, both ``[n, K]``, to ``[n]``.
         served: ``[B, F, K]``, false where a channel is zero.
         level: For a value that depends on the powers, the part ``[B]`` of the limit to start with.
+        may_have_kinks: True unless the value is known to be smooth.
     """
+
+    may_drop_users = True
 
     def __init__(
         self,
@@ -156,34 +174,34 @@ class Utility(Goal):
         precoded: bool,
         uplink: bool,
         level: Tensor | None = None,
+        may_have_kinks: bool = False,
     ) -> None:
         self.value, self.served, self.limit = value, served, limit
+        self.may_have_kinks = may_have_kinks
         self.has_duality = limit.has_duality and level is None
-        self.uplink = uplink
+        self.uplink, self.has_blocked_users = uplink, not served.any(1).all()
         self.searches_uplink = precoded if self.has_duality else uplink
-        self.spent_db = 0.0 if level is None else 10 * level.log10()
+        self.level = 1.0 if level is None else level[:, None]
         self.variables = limit.first_variables(served, level)
         if precoded and not self.searches_uplink:
             self.variables["log_ratios"] = torch.zeros(served.shape)
 
     def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         gains = gains.mT if self.has_duality and self.searches_uplink else gains
-        shares = self.limit.shares(variables, self.served[rows])
-        return self._loss(users_rates(gains.double(), shares), shares, rows)
+        shares = rows_innermost(self._shares(variables, rows))
+        return self._loss(users_rates(gains.double(), shares), shares, rows, variables)
 
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
-        shares = self.limit.shares(variables, self.served[rows])
+        shares = self._shares(variables, rows)
         return shares if self.searches_uplink == self.uplink else dual_shares(gains.mT, shares)
 
-    def precoder(
-        self, observed: Observed, rows: Tensor, variables: Variables, final: bool
-    ) -> Tensor:
+    def precoder(self, seen: Observed, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         # MMSE receivers maximise each uplink SINR, so with duality they add no gradient.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.has_duality):
-            shares = self.limit.shares(variables, self.served[rows])
+            shares = self._shares(variables, rows)
             if "log_ratios" in variables:
                 shares = shares * variables["log_ratios"].double().exp()
-            return mmse_beams(observed[0], shares, *observed[1:])
+            return mmse_beams(seen[0], shares, *seen[1:])
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         return {"objective": self._value(rates, shares, rows)}
@@ -192,18 +210,64 @@ class Utility(Goal):
         shares = self.limit.filled(earlier.shares) if self.has_duality else earlier.shares
         if received is not None and self.has_duality and earlier.uplink != self.searches_uplink:
             shares = dual_shares(earlier.gains(received), shares)
-        variables = self.variables | self.limit.variables(shares)
+        found = self.limit.variables(shares)
+        variables = {name: found.get(name, values) for name, values in self.variables.items()}
         if received is not None and earlier.precoder is not None and "log_ratios" in variables:
             dual = powers_behind(received, earlier.precoder).clamp(min=LEAST_SHARE)
             variables["log_ratios"] = (dual / shares.clamp(min=LEAST_SHARE)).log()
         return variables
 
-    def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
+    def plan(self, usual: Plan) -> Plan:
+        """Return a plan with a start for each of a few sets of users."""
+        starts = {
+            "starts": 3,
+            "atoms_in_all_starts": ATOMS_IN_ALL_STARTS,
+            "starts_at_high_snr": 0.75,
+        }
+        if isinstance(self.level, Tensor):  # it stands in for a sweep over the power
+            return replace(usual, starts_at_high_snr=1.0).longer(2).judging_late()
+        calls = 1 if self.may_have_kinks else 2
+        return (
+            replace(usual, first_noise=0.45, damping=0.6, steps_per_call=calls, **starts)
+            .longer(1.2)
+            .judging_late()
+        )
+
+    def value_of_sets(self, rates: Tensor, sets: Tensor) -> Tensor:
+        """Return ``[B, C]``, the value of ``rates [B, C, K]`` if each set shares the power equally."""
+        shares = sets / sets.sum(-1, keepdim=True) * torch.as_tensor(self.level)[..., None]
+        rows = torch.arange(len(rates), device=rates.device).repeat_interleave(rates.shape[1])
+        return self._value(rates.flatten(0, 1), shares.flatten(0, 1)[:, None].to(rates), rows).view(
+            len(rates), -1
+        )
+
+    def variables_for_sets(self, sets: Tensor) -> Variables:
+        """Return the variables ``[B, C, ...]`` with next to no power outside ``sets [B, C, K]``."""
+        rows = torch.arange(len(sets), device=sets.device).repeat_interleave(sets.shape[1])
+        first = rows_of(self.variables, rows)
+        shares = self.limit.shares(first, self.served[rows])
+        factors = torch.where(sets, 1.0, LEFT_OUT).flatten(0, 1)[:, None]
+        found = self.limit.variables(shares * factors)
+        name = (
+            "roots"
+            if isinstance(self.limit, UserLimits)
+            else "totals"
+            if "totals" in first
+            else "logits"
+        )
+        return {name: found[name].unflatten(0, sets.shape[:2])}
+
+    def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor, variables: Variables) -> Tensor:
         return -signed_log(self._value(rates, shares, rows))
+
+    def _shares(self, variables: Variables, rows: Tensor) -> Tensor:
+        return self.limit.shares(variables, self.served[rows])
 
     def _value(self, rates: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
         # A user without a channel counts with a rate of 1, so that a logarithm stays finite.
-        return self.value(rates.where(self.served[rows].any(1), 1), shares.sum(1))
+        if self.has_blocked_users:
+            rates = rates.where(self.served.any(1)[rows], 1)
+        return self.value(rates, shares.sum(1))
 
 
 class BandMaxMin(Utility):
@@ -215,26 +279,52 @@ class BandMaxMin(Utility):
         strengths: ``[B, F, K]``, the power of each channel.
     """
 
-    plan, headroom, sharpness = HOLDING_BAND_POWERS, 0.7, 25.0  # the numbers were found by trial
+    may_drop_users = is_soft = False
 
     def __init__(
         self, strengths: Tensor, limit: Limit, precoded: bool, uplink: bool, weights: Tensor | None
     ) -> None:
         super().__init__(lambda each, _: each.amin(-1), strengths > 0, limit, precoded, uplink)
         self.weights = weights
-        favouring_the_weak = (strengths.mean(1, keepdim=True) ** -0.25).nan_to_num(0, 0)
+        favouring_the_weak = (strengths.mean(1, keepdim=True) ** -0.15).nan_to_num(0, 0)
         self.first_shares = favouring_the_weak.expand_as(strengths)
-        self.variables["logits"] = limit.variables(self.first_shares)["logits"]
+        # Users that are alike have to take different subcarriers, and equal powers are a saddle.
+        unequal = np.random.default_rng(0).uniform(0.7, 1.3, strengths.shape[1:])
+        first = limit.variables(self.first_shares * strengths.new_tensor(unequal))
+        self.variables |= {
+            name: first[name] for name in self.variables.keys() & {"logits", "totals"}
+        }
+        self.variables["offsets"] = torch.zeros(strengths[:, 0].shape)
+
+    def plan(self, usual: Plan) -> Plan:
+        """Return a long plan, since it takes time to settle who shares which subcarrier."""
+        plan = replace(usual, atoms_in_all_starts=ATOMS_IN_ALL_STARTS // 2, starts_at_high_snr=1.0)
+        return replace(plan, damping=0.6, steps_per_call=2).longer(1, 2, 3, 2.7, 1.6).judging_late()
+
+    def softened(self) -> Goal:
+        softened = copy(self)
+        softened.is_soft = True
+        return softened
 
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         shares = super().shares(gains, rows, variables, final)
-        return balanced(gains, shares, self.limit, self.weights)
+        return balanced(
+            gains, shares, self.limit, self.weights, *[] if final else [STEPS_FOR_CURVES]
+        )
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         return {}
 
-    def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor) -> Tensor:
-        return -smooth_minimum(unweighted(rates, self.weights), self.sharpness).log()
+    def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        rates, offsets = unweighted(rates, self.weights), OFFSET_RATE * variables["offsets"]
+        steering, offsets = offsets.detach() - offsets, offsets.detach()  # a slope without a value
+        if not self.is_soft:
+            return 0 * steering.sum(-1) - smooth_minimum(rates, SHARPNESS).log()
+        # A sharp minimum would make the steps oscillate, and a soft one leaves the weak users behind.
+        # So each user's rate counts with an offset, which is steered until the rates are equal.
+        logs = rates.detach().masked_fill(rates == 0, 1).log()
+        excess = logs - logs.sum(-1, keepdim=True) / (rates > 0).sum(-1, keepdim=True).clamp(min=1)
+        return (steering * excess).sum(-1) - smooth_minimum(rates * offsets.exp(), 1.0).log()
 
 
 class GoalObjective(Objective):
@@ -246,6 +336,8 @@ class GoalObjective(Objective):
     Args:
         exact: True to work in double precision, and not in the stack's.
     """
+
+    has_model = True
 
     def __init__(
         self,
@@ -262,53 +354,95 @@ class GoalObjective(Objective):
         super().__init__(topology, topology.streams(precoded), channels)
         self.problem, self.goal, self.uplink = problem, goal, uplink
         self.variables, self.error_variances = goal.variables, (variances[0], variances[1])
-        self.sees_gains, self.has_soft_loss = not precoded, goal.sharpness > 0
+        self.sees_gains, self.may_have_kinks = not precoded, goal.may_have_kinks
+        if (
+            type(goal) is MaxMin
+            and isinstance(goal.limit, TotalLimit)
+            and not (precoded and self.has_errors)
+        ):
+            given = torch.ones(problem.users) if goal.weights is None else goal.weights
+            self.max_min_ratios = given.double().numpy(force=True)
 
-    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        gains = _mean_gains(observed, self._precoder(observed, rows, variables, False))
+    def plan(self, usual: Plan) -> Plan:
+        if not self.topology.has_derivatives:
+            return usual
+        few_users = max(1, 4 / self.topology.users) ** 1.5  # whose steps are cheap
+        plan = replace(usual, atoms_in_all_starts=round(usual.atoms_in_all_starts * few_users))
+        if self.topology.subcarriers == 1:
+            plan = plan.for_layers(len(self.topology.stack.layers))
+        if self.max_min_ratios is None:
+            plan = self.goal.plan(plan)
+            plan = plan if self.sees_gains or self.topology.subcarriers > 1 else plan.longer(0.8)
+        elif not self.sees_gains:  # a precoder leaves more local optima, and flatter ones
+            atoms = plan.atoms_in_all_starts * 3 // 4
+            plan = replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=0.5).longer(1.7)
+        if self.sees_gains:
+            return plan
+        # It also makes the nulls, so the noise matters little. But its model holds for one step only.
+        stages = [
+            replace(each, noise=min(each.noise, max(each.noise / 2, 0.02))) for each in plan.stages
+        ]
+        return replace(plan, stages=stages, first_noise=0.3, damping=1.2, steps_per_call=1)
+
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
         transposed = self.uplink and not self.goal.has_duality
         return self.goal.loss(gains.mT if transposed else gains, rows, variables)
 
-    def soft_loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
+    def softened(self) -> Objective:
         softened = copy(self)
-        softened.goal = copy(self.goal)
-        softened.goal.sharpness = SOFT_SHARPNESS
-        return softened.loss(observed, rows, variables)
+        softened.goal = self.goal.softened()
+        return softened
 
-    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         """Return the error-free rates, and for a robust design the least rate at the mean gains."""
-        gains, shares, precoder = self.allocation(observed, rows, variables, final=False)
+        gains, shares, precoder = self.allocation(seen, rows, variables, final=False)
         curves = {}
         if self.has_errors:
             curves["min_rate_at_mean_gains"] = users_rates(gains.to(shares), shares).amin(-1)
-            gains = self._directed(_mean_gains(observed[:1], precoder)) / self.kept
+            gains = self._directed(_mean_gains(seen[:1], precoder)) / self.kept
         rates = users_rates(gains.to(shares), shares)
         curves |= {"min_rate": rates.amin(-1), "rates": rates}
         return self.goal.curves(rates, shares, rows) | curves
 
-    def headroom_db(self, phases: Tensor) -> Tensor:
-        usual = self.problem.headroom_db(phases) + self.goal.spent_db
-        return self.goal.headroom * usual.clamp(min=0)
+    def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
+        problem, goal, precoded = self.problem, self.goal, not self.sees_gains
+        gains, variables = (
+            channel_gains(problem, phases) * goal.level,
+            super().starts(phases, count)[1],
+        )
+        if isinstance(goal, Utility) and goal.may_drop_users and count > 1:
+            sets, power = sets_to_try(problem, gains, precoded, goal.value_of_sets, count)
+            variables |= goal.variables_for_sets(sets)
+        else:
+            everyone = gains.new_ones(1, problem.users, dtype=torch.bool)
+            power = steerable_power(problem, everyone, precoded).expand(count, -1)
+        # A stronger user would draw the early beams to itself, so its noise is raised further.
+        snrs = gains[:, None] * power
+        common = (snrs > 0).sum(-1, keepdim=True) / snrs.reciprocal().where(snrs > 0, 0).sum(
+            -1, keepdim=True
+        )
+        return 10 * snrs.maximum(common).clamp(min=1).log10(), variables
 
     def allocation(
-        self, observed: Observed, rows: Tensor, variables: Variables, final: bool
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the mean gains in the true direction, the goal's shares, and any precoder."""
-        precoder = self._precoder(observed, rows, variables, final)
-        gains = self._directed(_mean_gains(observed, precoder))
+        precoder = self._precoder(seen, rows, variables, final)
+        gains = self._directed(_mean_gains(seen, precoder))
         return gains, self.goal.shares(gains, rows, variables, final), precoder
 
     def _precoder(
-        self, observed: Observed, rows: Tensor, variables: Variables, final: bool
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
     ) -> Tensor | None:
-        return None if self.sees_gains else self.goal.precoder(observed, rows, variables, final)
+        return None if self.sees_gains else self.goal.precoder(seen, rows, variables, final)
 
     def _directed(self, gains: Tensor) -> Tensor:
         return gains.mT if self.uplink else gains
 
 
-def _mean_gains(observed: Observed, precoder: Tensor | None) -> Tensor:
+def _mean_gains(seen: Observed, precoder: Tensor | None) -> Tensor:
     """Return the downlink's gains, including any leakage from errors."""
     if precoder is not None:
-        return beam_gains(observed[0], precoder, *observed[1:])
-    return with_leaks(*observed) if len(observed) > 1 else observed[0]
+        return beam_gains(seen[0], precoder, *seen[1:])
+    return with_leaks(*seen) if len(seen) > 1 else seen[0]

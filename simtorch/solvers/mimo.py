@@ -7,7 +7,7 @@ import torch
 from simtorch.metrics.instantaneous import rates
 from simtorch.metrics.water_filling import water_filling
 from simtorch.physics.units import intensity
-from simtorch.search.fit import FITTING, FitObjective, best_factor, nmse
+from simtorch.search.fit import FitObjective, best_factor, nmse
 from simtorch.solvers.problem import Problem, zero_unless
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.solution import MimoSolution, Solution  # old pickles name MimoSolution here
@@ -19,8 +19,6 @@ class FitModes(SearchScheme):
 
     The powers are An et al.'s too: water-filling on those values.
     """
-
-    plan = FITTING
 
     def __call__(self, problem: Problem) -> Solution:
         topology = problem.topology

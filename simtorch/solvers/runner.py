@@ -102,10 +102,12 @@ class Runner:
         """Warn if the grid has phases far from all of those in a ``TableLayer``'s table."""
         layers = (layer for stack in self.topology.stacks for layer in stack.layers)
         tables = [table for table in map(measured_phases_deg, layers) if table is not None]
+        if not tables:
+            return
         grid = np.linspace(0, 360, 2 ** min(self.bits or 8, 8), endpoint=False)[:, None]
         # A phase that all atoms of a layer share changes no rate, so the grid may start anywhere.
         gaps = [abs((grid + t[0] - t + 180) % 360 - 180).min(1).max() for t in tables]
-        if (gap := max(gaps, default=0)) > MOST_UNMEASURED_DEG:
+        if (gap := max(gaps)) > MOST_UNMEASURED_DEG:
             warn(
                 f"The solver may set phases that are {gap:.0f} degrees from any in the atoms' "
                 "table, whose amplitudes are only interpolated. If the atoms have no other states, "

@@ -10,7 +10,7 @@ from simtorch.nn.topology import Topology
 from simtorch.search.chunks import check_chunk_memory
 from simtorch.search.minimize import Found, minimize
 from simtorch.search.objective import Objective
-from simtorch.search.plan import PLAN, Plan, SearchOptions
+from simtorch.search.plan import SearchOptions
 from simtorch.solvers.problem import BaseProblem, Problem
 from simtorch.solvers.solution import Solution
 
@@ -41,28 +41,21 @@ class Scheme(ABC):
         """Refuse work that cannot fit into memory, or would never finish."""
         check_chunk_memory(topology, topology.streams(self.precoded), chunk_size)
 
-    def kernel(self, topology: Topology) -> str | None:
-        """Return which of the kernels' losses is this scheme's on that link, if any is."""
-        return None
-
     def engine(self, topology: Topology) -> str:
         """Return the engine that solves this scheme on that link, and why not a quicker one."""
-        return topology.engine_note(self.kernel(topology) is not None)
+        return topology.engine_note(has_steps=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SearchScheme(SearchOptions, Scheme):
     """A scheme that minimises an objective by the search."""
 
-    plan: ClassVar[Plan] = PLAN
-
     def check_size(self, topology: Topology, realizations: int, chunk_size: int) -> None:
         check_chunk_memory(topology, topology.streams(self.precoded), chunk_size, self.starts or 1)
 
-    def search(self, problem: BaseProblem, objective: Objective, plan: Plan | None = None) -> Found:
-        """Return each realisation's best point, by the scheme's plan unless given another."""
-        plan = plan or self.plan
-        return minimize(objective, plan, self, problem.bits, problem.draws, problem.progress)
+    def search(self, problem: BaseProblem, objective: Objective) -> Found:
+        """Return each realisation's best point."""
+        return minimize(objective, self, problem.bits, problem.draws, problem.progress)
 
 
 class Refinement(Scheme):

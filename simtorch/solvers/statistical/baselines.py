@@ -101,7 +101,7 @@ def time_division_rate(problem: StatisticalProblem) -> float:
     """
     users, objective = problem.users, _MeanGain(problem)
     draws, options = Draws(problem.draws.seed, range(users)), SearchOptions(starts=2)
-    found = minimize(objective, ONE_BEAM, options, problem.bits, draws, problem.progress)
+    found = minimize(objective, options, problem.bits, draws, problem.progress)
     beams = problem.beams(found.phases)
     if problem.held_out is None:
         gains = mean_gains(problem.covariances(beams)).diagonal()
@@ -117,6 +117,9 @@ class _MeanGain(Objective):
         super().__init__(problem.topology, problem.users)
         self.problem = problem
 
-    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        gains = mean_gains(self.problem.covariances(observed[0].squeeze(1)))
+    def plan(self, usual: Plan) -> Plan:
+        return ONE_BEAM
+
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        gains = mean_gains(self.problem.covariances(seen[0].squeeze(1)))
         return -gains.gather(1, rows[:, None])[:, 0].log()

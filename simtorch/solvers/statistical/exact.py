@@ -8,7 +8,7 @@ from torch import Tensor
 from simtorch.metrics.fading import mean_gains
 from simtorch.metrics.instantaneous import rates
 from simtorch.search.objective import Objective, Observed, Variables
-from simtorch.search.plan import BRIEF
+from simtorch.search.plan import BRIEF, Plan
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.solution import Solution
 from simtorch.solvers.statistical.problem import StatisticalProblem
@@ -19,8 +19,6 @@ SEARCH_TOLERANCE = 1e-3  # between two quadratures of the mean rate; the finer o
 @dataclass(frozen=True, kw_only=True)
 class Exact(SearchScheme):
     """Maximises the mean minimum rate: the exact one, or else the average of training samples."""
-
-    plan = BRIEF
 
     def __call__(self, problem: StatisticalProblem) -> Solution:
         found = self.search(problem, _MeanMinRate(problem))
@@ -39,16 +37,19 @@ class _MeanMinRate(Objective):
         self.problem, self.sees_gains = problem, samples is not None
         self.variables = {"logits": torch.zeros(1, problem.users)}
 
-    def loss(self, observed: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        return -self.curves(observed, rows, variables)["min_rate"].log()
+    def plan(self, usual: Plan) -> Plan:
+        return BRIEF
 
-    def curves(self, observed: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-        seen, shares = observed[0].squeeze(1), variables["logits"].double().softmax(-1)
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        return -self.curves(seen, rows, variables)["min_rate"].log()
+
+    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        own, shares = seen[0].squeeze(1), variables["logits"].double().softmax(-1)
         if not self.sees_gains:
-            return {"min_rate": self.problem.min_rate(seen, shares, SEARCH_TOLERANCE)}
-        achieved = rates(seen.unflatten(1, (-1, self.streams)), shares[:, None].to(seen), 1.0)
+            return {"min_rate": self.problem.min_rate(own, shares, SEARCH_TOLERANCE)}
+        achieved = rates(own.unflatten(1, (-1, self.streams)), shares[:, None].to(own), 1.0)
         return {"min_rate": achieved.amin(-1).mean(-1, dtype=torch.float64)}
 
     def headroom_db(self, phases: Tensor) -> Tensor:
         gains = mean_gains(self.problem.covariances(self.problem.beams(phases)))
-        return (10 * (1 / gains.reciprocal().sum(-1)).log10()).clamp(min=0)
+        return (10 * (1 / gains.reciprocal().sum(-1, True)).log10()).clamp(min=0)

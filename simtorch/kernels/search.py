@@ -1,0 +1,370 @@
+"""The kernels of the search: each reads some rows from tables, works on them, and writes them back.
+
+``descend`` and ``anneal`` also propagate through the stack. ``step`` and ``visit`` are given the
+fields, and so serve any stack. A table without columns is one that the call does not have.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simtorch.kernels import annealing, max_min, newton, scattering
+from simtorch.kernels.cascade import Cascade, backward_fields, end_to_end, forward, propagate
+from simtorch.kernels.lanes import WIDTH, Lanes, pair, put, single, take, where
+from simtorch.kernels.settings import FROZEN
+from simtorch.kernels.states import nearest
+from simtorch.kernels.storage import (
+    NARROWBAND,
+    Batch,
+    compiled,
+    inlined,
+    part,
+    read,
+    read_complex,
+    write,
+    write_complex,
+)
+
+
+class Model(NamedTuple):
+    """The loss near the present point, as lanes or as tables. ``search.objective.Slopes`` has more.
+
+    Attributes:
+        received: ``[F, R, S]``, Y.
+        weights: ``[F, R, S]``, the derivatives in |Y|^2, or the curvatures in Y.
+        slopes: ``[F, R, S]``, the gradient in Y. It is empty for a loss of the gains.
+        basis: ``[F, S, S]``, with ``slopes``: the model is for Y times this. ``step`` and ``visit``
+            have none, since their fields come in that basis.
+        of_errors: As lanes, ``[P]``, the gradient through the errors' leakage. So is the table of
+            ``step``, and that of ``descend`` has the gradient in the leakage.
+    """
+
+    received: Lanes
+    weights: Lanes
+    slopes: Lanes
+    basis: Lanes
+    of_errors: Lanes
+
+
+class Link(NamedTuple):
+    """A stack, the channels ``[F, L, M, R]`` behind its layers, its errors, and any fused goal."""
+
+    stacks: Cascade
+    channels: Lanes
+    errors: scattering.Scattering
+    goal: max_min.MaxMin
+
+
+class Tables(NamedTuple):
+    """What goes into a kernel that propagates, and what comes out beside Y.
+
+    Attributes:
+        channels: ``[F, M, R]``, behind the last layer.
+        noises: ``[T, K]``, for a fused goal: in each of T steps.
+        leakage: The errors' covariances at the result.
+        scores: ``[1 + K]``, for a fused goal: the result's loss and powers at the true noise.
+    """
+
+    channels: Batch
+    noises: Batch
+    leakage: Batch
+    scores: Batch
+
+
+class Stepper(NamedTuple):
+    """The lanes that a Gauss-Newton step works in."""
+
+    jacobian: newton.Jacobian
+    motion: newton.Motion
+    metric: newton.Metric
+    scratch: newton.Scratch
+
+
+def descend(
+    link: Link,
+    model: Model,
+    stepper: Stepper,
+    tables: Tables,
+    given: Model,
+    rows: newton.Motion,
+    schedule: np.ndarray,
+    spacing: float,
+    start: int,
+    stop: int,
+) -> None:
+    """Take the schedule's steps. Unless the goal is fused, the loss's slopes stay as given."""
+    (stacks, channels, errors, goal), (jacobian, motion, _, scratch) = link, stepper
+    for first in range(start, stop, WIDTH):
+        _read_channels(tables.channels, first, channels)
+        _read_motion(rows, first, motion)
+        if len(schedule) and not len(goal.ratios):
+            _read_model(given, first, model)
+            read_complex(given.of_errors, first, errors.slopes, NARROWBAND)
+        for index in range(len(schedule)):
+            _observe(link, motion.phases, model.received, np.bool_(True))
+            if len(goal.ratios):
+                _fuse(link, tables.noises, first, index, model)
+                for k, j in np.ndindex(errors.slopes[0].shape):
+                    errors.slopes[0, k, j] = model.weights[0, k, j] * int(k != j)
+            model.of_errors[:] = 0
+            for f in range(len(channels)):
+                _fill_left(part(stacks, f), channels[f], jacobian.left[f, 0])
+                for layer in range(channels.shape[1] if model.basis.size else 0):
+                    right = jacobian.right[f, 0, layer * channels.shape[2] :]
+                    _change_basis(stacks.arriving[f, layer], model.basis[f], right)
+                if errors.covariances.size:
+                    own = part(errors, f), part(stacks, f), channels[f]
+                    scattering.add_gradient(*own, model.of_errors)
+            _step(model, stepper, schedule[index])
+            if schedule[index, FROZEN]:
+                states = part(stacks.states, NARROWBAND)
+                newton.freeze(states, motion, scratch.vectors[0], schedule[index, FROZEN], spacing)
+        _write_motion(rows, first, motion)
+        _finish(link, motion.phases, model, tables, given.received, first)
+
+
+def step(
+    model: Model,
+    stepper: Stepper,
+    factors: newton.Jacobian,
+    given: Model,
+    rows: newton.Motion,
+    settings: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Take one step, for a given Jacobian."""
+    for first in range(start, stop, WIDTH):
+        _read_motion(rows, first, stepper.motion)
+        _read_model(given, first, model)
+        read(given.of_errors, first, model.of_errors)
+        read_complex(factors.left, first, stepper.jacobian.left, NARROWBAND)
+        read_complex(factors.right, first, stepper.jacobian.right, NARROWBAND)
+        _step(model, stepper, settings)
+        _write_motion(rows, first, stepper.motion)
+
+
+class Trials(NamedTuple):
+    """The tables of annealing. The kernel changes all but the temperatures."""
+
+    phases: Batch
+    temperatures: Batch
+    seeds: Batch
+    moves: Batch  # how many were accepted
+
+
+def anneal(
+    link: Link,
+    model: Model,
+    chain: annealing.Chain,
+    phases: Lanes,
+    arriving: Lanes,
+    tables: Tables,
+    given: Model,
+    trials: Trials,
+    visits: tuple[int, int],
+    spacing: float,
+    start: int,
+    stop: int,
+) -> None:
+    """Visit the layers, inwards and outwards in turn, so that no field is two hops old.
+
+    ``visits`` is a range in that order, so a pass is L of them.
+    ``arriving`` holds the fields in the model's basis. If it has none, they are the stack's own.
+    """
+    stacks, channels, _, goal = link
+    band, layers, atoms = stacks.responses.shape
+    for first in range(start, stop, WIDTH):
+        _read_channels(tables.channels, first, channels)
+        read(trials.phases, first, phases)
+        for a in range(len(phases)):  # rounding errors add up
+            phases[a] = nearest(part(stacks.states, NARROWBAND), phases[a], spacing)
+        _observe(link, phases, model.received, visits[0] > 0)
+        if not len(goal.ratios):
+            _read_model(given, first, model)
+            _set_costs(model, chain)
+        chain.seed[0], moves = take(trials.seeds, first, 0), single(0)
+        for index in range(visits[0], visits[1]):
+            outwards, visit = index // layers % 2, index % layers
+            at = visit if outwards else layers - 1 - visit
+            for f in range(band if visit and index > visits[0] else 0):
+                stack, behind = part(stacks, f), channels[f]
+                if outwards:
+                    propagate(stack, at - 1, at - 1, stack.arriving[at - 1], stack.arriving[at])
+                else:
+                    propagate(stack, at + 1, at, behind[at + 1], behind[at])
+            if len(goal.ratios) and (visit % 2 == 0 or index == visits[0] or model.basis.size):
+                end_to_end(
+                    stacks.responses[0, at],
+                    stacks.arriving[0, at],
+                    channels[0, at],
+                    model.received[0],
+                )
+                _fuse(link, tables.noises, first, NARROWBAND, model)
+                _set_costs(model, chain)
+            for f in range(len(model.basis)):
+                _change_basis(stacks.arriving[f, at], model.basis[f], arriving[f, at])
+            own, fields = phases[at * atoms :], (channels, arriving, stacks.responses)
+            annealing.propose(chain, stacks, at, own, spacing)
+            moves += annealing.sweep(chain, *fields, at, own, take(trials.temperatures, first, 0))
+        _write_trials(trials, first, phases, chain.seed, moves)
+        _finish(link, phases, model, tables, given.received, first)
+
+
+class Layer(NamedTuple):
+    """One layer's fields ``[F, 1, M, R]`` and ``[F, 1, M, S]``, as lanes or as tables.
+
+    As tables, ``responses`` are what each atom's trial adds to them, and ``phases`` those it tries.
+    """
+
+    behind: Lanes
+    arriving: Lanes
+    responses: Lanes
+    phases: Lanes
+
+
+def visit(
+    layer: Layer,
+    model: Model,
+    chain: annealing.Chain,
+    fields: Layer,
+    given: Model,
+    trials: Trials,
+    sweeps: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Give each atom of one layer some trials, between its phase and one other."""
+    behind, arriving, responses, phases = layer
+    for first in range(start, stop, WIDTH):
+        read_complex(fields.behind, first, behind, NARROWBAND)
+        read_complex(fields.arriving, first, arriving, NARROWBAND)
+        read_complex(fields.responses, first, chain.changes, NARROWBAND)
+        read(fields.phases, first, chain.others)
+        read(trials.phases, first, phases)
+        _read_model(given, first, model)
+        _set_costs(model, chain)
+        chain.seed[0], moves = take(trials.seeds, first, 0), single(0)
+        for _ in range(sweeps):
+            heat = take(trials.temperatures, first, 0)
+            moves += annealing.sweep(chain, behind, arriving, responses, NARROWBAND, phases, heat)
+        _write_trials(trials, first, phases, chain.seed, moves)
+
+
+@compiled
+def _observe(link: Link, phases: Lanes, received: Lanes, both_ways: bool) -> None:
+    """Compute Y, the errors' covariances, and if asked the channels behind all layers."""
+    stacks, channels, errors, _ = link
+    for f in range(len(channels)):
+        stack = part(stacks, f)
+        forward(stack, phases)
+        if both_ways or errors.variances[scattering.ATOMS]:
+            backward_fields(stack, channels[f])
+        if errors.covariances.size:
+            scattering.compute_covariances(part(errors, f), stack, channels[f])
+        end_to_end(stack.responses[-1], stack.arriving[-1], channels[f, -1], received[f])
+
+
+@compiled
+def _fuse(link: Link, noises: Batch, first: int, index: int, model: Model) -> Lanes:
+    """Return the fused goal's loss at that step's noise, or for -1 the true one. Write its model."""
+    goal = link.goal
+    for k in range(len(goal.noises)):
+        goal.noises[k] = (
+            take(noises, first, index * len(goal.noises) + k) if index >= 0 else single(1)
+        )
+    received, weights, slopes, basis, _ = model
+    if basis.size:
+        return max_min.evaluate_precoded(goal, received[0], weights[0], slopes[0], basis[0])
+    return max_min.evaluate(goal, received[0], link.errors.covariances[0], weights[0])
+
+
+@compiled
+def _finish(
+    link: Link, phases: Lanes, model: Model, tables: Tables, out: Batch, first: int
+) -> None:
+    """Write Y into ``out``, and the other results into the tables."""
+    _observe(link, phases, model.received, np.bool_(False))
+    write_complex(out, first, model.received)
+    write_complex(tables.leakage, first, link.errors.covariances)
+    users = len(link.goal.ratios)
+    if users:
+        loss = _fuse(link, tables.noises, first, np.int64(-1), model)
+        put(tables.scores, first, 0, single(loss))
+        for k in range(users):
+            put(tables.scores, first, 1 + k, single(link.goal.shares[k]))
+
+
+@compiled
+def _fill_left(stack: Cascade, channels: Lanes, left: Lanes) -> None:
+    """Write the channels behind each atom, times its response's derivative in its phase."""
+    layers, atoms, receivers = channels.shape
+    for layer in range(layers):
+        for m in range(atoms):
+            response = stack.responses[layer, m]
+            slope = (
+                pair(-response.imag, response.real) + response * stack.states.log_slopes[layer, m]
+            )
+            behind, out = channels[layer, m], left[layer * atoms + m]
+            for r in range(receivers):
+                out[r] = behind[r] * slope
+
+
+@compiled
+def _change_basis(field: Lanes, basis: Lanes, out: Lanes) -> None:
+    for m in range(len(field)):
+        for k in range(len(basis)):
+            total = field[m, 0] * basis[0, k]
+            for s in range(1, len(basis)):
+                total += field[m, s] * basis[s, k]
+            out[m, k] = total
+
+
+@inlined
+def _step(model: Model, stepper: Stepper, settings: np.ndarray) -> None:
+    jacobian, motion, metric, scratch = stepper
+    newton.set_model(model.received, model.weights, model.slopes, model.of_errors, scratch)
+    newton.step(jacobian, model.of_errors, motion, metric, scratch, settings)
+
+
+@compiled
+def _set_costs(model: Model, chain: annealing.Chain) -> None:
+    for i in range(model.weights.size):
+        chain.residuals.flat[i] = model.received.flat[i]
+    for i in range(model.slopes.size):
+        weight = model.weights.flat[i]
+        chain.residuals.flat[i] = model.slopes.flat[i] * where(abs(weight) > 0, 0.5 / weight, 0)
+    annealing.set_costs(chain, model.weights)
+
+
+@compiled
+def _read_model(given: Model, first: int, model: Model) -> None:
+    read_complex(given.received, first, model.received, NARROWBAND)
+    read(given.weights, first, model.weights)
+    read_complex(given.slopes, first, model.slopes, NARROWBAND)
+    read_complex(given.basis, first, model.basis, NARROWBAND)
+
+
+@compiled
+def _read_channels(table: Batch, first: int, channels: Lanes) -> None:
+    for f in range(len(channels)):
+        read_complex(table, first, channels[f, -1], f)
+
+
+@compiled
+def _read_motion(rows: newton.Motion, first: int, motion: newton.Motion) -> None:
+    for i in range(len(motion)):
+        read(rows[i], first, motion[i])
+
+
+@compiled
+def _write_motion(rows: newton.Motion, first: int, motion: newton.Motion) -> None:
+    for i in range(len(motion)):
+        write(rows[i], first, motion[i])
+
+
+@compiled
+def _write_trials(trials: Trials, first: int, phases: Lanes, seed: Lanes, moves: Lanes) -> None:
+    write(trials.phases, first, phases)
+    put(trials.seeds, first, 0, seed[0])
+    put(trials.moves, first, 0, moves)

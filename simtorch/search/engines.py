@@ -1,0 +1,281 @@
+"""What takes the Gauss-Newton steps and the Metropolis trials: torch, or the compiled kernels.
+
+All engines run the same algorithm. They differ in how much of it is compiled, and so in the time.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.kernels.settings import COLUMNS, FROZEN
+from simtorch.nn.grid import Grid
+from simtorch.nn.topology import Jacobian, LayerFields
+from simtorch.search import annealing, newton
+from simtorch.search.annealing import Trials
+from simtorch.search.newton import Motion
+from simtorch.search.objective import Objective, Observed, Slopes
+from simtorch.search.state import freeze_nearest
+
+if TYPE_CHECKING:
+    from simtorch.kernels.calls import SearchKernels
+
+COUPLING = 0.2  # between an atom's phases in neighbouring layers of one shape
+MOST_ATOMS_IN_LANES = 4096  # beyond it torch's step is as quick, and needs less memory
+MOST_SWEEPS = 6  # of one layer, before the next is visited
+
+SlopesAt = Callable[[Observed], Slopes]
+
+
+class Reached(NamedTuple):
+    """What an engine knows of the point that it has reached. None stands for not computed.
+
+    Attributes:
+        observed: Y, and any leakage.
+        loss: ``[n]``, from a fused goal, at the true noise.
+        shares: ``[n, K]``, that goal's powers there.
+    """
+
+    observed: Observed | None = None
+    loss: Tensor | None = None
+    shares: Tensor | None = None
+
+
+class TorchEngine:
+    """The engine for any device and precision, and the reference for the others.
+
+    Its methods get some rows' ``channels``, as ``arranged`` returns them. ``slopes_at`` evaluates
+    the loss. Only an engine that ``is_fused`` does not call it, and takes ``noises [n, T, K]``.
+    """
+
+    is_fused = False
+
+    def __init__(self, objective: Objective, grid: Grid) -> None:
+        self.objective, self.topology, self.grid = objective, objective.topology, grid
+        self.layout = len(self.topology.sizes), max(self.topology.sizes)
+        self.shape = self.topology.subcarriers, self.topology.users, objective.streams
+        shapes = [stack.geometry.shapes for stack in self.topology.stacks]
+        alike = [a == b for own in shapes for a, b in zip(own, [*own[1:], None], strict=True)]
+        self.coupling = COUPLING * np.array(alike, float)
+
+    def arranged(self, channels: Tensor) -> Tensor:
+        """Return rows of the objective's channels in the layout that this engine reads."""
+        return channels
+
+    def observe(self, phases: Tensor, channels: Tensor) -> Reached:
+        """Return what is known at ``phases [n, L M]``."""
+        return Reached(self.objective.observe(phases.view(-1, *self.layout), channels))
+
+    def descend(
+        self,
+        motion: Motion,
+        channels: Tensor,
+        schedule: np.ndarray,
+        slopes_at: SlopesAt,
+        noises: Tensor,
+        observed: Observed | None,
+    ) -> Reached:
+        """Take the schedule's steps with one call of the loss. ``observed`` may save a pass."""
+        phases, slopes = motion.phases.view(-1, *self.layout), None
+        for settings in schedule:
+            jacobian = self.topology.jacobian(phases, channels, self.objective.streams)
+            leakage, of_errors = [], None
+            if self.objective.has_errors:
+                with torch.enable_grad():
+                    point = phases.detach().requires_grad_()
+                    _, *leakage = self.objective.observe(point, channels)
+            slopes = slopes or slopes_at([jacobian.received, *map(Tensor.detach, leakage)])
+            if leakage:
+                of_errors = torch.autograd.grad(leakage, point, slopes.leakage)[0].flatten(1)
+            jacobian = jacobian._replace(right=_in_basis(jacobian.right, slopes))
+            self._step(jacobian, slopes, of_errors, motion, settings)
+            if settings[FROZEN]:
+                freeze_nearest(phases, motion.free.view_as(phases), self.grid, settings[FROZEN])
+                motion.velocity.mul_(motion.free)
+        return Reached()
+
+    def anneal(
+        self,
+        trials: Trials,
+        channels: Tensor,
+        passes: int,
+        acceptance: float,
+        slopes_at: SlopesAt,
+        noises: Tensor,
+        observed: Observed | None,
+    ) -> Reached:
+        """Give each atom so many trials. The errors' leakage is taken to be constant meanwhile."""
+        phases, topology = trials.phases.view(-1, *self.layout), self.topology
+        leakage = self.objective.observe(phases, channels)[1:] if self.objective.has_errors else ()
+        rounds = math.ceil(passes / MOST_SWEEPS)
+        sweeps, moves = math.ceil(passes / rounds), torch.zeros_like(trials.moves)
+        for _ in range(rounds):
+            layers = topology.layer_fields(phases, channels, self.objective.streams)
+            for layer, fields in enumerate(layers):
+                now = phases[:, layer, : topology.sizes[layer]].contiguous()
+                up = annealing.uniform(trials.seeds, now.shape[1]) < 0.5
+                shifts = self.grid.moves(layer, now)
+                others = now + shifts[:, 0].where(up, shifts[:, -1])
+                responses = topology.response(layer, torch.stack([now, others], 1))
+                slopes, own = slopes_at([fields.received, *leakage]), trials._replace(phases=now)
+                changes = responses[:, :, 1] - responses[:, :, 0]
+                fields = fields._replace(
+                    arriving=_in_basis(fields.arriving[:, :, None], slopes)[:, :, 0]
+                )
+                self._visit(fields, changes, others, slopes, own, sweeps, acceptance)
+                phases[:, layer, : now.shape[1]] = now
+                moves += trials.moves
+        trials.moves.copy_(moves * (passes / (rounds * sweeps)))
+        phases.copy_(self.grid.nearest(phases))
+        return Reached()
+
+    def _step(
+        self,
+        jacobian: Jacobian,
+        slopes: Slopes,
+        of_errors: Tensor | None,
+        motion: Motion,
+        settings: np.ndarray,
+    ) -> None:
+        coupling = motion.phases.new_tensor(self.coupling[:-1].repeat(self.layout[1]))
+        newton.step(jacobian, slopes, of_errors, motion, coupling, settings)
+
+    def _visit(self, *arguments: Any) -> None:
+        annealing.visit(*arguments)
+
+
+class CompiledSteps(TorchEngine):
+    """The engine in which torch propagates, and kernels take the steps and make the trials."""
+
+    def __init__(self, objective: Objective, grid: Grid) -> None:
+        super().__init__(objective, grid)
+        self.kernels = _kernels(self)
+
+    def _step(
+        self,
+        jacobian: Jacobian,
+        slopes: Slopes,
+        of_errors: Tensor | None,
+        motion: Motion,
+        settings: np.ndarray,
+    ) -> None:
+        if motion.phases.shape[1] > MOST_ATOMS_IN_LANES:
+            return super()._step(jacobian, slopes, of_errors, motion, settings)
+        model = _arrays(jacobian.received, slopes.weights, slopes.gradient, None, of_errors)
+        factors = _arrays(jacobian.left.mT, jacobian.right.mT)
+        return self.kernels.step(factors, model, _arrays(*motion), settings)
+
+    def _visit(self, *arguments: Any) -> None:
+        fields: LayerFields
+        fields, changes, others, slopes, trials, sweeps, _ = arguments
+        layer = _arrays(fields.behind.mT, fields.arriving.mT, changes, others)
+        model = _arrays(fields.received, slopes.weights, slopes.gradient, None, None)
+        self.kernels.visit(layer, model, _arrays(*trials), sweeps)
+
+
+class CompiledEngine(TorchEngine):
+    """The engine in which kernels do all but evaluate the loss. For max-min they do that too."""
+
+    def __init__(self, objective: Objective, grid: Grid) -> None:
+        super().__init__(objective, grid)
+        streams, ratios = objective.streams, objective.max_min_ratios
+        hardware = self.topology.propagation.hardware(streams, grid)
+        width = objective.has_errors * streams ** (1 if objective.sees_gains else 2)
+        self.kernels = _kernels(self, hardware, objective.error_variances, width, ratios)
+        self.is_fused = ratios is not None
+
+    def arranged(self, channels: Tensor) -> Tensor:
+        return channels.mT.contiguous()
+
+    def observe(self, phases: Tensor, channels: Tensor) -> Reached:
+        motion = _arrays(*Motion.at_rest(phases, math.prod(self.shape), 1.0))
+        noises, steps = (
+            np.empty((len(phases), 0, self.shape[1]), np.float32),
+            np.empty((0, COLUMNS)),
+        )
+        return self._reached(
+            *self.kernels.descend(channels.numpy(), noises, (), motion, steps, 1.0)
+        )
+
+    def descend(
+        self,
+        motion: Motion,
+        channels: Tensor,
+        schedule: np.ndarray,
+        slopes_at: SlopesAt,
+        noises: Tensor,
+        observed: Observed | None,
+    ) -> Reached:
+        model = self._model(motion.phases, channels, slopes_at, observed)
+        given = *_arrays(channels, noises), model, _arrays(*motion)
+        return self._reached(*self.kernels.descend(*given, schedule, self.grid.spacing))
+
+    def anneal(
+        self,
+        trials: Trials,
+        channels: Tensor,
+        passes: int,
+        acceptance: float,
+        slopes_at: SlopesAt,
+        noises: Tensor,
+        observed: Observed | None,
+    ) -> Reached:
+        # A precoder's model holds for only a few moves, so torch renews it at each layer.
+        visits, moves = range(passes * self.layout[0]), torch.zeros_like(trials.moves)
+        size = len(visits) if self.is_fused or self.objective.is_of_gains else 1
+        for first in visits[::size]:
+            model = self._model(trials.phases, channels, slopes_at, observed)
+            given = *_arrays(channels, noises), model, _arrays(*trials), visits[first:][:size]
+            reached = self._reached(*self.kernels.anneal(*given, self.grid.spacing))
+            observed, moves = reached.observed, moves + trials.moves
+        trials.moves.copy_(moves)
+        return reached
+
+    def _model(
+        self, phases: Tensor, channels: Tensor, slopes_at: SlopesAt, observed: Observed | None
+    ) -> list[Any]:
+        if self.is_fused:
+            return []
+        observed = observed or self.observe(phases, channels).observed or ()
+        _, *model, leakage, _ = slopes_at(observed)
+        return _arrays(observed[0], *model, leakage if leakage is None else leakage + 0j)
+
+    def _observed(self, received: np.ndarray, leakage: np.ndarray) -> Observed:
+        if not leakage.size:
+            return (torch.from_numpy(received),)
+        square = (*leakage.shape[:-1], self.shape[2], -1)
+        own = leakage.real if self.objective.sees_gains else leakage.reshape(square)
+        return torch.from_numpy(received), torch.from_numpy(own)
+
+    def _reached(self, received: np.ndarray, leakage: np.ndarray, scores: np.ndarray) -> Reached:
+        fused = map(torch.from_numpy, (scores[:, 0], scores[:, 1:]) if self.is_fused else ())
+        return Reached(self._observed(received, leakage), *fused)
+
+
+def engine_for(objective: Objective, grid: Grid) -> TorchEngine:
+    """Return the quickest engine that serves the objective's stacks."""
+    if objective.topology.why_no_kernels:
+        return TorchEngine(objective, grid)
+    kind = CompiledSteps if objective.topology.why_torch_propagates else CompiledEngine
+    return kind(objective, grid)
+
+
+def _kernels(engine: TorchEngine, *arguments: Any) -> "SearchKernels":
+    from simtorch.kernels.calls import SearchKernels
+
+    return SearchKernels(
+        engine.shape, engine.coupling, engine.layout[1], engine.objective.is_of_gains, *arguments
+    )
+
+
+def _in_basis(fields: Tensor, slopes: Slopes) -> Tensor:
+    """Return the streams' ``fields [n, F, T, S, M]`` in the basis of the slopes."""
+    return fields if slopes.basis is None else slopes.basis.mT[:, :, None] @ fields
+
+
+def _arrays(*tensors: Tensor | None) -> list[Any]:
+    """Return NumPy's views of the tensors. Only one that is not contiguous is copied."""
+    return [None if each is None else each.contiguous().numpy(force=True) for each in tensors]

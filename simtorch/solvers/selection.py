@@ -1,0 +1,106 @@
+"""Estimates, before a search, of the SNR that each user can reach, and of which users to serve.
+
+Neighbouring antennas light the first layer almost alike. Only the part of a feed that is orthogonal
+to the other users' can be steered past them, so each further user costs all the others much power.
+No descent from equal powers finds out whom best to leave out, so a search starts from several sets.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from simtorch.metrics.instantaneous import capacity
+from simtorch.physics.units import intensity
+from simtorch.solvers.problem import Problem
+
+ALL_SETS_UP_TO_USERS, SETS_OF_EACH_SIZE = 8, 24
+# The sets of the starts after the first: 0 to 2 are the best sets of the three most promising sizes,
+# and 3 to 5 the second best of those sizes.
+SIZES_TRIED, ORDER = 3, (0, 1, 2, 0, 3, 0, 4, 1, 5)
+
+
+def channel_gains(problem: Problem, phases: Tensor) -> Tensor:
+    """Return ``[B, K]``: each user's channel power, times the share that the stacks pass at phases.
+
+    It is for one subcarrier with its part of the budget. That is the median one, since a faded
+    subcarrier would be left out, and not made up for.
+    """
+    topology, gains = problem.topology, problem.strengths
+    for own, beams in zip(
+        topology.propagations, topology.beams(phases, problem.users), strict=True
+    ):
+        passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
+        gains = gains * (passed / intensity(own.feed(problem.users)).sum((-2, -1)))[..., None]
+    if topology.subcarriers == 1:
+        return gains[:, 0]
+    return (
+        gains.where(gains > 0, torch.nan).nanmedian(1).values.nan_to_num(0) / topology.subcarriers
+    )
+
+
+def steerable_power(problem: Problem, sets: Tensor, precoded: bool) -> Tensor:
+    """Return ``[C, K]``, the feeds' power that each user of the ``sets [C, K]`` has to itself.
+
+    It is for an equal share of the budget, and 0 for a user outside the set.
+    """
+    topology, users = problem.topology, problem.users
+    power = sets / sets.sum(-1, keepdim=True).clamp(min=1).double()
+    for side, propagation in enumerate(topology.propagations):
+        mixes = precoded and not side
+        feed = propagation.feed(None if mixes else users, exact=True)[topology.subcarriers // 2]
+        gram = (feed @ feed.mH).to(sets.device)
+        ridge = 1e-9 * gram.abs().max()
+        if mixes:  # zero-forcing within the feed's strongest modes
+            sums = (torch.linalg.eigvalsh(gram).flip(0).clamp(min=ridge)).reciprocal().cumsum(0)
+            sizes = sets.sum(-1, keepdim=True)
+            power = power * sizes / sums[sizes - 1]
+        else:
+            within = gram * (sets[:, None] & sets[..., None]) + ridge * torch.eye(users).to(gram)
+            power = power / torch.linalg.inv_ex(within).inverse.diagonal(dim1=1, dim2=2).real
+    return power
+
+
+def sets_to_try(
+    problem: Problem,
+    gains: Tensor,
+    precoded: bool,
+    value: Callable[[Tensor, Tensor], Tensor],
+    count: int,
+) -> tuple[Tensor, Tensor]:
+    """Return ``count`` sets of users ``[B, count, K]``, and their ``steerable_power``.
+
+    The first set is everyone. The others are the two most promising sets of each of a few sizes, by
+    ``value(rates, sets)`` of the rates that ``gains [B, K]`` would give without interference.
+    """
+    sets = _candidates(problem.users).to(gains.device)
+    power, sizes, best, scores = steerable_power(problem, sets, precoded), sets.sum(-1), [], []
+    for size in range(problem.users, 0, -1):
+        own = (sizes == size).nonzero()[:, 0]
+        rates = capacity(gains[:, None] * power[own])
+        values = value(rates, sets[own].expand_as(rates)).nan_to_num(-torch.inf).float()
+        ranked = values.argsort(dim=1, descending=True, stable=True)
+        best.append(own[ranked[:, [0, min(1, len(own) - 1)]]])
+        scores.append(values.amax(1))
+    order = torch.stack(scores, 1).argsort(dim=1, descending=True, stable=True)[:, :SIZES_TRIED]
+    promising = torch.stack(best, 1).take_along_dim(order[..., None], 1).mT.flatten(1)
+    others = promising[:, torch.tensor(ORDER).repeat(count)[: count - 1] % promising.shape[1]]
+    chosen = torch.cat([best[0][:, :1], others], 1)
+    return sets[chosen], power[chosen]
+
+
+@cache
+def _candidates(users: int) -> Tensor:
+    """Return ``[C, K]``: all sets of a few users, and of many some whose antennas lie far apart."""
+    if users <= ALL_SETS_UP_TO_USERS:
+        return torch.tensor(list(product([False, True], repeat=users))[1:], device="cpu")
+    sets, source = [np.tri(users, dtype=bool)], np.random.default_rng(0)
+    for size in range(1, users):
+        first, last = source.uniform(-0.5, users / size, (2, SETS_OF_EACH_SIZE, 1))
+        places = first + (users - 1 - first - last) * np.linspace(0, 1, size)
+        sets.append((places.round()[..., None] == np.arange(users)).any(1))
+    unique = np.unique(np.concatenate(sets), axis=0)
+    return torch.from_numpy(unique[unique.any(1)])
