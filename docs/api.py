@@ -28,6 +28,7 @@ UNEXPORTED = (  # which calls return, or others build on
 MEMBERS = {
     "SIMStack": "forward beamformer fields field_at set_phases save load",
     "MetasurfaceLayer": "response",
+    "Tracker": "step reset",
     "Solution": "radiated_w under_errors",
     "ChannelModel": "sample batches covariance draw draw_band",
     "Kronecker": "sample",

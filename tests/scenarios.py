@@ -5,9 +5,12 @@ import torch
 
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
+from simtorch.channels.draws import Draws
 from simtorch.nn import Atom
 from simtorch.nn.topology import Topology
 from simtorch.search.objective import Objective
+from simtorch.solvers.problem import Link, Problem
+from simtorch.solvers.schemes import make_scheme
 
 CHANNELS = Rayleigh().sample(SIMStack(2, 4).geometry, 2, 6, seed=5).numpy()  # they fit TINY_RUN
 BIAS = np.linspace(0, 1, 40)
@@ -23,6 +26,14 @@ def compiled_scenario(*arguments, **options):
     """In single precision, which the kernels serve."""
     stack, channels = scenario(*arguments, **options)
     return stack.float(), channels
+
+
+def goal_objective(stack, channels, scheme, band=None, **options):
+    """What a scheme minimises, for channels that are scaled to a noise and a budget of 1."""
+    draws, link = Draws(0, range(len(channels))), Link()
+    given = {"stack": stack, "channels": channels.cdouble(), "frequencies_hz": band}
+    made = make_scheme("instantaneous", scheme, options)
+    return made.objective_for(*made.limited(Problem(link=link, bits=None, draws=draws, **given)))
 
 
 def observed(stack, channels, phases, variances, sees_gains):

@@ -166,8 +166,8 @@ def warm_up(schemes: Iterable[Scheme], runner: Runner) -> None:
 @cache
 def _solve_tiny_problem(engine: str, return_loss_db: float | None = None) -> None:
     with warnings.catch_warnings(action="ignore"):
-        stack = SIMStack(2, 4, 2, engine=engine, return_loss_db=return_loss_db)
-        solve(stack, 1e-4 * torch.eye(2, 4), "sum_rate", effort=LEAST_EFFORT)
+        stack = SIMStack(2, 9, 2, engine=engine, return_loss_db=return_loss_db)
+        solve(stack, 1e-4 * torch.eye(2, 9), "sum_rate", effort=LEAST_EFFORT)
 
 
 @cache

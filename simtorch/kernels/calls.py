@@ -185,7 +185,7 @@ class SearchKernels:
         shapes = *((band, atoms, side) for side in sides), (band, atoms)
         pairs = zip(layer, shapes, strict=False)
         fields = [as_table(each, COMPLEX64, n, *shape) for each, shape in pairs]
-        tables = search.Layer(*fields, as_table(layer[3], FLOAT, n, atoms))
+        tables = search.Layer._make([*fields, as_table(layer[3], FLOAT, n, atoms)])
         arguments = (
             tables,
             self._model(n, model, True, None),
@@ -286,7 +286,7 @@ class SearchKernels:
     def _for_visits(self, atoms: int) -> tuple[Any, ...]:
         band, *sides = self.shape
         fields = (zeros(COMPLEX, band, 1, atoms, side) for side in sides)
-        layer = search.Layer(*fields, zeros(COMPLEX, band, 1, atoms), zeros(REAL, atoms))
+        layer = search.Layer._make([*fields, zeros(COMPLEX, band, 1, atoms), zeros(REAL, atoms)])
         return layer, self._lanes_of_model(), annealing.chain_for(atoms, self.shape)
 
     def examples(self) -> dict[EntryPoint, tuple[Any, ...]]:
@@ -323,7 +323,8 @@ def machine_code(given_fields: bool) -> dict[EntryPoint, EntryPoint]:
     feed, hops = np.ones((1, 1, 1), COMPLEX64), np.zeros(1, np.uint32)
     hardware, table = Hardware(feed, blocks[None], hops, images), _absent(1)
     waves = cascade.Reflections(table, table, table), table, (0.0, 0.0)
-    examples = SearchKernels((1, 1, 1), np.zeros(2), 1, True, hardware).examples() | {
+    examples: dict[Any, tuple[Any, ...]] = {
+        **SearchKernels((1, 1, 1), np.zeros(2), 1, True, hardware).examples(),
         cascade.beams: (*hardware.workspace(), table, table),
         cascade.beams_gradient: (*hardware.workspace(), table, table, table),
         cascade.solve_reflections: (*_reflection_workspace(hardware), *waves),

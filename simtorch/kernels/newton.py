@@ -106,7 +106,7 @@ def scratch_for(atoms: int, shape: tuple[int, int, int]) -> Scratch:
 def set_model(
     received: Lanes, weights: Lanes, slopes: Lanes, of_errors: Lanes, out: Scratch
 ) -> None:
-    """Split the loss's model into a gradient and a weighted sum of squares. ``slopes`` may be empty."""
+    """Split the loss's model into a gradient and a sum of squares. ``slopes`` may be empty."""
     pulls, residuals, roots, size = out.entries[0], out.entries[1], out.roots[0], single(0)
     for i in range(weights.size):
         size += abs(weights.flat[i]) * intensity(received.flat[i])

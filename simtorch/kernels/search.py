@@ -267,7 +267,7 @@ def _observe(link: Link, phases: Lanes, received: Lanes, both_ways: bool) -> Non
 
 @compiled
 def _fuse(link: Link, noises: Batch, first: int, index: int, model: Model) -> Lanes:
-    """Return the fused goal's loss at that step's noise, or for -1 the true one. Write its model."""
+    """Return the fused goal's loss, and write its model. Step -1 has the true noise."""
     goal = link.goal
     for k in range(len(goal.noises)):
         goal.noises[k] = (

@@ -3,7 +3,7 @@
 # The columns of a Gauss-Newton schedule, which has a row for each step:
 # - the share of the last move that is kept
 # - a factor on the damping, and how quickly the damping adapts
-# - a factor on the most iterations of conjugate gradients, and the squared residual at which they stop
+# - for conjugate gradients: a factor on the most iterations, and the squared residual that suffices
 # - how many phases are frozen after the step
 MOMENTUM, DAMPING, ADAPTATION, ITERATIONS, TOLERANCE, FROZEN, COLUMNS = range(7)
 

@@ -66,6 +66,11 @@ class Propagation:
         """Return x_0 ``[F, S, M]`` of the central antennas; if ``exact``, as CPU doubles."""
         return torch.stack([model.feed(streams, exact) for model in self.models])
 
+    def feed_gram(self, streams: int | None) -> Tensor:
+        """Return ``[F, S, S]``, the inner products of those feeds, in double precision."""
+        feed = self.feed(streams, exact=True)
+        return (feed @ feed.mH).to(self.device)
+
     def beams(self, phases: Tensor, streams: int | None = None) -> Tensor:
         """Return V ``[n, F, M, S]`` of that many central antennas, or of all."""
         if self.stack._has_own_beamformer():
@@ -225,9 +230,8 @@ def doubled(stack: SIMStack) -> SIMStack:
     twin._set_gaps(gaps)
     twin.layers = nn.ModuleList(map(shallow_copy, stack.layers))
     for layer in twin.layers:
-        own = nn.Parameter(
-            layer.phase.detach().to(torch.float64, copy=True), layer.phase.requires_grad
-        )
+        phase = layer.get_parameter("phase")
+        own = nn.Parameter(phase.detach().to(torch.float64, copy=True), phase.requires_grad)
         layer._parameters = {"phase": own}
     return twin
 

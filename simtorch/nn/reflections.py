@@ -84,7 +84,7 @@ class Reflecting(WaveModel):
         return self._by_layer(self._solve(receivers, BACK, phases)[1], BACK, receivers)
 
     def derivatives(self, field: Tensor, receivers: Tensor, phases: Tensor) -> Derivatives:
-        """By reciprocity, what an atom emits to one side counts as much as the backward wave there."""
+        """By reciprocity, what an atom emits to a side counts by the backward wave there."""
         ports, waves = self._solve(field, FRONT, phases)
         fronts, backs = self._by_layer(waves, FRONT, field), self._by_layer(waves, BACK, 0)
         returning, right = self._solve(receivers, BACK, phases)[1], []

@@ -22,6 +22,11 @@ from simtorch.nn.propagation import Propagation, doubled, nonlinearity
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry
+from simtorch.physics.units import intensity
+
+# Layers this small can hardly tell the feeds apart. The best phases then lie in narrow valleys
+# that only a line search follows.
+TOO_FEW_ATOMS = 4
 
 
 class End(NamedTuple):
@@ -58,7 +63,7 @@ class Jacobian(NamedTuple):
 class LayerFields(NamedTuple):
     """Y, and the fields at one layer: a change c of atom m's response adds c b_rm x_sm to Y_rs.
 
-    That leaves out the change's own echoes. ``behind`` is b ``[n, F, R, M]``, and ``arriving`` is x.
+    That leaves out the change's own echoes. ``behind [n, F, R, M]`` is b, and ``arriving`` is x.
     """
 
     received: Tensor
@@ -236,7 +241,7 @@ class Topology:
             ]
             field = propagation.feed(count).expand(len(own), -1, -1, -1)
             for layer in range(own.shape[1]):
-                if not layer or propagation.has_echoes:  # or else earlier layers do not change b
+                if not layer:  # earlier layers change b only by their echoes
                     behind = propagation.backward_fields(own, receivers)
                 arriving = propagation.arriving_fields(own, count) if propagation.has_echoes else []
                 field = arriving[layer] if arriving else field
@@ -252,7 +257,7 @@ class Topology:
                     field = propagation.hop(layer, leaving)
 
     def response(self, layer: int, phases: Tensor) -> Tensor:
-        """Return ``[n, F, ..., M_l]`` for ``phases [n, ..., M]``. Layers count through all stacks."""
+        """Return ``[n, F, ..., M_l]`` for ``phases [n, ..., M]`` of a layer among all stacks'."""
         first = len(self.stack.layers)
         side, own = (0, layer) if layer < first else (-1, layer - first)
         return self.propagations[side].response(own, phases)
@@ -262,16 +267,29 @@ class Topology:
         """True if ``jacobian`` and ``layer_fields`` hold for these stacks."""
         return len(self.senders) == 1 and all(each.has_derivatives for each in self.propagations)
 
+    @property
+    def suits_newton(self) -> bool:
+        """True if Gauss-Newton steps can search these stacks, and do so better than L-BFGS."""
+        return self.has_derivatives and max(self.sizes) > TOO_FEW_ATOMS
+
     def perfect_gains(self, phases: Tensor, strengths: Tensor) -> Tensor:
         """Estimate the power gains ``[n, F, K]`` that a search from these phases can reach.
 
-        Each is the channel's power, ``strengths [n, F, K]``, times the power that the stacks pass
-        free of interference.
+        Each is the channel's power, ``strengths [n, F, K]``, times the power of the feed that is
+        free of interference, times the ``passed_share``.
         """
-        gains = strengths
-        for beams in self.beams(phases, self.users):
-            gains = gains * _steerable_power(beams)
+        gains = strengths * self.passed_share(phases)[..., None]
+        for propagation in self.propagations:
+            gains = gains * steerable_power(propagation.feed_gram(self.users))
         return gains
+
+    def passed_share(self, phases: Tensor) -> Tensor:
+        """Return ``[n, F]``, the share of the K feeds' power that gets through all the stacks."""
+        share = phases.new_ones(1, dtype=torch.float64)
+        for own, beams in zip(self.propagations, self.beams(phases, self.users), strict=True):
+            passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
+            share = share * passed / intensity(own.feed(self.users)).sum((-2, -1))
+        return share
 
     @cached_property
     def why_no_kernels(self) -> str | None:
@@ -285,10 +303,10 @@ class Topology:
         return self.propagation.why_torch_propagates or two
 
     def engine_note(self, has_steps: bool) -> str:
-        """Say how much is compiled, and why no more. ``has_steps`` if the search's kernels apply."""
+        """Say how much is compiled, and why no more. ``has_steps`` if the loss suits Newton."""
         if cause := self.why_no_kernels:
             return f"torch, since {cause}"
-        if has_steps:
+        if has_steps and self.suits_newton:
             cause = self.why_torch_propagates
             return f"compiled steps only, since {cause}" if cause else "compiled"
         causes = (each.models[0].why_pass_is_not_compiled() for each in self.propagations)
@@ -305,11 +323,10 @@ class Topology:
             )
 
 
-def _steerable_power(beams: Tensor) -> Tensor:
+def steerable_power(gram: Tensor) -> Tensor:
     """Return ``[..., K]``, the power of the part of each beam that is orthogonal to the others.
 
-    Only that part can be steered past the other users.
+    Only that part can be steered past the other users. ``gram`` is the beams' Gram matrix.
     """
-    gram = beams.mH @ beams
     ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(gram.shape[-1]).to(gram)
     return 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real

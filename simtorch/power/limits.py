@@ -18,11 +18,11 @@ LEAST_SHARE = 1e-30  # stands for no power, whose logarithm is not finite
 
 
 class Limit(ABC):
-    """A limit on the powers, with the two kinds of variable that a search uses for them.
+    """A limit on the powers, with the variables that a search uses for them.
 
-    ``logits [n, F K]`` divide a limit by a softmax. In a band, they divide each user's part over
-    the subcarriers, and ``totals [n, K]`` a total limit over the users. Each of ``roots`` spends the part exp(-root^2)
-    of a limit, which unlike a sigmoid reaches 1.
+    ``logits [n, F K]`` divide a limit by a softmax. In a band they divide each user's part over the
+    subcarriers, and ``totals [n, K]`` divide a total limit over the users. Each of ``roots`` spends
+    the part exp(-root^2) of a limit, which unlike a sigmoid reaches 1.
 
     Attributes:
         has_duality: True if the uplink and the downlink reach the same SINRs within the limit.

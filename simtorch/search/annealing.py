@@ -39,6 +39,26 @@ class Trials(NamedTuple):
     moves: Tensor
 
 
+class Visit(NamedTuple):
+    """The trials to make in one layer.
+
+    Attributes:
+        fields: At that layer, in the basis of the slopes.
+        changes: ``[n, F, M]``, what each atom's other phase adds to its response.
+        others: ``[n, M]``, those phases.
+        slopes: The loss's, to which the model is fitted.
+        sweeps: The trials for each atom.
+        acceptance: The share of them that is expected to succeed.
+    """
+
+    fields: LayerFields
+    changes: Tensor
+    others: Tensor
+    slopes: Slopes
+    sweeps: int
+    acceptance: float
+
+
 def uniform(seeds: Tensor, count: int) -> Tensor:
     """Return the generators' next numbers ``[n, count]`` in (0, 1), and advance their ``seeds``."""
     states = seeds.long() * MULTIPLIER % MODULUS
@@ -48,20 +68,9 @@ def uniform(seeds: Tensor, count: int) -> Tensor:
     return states[:, :count].double() / MODULUS
 
 
-def visit(
-    fields: LayerFields,
-    changes: Tensor,
-    others: Tensor,
-    slopes: Slopes,
-    trials: Trials,
-    sweeps: int,
-    acceptance: float,
-) -> None:
-    """Give each atom some trials between its phase and that in ``others [n, M]``.
-
-    The other phase adds ``changes [n, F, M]`` to its response. About the share ``acceptance`` of
-    the trials is expected to succeed.
-    """
+def visit(given: Visit, trials: Trials) -> None:
+    """Give each atom of a layer some trials between its phase and one other."""
+    fields, changes, others, slopes, sweeps, acceptance = given
     (count, atoms), weights = others.shape, slopes.weights.flatten(1, 2)
     received = (
         fields.received if slopes.gradient is None else slopes.gradient / (2 * slopes.weights)

@@ -29,6 +29,7 @@ from simtorch.search.minimize import joined_warm_start, minimize, starting_phase
 from simtorch.search.objective import Variables, rows_of
 from simtorch.search.plan import SearchOptions
 from simtorch.search.record import Status
+from simtorch.search.state import Search
 from simtorch.search.user_loss import Powers, Signature, UserLoss
 
 LEAST_WARM_SHARE = 1e-3  # from which a warm start's powers go on, so that any can come back
@@ -146,7 +147,9 @@ def optimize(
                     name: initial[name][rows].clamp(min=least) for name in powers
                 }
             with seeded_with_autograd(draws, "loss", topology.propagation.device):
-                usable = objective.calibrate(starting_phases(topology, draws, 0, 0.15))
+                usable = objective.calibrate(
+                    starting_phases(topology, draws, 0, Search.start_widths)
+                )
                 found = minimize(objective, own, bits, draws, report_chunk)
                 phases = topology.grid(bits).nearest(found.phases.double())
                 values = objective.value_at(phases, found.variables)
@@ -219,13 +222,15 @@ def _checked_variables(
     for name, start in (earlier if given is None else given).items():
         if not str(name).isidentifier() or name == "noise":
             raise InputError(f"A variable cannot be named {name!r}. Name it as an argument.")
+        if start is Powers:
+            raise InputError(f"variables[{name!r}] needs the number of shares: write Powers(K).")
         start = torch.ones(count, *start.shape) if isinstance(start, Powers) else start
         values = as_tensor(f"variables[{name!r}]", earlier.get(name, start)).detach()
         if name in powers:
             if values.shape != start.shape or values.is_complex() or (values < 0).any():
                 raise InputError(
-                    f"The warm start's {name} must be shares {list(start.shape)}, none below 0, got "
-                    f"{list(values.shape)}. To start them anew, pass only its phases."
+                    f"The warm start's {name} must be shares {list(start.shape)}, none below 0, "
+                    f"got {list(values.shape)}. To start them anew, pass only its phases."
                 )
             values = values.clamp(min=1e-30).log()
         if values.shape[:1] != (count,) or values.numel() == 0:

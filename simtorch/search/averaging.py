@@ -19,12 +19,12 @@ class Averages:
 
     A minimum over the users, or a steep penalty, gives all weight to one user at a time, and a step
     for that one would ruin the others. The means tend to the Lagrange multipliers instead. They are
-    taken in units that change slowly: a wanted gain's relative to itself, and a leak's to the noise.
+    taken in units that change slowly: a wanted gain's relative to itself, a leak's to the noise.
     """
 
     def __init__(self) -> None:
         self.means: Tensor | None = None
-        self.count = 0
+        self.count, self.least_share = 0, LEAST_SHARE
 
     def keep_rows(self, rows: Tensor) -> None:
         """Go on with only these rows."""
@@ -53,7 +53,11 @@ class Averages:
             parts.append(slopes.leakage.movedim(0, -1) * noises)
         new, self.count = torch.stack(parts).div_(size).nan_to_num_(0, 0, 0), self.count + 1
         if self.means is not None:
-            new = new.sub_(self.means).mul_(max(LEAST_SHARE, 2 / (self.count + 2))).add_(self.means)
+            new = (
+                new.sub_(self.means)
+                .mul_(max(self.least_share, 2 / (self.count + 2)))
+                .add_(self.means)
+            )
         self.means, (wanted, leaked, *leakage) = new, new * size
         weights = wanted.div_(gains).add_(leaked.div_(noises)).movedim(-1, 0)
         return slopes._replace(

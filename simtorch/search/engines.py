@@ -13,9 +13,9 @@ from torch import Tensor
 
 from simtorch.kernels.settings import COLUMNS, FROZEN
 from simtorch.nn.grid import Grid
-from simtorch.nn.topology import Jacobian, LayerFields
+from simtorch.nn.topology import Jacobian
 from simtorch.search import annealing, newton
-from simtorch.search.annealing import Trials
+from simtorch.search.annealing import Trials, Visit
 from simtorch.search.newton import Motion
 from simtorch.search.objective import Objective, Observed, Slopes
 from simtorch.search.state import freeze_nearest
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 COUPLING = 0.2  # between an atom's phases in neighbouring layers of one shape
 MOST_ATOMS_IN_LANES = 4096  # beyond it torch's step is as quick, and needs less memory
-MOST_SWEEPS = 6  # of one layer, before the next is visited
 
 SlopesAt = Callable[[Observed], Slopes]
 
@@ -52,6 +51,7 @@ class TorchEngine:
     """
 
     is_fused = False
+    most_sweeps = 2
 
     def __init__(self, objective: Objective, grid: Grid) -> None:
         self.objective, self.topology, self.grid = objective, objective.topology, grid
@@ -110,8 +110,9 @@ class TorchEngine:
         """Give each atom so many trials. The errors' leakage is taken to be constant meanwhile."""
         phases, topology = trials.phases.view(-1, *self.layout), self.topology
         leakage = self.objective.observe(phases, channels)[1:] if self.objective.has_errors else ()
-        rounds = math.ceil(passes / MOST_SWEEPS)
-        sweeps, moves = math.ceil(passes / rounds), torch.zeros_like(trials.moves)
+        # Torch's cost is mostly in each visit of a layer, so it makes fewer, with more trials each.
+        rounds = min(passes, math.ceil(1.5 * math.sqrt(passes)))
+        sweeps, moves = min(self.most_sweeps, passes // rounds), torch.zeros_like(trials.moves)
         for _ in range(rounds):
             layers = topology.layer_fields(phases, channels, self.objective.streams)
             for layer, fields in enumerate(layers):
@@ -125,7 +126,7 @@ class TorchEngine:
                 fields = fields._replace(
                     arriving=_in_basis(fields.arriving[:, :, None], slopes)[:, :, 0]
                 )
-                self._visit(fields, changes, others, slopes, own, sweeps, acceptance)
+                self._visit(Visit(fields, changes, others, slopes, sweeps, acceptance), own)
                 phases[:, layer, : now.shape[1]] = now
                 moves += trials.moves
         trials.moves.copy_(moves * (passes / (rounds * sweeps)))
@@ -143,12 +144,14 @@ class TorchEngine:
         coupling = motion.phases.new_tensor(self.coupling[:-1].repeat(self.layout[1]))
         newton.step(jacobian, slopes, of_errors, motion, coupling, settings)
 
-    def _visit(self, *arguments: Any) -> None:
-        annealing.visit(*arguments)
+    def _visit(self, visit: Visit, trials: Trials) -> None:
+        annealing.visit(visit, trials)
 
 
 class CompiledSteps(TorchEngine):
     """The engine in which torch propagates, and kernels take the steps and make the trials."""
+
+    most_sweeps = 4
 
     def __init__(self, objective: Objective, grid: Grid) -> None:
         super().__init__(objective, grid)
@@ -168,9 +171,8 @@ class CompiledSteps(TorchEngine):
         factors = _arrays(jacobian.left.mT, jacobian.right.mT)
         return self.kernels.step(factors, model, _arrays(*motion), settings)
 
-    def _visit(self, *arguments: Any) -> None:
-        fields: LayerFields
-        fields, changes, others, slopes, trials, sweeps, _ = arguments
+    def _visit(self, visit: Visit, trials: Trials) -> None:
+        fields, changes, others, slopes, sweeps, _ = visit
         layer = _arrays(fields.behind.mT, fields.arriving.mT, changes, others)
         model = _arrays(fields.received, slopes.weights, slopes.gradient, None, None)
         self.kernels.visit(layer, model, _arrays(*trials), sweeps)
@@ -210,7 +212,7 @@ class CompiledEngine(TorchEngine):
         observed: Observed | None,
     ) -> Reached:
         model = self._model(motion.phases, channels, slopes_at, observed)
-        given = *_arrays(channels, noises), model, _arrays(*motion)
+        given = channels.numpy(), noises.contiguous().numpy(), model, _arrays(*motion)
         return self._reached(*self.kernels.descend(*given, schedule, self.grid.spacing))
 
     def anneal(
@@ -228,7 +230,13 @@ class CompiledEngine(TorchEngine):
         size = len(visits) if self.is_fused or self.objective.is_of_gains else 1
         for first in visits[::size]:
             model = self._model(trials.phases, channels, slopes_at, observed)
-            given = *_arrays(channels, noises), model, _arrays(*trials), visits[first:][:size]
+            given = (
+                channels.numpy(),
+                noises.contiguous().numpy(),
+                model,
+                _arrays(*trials),
+                visits[first:][:size],
+            )
             reached = self._reached(*self.kernels.anneal(*given, self.grid.spacing))
             observed, moves = reached.observed, moves + trials.moves
         trials.moves.copy_(moves)

@@ -43,7 +43,7 @@ class LBFGSSearch(Search):
         freezing = [noise] * plan.freeze_rounds
         if not is_coarse(bits):
             freezing = np.linspace(noise, 0, round(plan.freeze_rounds / 3)).tolist()
-        steps = (len(freezing) + bool(objective.variables)) * plan.freeze_steps + len(cooling)
+        steps = len(freezing) * plan.freeze_steps + len(cooling)
         # Rounding errors act as noise, so a deeper null would not survive them.
         stages = [each for each in plan.stages if each.noise >= 0.9 * min(freezing, default=0)]
         return Rounding(stages or plan.stages[:1], freezing, cooling, steps)
@@ -81,12 +81,6 @@ class LBFGSSearch(Search):
             anneal_once(self, self.channels, index, temperature, noise, mean_changes, draws)
             self.tick()
         self.keep_best()
-        if self.variables:  # fit them to each problem's best phases
-            self.prune(1e-9, 0.0)
-            self.phases = self.best_phases[self.problems]
-            self.variables = rows_of(self.best_variables, self.problems)
-            self._descend(steps, 0.0, torch.zeros_like(self.phases), hold_variables=False)
-            self.keep_best()
 
     def _descend(self, steps: int, noise: float, free: Tensor, hold_variables: bool) -> None:
         """Move the phases where ``free [n, L, M]`` is 1."""

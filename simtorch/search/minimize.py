@@ -1,6 +1,7 @@
 """One search, from its random starts to each problem's best point on the phase grid."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,6 @@ from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import Rounding, SearchOptions, is_coarse
 from simtorch.search.state import Search
 
-WIDTHS = (1, 2.5, 6.5, 10)  # of each start's random phases, over the first's
 WARM_HEADROOM = 0.3  # a warm start gets this share of the headroom, since more would undo it
 
 
@@ -45,13 +45,13 @@ def minimize(
         options.warm_start is None,
         objective.topology.grid(bits),
     )
-    by_newton = objective.has_model and topology.has_derivatives
+    by_newton = objective.has_model and topology.suits_newton
     method: type[Search] = NewtonSearch if by_newton else LBFGSSearch
     plan = method.plan_for(objective, grid.bits).sized(options, sum(topology.sizes))
     check_search_memory(
         topology, objective.streams * topology.subcarriers, len(draws) * plan.starts
     )
-    phases = [starting_phases(topology, draws, 0, method.first_start_width)]
+    phases = [starting_phases(topology, draws, 0, method.start_widths)]
     headroom, variables = objective.starts(phases[0], plan.starts)
     headroom = headroom.nan_to_num(0, 0, 0)
     counts = plan.starts_at(headroom[:, 0]) if options.starts is None and cold else plan.starts
@@ -59,8 +59,7 @@ def minimize(
     used = used[:, used.any(0)] & (True if wanted is None else wanted[:, None])
     starts = used.shape[1]
     phases += [
-        starting_phases(topology, draws, each, method.first_start_width)
-        for each in range(1, starts)
+        starting_phases(topology, draws, each, method.start_widths) for each in range(1, starts)
     ]
     if not cold:
         phases[0] = _checked_warm_start(options.warm_start, phases[0])
@@ -81,31 +80,31 @@ def minimize(
         search.keep_rounded()
     if objective.warm_variables:
         search.keep_rounded(objective.warm_variables)
+    may_prune = cold  # a warm start has another noise than the rest, so they cannot be compared yet
     for index, stage in enumerate(stages):
         search.descend(stage, index == len(stages) - 1)
-        if cold and not is_coarse(grid.bits):  # a warm start has another noise than the rest
-            search.prune(stage.keep, stage.noise)
-    if cold and is_coarse(
-        grid.bits
-    ):  # how good a start is in continuous phases says little about its end
-        search.prune(0.5, stages[-1].noise)
+        if may_prune and stage.keep < 1:
+            # How good a start is in continuous phases says little about its end on a coarse grid.
+            may_prune = not is_coarse(grid.bits)
+            search.prune(stage.keep if may_prune else 0.5, stage.noise)
     if grid.bits is None:
         search.keep_best()
     if not stages[-1].noise:
         search.note_convergence()
     if grid.bits is not None:
         search.round_to_grid(rounding, draws)
+    if objective.variables:
+        search.fit_variables()
     return Found(search.best_phases, search.best_variables, search.converged, search.finish())
 
 
-def starting_phases(topology: Topology, draws: Draws, start: int, first_width: float) -> Tensor:
-    """Return that start's random phases ``[B, L, M]``. The first's span that share of a turn.
-
-    A stack loses little power at nearly equal phases, so only the later starts range widely.
-    """
-    like, width = topology.zero_phases(0), first_width * WIDTHS[start % len(WIDTHS)]
+def starting_phases(
+    topology: Topology, draws: Draws, start: int, widths: Sequence[float]
+) -> Tensor:
+    """Return that start's random phases ``[B, L, M]``, within its share of a turn."""
+    like, width = topology.zero_phases(0), widths[start % len(widths)]
     drawn = draws.phases(f"start {start}", *like.shape[1:])
-    return ((drawn - math.pi) * min(1, width) + topology.grid(None).centres(drawn)).to(like)
+    return ((drawn - math.pi) * width + topology.grid(None).centres(drawn)).to(like)
 
 
 def warm_phases(warm_start: Any) -> Tensor:

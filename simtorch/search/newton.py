@@ -12,7 +12,6 @@ other, and falls otherwise. There are n rows, and P = L M phases in each.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +104,8 @@ def step(
 
     The Jacobian is in the basis of the ``slopes``, if they have one.
     """
-    received, weights, pulls, unit = jacobian.received, slopes.weights, slopes.gradient, 1.0
+    received, weights, pulls = jacobian.received, slopes.weights, slopes.gradient
+    unit = weights.new_ones(len(weights), 1)
     if pulls is None:
         unit = _reciprocal((weights.abs() * intensity(received)).sum((1, 2, 3)))[:, None]
         weights = unit[..., None, None] * weights
@@ -161,7 +161,6 @@ def _iterated_correction(
     settings: np.ndarray,
 ) -> Tensor:
     """Use conjugate gradients with Jacobi's preconditioner, from the last step's multipliers."""
-    dot: Callable[[Tensor, Tensor], Tensor] = lambda a, b: (a.conj() * b).real.sum((1, 2, 3), True)  # noqa: E731
     powers = intensity(jacobian.left) * metric.scale.square()[:, None, None, None]
     diagonal = 1 / (1 + 0.5 * roots.square() * (powers @ intensity(jacobian.right).mT).sum(2))
     multipliers = torch.view_as_complex(motion.multipliers.view(*roots.shape, 2))
@@ -171,16 +170,18 @@ def _iterated_correction(
     for iteration in range(ITERATION_LIMIT):
         move = metric.solved(_terms(jacobian, roots * direction).real.sum(1))
         effect = direction + roots * _change(jacobian, move)
-        length = (dot(direction, residuals) * _reciprocal(dot(direction, effect))).where(active, 0)
+        length = (_dot(direction, residuals) * _reciprocal(_dot(direction, effect))).where(
+            active, 0
+        )
         correction += length.flatten(1) * move
         multipliers += length * roots * direction
         residuals = residuals - length * effect
         if iteration > 1:
             most = motion.control[:, 2].view_as(active) * settings[ITERATIONS]
-            active &= (dot(residuals, residuals) > settings[TOLERANCE]) & (most >= iteration + 2)
+            active &= (_dot(residuals, residuals) > settings[TOLERANCE]) & (most >= iteration + 2)
         if not active.any():
             break
-        last, product = product, dot(residuals, diagonal * residuals)
+        last, product = product, _dot(residuals, diagonal * residuals)
         direction = (
             diagonal * residuals + (product * _reciprocal(last)).where(active, 0) * direction
         )
@@ -202,6 +203,10 @@ def _advance(motion: Motion, move: Tensor, scale: Tensor, settings: np.ndarray) 
     velocity.copy_(move.where(finite, 0))
     turn.copy_(change.where(finite, 0))
     multipliers.masked_fill_(~finite, 0)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real.sum((1, 2, 3), keepdim=True)
 
 
 def _reciprocal(values: Tensor) -> Tensor:

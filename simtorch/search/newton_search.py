@@ -30,7 +30,9 @@ from simtorch.search.plan import (
 )
 from simtorch.search.state import NEGLIGIBLE, Search
 
-MOMENTUM, ADAPTATION = 0.91, 0.15
+MOMENTUM, ADAPTATION = 0.91, 0.22
+TINY_UP_TO_ATOMS = 24
+SHARE_IN_ANNEALING = 0.3  # of the newest slopes in their mean, since a round moves far
 EARLY_STEPS = 30  # in which conjugate gradients get fewer iterations
 QUICK_FREEZING = 5  # steps; on a fine grid they are enough for most rows
 HOLDS_VARIABLES_ABOVE = 0.5  # the noise, in freezing and annealing
@@ -47,7 +49,7 @@ class NewtonSearch(Search):
         heat: ``[n, 1]``, the temperature of annealing.
     """
 
-    first_start_width = 0.05
+    start_widths = (0.05, 0.125, 0.325, 0.5, 0.3, 1.0, 0.2, 1.0)
 
     def __init__(self, objective: Objective, plan: Plan, grid: Grid, *arguments: Any) -> None:
         self.engine, self.softened = engine_for(objective, grid), objective.softened()
@@ -66,7 +68,7 @@ class NewtonSearch(Search):
         self.noise, self.steps_taken, self.rounds_annealed = plan.first_noise, 0, 0
         self._last_loss: Tensor | None = None
 
-    @property  # type: ignore[override]
+    @property
     def phases(self) -> Tensor:
         return self.motion.phases.view(-1, *self.engine.layout)
 
@@ -92,10 +94,17 @@ class NewtonSearch(Search):
         if objective.has_errors and bits > 1:  # a trial does not see what it does to the leakage
             cooling = cooling.gentler(0.01)._replace(passes=min(cooling.passes, 5))
         passes = plan.anneal_passes * cooling.passes * (1 if objective.is_of_gains else 0.5)
-        rounds = math.ceil(min(passes, 2.5 * math.sqrt(passes)))
-        if not objective.is_of_gains and objective.max_min_ratios is None:
+        fused = objective.max_min_ratios is not None
+        # Torch renews the loss's model once a round.
+        rounds = math.ceil(min(passes, (2.5 if fused else 4) * math.sqrt(passes)))
+        if sum(objective.topology.sizes) <= TINY_UP_TO_ATOMS and is_coarse(bits):
+            # One move changes too much for the model, so the chain stays warm and is scored often.
+            cooling = cooling._replace(acceptance=(0.3, 0.1), noise=(0.1, 0.0))
+            rounds = math.ceil(min(passes, 5 * math.sqrt(passes)))
+            passes = min(passes, 4 * rounds)
+        if not objective.is_of_gains and not fused:
             cooling = cooling.gentler(0.1)  # torch has to renew the model at each layer
-            passes = rounds = math.ceil(passes / 14)
+            passes = rounds = math.ceil(0.7 * rounds)
         columns = np.geomspace(*cooling.acceptance, rounds), np.linspace(*cooling.noise, rounds)
         warm = np.stack([*columns, np.full(rounds, round(passes / max(rounds, 1)))], 1).clip(0)
         annealing = np.concatenate([warm, np.tile([0, 0, 1], (plan.greedy_passes, 1))])
@@ -131,7 +140,7 @@ class NewtonSearch(Search):
         return self.motion.control[:, 1] < STATIONARY
 
     def descend(self, stage: Stage, last: bool) -> None:
-        """Let the noise fall to the stage's. The ``last`` has no momentum, and ever more damping."""
+        """Let the noise fall to the stage's. The ``last`` has no momentum, and more damping."""
         index, schedule = self.steps_taken + np.arange(stage.steps), step_settings(stage.steps)
         if last:
             schedule[:, settings.DAMPING] = np.linspace(1.5, 4, stage.steps)
@@ -155,7 +164,7 @@ class NewtonSearch(Search):
     def take(
         self, schedule: np.ndarray, noises: Tensor, hold_variables: bool = False, at_once: int = 1
     ) -> None:
-        """Take the schedule's steps, at the ``noises_for`` them, ``at_once`` for a call of the loss."""
+        """Take the steps at the ``noises_for`` them, ``at_once`` with one call of the loss."""
         done, fused = 0, self.engine.is_fused
         while done < len(schedule):
             count = self.interval - self.step % self.interval if fused else at_once
@@ -191,6 +200,7 @@ class NewtonSearch(Search):
     def anneal(self, rounds: np.ndarray, seeds: Tensor) -> None:
         """Anneal, at temperatures that are steered to accept each round's share of the trials."""
         phases, atoms = self.motion.phases, sum(self.objective.topology.sizes)
+        self.averages.least_share = SHARE_IN_ANNEALING
         moves, each_noise = phases.new_zeros(len(phases), 1), self.noises_for(rounds[:, 1])
         for index, (acceptance, noise, passes) in enumerate(rounds.tolist()):
             trials = Trials(phases, (self.heat * (acceptance > 0)).to(phases), seeds, moves)
@@ -207,7 +217,7 @@ class NewtonSearch(Search):
             )
             if acceptance:
                 shortfall = (1 - moves.double() / (acceptance * atoms * passes)).clamp(min=-2)
-                gain = max(min(0.02 * passes, 0.5), 3 / (self.rounds_annealed + 4))
+                gain = max(min(0.006 * passes, 0.15), 3 / (self.rounds_annealed + 4))
                 self.heat, self.rounds_annealed = (
                     self.heat * (gain * shortfall).exp(),
                     self.rounds_annealed + 1,
@@ -216,7 +226,7 @@ class NewtonSearch(Search):
             self.tick(1, loss)
 
     def _freeze(self, noises: Sequence[float]) -> Tensor:
-        """Fix the phases to the grid in a step at each noise. Keep the best, and return the loss."""
+        """Freeze the phases in a step at each noise. Keep the best, and return the loss."""
         if noises:
             schedule = freezing_settings(len(noises), self.motion.phases.shape[1], self.grid.bits)
             self.take(schedule, self.noises_for(noises), noises[0] > HOLDS_VARIABLES_ABOVE)

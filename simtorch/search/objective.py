@@ -1,13 +1,12 @@
 """What the search minimises: a loss of the end-to-end channel, and of variables such as powers.
 
 Shapes use F for subcarriers, L for layers and M for a layer's atoms. The search starts with the
-noise raised, which smooths the loss, and lowers it to the true one. It ends by annealing, in which
-a move sets one atom to an adjacent phase level.
+noise raised, which smooths the loss, and lowers it to the true one.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from simtorch.search.plan import Plan
 
 Variables = dict[str, Tensor]
 Observed = Sequence[Tensor]
-Model = tuple[Any, ...]
+Model = tuple[Tensor, Tensor | None, Tensor | None]  # the weights, gradient and basis of Slopes
 
 
 class Slopes(NamedTuple):
@@ -103,7 +102,7 @@ class Objective(ABC):
         return {}
 
     def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
-        """Return the headroom ``[B, count, R or 1]`` and the variables ``[B, count, ...]`` of starts.
+        """Return each start's headroom ``[B, count, R or 1]`` and variables ``[B, count, ...]``.
 
         ``phases [B, L, M]`` are those of the first.
         """
@@ -195,7 +194,7 @@ class Objective(ABC):
             gradient, (1 / (sizes + 1e-300)).where(sizes > 1e-30, 0)[..., None].to(received.real)
         )
         parts = weights.to(received.real), sizes.diag_embed().to(received), basis.mH.resolve_conj()
-        return tuple(pad(each, spare) for each in parts) if spare[1] else parts
+        return pad(parts[0], spare), pad(parts[1], spare), pad(parts[2], spare)
 
     def leakage(self, coupling: Tensor, fields: Tensor) -> Tensor:
         """Return Q ``[n, F, R, S, S]``: the covariance of what errors add to each receiver.

@@ -27,7 +27,7 @@ class SearchOptions:
 
     Attributes:
         effort: From 0.01 to 64. The time taken is roughly in proportion.
-        starts: Random starts for each problem. The default follows the effort, the size and the SNR.
+        starts: Random starts for each problem. The default follows the effort, size and SNR.
         warm_start: An earlier result, or phases ``[..., L, M]``, to start from.
     """
 
@@ -84,9 +84,11 @@ class Plan:
         atoms_in_all_starts: A small stack gets as many starts as have so many atoms together.
         starts_at_high_snr: The share of them that a problem with a high SNR gets. Local optima
             differ by some percent of the SINR, which is then little of the rate.
+        economy: The power of a low effort that the steps follow. A short plan has few to spare.
         freeze_steps: The unit of the steps of freezing.
         anneal_passes: The unit of the passes of annealing.
         greedy_passes: Passes at zero temperature, at the end.
+        fit_steps: Of L-BFGS in the variables alone, for the phases of the result.
         knee_db: Headroom beyond this comes off only in the last stage. The best phases hardly
             depend on it, and momentum would fill in nulls that deep.
         first_noise: For Gauss-Newton, whose noise falls at each step: where it starts.
@@ -101,9 +103,11 @@ class Plan:
     starts: int = 1
     atoms_in_all_starts: int = ATOMS_IN_ALL_STARTS
     starts_at_high_snr: float = 1.0
+    economy: float = 1.0
     freeze_steps: int = 20
     anneal_passes: int = 100
     greedy_passes: int = 4
+    fit_steps: int = 20
     knee_db: float = math.inf
     first_noise: float = 0.6
     damping: float = 0.15
@@ -120,7 +124,7 @@ class Plan:
         starts = max(1, round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
         return replace(
-            self.longer(longer),
+            self.longer(longer if effort > 1 else longer**self.economy),
             starts=options.starts or starts,
             freeze_rounds=round(self.freeze_rounds * math.sqrt(longer)),
             freeze_steps=math.ceil(self.freeze_steps * math.sqrt(longer)),
@@ -138,11 +142,6 @@ class Plan:
         """Return the plan for a stack of so many layers. A deep one converges more slowly."""
         return self.longer(math.sqrt(min(max(layers / 4, 1), 4)))
 
-    def judging_late(self) -> "Plan":
-        """Return the plan without dropping any start while its variables are still held."""
-        stages = [replace(each, keep=1.0) if each.hold_variables else each for each in self.stages]
-        return replace(self, stages=stages)
-
     def starts_at(self, headroom_db: Tensor) -> Tensor:
         """Return the starts ``[B, 1]`` of problems whose receivers have the headroom ``[B, R]``."""
         place = (headroom_db.amin(-1, keepdim=True) - LOW_SNR_DB) / (HIGH_SNR_DB - LOW_SNR_DB)
@@ -158,23 +157,35 @@ KNEE_NOISE = 0.01  # below it, the headroom beyond the knee comes off
 NEWTON = Plan(
     stages=(
         Stage(18, noise=0.4, hold_variables=True),
-        Stage(14, noise=0.25, keep=0.5, hold_variables=True),
-        Stage(20, noise=0.08, keep=0.34),
+        Stage(14, noise=0.25, hold_variables=True),
+        Stage(20, noise=0.08, keep=0.25),
         Stage(30, noise=KNEE_NOISE, keep=0.5),
         Stage(5, noise=0.0),
     ),
     atoms_in_all_starts=2 * ATOMS_IN_ALL_STARTS,
     starts_at_high_snr=0.18,
+    economy=0.5,
     knee_db=32,
 )
 LBFGS = Plan(
     stages=(
-        Stage(120, noise=1.0, keep=0.5, hold_variables=True),
-        Stage(250, noise=0.85, keep=0.5, hold_variables=True),
+        Stage(120, noise=1.0, keep=0.5),
+        Stage(250, noise=0.85, keep=0.5),
         Stage(250, noise=0.65, keep=0.5),
         Stage(200, noise=0.45, keep=0.5),
         Stage(130, noise=0.22),
         Stage(60, noise=0.0),
+    )
+)
+# For variables in raised noise. If they are powers, they would all go to the first good beam.
+HOLDING_VARIABLES = Plan(
+    stages=(
+        Stage(90, noise=1.0, keep=0.5, hold_variables=True),
+        Stage(160, noise=0.75, hold_variables=True),
+        Stage(160, noise=0.55, keep=0.5, hold_variables=True),
+        Stage(220, noise=0.35, keep=0.5),
+        Stage(200, noise=0.18),
+        Stage(150, noise=0.0),
     )
 )
 # For a loss that is an average over fading: smooth already, and costly to evaluate.

@@ -11,6 +11,7 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.nn.grid import Grid
 from simtorch.nn.quantizer import TURN
+from simtorch.optim import BatchedLBFGS
 from simtorch.progress import Progress
 from simtorch.search.objective import Objective, Observed, Variables, rows_of
 from simtorch.search.plan import KNEE_NOISE, Plan, Rounding, Stage
@@ -39,13 +40,15 @@ class Search(ABC):
 
     Attributes:
         problems: ``[n]``, the problem that each row belongs to.
+        start_widths: The share of a turn that each start's random phases span. A stack loses
+            little power at nearly equal phases, so only the later starts range widely.
         shape: (B, S).
         headroom_db: ``[n, R, 2]``: the parts below the plan's knee, and beyond it.
         starts: ``[n]``, which of that problem's starts it is.
     """
 
     phases: Tensor
-    first_start_width = 0.15
+    start_widths: Sequence[float] = (0.15, 0.3, 1.0, 1.0)
 
     def __init__(
         self,
@@ -112,7 +115,7 @@ class Search(ABC):
         return self.objective.observe(self.best_phases, self.objective.channels)
 
     def noises(self, noise: float | np.ndarray, headroom_db: Tensor | None = None) -> Tensor:
-        """Return the receivers' noise powers ``[n, R]``, or ``[n, T, R]`` for T values of ``noise``."""
+        """Return the receivers' noise powers ``[n, R]``, or ``[n, T, R]`` for T noises."""
         headroom = self.headroom_db if headroom_db is None else headroom_db
         shares = np.stack([noise, np.minimum(1, np.divide(noise, KNEE_NOISE))], -1) * (
             math.log(10) / 10
@@ -124,7 +127,7 @@ class Search(ABC):
         )
 
     def loss(self, phases: Tensor | None = None, noises: Tensor | None = None) -> Tensor:
-        """Return the loss ``[n]`` of these phases or the present ones, with the present variables."""
+        """Return the loss ``[n]`` of these phases or the present ones, at any ``noises``."""
         seen = self.objective.seen(self.observe(phases), noises)
         return self.objective.loss(seen, self.problems, self.variables)
 
@@ -134,7 +137,7 @@ class Search(ABC):
         self.variables, self.headroom_db = rows_of(self.variables, rows), self.headroom_db[rows]
 
     def prune(self, share: float, noise: float) -> None:
-        """Keep that share of each problem's starts, rounded up: the best at the first one's noise."""
+        """Keep the best share of each problem's starts, as judged at its first one's noise."""
         if share < 1 and self.shape[1] > 1:
             counts = self.problems.bincount(minlength=self.shape[0])[self.problems]
             if (counts > 1).any():
@@ -161,6 +164,28 @@ class Search(ABC):
         self.keep_best(None if self.grid.bits is None else self.grid.nearest(self.phases))
         self.variables = present
 
+    def fit_variables(self) -> None:
+        """Fit each problem's variables to its best phases, by L-BFGS."""
+        objective = self.objective
+        seen = objective.seen(self.observe_best())
+        # In double precision, so that rounding, which depends on the other rows, does not show.
+        moving = [each.double().clone().requires_grad_() for each in self.best_variables.values()]
+
+        def loss(rows: Tensor, *trials: Tensor) -> Tensor:
+            named = {
+                n: t.to(self.best_phases) for n, t in zip(self.best_variables, trials, strict=True)
+            }
+            return objective.loss([part[rows] for part in seen], rows, named)
+
+        optimizer = BatchedLBFGS(moving, lr=0.05, tolerance=1e-7)
+        for step in range(self.plan.fit_steps):
+            if step == 0 or optimizer.active.any():
+                reached = optimizer.step(loss)
+        better = reached < self.best_loss
+        self.best_loss[better] = reached[better].to(self.best_loss)
+        for values, fitted in zip(self.best_variables.values(), moving, strict=True):
+            values[better] = fitted[better].to(values)
+
     def note_convergence(self) -> None:
         """Note the loss of each problem whose best start has come to rest, at the true noise."""
         loss = self.loss().double()
@@ -169,7 +194,7 @@ class Search(ABC):
 
     @property
     def converged(self) -> Tensor:
-        """``[B]``, where the best point is as good as a stationary one of the continuous problem."""
+        """``[B]``, where the best point is as good as a stationary one in continuous phases."""
         return (self.best_loss - self._settled_loss).abs() < NEGLIGIBLE
 
     def begin(self, planned_steps: int, progress: Progress) -> None:

@@ -3,6 +3,7 @@
 A move sets one atom to an adjacent level of the grid.
 """
 
+from collections.abc import Iterable
 from itertools import repeat
 
 import torch
@@ -39,7 +40,7 @@ def anneal_once(
     uniform = draws.uniform(f"anneal {index}", search.plan.starts, layers, visits).to(phases)
     uniform = uniform[search.problems, search.starts]
     plain = topology.has_derivatives and not any(each.has_echoes for each in topology.propagations)
-    fields_by_layer = repeat(None, layers)
+    fields_by_layer: Iterable[LayerFields | None] = repeat(None, layers)
     if channels is not None and plain and not objective.has_errors:
         fields_by_layer = topology.layer_fields(phases, channels, objective.streams)
     for layer, fields in enumerate(fields_by_layer):

@@ -11,8 +11,9 @@ from simtorch.errors import InputError, check_integer
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import intensity
 from simtorch.search.objective import Model, Objective, Observed, Variables, rows_of, signed_log
-from simtorch.search.plan import Plan
+from simtorch.search.plan import HOLDING_VARIABLES, Plan
 
+LEFT_OUT = math.log(1e-4)  # of the share of a stream that a start leaves out
 GRID_NOISE = 0.25  # below the schemes', since annealing by tried moves makes fewer of them
 
 
@@ -110,14 +111,14 @@ class UserLoss(Objective):
 
     def plan(self, usual: Plan) -> Plan:
         raised = self.headroom is not None or self.channels is not None
-        if self.has_model and self.topology.has_derivatives:
+        if self.has_model and self.topology.suits_newton:
             return (
                 replace(usual, starts_at_high_snr=0.4)
                 .for_layers(len(self.topology.sizes))
                 .longer(1.5)
-                .judging_late()
             )
-        return replace(usual, grid_noise=GRID_NOISE * raised)
+        plan = HOLDING_VARIABLES if raised and self.variables else usual
+        return replace(plan, grid_noise=GRID_NOISE * raised)
 
     def observe(self, phases: Tensor, channels: Tensor | None) -> Observed:
         return (
@@ -143,14 +144,27 @@ class UserLoss(Objective):
     def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         return {"loss": self._value(seen, rows, variables)}
 
+    def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
+        """Of each four starts, let one leave out the middle stream, and one every other stream."""
+        headroom, variables = super().starts(phases, count)
+        for name in self.signature.powers if self.has_model else ():
+            logits = variables[name] = variables[name].clone()
+            if (streams := logits.shape[-1]) > 1:
+                logits[:, 1::4, ..., streams // 2] += LEFT_OUT
+                logits[:, 2::4, ..., 1::2] += LEFT_OUT
+        return headroom, variables
+
     def headroom_db(self, phases: Tensor) -> Tensor:
         if self.headroom is not None:
             return self.headroom[:, None].to(phases)
         if self.channels is None:
             return super().headroom_db(phases)
         # Each receiver's SNR, in a beam of its own with an equal share of the budget.
-        exact, strengths = self.topology.exact, intensity(self.channels).sum(-1).double()
-        passed = replace(exact, users=self.streams).perfect_gains(phases, strengths.new_ones(1))
+        sending, strengths = (
+            replace(self.topology, users=self.streams),
+            intensity(self.channels).double().sum(-1),
+        )
+        passed = sending.perfect_gains(phases, strengths.new_ones(1))
         snrs = (strengths * passed.mean(-1, keepdim=True)).median(1).values
         return (10 * (snrs / (self.streams * self.topology.subcarriers)).log10()).clamp(min=0)
 
@@ -201,7 +215,8 @@ class UserLoss(Objective):
             )
             raise InputError(
                 f"The loss must return a real tensor [n] = [{len(rows)}], a value for each row of "
-                f"{self._name}, got {kind}. Index your data with rows, and reduce over the other axes only."
+                f"{self._name}, got {kind}. Index your data with rows, and reduce over the "
+                "other axes only."
             )
         return value
 
@@ -242,7 +257,8 @@ class UserLoss(Objective):
         example = "H[rows] @ V" if name == "V" else "weights[rows]"
         fix = (
             f"{name} is {beams[0].dtype} [{axes}, N] = {shapes}, where n is not the number of "
-            f"problems. Index your data with rows, as in {example}, and keep it in {name}'s precision."
+            f"problems. Index your data with rows, as in {example}, and keep it in "
+            f"{name}'s precision."
         )
         never_entered = error.__traceback__ is not None and error.__traceback__.tb_next is None
         if never_entered:

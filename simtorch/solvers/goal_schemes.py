@@ -17,7 +17,8 @@ from simtorch.nn.topology import Topology
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
 from simtorch.search.objective import Variables
-from simtorch.solvers.goals import BandMaxMin, Goal, GoalObjective, LeastPower, MaxMin, Utility
+from simtorch.solvers.goal_objective import GoalObjective
+from simtorch.solvers.goals import BandMaxMin, Goal, LeastPower, MaxMin, Utility
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.solution import Solution, Status

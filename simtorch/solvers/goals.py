@@ -3,11 +3,10 @@
 Gains are ``[n, F, K, K]`` for F subcarriers and K users, with receivers along the rows. Powers are
 shares ``[n, F, K]`` of one budget of 1 for the whole band, and each subcarrier has a noise of 1.
 The search evaluates n points at once, and ``rows [n]`` says which of B realisations each is for.
-A ``Limit`` is the power constraint: a total, or one for each user. ``GoalObjective`` computes the
-gains from the end-to-end channel, so that no goal has to know of errors or the direction.
+A ``Limit`` is the power constraint: a total, or one for each user. ``goal_objective`` computes
+the gains from the end-to-end channel, so that no goal has to know of errors or the direction.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
@@ -19,13 +18,11 @@ import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import Design, users_rates
-from simtorch.metrics.under_errors import Errors, moments
 from simtorch.power.closed_form import EXACT, QUICK, least_power
-from simtorch.power.limits import LEAST_SHARE, Limit, TotalLimit, UserLimits
-from simtorch.power.precoding import beam_gains, best_beams, mmse_beams, powers_behind, with_leaks
+from simtorch.power.limits import LEAST_SHARE, Limit, UserLimits
+from simtorch.power.precoding import best_beams, mmse_beams, powers_behind
 from simtorch.power.subcarriers import balanced, dual_shares, smooth_minimum, unweighted
 from simtorch.search.objective import (
-    Objective,
     Observed,
     Variables,
     rows_innermost,
@@ -33,13 +30,11 @@ from simtorch.search.objective import (
     signed_log,
 )
 from simtorch.search.plan import ATOMS_IN_ALL_STARTS, Plan
-from simtorch.solvers.problem import Problem
-from simtorch.solvers.selection import channel_gains, sets_to_try, steerable_power
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20  # of finding a precoder and its powers in turn
 SQUARINGS_FOR_CURVES = 10  # max-min powers are an eigenvector, found by squaring a matrix
 STEPS_FOR_CURVES = 8  # of evening out a band's rates
-SHARPNESS, OFFSET_RATE = 25.0, 0.4  # of a band's smooth minimum, and of the offsets in its soft one
+SHARPNESS, STEERING = 25.0, 1.0  # of a band's smooth minimum; how quickly its offsets move
 LEFT_OUT = 1e-4  # the share of its power that a user outside a start's set begins with
 UNREACHABLE_PENALTY = 0.01  # a small step in the loss, so that rounding never prefers a miss
 
@@ -138,7 +133,7 @@ class LeastPower(MaxMin):
         return spent.where(reachable, super().loss(gains, rows, variables) + UNREACHABLE_PENALTY)
 
     def plan(self, usual: Plan) -> Plan:
-        """Return a plan with the starts for a low SNR, which the least power leaves at any budget."""
+        """Return a plan with many starts, since the least power leaves a low SNR."""
         return replace(usual, starts_at_high_snr=1.0).longer(1.6)
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
@@ -219,22 +214,16 @@ class Utility(Goal):
 
     def plan(self, usual: Plan) -> Plan:
         """Return a plan with a start for each of a few sets of users."""
-        starts = {
-            "starts": 3,
-            "atoms_in_all_starts": ATOMS_IN_ALL_STARTS,
-            "starts_at_high_snr": 0.75,
-        }
         if isinstance(self.level, Tensor):  # it stands in for a sweep over the power
-            return replace(usual, starts_at_high_snr=1.0).longer(2).judging_late()
-        calls = 1 if self.may_have_kinks else 2
-        return (
-            replace(usual, first_noise=0.45, damping=0.6, steps_per_call=calls, **starts)
-            .longer(1.2)
-            .judging_late()
+            return replace(usual, starts_at_high_snr=1.0).longer(2)
+        plan = replace(usual, first_noise=0.45, damping=0.6).longer(1.2)
+        plan = replace(
+            plan, starts=3, atoms_in_all_starts=ATOMS_IN_ALL_STARTS, starts_at_high_snr=0.75
         )
+        return plan if self.may_have_kinks else replace(plan, steps_per_call=2, fit_steps=10)
 
     def value_of_sets(self, rates: Tensor, sets: Tensor) -> Tensor:
-        """Return ``[B, C]``, the value of ``rates [B, C, K]`` if each set shares the power equally."""
+        """Return ``[B, C]``, the value of ``rates [B, C, K]`` for equal powers in each set."""
         shares = sets / sets.sum(-1, keepdim=True) * torch.as_tensor(self.level)[..., None]
         rows = torch.arange(len(rates), device=rates.device).repeat_interleave(rates.shape[1])
         return self._value(rates.flatten(0, 1), shares.flatten(0, 1)[:, None].to(rates), rows).view(
@@ -285,7 +274,8 @@ class BandMaxMin(Utility):
         self, strengths: Tensor, limit: Limit, precoded: bool, uplink: bool, weights: Tensor | None
     ) -> None:
         super().__init__(lambda each, _: each.amin(-1), strengths > 0, limit, precoded, uplink)
-        self.weights = weights
+        # The sharpness of the soft minimum. A precoder keeps the rates from swinging.
+        self.weights, self.soft_sharpness = weights, 6.0 if precoded else 1.0
         favouring_the_weak = (strengths.mean(1, keepdim=True) ** -0.15).nan_to_num(0, 0)
         self.first_shares = favouring_the_weak.expand_as(strengths)
         # Users that are alike have to take different subcarriers, and equal powers are a saddle.
@@ -299,7 +289,7 @@ class BandMaxMin(Utility):
     def plan(self, usual: Plan) -> Plan:
         """Return a long plan, since it takes time to settle who shares which subcarrier."""
         plan = replace(usual, atoms_in_all_starts=ATOMS_IN_ALL_STARTS // 2, starts_at_high_snr=1.0)
-        return replace(plan, damping=0.6, steps_per_call=2).longer(1, 2, 3, 2.7, 1.6).judging_late()
+        return replace(plan, damping=0.6, steps_per_call=2, fit_steps=50).longer(1, 2, 3, 2.7, 1.6)
 
     def softened(self) -> Goal:
         softened = copy(self)
@@ -316,133 +306,17 @@ class BandMaxMin(Utility):
         return {}
 
     def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor, variables: Variables) -> Tensor:
-        rates, offsets = unweighted(rates, self.weights), OFFSET_RATE * variables["offsets"]
+        rates, offsets = (
+            unweighted(rates, self.weights),
+            STEERING / self.soft_sharpness**1.5 * variables["offsets"],
+        )
         steering, offsets = offsets.detach() - offsets, offsets.detach()  # a slope without a value
         if not self.is_soft:
             return 0 * steering.sum(-1) - smooth_minimum(rates, SHARPNESS).log()
-        # A sharp minimum would make the steps oscillate, and a soft one leaves the weak users behind.
+        # A sharp minimum would make the steps oscillate, and a soft one leaves weak users behind.
         # So each user's rate counts with an offset, which is steered until the rates are equal.
         logs = rates.detach().masked_fill(rates == 0, 1).log()
         excess = logs - logs.sum(-1, keepdim=True) / (rates > 0).sum(-1, keepdim=True).clamp(min=1)
-        return (steering * excess).sum(-1) - smooth_minimum(rates * offsets.exp(), 1.0).log()
-
-
-class GoalObjective(Objective):
-    """A goal as the search's objective.
-
-    From the end-to-end channel it gets the gains: it applies any precoder, adds the errors' mean
-    leakage, and transposes for the uplink. Errors leave the share ``kept`` of the wanted power.
-
-    Args:
-        exact: True to work in double precision, and not in the stack's.
-    """
-
-    has_model = True
-
-    def __init__(
-        self,
-        problem: Problem,
-        goal: Goal,
-        precoded: bool,
-        uplink: bool,
-        errors: Errors | None,
-        exact: bool = False,
-    ) -> None:
-        topology = problem.topology.exact if exact else problem.topology
-        self.kept, *variances = moments(errors or Errors(), len(problem.stack.layers))
-        channels = topology.propagation.cast(problem.band_channels) * math.sqrt(self.kept)
-        super().__init__(topology, topology.streams(precoded), channels)
-        self.problem, self.goal, self.uplink = problem, goal, uplink
-        self.variables, self.error_variances = goal.variables, (variances[0], variances[1])
-        self.sees_gains, self.may_have_kinks = not precoded, goal.may_have_kinks
-        if (
-            type(goal) is MaxMin
-            and isinstance(goal.limit, TotalLimit)
-            and not (precoded and self.has_errors)
-        ):
-            given = torch.ones(problem.users) if goal.weights is None else goal.weights
-            self.max_min_ratios = given.double().numpy(force=True)
-
-    def plan(self, usual: Plan) -> Plan:
-        if not self.topology.has_derivatives:
-            return usual
-        few_users = max(1, 4 / self.topology.users) ** 1.5  # whose steps are cheap
-        plan = replace(usual, atoms_in_all_starts=round(usual.atoms_in_all_starts * few_users))
-        if self.topology.subcarriers == 1:
-            plan = plan.for_layers(len(self.topology.stack.layers))
-        if self.max_min_ratios is None:
-            plan = self.goal.plan(plan)
-            plan = plan if self.sees_gains or self.topology.subcarriers > 1 else plan.longer(0.8)
-        elif not self.sees_gains:  # a precoder leaves more local optima, and flatter ones
-            atoms = plan.atoms_in_all_starts * 3 // 4
-            plan = replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=0.5).longer(1.7)
-        if self.sees_gains:
-            return plan
-        # It also makes the nulls, so the noise matters little. But its model holds for one step only.
-        stages = [
-            replace(each, noise=min(each.noise, max(each.noise / 2, 0.02))) for each in plan.stages
-        ]
-        return replace(plan, stages=stages, first_noise=0.3, damping=1.2, steps_per_call=1)
-
-    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
-        transposed = self.uplink and not self.goal.has_duality
-        return self.goal.loss(gains.mT if transposed else gains, rows, variables)
-
-    def softened(self) -> Objective:
-        softened = copy(self)
-        softened.goal = self.goal.softened()
-        return softened
-
-    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
-        """Return the error-free rates, and for a robust design the least rate at the mean gains."""
-        gains, shares, precoder = self.allocation(seen, rows, variables, final=False)
-        curves = {}
-        if self.has_errors:
-            curves["min_rate_at_mean_gains"] = users_rates(gains.to(shares), shares).amin(-1)
-            gains = self._directed(_mean_gains(seen[:1], precoder)) / self.kept
-        rates = users_rates(gains.to(shares), shares)
-        curves |= {"min_rate": rates.amin(-1), "rates": rates}
-        return self.goal.curves(rates, shares, rows) | curves
-
-    def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
-        problem, goal, precoded = self.problem, self.goal, not self.sees_gains
-        gains, variables = (
-            channel_gains(problem, phases) * goal.level,
-            super().starts(phases, count)[1],
-        )
-        if isinstance(goal, Utility) and goal.may_drop_users and count > 1:
-            sets, power = sets_to_try(problem, gains, precoded, goal.value_of_sets, count)
-            variables |= goal.variables_for_sets(sets)
-        else:
-            everyone = gains.new_ones(1, problem.users, dtype=torch.bool)
-            power = steerable_power(problem, everyone, precoded).expand(count, -1)
-        # A stronger user would draw the early beams to itself, so its noise is raised further.
-        snrs = gains[:, None] * power
-        common = (snrs > 0).sum(-1, keepdim=True) / snrs.reciprocal().where(snrs > 0, 0).sum(
-            -1, keepdim=True
-        )
-        return 10 * snrs.maximum(common).clamp(min=1).log10(), variables
-
-    def allocation(
-        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return the mean gains in the true direction, the goal's shares, and any precoder."""
-        precoder = self._precoder(seen, rows, variables, final)
-        gains = self._directed(_mean_gains(seen, precoder))
-        return gains, self.goal.shares(gains, rows, variables, final), precoder
-
-    def _precoder(
-        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
-    ) -> Tensor | None:
-        return None if self.sees_gains else self.goal.precoder(seen, rows, variables, final)
-
-    def _directed(self, gains: Tensor) -> Tensor:
-        return gains.mT if self.uplink else gains
-
-
-def _mean_gains(seen: Observed, precoder: Tensor | None) -> Tensor:
-    """Return the downlink's gains, including any leakage from errors."""
-    if precoder is not None:
-        return beam_gains(seen[0], precoder, *seen[1:])
-    return with_leaks(*seen) if len(seen) > 1 else seen[0]
+        return (steering * excess).sum(-1) - smooth_minimum(
+            rates * offsets.exp(), self.soft_sharpness
+        ).log()

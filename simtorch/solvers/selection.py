@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import capacity
-from simtorch.physics.units import intensity
+from simtorch.nn.topology import steerable_power
 from simtorch.solvers.problem import Problem
 
 ALL_SETS_UP_TO_USERS, SETS_OF_EACH_SIZE = 8, 24
-# The sets of the starts after the first: 0 to 2 are the best sets of the three most promising sizes,
-# and 3 to 5 the second best of those sizes.
+# The sets of the starts after the first: 0 to 2 are the best sets of the three most promising
+# sizes, and 3 to 5 the second best of those sizes.
 SIZES_TRIED, ORDER = 3, (0, 1, 2, 0, 3, 0, 4, 1, 5)
 
 
@@ -29,12 +29,8 @@ def channel_gains(problem: Problem, phases: Tensor) -> Tensor:
     It is for one subcarrier with its part of the budget. That is the median one, since a faded
     subcarrier would be left out, and not made up for.
     """
-    topology, gains = problem.topology, problem.strengths
-    for own, beams in zip(
-        topology.propagations, topology.beams(phases, problem.users), strict=True
-    ):
-        passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
-        gains = gains * (passed / intensity(own.feed(problem.users)).sum((-2, -1)))[..., None]
+    topology = problem.topology
+    gains = problem.strengths * topology.passed_share(phases)[..., None]
     if topology.subcarriers == 1:
         return gains[:, 0]
     return (
@@ -42,7 +38,7 @@ def channel_gains(problem: Problem, phases: Tensor) -> Tensor:
     )
 
 
-def steerable_power(problem: Problem, sets: Tensor, precoded: bool) -> Tensor:
+def own_power(problem: Problem, sets: Tensor, precoded: bool) -> Tensor:
     """Return ``[C, K]``, the feeds' power that each user of the ``sets [C, K]`` has to itself.
 
     It is for an equal share of the budget, and 0 for a user outside the set.
@@ -51,16 +47,17 @@ def steerable_power(problem: Problem, sets: Tensor, precoded: bool) -> Tensor:
     power = sets / sets.sum(-1, keepdim=True).clamp(min=1).double()
     for side, propagation in enumerate(topology.propagations):
         mixes = precoded and not side
-        feed = propagation.feed(None if mixes else users, exact=True)[topology.subcarriers // 2]
-        gram = (feed @ feed.mH).to(sets.device)
-        ridge = 1e-9 * gram.abs().max()
+        gram = propagation.feed_gram(None if mixes else users)[topology.subcarriers // 2]
         if mixes:  # zero-forcing within the feed's strongest modes
-            sums = (torch.linalg.eigvalsh(gram).flip(0).clamp(min=ridge)).reciprocal().cumsum(0)
+            sums = (
+                (torch.linalg.eigvalsh(gram).flip(0).clamp(min=1e-9 * gram.abs().max()))
+                .reciprocal()
+                .cumsum(0)
+            )
             sizes = sets.sum(-1, keepdim=True)
             power = power * sizes / sums[sizes - 1]
         else:
-            within = gram * (sets[:, None] & sets[..., None]) + ridge * torch.eye(users).to(gram)
-            power = power / torch.linalg.inv_ex(within).inverse.diagonal(dim1=1, dim2=2).real
+            power = power * steerable_power(gram * (sets[:, None] & sets[..., None]))
     return power
 
 
@@ -71,13 +68,13 @@ def sets_to_try(
     value: Callable[[Tensor, Tensor], Tensor],
     count: int,
 ) -> tuple[Tensor, Tensor]:
-    """Return ``count`` sets of users ``[B, count, K]``, and their ``steerable_power``.
+    """Return ``count`` sets of users ``[B, count, K]``, and their ``own_power``.
 
     The first set is everyone. The others are the two most promising sets of each of a few sizes, by
     ``value(rates, sets)`` of the rates that ``gains [B, K]`` would give without interference.
     """
     sets = _candidates(problem.users).to(gains.device)
-    power, sizes, best, scores = steerable_power(problem, sets, precoded), sets.sum(-1), [], []
+    power, sizes, best, scores = own_power(problem, sets, precoded), sets.sum(-1), [], []
     for size in range(problem.users, 0, -1):
         own = (sizes == size).nonzero()[:, 0]
         rates = capacity(gains[:, None] * power[own])

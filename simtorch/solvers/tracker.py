@@ -78,15 +78,15 @@ class Tracker:
         made = make_scheme(INSTANTANEOUS, scheme, options, len(self._band or ()) > 1)
         if not isinstance(made, GoalScheme) or isinstance(made, Carrier):
             raise InputError(
-                f"Tracker cannot follow the scheme {scheme!r}. Choose one that searches for a goal, "
-                "such as joint or sum_rate, or call solve for each channel."
+                f"Tracker cannot follow the scheme {scheme!r}. Choose one that searches for a "
+                "goal, such as joint or sum_rate, or call solve for each channel."
             )
         if made.warm_start is not None:
             raise InputError("A Tracker starts from its own last phases. Leave warm_start out.")
         if not (topology := Topology((self._stack,))).has_derivatives:
             raise InputError(
-                f"Tracker cannot follow this stack, since {topology.why_no_kernels}. It needs layers "
-                "that only override response. Call solve with warm_start instead."
+                f"Tracker cannot follow this stack, since {topology.why_no_kernels}. It needs "
+                "layers that only override response. Call solve with warm_start instead."
             )
         self._scheme = made
         self.reset()
@@ -225,4 +225,5 @@ def _failed_unless(good: Tensor, solution: Solution) -> Solution:
         "They have zero rates and Status.FAILED."
     )
     zeroed: dict[str, Any] = {name: zero_unless(good, a) for name, a in solution.arrays().items()}
-    return replace(solution, **zeroed | {"status": solution.status.where(good, Status.FAILED)})
+    zeroed["status"] = solution.status.where(good, Status.FAILED)
+    return replace(solution, **zeroed)

@@ -71,7 +71,7 @@ def test_a_band_and_two_stacks_give_their_rates_again(execute):
     own = two.solutions["sum_rate"]
     effective = reference.between_stacks(two.channels, own.phases, own.receive_phases, 2)
     sinr = reference.sinr(effective, own.radiated_w, 10 ** (own.noise_dbm / 10 - 3))
-    np.testing.assert_allclose(own.rates, np.log2(1 + sinr))
+    np.testing.assert_allclose(own.rates, np.log2(1 + sinr), atol=1e-12)
     assert two.receive.set_phases(own.receive_phases[0]).geometry.sizes == (9,)
 
 

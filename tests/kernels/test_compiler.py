@@ -63,7 +63,7 @@ def test_a_generic_target_is_cached_without_a_home_and_survives_damage(tmp_path)
     assert f"They are kept in {tmp_path}" in output
     assert output.endswith("compiled 4\n")
 
-    (damaged,) = tmp_path.glob("simtorch-*/*/*/beams/**/*.nbc")
+    (damaged,) = tmp_path.glob("simtorch-*/*/beams/**/*.nbc")
     size = len(code := damaged.read_bytes())
     damaged.write_bytes(code[:4096] + bytes(4096) + code[8192:])  # it still unpickles
     intact = {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/descend/**/*.nbc")}

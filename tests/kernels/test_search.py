@@ -15,20 +15,19 @@ from simtorch.power.closed_form import max_min_power
 QUICK = {
     "joint": {"effort": 0.1},
     "hybrid": {"effort": 0.1},
-    "sum_rate": {"effort": 0.1},
+    "sum_rate": {"effort": 0.3},
+    "uplink": {"effort": 0.1},
+    "min_power": {"effort": 0.1, "rate": 1},
+    "energy_efficiency": {"effort": 0.1},
+    "robust": {"effort": 0.1},
     "gp_gda": {"rounds": 2, "steps": 15},
 }
-# The most that the compiled engine reaches over torch's, by bits. It anneals better, which counts
-# on coarse grids unless a precoder makes up for them. A larger lead means that torch's has broken.
-LARGEST_LEAD = {
-    "joint": {None: 1.03, 3: 1.11, 1: 1.32},
-    "hybrid": {None: 1.01, 3: 1.01, 1: 1.04},
-    "sum_rate": {None: 1.03, 3: 1.11, 1: 1.32},
-}
+# By bits. The engines anneal with other random numbers, and eight channels average out little.
+TOLERANCE = {None: 0.01, 3: 0.05, 1: 0.06}
 
 
 def merit(solution, scheme):
-    return (solution.rates.sum(-1) if scheme == "sum_rate" else solution.min_rate).mean()
+    return (solution.rates.sum(-1) if scheme == "sum_rate" else solution.min_rate).mean().item()
 
 
 @pytest.mark.parametrize("bits", [None, 3, 1])
@@ -40,7 +39,7 @@ def test_the_two_engines_reach_similar_rates(scheme, bits):
         for engine in ("compiled", "torch")
     )
     assert (compiled.engine, reference.engine) == ("compiled", "torch, since it was asked for")
-    assert 0.98 < merit(compiled, scheme) / merit(reference, scheme) < LARGEST_LEAD[scheme][bits]
+    assert merit(compiled, scheme) == pytest.approx(merit(reference, scheme), rel=TOLERANCE[bits])
 
 
 @pytest.mark.parametrize(("bits", "layers", "shape"), [(1, 2, (2, 3)), (2, 1, (2, 3))])
@@ -57,7 +56,7 @@ def test_annealing_finds_what_brute_force_finds(bits, layers, shape):
 
 @pytest.mark.parametrize(
     ("scheme", "bits"),
-    [*itertools.product(["joint", "hybrid", "sum_rate"], [None, 6, 2]), ("gp_gda", 8)],
+    [*itertools.product(list(QUICK)[:-1], [None, 6, 2]), ("gp_gda", 8)],
 )
 def test_a_result_depends_on_neither_chunks_nor_threads_nor_neighbours(scheme, bits):
     stack, channels = compiled_scenario(2, 25, 3, 19)
@@ -93,7 +92,7 @@ def test_weights_reach_the_kernel(scheme):
     stack, channels = compiled_scenario(2, 16, 3, 8)
     weights = torch.tensor([1.0, 1.0, 100.0])
     aware, reference = (
-        solve(stack, channels, scheme, bits=None, effort=0.2, weights=weights, engine=engine)
+        solve(stack, channels, scheme, bits=None, weights=weights, engine=engine)
         for engine in ("compiled", "torch")
     )
     torch.testing.assert_close(aware.rates.mean(0), reference.rates.mean(0), rtol=0.02, atol=0)
@@ -119,4 +118,4 @@ def test_annealing_serves_the_others_beside_a_blocked_user(scheme):
         solve(stack, channels, scheme, bits=1, effort=0.2, engine=engine).rates.sum(-1).mean()
         for engine in ("compiled", "torch")
     )
-    assert 0.99 < compiled / reference < LARGEST_LEAD[scheme][1]
+    assert compiled.item() == pytest.approx(reference.item(), rel=TOLERANCE[1])

@@ -15,6 +15,7 @@ from simtorch import InputError, MetasurfaceLayer, SIMStack, solve
 from simtorch.metrics import digital_bound
 from simtorch.nn import Atom, ConvergenceWarning, StateLayer, sweeps
 from simtorch.nn.propagation import Propagation
+from simtorch.nn.topology import Topology
 
 SHAPES, GAP = [(2, 2), (2, 3), (1, 3)], 0.8
 
@@ -65,7 +66,7 @@ def test_the_beams_are_those_of_the_connected_network(losses_db, propagation):
 def test_so_are_the_compiled_sweeps(layers, loss_db):
     shapes, phases = [(2, 3)] * layers, 6 * torch.rand(layers, 6)
     stack = reflecting(loss_db, shapes).float()
-    assert Propagation(stack).engine_note(True).startswith("compiled")
+    assert Topology((stack,)).engine_note(False).startswith("compiled pass")
     expected = connected(by_return_loss(phases, [loss_db] * layers, shapes), shapes)
     np.testing.assert_allclose(stack.beamformer(phases), expected, atol=3e-5)
 

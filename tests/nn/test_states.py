@@ -101,7 +101,7 @@ def test_the_states_give_the_reported_rates(atom, scheme, options):
     found = solve(stack, channels, scheme, **effort, **options)
     np.testing.assert_allclose(found.rates, rates_of(atom, found, channels), rtol=1e-6)
     assert (found.engine == "compiled") == (
-        scheme in ("joint", "hybrid", "sum_rate", "robust") and "engine" not in options
+        scheme in ("joint", "hybrid", "sum_rate", "robust", "min_power") and "engine" not in options
     )
 
 

@@ -107,7 +107,7 @@ def test_the_noise_falls_from_each_problems_headroom_to_the_true_one():
         return fit(V, rows) * noise
 
     best = optimize(STACK, loss, 2, headroom_db=[10, 30], effort=0.02, chunk_size=1)
-    assert [(min(own), max(own)) for own in seen] == [(1, 10), (1, 1000)]
+    np.testing.assert_allclose([(min(own), max(own)) for own in seen], [(1, 10), (1, 1000)])
     assert len(seen[1]) > 4
     torch.testing.assert_close(best.loss, fit(STACK.beamformer(best.phases), [0, 1]))
 

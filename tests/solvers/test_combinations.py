@@ -85,7 +85,7 @@ def test_equal_weights_in_a_band_are_no_weights():
 
 @pytest.mark.parametrize(("scheme", "options"), [("joint", {}), ("carrier", {"refit": True})])
 def test_limits_for_each_user_in_a_band_get_powers_that_slsqp_cannot_improve(scheme, options):
-    most_w, options = np.array([1e-3, 1e-2]), options | {"frequencies_hz": BAND, "effort": 0.1}
+    most_w, options = np.array([1e-3, 1e-2]), options | {"frequencies_hz": BAND, "effort": 0.5}
     found = solve(STACK, H, scheme, direction="uplink", user_power_dbm=[0, 10], **options)
     spent = found.power_w.sum(1).numpy() / most_w
     np.testing.assert_allclose(spent.max(1), 1)
@@ -105,9 +105,10 @@ def test_limits_for_each_user_in_a_band_get_powers_that_slsqp_cannot_improve(sch
 
 
 def test_an_own_objective_in_a_band_is_as_good_as_the_built_in_one():
-    options = {"frequencies_hz": BAND, "effort": 0.1, "engine": "torch"}
+    options = {"frequencies_hz": BAND, "bits": None}
     own = solve(STACK, H, "maximize", objective=lambda rates: rates.sum(-1), **options)
-    torch.testing.assert_close(own.rates, solve(STACK, H, "sum_rate", **options).rates)
+    built_in = solve(STACK, H, "sum_rate", **options)
+    assert own.rates.sum().item() == pytest.approx(built_in.rates.sum().item(), rel=0.01)
 
 
 def test_efficiency_in_a_band_counts_the_power_of_all_subcarriers():

@@ -93,12 +93,20 @@ class Coupled(MetasurfaceLayer):
         return super().forward(0.8 * field + 0.2 * field.roll(1, -1))
 
 
+class Uncoupled(MetasurfaceLayer):
+    """Ideal, but with its own ``forward``, so that it is searched by the same method."""
+
+    def forward(self, field):
+        return super().forward(field)
+
+
 @pytest.mark.parametrize("bits", [None, 2])
 @pytest.mark.parametrize("layer", [FormulaLayer, Coupled])
 def test_solvers_optimise_through_the_hardware(layer, bits):
-    real, channels = scenario(2, 9, 2, 4, layer=layer)
-    blind = solve(SIMStack(2, 9, 2), channels, bits=bits, effort=0.1, engine="torch").phases
-    aware = solve(real, channels, bits=bits, effort=0.1)
+    real, channels = scenario(2, 9, 2, 16, layer=layer)
+    ideal = SIMStack(2, 9, 2, layer=Uncoupled if layer is Coupled else MetasurfaceLayer)
+    blind = solve(ideal, channels, bits=bits, effort=0.2).phases
+    aware = solve(real, channels, bits=bits, effort=0.2)
     torch.testing.assert_close(aware.min_rate, optimal_rate(real, channels, aware.phases))
     assert aware.min_rate.mean() > 1.05 * optimal_rate(real, channels, blind).mean()
 

@@ -1,0 +1,147 @@
+"""A goal as the search's objective: from the end-to-end channel to its gains, and its starts."""
+
+import math
+from copy import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from simtorch.metrics.instantaneous import users_rates
+from simtorch.metrics.under_errors import Errors, moments
+from simtorch.power.limits import TotalLimit
+from simtorch.power.precoding import beam_gains, with_leaks
+from simtorch.search.objective import (
+    Objective,
+    Observed,
+    Variables,
+)
+from simtorch.search.plan import HOLDING_VARIABLES, Plan
+from simtorch.solvers.goals import Goal, MaxMin, Utility
+from simtorch.solvers.problem import Problem
+from simtorch.solvers.selection import channel_gains, own_power, sets_to_try
+
+
+class GoalObjective(Objective):
+    """A goal as the search's objective.
+
+    From the end-to-end channel it gets the gains: it applies any precoder, adds the errors' mean
+    leakage, and transposes for the uplink. Errors leave the share ``kept`` of the wanted power.
+
+    Args:
+        exact: True to work in double precision, and not in the stack's.
+    """
+
+    has_model = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        goal: Goal,
+        precoded: bool,
+        uplink: bool,
+        errors: Errors | None,
+        exact: bool = False,
+    ) -> None:
+        topology = problem.topology.exact if exact else problem.topology
+        self.kept, *variances = moments(errors or Errors(), len(problem.stack.layers))
+        channels = topology.propagation.cast(problem.band_channels) * math.sqrt(self.kept)
+        super().__init__(topology, topology.streams(precoded), channels)
+        self.problem, self.goal, self.uplink = problem, goal, uplink
+        self.variables, self.error_variances = goal.variables, (variances[0], variances[1])
+        self.sees_gains, self.may_have_kinks = not precoded, goal.may_have_kinks
+        if (
+            type(goal) is MaxMin
+            and isinstance(goal.limit, TotalLimit)
+            and not (precoded and self.has_errors)
+        ):
+            given = torch.ones(problem.users) if goal.weights is None else goal.weights
+            self.max_min_ratios = given.double().numpy(force=True)
+
+    def plan(self, usual: Plan) -> Plan:
+        if not self.topology.suits_newton:
+            plan = HOLDING_VARIABLES if self.variables else usual
+            # In a tiny stack, annealing does best if it scores every point that it tries.
+            return replace(plan, grid_noise=0.0) if self.topology.has_derivatives else plan
+        cheapness = max(0.75, (4 / self.topology.users) ** 1.5)  # of a step
+        plan = replace(usual, atoms_in_all_starts=round(usual.atoms_in_all_starts * cheapness))
+        if self.topology.subcarriers == 1 and self.sees_gains:
+            plan = plan.for_layers(len(self.topology.stack.layers))
+        if self.max_min_ratios is None:
+            plan = self.goal.plan(plan)
+            plan = plan if self.sees_gains or self.topology.subcarriers > 1 else plan.longer(0.8)
+        elif not self.sees_gains:  # a precoder leaves more local optima, and flatter ones
+            atoms = plan.atoms_in_all_starts * 3 // 4
+            plan = replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=0.5).longer(1.6)
+        if self.sees_gains:
+            return plan
+        if self.topology.subcarriers > 1:
+            return replace(plan, steps_per_call=1)
+        # A precoder makes the nulls, so the noise matters little. Its model holds for one step.
+        stages = [
+            replace(each, noise=min(each.noise, max(each.noise / 2, 0.02))) for each in plan.stages
+        ]
+        return replace(plan, stages=stages, first_noise=0.3, damping=1.2, steps_per_call=1)
+
+    def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
+        gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
+        transposed = self.uplink and not self.goal.has_duality
+        return self.goal.loss(gains.mT if transposed else gains, rows, variables)
+
+    def softened(self) -> Objective:
+        softened = copy(self)
+        softened.goal = self.goal.softened()
+        return softened
+
+    def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
+        """Return the error-free rates, and for a robust design the least rate at the mean gains."""
+        gains, shares, precoder = self.allocation(seen, rows, variables, final=False)
+        curves = {}
+        if self.has_errors:
+            curves["min_rate_at_mean_gains"] = users_rates(gains.to(shares), shares).amin(-1)
+            gains = self._directed(_mean_gains(seen[:1], precoder)) / self.kept
+        rates = users_rates(gains.to(shares), shares)
+        curves |= {"min_rate": rates.amin(-1), "rates": rates}
+        return self.goal.curves(rates, shares, rows) | curves
+
+    def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
+        problem, goal, precoded = self.problem, self.goal, not self.sees_gains
+        gains, variables = (
+            channel_gains(problem, phases) * goal.level,
+            super().starts(phases, count)[1],
+        )
+        if isinstance(goal, Utility) and goal.may_drop_users and count > 1:
+            sets, power = sets_to_try(problem, gains, precoded, goal.value_of_sets, count)
+            variables |= goal.variables_for_sets(sets)
+        else:
+            everyone = gains.new_ones(1, problem.users, dtype=torch.bool)
+            power = own_power(problem, everyone, precoded).expand(count, -1)
+        # A stronger user would draw the early beams to itself, so its noise is raised further.
+        snrs = gains[:, None] * power
+        common = (snrs > 0).sum(-1, keepdim=True) / snrs.reciprocal().where(snrs > 0, 0).sum(
+            -1, keepdim=True
+        )
+        return 10 * snrs.maximum(common).clamp(min=1).log10(), variables
+
+    def allocation(
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the mean gains in the true direction, the goal's shares, and any precoder."""
+        precoder = self._precoder(seen, rows, variables, final)
+        gains = self._directed(_mean_gains(seen, precoder))
+        return gains, self.goal.shares(gains, rows, variables, final), precoder
+
+    def _precoder(
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
+    ) -> Tensor | None:
+        return None if self.sees_gains else self.goal.precoder(seen, rows, variables, final)
+
+    def _directed(self, gains: Tensor) -> Tensor:
+        return gains.mT if self.uplink else gains
+
+
+def _mean_gains(seen: Observed, precoder: Tensor | None) -> Tensor:
+    """Return the downlink's gains, including any leakage from errors."""
+    if precoder is not None:
+        return beam_gains(seen[0], precoder, *seen[1:])
+    return with_leaks(*seen) if len(seen) > 1 else seen[0]
