@@ -5,6 +5,7 @@ All engines run the same algorithm. They differ in how much of it is compiled, a
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ from simtorch.search.state import freeze_nearest
 if TYPE_CHECKING:
     from simtorch.kernels.calls import SearchKernels
 
-COUPLING = 0.2  # between an atom's phases in neighbouring layers of one shape
+# Between an atom's phases in neighbouring layers of one shape: this over the gap, within limits.
+COUPLING_WL, COUPLINGS = 0.25, (0.2, 0.7)
 MOST_ATOMS_IN_LANES = 4096  # beyond it torch's step is as quick, and needs less memory
 
 SlopesAt = Callable[[Observed], Slopes]
@@ -57,9 +59,14 @@ class TorchEngine:
         self.objective, self.topology, self.grid = objective, objective.topology, grid
         self.layout = len(self.topology.sizes), max(self.topology.sizes)
         self.shape = self.topology.subcarriers, self.topology.users, objective.streams
-        shapes = [stack.geometry.shapes for stack in self.topology.stacks]
-        alike = [a == b for own in shapes for a, b in zip(own, [*own[1:], None], strict=True)]
-        self.coupling = COUPLING * np.array(alike, float)
+        coupling = []
+        for geometry in (stack.geometry for stack in self.topology.stacks):
+            alike = np.array([a == b for a, b in pairwise(geometry.shapes)], bool)
+            coupling += [
+                *alike * np.clip(COUPLING_WL / np.array(geometry.gaps_wl[1:]), *COUPLINGS),
+                0,
+            ]
+        self.coupling = np.array(coupling, float)
 
     def arranged(self, channels: Tensor) -> Tensor:
         """Return rows of the objective's channels in the layout that this engine reads."""

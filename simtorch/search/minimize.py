@@ -75,7 +75,9 @@ def minimize(
     search = method(
         objective, plan, grid, torch.stack(phases, 1), variables, headroom[:, :starts], used
     )
-    search.begin(sum(stage.steps for stage in stages) + rounding.steps, progress)
+    search.begin(
+        sum(stage.steps for stage in stages) + rounding.steps + method.closing_steps, progress
+    )
     if not (cold and by_newton):
         search.keep_rounded()
     if objective.warm_variables:

@@ -33,6 +33,7 @@ from simtorch.search.state import NEGLIGIBLE, Search
 MOMENTUM, ADAPTATION = 0.91, 0.22
 TINY_UP_TO_ATOMS = 24
 SHARE_IN_ANNEALING = 0.3  # of the newest slopes in their mean, since a round moves far
+DEEPENING = (40, 400)  # the factors on the damping in the very last steps
 EARLY_STEPS = 30  # in which conjugate gradients get fewer iterations
 QUICK_FREEZING = 5  # steps; on a fine grid they are enough for most rows
 HOLDS_VARIABLES_ABOVE = 0.5  # the noise, in freezing and annealing
@@ -49,6 +50,7 @@ class NewtonSearch(Search):
         heat: ``[n, 1]``, the temperature of annealing.
     """
 
+    closing_steps = len(DEEPENING)
     start_widths = (0.05, 0.125, 0.325, 0.5, 0.3, 1.0, 0.2, 1.0)
 
     def __init__(self, objective: Objective, plan: Plan, grid: Grid, *arguments: Any) -> None:
@@ -155,6 +157,8 @@ class NewtonSearch(Search):
             stage.hold_variables,
             1 if last else self.plan.steps_per_call,
         )
+        if last:
+            self._deepen_nulls(schedule[-1], stage.noise)
         self.noise, self.steps_taken = stage.noise, self.steps_taken + stage.steps
 
     def noises_for(self, steps: Sequence[float] | np.ndarray) -> Tensor:
@@ -224,6 +228,13 @@ class NewtonSearch(Search):
                 )
             self.keep_best(loss=(loss := self.loss()))
             self.tick(1, loss)
+
+    def _deepen_nulls(self, last: np.ndarray, noise: float) -> None:
+        """Take steps that are so damped that only very deep nulls still move the phases."""
+        schedule, control = np.tile(last, (len(DEEPENING), 1)), self.motion.control.clone()
+        schedule[:, settings.DAMPING] = DEEPENING
+        self.take(schedule, self.noises_for([noise] * len(DEEPENING)), hold_variables=True)
+        self.motion.control.copy_(control)
 
     def _freeze(self, noises: Sequence[float]) -> Tensor:
         """Freeze the phases in a step at each noise. Keep the best, and return the loss."""

@@ -42,12 +42,14 @@ class Search(ABC):
         problems: ``[n]``, the problem that each row belongs to.
         start_widths: The share of a turn that each start's random phases span. A stack loses
             little power at nearly equal phases, so only the later starts range widely.
+        closing_steps: How many the method takes after the last stage.
         shape: (B, S).
         headroom_db: ``[n, R, 2]``: the parts below the plan's knee, and beyond it.
         starts: ``[n]``, which of that problem's starts it is.
     """
 
     phases: Tensor
+    closing_steps = 0
     start_widths: Sequence[float] = (0.15, 0.3, 1.0, 1.0)
 
     def __init__(
