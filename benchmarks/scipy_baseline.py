@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from simtorch.metrics import power_gains
 from simtorch.nn.propagation import Propagation
 from simtorch.power.closed_form import inverse_sinr
-from simtorch.search.plan import PLAN
+from simtorch.search.plan import LBFGS
 from simtorch.solvers.problem import Link
 
 HEADROOM_DB = 25  # about what joint finds at L=8
@@ -65,10 +65,10 @@ class NumpyObjective(LibraryObjective):
 
 
 def solve_one(objective, budget):
-    """The minimum rate reached with ``budget`` times joint's steps."""
+    """The minimum rate reached with ``budget`` times the steps of the library's own L-BFGS."""
     flat = np.random.default_rng(0).uniform(-0.5, 0.5, np.prod(objective.shape))
     with threadpool_limits(1):
-        for stage in PLAN.stages:
+        for stage in LBFGS.stages:
             noise, options = (
                 10 ** (stage.noise * HEADROOM_DB / 10),
                 {"maxiter": round(budget * stage.steps)},

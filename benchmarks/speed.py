@@ -22,6 +22,8 @@ from simtorch.nn.convolution import GridConvolution
 from simtorch.nn.propagation import Propagation
 from simtorch.physics.diffraction import layer_kernel
 from simtorch.power import max_min_power_gp
+from simtorch.search.newton import Motion
+from simtorch.search.newton_search import step_settings
 from simtorch.solvers.problem import Link
 
 STEPS = 40
@@ -52,15 +54,19 @@ def process():
 def step():
     for layers, elements in [(8, 36), (4, 100)]:
         stack, channels = scenario(layers, 1000, elements)
-        search = calls.SearchKernels(Propagation(stack).hardware(USERS), "max_min", np.ones(USERS))
+        hardware, coupling = Propagation(stack).hardware(USERS), np.r_[[0.2] * (layers - 1), 0]
+        shape, ratios = (1, USERS, USERS), np.ones(USERS)
+        search = calls.SearchKernels(shape, coupling, elements, True, hardware, ratios=ratios)
         receivers = (channels * Link().snr ** 0.5).mT[:, None].contiguous().numpy()
-        start = receivers, torch.rand(1000, search.size).numpy(), np.zeros(1000)
-        course = [(STEPS, 0.0, 0, False)], 1.0, [STEPS], lambda _: None
+        given = receivers, np.ones((1000, STEPS, USERS), np.float32), ()
         floor, ratios, shares = bare_products(layers, elements, 1000), [], []
-        flops = 1000 * (2 * layers - 2) * BLOCKS * (elements // 4) ** 2 * USERS * 2
+        leaks = 2 * USERS * (USERS - 1)
+        products = (2 * layers - 2) * BLOCKS * (elements // 4) ** 2 * USERS
+        flops = 1000 * 2 * (products + layers * elements * leaks * (leaks + 1) // 2)
         for _ in range(15):
-            seconds, (_, running) = timed(search.descend, *start, *course)
-            assert running.mean() > 0.99, "a lane that has stopped would make a step look cheap"
+            motion = Motion.at_rest(torch.rand(1000, layers, elements), USERS**2, 1.0)
+            arrays = [each.numpy() for each in motion]
+            seconds, _ = timed(search.descend, *given, arrays, step_settings(STEPS), 1.0)
             ratios.append(seconds / STEPS / median(floor() for _ in range(5)))
             shares.append((flops * STEPS / seconds, peak_flops()))
         where, peak = f"L={layers}, M={elements}", median(peak for _, peak in shares)

@@ -1,7 +1,6 @@
 """The worst user's secrecy rate, against a nearer eavesdropper whose channel is known."""
 
 import matplotlib.pyplot as plt
-import torch
 
 import simtorch
 from simtorch.metrics import power_gains, rates
@@ -21,17 +20,16 @@ def main(powers_dbm=(-20, -10, 0, 10, 20), count=20, effort=1.0, picture="secrec
     for dbm in powers_dbm:
         scaled = H * 10 ** ((dbm + 5 + 90) / 20)  # 5 dBi, and a noise of -90 dBm
 
-        def loss(V, rows, noise, logits, scaled=scaled):
-            received = scaled[rows] @ V / noise[:, None, None].sqrt()
-            return (-10 * secrecy_rates(received, logits.softmax(-1))).logsumexp(-1)  # a soft min
+        def loss(Y, rows, shares):
+            return (-10 * secrecy_rates(Y, shares)).logsumexp(-1)  # a soft minimum
 
-        start = {"logits": torch.zeros(count, 3)}
+        shares = {"shares": simtorch.Powers(3)}
         best = simtorch.optimize(
-            stack, loss, count, variables=start, headroom_db=max(dbm + 15, 0), effort=effort
+            stack, loss, count, receivers=scaled, variables=shares, effort=effort
         )
         joint = simtorch.solve(stack, H[:, 1:], power_dbm=dbm, effort=effort)
         designs = (
-            (best.phases, best.variables["logits"].softmax(-1)),
+            (best.phases, best.variables["shares"]),
             (joint.phases, joint.power_w / joint.power_w.sum(-1, keepdim=True)),
         )
         for curve, (phases, shares) in zip(curves.values(), designs, strict=True):

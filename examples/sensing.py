@@ -17,23 +17,22 @@ def main(floors_db=(0, 3, 6, 8, 9, 10), count=12, effort=1.0, picture="sensing.p
     floors = torch.tensor(floors_db).repeat_interleave(count)
     x_wl = stack.geometry.atom_positions_wl()[:, 0].float()
     steering = torch.exp(-2j * torch.pi * x_wl * 0.5)  # 30 degrees off the axis
+    receivers = torch.cat([scaled, steering.expand(len(scaled), 1, -1)], 1)  # the target is last
 
-    def scores(V, rows, shares, noise=1.0):
+    def scores(Y, shares):
         """The rates [n, K], and the target's power [n] in dB over one atom with all the budget."""
-        level_db = 10 * (power_gains(steering @ V) * shares).sum(-1).log10()
-        return rates(power_gains(scaled[rows] @ V) / noise, shares, 1.0), level_db
+        gains = power_gains(Y)
+        return rates(gains[:, :-1], shares, 1.0), 10 * (gains[:, -1] * shares).sum(-1).log10()
 
-    def loss(V, rows, noise, logits):
-        achieved, level_db = scores(V, rows, logits.softmax(-1), noise[:, None, None])
+    def loss(Y, rows, shares):
+        achieved, level_db = scores(Y, shares)
         shortfall_db = (floors[rows] + MARGIN_DB - level_db).relu()
         return (-20 * achieved).logsumexp(-1) / 20 + 10 * shortfall_db**2  # a soft minimum
 
-    start = {"logits": torch.zeros(len(floors), 4)}
-    best = simtorch.optimize(
-        stack, loss, len(floors), variables=start, headroom_db=25, effort=effort
-    )
-    V, shares = stack.beamformer(best.phases).detach(), best.variables["logits"].softmax(-1)
-    achieved, level_db = scores(V, slice(None), shares)
+    given = {"receivers": receivers, "variables": {"shares": simtorch.Powers(4)}}
+    best = simtorch.optimize(stack, loss, len(floors), effort=effort, **given)
+    Y = receivers @ stack.beamformer(best.phases).detach()
+    achieved, level_db = scores(Y, best.variables["shares"])
     curve = (achieved.amin(-1) * (level_db >= floors)).view(-1, count).mean(1)  # a miss counts as 0
 
     figure, axes = plt.subplots(figsize=(4.5, 3.2), layout="constrained")

@@ -13,6 +13,7 @@ from simtorch.search.minimize import minimize
 from simtorch.search.newton_search import NewtonSearch, freezing_settings, step_settings
 from simtorch.search.objective import Objective, Variables
 from simtorch.search.plan import KNEE_NOISE, NEWTON, SearchOptions, is_coarse
+from simtorch.search.state import Starts
 
 DAMPING, MOMENTUM = 0.7, 0.7  # the damping is for one layer, and does not adapt to a moving channel
 NOISE_BY_BITS = {1: 0.3, 2: 0.25, 3: 0.15, 4: 0.08, 5: 0.05}
@@ -48,7 +49,7 @@ class Follower(NewtonSearch):
         headroom = objective.starts(found.phases, 1)[0].nan_to_num(0, 0, 0)
         variables = {name: values[:, None] for name, values in found.variables.items()}
         start = found.phases[:, None], variables, headroom, torch.ones_like(wanted[:, None])
-        super().__init__(objective, NEWTON, grid, *start)
+        super().__init__(objective, NEWTON, grid, Starts(*start))
         self.motion.control[:, 0] = (
             DAMPING * math.sqrt(self.engine.layout[0]) * (1 if objective.is_of_gains else 2)
         )

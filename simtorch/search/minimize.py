@@ -15,8 +15,8 @@ from simtorch.search.chunks import check_search_memory
 from simtorch.search.lbfgs_search import LBFGSSearch
 from simtorch.search.newton_search import NewtonSearch
 from simtorch.search.objective import Objective, Variables
-from simtorch.search.plan import Rounding, SearchOptions, is_coarse
-from simtorch.search.state import Search
+from simtorch.search.plan import Plan, Rounding, SearchOptions, is_coarse
+from simtorch.search.state import Search, Starts
 
 WARM_HEADROOM = 0.3  # a warm start gets this share of the headroom, since more would undo it
 
@@ -40,44 +40,20 @@ def minimize(
     wanted: Tensor | None = None,
 ) -> Found:
     """Search for the problems of ``draws``, or those ``wanted``. No warm start is made worse."""
-    topology, cold, grid = (
-        objective.topology,
-        options.warm_start is None,
-        objective.topology.grid(bits),
-    )
-    by_newton = objective.has_model and topology.suits_newton
+    topology, cold = objective.topology, options.warm_start is None
+    grid, by_newton = topology.grid(bits), objective.has_model and topology.suits_newton
     method: type[Search] = NewtonSearch if by_newton else LBFGSSearch
     plan = method.plan_for(objective, grid.bits).sized(options, sum(topology.sizes))
-    check_search_memory(
-        topology, objective.streams * topology.subcarriers, len(draws) * plan.starts
-    )
-    phases = [starting_phases(topology, draws, 0, method.start_widths)]
-    headroom, variables = objective.starts(phases[0], plan.starts)
-    headroom = headroom.nan_to_num(0, 0, 0)
-    counts = plan.starts_at(headroom[:, 0]) if options.starts is None and cold else plan.starts
-    used = torch.arange(plan.starts, device=headroom.device).expand(len(draws), -1) < counts
-    used = used[:, used.any(0)] & (True if wanted is None else wanted[:, None])
-    starts = used.shape[1]
-    phases += [
-        starting_phases(topology, draws, each, method.start_widths) for each in range(1, starts)
-    ]
-    if not cold:
-        phases[0] = _checked_warm_start(options.warm_start, phases[0])
-        headroom[:, 0] *= WARM_HEADROOM
-    rounding = (
-        Rounding(plan.stages) if grid.bits is None else method.rounding(plan, grid.bits, objective)
-    )
-    stages, variables = (
-        rounding.stages,
-        {name: each[:, :starts] for name, each in variables.items()},
-    )
+    rounding = Rounding(plan.stages)
+    if grid.bits is not None:
+        rounding = method.rounding(plan, grid.bits, objective)
+    starts = _starts(objective, plan, options, draws, method.start_widths)
+    if wanted is not None:
+        starts = starts._replace(used=starts.used & wanted[:, None])
 
-    search = method(
-        objective, plan, grid, torch.stack(phases, 1), variables, headroom[:, :starts], used
-    )
-    search.begin(
-        sum(stage.steps for stage in stages) + rounding.steps + method.closing_steps, progress
-    )
+    search, stages = method(objective, plan, grid, starts), rounding.stages
+    steps = sum(stage.steps for stage in stages) + method.closing_steps + rounding.steps
+    search.begin(steps, progress)
     if not (cold and by_newton):
         search.keep_rounded()
     if objective.warm_variables:
@@ -98,6 +74,30 @@ def minimize(
     if objective.variables:
         search.fit_variables()
     return Found(search.best_phases, search.best_variables, search.converged, search.finish())
+
+
+def _starts(
+    objective: Objective, plan: Plan, options: SearchOptions, draws: Draws, widths: Sequence[float]
+) -> Starts:
+    topology = objective.topology
+    fields = objective.streams * topology.subcarriers
+    check_search_memory(topology, fields, len(draws) * plan.starts)
+    first = starting_phases(topology, draws, 0, widths)
+    headroom, variables = objective.starts(first, plan.starts)
+    headroom, counts = headroom.nan_to_num(0, 0, 0), torch.tensor(plan.starts)
+    if options.warm_start is not None:
+        first = _checked_warm_start(options.warm_start, first)
+        headroom[:, 0] *= WARM_HEADROOM
+    elif options.starts is None:
+        counts = plan.starts_at(headroom[:, 0])
+    most = int(counts.max())
+    others = (starting_phases(topology, draws, start, widths) for start in range(1, most))
+    return Starts(
+        torch.stack([first, *others], 1),
+        {name: values[:, :most] for name, values in variables.items()},
+        headroom[:, :most],
+        torch.arange(most, device=first.device).expand(len(draws), -1) < counts,
+    )
 
 
 def starting_phases(

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ from simtorch.search.plan import (
     Stage,
     is_coarse,
 )
-from simtorch.search.state import NEGLIGIBLE, Search
+from simtorch.search.state import NEGLIGIBLE, Search, Starts
 
 MOMENTUM, ADAPTATION = 0.91, 0.22
 TINY_UP_TO_ATOMS = 24
@@ -53,9 +52,9 @@ class NewtonSearch(Search):
     closing_steps = len(DEEPENING)
     start_widths = (0.05, 0.125, 0.325, 0.5, 0.3, 1.0, 0.2, 1.0)
 
-    def __init__(self, objective: Objective, plan: Plan, grid: Grid, *arguments: Any) -> None:
+    def __init__(self, objective: Objective, plan: Plan, grid: Grid, starts: Starts) -> None:
         self.engine, self.softened = engine_for(objective, grid), objective.softened()
-        super().__init__(objective, plan, grid, *arguments)
+        super().__init__(objective, plan, grid, starts)
         assert objective.channels is not None
         self.channels = self.engine.arranged(objective.channels[self.problems])
         # One subcarrier's power has a logit that is stretched, and would take too long strides.

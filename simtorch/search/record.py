@@ -17,8 +17,9 @@ class Status(IntEnum):
     """How a realisation ended.
 
     Attributes:
-        CONVERGED: 0. It stopped by itself, or the scheme does not iterate.
-        STEP_LIMIT: 1. The solution is valid, but was still improving when its steps ran out.
+        CONVERGED: 0. The result is within 1% of a point at which the continuous problem has no
+            gradient left. The paper's schemes have stopped by themselves, or do not iterate.
+        STEP_LIMIT: 1. The solution is valid, but more steps or a finer grid may improve it.
         FAILED: 2. Its channel or its result was not finite. Phases, powers and rates are zero.
         UNREACHABLE: 3. ``min_power`` did not reach the rates within the budget. It has the nearest
             that it found.

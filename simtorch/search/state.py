@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +24,22 @@ USUAL_SPREAD_DB = 15  # a receiver's knee is higher by as much as it is stronger
 NEGLIGIBLE = 0.01  # a change of the loss, which is a logarithm
 
 
+class Starts(NamedTuple):
+    """Up to S starts for each of B problems.
+
+    Attributes:
+        phases: ``[B, S, L, M]``.
+        variables: Each ``[B, S, ...]``.
+        headroom_db: ``[B, S, R]`` for R receivers, or ``[B, S, 1]``.
+        used: ``[B, S]``, which of these starts are made.
+    """
+
+    phases: Tensor
+    variables: Variables
+    headroom_db: Tensor
+    used: Tensor
+
+
 class Search(ABC):
     """Some starts for each of B problems, side by side as n rows, and the best points so far.
 
@@ -33,10 +50,7 @@ class Search(ABC):
         objective: What to minimise.
         plan: The schedule, sized for this search.
         grid: What the result has to lie on.
-        phases: ``[B, S, L, M]``, where to start.
-        variables: Likewise, each ``[B, S, ...]``.
-        headroom_db: ``[B, S, R]`` for R receivers, or ``[B, S, 1]``.
-        used: ``[B, S]``, which of these starts are made.
+        starts: Where to begin.
 
     Attributes:
         problems: ``[n]``, the problem that each row belongs to.
@@ -52,16 +66,8 @@ class Search(ABC):
     closing_steps = 0
     start_widths: Sequence[float] = (0.15, 0.3, 1.0, 1.0)
 
-    def __init__(
-        self,
-        objective: Objective,
-        plan: Plan,
-        grid: Grid,
-        phases: Tensor,
-        variables: Variables,
-        headroom_db: Tensor,
-        used: Tensor,
-    ) -> None:
+    def __init__(self, objective: Objective, plan: Plan, grid: Grid, starts: Starts) -> None:
+        phases, variables, headroom_db, used = starts
         self.objective, self.plan, self.grid, self.shape = objective, plan, grid, used.shape
         self.problems, self.starts = used.nonzero().T
         first = {n: v.to(phases) for n, v in variables.items()}

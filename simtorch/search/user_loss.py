@@ -113,9 +113,9 @@ class UserLoss(Objective):
         raised = self.headroom is not None or self.channels is not None
         if self.has_model and self.topology.suits_newton:
             return (
-                replace(usual, starts_at_high_snr=0.4)
+                replace(usual, starts_at_high_snr=0.5)
                 .for_layers(len(self.topology.sizes))
-                .longer(1.5)
+                .longer(3)
             )
         plan = HOLDING_VARIABLES if raised and self.variables else usual
         return replace(plan, grid_noise=GRID_NOISE * raised)

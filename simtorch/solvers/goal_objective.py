@@ -50,11 +50,8 @@ class GoalObjective(Objective):
         self.problem, self.goal, self.uplink = problem, goal, uplink
         self.variables, self.error_variances = goal.variables, (variances[0], variances[1])
         self.sees_gains, self.may_have_kinks = not precoded, goal.may_have_kinks
-        if (
-            type(goal) is MaxMin
-            and isinstance(goal.limit, TotalLimit)
-            and not (precoded and self.has_errors)
-        ):
+        plain = type(goal) is MaxMin and isinstance(goal.limit, TotalLimit)
+        if plain and not (precoded and self.has_errors):
             given = torch.ones(problem.users) if goal.weights is None else goal.weights
             self.max_min_ratios = given.double().numpy(force=True)
 
@@ -71,8 +68,10 @@ class GoalObjective(Objective):
             plan = self.goal.plan(plan)
             plan = plan if self.sees_gains or self.topology.subcarriers > 1 else plan.longer(0.8)
         elif not self.sees_gains:  # a precoder leaves more local optima, and flatter ones
-            atoms = plan.atoms_in_all_starts * 3 // 4
-            plan = replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=0.5).longer(1.6)
+            slower = min(3, max(1, self.topology.users / 4) ** 1.5)  # with nearly parallel feeds
+            atoms = round(0.75 * plan.atoms_in_all_starts / slower)
+            plan = replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=0.5)
+            plan = plan.longer(1.6 * slower)
         if self.sees_gains:
             return plan
         if self.topology.subcarriers > 1:
@@ -106,10 +105,8 @@ class GoalObjective(Objective):
 
     def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
         problem, goal, precoded = self.problem, self.goal, not self.sees_gains
-        gains, variables = (
-            channel_gains(problem, phases) * goal.level,
-            super().starts(phases, count)[1],
-        )
+        gains = channel_gains(problem, phases) * goal.level
+        _, variables = super().starts(phases, count)
         if isinstance(goal, Utility) and goal.may_drop_users and count > 1:
             sets, power = sets_to_try(problem, gains, precoded, goal.value_of_sets, count)
             variables |= goal.variables_for_sets(sets)
@@ -118,9 +115,8 @@ class GoalObjective(Objective):
             power = own_power(problem, everyone, precoded).expand(count, -1)
         # A stronger user would draw the early beams to itself, so its noise is raised further.
         snrs = gains[:, None] * power
-        common = (snrs > 0).sum(-1, keepdim=True) / snrs.reciprocal().where(snrs > 0, 0).sum(
-            -1, keepdim=True
-        )
+        needs = snrs.reciprocal().where(snrs > 0, 0)
+        common = (snrs > 0).sum(-1, keepdim=True) / needs.sum(-1, keepdim=True)
         return 10 * snrs.maximum(common).clamp(min=1).log10(), variables
 
     def allocation(
