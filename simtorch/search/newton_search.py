@@ -35,6 +35,7 @@ SHARE_IN_ANNEALING = 0.3  # of the newest slopes in their mean, since a round mo
 DEEPENING = (40, 400)  # the factors on the damping in the very last steps
 EARLY_STEPS = 30  # in which conjugate gradients get fewer iterations
 QUICK_FREEZING = 5  # steps; on a fine grid they are enough for most rows
+FREEZING_DAMPING = 0.3  # the least, for a stack of one layer
 HOLDS_VARIABLES_ABOVE = 0.5  # the noise, in freezing and annealing
 STATIONARY = 1e-5  # the most that the last step of a converged row promised to gain, times two
 
@@ -180,6 +181,8 @@ class NewtonSearch(Search):
             self.tick(len(part), self.reached.loss if fused else self._last_loss)
 
     def round_to_grid(self, rounding: Rounding, draws: Draws) -> None:
+        # The damping sinks while a long search rests at an optimum, and freezing does not adapt it.
+        self.motion.control[:, 0].clamp_(min=FREEZING_DAMPING * math.sqrt(self.engine.layout[0]))
         if is_coarse(self.grid.bits):
             self._freeze(rounding.freezing)
         else:  # each further effort is only for the rows that rounding still harms

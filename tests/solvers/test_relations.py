@@ -162,3 +162,10 @@ def test_what_has_converged_has_no_gradient_left(scheme, dbm):
 
 def test_nothing_on_a_coarse_grid_is_said_to_have_converged():
     assert (solve(*paper(4), bits=2, effort=0.1).status == Status.STEP_LIMIT).all()
+
+
+@pytest.mark.parametrize("bits", [6, 8])
+def test_rounding_after_a_long_search_costs_every_realisation_little(bits):
+    stack, channels = paper(24, layers=8)
+    smooth, rounded = (solve(stack, channels, effort=8, bits=b).min_rate for b in (None, bits))
+    assert (smooth - rounded).max() < 0.05
