@@ -19,7 +19,8 @@ from simtorch.solvers.goals import BandMaxMin
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.solution import Solution
 
-POWER_STEPS = 200
+# Factors on the sharpness, and steps. The smooth minimum's own optimum has unequal rates.
+POWER_STAGES = ((1, 200), (8, 40))
 IDLE = 1e-4  # of its usual share, at the start, for a user who is not on a subcarrier
 
 
@@ -95,9 +96,11 @@ def best_powers(
     _, apart = one_user_each(strengths if precoded else intensity(received.diagonal(0, -2, -1)))
     starts = [together, apart + IDLE * apart.mean((1, 2), True), *_in_groups(together)]
     moving = {name: v.requires_grad_() for name, v in variables_of(torch.cat(starts)).items()}
-    optimizer = BatchedLBFGS(list(moving.values()), tolerance=1e-6)
-    for _ in range(POWER_STEPS):
-        optimizer.step(loss)
+    for factor, steps in POWER_STAGES:
+        goal.sharpness *= factor
+        optimizer = BatchedLBFGS(list(moving.values()), tolerance=1e-6)
+        for _ in range(steps):
+            optimizer.step(loss)
     ends = zip(*(values.detach().split(count) for values in moving.values()), strict=True)
     candidates = *(dict(zip(moving, end, strict=True)) for end in ends), variables_of(apart)
     least, shares, beams = zip(*map(scored, candidates), strict=True)

@@ -269,6 +269,7 @@ class BandMaxMin(Utility):
     """
 
     may_drop_users = is_soft = False
+    sharpness = SHARPNESS
 
     def __init__(
         self, strengths: Tensor, limit: Limit, precoded: bool, uplink: bool, weights: Tensor | None
@@ -312,7 +313,7 @@ class BandMaxMin(Utility):
         )
         steering, offsets = offsets.detach() - offsets, offsets.detach()  # a slope without a value
         if not self.is_soft:
-            return 0 * steering.sum(-1) - smooth_minimum(rates, SHARPNESS).log()
+            return 0 * steering.sum(-1) - smooth_minimum(rates, self.sharpness).log()
         # A sharp minimum would make the steps oscillate, and a soft one leaves weak users behind.
         # So each user's rate counts with an offset, which is steered until the rates are equal.
         logs = rates.detach().masked_fill(rates == 0, 1).log()
