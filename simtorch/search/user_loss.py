@@ -145,7 +145,11 @@ class UserLoss(Objective):
         return {"loss": self._value(seen, rows, variables)}
 
     def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
-        """Of each four starts, let one leave out the middle stream, and one every other stream."""
+        """Return the starts' headroom and variables, with some streams' ``Powers`` turned down.
+
+        The best solution may serve only some streams. So of each four starts, one begins without
+        the middle stream, and one without every other stream.
+        """
         headroom, variables = super().starts(phases, count)
         for name in self.signature.powers if self.has_model else ():
             logits = variables[name] = variables[name].clone()
