@@ -144,28 +144,17 @@ class SearchKernels:
         self,
         channels: np.ndarray,
         noises: np.ndarray,
-        model: Sequence[Any],
+        weights: np.ndarray | None,
         trials: Arrays,
-        visits: range,
+        passes: int,
         spacing: float,
     ) -> Arrays:
-        """Make those ``visits`` of ``search.anneal``. Return what ``descend`` does."""
+        """Make passes with the ``weights`` of ``annealing.Chain``. Return what ``descend`` does."""
         n, (results, tables) = len(channels), self._tables(channels, noises, 1)
-        given = self._model(n, model, not len(self.ratios), None, results[0])
-        arguments = (
-            tables,
-            given,
-            _trials(n, trials, self.size),
-            (int(visits.start), int(visits.stop)),
-            float(spacing),
-        )
-        self._run(
-            search.anneal,
-            self._for_annealing,
-            arguments,
-            n,
-            0.3 + len(visits) / len(self.coupling) / 2,
-        )
+        given = _absent(n) if len(self.ratios) else self._weights(n, weights)
+        arguments = tables, given, self._received(n, results[0]), _trials(n, trials, self.size)
+        arguments += int(passes), float(spacing)
+        self._run(search.anneal, self._for_annealing, arguments, n, 0.3 + passes / 2)
         return results
 
     def step(self, jacobian: Arrays, model: Sequence[Any], motion: Arrays, row: np.ndarray) -> None:
@@ -179,19 +168,15 @@ class SearchKernels:
         arguments = newton.Jacobian(*factors), given, self._motion(n, motion), row
         self._run(search.step, self._for_steps, arguments, n, 1, terms)
 
-    def visit(self, layer: Arrays, model: Sequence[Any], trials: Arrays, sweeps: int) -> None:
-        """Sweep one layer of any size, for the tables of a ``search.Layer``."""
+    def visit(self, layer: Arrays, model: Arrays, trials: Arrays, sweeps: int) -> None:
+        """Sweep one layer, for the tables of a ``search.Layer``, and a chain's weights and Y."""
         (band, *sides), (n, atoms) = self.shape, layer[3].shape
         shapes = *((band, atoms, side) for side in sides), (band, atoms)
         pairs = zip(layer, shapes, strict=False)
         fields = [as_table(each, COMPLEX64, n, *shape) for each, shape in pairs]
         tables = search.Layer._make([*fields, as_table(layer[3], FLOAT, n, atoms)])
-        arguments = (
-            tables,
-            self._model(n, model, True, None),
-            _trials(n, trials, atoms),
-            int(sweeps),
-        )
+        given = self._weights(n, model[0]), self._received(n, model[1])
+        arguments = tables, *given, _trials(n, trials, atoms), int(sweeps)
         self._run(search.visit, self._for_visits, arguments, n, sweeps * atoms / self.size, atoms)
 
     def _run(
@@ -220,13 +205,19 @@ class SearchKernels:
         )
         return (received, leakage, tables.scores), tables
 
+    def _received(self, n: int, received: np.ndarray) -> Batch:
+        return as_table(received, COMPLEX64, n, *self.shape)
+
+    def _weights(self, n: int, weights: Any) -> Batch:
+        return as_table(weights, FLOAT, n, *self.shape[:2], self.shape[2] if self.of_gains else 2)
+
     def _model(
-        self, n: int, model: Sequence[Any], needed: bool, of_errors: int | None, out: Any = None
+        self, n: int, model: Sequence[Any], needed: bool, of_errors: int, out: Any = None
     ) -> search.Model:
         """Return the model's tables. Any ``out`` takes the place of Y, to be overwritten."""
         absent = _absent(n)
         if not needed:
-            return search.Model(as_table(out, COMPLEX64, n, *self.shape), *[absent] * 4)
+            return search.Model(self._received(n, out), *[absent] * 4)
         (received, weights, slopes, basis, errors), (band, _, streams) = model, self.shape
         has_basis = self.hardware and not self.of_gains
         if out is not None:
@@ -235,7 +226,7 @@ class SearchKernels:
             errors = np.zeros((n, of_errors), FLOAT) if errors is None else errors
             errors = checked(as_table(errors, errors.dtype, *errors.shape), FLOAT, n, of_errors)
         return search.Model(
-            as_table(received, COMPLEX64, n, *self.shape),
+            self._received(n, received),
             as_table(weights, FLOAT, n, *self.shape),
             absent if self.of_gains else as_table(slopes, COMPLEX64, n, *self.shape),
             as_table(basis, COMPLEX64, n, band, streams, streams) if has_basis else absent,
@@ -276,18 +267,18 @@ class SearchKernels:
         return link, *self._for_steps(1, right if self.of_gains else None)
 
     def _for_annealing(self) -> tuple[Any, ...]:
-        chain = annealing.chain_for(self.atoms, self.shape)
-        link = self._link()
-        arriving = (
-            link.stacks.arriving if self.of_gains else zeros(COMPLEX, *link.stacks.arriving.shape)
-        )
-        return link, self._lanes_of_model(), chain, zeros(REAL, self.size), arriving
+        chain = annealing.chain_for(self.atoms, self.shape, not self.of_gains)
+        link, model = self._link(), self._lanes_of_model()
+        chain = chain._replace(received=model.received)
+        if len(self.ratios):  # the chain reads them where the fused goal writes them
+            chain = chain._replace(weights=model.weights if self.of_gains else link.goal.duals)
+        return link, model, chain, zeros(REAL, self.size)
 
     def _for_visits(self, atoms: int) -> tuple[Any, ...]:
         band, *sides = self.shape
         fields = (zeros(COMPLEX, band, 1, atoms, side) for side in sides)
         layer = search.Layer._make([*fields, zeros(COMPLEX, band, 1, atoms), zeros(REAL, atoms)])
-        return layer, self._lanes_of_model(), annealing.chain_for(atoms, self.shape)
+        return layer, annealing.chain_for(atoms, self.shape, not self.of_gains)
 
     def examples(self) -> dict[EntryPoint, tuple[Any, ...]]:
         """Return arguments of the types that each of the search's kernels gets."""
@@ -297,9 +288,9 @@ class SearchKernels:
         factors, fields = newton.Jacobian(table, table), search.Layer(*[table] * 4)
         return {
             search.descend: (*self._for_descent(), tables, given, rows, doubles, 0.0),
-            search.anneal: (*self._for_annealing(), tables, given, trials, (0, 0), 0.0),
+            search.anneal: (*self._for_annealing(), tables, table, table, trials, 0, 0.0),
             search.step: (*self._for_steps(1), factors, given, rows, doubles[0]),
-            search.visit: (*self._for_visits(1), fields, given, trials, 0),
+            search.visit: (*self._for_visits(1), fields, table, table, trials, 0),
         }
 
 

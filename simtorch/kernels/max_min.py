@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simtorch.kernels.elementary import conjugate, intensity, reciprocal
-from simtorch.kernels.lanes import Lanes, double, log, sqrt
+from simtorch.kernels.lanes import Lanes, double, exp, log, sqrt
 from simtorch.kernels.settings import PRECODED_CURVATURE
 from simtorch.kernels.storage import DOUBLE, DOUBLE_COMPLEX, REAL, compiled, inlined, zeros
 
@@ -26,6 +26,7 @@ class MaxMin(NamedTuple):
         shares: ``[K]``, the best powers.
         matrices: ``[4, K, K]``: the gains over the noise, A, a spare, and A's Perron projector.
         fields: ``[3, K, S]``: Y over the noise, the precoder's adjoint, and their product.
+        duals: ``[1, K, 2]``, with a precoder: the ``weights`` of ``annealing.Chain``.
     """
 
     ratios: np.ndarray
@@ -33,13 +34,15 @@ class MaxMin(NamedTuple):
     shares: Lanes
     matrices: Lanes
     fields: Lanes
+    duals: Lanes
 
 
 def max_min_for(ratios: np.ndarray, streams: int) -> MaxMin:
     """Allocate the workspace."""
     users = len(ratios)
     matrices = zeros(DOUBLE, 4, users, users), zeros(DOUBLE_COMPLEX, 3, users, streams)
-    return MaxMin(ratios, zeros(REAL, users), zeros(DOUBLE, users), *matrices)
+    by_user = zeros(REAL, users), zeros(DOUBLE, users)
+    return MaxMin(ratios, *by_user, *matrices, zeros(REAL, 1, users, 2))
 
 
 @compiled
@@ -68,7 +71,7 @@ def evaluate_precoded(
     goal: MaxMin, received: Lanes, weights: Lanes, slopes: Lanes, basis: Lanes
 ) -> Lanes:
     """Return the loss behind the best precoder, and write the model of ``Objective.model``."""
-    ratios, noises, shares, matrices, fields = goal
+    ratios, noises, shares, matrices, fields, duals = goal
     (users, streams), scaled, beams, effective = received.shape, fields[0], fields[1], fields[2]
     for k in range(users):
         factor, power = 1 / sqrt(double(noises[k])), double(0)
@@ -80,9 +83,12 @@ def evaluate_precoded(
     for downlink in range(2):  # first, one round of balancing the dual uplink
         _mmse_beams(scaled, shares, beams, effective)
         for k in range(users):
+            duals[0, k, 0] = sqrt(shares[k] / noises[k])
             for j in range(users):
                 matrices[GAINS, k, j] = intensity(effective[k, j] if downlink else effective[j, k])
         loss = _balance(ratios, matrices, shares)
+    for k in range(users):
+        duals[0, k, 1] = -matrices[SPARE, k, k] * matrices[GAINS, k, k] * ratios[k] * exp(-loss)
     roots = matrices[GAINS, 0]
     for k in range(users):  # being optimal, the beams count as constant
         size = pull = double(0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from simtorch.kernels import annealing, max_min, newton, scattering
 from simtorch.kernels.cascade import Cascade, backward_fields, end_to_end, forward, propagate
-from simtorch.kernels.lanes import WIDTH, Lanes, pair, put, single, take, where
+from simtorch.kernels.lanes import WIDTH, Lanes, pair, put, single, take
 from simtorch.kernels.settings import FROZEN
 from simtorch.kernels.states import nearest
 from simtorch.kernels.storage import (
@@ -33,8 +33,8 @@ class Model(NamedTuple):
         received: ``[F, R, S]``, Y.
         weights: ``[F, R, S]``, the derivatives in |Y|^2, or the curvatures in Y.
         slopes: ``[F, R, S]``, the gradient in Y. It is empty for a loss of the gains.
-        basis: ``[F, S, S]``, with ``slopes``: the model is for Y times this. ``step`` and ``visit``
-            have none, since their fields come in that basis.
+        basis: ``[F, S, S]``, with ``slopes``: the model is for Y times this. ``step`` has none,
+            since its Jacobian comes in that basis.
         of_errors: As lanes, ``[P]``, the gradient through the errors' leakage. So is the table of
             ``step``, and that of ``descend`` has the gradient in the leakage.
     """
@@ -158,57 +158,50 @@ def anneal(
     model: Model,
     chain: annealing.Chain,
     phases: Lanes,
-    arriving: Lanes,
     tables: Tables,
-    given: Model,
+    weights: Batch,
+    received: Batch,
     trials: Trials,
-    visits: tuple[int, int],
+    passes: int,
     spacing: float,
     start: int,
     stop: int,
 ) -> None:
-    """Visit the layers, inwards and outwards in turn, so that no field is two hops old.
+    """Pass through the layers, inwards and outwards in turn, so that no field is two hops old.
 
-    ``visits`` is a range in that order, so a pass is L of them.
-    ``arriving`` holds the fields in the model's basis. If it has none, they are the stack's own.
+    Without ``weights`` for the chain, the fused goal renews them at every other layer.
     """
-    stacks, channels, _, goal = link
+    stacks, channels = link.stacks, link.channels
     band, layers, atoms = stacks.responses.shape
     for first in range(start, stop, WIDTH):
         _read_channels(tables.channels, first, channels)
         read(trials.phases, first, phases)
         for a in range(len(phases)):  # rounding errors add up
             phases[a] = nearest(part(stacks.states, NARROWBAND), phases[a], spacing)
-        _observe(link, phases, model.received, visits[0] > 0)
-        if not len(goal.ratios):
-            _read_model(given, first, model)
-            _set_costs(model, chain)
+        _observe(link, phases, chain.received, np.bool_(False))
+        if weights.size:
+            read(weights, first, chain.weights)
+            annealing.set_costs(chain)
         chain.seed[0], moves = take(trials.seeds, first, 0), single(0)
-        for index in range(visits[0], visits[1]):
+        for index in range(passes * layers):
             outwards, visit = index // layers % 2, index % layers
             at = visit if outwards else layers - 1 - visit
-            for f in range(band if visit and index > visits[0] else 0):
+            for f in range(band if visit else 0):
                 stack, behind = part(stacks, f), channels[f]
                 if outwards:
                     propagate(stack, at - 1, at - 1, stack.arriving[at - 1], stack.arriving[at])
                 else:
                     propagate(stack, at + 1, at, behind[at + 1], behind[at])
-            if len(goal.ratios) and (visit % 2 == 0 or index == visits[0] or model.basis.size):
-                end_to_end(
-                    stacks.responses[0, at],
-                    stacks.arriving[0, at],
-                    channels[0, at],
-                    model.received[0],
-                )
+            if not weights.size and visit % 2 == 0:
+                parts = stacks.responses[0, at], stacks.arriving[0, at], channels[0, at]
+                end_to_end(*parts, chain.received[0])
                 _fuse(link, tables.noises, first, NARROWBAND, model)
-                _set_costs(model, chain)
-            for f in range(len(model.basis)):
-                _change_basis(stacks.arriving[f, at], model.basis[f], arriving[f, at])
-            own, fields = phases[at * atoms :], (channels, arriving, stacks.responses)
+                annealing.set_costs(chain)
+            own, fields = phases[at * atoms :], (channels, stacks.arriving, stacks.responses)
             annealing.propose(chain, stacks, at, own, spacing)
             moves += annealing.sweep(chain, *fields, at, own, take(trials.temperatures, first, 0))
         _write_trials(trials, first, phases, chain.seed, moves)
-        _finish(link, phases, model, tables, given.received, first)
+        _finish(link, phases, model, tables, received, first)
 
 
 class Layer(NamedTuple):
@@ -225,10 +218,10 @@ class Layer(NamedTuple):
 
 def visit(
     layer: Layer,
-    model: Model,
     chain: annealing.Chain,
     fields: Layer,
-    given: Model,
+    weights: Batch,
+    received: Batch,
     trials: Trials,
     sweeps: int,
     start: int,
@@ -242,8 +235,9 @@ def visit(
         read_complex(fields.responses, first, chain.changes, NARROWBAND)
         read(fields.phases, first, chain.others)
         read(trials.phases, first, phases)
-        _read_model(given, first, model)
-        _set_costs(model, chain)
+        read_complex(received, first, chain.received, NARROWBAND)
+        read(weights, first, chain.weights)
+        annealing.set_costs(chain)
         chain.seed[0], moves = take(trials.seeds, first, 0), single(0)
         for _ in range(sweeps):
             heat = take(trials.temperatures, first, 0)
@@ -325,16 +319,6 @@ def _step(model: Model, stepper: Stepper, settings: np.ndarray) -> None:
     jacobian, motion, metric, scratch = stepper
     newton.set_model(model.received, model.weights, model.slopes, model.of_errors, scratch)
     newton.step(jacobian, model.of_errors, motion, metric, scratch, settings)
-
-
-@compiled
-def _set_costs(model: Model, chain: annealing.Chain) -> None:
-    for i in range(model.weights.size):
-        chain.residuals.flat[i] = model.received.flat[i]
-    for i in range(model.slopes.size):
-        weight = model.weights.flat[i]
-        chain.residuals.flat[i] = model.slopes.flat[i] * where(abs(weight) > 0, 0.5 / weight, 0)
-    annealing.set_costs(chain, model.weights)
 
 
 @compiled

@@ -15,4 +15,5 @@ PRECODED_CURVATURE = 0.17  # of the leaks behind a precoder, which makes up for 
 ITERATION_LIMIT = 64  # of conjugate gradients, whatever the schedule says
 RIDGE = 1e-6  # relative, on the Gram matrix's diagonal, which single precision then keeps definite
 
+LEAST_SINR = 1e-6  # added in the model of annealing behind a precoder, for a user without power
 MODULUS, MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's random generator, exact in doubles

@@ -61,19 +61,19 @@ def powers_behind(received: Tensor, beams: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def best_beams(
+def dual_powers(
     received: Tensor,
     powers_for: Callable[[Tensor], Tensor],
     rounds: int,
     leakage: Tensor | None = None,
 ) -> Tensor:
-    """Return the precoder after finding ``mmse_beams`` and the uplink's powers in turn.
+    """Return the uplink's powers, after finding them and their ``mmse_beams`` in turn.
 
     This algorithm of Schubert and Boche (IEEE Trans. Veh. Technol., 2004) converges faster than
     linearly. ``powers_for`` takes the uplink's gains ``[..., K, K]`` to the goal's powers.
     """
     received = received.to(torch.complex128)
-    beams = mmse_beams(received, powers_for(torch.diag_embed(intensity(received).sum(-1))), leakage)
+    powers = powers_for(torch.diag_embed(intensity(received).sum(-1)))
     for _ in range(rounds):
-        beams = mmse_beams(received, powers_for(beam_gains(received, beams, leakage).mT), leakage)
-    return beams
+        powers = powers_for(beam_gains(received, mmse_beams(received, powers, leakage), leakage).mT)
+    return powers

@@ -3,22 +3,23 @@
 Moving one atom adds a term of rank one to the end-to-end channel Y, so a trial needs no pass
 through the stack. It needs no call of the loss either, but only a model of it that has the same
 slopes: a sum over the receivers of (leaked power + noise) / wanted power. Unlike a linear model,
-that stays close to a loss of the SINRs over many moves.
+that stays close to a loss of the SINRs over many moves. Behind a precoder, the model is a weighted
+sum of 1 / SINR in the dual uplink, whose MMSE receivers follow every trial.
 
 The kernel tries one atom after the other. Torch tries several at once, and makes the first move
 that is accepted.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from simtorch.kernels.settings import MODULUS, MULTIPLIER
+from simtorch.kernels.settings import LEAST_SINR, MODULUS, MULTIPLIER
 from simtorch.nn.topology import LayerFields
 from simtorch.physics.units import intensity
-from simtorch.search.objective import Slopes
 
 FEWEST_AT_ONCE = 6  # trials; more where few are accepted
 
@@ -43,10 +44,11 @@ class Visit(NamedTuple):
     """The trials to make in one layer.
 
     Attributes:
-        fields: At that layer, in the basis of the slopes.
+        fields: At that layer.
         changes: ``[n, F, M]``, what each atom's other phase adds to its response.
         others: ``[n, M]``, those phases.
-        slopes: The loss's, to which the model is fitted.
+        weights: The loss's derivatives in the gains, or its ``precoded_weights``.
+        precoded: True for the latter.
         sweeps: The trials for each atom.
         acceptance: The share of them that is expected to succeed.
     """
@@ -54,7 +56,8 @@ class Visit(NamedTuple):
     fields: LayerFields
     changes: Tensor
     others: Tensor
-    slopes: Slopes
+    weights: Tensor
+    precoded: bool
     sweeps: int
     acceptance: float
 
@@ -70,30 +73,27 @@ def uniform(seeds: Tensor, count: int) -> Tensor:
 
 def visit(given: Visit, trials: Trials) -> None:
     """Give each atom of a layer some trials between its phase and one other."""
-    fields, changes, others, slopes, sweeps, acceptance = given
-    (count, atoms), weights = others.shape, slopes.weights.flatten(1, 2)
-    received = (
-        fields.received if slopes.gradient is None else slopes.gradient / (2 * slopes.weights)
-    )
-    residuals = torch.view_as_real(received.nan_to_num(0).flatten(1, 2)).flatten(2).clone()
+    fields, changes, others, weights, precoded, sweeps, acceptance = given
+    count, atoms = others.shape
+    residuals = torch.view_as_real(fields.received.flatten(1, 2)).flatten(2).clone()
     paths = (fields.behind * changes[:, :, None])[:, :, :, None] * fields.arriving[:, :, None]
     paths = torch.view_as_real(paths.flatten(1, 2).mT).flatten(3)  # [n, F R, M, 2 S]
-    costs, offsets = _costs(
-        weights, intensity(torch.view_as_complex(residuals.unflatten(2, (-1, 2))))
-    )
+    model = partial(_precoded_model, weights)
+    if not precoded:
+        model = partial(_model, *_costs(weights.flatten(1, 2), intensity(fields.received)))
     size = min(atoms, max(FEWEST_AT_ONCE, round(0.5 / max(acceptance, 1e-3))))
     blocks = paths.chunk(math.ceil(atoms / size), 2)
     # The most by which each trial may raise the loss, for the kernel's rule of acceptance.
     rises = (uniform(trials.seeds, sweeps * atoms) ** (-1 / 16) - 1).to(others)
     rises = (16 * trials.temperatures * rises).view(count, sweeps, atoms)
     signs, tried = others.new_ones(count, atoms), others.new_zeros(count, 1)
-    current = _model(residuals[:, :, None], costs, offsets)
+    current = model(residuals[:, :, None])
     trials.moves.zero_()
     for allowed in rises.unbind(1):
         parts = (each.chunk(len(blocks), 1) for each in (signs, allowed))
         for block, own, most in zip(blocks, *parts, strict=True):
             moved = torch.addcmul(residuals[:, :, None], block, own[:, None, :, None])
-            values = _model(moved, costs, offsets)
+            values = model(moved)
             accepted = values - current < most
             reached = accepted.cumsum(1) <= accepted
             chosen = (accepted & reached).to(values)
@@ -106,16 +106,42 @@ def visit(given: Visit, trials: Trials) -> None:
     trials.phases.copy_(others.where(signs < 0, trials.phases))
 
 
+def precoded_weights(received: Tensor, powers: Tensor, slopes: Tensor) -> Tensor:
+    """Return ``[n, F, K, 2]``: each user's amplitude in the dual uplink, and its weight.
+
+    ``powers [n, F, K]`` are that uplink's, over the noise. ``slopes`` are the loss's in log SINR.
+    """
+    amplitudes = powers.sqrt()
+    weights = -slopes.clamp(max=0) / _inverse_sinrs(amplitudes[..., None] * received)
+    return torch.stack([amplitudes, weights], -1).to(received.real)
+
+
+def _inverse_sinrs(sent: Tensor) -> Tensor:
+    """Return ``[..., K]`` behind MMSE receivers, for Y ``[..., K, S]`` times the amplitudes."""
+    sent = sent.to(torch.complex128)
+    gram = sent @ sent.mH + torch.eye(sent.shape[-2], device=sent.device)
+    errors = torch.linalg.inv_ex(gram).inverse.diagonal(dim1=-2, dim2=-1).real
+    return errors / (1 + LEAST_SINR - errors)
+
+
+def _precoded_model(weights: Tensor, residuals: Tensor) -> Tensor:
+    """Return ``[n, T]``, for T trials' residuals ``[n, F K, T, 2 S]``."""
+    received = torch.view_as_complex(residuals.unflatten(-1, (-1, 2)))
+    received = received.unflatten(1, weights.shape[1:3]).transpose(2, 3)
+    amplitudes, factors = weights[:, :, None].unbind(-1)
+    return (factors * _inverse_sinrs(amplitudes[..., None] * received)).sum((1, 3)).to(weights)
+
+
 def _costs(weights: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
     """Return the factors ``[n, F R, 2 S, 2]`` and the constants of the model's two sums."""
     both = torch.stack([weights, -weights], -1).clamp(min=0)
-    sums = gains[:, :, None] @ both
+    sums = gains.flatten(1, 2)[:, :, None] @ both
     size = sums.amax(-1, keepdim=True) + 1e-20
     scale = torch.cat([torch.ones_like(size), 1 / size], -1)
     return (both * scale).repeat_interleave(2, 2), (size - sums) * scale
 
 
-def _model(residuals: Tensor, costs: Tensor, offsets: Tensor) -> Tensor:
+def _model(costs: Tensor, offsets: Tensor, residuals: Tensor) -> Tensor:
     """Return ``[n, T]``, for T trials' residuals ``[n, F R, T, 2 S]``."""
     above, below = (residuals.square() @ costs + offsets).unbind(-1)
     return (above / below).sum(1)

@@ -36,8 +36,6 @@ class Averages:
 
     def applied(self, slopes: Slopes, received: Tensor, noises: Tensor) -> Slopes:
         """Add the slopes at Y = ``received`` to the means, and return them with those in place."""
-        if slopes.gradient is not None:  # a precoder evens out the users by itself
-            return slopes
         # With the rows last, torch vectorises over them.
         weights, noises = slopes.weights.movedim(0, -1).contiguous(), noises.T[:, None]
         gains = (

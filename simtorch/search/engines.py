@@ -97,7 +97,8 @@ class TorchEngine:
             slopes = slopes or slopes_at([jacobian.received, *map(Tensor.detach, leakage)])
             if leakage:
                 of_errors = torch.autograd.grad(leakage, point, slopes.leakage)[0].flatten(1)
-            jacobian = jacobian._replace(right=_in_basis(jacobian.right, slopes))
+            if slopes.basis is not None:
+                jacobian = jacobian._replace(right=slopes.basis.mT[:, :, None] @ jacobian.right)
             self._step(jacobian, slopes, of_errors, motion, settings)
             if settings[FROZEN]:
                 freeze_nearest(phases, motion.free.view_as(phases), self.grid, settings[FROZEN])
@@ -128,12 +129,10 @@ class TorchEngine:
                 shifts = self.grid.moves(layer, now)
                 others = now + shifts[:, 0].where(up, shifts[:, -1])
                 responses = topology.response(layer, torch.stack([now, others], 1))
-                slopes, own = slopes_at([fields.received, *leakage]), trials._replace(phases=now)
                 changes = responses[:, :, 1] - responses[:, :, 0]
-                fields = fields._replace(
-                    arriving=_in_basis(fields.arriving[:, :, None], slopes)[:, :, 0]
-                )
-                self._visit(Visit(fields, changes, others, slopes, sweeps, acceptance), own)
+                model = slopes_at([fields.received, *leakage]).weights, not self.objective.is_of_gains
+                visit = Visit(fields, changes, others, *model, sweeps, acceptance)
+                self._visit(visit, trials._replace(phases=now))
                 phases[:, layer, : now.shape[1]] = now
                 moves += trials.moves
         trials.moves.copy_(moves * (passes / (rounds * sweeps)))
@@ -179,10 +178,9 @@ class CompiledSteps(TorchEngine):
         return self.kernels.step(factors, model, _arrays(*motion), settings)
 
     def _visit(self, visit: Visit, trials: Trials) -> None:
-        fields, changes, others, slopes, sweeps, _ = visit
+        fields, changes, others, weights, _, sweeps, _ = visit
         layer = _arrays(fields.behind.mT, fields.arriving.mT, changes, others)
-        model = _arrays(fields.received, slopes.weights, slopes.gradient, None, None)
-        self.kernels.visit(layer, model, _arrays(*trials), sweeps)
+        self.kernels.visit(layer, _arrays(weights, fields.received), _arrays(*trials), sweeps)
 
 
 class CompiledEngine(TorchEngine):
@@ -218,7 +216,11 @@ class CompiledEngine(TorchEngine):
         noises: Tensor,
         observed: Observed | None,
     ) -> Reached:
-        model = self._model(motion.phases, channels, slopes_at, observed)
+        model = []
+        if not self.is_fused:
+            observed = observed or self.observe(motion.phases, channels).observed or ()
+            _, *parts, leakage, _ = slopes_at(observed)
+            model = _arrays(observed[0], *parts, leakage if leakage is None else leakage + 0j)
         given = channels.numpy(), noises.contiguous().numpy(), model, _arrays(*motion)
         return self._reached(*self.kernels.descend(*given, schedule, self.grid.spacing))
 
@@ -232,31 +234,12 @@ class CompiledEngine(TorchEngine):
         noises: Tensor,
         observed: Observed | None,
     ) -> Reached:
-        # A precoder's model holds for only a few moves, so torch renews it at each layer.
-        visits, moves = range(passes * self.layout[0]), torch.zeros_like(trials.moves)
-        size = len(visits) if self.is_fused or self.objective.is_of_gains else 1
-        for first in visits[::size]:
-            model = self._model(trials.phases, channels, slopes_at, observed)
-            given = (
-                channels.numpy(),
-                noises.contiguous().numpy(),
-                model,
-                _arrays(*trials),
-                visits[first:][:size],
-            )
-            reached = self._reached(*self.kernels.anneal(*given, self.grid.spacing))
-            observed, moves = reached.observed, moves + trials.moves
-        trials.moves.copy_(moves)
-        return reached
-
-    def _model(
-        self, phases: Tensor, channels: Tensor, slopes_at: SlopesAt, observed: Observed | None
-    ) -> list[Any]:
-        if self.is_fused:
-            return []
-        observed = observed or self.observe(phases, channels).observed or ()
-        _, *model, leakage, _ = slopes_at(observed)
-        return _arrays(observed[0], *model, leakage if leakage is None else leakage + 0j)
+        weights = None
+        if not self.is_fused:
+            observed = observed or self.observe(trials.phases, channels).observed or ()
+            weights = slopes_at(observed).weights
+        given = *_arrays(channels, noises, weights), _arrays(*trials)
+        return self._reached(*self.kernels.anneal(*given, passes, self.grid.spacing))
 
     def _observed(self, received: np.ndarray, leakage: np.ndarray) -> Observed:
         if not leakage.size:
@@ -284,11 +267,6 @@ def _kernels(engine: TorchEngine, *arguments: Any) -> "SearchKernels":
     return SearchKernels(
         engine.shape, engine.coupling, engine.layout[1], engine.objective.is_of_gains, *arguments
     )
-
-
-def _in_basis(fields: Tensor, slopes: Slopes) -> Tensor:
-    """Return the streams' ``fields [n, F, T, S, M]`` in the basis of the slopes."""
-    return fields if slopes.basis is None else slopes.basis.mT[:, :, None] @ fields
 
 
 def _arrays(*tensors: Tensor | None) -> list[Any]:

@@ -1,7 +1,7 @@
 """The search by Gauss-Newton steps and Metropolis trials, for an objective that ``has_model``."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -93,20 +93,19 @@ class NewtonSearch(Search):
     def rounding(plan: Plan, bits: int, objective: Objective) -> Rounding:
         """Return the schedule. A round of annealing is an acceptance, a noise and some passes."""
         cooling = COOLING_BY_BITS.get(bits, ON_A_FINE_GRID)
-        if objective.has_errors and bits > 1:  # a trial does not see what it does to the leakage
-            cooling = cooling.gentler(0.01)._replace(passes=min(cooling.passes, 5))
-        passes = plan.anneal_passes * cooling.passes * (1 if objective.is_of_gains else 0.5)
-        fused = objective.max_min_ratios is not None
-        # Torch renews the loss's model once a round.
-        rounds = math.ceil(min(passes, (2.5 if fused else 4) * math.sqrt(passes)))
+        if objective.has_errors and bits > 1:
+            cooling = cooling.under_errors()
+        if not objective.is_of_gains:
+            cooling = cooling.behind_precoder()
+        passes = plan.anneal_passes * cooling.passes
+        # Torch renews the model once a round. A fused goal or a precoder keeps it right for longer.
+        lasts = objective.max_min_ratios is not None or not objective.is_of_gains
+        rounds = math.ceil(min(passes, (2.5 if lasts else 4) * math.sqrt(passes)))
         if sum(objective.topology.sizes) <= TINY_UP_TO_ATOMS and is_coarse(bits):
             # One move changes too much for the model, so the chain stays warm and is scored often.
             cooling = cooling._replace(acceptance=(0.3, 0.1), noise=(0.1, 0.0))
             rounds = math.ceil(min(passes, 5 * math.sqrt(passes)))
             passes = min(passes, 4 * rounds)
-        if not objective.is_of_gains and not fused:
-            cooling = cooling.gentler(0.1)  # torch has to renew the model at each layer
-            passes = rounds = math.ceil(0.7 * rounds)
         columns = np.geomspace(*cooling.acceptance, rounds), np.linspace(*cooling.noise, rounds)
         warm = np.stack([*columns, np.full(rounds, round(passes / max(rounds, 1)))], 1).clip(0)
         annealing = np.concatenate([warm, np.tile([0, 0, 1], (plan.greedy_passes, 1))])
@@ -173,7 +172,7 @@ class NewtonSearch(Search):
         while done < len(schedule):
             count = self.interval - self.step % self.interval if fused else at_once
             part, own = schedule[done : done + count], noises[:, done : done + count]
-            slopes_at = partial(self._slopes, own, hold_variables)
+            slopes_at = partial(self._slopes, self.softened.slopes, own, hold_variables)
             self.reached = self.engine.descend(
                 self.motion, self.channels, part, slopes_at, own, self.reached.observed
             )
@@ -211,7 +210,8 @@ class NewtonSearch(Search):
         for index, (acceptance, noise, passes) in enumerate(rounds.tolist()):
             trials = Trials(phases, (self.heat * (acceptance > 0)).to(phases), seeds, moves)
             noises = each_noise[:, index, None]
-            slopes_at = partial(self._slopes, noises, noise > HOLDS_VARIABLES_ABOVE)
+            held = noise > HOLDS_VARIABLES_ABOVE
+            slopes_at = partial(self._slopes, self.softened.trial_slopes, noises, held)
             self.reached = self.engine.anneal(
                 trials,
                 self.channels,
@@ -255,13 +255,16 @@ class NewtonSearch(Search):
             self.reached = self.engine.observe(self.motion.phases, self.channels)
         return self.reached
 
-    def _slopes(self, noises: Tensor, hold_variables: bool, observed: Observed) -> Slopes:
+    def _slopes(
+        self, find: Callable[..., Slopes], noises: Tensor, hold_variables: bool, observed: Observed
+    ) -> Slopes:
         """Evaluate the loss at the first of the noises, and move the variables unless held."""
-        slopes = self.softened.slopes(observed, self.problems, self.variables, noises[:, 0])
+        slopes = find(observed, self.problems, self.variables, noises[:, 0])
         self._last_loss = slopes.loss
         if not hold_variables:
             self.variables = self.sign_steps.moved(self.variables, slopes.variables)
-        if self.objective.may_have_kinks:
+        if self.objective.may_have_kinks and self.objective.is_of_gains:
+            # A precoder needs no means, since it evens out the users by itself.
             return self.averages.applied(slopes, observed[0], noises[:, 0])
         return slopes
 

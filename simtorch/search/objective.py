@@ -178,6 +178,12 @@ class Objective(ABC):
         gradient = _scaled(found[0], noises.rsqrt())
         return Slopes(loss.detach(), *self.model(observed[0], gradient), leakage, of_variables)
 
+    def trial_slopes(
+        self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
+    ) -> Slopes:
+        """Return the slopes for annealing. Unless ``is_of_gains``, see ``precoded_weights``."""
+        return self.slopes(observed, rows, variables, noises)
+
     def model(self, received: Tensor, gradient: Tensor) -> Model:
         """Return the ``weights``, ``gradient`` and ``basis`` of ``Slopes``, from the gradient in Y.
 

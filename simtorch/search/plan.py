@@ -213,11 +213,16 @@ class Cooling(NamedTuple):
     acceptance: tuple[float, float]
     noise: tuple[float, float]
 
-    def gentler(self, acceptance: float) -> "Cooling":
-        """Return it for a loss whose moves are poorly predicted, so that freezing does the most."""
-        first, last = self.acceptance
-        cooler = min(first, acceptance), min(last, acceptance / 5)
-        return Cooling(self.freezing or 4, self.passes, cooler, (min(self.noise[0], 0.35), 0.0))
+    def behind_precoder(self) -> "Cooling":
+        """Return it for costlier trials. With nulls from a precoder, less noise is needed."""
+        first, noise = min(self.acceptance[0], 0.15), min(self.noise[0], 0.2)
+        acceptance = first, max(self.acceptance[1], first / 7.5)
+        return Cooling(self.freezing or 3, self.passes / 4, acceptance, (noise, 0.0))
+
+    def under_errors(self) -> "Cooling":
+        """Return it where freezing does the most, since a trial does not see the leakage change."""
+        noise = min(self.noise[0], 0.35)
+        return Cooling(self.freezing or 4, min(self.passes, 5), (0.01, 0.002), (noise, 0.0))
 
 
 COOLING_BY_BITS = {

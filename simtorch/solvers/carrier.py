@@ -74,7 +74,10 @@ def best_powers(
     everyone = torch.arange(count, device=received.device)
 
     def precoder(rows: Tensor, variables: Variables) -> Tensor | None:
-        return goal.precoder([received[rows]], rows, variables, False) if precoded else None
+        if not precoded:
+            return None
+        seen = [received[rows]]
+        return goal.precoder(seen, goal.uplink_powers(seen, rows, variables, False))
 
     def loss(rows: Tensor, *values: Tensor) -> Tensor:
         rows, variables = rows % count, dict(zip(first, values, strict=True))

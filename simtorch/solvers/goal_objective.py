@@ -11,11 +11,8 @@ from simtorch.metrics.instantaneous import users_rates
 from simtorch.metrics.under_errors import Errors, moments
 from simtorch.power.limits import TotalLimit
 from simtorch.power.precoding import beam_gains, with_leaks
-from simtorch.search.objective import (
-    Objective,
-    Observed,
-    Variables,
-)
+from simtorch.search.annealing import precoded_weights
+from simtorch.search.objective import Objective, Observed, Slopes, Variables
 from simtorch.search.plan import HOLDING_VARIABLES, Plan
 from simtorch.solvers.goals import Goal, MaxMin, Utility
 from simtorch.solvers.problem import Problem
@@ -84,8 +81,24 @@ class GoalObjective(Objective):
 
     def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
         gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
-        transposed = self.uplink and not self.goal.has_duality
-        return self.goal.loss(gains.mT if transposed else gains, rows, variables)
+        return self._loss(gains, rows, variables)
+
+    def trial_slopes(
+        self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
+    ) -> Slopes:
+        if self.sees_gains:
+            return self.slopes(observed, rows, variables, noises)
+        seen = self.seen(observed, noises)
+        moving = {name: values.detach().requires_grad_() for name, values in variables.items()}
+        with torch.enable_grad():
+            powers = self.goal.uplink_powers(seen, rows, moving, False)
+            gains = _mean_gains(seen, self.goal.precoder(seen, powers)).requires_grad_()
+            loss = self._loss(gains, rows, moving)
+            of_gains, *others = torch.autograd.grad(loss.sum(), [gains, *moving.values()])
+        in_log_sinrs = (of_gains * gains.detach()).diagonal(dim1=-2, dim2=-1)
+        weights = precoded_weights(observed[0], powers.detach() / noises[:, None], in_log_sinrs)
+        of_variables = dict(zip(moving, others, strict=True))
+        return Slopes(loss.detach(), weights, None, None, None, of_variables)
 
     def softened(self) -> Objective:
         softened = copy(self)
@@ -130,7 +143,13 @@ class GoalObjective(Objective):
     def _precoder(
         self, seen: Observed, rows: Tensor, variables: Variables, final: bool
     ) -> Tensor | None:
-        return None if self.sees_gains else self.goal.precoder(seen, rows, variables, final)
+        if self.sees_gains:
+            return None
+        return self.goal.precoder(seen, self.goal.uplink_powers(seen, rows, variables, final))
+
+    def _loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        transposed = self.uplink and not self.goal.has_duality
+        return self.goal.loss(gains.mT if transposed else gains, rows, variables)
 
     def _directed(self, gains: Tensor) -> Tensor:
         return gains.mT if self.uplink else gains

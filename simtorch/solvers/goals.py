@@ -20,7 +20,7 @@ from torch import Tensor
 from simtorch.metrics.instantaneous import Design, users_rates
 from simtorch.power.closed_form import EXACT, QUICK, least_power
 from simtorch.power.limits import LEAST_SHARE, Limit, UserLimits
-from simtorch.power.precoding import best_beams, mmse_beams, powers_behind
+from simtorch.power.precoding import dual_powers, mmse_beams, powers_behind
 from simtorch.power.subcarriers import balanced, dual_shares, smooth_minimum, unweighted
 from simtorch.search.objective import (
     Observed,
@@ -49,12 +49,14 @@ class Goal(ABC):
         may_have_kinks: True if the loss's slopes can change abruptly, as those of a minimum do.
         has_duality: True if the loss is the same in both directions. ``loss`` then always gets
             the downlink's gains, so that uplink and downlink find exactly the same phases.
+        has_optimal_precoder: True if no other lowers the loss, so that it adds no gradient.
     """
 
     variables: Variables
     weights: Tensor | None = None
     level: Tensor | float = 1.0
     has_duality = may_have_kinks = False
+    has_optimal_precoder = True
 
     @abstractmethod
     def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
@@ -65,8 +67,15 @@ class Goal(ABC):
         """Return the users' powers. Unless ``final``, they only serve the history."""
 
     @abstractmethod
-    def precoder(self, seen: Observed, rows: Tensor, variables: Variables, final: bool) -> Tensor:
-        """Return ``[n, F, N, K]``, for H V and any errors' leakage. Unless ``final``, be quick."""
+    def uplink_powers(
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
+    ) -> Tensor:
+        """Return those whose MMSE receivers make the precoder. Unless ``final``, be quick."""
+
+    def precoder(self, seen: Observed, uplink_powers: Tensor) -> Tensor:
+        """Return ``[n, F, N, K]``, for H V and any errors' leakage."""
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.has_optimal_precoder):
+            return mmse_beams(seen[0], uplink_powers, *seen[1:])
 
     def plan(self, usual: Plan) -> Plan:
         """Return the goal's schedule for Gauss-Newton steps, where no kernel evaluates it."""
@@ -86,10 +95,7 @@ class Goal(ABC):
 
 
 class MaxMin(Goal):
-    """The least SINR_k / weight_k on one subcarrier, where the best powers have a closed form.
-
-    The precoder is optimal too, so it counts as constant in the gradient.
-    """
+    """The least SINR_k / weight_k on one subcarrier, where the best powers have a closed form."""
 
     def __init__(self, limit: Limit, weights: Tensor | None) -> None:
         self.limit, self.weights, self.variables = limit, weights, {}
@@ -105,9 +111,11 @@ class MaxMin(Goal):
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         return self.powers(gains, EXACT if final else SQUARINGS_FOR_CURVES)
 
-    def precoder(self, seen: Observed, rows: Tensor, variables: Variables, final: bool) -> Tensor:
+    def uplink_powers(
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
+    ) -> Tensor:
         powers = partial(self.powers, squarings=EXACT if final else QUICK)
-        return best_beams(seen[0], powers, FINAL_ROUNDS if final else QUICK_ROUNDS, *seen[1:])
+        return dual_powers(seen[0], powers, FINAL_ROUNDS if final else QUICK_ROUNDS, *seen[1:])
 
 
 class LeastPower(MaxMin):
@@ -173,7 +181,7 @@ class Utility(Goal):
     ) -> None:
         self.value, self.served, self.limit = value, served, limit
         self.may_have_kinks = may_have_kinks
-        self.has_duality = limit.has_duality and level is None
+        self.has_duality = self.has_optimal_precoder = limit.has_duality and level is None
         self.uplink, self.has_blocked_users = uplink, not served.any(1).all()
         self.searches_uplink = precoded if self.has_duality else uplink
         self.level = 1.0 if level is None else level[:, None]
@@ -190,13 +198,11 @@ class Utility(Goal):
         shares = self._shares(variables, rows)
         return shares if self.searches_uplink == self.uplink else dual_shares(gains.mT, shares)
 
-    def precoder(self, seen: Observed, rows: Tensor, variables: Variables, final: bool) -> Tensor:
-        # MMSE receivers maximise each uplink SINR, so with duality they add no gradient.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.has_duality):
-            shares = self._shares(variables, rows)
-            if "log_ratios" in variables:
-                shares = shares * variables["log_ratios"].double().exp()
-            return mmse_beams(seen[0], shares, *seen[1:])
+    def uplink_powers(
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
+    ) -> Tensor:
+        shares, ratios = self._shares(variables, rows), variables.get("log_ratios")
+        return shares if ratios is None else shares * ratios.double().exp()
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         return {"objective": self._value(rates, shares, rows)}

@@ -11,7 +11,7 @@ from simtorch.metrics.fading import mean_gains, rayleigh_capacity
 from simtorch.metrics.instantaneous import capacity, power_gains
 from simtorch.optim import BatchedLBFGS
 from simtorch.power import max_min_power
-from simtorch.power.precoding import beam_gains, best_beams
+from simtorch.power.precoding import beam_gains, dual_powers, mmse_beams
 from simtorch.search.minimize import minimize
 from simtorch.search.objective import Objective, Observed, Variables
 from simtorch.search.plan import Plan, SearchOptions, Stage
@@ -88,7 +88,7 @@ def _for_strongest_paths(covariances: Callable[[Tensor], Tensor], start: Tensor)
     values, vectors = torch.linalg.eigh(covariances(basis))
     received = values[:, -1:].sqrt() * vectors[..., -1].conj()
     powers = partial(max_min_power, budget_w=1.0, noise_w=1.0)
-    precoder = best_beams(received, powers, BALANCING_ROUNDS)
+    precoder = mmse_beams(received, dual_powers(received, powers, BALANCING_ROUNDS))
     return basis @ (precoder * powers(beam_gains(received, precoder)).sqrt())
 
 
