@@ -70,7 +70,7 @@ def evaluate(goal: MaxMin, received: Lanes, leakage: Lanes, weights: Lanes) -> L
 def evaluate_precoded(
     goal: MaxMin, received: Lanes, weights: Lanes, slopes: Lanes, basis: Lanes
 ) -> Lanes:
-    """Return the loss behind the best precoder, and write the model of ``Objective.model``."""
+    """Return the loss behind the best precoder, and write the arrays of a ``search.newton.Model``."""
     ratios, noises, shares, matrices, fields, duals = goal
     (users, streams), scaled, beams, effective = received.shape, fields[0], fields[1], fields[2]
     for k in range(users):
@@ -87,25 +87,14 @@ def evaluate_precoded(
             for j in range(users):
                 matrices[GAINS, k, j] = intensity(effective[k, j] if downlink else effective[j, k])
         loss = _balance(ratios, matrices, shares)
-    for k in range(users):
-        duals[0, k, 1] = -matrices[SPARE, k, k] * matrices[GAINS, k, k] * ratios[k] * exp(-loss)
-    roots = matrices[GAINS, 0]
     for k in range(users):  # being optimal, the beams count as constant
-        size = pull = double(0)
-        for s in range(streams):
-            total = 0 * scaled[k, s]
-            for j in range(users):
-                total += (2 * matrices[SPARE, k, j]) * effective[k, j] * beams[j, s]
-            size, pull = size + intensity(total), pull + (conjugate(total) * scaled[k, s]).real
-            scaled[k, s] = total
-        for s in range(streams):
-            basis[s, k] = conjugate(scaled[k, s]) * reciprocal(sqrt(size))
-        size = sqrt(size / noises[k])
-        slopes[k, k], roots[k] = size, size / sqrt(abs(pull) + 1e-30)
-    for k in range(users):
+        own, sinr, factor = matrices[SPARE, k], ratios[k] * exp(-loss), 1 / double(noises[k])
+        duals[0, k, 1] = -own[k] * matrices[GAINS, k, k] * sinr
         for j in range(users):
-            weights[k, j] = PRECODED_CURVATURE * roots[k] * roots[j]
-        weights[k, k] = -0.5 * roots[k] * roots[k]
+            slopes[k, j] = (2 * own[j] * sqrt(factor)) * effective[k, j]
+            weights[k, j] = own[j] * factor * PRECODED_CURVATURE / (1 + sinr)
+        for s in range(streams):
+            basis[s, k] = conjugate(beams[k, s])
     return loss
 
 

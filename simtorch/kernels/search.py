@@ -27,7 +27,7 @@ from simtorch.kernels.storage import (
 
 
 class Model(NamedTuple):
-    """The loss near the present point, as lanes or as tables. ``search.objective.Slopes`` has more.
+    """The loss near the present point, as lanes or as tables. ``search.newton.Model`` has more.
 
     Attributes:
         received: ``[F, R, S]``, Y.

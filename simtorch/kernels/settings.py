@@ -11,7 +11,7 @@ CURVATURE_FLOOR = 0.1  # the share of the mean curvature that is added to each a
 USUAL_COSINE = 0.1  # between successive changes of the velocity; below it, the damping rises
 LONGEST_STEP = 0.35  # in radians, as a root mean square over the atoms
 MOST_DIRECT_ENTRIES = 25  # of Y; with more, conjugate gradients are quicker than a factorisation
-PRECODED_CURVATURE = 0.17  # of the leaks behind a precoder, which makes up for most of them
+PRECODED_CURVATURE = 0.4  # a factor on that of the leaks behind a precoder, found by trial
 ITERATION_LIMIT = 64  # of conjugate gradients, whatever the schedule says
 RIDGE = 1e-6  # relative, on the Gram matrix's diagonal, which single precision then keeps definite
 

@@ -20,6 +20,7 @@ from torch import Tensor
 from simtorch.kernels.settings import LEAST_SINR, MODULUS, MULTIPLIER
 from simtorch.nn.topology import LayerFields
 from simtorch.physics.units import intensity
+from simtorch.search.objective import Slopes
 
 FEWEST_AT_ONCE = 6  # trials; more where few are accepted
 
@@ -47,8 +48,7 @@ class Visit(NamedTuple):
         fields: At that layer.
         changes: ``[n, F, M]``, what each atom's other phase adds to its response.
         others: ``[n, M]``, those phases.
-        weights: The loss's derivatives in the gains, or its ``precoded_weights``.
-        precoded: True for the latter.
+        slopes: The loss's, to which the model is fitted.
         sweeps: The trials for each atom.
         acceptance: The share of them that is expected to succeed.
     """
@@ -56,8 +56,7 @@ class Visit(NamedTuple):
     fields: LayerFields
     changes: Tensor
     others: Tensor
-    weights: Tensor
-    precoded: bool
+    slopes: Slopes
     sweeps: int
     acceptance: float
 
@@ -73,13 +72,13 @@ def uniform(seeds: Tensor, count: int) -> Tensor:
 
 def visit(given: Visit, trials: Trials) -> None:
     """Give each atom of a layer some trials between its phase and one other."""
-    fields, changes, others, weights, precoded, sweeps, acceptance = given
-    count, atoms = others.shape
+    fields, changes, others, slopes, sweeps, acceptance = given
+    (count, atoms), weights = others.shape, model_weights(slopes)
     residuals = torch.view_as_real(fields.received.flatten(1, 2)).flatten(2).clone()
     paths = (fields.behind * changes[:, :, None])[:, :, :, None] * fields.arriving[:, :, None]
     paths = torch.view_as_real(paths.flatten(1, 2).mT).flatten(3)  # [n, F R, M, 2 S]
     model = partial(_precoded_model, weights)
-    if not precoded:
+    if slopes.precoding is None:
         model = partial(_model, *_costs(weights.flatten(1, 2), intensity(fields.received)))
     size = min(atoms, max(FEWEST_AT_ONCE, round(0.5 / max(acceptance, 1e-3))))
     blocks = paths.chunk(math.ceil(atoms / size), 2)
@@ -106,30 +105,26 @@ def visit(given: Visit, trials: Trials) -> None:
     trials.phases.copy_(others.where(signs < 0, trials.phases))
 
 
-def precoded_weights(received: Tensor, powers: Tensor, slopes: Tensor) -> Tensor:
-    """Return ``[n, F, K, 2]``: each user's amplitude in the dual uplink, and its weight.
+def model_weights(slopes: Slopes) -> Tensor:
+    """Return the loss's derivatives in the gains, or behind a precoder ``[n, F, K, 2]``.
 
-    ``powers [n, F, K]`` are that uplink's, over the noise. ``slopes`` are the loss's in log SINR.
+    Those are each user's amplitude in the dual uplink, and the weight of its 1 / SINR.
     """
-    amplitudes = powers.sqrt()
-    weights = -slopes.clamp(max=0) / _inverse_sinrs(amplitudes[..., None] * received)
-    return torch.stack([amplitudes, weights], -1).to(received.real)
-
-
-def _inverse_sinrs(sent: Tensor) -> Tensor:
-    """Return ``[..., K]`` behind MMSE receivers, for Y ``[..., K, S]`` times the amplitudes."""
-    sent = sent.to(torch.complex128)
-    gram = sent @ sent.mH + torch.eye(sent.shape[-2], device=sent.device)
-    errors = torch.linalg.inv_ex(gram).inverse.diagonal(dim1=-2, dim2=-1).real
-    return errors / (1 + LEAST_SINR - errors)
+    if slopes.precoding is None:
+        return slopes.weights
+    _, powers, sinrs = slopes.precoding
+    in_log_sinrs = (slopes.weights * intensity(slopes.received)).diagonal(dim1=-2, dim2=-1)
+    return torch.stack([powers.sqrt(), -in_log_sinrs.clamp(max=0) * sinrs], -1).to(slopes.weights)
 
 
 def _precoded_model(weights: Tensor, residuals: Tensor) -> Tensor:
     """Return ``[n, T]``, for T trials' residuals ``[n, F K, T, 2 S]``."""
-    received = torch.view_as_complex(residuals.unflatten(-1, (-1, 2)))
-    received = received.unflatten(1, weights.shape[1:3]).transpose(2, 3)
+    received = torch.view_as_complex(residuals.double().unflatten(-1, (-1, 2)))
     amplitudes, factors = weights[:, :, None].unbind(-1)
-    return (factors * _inverse_sinrs(amplitudes[..., None] * received)).sum((1, 3)).to(weights)
+    sent = amplitudes[..., None] * received.unflatten(1, weights.shape[1:3]).transpose(2, 3)
+    gram = sent @ sent.mH + torch.eye(sent.shape[-2], device=sent.device)
+    errors = torch.linalg.inv_ex(gram).inverse.diagonal(dim1=-2, dim2=-1).real
+    return (factors * errors / (1 + LEAST_SINR - errors)).sum((1, 3)).to(weights)
 
 
 def _costs(weights: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:

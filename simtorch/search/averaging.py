@@ -30,37 +30,24 @@ class Averages:
         """Go on with only these rows."""
         self.means = None if self.means is None else self.means[..., rows]
 
-    def settle(self, phases: Tensor, shape: tuple[int, ...], has_errors: bool) -> None:
-        """Begin with means of 0, and give all later values the same share. Y has that shape."""
-        self.means, self.count = phases.new_zeros(2 + has_errors, *shape, len(phases)), 2**62
+    def settle(self, phases: Tensor, shape: tuple[int, ...]) -> None:
+        """Begin with means of 0, and give all later values the same share. Gains have that shape."""
+        self.means, self.count = phases.new_zeros(2, *shape, len(phases)), 2**62
 
-    def applied(self, slopes: Slopes, received: Tensor, noises: Tensor) -> Slopes:
-        """Add the slopes at Y = ``received`` to the means, and return them with those in place."""
+    def applied(self, slopes: Slopes, noises: Tensor) -> Slopes:
+        """Add the slopes to the means, and return them with those in place."""
         # With the rows last, torch vectorises over them.
         weights, noises = slopes.weights.movedim(0, -1).contiguous(), noises.T[:, None]
-        gains = (
-            intensity(received)
-            .movedim(0, -1)
-            .contiguous()
-            .clamp_(min=torch.finfo(weights.dtype).tiny)
-        )
-        relative = weights * gains
+        gains = intensity(slopes.received).movedim(0, -1).contiguous()
+        relative = weights * gains.clamp_(min=torch.finfo(weights.dtype).tiny)
         size = relative.abs().sum((0, 1, 2), dtype=torch.float64).to(weights)
-        parts = [relative.clamp_(max=0), weights.clamp(min=0).mul_(noises)]
-        if slopes.leakage is not None:
-            parts.append(slopes.leakage.movedim(0, -1) * noises)
+        parts = relative.clamp_(max=0), weights.clamp(min=0).mul_(noises)
         new, self.count = torch.stack(parts).div_(size).nan_to_num_(0, 0, 0), self.count + 1
         if self.means is not None:
-            new = (
-                new.sub_(self.means)
-                .mul_(max(self.least_share, 2 / (self.count + 2)))
-                .add_(self.means)
-            )
-        self.means, (wanted, leaked, *leakage) = new, new * size
-        weights = wanted.div_(gains).add_(leaked.div_(noises)).movedim(-1, 0)
-        return slopes._replace(
-            weights=weights, leakage=(leakage[0] / noises).movedim(-1, 0) if leakage else None
-        )
+            share = max(self.least_share, 2 / (self.count + 2))
+            new = new.sub_(self.means).mul_(share).add_(self.means)
+        self.means, (wanted, leaked) = new, new * size
+        return slopes._replace(weights=wanted.div_(gains).add_(leaked.div_(noises)).movedim(-1, 0))
 
 
 class SignSteps:

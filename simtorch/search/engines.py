@@ -16,8 +16,8 @@ from simtorch.kernels.settings import COLUMNS, FROZEN
 from simtorch.nn.grid import Grid
 from simtorch.nn.topology import Jacobian
 from simtorch.search import annealing, newton
-from simtorch.search.annealing import Trials, Visit
-from simtorch.search.newton import Motion
+from simtorch.search.annealing import Trials, Visit, model_weights
+from simtorch.search.newton import Model, Motion
 from simtorch.search.objective import Objective, Observed, Slopes
 from simtorch.search.state import freeze_nearest
 
@@ -96,10 +96,10 @@ class TorchEngine:
                     _, *leakage = self.objective.observe(point, channels)
             slopes = slopes or slopes_at([jacobian.received, *map(Tensor.detach, leakage)])
             if leakage:
-                of_errors = torch.autograd.grad(leakage, point, slopes.leakage)[0].flatten(1)
-            if slopes.basis is not None:
-                jacobian = jacobian._replace(right=slopes.basis.mT[:, :, None] @ jacobian.right)
-            self._step(jacobian, slopes, of_errors, motion, settings)
+                of_errors = torch.autograd.grad(leakage, point, slopes.of_leakage)[0].flatten(1)
+            if (model := Model.of(slopes)).basis is not None:
+                jacobian = jacobian._replace(right=model.basis.mT[:, :, None] @ jacobian.right)
+            self._step(jacobian, model, of_errors, motion, settings)
             if settings[FROZEN]:
                 freeze_nearest(phases, motion.free.view_as(phases), self.grid, settings[FROZEN])
                 motion.velocity.mul_(motion.free)
@@ -130,8 +130,8 @@ class TorchEngine:
                 others = now + shifts[:, 0].where(up, shifts[:, -1])
                 responses = topology.response(layer, torch.stack([now, others], 1))
                 changes = responses[:, :, 1] - responses[:, :, 0]
-                model = slopes_at([fields.received, *leakage]).weights, not self.objective.is_of_gains
-                visit = Visit(fields, changes, others, *model, sweeps, acceptance)
+                slopes = slopes_at([fields.received, *leakage])
+                visit = Visit(fields, changes, others, slopes, sweeps, acceptance)
                 self._visit(visit, trials._replace(phases=now))
                 phases[:, layer, : now.shape[1]] = now
                 moves += trials.moves
@@ -142,13 +142,13 @@ class TorchEngine:
     def _step(
         self,
         jacobian: Jacobian,
-        slopes: Slopes,
+        model: Model,
         of_errors: Tensor | None,
         motion: Motion,
         settings: np.ndarray,
     ) -> None:
         coupling = motion.phases.new_tensor(self.coupling[:-1].repeat(self.layout[1]))
-        newton.step(jacobian, slopes, of_errors, motion, coupling, settings)
+        newton.step(jacobian, model, of_errors, motion, coupling, settings)
 
     def _visit(self, visit: Visit, trials: Trials) -> None:
         annealing.visit(visit, trials)
@@ -166,21 +166,22 @@ class CompiledSteps(TorchEngine):
     def _step(
         self,
         jacobian: Jacobian,
-        slopes: Slopes,
+        model: Model,
         of_errors: Tensor | None,
         motion: Motion,
         settings: np.ndarray,
     ) -> None:
         if motion.phases.shape[1] > MOST_ATOMS_IN_LANES:
-            return super()._step(jacobian, slopes, of_errors, motion, settings)
-        model = _arrays(jacobian.received, slopes.weights, slopes.gradient, None, of_errors)
+            return super()._step(jacobian, model, of_errors, motion, settings)
+        given = _arrays(jacobian.received, model.weights, model.gradient, None, of_errors)
         factors = _arrays(jacobian.left.mT, jacobian.right.mT)
-        return self.kernels.step(factors, model, _arrays(*motion), settings)
+        return self.kernels.step(factors, given, _arrays(*motion), settings)
 
     def _visit(self, visit: Visit, trials: Trials) -> None:
-        fields, changes, others, weights, _, sweeps, _ = visit
+        fields, changes, others, slopes, sweeps, _ = visit
         layer = _arrays(fields.behind.mT, fields.arriving.mT, changes, others)
-        self.kernels.visit(layer, _arrays(weights, fields.received), _arrays(*trials), sweeps)
+        model = _arrays(model_weights(slopes), fields.received)
+        self.kernels.visit(layer, model, _arrays(*trials), sweeps)
 
 
 class CompiledEngine(TorchEngine):
@@ -219,8 +220,9 @@ class CompiledEngine(TorchEngine):
         model = []
         if not self.is_fused:
             observed = observed or self.observe(motion.phases, channels).observed or ()
-            _, *parts, leakage, _ = slopes_at(observed)
-            model = _arrays(observed[0], *parts, leakage if leakage is None else leakage + 0j)
+            slopes = slopes_at(observed)
+            of_leakage = slopes.of_leakage + 0j if self.objective.has_errors else None
+            model = _arrays(observed[0], *Model.of(slopes), of_leakage)
         given = channels.numpy(), noises.contiguous().numpy(), model, _arrays(*motion)
         return self._reached(*self.kernels.descend(*given, schedule, self.grid.spacing))
 
@@ -237,7 +239,7 @@ class CompiledEngine(TorchEngine):
         weights = None
         if not self.is_fused:
             observed = observed or self.observe(trials.phases, channels).observed or ()
-            weights = slopes_at(observed).weights
+            weights = model_weights(slopes_at(observed))
         given = *_arrays(channels, noises, weights), _arrays(*trials)
         return self._reached(*self.kernels.anneal(*given, passes, self.grid.spacing))
 
@@ -265,7 +267,7 @@ def _kernels(engine: TorchEngine, *arguments: Any) -> "SearchKernels":
     from simtorch.kernels.calls import SearchKernels
 
     return SearchKernels(
-        engine.shape, engine.coupling, engine.layout[1], engine.objective.is_of_gains, *arguments
+        engine.shape, engine.coupling, engine.layout[1], not engine.objective.precoded, *arguments
     )
 
 

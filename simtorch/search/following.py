@@ -51,9 +51,10 @@ class Follower(NewtonSearch):
         start = found.phases[:, None], variables, headroom, torch.ones_like(wanted[:, None])
         super().__init__(objective, NEWTON, grid, Starts(*start))
         self.motion.control[:, 0] = (
-            DAMPING * math.sqrt(self.engine.layout[0]) * (1 if objective.is_of_gains else 2)
+            DAMPING * math.sqrt(self.engine.layout[0]) * (2 if objective.precoded else 1)
         )
-        self.averages.settle(self.phases, self.engine.shape, objective.has_errors)
+        band, users, streams = self.engine.shape
+        self.averages.settle(self.phases, (band, users, users if objective.precoded else streams))
         self._seeds = self.seeds(draws)
         self._schedule, noises, self._rounds = _schedules(
             steps, self.motion.phases.shape[1], grid.bits

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from simtorch.kernels.settings import (
     ADAPTATION,
@@ -27,6 +28,7 @@ from simtorch.kernels.settings import (
     LONGEST_STEP,
     MOMENTUM,
     MOST_DIRECT_ENTRIES,
+    PRECODED_CURVATURE,
     RIDGE,
     TOLERANCE,
     USUAL_COSINE,
@@ -92,9 +94,36 @@ class _Metric(NamedTuple):
         return self.unwhitened(self.whitened(gradient[:, None])[:, 0])
 
 
+class Model(NamedTuple):
+    """The loss near the present point.
+
+    Attributes:
+        weights: ``[n, F, R, S]``, the derivatives in the gains |Y|^2, unless there is a precoder.
+        gradient: Only with a precoder. A change D of Y ``basis`` then adds to the loss
+            Re sum(conj(gradient) D), and sum(weights |D|^2) over the positive weights.
+        basis: ``[n, F, S, S]``, with ``gradient``: the beams, and zeros for any spare antennas.
+    """
+
+    weights: Tensor
+    gradient: Tensor | None = None
+    basis: Tensor | None = None
+
+    @classmethod
+    def of(cls, slopes: Slopes) -> "Model":
+        """Return it. By adapting, a precoder takes back all but 1 / (1 + SINR) of a user's leaks."""
+        if slopes.precoding is None:
+            return cls(slopes.weights)
+        (beams, _, sinrs), weights = slopes.precoding, slopes.weights
+        curvatures = weights * (PRECODED_CURVATURE / (1 + sinrs[..., None])).to(weights)
+        spare = 0, beams.shape[-2] - beams.shape[-1]
+        return cls(
+            *(pad(each, spare) for each in (curvatures, 2 * weights * slopes.received, beams))
+        )
+
+
 def step(
     jacobian: Jacobian,
-    slopes: Slopes,
+    model: Model,
     of_errors: Tensor | None,
     motion: Motion,
     coupling: Tensor,
@@ -102,9 +131,9 @@ def step(
 ) -> None:
     """Move the phases. ``of_errors [n, P]`` is the gradient through the errors' leakage.
 
-    The Jacobian is in the basis of the ``slopes``, if they have one.
+    The Jacobian is in the basis of the model, if that has one.
     """
-    received, weights, pulls = jacobian.received, slopes.weights, slopes.gradient
+    received, weights, pulls = jacobian.received, model.weights, model.gradient
     unit = weights.new_ones(len(weights), 1)
     if pulls is None:
         unit = _reciprocal((weights.abs() * intensity(received)).sum((1, 2, 3)))[:, None]

@@ -1,7 +1,7 @@
 """The search by Gauss-Newton steps and Metropolis trials, for an objective that ``has_model``."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -95,11 +95,11 @@ class NewtonSearch(Search):
         cooling = COOLING_BY_BITS.get(bits, ON_A_FINE_GRID)
         if objective.has_errors and bits > 1:
             cooling = cooling.under_errors()
-        if not objective.is_of_gains:
+        if objective.precoded:
             cooling = cooling.behind_precoder()
         passes = plan.anneal_passes * cooling.passes
         # Torch renews the model once a round. A fused goal or a precoder keeps it right for longer.
-        lasts = objective.max_min_ratios is not None or not objective.is_of_gains
+        lasts = objective.max_min_ratios is not None or objective.precoded
         rounds = math.ceil(min(passes, (2.5 if lasts else 4) * math.sqrt(passes)))
         if sum(objective.topology.sizes) <= TINY_UP_TO_ATOMS and is_coarse(bits):
             # One move changes too much for the model, so the chain stays warm and is scored often.
@@ -172,7 +172,7 @@ class NewtonSearch(Search):
         while done < len(schedule):
             count = self.interval - self.step % self.interval if fused else at_once
             part, own = schedule[done : done + count], noises[:, done : done + count]
-            slopes_at = partial(self._slopes, self.softened.slopes, own, hold_variables)
+            slopes_at = partial(self._slopes, own, hold_variables)
             self.reached = self.engine.descend(
                 self.motion, self.channels, part, slopes_at, own, self.reached.observed
             )
@@ -210,8 +210,7 @@ class NewtonSearch(Search):
         for index, (acceptance, noise, passes) in enumerate(rounds.tolist()):
             trials = Trials(phases, (self.heat * (acceptance > 0)).to(phases), seeds, moves)
             noises = each_noise[:, index, None]
-            held = noise > HOLDS_VARIABLES_ABOVE
-            slopes_at = partial(self._slopes, self.softened.trial_slopes, noises, held)
+            slopes_at = partial(self._slopes, noises, noise > HOLDS_VARIABLES_ABOVE)
             self.reached = self.engine.anneal(
                 trials,
                 self.channels,
@@ -255,17 +254,14 @@ class NewtonSearch(Search):
             self.reached = self.engine.observe(self.motion.phases, self.channels)
         return self.reached
 
-    def _slopes(
-        self, find: Callable[..., Slopes], noises: Tensor, hold_variables: bool, observed: Observed
-    ) -> Slopes:
+    def _slopes(self, noises: Tensor, hold_variables: bool, observed: Observed) -> Slopes:
         """Evaluate the loss at the first of the noises, and move the variables unless held."""
-        slopes = find(observed, self.problems, self.variables, noises[:, 0])
+        slopes = self.softened.slopes(observed, self.problems, self.variables, noises[:, 0])
         self._last_loss = slopes.loss
         if not hold_variables:
             self.variables = self.sign_steps.moved(self.variables, slopes.variables)
-        if self.objective.may_have_kinks and self.objective.is_of_gains:
-            # A precoder needs no means, since it evens out the users by itself.
-            return self.averages.applied(slopes, observed[0], noises[:, 0])
+        if self.objective.may_have_kinks:
+            return self.averages.applied(slopes, noises[:, 0])
         return slopes
 
 

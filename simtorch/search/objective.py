@@ -11,37 +11,53 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from simtorch.kernels.settings import PRECODED_CURVATURE
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import intensity
 from simtorch.search.plan import Plan
 
 Variables = dict[str, Tensor]
 Observed = Sequence[Tensor]
-Model = tuple[Tensor, Tensor | None, Tensor | None]  # the weights, gradient and basis of Slopes
+
+
+class Precoding(NamedTuple):
+    """A precoder of MMSE receivers, and their uplink. It adapts to every change of Y.
+
+    Attributes:
+        beams: ``[n, F, S, K]``.
+        powers: ``[n, F, K]``, that uplink's, over the noise.
+        sinrs: ``[n, F, K]``, in that uplink.
+    """
+
+    beams: Tensor
+    powers: Tensor
+    sinrs: Tensor
 
 
 class Slopes(NamedTuple):
     """A loss ``[n]``, and its derivatives at one point.
 
     Attributes:
-        weights: ``[n, F, R, S]``, those in the gains |Y|^2. A gain with a positive one is a leak,
+        received: ``[n, F, R, S]``, Y. Behind a precoder it is ``[n, F, K, K]``, Y times the beams.
+        weights: The derivatives in the gains |received|^2. A gain with a positive one is a leak,
             and one with a negative one is wanted.
-        gradient: None for a loss of the gains. Any other is modelled in E = Y ``basis``: a change
-            D of E adds Re sum(conj(gradient) D) + sum(weights |D|^2) to it.
-        basis: ``[n, F, S, S]``, with ``gradient``.
-        leakage: That in the errors' leakage, if there is any.
         variables: Those in the variables.
     """
 
     loss: Tensor
+    received: Tensor
     weights: Tensor
-    gradient: Tensor | None
-    basis: Tensor | None
-    leakage: Tensor | None
     variables: Variables
+    precoding: Precoding | None = None
+
+    @property
+    def of_leakage(self) -> Tensor:
+        """The derivatives in ``Objective.leakage``, which adds to the other streams' gains."""
+        leaks = self.weights * (1 - torch.eye(self.weights.shape[-1]).to(self.weights))
+        if self.precoding is None:
+            return leaks
+        beams = self.precoding.beams[:, :, None]
+        return (beams * leaks[..., None, :]) @ beams.mH
 
 
 class Objective(ABC):
@@ -67,7 +83,8 @@ class Objective(ABC):
         error_variances: The relative variances of random errors in each atom's response, and in
             each entry of the channels.
         sees_gains: True if the loss takes |Y|^2 in place of Y.
-        has_model: True if ``slopes`` also tell how the loss curves, as Gauss-Newton steps need.
+        has_model: True if the loss has ``slopes`` in the gains, as Gauss-Newton steps need.
+        precoded: True if those are the gains behind a precoder.
         may_have_kinks: True if the slopes can change abruptly, as those of a minimum do.
         max_min_ratios: ``[K]``, if the loss is max-min fairness with SINRs in these ratios, for
             which there is a kernel.
@@ -76,7 +93,7 @@ class Objective(ABC):
     warm_variables: Variables | None = None
     error_variances: tuple[float, float] = (0, 0)
     max_min_ratios: np.ndarray | None = None
-    sees_gains = has_model = may_have_kinks = False
+    sees_gains = has_model = precoded = may_have_kinks = False
 
     def __init__(
         self, topology: Topology, streams: int | None = None, channels: Tensor | None = None
@@ -116,11 +133,6 @@ class Objective(ABC):
         return phases.new_zeros(len(phases), 1)
 
     @property
-    def is_of_gains(self) -> bool:
-        """True if ``slopes`` have no ``gradient`` and no ``basis``."""
-        return self.sees_gains
-
-    @property
     def has_errors(self) -> bool:
         """True if the loss also takes the errors' leakage."""
         return any(self.error_variances)
@@ -156,51 +168,8 @@ class Objective(ABC):
     def slopes(
         self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
     ) -> Slopes:
-        """Return the loss at those noises, and its derivatives in what is observed."""
-        seen = self.seen(observed, noises)
-        seen = [
-            (rows_innermost(each) if self.sees_gains else each).requires_grad_() for each in seen
-        ]
-        moving = {name: values.detach().requires_grad_() for name, values in variables.items()}
-        with torch.enable_grad():
-            loss = self.loss(seen, rows, moving)
-            found = torch.autograd.grad(loss.sum(), [*seen, *moving.values()])
-        of_variables, noises = (
-            dict(zip(moving, found[len(seen) :], strict=True)),
-            noises[:, None, :, None],
-        )
-        if self.sees_gains:
-            leakage = found[1] / noises if self.has_errors else None
-            return Slopes(loss.detach(), found[0] / noises, None, None, leakage, of_variables)
-        leakage = (
-            _scaled(found[1] + found[1].mH, 0.5 / noises[..., None]) if self.has_errors else None
-        )
-        gradient = _scaled(found[0], noises.rsqrt())
-        return Slopes(loss.detach(), *self.model(observed[0], gradient), leakage, of_variables)
-
-    def trial_slopes(
-        self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
-    ) -> Slopes:
-        """Return the slopes for annealing. Unless ``is_of_gains``, see ``precoded_weights``."""
-        return self.slopes(observed, rows, variables, noises)
-
-    def model(self, received: Tensor, gradient: Tensor) -> Model:
-        """Return the ``weights``, ``gradient`` and ``basis`` of ``Slopes``, from the gradient in Y.
-
-        This suits a loss with a precoder that follows Y. Receiver k's gradient then points along
-        its own beam, and the loss curves as it does for zero-forcing behind these beams.
-        """
-        pairs = torch.view_as_real(gradient).double()
-        sizes = pairs.square().sum((-2, -1)).sqrt()
-        pulls = (pairs * torch.view_as_real(received)).sum((-2, -1)).abs()
-        roots, spare = sizes / (pulls + 1e-30).sqrt(), (0, self.streams - sizes.shape[-1])
-        weights = PRECODED_CURVATURE * roots[..., None] * roots[..., None, :]
-        weights.diagonal(dim1=-2, dim2=-1).copy_(-0.5 * roots**2)
-        basis = _scaled(
-            gradient, (1 / (sizes + 1e-300)).where(sizes > 1e-30, 0)[..., None].to(received.real)
-        )
-        parts = weights.to(received.real), sizes.diag_embed().to(received), basis.mH.resolve_conj()
-        return pad(parts[0], spare), pad(parts[1], spare), pad(parts[2], spare)
+        """Return the loss at those noises, and its derivatives. It needs ``has_model``."""
+        raise NotImplementedError
 
     def leakage(self, coupling: Tensor, fields: Tensor) -> Tensor:
         """Return Q ``[n, F, R, S, S]``: the covariance of what errors add to each receiver.
@@ -219,6 +188,17 @@ class Objective(ABC):
 def rows_of(variables: Variables, rows: Tensor | slice) -> Variables:
     """Return those rows of each variable."""
     return {name: values[rows] for name, values in variables.items()}
+
+
+def with_gradients(variables: Variables) -> Variables:
+    """Return the variables as new leaves for autograd."""
+    return {name: values.detach().requires_grad_() for name, values in variables.items()}
+
+
+def gradients(loss: Tensor, seen: Tensor, variables: Variables) -> tuple[Tensor, Variables]:
+    """Return the derivatives of each row's loss in what it has seen, and in the variables."""
+    first, *others = torch.autograd.grad(loss.sum(), [seen, *variables.values()])
+    return first, dict(zip(variables, others, strict=True))
 
 
 def rows_innermost(values: Tensor) -> Tensor:

@@ -10,7 +10,16 @@ from torch import Tensor
 from simtorch.errors import InputError, check_integer
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import intensity
-from simtorch.search.objective import Model, Objective, Observed, Variables, rows_of, signed_log
+from simtorch.search.objective import (
+    Objective,
+    Observed,
+    Slopes,
+    Variables,
+    gradients,
+    rows_of,
+    signed_log,
+    with_gradients,
+)
 from simtorch.search.plan import HOLDING_VARIABLES, Plan
 
 LEFT_OUT = math.log(1e-4)  # of the share of a stream that a start leaves out
@@ -105,10 +114,6 @@ class UserLoss(Objective):
         self.scale = values.abs().where(usable & (values != 0), 1)
         return usable
 
-    @property
-    def is_of_gains(self) -> bool:
-        return self.has_model
-
     def plan(self, usual: Plan) -> Plan:
         raised = self.headroom is not None or self.channels is not None
         if self.has_model and self.topology.suits_newton:
@@ -135,11 +140,18 @@ class UserLoss(Objective):
     def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
         return signed_log(self._value(seen, rows, variables) / self.scale[rows])
 
-    def model(self, received: Tensor, gradient: Tensor) -> Model:
+    @torch.enable_grad()
+    def slopes(
+        self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
+    ) -> Slopes:
         """Return the derivatives in the gains, of which ``calibrate`` found the loss a function."""
-        along = (torch.view_as_real(gradient) * torch.view_as_real(received)).sum(-1)
-        gains = intensity(received)
-        return along / (2 * gains.masked_fill(gains == 0, math.inf)), None, None
+        seen, moving = self.seen(observed, noises)[0].requires_grad_(), with_gradients(variables)
+        loss = self.loss([seen], rows, moving)
+        gradient, of_variables = gradients(loss, seen, moving)
+        along = (torch.view_as_real(gradient) * torch.view_as_real(seen.detach())).sum(-1)
+        gains = intensity(observed[0])
+        weights = along / (2 * gains.masked_fill(gains == 0, math.inf))
+        return Slopes(loss.detach(), observed[0], weights, of_variables)
 
     def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         return {"loss": self._value(seen, rows, variables)}

@@ -7,12 +7,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from simtorch.metrics.instantaneous import users_rates
+from simtorch.metrics.instantaneous import sinr, users_rates
 from simtorch.metrics.under_errors import Errors, moments
 from simtorch.power.limits import TotalLimit
 from simtorch.power.precoding import beam_gains, with_leaks
-from simtorch.search.annealing import precoded_weights
-from simtorch.search.objective import Objective, Observed, Slopes, Variables
+from simtorch.search.objective import (
+    Objective,
+    Observed,
+    Precoding,
+    Slopes,
+    Variables,
+    gradients,
+    rows_innermost,
+    with_gradients,
+)
 from simtorch.search.plan import HOLDING_VARIABLES, Plan
 from simtorch.solvers.goals import Goal, MaxMin, Utility
 from simtorch.solvers.problem import Problem
@@ -46,7 +54,8 @@ class GoalObjective(Objective):
         super().__init__(topology, topology.streams(precoded), channels)
         self.problem, self.goal, self.uplink = problem, goal, uplink
         self.variables, self.error_variances = goal.variables, (variances[0], variances[1])
-        self.sees_gains, self.may_have_kinks = not precoded, goal.may_have_kinks
+        self.precoded, self.sees_gains = precoded, not precoded
+        self.may_have_kinks = goal.may_have_kinks
         plain = type(goal) is MaxMin and isinstance(goal.limit, TotalLimit)
         if plain and not (precoded and self.has_errors):
             given = torch.ones(problem.users) if goal.weights is None else goal.weights
@@ -83,22 +92,26 @@ class GoalObjective(Objective):
         gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
         return self._loss(gains, rows, variables)
 
-    def trial_slopes(
+    @torch.enable_grad()
+    def slopes(
         self, observed: Observed, rows: Tensor, variables: Variables, noises: Tensor
     ) -> Slopes:
-        if self.sees_gains:
-            return self.slopes(observed, rows, variables, noises)
-        seen = self.seen(observed, noises)
-        moving = {name: values.detach().requires_grad_() for name, values in variables.items()}
-        with torch.enable_grad():
+        """Return the derivatives. A precoder is about optimal, so it counts as constant in Y."""
+        seen, moving = self.seen(observed, noises), with_gradients(variables)
+        received, precoding, noises = observed[0], None, noises[:, None]
+        if self.precoded:
             powers = self.goal.uplink_powers(seen, rows, moving, False)
-            gains = _mean_gains(seen, self.goal.precoder(seen, powers)).requires_grad_()
-            loss = self._loss(gains, rows, moving)
-            of_gains, *others = torch.autograd.grad(loss.sum(), [gains, *moving.values()])
-        in_log_sinrs = (of_gains * gains.detach()).diagonal(dim1=-2, dim2=-1)
-        weights = precoded_weights(observed[0], powers.detach() / noises[:, None], in_log_sinrs)
-        of_variables = dict(zip(moving, others, strict=True))
-        return Slopes(loss.detach(), weights, None, None, None, of_variables)
+            gains = _mean_gains(seen, beams := self.goal.precoder(seen, powers))
+            with torch.no_grad():
+                received = seen[0].to(beams) @ beams * noises.sqrt()[..., None]
+                sinrs = sinr(gains.mT, powers, 1.0)
+                precoding = Precoding(beams.to(seen[0]).detach(), powers / noises, sinrs)
+        else:
+            gains = rows_innermost(_mean_gains(seen, None))
+        loss = self._loss(gains.requires_grad_(), rows, moving)
+        weights, of_variables = gradients(loss, gains, moving)
+        weights = weights.to(noises) / noises[..., None]
+        return Slopes(loss.detach(), received.to(observed[0]), weights, of_variables, precoding)
 
     def softened(self) -> Objective:
         softened = copy(self)
@@ -117,7 +130,7 @@ class GoalObjective(Objective):
         return self.goal.curves(rates, shares, rows) | curves
 
     def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
-        problem, goal, precoded = self.problem, self.goal, not self.sees_gains
+        problem, goal, precoded = self.problem, self.goal, self.precoded
         gains = channel_gains(problem, phases) * goal.level
         _, variables = super().starts(phases, count)
         if isinstance(goal, Utility) and goal.may_drop_users and count > 1:
