@@ -118,11 +118,9 @@ def sweep(
         accepted = _is_accepted((new - current) * inverse_temperature, _next_uniform(seed))
         if anywhere(accepted):
             for f in range(band):
-                change, x, b = (
-                    where(accepted, changes[f, m], 0),
-                    arriving[f, at, m],
-                    behind[f, at, m],
-                )
+                change = where(accepted, changes[f, m], 0)
+                x = arriving[f, at, m]
+                b = behind[f, at, m]
                 for r in range(receivers):
                     path, row = b[r] * change, received[f, r]
                     for s in range(streams):

@@ -129,10 +129,8 @@ class SearchKernels:
         spacing: float,
     ) -> Arrays:
         """Take the schedule's steps. Return Y, the leakage and the scores of ``search.Tables``."""
-        n, steps = (
-            len(channels),
-            len(checked(schedule, np.float64, len(schedule), settings.COLUMNS)),
-        )
+        n = len(channels)
+        steps = len(checked(schedule, np.float64, len(schedule), settings.COLUMNS))
         results, tables = self._tables(channels, noises, steps)
         needed = bool(steps) and not len(self.ratios)
         given = self._model(n, model, needed, 2 * results[1][0].size, results[0])
@@ -152,8 +150,8 @@ class SearchKernels:
         """Make passes with the ``weights`` of ``annealing.Chain``. Return what ``descend`` does."""
         n, (results, tables) = len(channels), self._tables(channels, noises, 1)
         given = _absent(n) if len(self.ratios) else self._weights(n, weights)
-        arguments = tables, given, self._received(n, results[0]), _trials(n, trials, self.size)
-        arguments += int(passes), float(spacing)
+        received, chains = self._received(n, results[0]), _trials(n, trials, self.size)
+        arguments = tables, given, received, chains, int(passes), float(spacing)
         self._run(search.anneal, self._for_annealing, arguments, n, 0.3 + passes / 2)
         return results
 

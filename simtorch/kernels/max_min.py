@@ -70,7 +70,7 @@ def evaluate(goal: MaxMin, received: Lanes, leakage: Lanes, weights: Lanes) -> L
 def evaluate_precoded(
     goal: MaxMin, received: Lanes, weights: Lanes, slopes: Lanes, basis: Lanes
 ) -> Lanes:
-    """Return the loss behind the best precoder, and write the arrays of a ``search.newton.Model``."""
+    """Return the loss behind the best precoder, and write a ``search.newton.Model``."""
     ratios, noises, shares, matrices, fields, duals = goal
     (users, streams), scaled, beams, effective = received.shape, fields[0], fields[1], fields[2]
     for k in range(users):

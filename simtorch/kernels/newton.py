@@ -358,11 +358,9 @@ def _fill_rows(
         following[:] = 0
     for i in range(len(leaks)):
         f, r, s = leaks[i, 0], leaks[i, 1], leaks[i, 2]
-        near, far, total = (
-            left[f, 0, start:],
-            right[f, 0, start:],
-            pair(side[2 * i], side[2 * i + 1]),
-        )
+        near = left[f, 0, start:]
+        far = right[f, 0, start:]
+        total = pair(side[2 * i], side[2 * i + 1])
         second_near, second_far = left[f, -1, start:], right[f, -1, start:]
         for m in range(len(block)):
             z = near[m, r] * far[m, s]

@@ -108,11 +108,9 @@ def _add_source(errors: Scattering, response: Lanes, field: Lanes, layer: int, o
     (atoms, streams), slopes = field.shape, errors.slopes
     diagonal = slopes.shape[1] == streams
     for m in range(atoms):
-        x, weights, weight_slopes = (
-            field[m],
-            errors.weights[layer, m],
-            errors.weight_slopes[layer, m],
-        )
+        x = field[m]
+        weights = errors.weights[layer, m]
+        weight_slopes = errors.weight_slopes[layer, m]
         factor = conjugate(response[m]) * (2 / (intensity(response[m]) + 1e-30))
         weight_slopes[:] = 0
         for s in range(streams):

@@ -31,7 +31,7 @@ class Averages:
         self.means = None if self.means is None else self.means[..., rows]
 
     def settle(self, phases: Tensor, shape: tuple[int, ...]) -> None:
-        """Begin with means of 0, and give all later values the same share. Gains have that shape."""
+        """Begin with means of 0 for gains of that shape. All later values get the same share."""
         self.means, self.count = phases.new_zeros(2, *shape, len(phases)), 2**62
 
     def applied(self, slopes: Slopes, noises: Tensor) -> Slopes:

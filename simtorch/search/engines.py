@@ -200,10 +200,8 @@ class CompiledEngine(TorchEngine):
 
     def observe(self, phases: Tensor, channels: Tensor) -> Reached:
         motion = _arrays(*Motion.at_rest(phases, math.prod(self.shape), 1.0))
-        noises, steps = (
-            np.empty((len(phases), 0, self.shape[1]), np.float32),
-            np.empty((0, COLUMNS)),
-        )
+        noises = np.empty((len(phases), 0, self.shape[1]), np.float32)
+        steps = np.empty((0, COLUMNS))
         return self._reached(
             *self.kernels.descend(channels.numpy(), noises, (), motion, steps, 1.0)
         )
@@ -240,7 +238,7 @@ class CompiledEngine(TorchEngine):
         if not self.is_fused:
             observed = observed or self.observe(trials.phases, channels).observed or ()
             weights = model_weights(slopes_at(observed))
-        given = *_arrays(channels, noises, weights), _arrays(*trials)
+        given = channels.numpy(), noises.contiguous().numpy(), _arrays(weights)[0], _arrays(*trials)
         return self._reached(*self.kernels.anneal(*given, passes, self.grid.spacing))
 
     def _observed(self, received: np.ndarray, leakage: np.ndarray) -> Observed:

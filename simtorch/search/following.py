@@ -42,10 +42,8 @@ class Follower(NewtonSearch):
         steps: int,
         wanted: Tensor,
     ) -> None:
-        found, grid = (
-            minimize(objective, options, bits, draws, wanted=wanted),
-            objective.topology.grid(bits),
-        )
+        found = minimize(objective, options, bits, draws, wanted=wanted)
+        grid = objective.topology.grid(bits)
         headroom = objective.starts(found.phases, 1)[0].nan_to_num(0, 0, 0)
         variables = {name: values[:, None] for name, values in found.variables.items()}
         start = found.phases[:, None], variables, headroom, torch.ones_like(wanted[:, None])
@@ -81,10 +79,8 @@ class Follower(NewtonSearch):
             self.rounds_annealed = 8  # which keeps the temperature quick to adapt
             self.anneal(self._rounds, self._seeds)
             self.phases.copy_(self.best_phases)
-            self.variables, self.reached = (
-                {n: v.clone() for n, v in self.best_variables.items()},
-                Reached(),
-            )
+            self.variables = {n: v.clone() for n, v in self.best_variables.items()}
+            self.reached = Reached()
         return self.phases, self.variables, self._reached_at(None)
 
     def _state(self) -> list[Tensor]:

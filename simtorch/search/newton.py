@@ -110,7 +110,7 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, slopes: Slopes) -> "Model":
-        """Return it. By adapting, a precoder takes back all but 1 / (1 + SINR) of a user's leaks."""
+        """Return the model. A precoder adapts, and leaves about 1 / (1 + SINR) of a new leak."""
         if slopes.precoding is None:
             return cls(slopes.weights)
         (beams, _, sinrs), weights = slopes.precoding, slopes.weights

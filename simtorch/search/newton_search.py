@@ -223,10 +223,8 @@ class NewtonSearch(Search):
             if acceptance:
                 shortfall = (1 - moves.double() / (acceptance * atoms * passes)).clamp(min=-2)
                 gain = max(min(0.006 * passes, 0.15), 3 / (self.rounds_annealed + 4))
-                self.heat, self.rounds_annealed = (
-                    self.heat * (gain * shortfall).exp(),
-                    self.rounds_annealed + 1,
-                )
+                self.heat = self.heat * (gain * shortfall).exp()
+                self.rounds_annealed = self.rounds_annealed + 1
             self.keep_best(loss=(loss := self.loss()))
             self.tick(1, loss)
 

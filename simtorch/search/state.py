@@ -78,11 +78,9 @@ class Search(ABC):
             plan.knee_db + (whole - whole.amin(-1, True)).clamp(max=USUAL_SPREAD_DB)
         )
         parts = torch.stack([below, whole - below], -1)
-        self.phases, self.headroom_db, self._first_headroom_db = (
-            phases[used],
-            parts[used],
-            parts[:, 0],
-        )
+        self.phases = phases[used]
+        self.headroom_db = parts[used]
+        self._first_headroom_db = parts[:, 0]
         self.best_loss = phases.new_full((len(used),), math.inf, dtype=torch.float64)
         self.best_phases = torch.zeros_like(phases[:, 0])
         self._settled_loss = torch.full_like(self.best_loss, math.nan)
@@ -239,11 +237,9 @@ class Search(ABC):
         return table.argsort(dim=1, stable=True).argsort(dim=1)[self.problems, self.starts]
 
     def _record(self, loss: Tensor | None = None) -> None:
-        observed, problems, variables = (
-            self.observe() if len(self.problems) else (),
-            self.problems,
-            self.variables,
-        )
+        observed = self.observe() if len(self.problems) else ()
+        problems = self.problems
+        variables = self.variables
         if self.shape[1] > 1 and observed:
             rows = self._ranks(self.loss() if loss is None else loss) == 0
             observed, problems = [part[rows] for part in observed], problems[rows]

@@ -51,10 +51,8 @@ def anneal_once(
             moves = search.grid.moves(layer, phases[:, layer, atoms])
             observed = _observed_after(search, channels, layer, atoms, moves, fields)
             rows = torch.arange(count, device=phases.device).repeat_interleave(1 + moves[0].numel())
-            seen, variables = (
-                objective.seen(observed, noises[rows]),
-                rows_of(search.variables, rows),
-            )
+            seen = objective.seen(observed, noises[rows])
+            variables = rows_of(search.variables, rows)
             losses = objective.loss(seen, search.problems[rows], variables).view(count, -1)
             changes = losses[:, 1:] - losses[:, :1]
             changes = changes.nan_to_num(NOT_FINITE, NOT_FINITE, -NOT_FINITE).to(moves)

@@ -133,9 +133,8 @@ class UserLoss(Objective):
     def seen(self, observed: Observed, noises: Tensor | None = None) -> Observed:
         if self.channels is not None:
             return super().seen(observed, noises)
-        return *observed, observed[0].real.new_ones(len(observed[0])) if noises is None else noises[
-            :, 0
-        ]
+        factor = observed[0].real.new_ones(len(observed[0])) if noises is None else noises[:, 0]
+        return *observed, factor
 
     def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
         return signed_log(self._value(seen, rows, variables) / self.scale[rows])
@@ -176,10 +175,8 @@ class UserLoss(Objective):
         if self.channels is None:
             return super().headroom_db(phases)
         # Each receiver's SNR, in a beam of its own with an equal share of the budget.
-        sending, strengths = (
-            replace(self.topology, users=self.streams),
-            intensity(self.channels).double().sum(-1),
-        )
+        sending = replace(self.topology, users=self.streams)
+        strengths = intensity(self.channels).double().sum(-1)
         passed = sending.perfect_gains(phases, strengths.new_ones(1))
         snrs = (strengths * passed.mean(-1, keepdim=True)).median(1).values
         return (10 * (snrs / (self.streams * self.topology.subcarriers)).log10()).clamp(min=0)

@@ -328,10 +328,8 @@ def _utility(
     powers_count: bool,
 ) -> Utility:
     """Return the goal of maximising ``value(rates, power_w)``."""
-    served, budget_w = (
-        problem.topology.with_band_axis(problem.served),
-        watts(problem.link.power_dbm),
-    )
+    served = problem.topology.with_band_axis(problem.served)
+    budget_w = watts(problem.link.power_dbm)
 
     def of_shares(achieved: Tensor, shares: Tensor) -> Tensor:
         return value(achieved, shares * budget_w)

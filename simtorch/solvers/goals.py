@@ -313,10 +313,8 @@ class BandMaxMin(Utility):
         return {}
 
     def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor, variables: Variables) -> Tensor:
-        rates, offsets = (
-            unweighted(rates, self.weights),
-            STEERING / self.soft_sharpness**1.5 * variables["offsets"],
-        )
+        rates = unweighted(rates, self.weights)
+        offsets = STEERING / self.soft_sharpness**1.5 * variables["offsets"]
         steering, offsets = offsets.detach() - offsets, offsets.detach()  # a slope without a value
         if not self.is_soft:
             return 0 * steering.sum(-1) - smooth_minimum(rates, self.sharpness).log()

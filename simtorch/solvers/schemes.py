@@ -14,13 +14,11 @@ from simtorch.solvers.scheme import Custom, Scheme
 from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution
 from simtorch.solvers.statistical import exact
 
-PRECODER, UPLINK, USER_LIMITS, ERRORS, BAND = (
-    "precoder",
-    "direction=uplink",
-    "user_power_dbm",
-    "errors",
-    "a band",
-)
+PRECODER = "precoder"
+UPLINK = "direction=uplink"
+USER_LIMITS = "user_power_dbm"
+ERRORS = "errors"
+BAND = "a band"
 FEATURES = frozenset({PRECODER, UPLINK, USER_LIMITS, ERRORS, BAND})
 
 Kinds = dict[str, type[Scheme]]

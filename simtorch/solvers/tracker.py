@@ -68,10 +68,8 @@ class Tracker:
     ) -> None:
         self._stack = frozen(with_engine(check_stack(stack), engine))
         self._steps, self._bits = check_integer("steps", steps, 1, 1000), check_bits(bits)
-        self._link, self._seed = (
-            Link(power_dbm, noise_dbm, gain_dbi),
-            check_integer("seed", seed, 0),
-        )
+        self._link = Link(power_dbm, noise_dbm, gain_dbi)
+        self._seed = check_integer("seed", seed, 0)
         self._band = None
         if frequencies_hz is not None:
             self._band = checked_frequencies(frequencies_hz, stack.geometry.frequency_hz)
@@ -186,10 +184,8 @@ class Tracker:
             seen, rows = objective.seen(reached.observed), torch.arange(len(phases))
             _, shares, precoder = objective.allocation(seen, rows, variables, final=False)
         gains = link_gains(reached.observed[0].to(channels), precoder, objective.uplink)
-        rates, narrow = (
-            users_rates(gains / objective.kept, shares),
-            self._topology.without_band_axis,
-        )
+        rates = users_rates(gains / objective.kept, shares)
+        narrow = self._topology.without_band_axis
         phases = self._follower.grid.nearest(phases.double())
         solution = Solution(
             phases=phases,

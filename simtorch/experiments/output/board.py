@@ -104,10 +104,8 @@ class Board:
         arrays = part.tensors(scheme)
         values = {n: realization_means(v).numpy() for n, v in samples(arrays, BOTH).items()}
         if scheme not in self._sums:
-            events, history = (
-                self._restart_scheme(scheme, int(arrays["bits"])),
-                part.history(scheme),
-            )
+            events = self._restart_scheme(scheme, int(arrays["bits"]))
+            history = part.history(scheme)
             curves = {n: c for n, c in history.items() if n not in NOT_CURVES and len(c) > 1}
             curves.pop("step", None)
             for tag, curve in self._tagged(curves, user_axis=1):
