@@ -14,6 +14,7 @@ from simtorch.power.closed_form import EXACT, coupling_matrix, inverse_sinr, per
 
 SHARPNESS = 25.0  # of the smooth maximum over the users' limits; more stalls the search
 NEARLY_FULL = 0.1  # a root at which a power has 99% of its limit, and still has a gradient
+REVIVED_SHARE = 1e-3  # of a user's largest share in the band
 LEAST_SHARE = 1e-30  # stands for no power, whose logarithm is not finite
 
 
@@ -132,6 +133,18 @@ class UserLimits(Limit):
         """Return the noise ``[..., K, 1, K]`` for each j. A blocked user's limit never binds."""
         served = gains.diagonal(dim1=-2, dim2=-1) != 0
         return torch.diag_embed(served / self.most)[..., None, :]
+
+
+def revived(variables: dict[str, Tensor], subcarriers: int) -> dict[str, Tensor]:
+    """Return the variables with a little of each user's power on every subcarrier.
+
+    A share that has fallen to nothing has no gradient in its logit, and could not come back.
+    """
+    if subcarriers == 1:
+        return variables
+    logits = variables["logits"].unflatten(1, (subcarriers, -1))
+    least = logits.amax(1, keepdim=True) + math.log(REVIVED_SHARE) / math.sqrt(subcarriers)
+    return variables | {"logits": logits.maximum(least).flatten(1)}
 
 
 def _split(logits: Tensor, served: Tensor, axes: tuple[int, ...]) -> Tensor:

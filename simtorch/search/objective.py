@@ -114,6 +114,10 @@ class Objective(ABC):
         """Return the objective whose slopes Gauss-Newton follows. It has the same minima."""
         return self
 
+    def variables_to_fit(self, best: Variables) -> Variables:
+        """Return where the last fit of the variables begins, given the best ones so far."""
+        return best
+
     def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         """Return the history's curves by name, each ``[n, ...]``."""
         return {}

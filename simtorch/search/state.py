@@ -175,12 +175,11 @@ class Search(ABC):
         objective = self.objective
         seen = objective.seen(self.observe_best())
         # In double precision, so that rounding, which depends on the other rows, does not show.
-        moving = [each.double().clone().requires_grad_() for each in self.best_variables.values()]
+        first = objective.variables_to_fit(self.best_variables)
+        moving = [each.double().clone().requires_grad_() for each in first.values()]
 
         def loss(rows: Tensor, *trials: Tensor) -> Tensor:
-            named = {
-                n: t.to(self.best_phases) for n, t in zip(self.best_variables, trials, strict=True)
-            }
+            named = {n: t.to(self.best_phases) for n, t in zip(first, trials, strict=True)}
             return objective.loss([part[rows] for part in seen], rows, named)
 
         optimizer = BatchedLBFGS(moving, lr=0.05, tolerance=1e-7)

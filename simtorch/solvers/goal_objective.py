@@ -9,7 +9,7 @@ from torch import Tensor
 
 from simtorch.metrics.instantaneous import sinr, users_rates
 from simtorch.metrics.under_errors import Errors, moments
-from simtorch.power.limits import TotalLimit
+from simtorch.power.limits import TotalLimit, revived
 from simtorch.power.precoding import beam_gains, with_leaks
 from simtorch.search.objective import (
     Objective,
@@ -117,6 +117,9 @@ class GoalObjective(Objective):
         softened = copy(self)
         softened.goal = self.goal.softened()
         return softened
+
+    def variables_to_fit(self, best: Variables) -> Variables:
+        return revived(best, self.topology.subcarriers)
 
     def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         """Return the error-free rates, and for a robust design the least rate at the mean gains."""

@@ -85,7 +85,7 @@ def test_equal_weights_in_a_band_are_no_weights():
 
 @pytest.mark.parametrize(("scheme", "options"), [("joint", {}), ("carrier", {"refit": True})])
 def test_limits_for_each_user_in_a_band_get_powers_that_slsqp_cannot_improve(scheme, options):
-    most_w, options = np.array([1e-3, 1e-2]), options | {"frequencies_hz": BAND, "effort": 0.5}
+    most_w, options = np.array([1e-3, 1e-2]), options | {"frequencies_hz": BAND, "effort": 0.1}
     found = solve(STACK, H, scheme, direction="uplink", user_power_dbm=[0, 10], **options)
     spent = found.power_w.sum(1).numpy() / most_w
     np.testing.assert_allclose(spent.max(1), 1)
