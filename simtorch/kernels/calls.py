@@ -166,16 +166,16 @@ class SearchKernels:
         arguments = newton.Jacobian(*factors), given, self._motion(n, motion), row
         self._run(search.step, self._for_steps, arguments, n, 1, terms)
 
-    def visit(self, layer: Arrays, model: Arrays, trials: Arrays, sweeps: int) -> None:
-        """Sweep one layer, for the tables of a ``search.Layer``, and a chain's weights and Y."""
+    def visit(self, layer: Arrays, model: Arrays, trials: Arrays) -> None:
+        """Sweep a ``search.Layer``. ``model`` is a chain's weights, their Y, and the present Y."""
         (band, *sides), (n, atoms) = self.shape, layer[3].shape
         shapes = *((band, atoms, side) for side in sides), (band, atoms)
         pairs = zip(layer, shapes, strict=False)
         fields = [as_table(each, COMPLEX64, n, *shape) for each, shape in pairs]
         tables = search.Layer._make([*fields, as_table(layer[3], FLOAT, n, atoms)])
-        given = self._weights(n, model[0]), self._received(n, model[1])
-        arguments = tables, *given, _trials(n, trials, atoms), int(sweeps)
-        self._run(search.visit, self._for_visits, arguments, n, sweeps * atoms / self.size, atoms)
+        given = self._weights(n, model[0]), self._received(n, model[1]), self._received(n, model[2])
+        arguments = tables, *given, _trials(n, trials, atoms)
+        self._run(search.visit, self._for_visits, arguments, n, atoms / self.size, atoms)
 
     def _run(
         self,
@@ -288,7 +288,7 @@ class SearchKernels:
             search.descend: (*self._for_descent(), tables, given, rows, doubles, 0.0),
             search.anneal: (*self._for_annealing(), tables, table, table, trials, 0, 0.0),
             search.step: (*self._for_steps(1), factors, given, rows, doubles[0]),
-            search.visit: (*self._for_visits(1), fields, table, table, trials, 0),
+            search.visit: (*self._for_visits(1), fields, table, table, table, trials),
         }
 
 

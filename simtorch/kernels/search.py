@@ -221,13 +221,13 @@ def visit(
     chain: annealing.Chain,
     fields: Layer,
     weights: Batch,
+    fitted: Batch,
     received: Batch,
     trials: Trials,
-    sweeps: int,
     start: int,
     stop: int,
 ) -> None:
-    """Give each atom of one layer some trials, between its phase and one other."""
+    """Give each atom of one layer a trial. The ``weights`` are those at the Y ``fitted``."""
     behind, arriving, responses, phases = layer
     for first in range(start, stop, WIDTH):
         read_complex(fields.behind, first, behind, NARROWBAND)
@@ -235,13 +235,12 @@ def visit(
         read_complex(fields.responses, first, chain.changes, NARROWBAND)
         read(fields.phases, first, chain.others)
         read(trials.phases, first, phases)
-        read_complex(received, first, chain.received, NARROWBAND)
+        read_complex(fitted, first, chain.received, NARROWBAND)
         read(weights, first, chain.weights)
         annealing.set_costs(chain)
-        chain.seed[0], moves = take(trials.seeds, first, 0), single(0)
-        for _ in range(sweeps):
-            heat = take(trials.temperatures, first, 0)
-            moves += annealing.sweep(chain, behind, arriving, responses, NARROWBAND, phases, heat)
+        read_complex(received, first, chain.received, NARROWBAND)
+        chain.seed[0], heat = take(trials.seeds, first, 0), take(trials.temperatures, first, 0)
+        moves = annealing.sweep(chain, behind, arriving, responses, NARROWBAND, phases, heat)
         _write_trials(trials, first, phases, chain.seed, moves)
 
 

@@ -205,17 +205,16 @@ class Topology:
         # Multiplying the transposes is faster: V's gradient then needs no copy in memory.
         return (self.propagation.beams(own[0], streams).mT @ channels.mT).mT
 
-    def ends(self, phases: Tensor, channels: Tensor, streams: int) -> list[End]:
-        """Return each stack as an ``End``, for the arguments of ``received``."""
+    def ends(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[End]:
+        """Yield each stack as an ``End``, from the other's ``phases`` as they are by then."""
         if self.receive is None:
-            return [End(self.propagation, 0, phases, streams, channels, True)]
+            yield End(self.propagation, 0, phases, streams, channels, True)
+            return
         (sender, receiver), (sending, receiving) = self.propagations, self.split(phases)
         to_receiver = receiver.beams(receiving, self.users).mT @ channels
+        yield End(sender, 0, sending, streams, to_receiver, True)
         from_sender = sender.beams(sending, streams).mT @ channels.mT
-        return [
-            End(sender, 0, sending, streams, to_receiver, True),
-            End(receiver, sending.shape[1], receiving, self.users, from_sender, False),
-        ]
+        yield End(receiver, sending.shape[1], receiving, self.users, from_sender, False)
 
     def jacobian(self, phases: Tensor, channels: Tensor, streams: int) -> Jacobian:
         """Return Y and its derivatives, for the arguments of ``received``."""
@@ -235,14 +234,11 @@ class Topology:
 
     def layer_fields(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[LayerFields]:
         """Yield each layer's fields in turn. The caller may then change that layer's ``phases``."""
-        for side in range(len(self.stacks)):
-            propagation, _, own, count, receivers, sends = self.ends(phases, channels, streams)[
-                side
-            ]
+        for propagation, _, own, count, receivers, sends in self.ends(phases, channels, streams):
             field = propagation.feed(count).expand(len(own), -1, -1, -1)
+            # Earlier layers change these only by their echoes.
+            behind = propagation.backward_fields(own, receivers)
             for layer in range(own.shape[1]):
-                if not layer:  # earlier layers change b only by their echoes
-                    behind = propagation.backward_fields(own, receivers)
                 arriving = propagation.arriving_fields(own, count) if propagation.has_echoes else []
                 field = arriving[layer] if arriving else field
                 # With echoes, only the last layer's fields give all of Y.

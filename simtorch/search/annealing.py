@@ -11,7 +11,7 @@ that is accepted.
 """
 
 import math
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -48,61 +48,55 @@ class Visit(NamedTuple):
         fields: At that layer.
         changes: ``[n, F, M]``, what each atom's other phase adds to its response.
         others: ``[n, M]``, those phases.
-        slopes: The loss's, to which the model is fitted.
-        sweeps: The trials for each atom.
-        acceptance: The share of them that is expected to succeed.
+        slopes: The loss's, at this or an earlier point. The model is fitted to them.
+        acceptance: The share of the trials that is expected to succeed.
     """
 
     fields: LayerFields
     changes: Tensor
     others: Tensor
     slopes: Slopes
-    sweeps: int
     acceptance: float
 
 
 def uniform(seeds: Tensor, count: int) -> Tensor:
     """Return the generators' next numbers ``[n, count]`` in (0, 1), and advance their ``seeds``."""
-    states = seeds.long() * MULTIPLIER % MODULUS
-    while (size := states.shape[1]) < count:
-        states = torch.cat([states, states * pow(MULTIPLIER, size, MODULUS) % MODULUS], 1)
-    seeds.copy_(states[:, count - 1, None])
-    return states[:, :count].double() / MODULUS
+    states = seeds.long() * _multipliers(count, seeds.device) % MODULUS
+    seeds.copy_(states[:, -1:])
+    return states.double() / MODULUS
+
+
+@cache
+def _multipliers(count: int, device: torch.device) -> Tensor:
+    return torch.tensor([pow(MULTIPLIER, n + 1, MODULUS) for n in range(count)], device=device)
 
 
 def visit(given: Visit, trials: Trials) -> None:
-    """Give each atom of a layer some trials between its phase and one other."""
-    fields, changes, others, slopes, sweeps, acceptance = given
-    (count, atoms), weights = others.shape, model_weights(slopes)
+    """Give each atom of a layer a trial of its other phase."""
+    fields, changes, others, slopes, acceptance = given
+    atoms, weights = others.shape[1], model_weights(slopes)
     residuals = torch.view_as_real(fields.received.flatten(1, 2)).flatten(2).clone()
     paths = (fields.behind * changes[:, :, None])[:, :, :, None] * fields.arriving[:, :, None]
     paths = torch.view_as_real(paths.flatten(1, 2).mT).flatten(3)  # [n, F R, M, 2 S]
     model = partial(_precoded_model, weights)
     if slopes.precoding is None:
-        model = partial(_model, *_costs(weights.flatten(1, 2), intensity(fields.received)))
+        model = partial(_model, *_costs(weights.flatten(1, 2), intensity(slopes.received)))
     size = min(atoms, max(FEWEST_AT_ONCE, round(0.5 / max(acceptance, 1e-3))))
     blocks = paths.chunk(math.ceil(atoms / size), 2)
     # The most by which each trial may raise the loss, for the kernel's rule of acceptance.
-    rises = (uniform(trials.seeds, sweeps * atoms) ** (-1 / 16) - 1).to(others)
-    rises = (16 * trials.temperatures * rises).view(count, sweeps, atoms)
-    signs, tried = others.new_ones(count, atoms), others.new_zeros(count, 1)
-    current = model(residuals[:, :, None])
-    trials.moves.zero_()
-    for allowed in rises.unbind(1):
-        parts = (each.chunk(len(blocks), 1) for each in (signs, allowed))
-        for block, own, most in zip(blocks, *parts, strict=True):
-            moved = torch.addcmul(residuals[:, :, None], block, own[:, None, :, None])
-            values = model(moved)
-            accepted = values - current < most
-            reached = accepted.cumsum(1) <= accepted
-            chosen = (accepted & reached).to(values)
-            residuals += ((chosen * own)[:, None, None] @ block)[:, :, 0]
-            current = current + ((values - current) * chosen).nan_to_num_(0).sum(1, keepdim=True)
-            own.addcmul_(own, chosen, value=-2)
-            trials.moves.add_(chosen.sum(1, keepdim=True))
-            tried += reached.sum(1, keepdim=True)
-    trials.moves.mul_(sweeps * atoms / tried)  # as if no trial had been passed over
-    trials.phases.copy_(others.where(signs < 0, trials.phases))
+    limits = 16 * trials.temperatures * (uniform(trials.seeds, atoms) ** (-1 / 16) - 1).to(others)
+    current, moved, tried = model(residuals[:, :, None]), [], 0
+    for block, most in zip(blocks, limits.chunk(len(blocks), 1), strict=True):
+        rise = model(residuals[:, :, None] + block) - current
+        accepted = rise < most
+        reached = accepted.cumsum(1) <= accepted
+        moved.append(chosen := accepted & reached)
+        residuals += (chosen.to(block)[:, None, None] @ block)[:, :, 0]
+        current = current + rise.where(chosen, 0).sum(1, keepdim=True)
+        tried += reached.sum(1, keepdim=True)
+    chosen = torch.cat(moved, 1)
+    trials.moves.copy_(chosen.sum(1, keepdim=True) * atoms / tried)  # as if none were passed over
+    trials.phases.copy_(others.where(chosen, trials.phases))
 
 
 def model_weights(slopes: Slopes) -> Tensor:

@@ -53,7 +53,6 @@ class TorchEngine:
     """
 
     is_fused = False
-    most_sweeps = 2
 
     def __init__(self, objective: Objective, grid: Grid) -> None:
         self.objective, self.topology, self.grid = objective, objective.topology, grid
@@ -118,10 +117,12 @@ class TorchEngine:
         """Give each atom so many trials. The errors' leakage is taken to be constant meanwhile."""
         phases, topology = trials.phases.view(-1, *self.layout), self.topology
         leakage = self.objective.observe(phases, channels)[1:] if self.objective.has_errors else ()
-        # Torch's cost is mostly in each visit of a layer, so it makes fewer, with more trials each.
-        rounds = min(passes, math.ceil(1.5 * math.sqrt(passes)))
-        sweeps, moves = min(self.most_sweeps, passes // rounds), torch.zeros_like(trials.moves)
-        for _ in range(rounds):
+        # A pass through torch costs far more than a compiled one, so it makes fewer.
+        made, moves = (
+            min(passes, math.ceil(1.5 * math.sqrt(passes))),
+            torch.zeros_like(trials.moves),
+        )
+        for _ in range(made):
             layers = topology.layer_fields(phases, channels, self.objective.streams)
             for layer, fields in enumerate(layers):
                 now = phases[:, layer, : topology.sizes[layer]].contiguous()
@@ -130,12 +131,13 @@ class TorchEngine:
                 others = now + shifts[:, 0].where(up, shifts[:, -1])
                 responses = topology.response(layer, torch.stack([now, others], 1))
                 changes = responses[:, :, 1] - responses[:, :, 0]
-                slopes = slopes_at([fields.received, *leakage])
-                visit = Visit(fields, changes, others, slopes, sweeps, acceptance)
+                if not layer:
+                    slopes = slopes_at([fields.received, *leakage])
+                visit = Visit(fields, changes, others, slopes, acceptance)
                 self._visit(visit, trials._replace(phases=now))
                 phases[:, layer, : now.shape[1]] = now
                 moves += trials.moves
-        trials.moves.copy_(moves * (passes / (rounds * sweeps)))
+        trials.moves.copy_(moves * (passes / made))
         phases.copy_(self.grid.nearest(phases))
         return Reached()
 
@@ -157,8 +159,6 @@ class TorchEngine:
 class CompiledSteps(TorchEngine):
     """The engine in which torch propagates, and kernels take the steps and make the trials."""
 
-    most_sweeps = 4
-
     def __init__(self, objective: Objective, grid: Grid) -> None:
         super().__init__(objective, grid)
         self.kernels = _kernels(self)
@@ -178,10 +178,11 @@ class CompiledSteps(TorchEngine):
         return self.kernels.step(factors, given, _arrays(*motion), settings)
 
     def _visit(self, visit: Visit, trials: Trials) -> None:
-        fields, changes, others, slopes, sweeps, _ = visit
+        fields, changes, others, slopes, _ = visit
+        fitted = slopes.received if slopes.precoding is None else fields.received
         layer = _arrays(fields.behind.mT, fields.arriving.mT, changes, others)
-        model = _arrays(model_weights(slopes), fields.received)
-        self.kernels.visit(layer, model, _arrays(*trials), sweeps)
+        model = _arrays(model_weights(slopes), fitted, fields.received)
+        self.kernels.visit(layer, model, _arrays(*trials))
 
 
 class CompiledEngine(TorchEngine):
