@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from simtorch.kernels.calls import SearchKernels
 
 # Between an atom's phases in neighbouring layers of one shape: this over the gap, within limits.
-COUPLING_WL, COUPLINGS = 0.25, (0.2, 0.7)
+COUPLING_WL, COUPLINGS = 0.18, (0.2, 0.7)
 MOST_ATOMS_IN_LANES = 4096  # beyond it torch's step is as quick, and needs less memory
 
 SlopesAt = Callable[[Observed], Slopes]

@@ -140,7 +140,7 @@ class Plan:
 
     def for_layers(self, layers: int) -> "Plan":
         """Return the plan for a stack of so many layers. A deep one converges more slowly."""
-        return self.longer(math.sqrt(min(max(layers / 4, 1), 4)))
+        return self.longer(min(max(layers / 4, 1), 8) ** 0.25)
 
     def starts_at(self, headroom_db: Tensor) -> Tensor:
         """Return the starts ``[B, 1]`` of problems whose receivers have the headroom ``[B, R]``."""
