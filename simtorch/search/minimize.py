@@ -84,12 +84,13 @@ def _starts(
     check_search_memory(topology, fields, len(draws) * plan.starts)
     first = starting_phases(topology, draws, 0, widths)
     headroom, variables = objective.starts(first, plan.starts)
-    headroom, counts = headroom.nan_to_num(0, 0, 0), torch.tensor(plan.starts)
+    whole, counts = headroom.nan_to_num(0, 0, 0), torch.tensor(plan.starts)
+    headroom = plan.usable_headroom(whole)
     if options.warm_start is not None:
         first = _checked_warm_start(options.warm_start, first)
         headroom[:, 0] *= WARM_HEADROOM
     elif options.starts is None:
-        counts = plan.starts_at(headroom[:, 0])
+        counts = plan.starts_at(whole[:, 0])
     most = int(counts.max())
     others = (starting_phases(topology, draws, start, widths) for start in range(1, most))
     return Starts(

@@ -29,7 +29,7 @@ from simtorch.search.plan import (
 )
 from simtorch.search.state import NEGLIGIBLE, Search, Starts
 
-MOMENTUM, ADAPTATION = 0.91, 0.22
+ADAPTATION = 0.22  # how quickly the damping follows the steps
 TINY_UP_TO_ATOMS = 24
 SHARE_IN_ANNEALING = 0.3  # of the newest slopes in their mean, since a round moves far
 DEEPENING = (40, 400)  # the factors on the damping in the very last steps
@@ -87,7 +87,8 @@ class NewtonSearch(Search):
             return plan
         # Annealing takes most of the time, and half of the starts get it.
         atoms = min(plan.atoms_in_all_starts, ATOMS_IN_ALL_STARTS)
-        return replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=1 if bits < 3 else 0.5)
+        share = 1 if bits < 3 else 0.5
+        return replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=share, full_from_db=24)
 
     @staticmethod
     def rounding(plan: Plan, bits: int, objective: Objective) -> Rounding:
@@ -103,13 +104,13 @@ class NewtonSearch(Search):
         rounds = math.ceil(min(passes, (2.5 if lasts else 4) * math.sqrt(passes)))
         if sum(objective.topology.sizes) <= TINY_UP_TO_ATOMS and is_coarse(bits):
             # One move changes too much for the model, so the chain stays warm and is scored often.
-            cooling = cooling._replace(acceptance=(0.3, 0.1), noise=(0.1, 0.0))
+            cooling = cooling._replace(acceptance=(0.3, 0.1), noise=0.1)
             rounds = math.ceil(min(passes, 5 * math.sqrt(passes)))
             passes = min(passes, 4 * rounds)
-        columns = np.geomspace(*cooling.acceptance, rounds), np.linspace(*cooling.noise, rounds)
-        warm = np.stack([*columns, np.full(rounds, round(passes / max(rounds, 1)))], 1).clip(0)
+        columns = np.geomspace(*cooling.acceptance, rounds), np.linspace(cooling.noise, 0, rounds)
+        warm = np.stack([*columns, np.full(rounds, round(passes / max(rounds, 1)))], 1)
         annealing = np.concatenate([warm, np.tile([0, 0, 1], (plan.greedy_passes, 1))])
-        noise = cooling.noise[0] if is_coarse(bits) else 0.0
+        noise = cooling.noise if is_coarse(bits) else 0.0
         stages = [replace(each, noise=max(each.noise, noise)) for each in plan.stages]
         freezing = [noise] * math.ceil(plan.freeze_steps * cooling.freezing)
         steps = len(freezing) + len(annealing) + QUICK_FREEZING * (not is_coarse(bits))
@@ -147,7 +148,7 @@ class NewtonSearch(Search):
             schedule[:, settings.DAMPING] = np.linspace(1.5, 4, stage.steps)
             schedule[:, settings.ITERATIONS], schedule[:, settings.TOLERANCE] = 2, 1e-4
         else:
-            schedule[:, settings.MOMENTUM] = MOMENTUM * np.minimum(1, (index + 3) / 12)
+            schedule[:, settings.MOMENTUM] = self.plan.momentum * np.minimum(1, (index + 3) / 12)
             schedule[:, settings.ITERATIONS] = np.where(index < EARLY_STEPS, 0.6, 1)
         noises = np.linspace(max(self.noise, stage.noise), stage.noise, stage.steps + 1)[1:]
         self.take(

@@ -91,8 +91,11 @@ class Plan:
         fit_steps: Of L-BFGS in the variables alone, for the phases of the result.
         knee_db: Headroom beyond this comes off only in the last stage. The best phases hardly
             depend on it, and momentum would fill in nulls that deep.
+        full_from_db: A headroom below this is cut by half of what it lacks. On a coarse grid, noise
+            stands in for the rounding errors, which at a low SNR are below the true noise.
         first_noise: For Gauss-Newton, whose noise falls at each step: where it starts.
         damping: For Gauss-Newton: the first one, for a stack of one layer.
+        momentum: For Gauss-Newton: the share of the last move that a step repeats.
         steps_per_call: For Gauss-Newton: how many are taken with one evaluation of the loss.
         grid_noise: For L-BFGS: the noise at which it rounds to a 1-bit grid.
         fall_per_bit: For L-BFGS: the share of that noise which each further bit takes off.
@@ -109,8 +112,10 @@ class Plan:
     greedy_passes: int = 4
     fit_steps: int = 20
     knee_db: float = math.inf
+    full_from_db: float = 0.0
     first_noise: float = 0.6
     damping: float = 0.15
+    momentum: float = 0.91
     steps_per_call: int = 1
     grid_noise: float = 0.85
     fall_per_bit: float = 0.18
@@ -141,6 +146,11 @@ class Plan:
     def for_layers(self, layers: int) -> "Plan":
         """Return the plan for a stack of so many layers. A deep one converges more slowly."""
         return self.longer(min(max(layers / 4, 1), 8) ** 0.25)
+
+    def usable_headroom(self, headroom_db: Tensor) -> Tensor:
+        """Return the receivers' headroom ``[..., R]``, all cut alike by ``full_from_db``."""
+        least = headroom_db.amin(-1, keepdim=True)
+        return headroom_db - least.minimum((self.full_from_db - least) / 2).clamp(min=0)
 
     def starts_at(self, headroom_db: Tensor) -> Tensor:
         """Return the starts ``[B, 1]`` of problems whose receivers have the headroom ``[B, R]``."""
@@ -199,37 +209,38 @@ BRIEF = Plan(
 
 
 class Cooling(NamedTuple):
-    """How the Gauss-Newton search reaches one grid. Pairs are for the first pass and the last.
+    """How the Gauss-Newton search reaches one grid.
 
     Attributes:
         freezing: Steps of freezing, in the plan's unit. Hot annealing would undo them.
         passes: Passes of annealing, in the plan's unit.
-        acceptance: The share of the trials that the temperature is steered to accept.
-        noise: The share of the headroom. It stays at 0 once there.
+        acceptance: The share of the trials that the temperature is steered to accept, in the first
+            pass and in the last.
+        noise: The share of the headroom in the first pass. It falls to 0 in the last.
     """
 
     freezing: float
     passes: float
     acceptance: tuple[float, float]
-    noise: tuple[float, float]
+    noise: float
 
     def behind_precoder(self) -> "Cooling":
         """Return it for costlier trials. With nulls from a precoder, less noise is needed."""
-        first, noise = min(self.acceptance[0], 0.15), min(self.noise[0], 0.2)
+        first, noise = min(self.acceptance[0], 0.15), min(self.noise, 0.2)
         acceptance = first, max(self.acceptance[1], first / 7.5)
-        return Cooling(self.freezing or 3, self.passes / 4, acceptance, (noise, 0.0))
+        return Cooling(self.freezing or 3, self.passes / 4, acceptance, noise)
 
     def under_errors(self) -> "Cooling":
         """Return it where freezing does the most, since a trial does not see the leakage change."""
-        noise = min(self.noise[0], 0.35)
-        return Cooling(self.freezing or 4, min(self.passes, 5), (0.01, 0.002), (noise, 0.0))
+        noise = min(self.noise, 0.35)
+        return Cooling(self.freezing or 4, min(self.passes, 5), (0.01, 0.002), noise)
 
 
 COOLING_BY_BITS = {
-    1: Cooling(0, 30, (0.3, 0.005), (0.6, 0.0)),
-    2: Cooling(0, 30, (0.12, 0.008), (0.65, -0.03)),
-    3: Cooling(4, 20, (0.034, 0.0065), (0.4, -0.03)),
-    4: Cooling(4, 10, (0.04, 0.0037), (0.4, -0.2)),
-    5: Cooling(4, 5, (0.04, 0.0037), (0.24, -0.2)),
+    1: Cooling(0, 30, (0.3, 0.005), 0.6),
+    2: Cooling(0, 30, (0.12, 0.008), 0.65),
+    3: Cooling(4, 20, (0.034, 0.0065), 0.35),
+    4: Cooling(4, 10, (0.04, 0.0037), 0.18),
+    5: Cooling(4, 8, (0.04, 0.0037), 0.08),
 }
-ON_A_FINE_GRID = Cooling(1.5, 2, (0.03, 0.003), (0.085, -0.05))
+ON_A_FINE_GRID = Cooling(1.5, 2, (0.03, 0.003), 0.05)

@@ -68,25 +68,29 @@ class GoalObjective(Objective):
             return replace(plan, grid_noise=0.0) if self.topology.has_derivatives else plan
         cheapness = max(0.75, (4 / self.topology.users) ** 1.5)  # of a step
         plan = replace(usual, atoms_in_all_starts=round(usual.atoms_in_all_starts * cheapness))
-        if self.topology.subcarriers == 1 and self.sees_gains:
+        if self.topology.subcarriers == 1:
             plan = plan.for_layers(len(self.topology.stack.layers))
         if self.max_min_ratios is None:
             plan = self.goal.plan(plan)
-            plan = plan if self.sees_gains or self.topology.subcarriers > 1 else plan.longer(0.8)
-        elif not self.sees_gains:  # a precoder leaves more local optima, and flatter ones
-            slower = min(3, max(1, self.topology.users / 4) ** 1.5)  # with nearly parallel feeds
+        return self._behind_precoder(plan) if self.precoded else plan
+
+    def _behind_precoder(self, plan: Plan) -> Plan:
+        """Return the plan for flatter optima, and for a model that holds for one step only."""
+        plan = replace(plan, momentum=0.945, steps_per_call=1)
+        if self.topology.subcarriers > 1:
+            return plan
+        if self.max_min_ratios is None:
+            plan = plan.longer(1.4 if self.has_errors else 0.8)
+        else:
+            slower = min(3.5, max(1, self.topology.users / 4) ** 2)  # with nearly parallel feeds
             atoms = round(0.75 * plan.atoms_in_all_starts / slower)
             plan = replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=0.5)
-            plan = plan.longer(1.6 * slower)
-        if self.sees_gains:
-            return plan
-        if self.topology.subcarriers > 1:
-            return replace(plan, steps_per_call=1)
-        # A precoder makes the nulls, so the noise matters little. Its model holds for one step.
+            plan = plan.longer(1.9 * slower)
+        # A precoder makes the nulls, so the noise matters little.
         stages = [
             replace(each, noise=min(each.noise, max(each.noise / 2, 0.02))) for each in plan.stages
         ]
-        return replace(plan, stages=stages, first_noise=0.3, damping=1.2, steps_per_call=1)
+        return replace(plan, stages=stages, first_noise=0.3, damping=1.2)
 
     def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
         gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
