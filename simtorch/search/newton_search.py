@@ -87,7 +87,7 @@ class NewtonSearch(Search):
             return plan
         # Annealing takes most of the time, and half of the starts get it.
         atoms = min(plan.atoms_in_all_starts, ATOMS_IN_ALL_STARTS)
-        share = 1 if bits < 3 else 0.5
+        share = 1 if bits < 3 or plan.starts_at_high_snr == 1 else 0.5
         return replace(plan, atoms_in_all_starts=atoms, starts_at_high_snr=share, full_from_db=24)
 
     @staticmethod

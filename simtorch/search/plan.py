@@ -177,6 +177,13 @@ NEWTON = Plan(
     economy=0.5,
     knee_db=32,
 )
+BAND_STAGES = (
+    Stage(18, noise=0.48, hold_variables=True),
+    Stage(28, noise=0.3, keep=0.5, hold_variables=True),
+    Stage(60, noise=0.1, keep=0.5),
+    Stage(80, noise=KNEE_NOISE, keep=0.5),
+    Stage(8, noise=0.0),
+)
 LBFGS = Plan(
     stages=(
         Stage(120, noise=1.0, keep=0.5),

@@ -29,7 +29,7 @@ from simtorch.search.objective import (
     rows_of,
     signed_log,
 )
-from simtorch.search.plan import ATOMS_IN_ALL_STARTS, Plan
+from simtorch.search.plan import ATOMS_IN_ALL_STARTS, BAND_STAGES, Plan
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20  # of finding a precoder and its powers in turn
 SQUARINGS_FOR_CURVES = 10  # max-min powers are an eigenvector, found by squaring a matrix
@@ -296,7 +296,8 @@ class BandMaxMin(Utility):
     def plan(self, usual: Plan) -> Plan:
         """Return a long plan, since it takes time to settle who shares which subcarrier."""
         plan = replace(usual, atoms_in_all_starts=ATOMS_IN_ALL_STARTS // 2, starts_at_high_snr=1.0)
-        return replace(plan, damping=0.6, steps_per_call=2, fit_steps=50).longer(1, 2, 3, 2.7, 1.6)
+        plan = replace(plan, stages=BAND_STAGES, first_noise=0.7)
+        return replace(plan, damping=0.6, steps_per_call=2, fit_steps=50)
 
     def softened(self) -> Goal:
         softened = copy(self)
