@@ -21,8 +21,8 @@ from simtorch.search.objective import (
     with_gradients,
 )
 from simtorch.search.plan import HOLDING_VARIABLES, Plan
+from simtorch.search.selection import LEFT_OUT, channel_gains, headroom_db, own_power, sets_to_try
 
-LEFT_OUT = math.log(1e-4)  # of the share of a stream that a start leaves out
 GRID_NOISE = 0.25  # below the schemes', since annealing by tried moves makes fewer of them
 
 
@@ -117,11 +117,8 @@ class UserLoss(Objective):
     def plan(self, usual: Plan) -> Plan:
         raised = self.headroom is not None or self.channels is not None
         if self.has_model and self.topology.suits_newton:
-            return (
-                replace(usual, starts_at_high_snr=0.5)
-                .for_layers(len(self.topology.sizes))
-                .longer(3)
-            )
+            plan = replace(usual, starts_at_high_snr=0.5)
+            return plan.for_layers(len(self.topology.sizes)).longer(3)
         plan = HOLDING_VARIABLES if raised and self.variables else usual
         return replace(plan, grid_noise=GRID_NOISE * raised)
 
@@ -156,30 +153,51 @@ class UserLoss(Objective):
         return {"loss": self._value(seen, rows, variables)}
 
     def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
-        """Return the starts' headroom and variables, with some streams' ``Powers`` turned down.
+        """Return the starts' headroom and variables. Some turn a few streams' ``Powers`` down.
 
-        The best solution may serve only some streams. So of each four starts, one begins without
-        the middle stream, and one without every other stream.
+        Those are picked by the loss of perfect beams, from stream k to receiver k.
         """
         headroom, variables = super().starts(phases, count)
-        for name in self.signature.powers if self.has_model else ():
-            logits = variables[name] = variables[name].clone()
-            if (streams := logits.shape[-1]) > 1:
-                logits[:, 1::4, ..., streams // 2] += LEFT_OUT
-                logits[:, 2::4, ..., 1::2] += LEFT_OUT
+        if self.channels is not None:
+            topology, streams = replace(self.topology, users=self.streams), self.streams
+            gains = channel_gains(topology, intensity(self.channels).double().sum(-1), phases)
+            sets = gains.new_ones(len(phases), count, streams, dtype=torch.bool)
+            power = own_power(topology, sets[0], False)
+            if self._stream_powers and count > 1:
+                value = self._value_of_sets
+                sets, power = sets_to_try(topology, gains[:, :streams], False, value, count)
+                variables |= self._variables_for(sets)
+            mean_power = power.sum(-1, keepdim=True) / sets.sum(-1, keepdim=True)
+            headroom = headroom_db(gains[:, None] * mean_power)
+        if self.headroom is not None:
+            headroom = self.headroom[:, None, None].to(phases).expand(-1, count, -1)
         return headroom, variables
 
-    def headroom_db(self, phases: Tensor) -> Tensor:
-        if self.headroom is not None:
-            return self.headroom[:, None].to(phases)
-        if self.channels is None:
-            return super().headroom_db(phases)
-        # Each receiver's SNR, in a beam of its own with an equal share of the budget.
-        sending = replace(self.topology, users=self.streams)
-        strengths = intensity(self.channels).double().sum(-1)
-        passed = sending.perfect_gains(phases, strengths.new_ones(1))
-        snrs = (strengths * passed.mean(-1, keepdim=True)).median(1).values
-        return (10 * (snrs / (self.streams * self.topology.subcarriers)).log10()).clamp(min=0)
+    @property
+    def _stream_powers(self) -> list[str]:
+        """The names of the ``Powers`` that have a share for each stream, if each has a receiver."""
+        if not self.has_model or self.topology.users < self.streams:
+            return []
+        return [n for n in self.signature.powers if self.variables[n].shape[-1] == self.streams]
+
+    def _variables_for(self, sets: Tensor) -> Variables:
+        """Return those ``[B, C, ...]``, with next to nothing outside the ``sets [B, C, S]``."""
+        logs, variables = torch.where(sets, 0, math.log(LEFT_OUT)), {}
+        for name in self._stream_powers:
+            first = self.variables[name][:, None]
+            variables[name] = first + logs.view(*sets.shape[:2], *[1] * (first.ndim - 3), -1)
+        return variables
+
+    def _value_of_sets(self, snrs: Tensor, sets: Tensor) -> Tensor:
+        """Return minus the loss ``[B, C]``, if equal powers in the sets give those SNRs alone."""
+        assert self.channels is not None
+        rows = torch.arange(len(sets), device=sets.device).repeat_interleave(sets.shape[1])
+        own = {name: values.flatten(0, 1) for name, values in self._variables_for(sets).items()}
+        (_, band, receivers, _), sizes = self.channels.shape, sets.sum(-1, keepdim=True)
+        gains = (band * sizes * snrs).where(sets, 1).flatten(0, 1)
+        received = gains.sqrt()[:, None, None] * torch.eye(receivers, self.streams).to(gains)
+        seen = [received.to(self.channels).expand(-1, band, -1, -1).contiguous()]
+        return -self._value(seen, rows, rows_of(self.variables, rows) | own).view(len(sets), -1)
 
     @torch.no_grad()
     def value_at(self, phases: Tensor, variables: Variables) -> Tensor:

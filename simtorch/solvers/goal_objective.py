@@ -22,9 +22,9 @@ from simtorch.search.objective import (
     with_gradients,
 )
 from simtorch.search.plan import HOLDING_VARIABLES, Plan
+from simtorch.search.selection import channel_gains, headroom_db, own_power, sets_to_try
 from simtorch.solvers.goals import Goal, MaxMin, Utility
 from simtorch.solvers.problem import Problem
-from simtorch.solvers.selection import channel_gains, own_power, sets_to_try
 
 
 class GoalObjective(Objective):
@@ -137,20 +137,16 @@ class GoalObjective(Objective):
         return self.goal.curves(rates, shares, rows) | curves
 
     def starts(self, phases: Tensor, count: int) -> tuple[Tensor, Variables]:
-        problem, goal, precoded = self.problem, self.goal, self.precoded
-        gains = channel_gains(problem, phases) * goal.level
+        topology, goal, precoded = self.topology, self.goal, self.precoded
+        gains = channel_gains(topology, self.problem.strengths, phases) * goal.level
         _, variables = super().starts(phases, count)
         if isinstance(goal, Utility) and goal.may_drop_users and count > 1:
-            sets, power = sets_to_try(problem, gains, precoded, goal.value_of_sets, count)
+            sets, power = sets_to_try(topology, gains, precoded, goal.value_of_sets, count)
             variables |= goal.variables_for_sets(sets)
         else:
-            everyone = gains.new_ones(1, problem.users, dtype=torch.bool)
-            power = own_power(problem, everyone, precoded).expand(count, -1)
-        # A stronger user would draw the early beams to itself, so its noise is raised further.
-        snrs = gains[:, None] * power
-        needs = snrs.reciprocal().where(snrs > 0, 0)
-        common = (snrs > 0).sum(-1, keepdim=True) / needs.sum(-1, keepdim=True)
-        return 10 * snrs.maximum(common).clamp(min=1).log10(), variables
+            everyone = gains.new_ones(1, topology.users, dtype=torch.bool)
+            power = own_power(topology, everyone, precoded).expand(count, -1)
+        return headroom_db(gains[:, None] * power), variables
 
     def allocation(
         self, seen: Observed, rows: Tensor, variables: Variables, final: bool

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.metrics.instantaneous import Design, users_rates
+from simtorch.metrics.instantaneous import Design, capacity, users_rates
 from simtorch.power.closed_form import EXACT, QUICK, least_power
 from simtorch.power.limits import LEAST_SHARE, Limit, UserLimits
 from simtorch.power.precoding import dual_powers, mmse_beams, powers_behind
@@ -30,12 +30,12 @@ from simtorch.search.objective import (
     signed_log,
 )
 from simtorch.search.plan import ATOMS_IN_ALL_STARTS, BAND_STAGES, Plan
+from simtorch.search.selection import LEFT_OUT
 
 QUICK_ROUNDS, FINAL_ROUNDS = 1, 20  # of finding a precoder and its powers in turn
 SQUARINGS_FOR_CURVES = 10  # max-min powers are an eigenvector, found by squaring a matrix
 STEPS_FOR_CURVES = 8  # of evening out a band's rates
 SHARPNESS, STEERING = 25.0, 1.0  # of a band's smooth minimum; how quickly its offsets move
-LEFT_OUT = 1e-4  # the share of its power that a user outside a start's set begins with
 UNREACHABLE_PENALTY = 0.01  # a small step in the loss, so that rounding never prefers a miss
 
 
@@ -228,13 +228,12 @@ class Utility(Goal):
         )
         return plan if self.may_have_kinks else replace(plan, steps_per_call=2, fit_steps=10)
 
-    def value_of_sets(self, rates: Tensor, sets: Tensor) -> Tensor:
-        """Return ``[B, C]``, the value of ``rates [B, C, K]`` for equal powers in each set."""
+    def value_of_sets(self, snrs: Tensor, sets: Tensor) -> Tensor:
+        """Return ``[B, C]``, the value at the ``snrs [B, C, K]`` of equal powers in each set."""
         shares = sets / sets.sum(-1, keepdim=True) * torch.as_tensor(self.level)[..., None]
-        rows = torch.arange(len(rates), device=rates.device).repeat_interleave(rates.shape[1])
-        return self._value(rates.flatten(0, 1), shares.flatten(0, 1)[:, None].to(rates), rows).view(
-            len(rates), -1
-        )
+        rows = torch.arange(len(snrs), device=snrs.device).repeat_interleave(snrs.shape[1])
+        rates, shares = capacity(snrs).flatten(0, 1), shares.flatten(0, 1)[:, None].to(snrs)
+        return self._value(rates, shares, rows).view(len(snrs), -1)
 
     def variables_for_sets(self, sets: Tensor) -> Variables:
         """Return the variables ``[B, C, ...]`` with next to no power outside ``sets [B, C, K]``."""
@@ -243,13 +242,8 @@ class Utility(Goal):
         shares = self.limit.shares(first, self.served[rows])
         factors = torch.where(sets, 1.0, LEFT_OUT).flatten(0, 1)[:, None]
         found = self.limit.variables(shares * factors)
-        name = (
-            "roots"
-            if isinstance(self.limit, UserLimits)
-            else "totals"
-            if "totals" in first
-            else "logits"
-        )
+        dividing = "totals" if "totals" in first else "logits"
+        name = "roots" if isinstance(self.limit, UserLimits) else dividing
         return {name: found[name].unflatten(0, sets.shape[:2])}
 
     def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor, variables: Variables) -> Tensor:

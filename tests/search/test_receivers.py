@@ -21,7 +21,7 @@ def sum_rate(Y, rows, shares):
     return -rates(power_gains(Y), shares, 1.0).sum(-1)
 
 
-@pytest.mark.parametrize(("bits", "effort", "share"), [(8, 1, 0.99), (1, 1, 0.94)])
+@pytest.mark.parametrize(("bits", "effort", "share"), [(8, 1, 0.99), (1, 1, 0.96)])
 def test_an_own_sum_rate_is_as_good_as_the_built_in_one(bits, effort, share):
     best = optimize(STACK, sum_rate, 8, receivers=G, variables=SHARES, bits=bits, effort=effort)
     shares = best.variables["shares"]

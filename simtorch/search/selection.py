@@ -13,48 +13,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.metrics.instantaneous import capacity
-from simtorch.nn.topology import steerable_power
-from simtorch.solvers.problem import Problem
+from simtorch.nn.topology import Topology, steerable_power
 
+LEFT_OUT = 1e-4  # the share of its power that a user outside a start's set begins with
 ALL_SETS_UP_TO_USERS, SETS_OF_EACH_SIZE = 8, 24
 # The sets of the starts after the first: 0 to 2 are the best sets of the three most promising
 # sizes, and 3 to 5 the second best of those sizes.
 SIZES_TRIED, ORDER = 3, (0, 1, 2, 0, 3, 0, 4, 1, 5)
 
 
-def channel_gains(problem: Problem, phases: Tensor) -> Tensor:
-    """Return ``[B, K]``: each user's channel power, times the share that the stacks pass at phases.
+def channel_gains(topology: Topology, strengths: Tensor, phases: Tensor) -> Tensor:
+    """Return ``[B, K]``: the channels' ``strengths [B, F, K]``, times the share that stacks pass.
 
     It is for one subcarrier with its part of the budget. That is the median one, since a faded
     subcarrier would be left out, and not made up for.
     """
-    topology = problem.topology
-    gains = problem.strengths * topology.passed_share(phases)[..., None]
+    gains = strengths * topology.passed_share(phases)[..., None]
     if topology.subcarriers == 1:
         return gains[:, 0]
-    return (
-        gains.where(gains > 0, torch.nan).nanmedian(1).values.nan_to_num(0) / topology.subcarriers
-    )
+    median = gains.where(gains > 0, torch.nan).nanmedian(1).values
+    return median.nan_to_num(0) / topology.subcarriers
 
 
-def own_power(problem: Problem, sets: Tensor, precoded: bool) -> Tensor:
+def headroom_db(snrs: Tensor) -> Tensor:
+    """Return how far to raise each receiver's noise, for its ``snrs [..., K]`` in a perfect beam.
+
+    A stronger user would draw the early beams to itself, so its noise is raised further.
+    """
+    needs = snrs.reciprocal().where(snrs > 0, 0)
+    common = (snrs > 0).sum(-1, keepdim=True) / needs.sum(-1, keepdim=True)
+    return 10 * snrs.maximum(common).clamp(min=1).log10()
+
+
+def own_power(topology: Topology, sets: Tensor, precoded: bool) -> Tensor:
     """Return ``[C, K]``, the feeds' power that each user of the ``sets [C, K]`` has to itself.
 
     It is for an equal share of the budget, and 0 for a user outside the set.
     """
-    topology, users = problem.topology, problem.users
     power = sets / sets.sum(-1, keepdim=True).clamp(min=1).double()
     for side, propagation in enumerate(topology.propagations):
         mixes = precoded and not side
-        gram = propagation.feed_gram(None if mixes else users)[topology.subcarriers // 2]
+        gram = propagation.feed_gram(None if mixes else sets.shape[-1])[topology.subcarriers // 2]
         if mixes:  # zero-forcing within the feed's strongest modes
-            sums = (
-                (torch.linalg.eigvalsh(gram).flip(0).clamp(min=1e-9 * gram.abs().max()))
-                .reciprocal()
-                .cumsum(0)
-            )
-            sizes = sets.sum(-1, keepdim=True)
+            modes = torch.linalg.eigvalsh(gram).flip(0).clamp(min=1e-9 * gram.abs().max())
+            sums, sizes = modes.reciprocal().cumsum(0), sets.sum(-1, keepdim=True)
             power = power * sizes / sums[sizes - 1]
         else:
             power = power * steerable_power(gram * (sets[:, None] & sets[..., None]))
@@ -62,7 +64,7 @@ def own_power(problem: Problem, sets: Tensor, precoded: bool) -> Tensor:
 
 
 def sets_to_try(
-    problem: Problem,
+    topology: Topology,
     gains: Tensor,
     precoded: bool,
     value: Callable[[Tensor, Tensor], Tensor],
@@ -71,14 +73,14 @@ def sets_to_try(
     """Return ``count`` sets of users ``[B, count, K]``, and their ``own_power``.
 
     The first set is everyone. The others are the two most promising sets of each of a few sizes, by
-    ``value(rates, sets)`` of the rates that ``gains [B, K]`` would give without interference.
+    ``value(snrs, sets)``, both ``[B, C, K]``, for the ``gains [B, K]`` and no interference.
     """
-    sets = _candidates(problem.users).to(gains.device)
-    power, sizes, best, scores = own_power(problem, sets, precoded), sets.sum(-1), [], []
-    for size in range(problem.users, 0, -1):
+    sets = _candidates(users := gains.shape[-1]).to(gains.device)
+    power, sizes, best, scores = own_power(topology, sets, precoded), sets.sum(-1), [], []
+    for size in range(users, 0, -1):
         own = (sizes == size).nonzero()[:, 0]
-        rates = capacity(gains[:, None] * power[own])
-        values = value(rates, sets[own].expand_as(rates)).nan_to_num(-torch.inf).float()
+        snrs = gains[:, None] * power[own]
+        values = value(snrs, sets[own].expand_as(snrs)).nan_to_num(-torch.inf).float()
         ranked = values.argsort(dim=1, descending=True, stable=True)
         best.append(own[ranked[:, [0, min(1, len(own) - 1)]]])
         scores.append(values.amax(1))
