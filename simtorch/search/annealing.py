@@ -85,7 +85,7 @@ def visit(given: Visit, trials: Trials) -> None:
     blocks = paths.chunk(math.ceil(atoms / size), 2)
     # The most by which each trial may raise the loss, for the kernel's rule of acceptance.
     limits = 16 * trials.temperatures * (uniform(trials.seeds, atoms) ** (-1 / 16) - 1).to(others)
-    current, moved, tried = model(residuals[:, :, None]), [], 0
+    current, moved, tried = model(residuals[:, :, None]), [], torch.zeros_like(trials.moves)
     for block, most in zip(blocks, limits.chunk(len(blocks), 1), strict=True):
         rise = model(residuals[:, :, None] + block) - current
         accepted = rise < most

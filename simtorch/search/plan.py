@@ -81,6 +81,7 @@ class Plan:
     Attributes:
         stages: The part on continuous phases.
         starts: For each problem. Before ``sized``, the fewest that a large stack gets.
+        fewest_starts: What even a low effort leaves of them.
         atoms_in_all_starts: A small stack gets as many starts as have so many atoms together.
         starts_at_high_snr: The share of them that a problem with a high SNR gets. Local optima
             differ by some percent of the SINR, which is then little of the rate.
@@ -104,6 +105,7 @@ class Plan:
 
     stages: Sequence[Stage]
     starts: int = 1
+    fewest_starts: int = 1
     atoms_in_all_starts: int = ATOMS_IN_ALL_STARTS
     starts_at_high_snr: float = 1.0
     economy: float = 1.0
@@ -126,7 +128,7 @@ class Plan:
         usual = min(16, max(self.starts, self.atoms_in_all_starts // atoms))
         effort, usual = options.effort, usual if options.warm_start is None else 1
         # Up to the default, fewer starts cost less than fewer steps; beyond it, both grow alike.
-        starts = max(1, round(usual * min(effort, math.sqrt(effort))))
+        starts = max(min(usual, self.fewest_starts), round(usual * min(effort, math.sqrt(effort))))
         longer = math.sqrt(effort) if effort > 1 else min(1, effort * math.sqrt(usual / starts))
         return replace(
             self.longer(longer if effort > 1 else longer**self.economy),
@@ -155,7 +157,11 @@ class Plan:
     def starts_at(self, headroom_db: Tensor) -> Tensor:
         """Return the starts ``[B, 1]`` of problems whose receivers have the headroom ``[B, R]``."""
         place = (headroom_db.amin(-1, keepdim=True) - LOW_SNR_DB) / (HIGH_SNR_DB - LOW_SNR_DB)
-        return (self.starts * self.starts_at_high_snr ** place.clamp(0, 1)).round().clamp(min=1)
+        return (
+            (self.starts * self.starts_at_high_snr ** place.clamp(0, 1))
+            .round()
+            .clamp(min=min(self.starts, self.fewest_starts))
+        )
 
 
 def is_coarse(bits: int | None) -> bool:

@@ -86,6 +86,9 @@ def sets_to_try(
         scores.append(values.amax(1))
     order = torch.stack(scores, 1).argsort(dim=1, descending=True, stable=True)[:, :SIZES_TRIED]
     promising = torch.stack(best, 1).take_along_dim(order[..., None], 1).mT.flatten(1)
+    # If there are only two starts, the second must not repeat the first.
+    repeats = (promising[:, :1] == best[0][:, :1]) & (count == 2)
+    promising = promising.roll(-1, 1).where(repeats, promising)
     others = promising[:, torch.tensor(ORDER).repeat(count)[: count - 1] % promising.shape[1]]
     chosen = torch.cat([best[0][:, :1], others], 1)
     return sets[chosen], power[chosen]

@@ -222,10 +222,8 @@ class Utility(Goal):
         """Return a plan with a start for each of a few sets of users."""
         if isinstance(self.level, Tensor):  # it stands in for a sweep over the power
             return replace(usual, starts_at_high_snr=1.0).longer(2)
-        plan = replace(usual, first_noise=0.45, damping=0.6).longer(1.2)
-        plan = replace(
-            plan, starts=3, atoms_in_all_starts=ATOMS_IN_ALL_STARTS, starts_at_high_snr=0.75
-        )
+        plan = replace(usual, first_noise=0.45, damping=0.6, starts=3, fewest_starts=2).longer(1.2)
+        plan = replace(plan, atoms_in_all_starts=ATOMS_IN_ALL_STARTS, starts_at_high_snr=0.75)
         return plan if self.may_have_kinks else replace(plan, steps_per_call=2, fit_steps=10)
 
     def value_of_sets(self, snrs: Tensor, sets: Tensor) -> Tensor:

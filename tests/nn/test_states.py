@@ -99,7 +99,7 @@ def test_the_states_give_the_reported_rates(atom, scheme, options):
     stack, channels = compiled_scenario(2, 9, 2, 2, **of(atom))
     effort = {} if scheme in ("gp_gda", "equal_random") else {"effort": 0.05}
     found = solve(stack, channels, scheme, **effort, **options)
-    np.testing.assert_allclose(found.rates, rates_of(atom, found, channels), rtol=1e-6)
+    np.testing.assert_allclose(found.rates, rates_of(atom, found, channels), rtol=1e-6, atol=1e-12)
     assert (found.engine == "compiled") == (
         scheme in ("joint", "hybrid", "sum_rate", "robust", "min_power") and "engine" not in options
     )

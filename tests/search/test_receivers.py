@@ -32,6 +32,14 @@ def test_an_own_sum_rate_is_as_good_as_the_built_in_one(bits, effort, share):
     np.testing.assert_allclose(-best.loss, expected, rtol=1e-4)
 
 
+def test_an_own_sum_rate_of_many_users_chooses_whom_to_serve():
+    stack = SIMStack(antennas=8)
+    channels = Rayleigh().sample(stack.geometry, 8, 8, seed=0)
+    options = {"receivers": channels * 10 ** (105 / 20), "variables": {"shares": Powers(8)}}
+    built_in = solve(stack, channels, "sum_rate").rates.sum(-1)
+    assert -optimize(stack, sum_rate, 8, **options).loss.mean() > 0.98 * built_in.mean()
+
+
 @pytest.mark.parametrize("start", [Powers(4), torch.zeros(8, 4)])
 def test_powers_do_not_collapse_in_a_loss_of_the_beamformer_either(start):
     def loss(V, rows, x, noise):

@@ -94,6 +94,34 @@ def test_nor_does_every_other_one_of_many_users(users, dbm):
     assert mean(stack, channels, **options) > mean(stack, every_other, **options)
 
 
+@pytest.mark.parametrize(("users", "bits"), [(8, 8), (4, 1)])
+def test_even_a_low_effort_chooses_whom_to_serve(users, bits):
+    stack, channels = paper(16, users)
+    options = {"scheme": "sum_rate", "bits": bits}
+    assert mean(stack, channels, effort=0.1, **options) > 0.88 * mean(stack, channels, **options)
+
+
+@pytest.mark.parametrize("bits", [8, 1])
+def test_behind_a_precoder_other_goals_are_as_good_as_hybrid(bits):
+    stack, channels = paper(16)
+    hybrid, options = (
+        mean(stack, channels, "hybrid", bits=bits),
+        {"precoder": "digital", "bits": bits},
+    )
+    own = mean(stack, channels, "maximize", objective=lambda rates: rates.amin(-1), **options)
+    # With the whole budget for each user, the uplink can do all that it can with one for all.
+    uplink = mean(stack, channels, "uplink", user_power_dbm=10, **options)
+    assert min(own, uplink) > 0.96 * hybrid
+
+
+def test_at_one_bit_a_band_with_a_precoder_is_as_good_as_its_carriers_phases():
+    stack = SIMStack()
+    band = {"frequencies_hz": stack.geometry.subcarriers_hz(400e6, 4)}
+    channels = Rayleigh().sample(stack.geometry, 4, 8, seed=0, **band)
+    carrier = mean(stack, channels, "carrier", precoder="digital", refit=True, bits=1, **band)
+    assert mean(stack, channels, "hybrid", bits=1, **band) > SLACK * carrier
+
+
 def test_identical_users_take_different_subcarriers():
     stack = SIMStack()
     band = stack.geometry.subcarriers_hz(400e6, 4)

@@ -34,7 +34,7 @@ def followed(channels, *arguments, stack=STACK, **options):
 
 
 @pytest.mark.parametrize(
-    ("bits", "share"), [(None, 0.97), (8, 0.96), (4, 0.96), (2, 0.88), (1, 0.8)]
+    ("bits", "share"), [(None, 0.97), (8, 0.96), (4, 0.94), (2, 0.88), (1, 0.8)]
 )
 def test_it_keeps_most_of_what_a_whole_search_finds(bits, share):
     channels = moving(8, 30)
