@@ -228,7 +228,8 @@ class Topology:
         def joined(layers: list[Tensor]) -> Tensor:
             sizes = ((0, width - x.shape[-1], 0, 0, 0, terms - x.shape[2]) for x in layers)
             pairs = zip(layers, sizes, strict=True)
-            return torch.cat([pad(x, size) if any(size) else x for x, size in pairs], -1)
+            # The atoms come before the receivers in memory, as the kernels read them.
+            return torch.cat([(pad(x, size) if any(size) else x).mT for x, size in pairs], -2).mT
 
         return Jacobian(received if end.sends else received.mT, joined(left), joined(right))
 

@@ -68,10 +68,7 @@ class SignSteps:
         """Return the variables after a step against their slopes."""
         for name, slope in slopes.items():
             sign, last = slope.sign().nan_to_num_(0), self.last[name]
-            stride = (
-                last.abs()
-                .mul_(torch.where(sign * last < 0, CUT, GROWTH))
-                .clamp_(SHORTEST * self.scale, LONGEST * self.scale)
-            )
+            stride = last.abs().mul_(torch.where(sign * last < 0, CUT, GROWTH))
+            stride.clamp_(SHORTEST * self.scale, LONGEST * self.scale)
             self.last[name] = sign * stride.masked_fill_(last == 0, FIRST * self.scale)
         return {name: values - self.last[name] for name, values in variables.items()}

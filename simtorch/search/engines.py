@@ -61,10 +61,8 @@ class TorchEngine:
         coupling = []
         for geometry in (stack.geometry for stack in self.topology.stacks):
             alike = np.array([a == b for a, b in pairwise(geometry.shapes)], bool)
-            coupling += [
-                *alike * np.clip(COUPLING_WL / np.array(geometry.gaps_wl[1:]), *COUPLINGS),
-                0,
-            ]
+            by_gap = np.clip(COUPLING_WL / np.array(geometry.gaps_wl[1:]), *COUPLINGS)
+            coupling += [*alike * by_gap, 0]
         self.coupling = np.array(coupling, float)
 
     def arranged(self, channels: Tensor) -> Tensor:

@@ -48,15 +48,13 @@ class Follower(NewtonSearch):
         variables = {name: values[:, None] for name, values in found.variables.items()}
         start = found.phases[:, None], variables, headroom, torch.ones_like(wanted[:, None])
         super().__init__(objective, NEWTON, grid, Starts(*start))
-        self.motion.control[:, 0] = (
-            DAMPING * math.sqrt(self.engine.layout[0]) * (2 if objective.precoded else 1)
-        )
+        damping = DAMPING * (2 if objective.precoded else 1)
+        self.motion.control[:, 0] = damping * math.sqrt(self.engine.layout[0])
         band, users, streams = self.engine.shape
         self.averages.settle(self.phases, (band, users, users if objective.precoded else streams))
         self._seeds = self.seeds(draws)
-        self._schedule, noises, self._rounds = _schedules(
-            steps, self.motion.phases.shape[1], grid.bits
-        )
+        phases = self.motion.phases.shape[1]
+        self._schedule, noises, self._rounds = _schedules(steps, phases, grid.bits)
         self._noises = self.noises_for(noises).contiguous()
 
     def take_over(self, earlier: "Follower", rows: Tensor) -> None:
@@ -85,13 +83,8 @@ class Follower(NewtonSearch):
 
     def _state(self) -> list[Tensor]:
         assert self.averages.means is not None
-        own = (
-            self.heat,
-            self._seeds,
-            self._noises,
-            self.headroom_db,
-            self.averages.means.movedim(-1, 0),
-        )
+        means = self.averages.means.movedim(-1, 0)
+        own = self.heat, self._seeds, self._noises, self.headroom_db, means
         return [*self.motion, *self.variables.values(), *self.sign_steps.last.values(), *own]
 
 
@@ -100,11 +93,8 @@ def _schedules(steps: int, phases: int, bits: int | None) -> tuple[np.ndarray, .
     if bits is not None and is_coarse(bits):
         noise = NOISE_BY_BITS[bits]
         rounds = [*([each, noise, PASSES_FOR_A_STEP * steps] for each in ACCEPTANCES), [0, 0, 2]]
-        return (
-            freezing_settings(3 * steps, phases, bits),
-            np.full(3 * steps, noise),
-            np.array(rounds),
-        )
+        freezing = freezing_settings(3 * steps, phases, bits)
+        return freezing, np.full(len(freezing), noise), np.array(rounds)
     schedule, last = step_settings(steps), math.ceil(0.3 * steps)
     if bits is not None:
         schedule[-last:] = freezing_settings(last, phases, bits)

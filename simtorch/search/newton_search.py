@@ -151,12 +151,8 @@ class NewtonSearch(Search):
             schedule[:, settings.MOMENTUM] = self.plan.momentum * np.minimum(1, (index + 3) / 12)
             schedule[:, settings.ITERATIONS] = np.where(index < EARLY_STEPS, 0.6, 1)
         noises = np.linspace(max(self.noise, stage.noise), stage.noise, stage.steps + 1)[1:]
-        self.take(
-            schedule,
-            self.noises_for(noises),
-            stage.hold_variables,
-            1 if last else self.plan.steps_per_call,
-        )
+        at_once = 1 if last else self.plan.steps_per_call
+        self.take(schedule, self.noises_for(noises), stage.hold_variables, at_once)
         if last:
             self._deepen_nulls(schedule[-1], stage.noise)
         self.noise, self.steps_taken = stage.noise, self.steps_taken + stage.steps
@@ -212,20 +208,15 @@ class NewtonSearch(Search):
             trials = Trials(phases, (self.heat * (acceptance > 0)).to(phases), seeds, moves)
             noises = each_noise[:, index, None]
             slopes_at = partial(self._slopes, noises, noise > HOLDS_VARIABLES_ABOVE)
+            observed = self.reached.observed
             self.reached = self.engine.anneal(
-                trials,
-                self.channels,
-                int(passes),
-                acceptance,
-                slopes_at,
-                noises,
-                self.reached.observed,
+                trials, self.channels, int(passes), acceptance, slopes_at, noises, observed
             )
             if acceptance:
                 shortfall = (1 - moves.double() / (acceptance * atoms * passes)).clamp(min=-2)
                 gain = max(min(0.006 * passes, 0.15), 3 / (self.rounds_annealed + 4))
                 self.heat = self.heat * (gain * shortfall).exp()
-                self.rounds_annealed = self.rounds_annealed + 1
+                self.rounds_annealed += 1
             self.keep_best(loss=(loss := self.loss()))
             self.tick(1, loss)
 
@@ -276,9 +267,8 @@ def freezing_settings(steps: int, phases: int, bits: int | None) -> np.ndarray:
     """Return a schedule after which so many phases are all frozen."""
     schedule, coarse = step_settings(steps), is_coarse(bits)
     # Each step freezes fewer phases, since fewer are left to make up for their errors.
-    schedule[:, settings.FROZEN] = np.ceil(
-        phases * (1 - (1 - np.arange(1, steps + 1) / steps) ** 2)
-    )
+    free = (1 - np.arange(1, steps + 1) / steps) ** 2
+    schedule[:, settings.FROZEN] = np.ceil(phases * (1 - free))
     schedule[:, settings.MOMENTUM], schedule[:, settings.DAMPING] = (0.7, 1.3) if coarse else (0, 2)
     schedule[:, settings.ADAPTATION] = 0
     schedule[:, settings.TOLERANCE] = 0.02 if coarse else 1e-3

@@ -74,9 +74,8 @@ class Search(ABC):
         self.variables = {name: values[used] for name, values in first.items()}
         self.best_variables = {name: values[:, 0].clone() for name, values in first.items()}
         whole = headroom_db.to(phases).double()
-        below = whole.minimum(
-            plan.knee_db + (whole - whole.amin(-1, True)).clamp(max=USUAL_SPREAD_DB)
-        )
+        stronger = (whole - whole.amin(-1, True)).clamp(max=USUAL_SPREAD_DB)
+        below = whole.minimum(plan.knee_db + stronger)
         parts = torch.stack([below, whole - below], -1)
         self.phases = phases[used]
         self.headroom_db = parts[used]
@@ -123,14 +122,12 @@ class Search(ABC):
     def noises(self, noise: float | np.ndarray, headroom_db: Tensor | None = None) -> Tensor:
         """Return the receivers' noise powers ``[n, R]``, or ``[n, T, R]`` for T noises."""
         headroom = self.headroom_db if headroom_db is None else headroom_db
-        shares = np.stack([noise, np.minimum(1, np.divide(noise, KNEE_NOISE))], -1) * (
-            math.log(10) / 10
-        )
-        below, beyond = torch.from_numpy(shares).to(headroom.device)[..., None, :].unbind(-1)
+        shares = np.stack([noise, np.minimum(1, np.divide(noise, KNEE_NOISE))], -1)
+        exponents = torch.from_numpy(shares * (math.log(10) / 10)).to(headroom.device)
+        below, beyond = exponents[..., None, :].unbind(-1)
         parts = headroom[:, None] if below.ndim > 1 else headroom
-        return (
-            torch.addcmul(below * parts[..., 0], beyond, parts[..., 1]).exp().to(self.best_phases)
-        )
+        logs = torch.addcmul(below * parts[..., 0], beyond, parts[..., 1])
+        return logs.exp().to(self.best_phases)
 
     def loss(self, phases: Tensor | None = None, noises: Tensor | None = None) -> Tensor:
         """Return the loss ``[n]`` of these phases or the present ones, at any ``noises``."""
@@ -230,15 +227,13 @@ class Search(ABC):
         if self.shape[1] == 1:
             return self.starts
         table = self.best_loss.new_full(self.shape, math.inf)
-        table[self.problems, self.starts] = (
-            loss.to(self.best_phases).double().nan_to_num(1e300, 1e300)
-        )
+        rounded = loss.to(self.best_phases).double()
+        table[self.problems, self.starts] = rounded.nan_to_num(1e300, 1e300)
         return table.argsort(dim=1, stable=True).argsort(dim=1)[self.problems, self.starts]
 
     def _record(self, loss: Tensor | None = None) -> None:
         observed = self.observe() if len(self.problems) else ()
-        problems = self.problems
-        variables = self.variables
+        problems, variables = self.problems, self.variables
         if self.shape[1] > 1 and observed:
             rows = self._ranks(self.loss() if loss is None else loss) == 0
             observed, problems = [part[rows] for part in observed], problems[rows]

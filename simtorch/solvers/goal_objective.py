@@ -72,6 +72,8 @@ class GoalObjective(Objective):
             plan = plan.for_layers(len(self.topology.stack.layers))
         if self.max_min_ratios is None:
             plan = self.goal.plan(plan)
+            if self.topology.receive and self.topology.subcarriers == 1 and not self.may_have_kinks:
+                plan = plan.longer(0.7, 0.7, 0.7, 1, 1)  # their steps are costly, with all starts
         return self._behind_precoder(plan) if self.precoded else plan
 
     def _behind_precoder(self, plan: Plan) -> Plan:

@@ -139,9 +139,8 @@ class GoalScheme(SearchScheme):
         if (warm.power_w.shape[-1], warm.power_w.numel()) != (served.shape[-1], served.numel()):
             return None
         earlier, received = problem.design_of(warm), None
-        if earlier.precoder is not None and earlier.precoder.shape[-2] != problem.topology.streams(
-            True
-        ):
+        antennas = problem.topology.streams(True)
+        if earlier.precoder is not None and earlier.precoder.shape[-2] != antennas:
             earlier = earlier._replace(precoder=None)
         if earlier.phases.shape == problem.zero_phases().shape:
             received = problem.received(earlier.phases, earlier.precoder is not None)
@@ -335,15 +334,8 @@ def _utility(
         return value(achieved, shares * budget_w)
 
     level = _best_level(problem, of_shares) if powers_count else None
-    return Utility(
-        of_shares,
-        served,
-        limit,
-        scheme.precoded,
-        scheme.uplink,
-        level,
-        isinstance(scheme, Maximize),
-    )
+    is_own = isinstance(scheme, Maximize)
+    return Utility(of_shares, served, limit, scheme.precoded, scheme.uplink, level, is_own)
 
 
 @torch.no_grad()

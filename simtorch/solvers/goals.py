@@ -21,7 +21,13 @@ from simtorch.metrics.instantaneous import Design, capacity, users_rates
 from simtorch.power.closed_form import EXACT, QUICK, least_power
 from simtorch.power.limits import LEAST_SHARE, Limit, UserLimits
 from simtorch.power.precoding import dual_powers, mmse_beams, powers_behind
-from simtorch.power.subcarriers import balanced, dual_shares, smooth_minimum, unweighted
+from simtorch.power.subcarriers import (
+    BALANCING_STEPS,
+    balanced,
+    dual_shares,
+    smooth_minimum,
+    unweighted,
+)
 from simtorch.search.objective import (
     Observed,
     Variables,
@@ -298,9 +304,8 @@ class BandMaxMin(Utility):
 
     def shares(self, gains: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
         shares = super().shares(gains, rows, variables, final)
-        return balanced(
-            gains, shares, self.limit, self.weights, *[] if final else [STEPS_FOR_CURVES]
-        )
+        steps = BALANCING_STEPS if final else STEPS_FOR_CURVES
+        return balanced(gains, shares, self.limit, self.weights, steps)
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         return {}
@@ -315,6 +320,5 @@ class BandMaxMin(Utility):
         # So each user's rate counts with an offset, which is steered until the rates are equal.
         logs = rates.detach().masked_fill(rates == 0, 1).log()
         excess = logs - logs.sum(-1, keepdim=True) / (rates > 0).sum(-1, keepdim=True).clamp(min=1)
-        return (steering * excess).sum(-1) - smooth_minimum(
-            rates * offsets.exp(), self.soft_sharpness
-        ).log()
+        soft = smooth_minimum(rates * offsets.exp(), self.soft_sharpness)
+        return (steering * excess).sum(-1) - soft.log()

@@ -124,13 +124,12 @@ class Tracker:
         runner.check_channels(flat)
         runner.warn_of_unmeasured_phases()
         self._shape, self._batch = given.shape, channels.shape[: -3 if self._band else -2]
-        self._last = topology.with_band_axis(self._link.scaled(flat, topology)).new_zeros(())
-        self._last = self._last.expand(len(flat), topology.subcarriers, *flat.shape[-2:])
+        shape = len(flat), topology.subcarriers, *flat.shape[-2:]
+        self._last = torch.zeros(shape, dtype=torch.complex128, device=topology.propagation.device)
         self._last_powers = self._searched_powers = self._last.real[:, 0, :, 0]
         self._follower: Follower | None = None
-        self._most_power = 10.0 ** (
-            LOG10_RANGE[topology.propagation.dtype] - hop_gain_log10(topology)
-        )
+        decades = LOG10_RANGE[topology.propagation.dtype] - hop_gain_log10(topology)
+        self._most_power = 10.0**decades
         self._engine = self._scheme.engine(topology)
 
     def _advance(self, given: Tensor) -> Solution:
@@ -159,9 +158,8 @@ class Tracker:
         draws, topology = Draws(self._seed, range(len(channels))), self._topology
         chunk = Chunk(draws, slice(None), lambda share: None)
         own = topology.without_band_axis(channels)
-        problem, limit = self._scheme.limited(
-            problem_on(topology, own, self._link, self._bits, chunk)
-        )
+        problem = problem_on(topology, own, self._link, self._bits, chunk)
+        problem, limit = self._scheme.limited(problem)
         self._problem, self._objective = problem, self._scheme.objective_for(problem, limit)
         self._scale = math.sqrt(self._objective.kept * problem.link.snr / self._link.snr)
         with seeded_with_autograd(draws, "scheme", topology.propagation.device):
