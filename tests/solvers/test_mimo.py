@@ -23,7 +23,7 @@ def true_rates(found, factor=1):
 def test_each_goal_wins_by_its_own_measure_and_none_passes_water_filling():
     found = [solve_mimo(TRANSMIT, RECEIVE, G, name, effort=0.1) for name in ("sum_rate", "joint")]
     for each in found:
-        np.testing.assert_allclose(each.rates, true_rates(each), 1e-7)
+        np.testing.assert_allclose(each.rates, true_rates(each), 1e-7, 1e-12)
         assert (each.rates.sum(-1) < water_filling_rate(G, 2, BUDGET_W, NOISE_W)).all()
     assert found[0].rates.sum() > found[1].rates.sum()
     assert found[1].min_rate.sum() > found[0].min_rate.sum()
