@@ -64,7 +64,7 @@ class Optimum:
 def optimize(
     stack: SIMStack | Sequence[SIMStack],
     loss: Callable[..., Tensor],
-    problems: int = 1,
+    problems: int | None = None,
     *,
     receivers: Any = None,
     bits: int | None = 8,
@@ -86,7 +86,7 @@ def optimize(
         loss: ``loss(V, rows)`` gives ``[n]``. V is ``[n, M, N]``, or for a list of stacks a tuple
             of them. ``rows [n]`` says which problem each belongs to, so write ``H[rows] @ V``.
             A problem may come several times in a call, or not at all.
-        problems: B.
+        problems: B. The default is that of ``receivers``, or 1.
         receivers: ``[B, R, M]`` or ``[R, M]``, the channels from the last layer to R receivers,
             scaled so that the noise and the power budget are 1. The loss then gets Y =
             ``receivers[rows] @ V``, ``[n, R, N]``, in place of V. The search raises the noise by
@@ -107,13 +107,18 @@ def optimize(
         chunk_size: Problems worked on at once. The default keeps the working memory small.
         engine: As in ``solve``.
         frequencies_hz: ``[F]``, a band, for which V, Y and ``receivers`` get an axis F second.
+            Each subcarrier's own noise is then 1, and the budget of 1 is the whole band's.
         progress: As in ``solve``.
 
     Returns:
         Each problem's best ``phases``, ``variables`` and ``loss``, its ``status``, and a
         ``history``. One whose loss or gradient is NaN is marked ``Status.FAILED``, alone.
     """
-    topology, count = checked_topology(stack, engine), check_integer("problems", problems)
+    topology = checked_topology(stack, engine)
+    if problems is None:
+        shape = () if receivers is None else as_tensor("receivers", receivers).shape
+        problems = shape[0] if len(shape) == 3 + (frequencies_hz is not None) else 1
+    count = check_integer("problems", problems)
     if frequencies_hz is not None:
         band = checked_frequencies(frequencies_hz, topology.stack.geometry.frequency_hz)
         topology = replace(topology, frequencies_hz=band)
@@ -131,35 +136,42 @@ def optimize(
         headroom = torch.tensor([check_number("headroom_db", db, 0, 200) for db in each])
     antennas = max(each.geometry.antennas for each in topology.stacks)
     size = default_chunk_size(topology, antennas) if chunk_size is None else chunk_size
+    objectives, device = [], topology.propagation.device
+    for draws, rows, _ in in_chunks(range(count), size, seed):
+        own_headroom = None if headroom is None else headroom[rows]
+        channels = None if receivers is None else topology.propagation.cast(receivers[rows])
+        own = signature, topology, channels, rows_of(initial, rows), own_headroom, rows.start
+        objectives.append(objective := UserLoss(*own))
+        if warm is not None and powers:
+            objective.warm_variables, least = dict(objective.variables), math.log(LEAST_WARM_SHARE)
+            objective.variables |= {name: initial[name][rows].clamp(min=least) for name in powers}
+        with seeded_with_autograd(draws, "loss", device):
+            objective.calibrate(starting_phases(topology, draws, 0, Search.start_widths))
+    has_model = all(each.has_model for each in objectives)  # one method, whatever the chunks
     results, found_variables, histories = [], [], []
     with asked_for(progress, "optimize") as report:
-        for draws, rows, report_chunk in in_chunks(range(count), size, seed, report):
-            own = options if warm is None else replace(options, warm_start=warm[rows])
-            own_headroom = None if headroom is None else headroom[rows]
-            channels = None if receivers is None else topology.propagation.cast(receivers[rows])
-            objective = UserLoss(
-                signature, topology, channels, rows_of(initial, rows), own_headroom, rows.start
-            )
-            if warm is not None and powers:
-                objective.warm_variables = dict(objective.variables)
-                least = math.log(LEAST_WARM_SHARE)
-                objective.variables |= {
-                    name: initial[name][rows].clamp(min=least) for name in powers
-                }
-            with seeded_with_autograd(draws, "loss", topology.propagation.device):
-                usable = objective.calibrate(
-                    starting_phases(topology, draws, 0, Search.start_widths)
-                )
-                found = minimize(objective, own, bits, draws, report_chunk)
+        chunks = in_chunks(range(count), size, seed, report)
+        for (draws, rows, report_chunk), objective in zip(chunks, objectives, strict=True):
+            objective.has_model = has_model
+            own_options = options if warm is None else replace(options, warm_start=warm[rows])
+            with seeded_with_autograd(draws, "loss", device):
+                found = minimize(objective, own_options, bits, draws, report_chunk)
                 phases = topology.grid(bits).nearest(found.phases.double())
                 values = objective.value_at(phases, found.variables)
-            status = torch.where(found.converged, Status.CONVERGED, Status.STEP_LIMIT)
-            status = status.where(usable & (values < math.inf), Status.FAILED)
-            results.append({"phases": phases, "loss": values, "status": status})
+            stuck = values == objective.flat_value
+            status = torch.where(found.converged & ~stuck, Status.CONVERGED, Status.STEP_LIMIT)
+            status = status.where(objective.usable & (values < math.inf), Status.FAILED)
+            results.append({"phases": phases, "loss": values, "status": status, "stuck": stuck})
             found_variables.append(objective.as_given(found.variables))
             histories.append(found.history)
-    phases, values, status = concatenated(results).values()
+    phases, values, status, stuck = concatenated(results).values()
     _report_failures(failed := status == Status.FAILED)
+    if stuck.any():
+        warn(
+            f"The loss of {int(stuck.sum())} of {count} problems is flat at the start, and the "
+            "search found nothing lower. Unless that is its least value, take out any relu or "
+            "clamp that hides its slope, and apply it to the result."
+        )
     by_stack = topology.split(phases.masked_fill(failed[:, None, None], 0))
     return Optimum(
         phases=tuple(by_stack) if not isinstance(stack, SIMStack) else by_stack[0],
@@ -168,7 +180,7 @@ def optimize(
         variables=concatenated(found_variables),
         history=concatenated(histories),
         bits=bits,
-        engine=topology.engine_note(objective.has_model),
+        engine=topology.engine_note(has_model),
         _powers=powers,
     )
 

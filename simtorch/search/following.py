@@ -17,6 +17,7 @@ from simtorch.search.state import Starts
 
 DAMPING, MOMENTUM = 0.7, 0.7  # the damping is for one layer, and does not adapt to a moving channel
 NOISE_BY_BITS = {1: 0.3, 2: 0.25, 3: 0.15, 4: 0.08, 5: 0.05}
+STEPS_FOR_MEANS = 40
 ACCEPTANCES, PASSES_FOR_A_STEP = (0.03, 0.012), 5
 
 
@@ -56,6 +57,13 @@ class Follower(NewtonSearch):
         phases = self.motion.phases.shape[1]
         self._schedule, noises, self._rounds = _schedules(steps, phases, grid.bits)
         self._noises = self.noises_for(noises).contiguous()
+        self._found = found
+        if objective.may_have_kinks:  # the running means need some steps to form
+            for _ in range(math.ceil(STEPS_FOR_MEANS / len(self._schedule))):
+                self.motion.free.fill_(1)
+                self.take(self._schedule, self._noises)
+            self._go_back(torch.ones_like(wanted))
+        self._fresh: Tensor | None = wanted
 
     def take_over(self, earlier: "Follower", rows: Tensor) -> None:
         """Give those rows the whole state that they have in an earlier follower."""
@@ -79,7 +87,18 @@ class Follower(NewtonSearch):
             self.phases.copy_(self.best_phases)
             self.variables = {n: v.clone() for n, v in self.best_variables.items()}
             self.reached = Reached()
+        if self._fresh is not None:  # their whole search was for these very channels
+            self._go_back(self._fresh)
+            self._fresh = None
         return self.phases, self.variables, self._reached_at(None)
+
+    def _go_back(self, rows: Tensor) -> None:
+        """Put those rows at rest at the result of the whole search."""
+        self.phases[rows], self.motion.velocity[rows] = self._found.phases[rows], 0
+        self.variables = {name: values.clone() for name, values in self.variables.items()}
+        for name, values in self.variables.items():
+            values[rows] = self._found.variables[name][rows]
+        self.reached = Reached()
 
     def _state(self) -> list[Tensor]:
         assert self.averages.means is not None

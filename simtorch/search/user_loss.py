@@ -73,6 +73,10 @@ class UserLoss(Objective):
         initial: Where the user's variables start, real or complex.
         headroom_db: ``[B]``, if the user has given it.
         first: The user's index of the first of these problems.
+
+    Attributes:
+        usable: ``[B]``, where the loss and its gradient are finite at the start.
+        flat_value: ``[B]``, the loss at the start if its gradient is zero there, and otherwise NaN.
     """
 
     may_have_kinks = True
@@ -94,15 +98,17 @@ class UserLoss(Objective):
             for name, values in initial.items()
         }
 
-    def calibrate(self, phases: Tensor) -> Tensor:
-        """Check the loss and take its scale. Return where it and its gradient are finite."""
+    def calibrate(self, phases: Tensor) -> None:
+        """Check the loss at these phases, and set its scale and the attributes."""
         count = len(phases)
         # One row more than there are problems, so that a loss which ignores rows fails at once.
         rows = torch.arange(count + 1, device=phases.device) % count
         point = self._at_true_noise(phases[rows], rows), rows, rows_of(self.variables, rows)
         values, slopes = self._slopes(slice(count), *point)
         if self.channels is not None:
-            self.has_model = self._is_of_gains(*point)
+            # Also off the start, where a precoder of the user's is often diagonal.
+            elsewhere = {name: _shifted(each) for name, each in point[2].items()}
+            self.has_model = self._is_of_gains(*point) and self._is_of_gains(*point[:2], elsewhere)
         # Both ways, since a minimum over all rows passes its gradient to one of them only.
         _, from_last = self._slopes(slice(count, None), *point)
         if (slopes[count] > 0).any() or (from_last[:count] > 0).any():
@@ -110,9 +116,9 @@ class UserLoss(Objective):
                 "A row's loss depends on other rows. Give each sum, norm or minimum its axes, as "
                 "in .sum((-2, -1)) or .amin(-1), so that it leaves the first one alone."
             )
-        usable = values.isfinite() & slopes[:count].isfinite().all(1)
-        self.scale = values.abs().where(usable & (values != 0), 1)
-        return usable
+        self.usable = values.isfinite() & slopes[:count].isfinite().all(1)
+        self.flat_value = values.where((slopes[:count] == 0).all(1), math.nan)
+        self.scale = values.abs().where(self.usable & (values != 0), 1)
 
     def plan(self, usual: Plan) -> Plan:
         raised = self.headroom is not None or self.channels is not None
@@ -296,6 +302,12 @@ class UserLoss(Objective):
             noise = "and noise if headroom_db is set" if name == "V" else "and no noise"
             fix = f"It gets {name}, rows, each of the variables by name, {noise}."
         return f"loss({call}) failed: {str(error).rstrip('.')}. {fix}"
+
+
+def _shifted(values: Tensor) -> Tensor:
+    """Return ``values [n, ...]`` plus one irregular pattern, the same for each row."""
+    pattern = torch.arange(values[0].numel()).to(values).square().add(1).sin()
+    return values.detach() + 0.3 * pattern.view(values.shape[1:])
 
 
 def _gradients(values: Tensor, inputs: list[Tensor]) -> tuple[Tensor | None, ...]:

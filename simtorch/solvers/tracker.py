@@ -175,13 +175,14 @@ class Tracker:
         objective, problem = self._objective, self._problem
         phases, variables, reached = self._follower.advance(channels * self._scale)
         assert reached.observed is not None
+        received, leakage = reached.observed[0].to(channels), reached.observed[1:]
         if reached.shares is not None and objective.sees_gains:
-            shares, precoder = reached.shares[:, None].double(), None
+            shares, precoder = reached.shares[:, None].double().nan_to_num(0), None
             shares = shares / shares.sum(-1, keepdim=True).clamp(min=1e-300)
         else:
-            seen, rows = objective.seen(reached.observed), torch.arange(len(phases))
+            seen, rows = objective.seen([received, *leakage]), torch.arange(len(phases))
             _, shares, precoder = objective.allocation(seen, rows, variables, final=False)
-        gains = link_gains(reached.observed[0].to(channels), precoder, objective.uplink)
+        gains = link_gains(received, precoder, objective.uplink)
         rates = users_rates(gains / objective.kept, shares)
         narrow = self._topology.without_band_axis
         phases = self._follower.grid.nearest(phases.double())
