@@ -116,7 +116,7 @@ def optimize(
     """
     topology = checked_topology(stack, engine)
     if problems is None:
-        shape = () if receivers is None else as_tensor("receivers", receivers).shape
+        shape = [] if receivers is None else list(as_tensor("receivers", receivers).shape)
         problems = shape[0] if len(shape) == 3 + (frequencies_hz is not None) else 1
     count = check_integer("problems", problems)
     if frequencies_hz is not None:

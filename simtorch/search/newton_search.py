@@ -112,6 +112,8 @@ class NewtonSearch(Search):
         annealing = np.concatenate([warm, np.tile([0, 0, 1], (plan.greedy_passes, 1))])
         noise = cooling.noise if is_coarse(bits) else 0.0
         stages = [replace(each, noise=max(each.noise, noise)) for each in plan.stages]
+        if noise > plan.holds_above:
+            stages = [replace(each, hold_variables=True) for each in stages]
         freezing = [noise] * math.ceil(plan.freeze_steps * cooling.freezing)
         steps = len(freezing) + len(annealing) + QUICK_FREEZING * (not is_coarse(bits))
         return Rounding(stages, freezing, annealing, steps)
@@ -207,7 +209,7 @@ class NewtonSearch(Search):
         for index, (acceptance, noise, passes) in enumerate(rounds.tolist()):
             trials = Trials(phases, (self.heat * (acceptance > 0)).to(phases), seeds, moves)
             noises = each_noise[:, index, None]
-            slopes_at = partial(self._slopes, noises, noise > HOLDS_VARIABLES_ABOVE)
+            slopes_at = partial(self._slopes, noises, self._holds_at(noise))
             observed = self.reached.observed
             self.reached = self.engine.anneal(
                 trials, self.channels, int(passes), acceptance, slopes_at, noises, observed
@@ -231,11 +233,14 @@ class NewtonSearch(Search):
         """Freeze the phases in a step at each noise. Keep the best, and return the loss."""
         if noises:
             schedule = freezing_settings(len(noises), self.motion.phases.shape[1], self.grid.bits)
-            self.take(schedule, self.noises_for(noises), noises[0] > HOLDS_VARIABLES_ABOVE)
+            self.take(schedule, self.noises_for(noises), self._holds_at(noises[0]))
         else:
             self.phases = self.grid.nearest(self.phases)
         self.keep_best(loss=(loss := self.loss()))
         return loss
+
+    def _holds_at(self, noise: float) -> bool:
+        return noise > min(self.plan.holds_above, HOLDS_VARIABLES_ABOVE)
 
     def _reached_at(self, phases: Tensor | None) -> Reached:
         if phases is not None:

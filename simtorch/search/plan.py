@@ -98,6 +98,8 @@ class Plan:
         damping: For Gauss-Newton: the first one, for a stack of one layer.
         momentum: For Gauss-Newton: the share of the last move that a step repeats.
         steps_per_call: For Gauss-Newton: how many are taken with one evaluation of the loss.
+        holds_above: For Gauss-Newton: on a grid whose noise passes this, variables are held until
+            annealing has come down to it.
         grid_noise: For L-BFGS: the noise at which it rounds to a 1-bit grid.
         fall_per_bit: For L-BFGS: the share of that noise which each further bit takes off.
         freeze_rounds: For L-BFGS, each of which has ``freeze_steps``.
@@ -119,6 +121,7 @@ class Plan:
     damping: float = 0.15
     momentum: float = 0.91
     steps_per_call: int = 1
+    holds_above: float = math.inf
     grid_noise: float = 0.85
     fall_per_bit: float = 0.18
     freeze_rounds: int = 24
@@ -148,6 +151,14 @@ class Plan:
     def for_layers(self, layers: int) -> "Plan":
         """Return the plan for a stack of so many layers. A deep one converges more slowly."""
         return self.longer(min(max(layers / 4, 1), 8) ** 0.25)
+
+    def for_unknown_loss(self, subcarriers: int) -> "Plan":
+        """Return the plan that holds the powers for longer, on a coarse grid.
+
+        At a raised noise, such a loss may switch off a user whom it needs at the true one. In a
+        band, the powers cannot wait, since they divide the subcarriers.
+        """
+        return replace(self, holds_above=0.25) if subcarriers == 1 else self
 
     def usable_headroom(self, headroom_db: Tensor) -> Tensor:
         """Return the receivers' headroom ``[..., R]``, all cut alike by ``full_from_db``."""

@@ -226,6 +226,8 @@ class Utility(Goal):
 
     def plan(self, usual: Plan) -> Plan:
         """Return a plan with a start for each of a few sets of users."""
+        if self.may_have_kinks or isinstance(self.level, Tensor):
+            usual = usual.for_unknown_loss(self.served.shape[1])
         if isinstance(self.level, Tensor):  # it stands in for a sweep over the power
             return replace(usual, starts_at_high_snr=1.0).longer(2)
         plan = replace(usual, first_noise=0.45, damping=0.6, starts=3, fewest_starts=2).longer(1.2)

@@ -32,6 +32,40 @@ def test_an_own_sum_rate_is_as_good_as_the_built_in_one(bits, effort, share):
     np.testing.assert_allclose(-best.loss, expected, rtol=1e-4)
 
 
+def test_the_number_of_problems_is_that_of_the_receivers():
+    options = {"variables": SHARES, "effort": 0.01}
+    assert optimize(STACK, sum_rate, receivers=G, **options).loss.shape == (8,)
+    assert optimize(STACK, sum_rate, receivers=G[0], **options).loss.shape == (1,)
+    band = {"frequencies_hz": [27.9e9, 28.1e9], "effort": 0.01}
+    found = optimize(STACK, lambda Y, _: -power_gains(Y).sum((1, 2, 3)), receivers=G[:2], **band)
+    assert found.loss.shape == (1,)
+
+
+def test_a_precoder_that_starts_diagonal_does_not_pass_for_a_loss_of_the_gains():
+    def loss(Y, rows, precoder):
+        return sum_rate(Y @ precoder / precoder.norm(dim=(1, 2), keepdim=True), rows, torch.ones(4))
+
+    start = {"precoder": torch.eye(4, dtype=torch.cfloat).expand(8, 4, 4)}
+    assert "pass only" in optimize(STACK, loss, receivers=G, variables=start, effort=0.01).engine
+
+
+def test_all_chunks_get_the_same_method():
+    def loss(Y, rows, shares):
+        return sum_rate(Y, rows, shares) + (rows == 0) * Y[:, 0, 0].angle().square()
+
+    best = optimize(STACK, loss, receivers=G, variables=SHARES, effort=0.01, chunk_size=4)
+    assert "pass only" in best.engine
+
+
+def test_a_loss_without_a_slope_is_named_and_has_not_converged():
+    def loss(Y, rows, shares):
+        return -(rates(power_gains(Y), shares, 1.0) - 20).relu().sum(-1)
+
+    with pytest.warns(UserWarning, match="8 of 8 problems is flat at the start"):
+        best = optimize(STACK, loss, receivers=G, variables=SHARES, effort=0.01)
+    assert (best.status == Status.STEP_LIMIT).all()
+
+
 def test_an_own_sum_rate_of_many_users_chooses_whom_to_serve():
     stack = SIMStack(antennas=8)
     channels = Rayleigh().sample(stack.geometry, 8, 8, seed=0)

@@ -147,6 +147,15 @@ def test_one_bit_is_as_good_off_the_papers_path(stack, options):
     assert mean(SIMStack(**stack), channels, bits=1, effort=0.25, **options) > 0.92 * expected
 
 
+@pytest.mark.parametrize(("bits", "least"), [(2, 5), (1, 3.5)])
+def test_a_penalty_on_low_rates_keeps_every_user_on_a_coarse_grid(bits, least):
+    def objective(rates):
+        return rates.sum(-1) - 10 * (least - rates).relu().sum(-1)
+
+    found = solve(*paper(8), "maximize", objective=objective, bits=bits)
+    assert (found.min_rate > least - 0.5).all()
+
+
 def test_the_least_power_reaches_at_one_bit_what_joint_does():
     stack, channels = paper(8)
     assert (solve(stack, channels, bits=1).min_rate > 4.3).all()

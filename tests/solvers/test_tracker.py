@@ -47,6 +47,30 @@ def test_it_keeps_most_of_what_a_whole_search_finds(bits, share):
 
 
 @pytest.mark.parametrize(
+    "options", [{"power_dbm": 30}, {"scheme": "maximize", "objective": lambda r: r.amin(-1)}]
+)
+def test_the_first_call_is_the_whole_search_and_the_next_keeps_most_of_it(options):
+    channels, tracker = moving(8, 1)[0], Tracker(STACK, **options)
+    whole = solve(STACK, channels, **options).min_rate
+    torch.testing.assert_close(tracker.step(channels).min_rate, whole, rtol=0.01, atol=0)
+    assert tracker.step(channels).min_rate.mean() > 0.93 * whole.mean()
+
+
+def test_the_least_power_reaches_its_rates():
+    for step in followed(moving(8, 3), scheme="min_power"):
+        assert (step.rates >= 3).all()
+        assert (step.status != Status.UNREACHABLE).all()
+
+
+def test_a_channel_of_zeros_has_no_rate_and_has_not_failed():
+    channels = moving(2, 3)
+    channels[:, 0] = 0
+    for step in followed(channels):
+        assert step.min_rate[0] == 0
+        assert (step.status != Status.FAILED).all()
+
+
+@pytest.mark.parametrize(
     ("scheme", "options", "hardware"),
     [
         ("hybrid", {}, {}),
