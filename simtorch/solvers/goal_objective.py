@@ -82,7 +82,7 @@ class GoalObjective(Objective):
         if self.topology.subcarriers > 1:
             return plan
         if self.max_min_ratios is None:
-            plan = plan.longer(1.4 if self.has_errors else 0.8)
+            plan = plan.longer(1.6 if self.has_errors else 1.1 if self.may_have_kinks else 0.8)
         else:
             slower = min(3.5, max(1, self.topology.users / 4) ** 2)  # with nearly parallel feeds
             atoms = round(0.75 * plan.atoms_in_all_starts / slower)

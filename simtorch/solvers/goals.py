@@ -85,7 +85,7 @@ class Goal(ABC):
 
     def plan(self, usual: Plan) -> Plan:
         """Return the goal's schedule for Gauss-Newton steps, where no kernel evaluates it."""
-        return usual.longer(1.5)
+        return usual.longer(1.2)
 
     def softened(self) -> "Goal":
         """Return the goal whose slopes those steps follow."""
@@ -148,7 +148,7 @@ class LeastPower(MaxMin):
 
     def plan(self, usual: Plan) -> Plan:
         """Return a plan with many starts, since the least power leaves a low SNR."""
-        return replace(usual, starts_at_high_snr=1.0).longer(1.6)
+        return replace(usual, starts_at_high_snr=1.0).longer(1.6, 1.6, 1.5, 0.9, 1.6)
 
     def curves(self, rates: Tensor, shares: Tensor, rows: Tensor) -> dict[str, Tensor]:
         spent = shares.sum((1, 2)).clamp(min=LEAST_SHARE)
@@ -229,7 +229,7 @@ class Utility(Goal):
         if self.may_have_kinks or isinstance(self.level, Tensor):
             usual = usual.for_unknown_loss(self.served.shape[1])
         if isinstance(self.level, Tensor):  # it stands in for a sweep over the power
-            return replace(usual, starts_at_high_snr=1.0).longer(2)
+            return replace(usual, starts_at_high_snr=1.0).longer(1.6)
         plan = replace(usual, first_noise=0.45, damping=0.6, starts=3, fewest_starts=2).longer(1.2)
         plan = replace(plan, atoms_in_all_starts=ATOMS_IN_ALL_STARTS, starts_at_high_snr=0.75)
         return plan if self.may_have_kinks else replace(plan, steps_per_call=2, fit_steps=10)
