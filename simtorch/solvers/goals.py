@@ -186,7 +186,7 @@ class Utility(Goal):
         may_have_kinks: bool = False,
     ) -> None:
         self.value, self.served, self.limit = value, served, limit
-        self.may_have_kinks = may_have_kinks
+        self.may_have_kinks, self.precoded = may_have_kinks, precoded
         self.has_duality = self.has_optimal_precoder = limit.has_duality and level is None
         self.uplink, self.has_blocked_users = uplink, not served.any(1).all()
         self.searches_uplink = precoded if self.has_duality else uplink
@@ -296,8 +296,11 @@ class BandMaxMin(Utility):
     def plan(self, usual: Plan) -> Plan:
         """Return a long plan, since it takes time to settle who shares which subcarrier."""
         plan = replace(usual, atoms_in_all_starts=ATOMS_IN_ALL_STARTS // 2, starts_at_high_snr=1.0)
-        plan = replace(plan, stages=BAND_STAGES, first_noise=0.7)
-        return replace(plan, damping=0.6, steps_per_call=2, fit_steps=50)
+        plan = replace(plan, first_noise=0.7, steps_per_call=2, fit_steps=50)
+        stages = list(BAND_STAGES)
+        if self.precoded:  # the better start shows later
+            stages[1] = replace(stages[1], keep=1)
+        return replace(plan, stages=stages, damping=0.2 if self.precoded else 0.6)
 
     def softened(self) -> Goal:
         softened = copy(self)
