@@ -30,7 +30,12 @@ COMMANDS = {  # that made its run folders, each with SMALL
     "table": "train atom=table atom.file=table.csv schemes=[joint]",
     "statistical": "train mode=statistical channel=rician statistical.samples=20 schemes=[exact]",
 }
-NONE_ACTS_AS_BEFORE = ".sample.seed", ":load_channels.conjugate*", ":load_channels.order*"
+NONE_ACTS_AS_BEFORE = (
+    ".sample.seed",
+    ":load_channels.conjugate*",
+    ":load_channels.order*",
+    ":optimize.problems",
+)
 SMALL = "L=2", "M=4", "K=2", "realizations=3", "effort=0.02"
 LEARN = (
     *(*SMALL, "schemes=[gp_random]", "learn.iterations=4", "learn.checkpoint_every=2"),

@@ -11,7 +11,7 @@ from simtorch.errors import InputError
 from simtorch.metrics.instantaneous import link_gains, users_rates
 from simtorch.optim import BatchedLBFGS
 from simtorch.physics.units import intensity
-from simtorch.power.limits import Limit
+from simtorch.power.limits import Limit, revived
 from simtorch.power.subcarriers import one_user_each, unweighted
 from simtorch.search.objective import Variables
 from simtorch.solvers.goal_schemes import Joint
@@ -98,9 +98,11 @@ def best_powers(
     together = goal.first_shares
     _, apart = one_user_each(strengths if precoded else intensity(received.diagonal(0, -2, -1)))
     starts = [together, apart + IDLE * apart.mean((1, 2), True), *_in_groups(together)]
-    moving = {name: v.requires_grad_() for name, v in variables_of(torch.cat(starts)).items()}
+    moving = variables_of(torch.cat(starts))
     for factor, steps in POWER_STAGES:
         goal.sharpness *= factor
+        moving = revived(moving, strengths.shape[1]) if factor > 1 else moving
+        moving = {name: values.detach().requires_grad_() for name, values in moving.items()}
         optimizer = BatchedLBFGS(list(moving.values()), tolerance=1e-6)
         for _ in range(steps):
             optimizer.step(loss)
