@@ -34,7 +34,6 @@ class End(NamedTuple):
 
     Attributes:
         propagation: The stack's fields.
-        first_layer: Where its layers begin among those of all the stacks.
         phases: Its own, ``[n, L, M]``.
         streams: How many of its central antennas are used.
         channels: ``[n, F, R, M]``, from its last layer to the R users or antennas at the other end.
@@ -42,7 +41,6 @@ class End(NamedTuple):
     """
 
     propagation: Propagation
-    first_layer: int
     phases: Tensor
     streams: int
     channels: Tensor
@@ -208,13 +206,13 @@ class Topology:
     def ends(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[End]:
         """Yield each stack as an ``End``, from the other's ``phases`` as they are by then."""
         if self.receive is None:
-            yield End(self.propagation, 0, phases, streams, channels, True)
+            yield End(self.propagation, phases, streams, channels, True)
             return
         (sender, receiver), (sending, receiving) = self.propagations, self.split(phases)
         to_receiver = receiver.beams(receiving, self.users).mT @ channels
-        yield End(sender, 0, sending, streams, to_receiver, True)
+        yield End(sender, sending, streams, to_receiver, True)
         from_sender = sender.beams(sending, streams).mT @ channels.mT
-        yield End(receiver, sending.shape[1], receiving, self.users, from_sender, False)
+        yield End(receiver, receiving, self.users, from_sender, False)
 
     def jacobian(self, phases: Tensor, channels: Tensor, streams: int) -> Jacobian:
         """Return Y and its derivatives, for the arguments of ``received``."""
@@ -235,7 +233,7 @@ class Topology:
 
     def layer_fields(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[LayerFields]:
         """Yield each layer's fields in turn. The caller may then change that layer's ``phases``."""
-        for propagation, _, own, count, receivers, sends in self.ends(phases, channels, streams):
+        for propagation, own, count, receivers, sends in self.ends(phases, channels, streams):
             field = propagation.feed(count).expand(len(own), -1, -1, -1)
             # Earlier layers change these only by their echoes.
             behind = propagation.backward_fields(own, receivers)

@@ -116,10 +116,8 @@ class TorchEngine:
         phases, topology = trials.phases.view(-1, *self.layout), self.topology
         leakage = self.objective.observe(phases, channels)[1:] if self.objective.has_errors else ()
         # A pass through torch costs far more than a compiled one, so it makes fewer.
-        made, moves = (
-            min(passes, math.ceil(1.5 * math.sqrt(passes))),
-            torch.zeros_like(trials.moves),
-        )
+        made = min(passes, math.ceil(1.5 * math.sqrt(passes)))
+        moves = torch.zeros_like(trials.moves)
         for _ in range(made):
             layers = topology.layer_fields(phases, channels, self.objective.streams)
             for layer, fields in enumerate(layers):
@@ -177,6 +175,7 @@ class CompiledSteps(TorchEngine):
 
     def _visit(self, visit: Visit, trials: Trials) -> None:
         fields, changes, others, slopes, _ = visit
+        # Behind a precoder the model is not fitted to a Y, and the slopes' has another shape.
         fitted = slopes.received if slopes.precoding is None else fields.received
         layer = _arrays(fields.behind.mT, fields.arriving.mT, changes, others)
         model = _arrays(model_weights(slopes), fitted, fields.received)

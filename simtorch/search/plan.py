@@ -168,11 +168,8 @@ class Plan:
     def starts_at(self, headroom_db: Tensor) -> Tensor:
         """Return the starts ``[B, 1]`` of problems whose receivers have the headroom ``[B, R]``."""
         place = (headroom_db.amin(-1, keepdim=True) - LOW_SNR_DB) / (HIGH_SNR_DB - LOW_SNR_DB)
-        return (
-            (self.starts * self.starts_at_high_snr ** place.clamp(0, 1))
-            .round()
-            .clamp(min=min(self.starts, self.fewest_starts))
-        )
+        starts = self.starts * self.starts_at_high_snr ** place.clamp(0, 1)
+        return starts.round().clamp(min=min(self.starts, self.fewest_starts))
 
 
 def is_coarse(bits: int | None) -> bool:

@@ -171,8 +171,8 @@ class Search(ABC):
         """Fit each problem's variables to its best phases, by L-BFGS."""
         objective = self.objective
         seen = objective.seen(self.observe_best())
-        # In double precision, so that rounding, which depends on the other rows, does not show.
         first = objective.variables_to_fit(self.best_variables)
+        # In double precision, so that rounding, which depends on the other rows, does not show.
         moving = [each.double().clone().requires_grad_() for each in first.values()]
 
         def loss(rows: Tensor, *trials: Tensor) -> Tensor:

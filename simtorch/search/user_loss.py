@@ -123,9 +123,8 @@ class UserLoss(Objective):
     def plan(self, usual: Plan) -> Plan:
         raised = self.headroom is not None or self.channels is not None
         if self.has_model and self.topology.suits_newton:
-            plan = replace(usual, starts_at_high_snr=0.5).for_unknown_loss(
-                self.topology.subcarriers
-            )
+            plan = replace(usual, starts_at_high_snr=0.5)
+            plan = plan.for_unknown_loss(self.topology.subcarriers)
             return plan.for_layers(len(self.topology.sizes)).longer(3)
         plan = HOLDING_VARIABLES if raised and self.variables else usual
         return replace(plan, grid_noise=GRID_NOISE * raised)

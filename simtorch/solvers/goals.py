@@ -186,7 +186,7 @@ class Utility(Goal):
         may_have_kinks: bool = False,
     ) -> None:
         self.value, self.served, self.limit = value, served, limit
-        self.may_have_kinks, self.precoded = may_have_kinks, precoded
+        self.may_have_kinks = may_have_kinks
         self.has_duality = self.has_optimal_precoder = limit.has_duality and level is None
         self.uplink, self.has_blocked_users = uplink, not served.any(1).all()
         self.searches_uplink = precoded if self.has_duality else uplink
@@ -281,6 +281,7 @@ class BandMaxMin(Utility):
         self, strengths: Tensor, limit: Limit, precoded: bool, uplink: bool, weights: Tensor | None
     ) -> None:
         super().__init__(lambda each, _: each.amin(-1), strengths > 0, limit, precoded, uplink)
+        self.precoded = precoded
         # The sharpness of the soft minimum. A precoder keeps the rates from swinging.
         self.weights, self.soft_sharpness = weights, 6.0 if precoded else 1.0
         favouring_the_weak = (strengths.mean(1, keepdim=True) ** -0.15).nan_to_num(0, 0)
