@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from simtorch import channels, learning, metrics, nn, optim, power, solvers
 from simtorch.errors import InputError
-from simtorch.metrics.under_errors import Errors
 from simtorch.nn import MetasurfaceLayer, SIMStack
+from simtorch.nn.imperfections import Errors
 from simtorch.search.api import optimize
 from simtorch.search.fit import fit
 from simtorch.search.user_loss import Powers

@@ -16,6 +16,7 @@ from simtorch.physics.geometry import Pair, Shape, grid, grid_offsets
 
 MAX_ENTRIES = 2**26
 TAIL_SIGMAS = 6.0
+ONE_MATRIX_UP_TO_ATOMS = 144  # up to here, one large product is quicker than many small ones
 
 
 class Covariance(nn.Module):
@@ -74,9 +75,18 @@ class AngularSpectrum:
 
     def colour(self, white: Tensor) -> Tensor:
         """Return correlated fading h^H, ``[..., M]``, from white noise ``[..., n, columns]``."""
+        if white.dtype == torch.complex64 and math.prod(self.shape) <= ONE_MATRIX_UP_TO_ATOMS:
+            return (white.flatten(-2) @ self._matrix).conj_physical()
         y = grid(self.shape, self.pitch_wl)[:, 0, 1]
-        rows = torch.einsum("nij,...nj->...ni", self._roots, white)
-        return (_phasor(y[:, None] * self.y_cosines) @ rows).flatten(-2).conj_physical()
+        rows = torch.einsum("nij,...nj->...ni", self._roots.to(white), white)
+        along_y = _phasor(y[:, None] * self.y_cosines).to(white)
+        return (along_y @ rows).flatten(-2).conj_physical()
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        shape = self._roots.shape[:2]
+        units = torch.eye(shape.numel(), dtype=torch.complex128).view(-1, *shape)
+        return self.colour(units).conj_physical().to(torch.complex64)
 
     @cached_property
     def _roots(self) -> Tensor:

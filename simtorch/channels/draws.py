@@ -18,12 +18,14 @@ from simtorch.errors import check_integer
 class Draws:
     """The random numbers of consecutive realisations. All results are on the CPU.
 
-    Each ``branch``, such as a channel tap, has independent numbers for the same purposes.
+    Each ``branch``, such as a channel tap, has independent numbers for the same purposes. With
+    ``single``, a model may compute in single precision, which is quicker.
     """
 
     seed: int
     realizations: range
     branch: str = ""
+    single: bool = False
 
     def __post_init__(self) -> None:
         check_integer("seed", self.seed, 0)
@@ -47,6 +49,15 @@ class Draws:
         """Return ``[B, *shape]``, complex normal with unit variance (Box-Muller transform)."""
         radius, angle = self.uniform(purpose, 2, *shape).unbind(1)
         return torch.polar(radius.neg().log1p().neg().sqrt(), 2 * math.pi * angle)
+
+    def quick_normal(self, purpose: str, *shape: int) -> Tensor:
+        """Return the numbers of ``normal``, as complex64 if that is all that is wanted."""
+        if not self.single:
+            return self.normal(purpose, *shape)
+        first, second = self.uniform(purpose, 2, *shape).unbind(1)
+        radius = first.neg_().add_(1).float().log_().neg_().sqrt_()
+        angle = second.float().mul_(2 * math.pi)
+        return torch.complex(angle.cos().mul_(radius), angle.sin_().mul_(radius))
 
     def phases(self, purpose: str, *shape: int) -> Tensor:
         """Return ``[B, *shape]``, uniform in [0, 2 pi)."""

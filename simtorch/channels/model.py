@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from simtorch.channels.covariance import Covariance
 from simtorch.channels.draws import Draws
+from simtorch.channels.motion import Motion
 from simtorch.errors import (
     InputError,
     as_numbers,
@@ -22,6 +24,7 @@ from simtorch.errors import (
     check_integer,
     check_memory,
     check_number,
+    check_positive,
     per_item,
     warn,
 )
@@ -64,17 +67,15 @@ class ChannelModel(ABC):
             users: K.
             realizations: A count, or a range of indices. Each depends only on its index and seed.
             seed: Selects the draws. The default is 0, with a warning if the call is repeated.
-            dtype: The result's complex type. The draws are always made in double precision.
+            dtype: The result's complex type. Only training's ``batches`` are also drawn in it.
             frequencies_hz: ``[F]``, the subcarriers of a band. The result is ``[B, F, K, M]``.
         """
-        if not isinstance(geometry, Geometry):
-            raise InputError("sample takes a stack's geometry first: pass stack.geometry.")
-        shape: tuple[int, ...] = (check_integer("K (users)", users), geometry.sizes[-1])
+        shape = _channel_shape("sample", geometry, users)
         draw, axes = partial(self.draw, geometry, users), "draw must return [B, K, M]"
         if frequencies_hz is not None:
             band = checked_frequencies(frequencies_hz, geometry.frequency_hz)
             frequencies = torch.tensor(band, dtype=torch.float64)
-            draw_band = _band_method(type(self))
+            draw_band = _method(type(self), "draw_band")
             draw = partial(draw_band, self, geometry, users, frequencies_hz=frequencies)
             shape, axes = (len(band), *shape), "draw_band must return [B, F, K, M]"
         draws = checked_draws(self, realizations, seed, geometry, shape)
@@ -98,8 +99,47 @@ class ChannelModel(ABC):
         """
         seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         band = {} if frequencies_hz is None else {"frequencies_hz": frequencies_hz}
-        ranges = _training_ranges(check_integer("size", size))
+        ranges = training_ranges(check_integer("size", size))
         return (self.sample(geometry, users, span, seed, dtype, **band) for span in ranges)
+
+    def trajectories(
+        self,
+        geometry: Geometry,
+        users: int,
+        episodes: int | range,
+        steps: int,
+        speed_mps: float | Sequence[float] = 1.0,
+        interval_s: float = 1e-3,
+        seed: int = 0,
+        dtype: torch.dtype = torch.complex64,
+    ) -> Tensor:
+        """Draw the channels ``[episodes, steps, K, M]`` of moving users, path loss included.
+
+        Fading has Jakes' correlation in time, J0(2 pi speed t / wavelength). Users with a position
+        go straight from there, each in a random direction parallel to the stack, and their path
+        loss and line of sight follow.
+
+        Args:
+            geometry: A stack's ``geometry``.
+            users: K.
+            episodes: A count, or a range of indices. Episodes are independent.
+            steps: The channels in each.
+            speed_mps: One speed, or one for each user.
+            interval_s: The time between steps.
+            seed: Selects the draws.
+            dtype: The result's complex type.
+        """
+        shape = (check_integer("steps", steps), *_channel_shape("trajectories", geometry, users))
+        speeds = [
+            check_number("speed_mps", v, 0) for v in per_item("speed_mps", speed_mps, users, "user")
+        ]
+        times = torch.arange(steps, dtype=torch.float64) * check_positive("interval_s", interval_s)
+        motion = Motion(times, times.new_tensor(speeds), geometry.wavelength_m)
+        episodes = episodes if isinstance(episodes, range) else check_integer("episodes", episodes)
+        draws = checked_draws(self, episodes, check_integer("seed", seed, 0))
+        draw = partial(_method(type(self), "draw_moving"), self, geometry, users, motion=motion)
+        requirement = f"{type(self).__name__}.draw_moving must return [B, T, K, M]"
+        return draw_in_chunks(draw, draws, shape, dtype, requirement)
 
     @abstractmethod
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
@@ -117,6 +157,16 @@ class ChannelModel(ABC):
             "all subcarriers. For others, override that method."
         )
         return self.draw(geometry, users, draws)[:, None].expand(-1, len(frequencies_hz), -1, -1)
+
+    def draw_moving(self, geometry: Geometry, users: int, draws: Draws, motion: Motion) -> Tensor:
+        """Return ``[len(draws), T, K, M]``. The default is for models with a ``covariance``."""
+        if _method(type(self), "covariance")(self, geometry, users) is None:
+            raise InputError(
+                f"{type(self).__name__} does not say how its channels change in time. Override "
+                "draw_moving(geometry, users, draws, motion). For zero-mean Gaussian fading, it "
+                "is: return motion.fading(lambda some: self.draw(geometry, users, some), draws)"
+            )
+        return motion.fading(partial(self.draw, geometry, users), draws)
 
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         """Return the covariances of independent, zero-mean Gaussian channels, or else ``None``."""
@@ -142,19 +192,42 @@ def _warn_of_shared_fading(placement: str | None, shape: tuple[int, ...], draws:
         )
 
 
-def _training_ranges(size: int) -> Iterator[range]:
+def process_rank() -> int:
+    """Return this process's rank in distributed training, or 0."""
+    parallel = torch.distributed
+    if parallel.is_available() and parallel.is_initialized():
+        return parallel.get_rank()
+    return int(os.environ["RANK"]) if "TORCHELASTIC_RUN_ID" in os.environ else 0
+
+
+def training_ranges(size: int, rank: int | None = None) -> Iterator[range]:
     """Yield this process's ranges of indices. The rank and worker are read at the first draw."""
-    worker, parallel = torch.utils.data.get_worker_info(), torch.distributed
-    rank = parallel.get_rank() if parallel.is_available() and parallel.is_initialized() else 0
+    worker, rank = torch.utils.data.get_worker_info(), process_rank() if rank is None else rank
     process = rank * WORKERS_PER_RANK + (0 if worker is None else worker.id)
     for start in itertools.count(FIRST_FOR_TRAINING + process * REALIZATIONS_PER_WORKER, size):
         yield range(start, start + size)
 
 
-def _band_method(kind: type[ChannelModel]) -> Callable[..., Tensor]:
-    """Return the model's ``draw_band``, or the default if a subclass overrides only ``draw``."""
-    newest = next(each for each in kind.__mro__ if vars(each).keys() & {"draw", "draw_band"})
-    return kind.draw_band if "draw_band" in vars(newest) else ChannelModel.draw_band
+def checked_model(model: object) -> ChannelModel:
+    """Return ``model``, if it is a ``ChannelModel``."""
+    if not isinstance(model, ChannelModel):
+        raise InputError(
+            "model must be a channel model, such as simtorch.channels.Rayleigh(), got "
+            f"{type(model).__name__}."
+        )
+    return model
+
+
+def _channel_shape(method: str, geometry: Geometry, users: int) -> tuple[int, ...]:
+    if not isinstance(geometry, Geometry):
+        raise InputError(f"{method} takes a stack's geometry first: pass stack.geometry.")
+    return check_integer("K (users)", users), geometry.sizes[-1]
+
+
+def _method(kind: type[ChannelModel], name: str) -> Callable[..., Any]:
+    """Return the model's method of that name, or the default if ``draw`` is overridden later."""
+    newest = next(each for each in kind.__mro__ if vars(each).keys() & {"draw", name})
+    return getattr(kind if name in vars(newest) else ChannelModel, name)
 
 
 def checked_draws(
@@ -189,6 +262,8 @@ def draw_in_chunks(
     size_bytes = len(draws) * math.prod(shape) * dtype.itemsize
     check_memory(size_bytes, "These channels", "Draw fewer realisations or samples at a time.")
     channels = torch.empty(len(draws), *shape, dtype=dtype)
+    if dtype == torch.complex64 and draws.realizations.start >= FIRST_FOR_TRAINING:
+        draws = replace(draws, single=True)
     size = max(1, ENTRIES_PER_CHUNK // math.prod(shape))
     for part, some in zip(channels.split(size), draws.split(size), strict=True):
         if (values := draw(some)).shape != part.shape:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import PlacedUsers
+from simtorch.channels.motion import Motion
 from simtorch.channels.scattering import Rayleigh
 from simtorch.errors import check_number
 from simtorch.physics.geometry import Geometry
@@ -36,6 +37,11 @@ class LineOfSight(PlacedUsers):
         waves = amplitude * _wave_in_band(geometry, positions, frequencies_hz)
         return waves.expand(len(draws), -1, -1, -1)
 
+    def draw_moving(self, geometry: Geometry, users: int, draws: Draws, motion: Motion) -> Tensor:
+        positions = motion.positions(self.positions(geometry, users, draws), draws)
+        amplitude = self.path_gains(geometry, positions).sqrt()[..., None]
+        return amplitude * _spherical_wave(geometry, positions)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Rician(Rayleigh):
@@ -52,7 +58,7 @@ class Rician(Rayleigh):
     ) -> Tensor:
         positions, ratio = self.positions(geometry, users, draws), self._k_factor()
         offsets_hz = frequencies_hz - geometry.frequency_hz
-        fading = self.across(partial(super()._fading, geometry, positions), draws, offsets_hz)
+        fading = self.across(partial(self._scattered, geometry, users), draws, offsets_hz)
         # The taps' delays count from the arrival of the line of sight.
         flight_s = _distances_wl(geometry, positions)[1][:, None] / geometry.frequency_hz
         fading = fading * torch.exp(2j * math.pi * offsets_hz[:, None, None] * flight_s)
@@ -63,10 +69,10 @@ class Rician(Rayleigh):
     def covariance(self, geometry: Geometry, users: int) -> None:
         return None
 
-    def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
+    def _with_direct_path(self, geometry: Geometry, positions_m: Tensor, fading: Tensor) -> Tensor:
         ratio = self._k_factor()
         direct = math.sqrt(ratio) * _spherical_wave(geometry, positions_m)
-        return (direct + super()._fading(geometry, positions_m, draws)) / math.sqrt(1 + ratio)
+        return (direct + fading) / math.sqrt(1 + ratio)
 
     def _k_factor(self) -> float:
         return from_db(check_number("k_factor_db", self.k_factor_db, -300, 300))

@@ -11,6 +11,7 @@ from torch import Tensor
 from simtorch.channels.covariance import AngularSpectrum, Covariance, clustered, isotropic
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import PlacedUsers
+from simtorch.channels.motion import Motion
 from simtorch.channels.taps import Taps
 from simtorch.errors import check_number, per_item
 from simtorch.physics.geometry import Geometry
@@ -26,13 +27,20 @@ class Rayleigh(Taps, PlacedUsers):
     def draw(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         positions = self.positions(geometry, users, draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[..., None]
-        return amplitude * self._fading(geometry, positions, draws)
+        fading = self._scattered(geometry, users, draws)
+        return amplitude * self._with_direct_path(geometry, positions, fading)
 
     def draw_band(
         self, geometry: Geometry, users: int, draws: Draws, frequencies_hz: Tensor
     ) -> Tensor:
         offsets_hz = frequencies_hz - geometry.frequency_hz
         return self.across(partial(self.draw, geometry, users), draws, offsets_hz)
+
+    def draw_moving(self, geometry: Geometry, users: int, draws: Draws, motion: Motion) -> Tensor:
+        positions = motion.positions(self.positions(geometry, users, draws), draws)
+        fading = motion.fading(partial(self._scattered, geometry, users), draws)
+        amplitude = self.path_gains(geometry, positions).sqrt()[..., None].to(fading.real)
+        return amplitude * self._with_direct_path(geometry, positions, fading)
 
     def covariance(self, geometry: Geometry, users: int) -> Covariance | None:
         if self.region_m is not None:  # a random path gain makes a mixture of Gaussians
@@ -43,14 +51,16 @@ class Rayleigh(Taps, PlacedUsers):
     def _placement(self) -> str:
         return repr((self.positions_m, self.region_m))
 
-    def _fading(self, geometry: Geometry, positions_m: Tensor, draws: Draws) -> Tensor:
+    def _with_direct_path(self, geometry: Geometry, positions_m: Tensor, fading: Tensor) -> Tensor:
+        return fading
+
+    def _scattered(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         """Return ``[B, K, M]`` with unit mean power. A user's draws do not depend on K."""
-        users = positions_m.shape[-2]
         spectra = self._spectra(geometry, users)
         rows = []
         for user in range(users):
             spectrum = spectra[user % len(spectra)]
-            white = draws.normal(f"fading {user}", len(spectrum.y_cosines), spectrum.shape[1])
+            white = draws.quick_normal(f"fading {user}", len(spectrum.y_cosines), spectrum.shape[1])
             rows.append(spectrum.colour(white))
         return torch.stack(rows, dim=1)
 

@@ -17,13 +17,13 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from simtorch.experiments import paper, sweep
+from simtorch.experiments import paper, ranks, sweep
 from simtorch.experiments.config import hydra_setup
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF
 from simtorch.experiments.config.idle import given_keys, warn_of_idle_keys
 from simtorch.experiments.config.schema import Config
-from simtorch.experiments.learn import learn_run
+from simtorch.experiments.learn import learn_run, with_training_defaults
 from simtorch.experiments.output.console import (
     explanation,
     for_shell,
@@ -76,6 +76,7 @@ def _task(command: str, values: DictConfig) -> None:
     folder, sweeping = Path(settings.runtime.output_dir), settings.mode == RunMode.MULTIRUN
     try:
         with notices() as warned, hydra_setup.translated_errors():
+            ranks.check_launch(command, sweeping)
             if sweeping:
                 print(f"\n== {folder.name} ==", flush=True)
                 refuse_links(folder.parent, [folder.name], deep=False)
@@ -87,7 +88,7 @@ def _task(command: str, values: DictConfig) -> None:
                 config.threads or (share if config.M >= THREADS_FROM_ATOMS else 1)
             )
             meters = among_others(folder.name) if parallel else nullcontext()
-            with threads.using(config.threads or share), meters:
+            with threads.using(config.threads or share), meters, ranks.joined(config.device):
                 swept = sweep.swept_in(Path(settings.sweep.dir)) if sweeping else None
                 overrides = [*settings.overrides.task, *settings.overrides.hydra]
                 execute(
@@ -141,8 +142,10 @@ def execute(
         check_mode_takes(MIMO, ERRORS, "errors.*")
     quick = paper.quick_keys(overrides)
     given = [key for key in given_keys(config, overrides, choices) if key not in quick]
+    if command == "learn":
+        scenario.config = with_training_defaults(scenario, folder, given, swept is not None)
     warn_of_idle_keys(scenario.config, given, command, swept is not None)
     if command == "learn":
-        learn_run(scenario, folder, alone=swept is None)
+        learn_run(scenario, folder, swept)
     else:
         run(command, scenario, folder, stored, swept)

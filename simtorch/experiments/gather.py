@@ -76,7 +76,7 @@ def draw_run(
     A run that is not ``alone`` is a point of a sweep, which draws the config's ``figure`` itself.
     """
     files, results = {}, folder.results()
-    if command == "evaluate":
+    if command != "train":
         styling = check_figure(figure)
         if alone:
             _warn_of_unknown_names(styling, [results])

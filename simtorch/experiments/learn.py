@@ -1,197 +1,280 @@
-"""``simtorch learn``: training a network into a folder, and comparing it with the solvers."""
+"""``simtorch learn``: training a network into a folder, and testing it beside the solvers.
+
+The test is an ordinary run in the same folder, whose first scheme is the network.
+"""
 
 import logging
-import time
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from simtorch.atomic import atomic
 from simtorch.errors import InputError, warn
+from simtorch.experiments import ranks
+from simtorch.experiments.benchmark import EFFORTS, Timer, time_table
 from simtorch.experiments.config.defaults import usual_values
-from simtorch.experiments.config.schema import LearnConfig, as_dict
+from simtorch.experiments.config.schema import (
+    GENERAL_MODEL,
+    LOAD_SCHEME,
+    MODEL_KEY,
+    Config,
+    as_dict,
+)
+from simtorch.experiments.gather import check_figure, draw_run
 from simtorch.experiments.output import report
-from simtorch.experiments.output.console import wrapped
 from simtorch.experiments.output.events import Events
-from simtorch.experiments.run import warm_up
+from simtorch.experiments.output.gallery import TRAINING
+from simtorch.experiments.run import solve_missing
 from simtorch.experiments.scenario import Scenario
-from simtorch.experiments.user_code import bind_target, code_hashes
-from simtorch.learning.training import Data, Trainer
-from simtorch.nn.internals import deep_copy
-from simtorch.power import max_min_power
+from simtorch.experiments.trained import (
+    CHECKPOINT,
+    Checkpoint,
+    check_stack_of,
+    load_weights,
+    make_model,
+    read_checkpoint,
+    write_checkpoint,
+)
+from simtorch.experiments.user_code import code_hashes
+from simtorch.learning.scheme import as_scheme, hash_of
+from simtorch.learning.training import Data, DivergedError, Trainer
 from simtorch.progress import meter
 from simtorch.runs import reuse
 from simtorch.runs.folder import FORMAT, RunFolder
+from simtorch.runs.identity import flattened
 from simtorch.runs.recorded import creates_energy, passivity
 from simtorch.runs.results import versions
 from simtorch.runs.writing import write_json
-from simtorch.search.plan import LEAST_EFFORT
-from simtorch.solvers import Problem, Solution, baselines, solve
-from simtorch.solvers.fields import number
-from simtorch.solvers.goal_schemes import Joint
+from simtorch.solvers import baselines
 from simtorch.solvers.scheme import Scheme
-from simtorch.solvers.statistical.problem import confidence
 
 log = logging.getLogger(__name__)
 
-TIMING_REPEATS = 3
-EFFORTS = LEAST_EFFORT, 0.015, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5, 1.0
-TIMES = {"seconds_per_channel": "ms each in a batch", "seconds_for_one_channel": "ms for one alone"}
+LEARNED = "learned"  # the network's name among the schemes
 
 
-def learn_run(scenario: Scenario, folder: RunFolder, alone: bool) -> None:
+def with_training_defaults(
+    scenario: Scenario, folder: RunFolder, given: Collection[str], swept: bool
+) -> Config:
+    """Return the config with those defaults of ``learn`` that depend on other keys or the folder.
+
+    A folder or a sweep that was begun with other defaults goes on with them.
+    """
+    config, learn = scenario.config, scenario.config.learn
+    begun = ranks.from_first(partial(_begun_keys, folder, swept))
+    has_errors = any(key.startswith("errors.") for key in given)
+    if learn.errors is None and has_errors and (not begun or "learn.errors" in begun):
+        learn = replace(learn, errors=True)
+    is_general = begun.get(MODEL_KEY) == GENERAL_MODEL or not scenario.topology.has_derivatives
+    if MODEL_KEY not in given and is_general:
+        learn = replace(learn, model=replace(learn.model, target=GENERAL_MODEL))
+    return replace(config, learn=learn)
+
+
+def learn_run(scenario: Scenario, folder: RunFolder, swept: Sequence[str] | None) -> None:
     """Train the network, from the folder's checkpoint if there is one, and print the comparison.
 
-    A run that is not ``alone`` is a point of a sweep, which explains the tables at its end.
+    ``swept`` names the keys that vary, if this is a point of a sweep.
     """
-    config, snr = scenario.config, scenario.link.snr
-    schemes = scenario.schemes(config.schemes)
+    config, schemes = scenario.config, scenario.schemes(scenario.config.schemes)
+    _check(config)
+    data = _data(scenario)
+    torch.manual_seed(config.seed)
+    model = make_model(config.learn.model, scenario.stack, scenario.link.snr, config.bits)
+    errors = config.errors if config.learn.errors else None
+    trainer = Trainer(model, scenario.topology, scenario.link, config.bits, errors, config.learn)
+    recorded = config.recorded() | {"learn": as_dict(config.learn)}
+
+    with ExitStack() as lock:
+
+        def claimed() -> tuple[Checkpoint | None, bool]:
+            identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
+            lock.enter_context(folder.claim(identity, usual_values()))
+            reuse.set_aside_stale(folder, code_hashes(config, schemes, learning=True))
+            reuse.announce(folder, finished := folder.has("report.json") and folder.finished)
+            return None if finished else _checkpoint(scenario, folder), finished
+
+        checkpoint, finished = ranks.from_first(claimed)
+        if checkpoint is not None:
+            load_weights(folder, checkpoint, model)
+            with folder.reading(CHECKPOINT) as path:
+                trainer.load_state_dict(checkpoint)
+            log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
+        if not finished:
+            _train(trainer, data, folder, checkpoint is None or _is_apart(scenario, checkpoint))
+        ranks.leave()
+        if not ranks.is_first():
+            return
+        if not finished:
+            learned = {LEARNED: as_scheme(model, errors=errors)}
+            _test(scenario.on_channels(data.test), folder, recorded, learned | schemes, swept or ())
+        if not folder.has("report.json"):
+            content = _report(scenario, trainer, schemes, data) | passivity(recorded)
+            write_json(
+                folder.path / "report.json", {"format": FORMAT, "config": recorded} | content
+            )
+        files = draw_run(folder, "learn", config.figure, alone=swept is None)
+    _print_times(folder, len(data.test), is_unseen=not data.repeated)
+    report.show(folder, files | {"Checkpoint": folder.path / CHECKPOINT}, alone=swept is None)
+
+
+def _begun_keys(folder: RunFolder, swept: bool) -> dict[str, Any]:
+    place, name = folder, "config.json"
+    if swept and not folder.has(name):
+        place, name = RunFolder(folder.path.parent), "sweep.json"
+    if not place.has(name):
+        return {}
+    with place.reading(name):
+        return flattened(place.read_json(name)["config"])
+
+
+def _check(config: Config) -> None:
+    check_figure(config.figure)
     if config.shards > 1:
         raise InputError("Training has no shards. Use shards=1.")
-    source = scenario.source if isinstance(scenario.source, Tensor) else scenario.channels
-    count = len(scenario.indices)
-    data = Data(source, count, config.seed)
-    _warn_of_overlap(data, scenario)
-    torch.manual_seed(config.seed)
-    stack = deep_copy(scenario.stack).requires_grad_()
-    make_model = bind_target("learn.model", config.learn.model, 3, LearnConfig().model.options)
-    model = make_model(stack, snr, 1.0)
-    model.to(scenario.topology.zero_phases(0))
-
-    recorded = config.recorded() | {"learn": as_dict(config.learn)}
-    identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
-    with folder.claim(identity, usual_values()):
-        reuse.set_aside_stale(folder, code_hashes(config, config.schemes, learning=True))
-        from_file, finished = isinstance(scenario.source, Tensor), folder.has("report.json")
-        reuse.announce(folder, finished)
-        checkpoint = None
-        if folder.has("checkpoint.pt") and not (from_file and finished):
-            with folder.reading("checkpoint.pt") as path:
-                checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
-        apart = from_file or checkpoint is None or bool(checkpoint.get("apart_from_runs"))
-        if not apart:
-            warn(
-                f"An earlier release trained {folder.path} on realisations {count} and up of seed="
-                f"{config.seed}. Test the model on at most {count} of them, or on another seed."
-            )
-        if not finished:
-            trainer = Trainer(model, scenario.stack, snr, config.bits, config.learn)
-            if checkpoint is not None:
-                with folder.reading("checkpoint.pt") as path:
-                    trainer.load_state_dict(checkpoint)
-                log.info("Reusing the checkpoint of iteration %d in %s.", trainer.iteration, path)
-            _train(trainer, data, folder, apart)
-            rate_of = baselines.for_channels(scenario.topology, snr)
-            content = {
-                "format": FORMAT,
-                "config": recorded,
-                "versions": versions(),
-                **_compare(model.eval(), scenario, schemes, data.test),
-                "test_realizations": data.tested,
-                "references": {n: float(rate_of[n](data.test).mean()) for n in baselines.DIGITAL},
-            }
-            write_json(folder.path / "report.json", content | passivity(recorded))
-    _print_report(folder, len(data.test), is_unseen=not data.repeated, alone=alone)
+    if LEARNED in config.schemes:
+        raise InputError(f"The trained network is the scheme {LEARNED}. Give yours another name.")
+    if config.learn.batch_size < ranks.count():
+        raise InputError(
+            f"The {ranks.count()} processes share each batch. Raise learn.batch_size to that."
+        )
 
 
-def _warn_of_overlap(data: Data, scenario: Scenario) -> None:
+def _data(scenario: Scenario) -> Data:
+    """Return the channels, and warn if the test would not be one of new channels."""
+    source: Any = scenario.source
+    if isinstance(source, Tensor):
+        warn(
+            f"Training uses most of {scenario.config.channel.file}, so do not test the model on "
+            "a run of that file. report.json lists the test_realizations that were held out."
+        )
+    else:
+        source = scenario.channels
+    dtype = scenario.topology.propagation.dtype.to_complex()
+    data = Data(source, len(scenario.indices), scenario.config.seed, dtype)
     if repeated := data.repeated:
         warn(
             f"{repeated} of the {len(data.test)} test channels are training channels too, so the "
             "model's rate says little of new ones. Use a model with fading or channel.region_m, or "
             "a file without repeats."
         )
-    if isinstance(scenario.source, Tensor):
+    return data
+
+
+def _checkpoint(scenario: Scenario, folder: RunFolder) -> Checkpoint | None:
+    """Return the checkpoint to go on from, if there is or should be one."""
+    if not any(map(folder.has, (CHECKPOINT, "report.json", "solutions", "chunks"))):
+        return None
+    check_stack_of(folder, checkpoint := read_checkpoint(folder), scenario.stack)
+    if not _is_apart(scenario, checkpoint):
+        count = len(scenario.indices)
         warn(
-            f"Training uses most of {scenario.config.channel.file}, so do not test the model on "
-            "a run of that file. report.json lists the test_realizations that were held out."
+            f"An earlier release trained {folder.path} on realisations {count} and up of seed="
+            f"{scenario.config.seed}. Test the model on at most {count} of them, or another seed."
         )
+    curves = folder.path / "tensorboard"
+    if (
+        (curves / LEARNED).exists()
+        and not (curves / TRAINING).exists()
+        and "stack" not in checkpoint
+    ):
+        (curves / LEARNED).rename(curves / TRAINING)  # the test's curves now take that place
+    return checkpoint
+
+
+def _is_apart(scenario: Scenario, checkpoint: Checkpoint) -> bool:
+    """True if training saw no realisation that a run can ask for."""
+    return isinstance(scenario.source, Tensor) or bool(checkpoint.get("apart_from_runs"))
 
 
 def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: bool) -> None:
     done, total = trainer.iteration, trainer.options.iterations
-    with (
-        Events(folder.path / "tensorboard" / "learned", done + 1) as events,
-        meter(done / max(total, 1)) as show,
-    ):
-        for iteration in range(done + 1, total + 1):
-            show("training", (iteration - 1) / total)
-            events.scalar("training/loss", trainer.step(data), iteration)
-            events.flush()
-            if iteration % trainer.options.checkpoint_every == 0 or iteration == total:
-                rate = trainer.min_rate(data.validation)
-                events.scalar("validation/min_rate", rate, iteration)
+    if not ranks.is_first():
+        with suppress(DivergedError):  # the first process gets the same, and reports it
+            for _ in range(done, total):
+                trainer.step(data)
+        return
+    saved, curves = done, folder.path / "tensorboard" / TRAINING
+    try:
+        with Events(curves, done + 1) as events, meter(done / total) as show:
+            for iteration in range(done + 1, total + 1):
+                show("training", (iteration - 1) / total)
+                events.scalar("training/loss", trainer.step(data), iteration)
+                if iteration % trainer.options.checkpoint_every == 0 or iteration == total:
+                    events.scalar(
+                        "validation/min_rate", trainer.min_rate(data.validation), iteration
+                    )
+                    state = trainer.state_dict() | {"apart_from_runs": apart_from_runs}
+                    write_checkpoint(folder, state, trainer.topology.stack)
+                    saved = iteration
                 events.flush()
-                with atomic(folder.path / "checkpoint.pt") as file:
-                    notes = {"format": FORMAT, "apart_from_runs": apart_from_runs}
-                    torch.save(notes | trainer.state_dict(), file)
+    except DivergedError as error:
+        kept = f" {folder.path / CHECKPOINT} is kept, from iteration {saved}." if saved else ""
+        raise InputError(
+            f"Training diverged. {error}{kept} Lower learn.lr in a new folder, and check that the "
+            "model divides by nothing that can be zero."
+        ) from None
 
 
-def _compare(
-    model: nn.Module, scenario: Scenario, schemes: dict[str, Scheme], channels: Tensor
+def _test(
+    scenario: Scenario,
+    folder: RunFolder,
+    recorded: dict[str, Any],
+    schemes: dict[str, Scheme],
+    swept: Sequence[str],
+) -> None:
+    """Make the folder a finished run of the schemes, on the scenario of the test channels."""
+    own = {"_target_": LOAD_SCHEME, "folder": ".", "errors": bool(scenario.config.learn.errors)}
+    solvers = scenario.config.solvers | {LEARNED: own}
+    scenario.config = replace(scenario.config, schemes=list(schemes), solvers=solvers)
+    config = recorded | scenario.config.recorded()
+    solve_missing(scenario, folder, {"command": "learn", "config": config}, schemes, swept)
+    folder.drop_chunks()
+
+
+def _report(
+    scenario: Scenario, trainer: Trainer, schemes: dict[str, Scheme], data: Data
 ) -> dict[str, Any]:
-    """Return the rates and times of the network, the ``schemes``, and ``joint`` at rising efforts.
-
-    The times include the power allocation and the scoring.
-    """
-    config, link = scenario.config, scenario.link
-    keys: dict[str, Any] = {key: getattr(config, key) for key in ("bits", "seed", "chunk_size")}
-
-    def learned(problem: Problem) -> Solution:
-        with torch.no_grad():
-            phases = model((problem.channels / link.snr**0.5).to(problem.working_channels))
-        return problem.solution(phases, lambda gains: max_min_power(gains, 1.0, 1.0))
-
-    def fastest(scheme: Any, some: Tensor, repeats: int, **options: Any) -> tuple[float, Solution]:
-        times = []
-        for _ in range(repeats):
-            start = time.perf_counter()
-            solution = solve(scenario.stack, some, scheme, **keys, **vars(link), **options)
-            times.append(time.perf_counter() - start)
-        return min(times), solution
-
-    def measure(scheme: Any, repeats: int = 1, **options: Any) -> dict[str, float]:
-        together, solution = fastest(scheme, channels, repeats, **options)
-        alone, _ = fastest(scheme, channels[:1], repeats, **options)
-        return options | {
-            "min_rate": float(solution.min_rate.mean()),
-            "min_rate_ci95": confidence(solution.min_rate),
-            "seconds_per_channel": together / len(channels),
-            "seconds_for_one_channel": alone,
-        }
-
-    warm_up([Joint(), *schemes.values()], scenario.runner)
-    own, by_effort = measure(learned, TIMING_REPEATS), list[dict[str, float]]()
+    """Return the rates and times of the network, and of ``joint`` at efforts that rise to its."""
+    config = scenario.config
+    timer = Timer(
+        scenario.stack,
+        data.test,
+        scenario.link,
+        config.bits,
+        trainer.errors,
+        config.seed,
+        config.chunk_size,
+    )
+    own, by_effort = timer.network(trainer.model), []
     # The solver's rate rises steeply with its time, so one effort would flatter the model.
-    for effort in EFFORTS:
-        by_effort.append(measure("joint", TIMING_REPEATS, effort=effort))
-        is_slower = by_effort[-1]["seconds_per_channel"] >= own["seconds_per_channel"]
-        if is_slower and by_effort[-1]["min_rate"] >= own["min_rate"]:
+    for effort in (effort for effort in EFFORTS if effort <= 1):
+        by_effort.append(row := timer.joint(effort))
+        if all(row[key] >= own[key] for key in ("min_rate", "seconds_per_channel")):
             break
     as_slow = (row for row in by_effort if row["seconds_per_channel"] >= own["seconds_per_channel"])
-    rows = {"learned": own, "joint_same_time": next(as_slow, by_effort[-1])}
-    rows |= {name: measure(scheme) for name, scheme in schemes.items()}
-    return {"schemes": rows, "joint_by_effort": by_effort}
+    rows = {LEARNED: own, "joint_same_time": next(as_slow, by_effort[-1])}
+    rows |= {name: timer.measure(scheme, repeats=1) for name, scheme in schemes.items()}
+    rate_of = baselines.for_channels(scenario.topology, scenario.link.snr)
+    return {
+        "versions": versions(),
+        "weights_sha256": hash_of(trainer.model.state_dict()),
+        "schemes": rows,
+        "joint_by_effort": by_effort,
+        "test_realizations": data.tested,
+        "references": {name: float(rate_of[name](data.test).mean()) for name in baselines.DIGITAL},
+    }
 
 
-def _print_report(folder: RunFolder, count: int, is_unseen: bool, alone: bool) -> None:
+def _print_times(folder: RunFolder, count: int, is_unseen: bool) -> None:
     content = folder.read_json("report.json")
-    mark, figures = "*" * creates_energy(content), content["schemes"]
-    if by_effort := content.get("joint_by_effort"):
-        efforts = {f"joint, effort={row['effort']:g}": row for row in by_effort}
-        figures = {"learned": figures["learned"], **efforts, **figures}
-        del figures["joint_same_time"]
-    times = [key for key in TIMES if key in figures["learned"]]
-    rows = []
-    for name, row in figures.items():
-        others = [row["min_rate_ci95"], *(1e3 * row[key] for key in times)]
-        rows.append([name, number(row["min_rate"]) + mark, *map(number, others)])
-    rows += report.baseline_rows(content.get("references", {}), mark, alone)
-    which = " that training did not see" * is_unseen
-    print(f"\nOn {count} channels{which}. Rates are in bit/s/Hz.\n")
-    header = ["scheme", "min rate", "+/- 95%", *(TIMES[key] for key in times)]
-    print(report.table(header, rows), end="\n\n")
-    if mark and alone:
-        print(wrapped(report.ENERGY), end="\n\n")
-    print(report.locations(folder.path, {"Checkpoint": folder.path / "checkpoint.pt"}))
+    with folder.reading("report.json"):
+        rows = [(LEARNED, content["schemes"][LEARNED])]
+        rows += [("joint", row) for row in content.get("joint_by_effort", ())]
+        table = time_table(rows, "*" * creates_energy(content))
+        errors = ", under the errors" * bool(content["config"]["learn"].get("errors"))
+    print(f"\nOn {count} channels{' that training did not see' * is_unseen}{errors}:\n\n{table}")

@@ -14,7 +14,7 @@ from simtorch.runs.identity import flattened, value_or_default
 from simtorch.runs.opened import Run
 from simtorch.runs.recorded import CREATES_ENERGY, STATES_PREFIX, creates_energy
 from simtorch.runs.results import HOW_TO_ADD_BASELINES, ROWS, Results, Row, lacks_baselines
-from simtorch.runs.reuse import edited, stored_code
+from simtorch.runs.reuse import WEIGHTS, edited, stored_code
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -26,10 +26,10 @@ NEWER_KEYS = ("solvers.", "engine", "hardware.", "band.", "receive.")  # an olde
 
 
 def load_run(folder: str | PathLike[str], *, trust: str | Collection[str] = ()) -> Run:
-    """Open a finished run of ``train.py`` or ``evaluate.py``. The folder is only read.
+    """Open a finished run of ``train.py``, ``evaluate.py`` or ``simtorch learn``.
 
     Args:
-        folder: The run's folder, or that of one point of a sweep.
+        folder: The run's folder, or that of one point of a sweep. It is only read.
         trust: Opening a folder never runs code that it names. For a run with an atom or a channel
             model of your own, repeat that name here, as in ``["mine.LossyLayer"]``.
     """
@@ -115,12 +115,21 @@ def _finished_runs(path: Path) -> dict[RunFolder, Results]:
         warn(f"Left out: runs in deeper folders, such as {other}.")
     if without := sum(map(lacks_baselines, runs.values())):
         warn(f"{without} of the {len(runs)} runs have no digital baselines. {HOW_TO_ADD_BASELINES}")
-    for section in edited(*map(stored_code, runs)):
+    for what in edited(*(_code_by_source(*run) for run in runs.items())):
         warn(
-            f"The runs in {path} were made with different versions of the code of {section}. "
-            "Repeat the sweep with all its values."
+            f"The runs in {path} were made with different versions of {what}. Repeat the sweep "
+            "with all its values."
         )
     return runs
+
+
+def _code_by_source(folder: RunFolder, results: Results) -> dict[str, str]:
+    """Return a run's hashes by what they are of. A sweep may have a network for each point."""
+    config, code = flattened(results["config"]), {}
+    for section, value in stored_code(folder).items():
+        trained = WEIGHTS in value and config.get(f"{section}.folder")
+        code[f"the network in {trained}" if trained else f"the code of {section}"] = value
+    return code
 
 
 def _flat_config(config: dict[str, Any]) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, warn
 from simtorch.experiments.config.schema import Config
 from simtorch.metrics.instantaneous import Design
-from simtorch.metrics.under_errors import TRIALS, Errors, score, true_beams
+from simtorch.metrics.under_errors import TRIALS, score, true_beams
+from simtorch.nn.imperfections import Errors
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import watts
 from simtorch.power.subcarriers import one_user_each

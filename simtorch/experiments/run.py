@@ -51,12 +51,13 @@ def run(
     ``stored`` is the finished run of ``run=DIR``, whose solutions are taken over. ``swept`` names
     the keys that vary, if this is a point of a sweep.
     """
-    config, styling = scenario.config, check_figure(scenario.config.figure)
+    config = scenario.config
+    check_figure(config.figure)
     if swept is None and config.figure.x == CDF and config.mode == "statistical":
         raise InputError("A fixed policy has only mean rates, so leave figure.x=cdf out.")
     taken = [name for name in config.schemes if stored and name in stored.schemes]
     to_solve = scenario.schemes(name for name in config.schemes if name not in taken)
-    code = code_hashes(config, list(to_solve))
+    code = code_hashes(config, to_solve)
     if stored:
         reuse.announce_taken(stored.folder, taken, code)
     data = {"data": stored.fingerprint} if stored else scenario.fingerprint()
@@ -77,29 +78,43 @@ def run(
             _check_stored(scenario, folder, refuse=True)
             if swept is None:
                 log.info("To watch: %s", report.tensorboard_command(folder.path))
-            missing = {n: each for n, each in to_solve.items() if not folder.has_solution(n)}
-            warm_up(missing.values(), scenario.runner)
-            solve_into = solve_policies if config.mode == "statistical" else solve_chunks
-            with Board(folder.path, identity["config"], swept or ()) as board:
-                solve_into(scenario, folder, missing, board)
-            engines = {name: each.engine(scenario.topology) for name, each in to_solve.items()}
-            if folder.finished:
-                earlier = folder.results()
-                engines |= results.engines([earlier], earlier["schemes"])
-            if stored:
-                engines |= results.engines([stored.results], taken)
-                stored.copy(taken, folder)
-            extras: dict[str, Any] = {"engines": engines}
-            scored = command == "evaluate" or designed_for_errors(identity["config"])
-            if scored and config.mode != "mimo":
-                rescoring = _rescoring(scenario, folder, folder, scenario.indices)
-                extras["robustness"] = rescoring.under_errors()
-            channels = scenario.channels(next(scenario.chunks()))
-            scene = gallery.Scene(scenario.stack, channels, swept or (), styling)
-            finish(folder, identity, extras, scene)
+            solve_missing(scenario, folder, identity, to_solve, swept or (), stored)
         folder.drop_chunks()
         files = draw_run(folder, command, config.figure, alone=swept is None)
     report.show(folder, files, alone=swept is None)
+
+
+def solve_missing(
+    scenario: Scenario,
+    folder: RunFolder,
+    identity: dict[str, Any],
+    schemes: dict[str, Scheme],
+    swept: Sequence[str],
+    stored: StoredRun | None = None,
+) -> None:
+    """Solve those ``schemes`` that a claimed folder lacks, copy the others, and finish the run."""
+    config = scenario.config
+    missing = {n: each for n, each in schemes.items() if not folder.has_solution(n)}
+    warm_up(missing.values(), scenario.runner)
+    solve_into = solve_policies if config.mode == "statistical" else solve_chunks
+    with Board(folder.path, identity["config"], swept) as board:
+        solve_into(scenario, folder, missing, board)
+    engines = {name: each.engine(scenario.topology) for name, each in schemes.items()}
+    if folder.finished:
+        earlier = folder.results()
+        engines |= results.engines([earlier], earlier["schemes"])
+    if stored:
+        taken = [name for name in config.schemes if name not in schemes]
+        engines |= results.engines([stored.results], taken)
+        stored.copy(taken, folder)
+    extras: dict[str, Any] = {"engines": engines}
+    scored = identity["command"] == "evaluate" or designed_for_errors(identity["config"])
+    if scored and config.mode != "mimo":
+        rescoring = _rescoring(scenario, folder, folder, scenario.indices)
+        extras["robustness"] = rescoring.under_errors()
+    channels = scenario.channels(next(scenario.chunks()))
+    scene = gallery.Scene(scenario.stack, channels, swept, check_figure(config.figure))
+    finish(folder, identity, extras, scene)
 
 
 def finish(

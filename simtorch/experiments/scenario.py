@@ -1,5 +1,6 @@
 """The objects that a config describes. Building them finds bad input before any work starts."""
 
+import copy
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,16 +13,17 @@ from torch import Tensor
 from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.kronecker import Kronecker
 from simtorch.channels.model import last_sampled
-from simtorch.errors import InputError, warn
+from simtorch.errors import InputError, check_options, warn
 from simtorch.experiments.assembly import (
     make_source,
     make_topology,
     with_atom_data,
     with_subcarriers,
 )
-from simtorch.experiments.config.schema import MATRIX_KEYS, Config
+from simtorch.experiments.config.schema import LOAD_SCHEME, MATRIX_KEYS, Config
+from simtorch.experiments.trained import load_scheme
 from simtorch.experiments.user_code import import_target
-from simtorch.metrics.under_errors import Errors
+from simtorch.nn.imperfections import Errors
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, file_hash
 from simtorch.solvers.runner import Runner, mean_snr_db
@@ -83,8 +85,8 @@ class Scenario:
         """Yield the realisations of each chunk of this shard."""
         return (chunk.draws.realizations for chunk in self.runner.chunks())
 
-    def channels(self, indices: range) -> Tensor:
-        """Return the realisations' channels ``[B, *topology.channel_shape]``, as complex128."""
+    def channels(self, indices: range, dtype: torch.dtype = torch.complex128) -> Tensor:
+        """Return ``[B, *topology.channel_shape]``. Only a model's channels follow ``dtype``."""
         if isinstance(self.source, Tensor):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
         seed, frequencies_hz = self.config.seed, self.topology.frequencies_hz
@@ -92,7 +94,15 @@ class Scenario:
         band = {"frequencies_hz": frequencies_hz} if frequencies_hz else {}
         with seeded(Draws(seed, indices), "channels"):
             geometry = self.stack.geometry
-            return self.source.sample(geometry, other_end, indices, seed, torch.complex128, **band)
+            return self.source.sample(geometry, other_end, indices, seed, dtype, **band)
+
+    def on_channels(self, channels: Tensor) -> "Scenario":
+        """Return the same link, with these as all its realisations."""
+        other, indices = copy.copy(self), range(len(channels))
+        other.source, other.indices = channels, indices
+        other.config = replace(self.config, realizations=len(channels))
+        other.runner = replace(self.runner, indices=indices)
+        return other
 
     def take_channels(self, folder: RunFolder) -> None:
         """Go on with the folder's stored channels, whatever the model would draw now."""
@@ -124,9 +134,12 @@ class Scenario:
             target, options = solver.target, solver.options
             if isinstance(options.get("objective"), str):
                 options["objective"] = import_target(options["objective"])
-            if not target and "errors" in options:
+            if target in ("", LOAD_SCHEME) and "errors" in options:
                 options["errors"] = self._errors(name, options["errors"])
             function = import_target(target) if target else name
+            if target == LOAD_SCHEME:
+                check_options(f"solvers.{name}", load_scheme, options)
+                function, options = load_scheme(**options), {}
             schemes[name] = self.runner.scheme(function, options)
         return schemes
 

@@ -15,7 +15,13 @@ from simtorch.errors import InputError
 from simtorch.experiments.config.checking import parsed, with_nulls
 from simtorch.experiments.config.defaults import usual_values, with_conventions
 from simtorch.experiments.config.hydra_setup import swept_keys
-from simtorch.experiments.config.schema import INPUT_KEYS, FigureConfig
+from simtorch.experiments.config.schema import (
+    GENERAL_MODEL,
+    INPUT_KEYS,
+    MODEL_KEY,
+    USUAL_MODEL,
+    FigureConfig,
+)
 from simtorch.experiments.gather import check_figure, gather, summary_field
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.experiments.output import report
@@ -59,6 +65,9 @@ class SweepCallback(Callback):
                 if key.split(".")[0] not in ("hydra", "figure", "threads", *swept)
                 and key not in swept
             }
+            begun_with = stored.get("config", {}).get(MODEL_KEY)
+            if (begun_with, settings.get(MODEL_KEY)) == (GENERAL_MODEL, USUAL_MODEL):
+                settings[MODEL_KEY] = begun_with  # the default when the sweep was begun
             identity = {"swept": swept, "config": settings, "data": _file_hashes(settings)}
             if in_use:
                 begun, command = _begun_schemes(folder.path)
@@ -87,8 +96,6 @@ class SweepCallback(Callback):
                 warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
                 write_sweep(path, curves)
-            elif learned := [RunFolder(each.parent) for each in path.glob("*/report.json")]:
-                report.show_learning_sweep([each.read_json("report.json") for each in learned])
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]
         if any(path.glob("*/config.json")):

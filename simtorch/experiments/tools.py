@@ -7,6 +7,7 @@ from typing import Any
 
 import simtorch
 from simtorch.experiments import cli, paper
+from simtorch.experiments.benchmark import benchmark
 from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.gather import gather
 from simtorch.experiments.merge import merge
@@ -64,6 +65,13 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--out", type=Path, help="the folder to write to (default: RUN/export)")
     command.add_argument("--format", nargs="+", choices=["mat", "csv"], default=["mat", "csv"])
     command.set_defaults(action=_export)
+
+    command = commands.add_parser("benchmark", help="Draws rate against time for trained networks.")
+    command.add_argument("runs", type=Path, nargs="+", help="folders of simtorch learn")
+    command.add_argument("--out", type=Path, help="the folder to write to (default: the first)")
+    command.add_argument("--threads", type=int, default=1, help="for all schemes (default: 1)")
+    command.add_argument("--trust", nargs="+", default=[], metavar="NAME", help="your own classes")
+    command.set_defaults(action=lambda g: benchmark(g.runs, g.out, g.threads, g.trust))
 
     command = commands.add_parser("figures", help="Regenerates the paper's figures and claims.")
     command.add_argument("overrides", nargs="*", help="config keys for every run, as in seed=1")

@@ -15,7 +15,7 @@ import os
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -26,7 +26,9 @@ from hydra.utils import get_object
 from simtorch.errors import InputError, check_options
 from simtorch.experiments.config.defaults import PACKAGE, refuse_other_group
 from simtorch.experiments.config.schema import CODE_KEYS, Config, TargetConfig, as_dict, is_ours
-from simtorch.runs.reuse import SCHEME, Code
+from simtorch.learning.scheme import Learned
+from simtorch.runs.reuse import SCHEME, WEIGHTS, Code
+from simtorch.solvers.scheme import Scheme
 
 LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
@@ -105,8 +107,8 @@ def _importing_package() -> str:
     return ""
 
 
-def code_hashes(config: Config, schemes: Sequence[str], learning: bool = False) -> Code:
-    """Return, by section, hashes of the user's atom, channel model, ``schemes`` and network."""
+def code_hashes(config: Config, schemes: Mapping[str, Scheme], learning: bool = False) -> Code:
+    """Return, by section, hashes of the user's code, and of the weights of learned schemes."""
     sections: dict[str, TargetConfig] = {"atom": config.atom}
     if config.run is None or not config.stores_channels:
         sections["channel"] = config.channel
@@ -117,11 +119,14 @@ def code_hashes(config: Config, schemes: Sequence[str], learning: bool = False) 
     for place, section in sections.items():
         names = map(as_dict(section).get, CODE_KEYS)
         if targets := [name for name in names if isinstance(name, str) and not is_ours(name)]:
-            code[place] = "+".join(map(_source_hash, targets))
+            code[place] = "+".join(map(source_hash, targets))
+    for name, scheme in schemes.items():
+        if isinstance(scheme, Learned) and (weights := scheme.weights_hash()):
+            code[SCHEME + name] = f"{code.get(SCHEME + name, '')}{WEIGHTS}{weights}"
     return code
 
 
-def _source_hash(target: str) -> str:
+def source_hash(target: str) -> str:
     """Hash the code that ``target`` uses in its own file, and the user's files that this imports.
 
     Comments and layout do not count. Nor do installed libraries, or data that the code reads.

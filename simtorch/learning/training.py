@@ -1,27 +1,30 @@
 """Training a network from channels to phases, one resumable step at a time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
-from simtorch.channels.draws import Draws
+from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
 from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
-from simtorch.metrics.instantaneous import power_gains
-from simtorch.nn.propagation import Propagation
-from simtorch.nn.stack import SIMStack
+from simtorch.learning.models import FEW_BITS
+from simtorch.learning.scheme import achieved_rates, as_scheme, checked_output, fair_shares
+from simtorch.metrics.instantaneous import power_gains, rates
+from simtorch.nn.gumbel import GumbelQuantizer
+from simtorch.nn.imperfections import Errors, MaskedPhases, with_atom_errors
+from simtorch.nn.topology import Topology
+from simtorch.solvers import Status, solve
+from simtorch.solvers.problem import Link, Problem
 
-LOSSES: dict[str, Callable[[Tensor, float], Tensor]] = {
-    "max_min": lambda gains, snr: max_min_loss(gains, snr, 1.0),
-    "soft_min": lambda gains, snr: soft_min_loss(gains, _equal_powers(gains, snr), 1.0),
-    "sum_rate": lambda gains, snr: sum_rate_loss(gains, _equal_powers(gains, snr), 1.0),
-}
+LOSSES = "max_min", "soft_min", "sum_rate"
+QUANTIZERS = "auto", "gumbel", "straight_through"
 VALIDATION_SIZE = 100
 CHECKPOINTED = "model", "optimizer", "schedule"  # the parts of a ``Trainer`` that have a state
 
@@ -31,6 +34,7 @@ class Training:
     """The options of training: Adam with a cosine schedule, on one of ``LOSSES``."""
 
     loss: str = "max_min"
+    quantizer: str = "auto"
     iterations: int = 600
     batch_size: int = 64
     lr: float = 0.03
@@ -41,6 +45,7 @@ class Training:
             check_integer(name, getattr(self, name))
         check_positive("lr", self.lr)
         check_choice("learn.loss", self.loss, LOSSES)
+        check_choice("learn.quantizer", self.quantizer, QUANTIZERS)
 
 
 class Data:
@@ -51,16 +56,19 @@ class Data:
 
     Args:
         source: ``count`` channels, which are split at random into 20, 10 and 70%. Or a function
-            from indices to a model's channels, which gives fresh ones for every batch.
+            from indices and a type to a model's channels, which gives fresh ones for every batch.
         count: The number of channels in a tensor, or of test channels from a model.
         seed: The seed of the split and the batches.
+        dtype: The type in which batches are drawn.
 
     Attributes:
         tested: The indices of the test channels among the source's realisations.
     """
 
-    def __init__(self, source: Tensor | Callable[[range], Tensor], count: int, seed: int) -> None:
-        self.source, self.seed = source, seed
+    def __init__(
+        self, source: Tensor | Callable[..., Tensor], count: int, seed: int, dtype: torch.dtype
+    ) -> None:
+        self.source, self.seed, self.dtype = source, seed, dtype
         if not isinstance(source, Tensor):
             self.first, self.tested = FIRST_FOR_TRAINING + VALIDATION_SIZE, list(range(count))
             self.test = source(range(count))
@@ -80,64 +88,142 @@ class Data:
         seen = {hash(each.numpy().tobytes()) for each in training if each.any()}
         return sum(hash(each.numpy().tobytes()) in seen for each in self.test)
 
-    def batch(self, iteration: int, size: int) -> Tensor:
-        """Return a batch that depends on the iteration alone, so that resuming changes nothing."""
+    def batch(self, iteration: int, size: int, part: slice = slice(None)) -> Tensor:
+        """Return a part of a batch that depends on the iteration alone, as resuming needs."""
         if not isinstance(self.source, Tensor):
             start = self.first + iteration * size
-            return self.source(range(start, start + size))
+            return self.source(range(start, start + size)[part], self.dtype)
         picks = Draws(self.seed, range(iteration, iteration + 1)).uniform("batch", size)
-        return self.source[(picks[0] * len(self.source)).long()]
+        return self.source[(picks[0, part] * len(self.source)).long()]
 
 
 class Trainer:
-    """Trains ``model`` to set the phases of ``stack``. ``snr`` is radiated power over noise."""
+    """Trains ``model`` to set the phases of a link, at so many ``bits`` and under any ``errors``.
+
+    In a process group, each rank takes its part of every batch, and all keep the same weights.
+    """
 
     def __init__(
-        self, model: nn.Module, stack: SIMStack, snr: float, bits: int | None, options: Training
+        self,
+        model: nn.Module,
+        topology: Topology,
+        link: Link,
+        bits: int | None,
+        errors: Errors | None,
+        options: Training,
     ) -> None:
-        self.model, self.stack, self.snr, self.bits, self.options = model, stack, snr, bits, options
+        self.model, self.topology, self.link, self.bits = model, topology, link, bits
+        self.errors, self.options, self.iteration = errors, options, 0
+        if not any(weight.requires_grad for weight in model.parameters()):
+            raise InputError(f"{type(model).__name__} has no parameters to train.")
+        as_scheme(model, errors=errors).check(topology)
         self.optimizer = torch.optim.Adam(model.parameters(), options.lr)
         self.schedule = CosineAnnealingLR(self.optimizer, options.iterations)
-        self.iteration = 0
+        self.grid = topology.grid(bits)
+        self.quantizer: Callable[[Tensor], Any] = self.grid.nearest
+        is_coarse = (self.grid.bits or math.inf) <= FEW_BITS
+        if options.quantizer == "gumbel" or (options.quantizer == "auto" and is_coarse):
+            self.quantizer = GumbelQuantizer(bits, topology.stack)
 
     def step(self, data: Data) -> float:
-        """Train on the next batch, and return its loss."""
-        channels = data.batch(self.iteration, self.options.batch_size)
-        self.iteration += 1
-        loss = LOSSES[self.options.loss](self._gains(channels), self.snr)
+        """Train on the next batch, and return its loss. One that is not finite changes nothing."""
+        (rank, ranks), size = _rank_and_count(), self.options.batch_size
+        part = slice(size * rank // ranks, size * (rank + 1) // ranks)
+        channels = self.topology.propagation.cast(data.batch(self.iteration, size, part))
+        draws = Draws(data.seed, range(self.iteration, self.iteration + 1), f"rank {rank} ")
+        with seeded(draws, "training", channels.device):
+            loss = self._loss(channels) * (len(channels) * ranks / size)
+        if not loss.requires_grad:
+            raise InputError(
+                f"The output of {type(self.model).__name__} has no gradient in its parameters. "
+                "Take any detach or no_grad out of its forward."
+            )
         self.optimizer.zero_grad()
         loss.backward()
-        if not nn.utils.clip_grad_norm_(self.model.parameters(), 1.0).isfinite():
-            raise InputError(f"Training diverged at iteration {self.iteration}. Lower learn.lr.")
+        mean = loss.detach() / ranks
+        if ranks > 1:
+            distributed.all_reduce(mean)
+        norm = nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
+        self.iteration += 1
+        self._check_finite("loss", float(mean))
+        self._check_finite("gradient", float(norm))
         self.optimizer.step()
         self.schedule.step()
-        return loss.item()
+        return float(mean)
 
-    @torch.no_grad()
     def min_rate(self, channels: Tensor) -> float:
-        """Return the model's mean minimum rate on the channels, with optimal powers."""
-        self.model.eval()
-        loss = max_min_loss(self._gains(channels), self.snr, 1.0)
-        self.model.train()
-        return -loss.item()
+        """Return the model's mean minimum rate on the channels, under any errors."""
+        scheme, link = as_scheme(self.model, errors=self.errors), vars(self.link)
+        solution = solve(self.topology.stack, channels, scheme, bits=self.bits, **link)
+        if (solution.status == Status.FAILED).all():
+            self._check_finite("rate on the validation channels", math.nan)
+        return float(achieved_rates(solution).mean())
 
     def state_dict(self) -> dict[str, Any]:
         """Return all the state that is needed to resume training exactly."""
         states = {name: getattr(self, name).state_dict() for name in CHECKPOINTED}
-        return {"iteration": self.iteration, "random": torch.get_rng_state(), **states}
+        return {"iteration": self.iteration, **states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Resume from a ``state_dict``."""
         for name in CHECKPOINTED:
             getattr(self, name).load_state_dict(state[name])
-        torch.set_rng_state(state["random"])
         self.iteration = int(state["iteration"])
 
-    def _gains(self, channels: Tensor) -> Tensor:
-        channels = Propagation(self.stack).cast(channels)
-        phases = Propagation(self.stack).grid(self.bits).nearest(self.model(channels))
-        return power_gains(channels @ self.stack.beamformer(phases, users=channels.shape[-2]))
+    @cached_property
+    def _network(self) -> nn.Module:
+        """The model, wrapped at the first step so that the ranks average their gradients."""
+        if _rank_and_count()[1] == 1:
+            return self.model
+        # A user's model need not use the phases of the stack that it is given.
+        return nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=True)
+
+    def _loss(self, channels: Tensor) -> Tensor:
+        phases, shares = checked_output(self._network(channels), self.topology, len(channels))
+        gains, name = self._true_gains(phases, channels), self.options.loss
+        if shares is None and name == "max_min":
+            if self.errors is None:
+                return max_min_loss(gains, 1.0, 1.0)
+            shares = self._shares_before_errors(phases.detach(), channels)
+        elif shares is None:
+            shares = torch.full_like(gains[..., 0], 1 / gains.shape[-1])
+        shares = shares.to(gains)
+        if name != "max_min":
+            return (soft_min_loss if name == "soft_min" else sum_rate_loss)(gains, shares, 1.0)
+        served = rates(gains, shares, 1.0).masked_fill((channels == 0).all(-1), math.inf)
+        return -served.amin(-1).nan_to_num(math.nan, posinf=0).mean()
+
+    def _true_gains(self, phases: Tensor, channels: Tensor) -> Tensor:
+        """Return the gains at a budget and a noise of 1, through the quantiser and the errors."""
+        setting = self.quantizer(phases.to(channels.real))
+        setting = setting if isinstance(setting, MaskedPhases) else MaskedPhases(setting)
+        if self.errors is not None:
+            setting = with_atom_errors(self.errors, setting)
+            channels = self.errors.true_channels(channels)
+        beams = self.topology.propagation.masked_beams(setting, self.topology.users)
+        return power_gains(channels @ beams[:, 0]) * self.link.snr
+
+    def _shares_before_errors(self, phases: Tensor, channels: Tensor) -> Tensor:
+        """Return the scheme's powers, which cannot depend on the errors that will be drawn."""
+        problem = Problem(
+            stack=self.topology.stack,
+            link=self.link,
+            bits=self.bits,
+            draws=Draws(0, range(len(channels))),
+            channels=self.link.scaled(channels, self.topology),
+        )
+        return fair_shares(problem, self.grid.nearest(phases), self.errors)
+
+    def _check_finite(self, name: str, value: float) -> None:
+        if not math.isfinite(value):
+            raise DivergedError(f"The {name} is {value} at iteration {self.iteration}.")
 
 
-def _equal_powers(gains: Tensor, budget_w: float) -> Tensor:
-    return torch.full_like(gains[..., 0], budget_w / gains.shape[-1])
+class DivergedError(InputError):
+    """Training has led to NaN or infinity."""
+
+
+def _rank_and_count() -> tuple[int, int]:
+    if distributed.is_available() and distributed.is_initialized():
+        return distributed.get_rank(), distributed.get_world_size()
+    return 0, 1

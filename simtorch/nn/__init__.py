@@ -3,6 +3,7 @@
 from simtorch.nn.atom import Atom
 from simtorch.nn.atoms import FormulaLayer, TableLayer
 from simtorch.nn.gaps import PassivityWarning
+from simtorch.nn.gumbel import GumbelQuantizer
 from simtorch.nn.layer import MetasurfaceLayer
 from simtorch.nn.quantizer import Quantizer, quantize
 from simtorch.nn.stack import SIMStack
@@ -13,6 +14,7 @@ __all__ = [
     "Atom",
     "ConvergenceWarning",
     "FormulaLayer",
+    "GumbelQuantizer",
     "MetasurfaceLayer",
     "PassivityWarning",
     "Quantizer",

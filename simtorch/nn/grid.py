@@ -42,6 +42,19 @@ class Grid:
             rows[at] = levels[nearest_level(own.detach(), levels)] + (own - own.detach())
         return torch.stack(rows, -2)
 
+    def between(self, phases: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the levels below and above each phase, and its place between them from 0 to 1."""
+        wanted, spacing = phases.detach(), TURN / 2 ** (self._even_bits or 0)
+        lower = (wanted / spacing).floor() * spacing
+        upper = lower + spacing
+        for at, levels in self.levels.items():
+            own, levels = wanted[..., at, :], levels.to(wanted)
+            wrapped = (own - levels[0]) % TURN + levels[0]
+            number = torch.searchsorted(levels, wrapped.contiguous(), right=True) - 1
+            lower[..., at, :] = own - wrapped + levels[number]
+            upper[..., at, :] = lower[..., at, :] + _steps_between(levels)[number]
+        return lower, upper, (phases - lower) / (upper - lower)
+
     def centres(self, like: Tensor) -> Tensor:
         """Return ``[L, 1]``, the phase opposite each layer's widest range without states, or 0."""
         centres = like.new_zeros(like.shape[-2], 1)

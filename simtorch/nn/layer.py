@@ -96,8 +96,8 @@ def is_ideal(layer: nn.Module) -> bool:
 
 def responds_like(layer: nn.Module, kind: type[MetasurfaceLayer]) -> bool:
     """True if the layer only multiplies the field by the ``response`` of the class ``kind``."""
-    response = getattr(getattr(layer, "response", None), "__func__", None)
-    return is_diagonal(layer) and response is kind.response
+    response = getattr(type(layer), "response", None)
+    return is_diagonal(layer) and response is kind.response and "response" not in layer.__dict__
 
 
 def is_linear(layer: nn.Module, shape: tuple[int, int], device: torch.device) -> bool:

@@ -6,9 +6,8 @@ band, F is 1. ``waves`` defines the arriving field x_l, the response t_l and the
 
 import copy
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,7 +18,8 @@ from simtorch.nn import operator
 from simtorch.nn.constant import cache_of
 from simtorch.nn.gaps import Gaps, check_band_memory
 from simtorch.nn.grid import Grid
-from simtorch.nn.internals import deep_copy, has_hooks, own_phase, shallow_copy
+from simtorch.nn.imperfections import MaskedPhases
+from simtorch.nn.internals import deep_copy, has_hooks, shallow_copy
 from simtorch.nn.layer import MetasurfaceLayer, is_diagonal, is_linear
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.waves import Derivatives, WaveModel
@@ -78,12 +78,10 @@ class Propagation:
         checked = self.stack._checked_phases(phases)
         return _joined([model.beams(model.feed(streams), checked) for model in self.models], -3)
 
-    def masked_beams(self, phases: Tensor, masks: Tensor, streams: int) -> Tensor:
-        """Return ``beams``, with what each atom passes multiplied by ``masks [n, L, M]``."""
-        with ExitStack() as hooks:
-            for layer, mask in zip(self.stack.layers, masks.unbind(1), strict=True):
-                hooks.enter_context(layer.register_forward_hook(partial(_masked, mask)))
-            return self.beams(phases, streams)
+    def masked_beams(self, setting: MaskedPhases, streams: int) -> Tensor:
+        """Return ``beams``, with what each atom passes multiplied by its mask."""
+        with self.stack._masked_beams(setting.masks):
+            return self.beams(setting.phases, streams)
 
     def response(self, layer: int, phases: Tensor) -> Tensor:
         """Return t_l ``[n, F, ..., M_l]``, for rows ``[n, ..., M]`` of that layer's phases."""
@@ -244,11 +242,14 @@ def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:
     return twin
 
 
+def carrier_model(stack: SIMStack) -> WaveModel:
+    """Return the wave model at the carrier. Unlike a ``Propagation``, torch.compile traces this."""
+    return stack._models(None)[0]
+
+
 def own_phases(stack: SIMStack) -> Tensor:
     """Return the phases ``[L, M]`` that the layers set their atoms to, differentiable."""
-    width, empty = max(check_stack(stack).geometry.sizes), stack._feed.pairs.new_zeros(0)
-    own = [empty if (phase := own_phase(layer)) is None else phase for layer in stack.layers]
-    return torch.stack([nn.functional.pad(phase, (0, width - len(phase))) for phase in own])
+    return check_stack(stack)._own_phases()
 
 
 @torch.no_grad()
@@ -275,7 +276,3 @@ def _joined(by_frequency: Sequence[Tensor], axis: int) -> Tensor:
 
 def _by_layer(by_frequency: Iterable[list[Tensor]]) -> list[Tensor]:
     return [_joined(fields, 1) for fields in zip(*by_frequency, strict=True)]
-
-
-def _masked(mask: Tensor, layer: nn.Module, inputs: object, field: Tensor) -> Tensor:
-    return field * mask.view(len(mask), *[1] * (field.ndim - 2), -1)[..., : field.shape[-1]]

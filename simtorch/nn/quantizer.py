@@ -17,16 +17,21 @@ def check_bits(bits: int | None) -> int | None:
     return None if bits is None else check_integer(name, bits, 1, MAX_BITS)
 
 
+def checked_phases(phases: object) -> Tensor:
+    """Return real ``phases`` as a tensor, in single precision or more."""
+    phases = as_tensor("phases", phases)
+    if phases.is_complex():
+        raise InputError("phases must be real, in radians. For phasors, pass their .angle().")
+    return phases.to(torch.promote_types(phases.dtype, torch.float32))
+
+
 def quantize(phases: Tensor, bits: int | None) -> Tensor:
     """Return the nearest of the 2^bits phases in [0, 2 pi). ``None`` only wraps into that range.
 
     The gradient passes straight through, so that a network can be trained at few bits. Half
     precision cannot hold the grid, so it gives single precision.
     """
-    phases = as_tensor("phases", phases)
-    if phases.is_complex():
-        raise InputError("phases must be real, in radians. For phasors, pass their .angle().")
-    phases = phases.to(torch.promote_types(phases.dtype, torch.float32))
+    phases = checked_phases(phases)
     value = phases.detach()
     bits = check_bits(bits)
     if bits is None:

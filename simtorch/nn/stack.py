@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from os import PathLike
 from typing import Any, Self
@@ -22,7 +23,8 @@ from simtorch.errors import (
 from simtorch.nn import saving
 from simtorch.nn.constant import Constant, constants_in, ordinary_tensors
 from simtorch.nn.gaps import Gaps, gaps_across, gaps_of, warn_if_active
-from simtorch.nn.internals import deep_copy, repr_without
+from simtorch.nn.imperfections import Errors, MaskedPhases, checked_errors, masked, with_atom_errors
+from simtorch.nn.internals import deep_copy, own_phase, repr_without
 from simtorch.nn.layer import MetasurfaceLayer, write_phases
 from simtorch.nn.reflections import Reflecting
 from simtorch.nn.states import StateLayer, has_own_reflections
@@ -33,6 +35,8 @@ from simtorch.physics.diffraction import check_model, coefficients, feed_matrix,
 from simtorch.physics.geometry import Geometry
 
 POINT_PAIRS_AT_ONCE = 2**21
+
+Phases = Tensor | MaskedPhases | None
 
 
 class SIMStack(nn.Module):
@@ -119,20 +123,49 @@ class SIMStack(nn.Module):
         self.engine = engine
         self._check_engine()
 
-    def forward(self, signals: Tensor, phases: Tensor | None = None) -> Tensor:
+    def forward(
+        self, signals: Tensor, phases: Phases = None, *, errors: Errors | None = None
+    ) -> Tensor:
         """Return the field ``[..., M]`` behind the last layer, for antenna signals ``[..., N]``.
 
         ``phases [..., L, M]``, here and below, are what the atoms are set to. They stand in for
         the layers' own, past any parametrisation or pruning. Where layers differ in size, M is
         the largest, and a smaller layer takes the first entries of its row.
+
+        With ``errors``, torch's generator draws phase errors and dead atoms anew for each item of
+        the batch, and gradients pass. The channel's own error comes from ``Errors.true_channels``.
         """
         signals = self._checked_signals(signals)
+        if errors is not None:
+            return self.fields(signals, phases, errors=errors)[-1]
         if phases is None and not self._models(None)[0].why_layers_are_called():
             return signals @ self.beamformer().T
         return self.fields(signals, phases)[-1]
 
+    def propagate(
+        self, field: Tensor, phases: Phases = None, *, errors: Errors | None = None
+    ) -> Tensor:
+        """Return the field behind the last layer, for any ``field [..., M]`` in front of the first.
+
+        The antennas take no part. A layer's atoms are in rows, so an image is passed flattened.
+        """
+        field, (rows, columns) = as_tensor("field", field), self.geometry.shapes[0]
+        if field.shape[-1:] != (rows * columns,):
+            raise InputError(
+                f"field must have shape [..., M={rows * columns}], got {list(field.shape)}. For "
+                f"images [..., {rows}, {columns}], pass field.flatten(-2)."
+            )
+        # The first layer's insertion loss is otherwise a part of the feed's matrix.
+        arriving = field.to(self._feed.value) * 10 ** (-self._loss_db[0] / 20)
+        return self._leaving(arriving, phases, errors)[-1]
+
     def beamformer(
-        self, phases: Tensor | None = None, *, users: int | None = None, frequencies_hz: Any = None
+        self,
+        phases: Phases = None,
+        *,
+        users: int | None = None,
+        frequencies_hz: Any = None,
+        errors: Errors | None = None,
     ) -> Tensor:
         """Return V, ``[..., M, N]``, so that the end-to-end channel is ``H @ V``.
 
@@ -142,17 +175,51 @@ class SIMStack(nn.Module):
             frequencies_hz: ``[F]``, which makes it ``[..., F, M, N]``. The hardware keeps its size
                 in metres, whereas the constructor's ``frequency_hz`` builds other hardware. Atoms
                 with data against frequency follow those, and all others keep their response.
+            errors: See ``forward``. Each set of phases gets one draw.
         """
+        if errors is not None or isinstance(phases, MaskedPhases):
+            phases, masks = self._setting(phases, errors, torch.Size())
+            with self._masked_beams(masks):
+                return SIMStack.beamformer(self, phases, users=users, frequencies_hz=frequencies_hz)
         carrier_hz = self.geometry.frequency_hz
         band = None if frequencies_hz is None else checked_frequencies(frequencies_hz, carrier_hz)
         phases = self._checked_phases(phases)
         each = [model.beams(model.feed(users), phases) for model in self._models(band)]
         return each[0] if band is None else torch.stack(each, -3)
 
-    def fields(self, signals: Tensor, phases: Tensor | None = None) -> list[Tensor]:
+    def fields(
+        self, signals: Tensor, phases: Phases = None, *, errors: Errors | None = None
+    ) -> list[Tensor]:
         """Return the field ``[..., M_l]`` that leaves each layer, for ``signals [..., N]``."""
-        arriving = self._checked_signals(signals) @ self._feed.value
+        return self._leaving(self._checked_signals(signals) @ self._feed.value, phases, errors)
+
+    def _leaving(self, arriving: Tensor, phases: Phases, errors: Errors | None) -> list[Tensor]:
+        if errors is not None or isinstance(phases, MaskedPhases):
+            phases, masks = self._setting(phases, errors, arriving.shape[:-1])
+            with masked(self.layers, masks):
+                return self._leaving(arriving, phases, None)
         return self._models(None)[0].leaving_alone(arriving, self._checked_phases(phases))
+
+    def _setting(self, phases: Phases, errors: Errors | None, batch: torch.Size) -> MaskedPhases:
+        """Return what the atoms do, with a draw of any errors for each item of the batch."""
+        wanted, masks = phases if isinstance(phases, MaskedPhases) else (phases, None)
+        own = self._checked_phases(wanted)
+        own = self._own_phases() if own is None else own
+        if errors is None:
+            return MaskedPhases(own, masks)
+        own = own.expand(*torch.broadcast_shapes(batch, own.shape[:-2]), -1, -1)
+        return with_atom_errors(checked_errors(errors), MaskedPhases(own, masks))
+
+    def _masked_beams(self, masks: Tensor | None) -> AbstractContextManager[None]:
+        # A layer that reflects is called for its response alone, and any other with all streams.
+        if masks is not None and not self._models(None)[0].has_echoes:
+            masks = masks[..., None, :, :]
+        return masked(self.layers, masks)
+
+    def _own_phases(self) -> Tensor:
+        width, empty = max(self.geometry.sizes), self._feed.pairs.new_zeros(0)
+        own = [empty if (phase := own_phase(layer)) is None else phase for layer in self.layers]
+        return torch.stack([nn.functional.pad(phase, (0, width - len(phase))) for phase in own])
 
     def field_at(self, points_wl: Tensor, signals: Tensor, phases: Tensor | None = None) -> Tensor:
         """Return the field ``[..., P]`` at ``points_wl [P, 3]`` (x, y, z), in or behind the stack.

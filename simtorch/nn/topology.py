@@ -57,6 +57,19 @@ class Jacobian(NamedTuple):
     left: Tensor
     right: Tensor
 
+    @staticmethod
+    def of_layers(received: Tensor, left: list[Tensor], right: list[Tensor]) -> "Jacobian":
+        """Join each layer's factors ``[n, F, T, R or S, M_l]``, padded to the largest T and M."""
+        terms, width = (max([each.shape[axis] for each in left]) for axis in (2, -1))
+
+        def joined(layers: list[Tensor]) -> Tensor:
+            sizes = ((0, width - x.shape[-1], 0, 0, 0, terms - x.shape[2]) for x in layers)
+            pairs = zip(layers, sizes, strict=True)
+            # The atoms come before the receivers in memory, as the kernels read them.
+            return torch.cat([(pad(x, size) if any(size) else x).mT for x, size in pairs], -2).mT
+
+        return Jacobian(received, joined(left), joined(right))
+
 
 class LayerFields(NamedTuple):
     """Y, and the fields at one layer: a change c of atom m's response adds c b_rm x_sm to Y_rs.
@@ -221,15 +234,7 @@ class Topology:
             received, *sides = end.propagation.derivatives(end.phases, end.channels, end.streams)
             left += sides[not end.sends]
             right += sides[end.sends]
-        terms, width = max(each.shape[2] for each in left), phases.shape[-1]
-
-        def joined(layers: list[Tensor]) -> Tensor:
-            sizes = ((0, width - x.shape[-1], 0, 0, 0, terms - x.shape[2]) for x in layers)
-            pairs = zip(layers, sizes, strict=True)
-            # The atoms come before the receivers in memory, as the kernels read them.
-            return torch.cat([(pad(x, size) if any(size) else x).mT for x, size in pairs], -2).mT
-
-        return Jacobian(received if end.sends else received.mT, joined(left), joined(right))
+        return Jacobian.of_layers(received if end.sends else received.mT, left, right)
 
     def layer_fields(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[LayerFields]:
         """Yield each layer's fields in turn. The caller may then change that layer's ``phases``."""

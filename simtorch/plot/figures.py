@@ -1,4 +1,4 @@
-"""The figures that the commands save: a sweep's curves or CDFs, and a run's bar chart."""
+"""The figures that the commands save: a sweep's curves or CDFs, a run's bars, and a benchmark."""
 
 import math
 import textwrap
@@ -13,7 +13,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from simtorch.plot.labels import AXIS_UNITS, axis_label, panel_label, sample_label, value_label
 from simtorch.plot.rates import FINAL_RESULT, draw_cdf, draw_result
@@ -206,3 +206,38 @@ def comparison(results: Results, styling: Styling, brief: bool = False) -> Figur
         warning = ENERGY_WARNING if brief else f"{ENERGY_WARNING}: its rates are too high"
         figure.suptitle(warning, color=WARNING_COLOR, fontsize="medium")
     return figure
+
+
+@rc_context(RC)
+def save_rate_against_time(
+    rows: Sequence[tuple[str, Row]], batch: int, title: str, too_high: bool, stem: Path
+) -> None:
+    """Write a PNG and a PDF with a line through each scheme's rows, for a batch and for one."""
+    figure = Figure(figsize=(2 * COLUMN_INCHES, 2.9), layout="constrained")
+    looks = Styling().looks(name for name, _ in rows)
+    panels = {
+        "seconds_per_channel": f"Time for each channel in a batch of {batch} (ms)",
+        "seconds_for_one_channel": "Time for one channel alone (ms)",
+    }
+    for axes, (key, label) in zip(figure.subplots(1, 2, sharey=True), panels.items(), strict=True):
+        for name, look in looks.items():
+            own = [row for scheme, row in rows if scheme == name]
+            times, rates = [1e3 * row[key] for row in own], [row["min_rate"] for row in own]
+            style = look.line() | ({"linestyle": "", "markersize": 6} if len(own) == 1 else {})
+            axes.errorbar(times, rates, [row["min_rate" + CI95] for row in own], **style)
+            for at in {0, len(own) - 1} if "effort" in own[0] else ():
+                shift, side = ((5, -2), "left") if at == 0 else ((0, -10), "right")
+                text, place = f"effort {own[at]['effort']:g}", (times[at], rates[at])
+                axes.annotate(text, place, shift, textcoords="offset points", ha=side, fontsize=7)
+        axes.set(xscale="log", xlabel=label)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(which="minor", labelbottom=False)
+    figure.axes[0].set_ylabel(axis_label("min_rate"))
+    figure.axes[0].legend(loc="lower right")
+    warning = f". {ENERGY_WARNING}: its rates are too high" * too_high
+    figure.suptitle(
+        title + warning, color=WARNING_COLOR if too_high else "black", fontsize="medium"
+    )
+    for suffix in (".png", ".pdf"):
+        save(figure, stem.with_suffix(suffix))

@@ -112,6 +112,7 @@ LOOKS = {
     "robust": Look("Robust", "#AA4499", "H", "-"),
     "carrier": Look("Designed for the carrier", "#D55E00", "v", "--", hollow=True),
     "fit": Look("Fit to the singular values", "#E69F00", "s", "-."),
+    "learned": Look("Learned", "#999933", "*", "-"),
     "uplink": Look("Uplink", "#44AA99", "<", "--", hollow=True),
     "min_power": Look("Least power", "#999933", "p", "-"),
     "energy_efficiency": Look("Energy efficiency", "#117733", "X", "-"),

@@ -74,6 +74,26 @@ def inverse_sinr(gains: Tensor, noise: float | Tensor, weights: Tensor | None = 
     return (matrix * projector.mT).sum((-2, -1))
 
 
+def max_min_slopes(gains: Tensor, noise: float | Tensor, squarings: int) -> tuple[Tensor, Tensor]:
+    """Return the largest common SINR ``[...]`` at a budget of 1, and the slopes of its -log.
+
+    Those are the derivatives in the ``gains [..., K, K]``. Both results are differentiable, and in
+    the gains' own precision. Blocked users are left out, and if all are blocked the SINR is 0.
+    """
+    wanted, leaked = split_gains(gains)
+    served, heard = wanted != 0, leaked + noise
+    # The entries of A would leave the range of single precision, so its largest possible one is 1.
+    weakest = wanted.detach().where(served, torch.finfo(gains.dtype).max).amin(-1, keepdim=True)
+    loudest, wanted = heard.detach().amax((-2, -1), keepdim=True), wanted.where(served, 1)
+    matrix = heard / loudest * (weakest * served / wanted)[..., None]
+    parts = matrix * _perron_projector(matrix, squarings).mT
+    root = parts.sum((-2, -1), keepdim=True)
+    root = root.where(root != 0, torch.inf)
+    parts, own = parts / root, torch.eye(wanted.shape[-1], dtype=torch.bool, device=gains.device)
+    slopes = torch.where(own, -(parts.sum(-1) / wanted)[..., None], parts / heard)
+    return (weakest[..., None] / root / loudest)[..., 0, 0], slopes
+
+
 def perron_vector(matrix: Tensor, squarings: int = EXACT) -> Tensor:
     """Return the Perron vector ``[..., K]``, which adds up to 1 unless the matrix is zero."""
     vector = (matrix * _perron_projector(matrix, squarings).sum(-1)[..., None, :]).sum(-1)
@@ -84,12 +104,13 @@ def perron_vector(matrix: Tensor, squarings: int = EXACT) -> Tensor:
 def _perron_projector(matrix: Tensor, squarings: int) -> Tensor:
     """Return p u^T / u^T p, as the matrix to the power 2^squarings, scaled to a trace of 1."""
     # When interference dominates, -rho is nearly an eigenvalue too. The shift separates them.
-    scale = (matrix * matrix.mT).detach().sum((-2, -1), keepdim=True).sqrt().clamp(min=1e-300)
+    least, interval = (1e-300, 5) if matrix.dtype == torch.float64 else (1e-30, 3)
+    scale = (matrix * matrix.mT).detach().sum((-2, -1), keepdim=True).sqrt().clamp(min=least)
     users = matrix.shape[-1]
     power = matrix / scale + torch.eye(users, dtype=matrix.dtype, device=matrix.device) / 4
     power = power.reshape(-1, users, users)
     for remaining in reversed(range(squarings)):
         power = torch.bmm(power, power)
-        if remaining % 5 == 0:
+        if remaining % interval == 0:
             power = power / power.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
     return power.view(matrix.shape)

@@ -254,8 +254,8 @@ class RunFolder:
             return f"{self.path} is a sweep. Give one of its runs, such as {point}."
         if self.has("checkpoint.pt"):
             return (
-                f"{self.path} holds a trained network and no solutions. Its figures are in "
-                "report.json, and its weights in checkpoint.pt."
+                f"{self.path} holds a network's checkpoint, and no solutions yet. To add them, "
+                f"repeat its simtorch learn command with hydra.run.dir={self.path}."
             )
         resume = f", or resume this one with its command and hydra.run.dir={self.path}"
         return (

@@ -10,6 +10,7 @@ from simtorch.runs.writing import write_json
 log = logging.getLogger(__name__)
 
 SCHEME = "solvers."
+WEIGHTS = "weights:"  # in a learned scheme's entry, before the hash of its weights
 FROM_ALL_SCHEMES = ("results.json", "report.json", "comparison.png", "export")  # stale if one is
 
 Code = dict[str, str]  # a hash for each section of the config that names the user's code
@@ -48,7 +49,8 @@ def set_aside_stale(folder: RunFolder, code: Code) -> None:
             "made with. If you have edited that since, choose another folder."
         )
     if schemes := [section.removeprefix(SCHEME) for section in stale]:
-        _set_aside(folder, schemes)
+        retrained = any(WEIGHTS in code[section] for section in stale)
+        _set_aside(folder, schemes, "network" if retrained else "code")
     if code and code != stored:
         write_json(folder.path / "code.json", {"format": FORMAT, "code": code})
 
@@ -82,7 +84,7 @@ def _sections_in_use(folder: RunFolder, code: Code) -> list[str]:
     return [each for each in code if (each in solved if each.startswith(SCHEME) else shared)]
 
 
-def _set_aside(folder: RunFolder, schemes: list[str]) -> None:
+def _set_aside(folder: RunFolder, schemes: list[str], what: str) -> None:
     aside = next(filterfalse(folder.has, (f"replaced/{number}" for number in count(1))))
     files = [f"{kind}/{scheme}.npz" for scheme in schemes for kind in ("solutions", "history")]
     in_chunks = [path for file in files for path in folder.path.glob(f"chunks/*/{file}")]
@@ -92,4 +94,6 @@ def _set_aside(folder: RunFolder, schemes: list[str]) -> None:
             target.parent.mkdir(parents=True, exist_ok=True)
             path.rename(target)
     kept = f" What it gave before is in {folder.path / aside}." if folder.has(aside) else ""
-    log.info("The code of %s has changed, so it is solved again.%s", " and ".join(schemes), kept)
+    log.info(
+        "The %s of %s has changed, so it is solved again.%s", what, " and ".join(schemes), kept
+    )

@@ -68,7 +68,7 @@ class Motion(NamedTuple):
         return cls(flat, *zeros, torch.ones_like(flat), multipliers, control)
 
 
-class _Metric(NamedTuple):
+class Metric(NamedTuple):
     """The inverse of the atoms' own curvature: diag(scale) U^T U diag(scale).
 
     Neighbouring layers act much alike, so the loss is stiff where they move together. U allows for
@@ -80,15 +80,15 @@ class _Metric(NamedTuple):
 
     def whitened(self, rows: Tensor) -> Tensor:
         """Return U diag(scale) times each of the ``rows [n, D, P]``."""
-        rows, size = rows * self.scale[:, None], len(self.coupling)
-        rows[..., :size] -= self.coupling * rows[..., rows.shape[-1] - size :]
-        return rows
+        rows = rows * self.scale[:, None]
+        atoms = rows.shape[-1] - len(self.coupling)
+        return rows - pad(self.coupling * rows[..., atoms:], (0, atoms))
 
     def unwhitened(self, vector: Tensor) -> Tensor:
-        """Return diag(scale) U^T times a ``vector [n, P]``, which is overwritten."""
+        """Return diag(scale) U^T times a ``vector [n, P]``."""
         size = len(self.coupling)
-        vector[:, vector.shape[1] - size :] -= self.coupling * vector[:, :size]
-        return vector * self.scale
+        shifted = pad(self.coupling * vector[:, :size], (vector.shape[1] - size, 0))
+        return (vector - shifted) * self.scale
 
     def solved(self, gradient: Tensor) -> Tensor:
         return self.unwhitened(self.whitened(gradient[:, None])[:, 0])
@@ -141,21 +141,39 @@ def step(
         pulls = 2 * weights.clamp(max=0) * received
     else:
         received = torch.zeros_like(received)
-    roots, terms = (2 * weights.clamp(min=0)).sqrt(), _terms(jacobian, pulls)
-    gradient, curvature = terms.real.sum(1), intensity(terms).sqrt().sum(1)
+    roots = (2 * weights.clamp(min=0)).sqrt()
+    gradient, curvature = gradient_and_curvature(jacobian, pulls, CURVATURE_FLOOR)
     if of_errors is not None:
         gradient += unit * of_errors
-    floor = curvature.sum(1, keepdim=True).clamp(min=1) * (CURVATURE_FLOOR / curvature.shape[1])
     damping = motion.control[:, :1] * settings[DAMPING]
-    metric = _Metric(motion.free * ((curvature + floor) * damping).rsqrt(), coupling)
+    metric = Metric(motion.free * (curvature * damping).rsqrt(), coupling)
     move = settings[MOMENTUM] * motion.free * motion.velocity - metric.solved(gradient)
     if (roots > 0).any():
-        residuals = roots * (received + _change(jacobian, move))
+        residuals = roots * (received + linear_change(jacobian, move))
         if received[0].numel() <= MOST_DIRECT_ENTRIES:
-            move -= _direct_correction(jacobian, metric, roots, residuals)
+            leaks = (roots > 0).any(0).nonzero().T
+            move -= direct_correction(jacobian, metric, roots, residuals, leaks)
         else:
             move -= _iterated_correction(jacobian, metric, roots, residuals, motion, settings)
     _advance(motion, move, metric.scale, settings)
+
+
+def gradient_and_curvature(
+    jacobian: Jacobian, pulls: Tensor, floor: float | Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return each phase's gradient and curvature ``[n, P]``, for the gradient ``pulls`` in Y.
+
+    ``floor`` is the share of the mean curvature that is added to each.
+    """
+    terms = _terms(jacobian, pulls)
+    curvature = (intensity(terms) + 1e-36).sqrt().sum(1)  # differentiable at 0 too
+    mean = curvature.sum(1, keepdim=True).clamp(min=1) / curvature.shape[1]
+    return terms.real.sum(1), curvature + floor * mean
+
+
+def phase_gradient(jacobian: Jacobian, gradient: Tensor) -> Tensor:
+    """Return the phases' gradient ``[n, P]``, for that in Y."""
+    return _terms(jacobian, gradient).real.sum(1)
 
 
 def _terms(jacobian: Jacobian, gradient: Tensor) -> Tensor:
@@ -163,27 +181,32 @@ def _terms(jacobian: Jacobian, gradient: Tensor) -> Tensor:
     return (jacobian.left * (gradient.conj()[:, :, None] @ jacobian.right)).flatten(1, 3)
 
 
-def _change(jacobian: Jacobian, move: Tensor) -> Tensor:
+def linear_change(jacobian: Jacobian, move: Tensor) -> Tensor:
     """Return what the move adds to Y, to first order."""
     return ((jacobian.left * move[:, None, None, None]) @ jacobian.right.mT).sum(2)
 
 
-def _direct_correction(
-    jacobian: Jacobian, metric: _Metric, roots: Tensor, residuals: Tensor
+def direct_correction(
+    jacobian: Jacobian, metric: Metric, roots: Tensor, residuals: Tensor, leaks: Tensor
 ) -> Tensor:
-    f, r, s = (roots > 0).any(0).nonzero().T
+    """Return what to take off a move, which leaves the ``residuals`` roots * Y at the leaks.
+
+    ``roots [n, F, R, S]`` are the square roots of twice their weights, and ``leaks [3, D]`` are
+    their indices.
+    """
+    f, r, s = leaks
     left, right = (side.transpose(1, 2) for side in jacobian[1:])
     rows = (left[:, :, f, r] * right[:, :, f, s]).sum(1) * roots[:, f, r, s, None]
     rows, side = metric.whitened(torch.cat([rows.real, rows.imag], 1)), residuals[:, f, r, s]
     gram = rows @ rows.mT
-    gram.diagonal(dim1=1, dim2=2).mul_(1 + RIDGE).add_(1)
+    gram = gram + torch.diag_embed(RIDGE * gram.diagonal(dim1=1, dim2=2) + 1)
     solution = torch.linalg.solve_ex(gram, torch.cat([side.real, side.imag], 1)[..., None]).result
     return metric.unwhitened((solution.mT @ rows)[:, 0])
 
 
 def _iterated_correction(
     jacobian: Jacobian,
-    metric: _Metric,
+    metric: Metric,
     roots: Tensor,
     residuals: Tensor,
     motion: Motion,
@@ -197,8 +220,8 @@ def _iterated_correction(
     product, active = torch.zeros_like(roots[:, :1, :1, :1]), roots.sum((1, 2, 3), True) > 0
     multipliers.zero_()
     for iteration in range(ITERATION_LIMIT):
-        move = metric.solved(_terms(jacobian, roots * direction).real.sum(1))
-        effect = direction + roots * _change(jacobian, move)
+        move = metric.solved(phase_gradient(jacobian, roots * direction))
+        effect = direction + roots * linear_change(jacobian, move)
         length = (_dot(direction, residuals) * _reciprocal(_dot(direction, effect))).where(
             active, 0
         )

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import sinr, users_rates
-from simtorch.metrics.under_errors import Errors, moments
+from simtorch.metrics.under_errors import moments
+from simtorch.nn.imperfections import Errors
 from simtorch.power.limits import TotalLimit, revived
 from simtorch.power.precoding import beam_gains, with_leaks
 from simtorch.search.objective import (

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from simtorch.errors import InputError, check_choice, check_number, check_positive, per_item
 from simtorch.metrics.instantaneous import Consumption, capacity
-from simtorch.metrics.under_errors import USUAL, Errors, checked_errors, moments
+from simtorch.metrics.under_errors import USUAL, moments
+from simtorch.nn.imperfections import Errors, checked_errors
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits

@@ -15,8 +15,9 @@ from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, check_number
 from simtorch.metrics.digital import digital_bound
 from simtorch.metrics.instantaneous import Design, link_gains, power_gains, users_rates
-from simtorch.metrics.under_errors import TRIALS, Errors, score
+from simtorch.metrics.under_errors import TRIALS, score
 from simtorch.nn.grid import Grid
+from simtorch.nn.imperfections import Errors
 from simtorch.nn.propagation import frozen
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology

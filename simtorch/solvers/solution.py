@@ -12,7 +12,8 @@ from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, check_integer, check_number, warn_of_gradient
 from simtorch.metrics.instantaneous import Design
-from simtorch.metrics.under_errors import Errors, Score, checked_errors, score
+from simtorch.metrics.under_errors import Score, score
+from simtorch.nn.imperfections import Errors, checked_errors
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology
 from simtorch.physics.band import Frequencies

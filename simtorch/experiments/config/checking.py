@@ -16,6 +16,7 @@ from simtorch.experiments.config.defaults import (
     with_mimo_model,
 )
 from simtorch.experiments.config.schema import (
+    LOAD_SCHEME,
     SAME_OPTIONS_AS,
     UNSET,
     BandConfig,
@@ -60,7 +61,9 @@ def checked(given: Mapping[str, Any], command: str) -> Config:
         if not math.isclose(config.band.width_hz, width):
             raise InputError(f"band.frequencies_hz cover {width:g} Hz. Leave band.width_hz out.")
     for name, options in config.solvers.items():
-        if "_target_" not in _section(f"solvers.{name}.", options):
+        if "folder" in _section(f"solvers.{name}.", options) and "_target_" not in options:
+            config.solvers[name] = {"_target_": LOAD_SCHEME, **options}
+        elif "_target_" not in options:
             check_choice("scheme under solvers", name, {n: 0 for s in SCHEMES.values() for n in s})
     return config
 

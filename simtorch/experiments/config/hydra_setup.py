@@ -119,7 +119,8 @@ def _quoted(override: str, sweeping: bool) -> str:
     """Return the override with its paths and free text in quotes, which Hydra's grammar needs."""
     key, _, value = override.partition("=")
     name = key.lstrip("+")
-    if value in ("", "null") or (name not in PATH_KEYS and value[0] in "'\""):
+    is_path = name in PATH_KEYS or re.fullmatch(r"solvers\.\w+\.folder", name)
+    if value in ("", "null") or (not is_path and value[0] in "'\""):
         return override
     if (
         (name in TEXT_KEYS and not value.isascii() and value[0] != "[")
@@ -127,7 +128,7 @@ def _quoted(override: str, sweeping: bool) -> str:
         or name.startswith(FREE_TEXT)
     ):
         return f"{key}={_in_quotes(value)}"
-    if name not in PATH_KEYS:
+    if not is_path:
         return override
     if name == "atom.file" and value[0] + value[-1] == "[]" and not _exists(value):
         return f"{key}={_LIST.sub(_quoted_list, value)}"

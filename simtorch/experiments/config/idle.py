@@ -62,10 +62,10 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
     """Yield the keys and sections that are idle in this run, each with the reason."""
     learning, narrowband = command == "learn", config.band.subcarriers == 1
     statistical, mimo = config.mode == "statistical", config.mode == "mimo"
-    if learning:
-        yield ["figure"], "simtorch learn draws no figure."
-    else:
+    if not learning:
         yield ["learn"], "only simtorch learn trains a network."
+    if config.bits is None and not config.atom.has_states:
+        yield ["learn.quantizer"], "the phases are continuous."
     if not swept:
         yield SWEEP_KEYS, "this is no sweep. Add -m."
         yield ["figure.same_runs_as"], "it is for the sweeps of simtorch figures."
@@ -83,9 +83,10 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
         yield ["effort"], "none of these schemes follows it."
     if not learning and all(n in IGNORE_BITS and not s.target for n, s in solvers.items()):
         yield ["bits"], "these schemes have a resolution of their own."
-    if (command != "evaluate" or mimo) and not designed_for_errors(as_dict(config)):
+    designed = designed_for_errors(as_dict(config)) or (learning and config.learn.errors)
+    if (command != "evaluate" or mimo) and not designed:
         if learning:
-            yield ["errors"], "training is for ideal hardware."
+            yield ["errors"], "this training is without them. Set learn.errors=true."
         fix = "Add robust to schemes, or use evaluate.py to score them under errors."
         yield ["errors"], f"none of these schemes is designed for errors. {fix}"
 

@@ -14,8 +14,9 @@ from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.channels.taps import Taps
 from simtorch.errors import InputError, check_integer, check_number, check_options, per_item
 from simtorch.learning.training import Training
-from simtorch.metrics.under_errors import USUAL, Errors
+from simtorch.metrics.under_errors import USUAL
 from simtorch.nn import SIMStack
+from simtorch.nn.imperfections import Errors
 from simtorch.physics.band import Frequencies, check_subcarriers
 from simtorch.runs.identity import flattened
 from simtorch.runs.recorded import STATE_LAYER, band_of, shard_range
@@ -33,6 +34,10 @@ INPUT_KEYS = ("channel.file", *(f"channel.{key}" for key in MATRIX_KEYS), "atom.
 TAP_KEYS = tuple(each.name for each in fields(Taps))  # under ``channel``
 SAME_OPTIONS_AS = {"gp_gda_continuous": "gp_gda", "equal_gda": "gp_gda"}
 OPTION_DEFAULTS = {"effort": "${effort}", "objective": "simtorch.solvers.proportional_fairness"}
+LOAD_SCHEME = "simtorch.learning.load_scheme"  # the target of a scheme that has a ``folder``
+MODEL_KEY = "learn.model._target_"
+USUAL_MODEL = "simtorch.learning.UnrolledNewton"
+GENERAL_MODEL = "simtorch.learning.UnrolledSolver"  # for any stack, and early releases' default
 UNSET = "_unset_"  # a key with this value is dropped from the composed config
 # Under ``atom``, the keys that say how to read the files of atom=table and of atom=states.
 TABLE_KEYS = ("file", *getfullargspec(load_atom_table).kwonlyargs)
@@ -142,9 +147,13 @@ class HardwareConfig:
 class LearnConfig(Training):
     """The network that ``simtorch learn`` trains, and the settings of the training."""
 
-    model: TargetConfig = field(
-        default_factory=lambda: TargetConfig("simtorch.learning.UnrolledSolver", {"steps": 16})
-    )
+    errors: bool | None = None  # whether to train under the config's; None is if any of them is set
+    model: TargetConfig = field(default_factory=lambda: TargetConfig(USUAL_MODEL, {"steps": 16}))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.errors, bool | None):
+            raise InputError(f"errors must be true or false, got {self.errors!r}.")
 
 
 @dataclass(frozen=True)
@@ -307,7 +316,8 @@ class Config:
 def designed_for_errors(recorded: Keys) -> list[str]:
     """Return the schemes of a recorded config that are optimised for its ``errors``."""
     own = ((name, recorded["solvers"].get(name, {})) for name in recorded["schemes"])
-    return [name for name, keys in own if keys.get("errors") is True and "_target_" not in keys]
+    ours = ((name, keys) for name, keys in own if keys.get("_target_") in (None, LOAD_SCHEME))
+    return [name for name, keys in ours if keys.get("errors") is True]
 
 
 def base_config() -> Keys:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from simtorch.experiments.output.board import FIRST_CARD, Board
 from simtorch.experiments.output.events import Events
-from simtorch.metrics.under_errors import Errors
+from simtorch.nn.imperfections import Errors
 from simtorch.nn.stack import SIMStack
 from simtorch.plot.figures import Curves, comparison
 from simtorch.plot.stacks import beams, draw_phases
@@ -25,6 +25,7 @@ from simtorch.solvers.fields import FIELDS
 from simtorch.solvers.solution import Solution
 
 ALL_SCHEMES = "all-schemes"
+TRAINING = "learned-training"  # the curves of simtorch learn, under a name that no scheme can have
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def write_run(folder: RunFolder, results: Results, scene: Scene) -> None:
             for tag, image in _pictures(folder, results["config"], scheme, scene).items():
                 events.image(tag, image)
     for path in board.path.iterdir():
-        if path.name not in (*board.runs, ALL_SCHEMES):
+        if path.name not in (*board.runs, ALL_SCHEMES, TRAINING):
             shutil.rmtree(path, ignore_errors=True)
     if not scene.swept:
         # Beside the first card, whose legend shows only three names until it is opened.

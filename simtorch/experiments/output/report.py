@@ -74,7 +74,7 @@ def show(folder: RunFolder, files: dict[str, Path], alone: bool = True) -> None:
     mark = "*" * creates_energy(results)
     kind = Output.RATES_TABLE if has_realizations(config) else Output.POLICY_TABLE
     header, *rows = _scheme_lines(results, kind, mark)
-    parts.append(table(header, [*rows, *baseline_rows(reference_means(results), mark, alone)]))
+    parts.append(table(header, [*rows, *_baseline_rows(reference_means(results), mark, alone)]))
     parts += map(wrapped, [ENERGY] * bool(alone and mark) + _caveats(results))
     for kind in _further_tables([results]):
         header, *rows = _scheme_lines(results, kind, mark)
@@ -115,13 +115,6 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
     _print_paragraphs([*parts, _explained(meanings), *map(wrapped, notes)])
 
 
-def show_learning_sweep(reports: Sequence[Results]) -> None:
-    """Explain the tables of the points of a sweep of ``learn``, given each one's report.json."""
-    names = {name for each in reports for name in each.get("references", ())}
-    energy = wrapped(ENERGY) * any(map(creates_energy, reports))
-    _print_paragraphs([_explained(_ordered_references(names)), energy])
-
-
 def locations(path: Path, files: dict[str, Path], kind: str = "Run folder") -> str:
     """Return lines with a folder, some of its files, and its TensorBoard command."""
     lines = {kind: _relative(path), **{name: _relative(file) for name, file in files.items()}}
@@ -157,7 +150,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def baseline_rows(rates: dict[str, float], mark: str, explained: bool = True) -> list[list[str]]:
+def _baseline_rows(rates: dict[str, float], mark: str, explained: bool = True) -> list[list[str]]:
     """Return the rows of a ``table`` for the mean rates of bounds and baselines, with meanings.
 
     ``mark`` follows each rate that depends on the stack.

@@ -1,0 +1,218 @@
+"""Two networks from channels to phases, which both move the phases by the stack's Jacobian.
+
+Neither calls autograd, so they run under ``inference_mode``, and trace as one graph if the stack
+does. Shapes use n for the batch, K for users, and P = L M for the phases.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from simtorch.channels.model import checked_channels
+from simtorch.errors import InputError, check_integer, check_positive
+from simtorch.kernels.settings import CURVATURE_FLOOR
+from simtorch.nn.internals import deep_copy
+from simtorch.nn.propagation import Propagation, carrier_model, check_stack
+from simtorch.nn.stack import SIMStack
+from simtorch.nn.topology import Jacobian, Topology
+from simtorch.physics.units import intensity
+from simtorch.power.closed_form import QUICK, max_min_slopes
+from simtorch.search import newton
+
+FEW_BITS = 3  # up to here, training has to allow for the grid
+TINY = 1e-20  # keeps the gradients of roots and logarithms finite for a blocked user
+
+
+class _JacobianModel(nn.Module, ABC):
+    """What both networks share: a copy of the stack, the link budget, and learned first phases."""
+
+    def __init__(self, stack: SIMStack, budget_w: float, noise_w: float) -> None:
+        super().__init__()
+        topology = Topology((check_stack(stack),))
+        if not topology.has_derivatives:
+            raise InputError(
+                f"{type(self).__name__} needs layers that only override response, and no hooks. "
+                "For this stack, use UnrolledSolver."
+            )
+        self.stack = deep_copy(stack).requires_grad_(False)
+        self.snr = check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
+        self.start = nn.Parameter(topology.zero_phases(1)[0])
+
+    def forward(self, channels: Tensor) -> Tensor:
+        """Return phases ``[..., L, M]`` for ``channels [..., K, M]``, with their path loss."""
+        channels = checked_channels(self.stack.geometry, channels)
+        scaled = Propagation(self.stack).cast(channels * math.sqrt(self.snr))
+        scaled = scaled.reshape(-1, 1, *channels.shape[-2:])
+        phases = self._moved(self.start.flatten().expand(scaled.shape[0], -1), scaled)
+        return phases.reshape(*channels.shape[:-2], *self.start.shape)
+
+    @abstractmethod
+    def _moved(self, phases: Tensor, channels: Tensor) -> Tensor:
+        """Return the last phases ``[n, P]`` from the first, for ``channels [n, 1, K, M]``."""
+
+    def _jacobian(self, phases: Tensor, channels: Tensor) -> Jacobian:
+        model, layered = carrier_model(self.stack), phases.unflatten(1, (1, *self.start.shape))
+        feed = model.feed(channels.shape[-2])
+        return Jacobian.of_layers(*model.derivatives(feed, channels, layered))
+
+
+class UnrolledNewton(_JacobianModel):
+    """The Gauss-Newton steps of the scheme ``joint``, with a learned schedule.
+
+    It learns the first phases, and for each step its momentum, damping, length and assumed noise.
+    Untrained, it already solves the problem roughly.
+
+    Args:
+        stack: The hardware, which is copied.
+        budget_w: The radiated power, antenna gain included.
+        noise_w: The noise power at each user.
+        steps: How many steps to unroll.
+        bits: Up to 3, the steps also learn to pull the phases towards that grid.
+    """
+
+    def __init__(
+        self,
+        stack: SIMStack,
+        budget_w: float,
+        noise_w: float,
+        steps: int = 16,
+        bits: int | None = None,
+    ) -> None:
+        super().__init__(stack, budget_w, noise_w)
+        layers, index = len(stack.layers), torch.arange(check_integer("steps", steps))
+        grid = Propagation(stack).grid(bits)
+        self.levels = 2**grid.bits if grid.bits and grid.bits <= FEW_BITS and not grid.levels else 0
+
+        def learned(values: Tensor | float, *shape: int) -> nn.Parameter:
+            each_step = torch.as_tensor(values).expand(steps).view(steps, *[1] * len(shape))
+            return nn.Parameter(each_step.expand(steps, *shape).to(self.start).clone())
+
+        momentum = torch.minimum(0.15 * (index + 1), 0.2 * (steps - index) + 0.05).clamp(max=0.75)
+        self.momentum = learned(momentum, layers)
+        self.log_damping = learned(math.log(0.5) + (index >= steps - 2), layers)
+        self.coupling = learned(0.2, layers - 1)
+        self.log_noise = learned(torch.linspace(3, 1.8, steps))
+        self.log_stiffness = learned(torch.linspace(-0.3, 1.7, steps))  # of the leaks
+        self.log_longest = learned(math.log(0.5))
+        self.log_floor = learned(math.log(CURVATURE_FLOOR))
+        self.overcorrection = learned(1.0)
+        self.pull = learned(torch.linspace(0, 1, steps) ** 2)
+
+    def _moved(self, phases: Tensor, channels: Tensor) -> Tensor:
+        velocity = torch.zeros_like(phases)
+        for step in range(len(self.momentum)):
+            velocity = self._step(step, phases, velocity, self._jacobian(phases, channels))
+            phases = phases + velocity
+        return phases
+
+    def _step(self, step: int, phases: Tensor, velocity: Tensor, jacobian: Jacobian) -> Tensor:
+        """Return the next move, as ``newton.step`` finds it but with this step's parameters."""
+        momentum, damping, coupling = (
+            each[step].repeat_interleave(self.start.shape[1])
+            for each in (self.momentum, self.log_damping.exp(), self.coupling)
+        )
+        received, gains = jacobian.received, intensity(jacobian.received)
+        weights = max_min_slopes(gains, self.log_noise[step].exp(), QUICK)[1]
+        weights = 2 * weights / ((weights.abs() * gains).sum((1, 2, 3), keepdim=True) + TINY)
+        pulls, floor = weights.clamp(max=0) * received, self.log_floor[step].exp()
+        gradient, curvature = newton.gradient_and_curvature(jacobian, pulls, floor)
+        metric = newton.Metric((curvature * damping).rsqrt(), coupling)
+        move = momentum * velocity - metric.solved(gradient)
+        if self.levels:
+            move = move - self.pull[step] * (self.levels * phases).sin() / self.levels
+        roots = (weights.clamp(min=0) * self.log_stiffness[step].exp() + TINY).sqrt()
+        left = self.overcorrection[step] * received + newton.linear_change(jacobian, move)
+        move = move - newton.direct_correction(jacobian, metric, roots, roots * left, _leaks(gains))
+        length = (move.square().mean(1, keepdim=True) + TINY).sqrt()
+        return move * (self.log_longest[step].exp() / length).clamp(max=1)
+
+
+class EquivariantNetwork(_JacobianModel):
+    """A graph network on the K x K links from antennas to users, whose weights suit any K.
+
+    In each round it sees every link's gain, and passes messages between links that share a user
+    or an antenna. It then says how hard to raise each wanted gain and to lower each leak, and the
+    stack's Jacobian turns that into a move of each atom. No step solves a linear system.
+
+    Reordering the users together with their antennas leaves the phases as they are. Reordering the
+    users alone is another problem, since each has the antenna of its own number.
+
+    Args:
+        stack: The hardware, which is copied. It needs an antenna for each user.
+        budget_w: The radiated power, antenna gain included.
+        noise_w: The noise power at each user.
+        steps: The rounds, each with weights of its own.
+        width: The features of a link.
+    """
+
+    def __init__(
+        self, stack: SIMStack, budget_w: float, noise_w: float, steps: int = 16, width: int = 32
+    ) -> None:
+        super().__init__(stack, budget_w, noise_w)
+        self.width, count = check_integer("width", width), check_integer("steps", steps)
+        self.rounds = nn.ModuleList(_Round(width) for _ in range(count)).to(self.start)
+
+    def _moved(self, phases: Tensor, channels: Tensor) -> Tensor:
+        users, move = channels.shape[-2], torch.zeros_like(phases)
+        links = phases.new_zeros(phases.shape[0], users, users, self.width)
+        for each in self.rounds:
+            links, move = each(links, move, self._jacobian(phases, channels))
+            phases = phases + move
+        return phases
+
+
+class _Round(nn.Module):
+    """One round of ``EquivariantNetwork``."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.embed, self.norm = nn.Linear(5, width), nn.LayerNorm(width)
+        self.own = nn.Linear(width, width)
+        self.of_user, self.of_antenna = nn.Linear(2 * width, width), nn.Linear(2 * width, width)
+        self.link_head, atom_head = nn.Linear(width, 3), nn.Linear(8, 2)
+        self.of_atom = nn.Sequential(nn.Linear(3, 8), nn.SiLU(), atom_head)
+        for weight in *self.link_head.parameters(), *atom_head.parameters():
+            nn.init.zeros_(weight)  # so that training starts from a plain descent
+
+    def forward(self, links: Tensor, last: Tensor, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
+        """Return the links' new features ``[n, K, K, width]``, and the move after the ``last``."""
+        received, gains = jacobian.received, intensity(jacobian.received)
+        is_wanted = torch.eye(gains.shape[-1], dtype=gains.dtype, device=gains.device)
+        # A link's sensitivity is the gain that random moves of one radian would add to it.
+        sensitivity = (intensity(jacobian.left) @ intensity(jacobian.right).mT).sum(2) + TINY
+        predicted = intensity(received + newton.linear_change(jacobian, last))
+        logs = [(each / sensitivity + 1e-4).log() / 4 for each in (gains, predicted)]
+        logs += [each.log1p() / 4 for each in (sensitivity, gains)]
+        features = torch.stack([*logs, is_wanted.expand_as(gains)], -1)[:, 0]
+        links = self._passed_messages(links + self.embed(features))
+        # The heads are scaled down and bounded, so that a learning rate of 0.03 is stable.
+        weights = 2 * torch.sigmoid(self.link_head(self.norm(links)) / 8)
+        of_wanted, *of_leaks = weights[:, None].unbind(-1)
+
+        pulls = received * (is_wanted * of_wanted * (gains * sensitivity + TINY).rsqrt())
+        gradient, curvature = newton.gradient_and_curvature(jacobian, pulls, CURVATURE_FLOOR)
+        slope, bend = (each / curvature.mean(1, keepdim=True) for each in (gradient, curvature))
+        features = torch.stack([slope.abs(), bend, slope * last], -1)
+        length, momentum = torch.sigmoid(self.of_atom(features) / 4).unbind(-1)
+        move = momentum * last + length * gradient / curvature
+        for weight in of_leaks:
+            leaks = (received + newton.linear_change(jacobian, move)) * (1 - is_wanted)
+            move = move - newton.phase_gradient(jacobian, leaks * (weight / sensitivity))
+        return links, move.tanh()
+
+    def _passed_messages(self, links: Tensor) -> Tensor:
+        """Tell each link of the mean link and the wanted link of its user, and of its antenna."""
+        normed = self.norm(links)
+        wanted = normed.diagonal(dim1=1, dim2=2).mT
+        of_user = self.of_user(torch.cat([normed.mean(2), wanted], -1))[:, :, None]
+        of_antenna = self.of_antenna(torch.cat([normed.mean(1), wanted], -1))[:, None]
+        return links + nn.functional.silu(self.own(normed) + of_user + of_antenna)
+
+
+def _leaks(gains: Tensor) -> Tensor:
+    """Return the indices ``[3, K (K - 1)]`` of the leaks among ``gains [n, 1, K, K]``."""
+    users = range(gains.shape[-1])
+    pairs = [(0, user, antenna) for user in users for antenna in users if user != antenna]
+    return torch.tensor(pairs, dtype=torch.long, device=gains.device).view(-1, 3).T
