@@ -22,15 +22,19 @@ UNEXPORTED = (  # which calls return, or others build on
     "simtorch.channels.model.PathLoss",
     "simtorch.channels.model.PlacedUsers",
     "simtorch.channels.taps.Taps",
+    "simtorch.channels.motion.Motion",
     "simtorch.optim.batched.BatchedOptimizer",
     "simtorch.solvers.problem.BaseProblem",
 )
 MEMBERS = {
-    "SIMStack": "forward beamformer fields field_at set_phases save load",
+    "SIMStack": "forward propagate beamformer fields field_at set_phases save load",
     "MetasurfaceLayer": "response",
     "Tracker": "step reset",
     "Solution": "radiated_w under_errors",
-    "ChannelModel": "sample batches covariance draw draw_band",
+    "ChannelModel": "sample batches trajectories covariance draw draw_band draw_moving",
+    "Errors": "true_channels",
+    "BeamformingEnv": "action_for vectorized",
+    "Motion": "positions fading",
     "Kronecker": "sample",
     "Problem": "zero_phases solution",
     "StatisticalProblem": "solution",
@@ -90,6 +94,7 @@ def reference():
     parts, seen = [], set()
     for module in map(import_module, ["simtorch", *(f"simtorch.{name}" for name in PACKAGES)]):
         names = [name for name in module.__all__ if name not in PACKAGES]
+        names += ["BeamformingEnv"] * module.__name__.endswith("learning")  # needs an extra
         parts.append(f"## {module.__name__}")
         if again := [f"`{name}`" for name in names if name in seen]:
             parts.append(f"Also here, as above: {', '.join(again)}.")

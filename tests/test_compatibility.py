@@ -6,6 +6,7 @@ import pkgutil
 import runpy
 import shutil
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -235,13 +236,24 @@ def test_what_037fa7b_pickled_works():
     np.testing.assert_array_equal(stored["atom"].ports(28e9), real.layers[0].atom.ports(28e9))
 
 
-@pytest.mark.parametrize(("name", "told"), [("learning", "iteration 2"), ("learned", "finished")])
+@pytest.mark.parametrize(
+    ("name", "told"), [("learning", "iteration 2"), ("learned", "iteration 4")]
+)
 def test_training_of_037fa7b_goes_on(run, tmp_path, name, told):
     shutil.copytree(SECOND / name, tmp_path / name)
     folder, output = run("learn", name, scenario=LEARN)
     assert told in output
     assert "on realisations 3 and up of seed=0" in output
     assert torch.load(folder / "checkpoint.pt", weights_only=True)["iteration"] == 4
+    stored = simtorch.load_run(folder)
+    unknown = pytest.warns(UserWarning, match="did not record the stack")
+    with unknown if name == "learned" else nullcontext():
+        found = simtorch.solve(stored.stack, stored.channels, simtorch.learning.load_scheme(folder))
+    torch.testing.assert_close(found.rates, stored.solutions["learned"].rates)
+    if name == "learned":
+        assert (folder / "report.json").read_text() == (SECOND / name / "report.json").read_text()
+        mean = json.loads((folder / "report.json").read_text())["schemes"]["learned"]["min_rate"]
+        assert found.min_rate.mean().item() == pytest.approx(mean, rel=1e-3)
 
 
 def test_a_run_keeps_the_sign_that_its_table_had(run, tmp_path):

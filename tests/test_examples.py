@@ -75,6 +75,10 @@ def test_direction_finding(example):
     assert miss < 0.1
 
 
+def test_digits(example):
+    assert min(example("digits", epochs=5).values()) > 0.8
+
+
 @pytest.mark.slow
 def test_the_tutorial_runs_and_draws(tmp_path):
     import nbclient

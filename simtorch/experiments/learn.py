@@ -55,6 +55,7 @@ from simtorch.solvers.scheme import Scheme
 log = logging.getLogger(__name__)
 
 LEARNED = "learned"  # the network's name among the schemes
+NOTABLY_LOWER = 0.97
 
 
 def with_training_defaults(
@@ -113,10 +114,9 @@ def learn_run(scenario: Scenario, folder: RunFolder, swept: Sequence[str] | None
             learned = {LEARNED: as_scheme(model, errors=errors)}
             _test(scenario.on_channels(data.test), folder, recorded, learned | schemes, swept or ())
         if not folder.has("report.json"):
-            content = _report(scenario, trainer, schemes, data) | passivity(recorded)
-            write_json(
-                folder.path / "report.json", {"format": FORMAT, "config": recorded} | content
-            )
+            content = {"format": FORMAT, "config": recorded, **passivity(recorded)}
+            content |= _report(scenario, trainer, schemes, data)
+            write_json(folder.path / "report.json", content)
         files = draw_run(folder, "learn", config.figure, alone=swept is None)
     _print_times(folder, len(data.test), is_unseen=not data.repeated)
     report.show(folder, files | {"Checkpoint": folder.path / CHECKPOINT}, alone=swept is None)
@@ -201,13 +201,13 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: boo
     saved, curves = done, folder.path / "tensorboard" / TRAINING
     try:
         with Events(curves, done + 1) as events, meter(done / total) as show:
+            first_rate = rate = trainer.min_rate(data.validation)
             for iteration in range(done + 1, total + 1):
                 show("training", (iteration - 1) / total)
                 events.scalar("training/loss", trainer.step(data), iteration)
                 if iteration % trainer.options.checkpoint_every == 0 or iteration == total:
-                    events.scalar(
-                        "validation/min_rate", trainer.min_rate(data.validation), iteration
-                    )
+                    rate = trainer.min_rate(data.validation)
+                    events.scalar("validation/min_rate", rate, iteration)
                     state = trainer.state_dict() | {"apart_from_runs": apart_from_runs}
                     write_checkpoint(folder, state, trainer.topology.stack)
                     saved = iteration
@@ -218,6 +218,11 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: boo
             f"Training diverged. {error}{kept} Lower learn.lr in a new folder, and check that the "
             "model divides by nothing that can be zero."
         ) from None
+    if rate < NOTABLY_LOWER * first_rate and trainer.options.loss != "sum_rate":
+        warn(
+            f"Training lowered the rate on the validation channels from {first_rate:.3g} to "
+            f"{rate:.3g}. Try a lower learn.lr, or a larger learn.batch_size."
+        )
 
 
 def _test(

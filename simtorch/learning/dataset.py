@@ -57,7 +57,9 @@ class ChannelDataset(IterableDataset[Any]):
         self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
         self._band = {} if frequencies_hz is None else {"frequencies_hz": frequencies_hz}
         self._options, self._rank = options, 0
-        self._channels(next(training_ranges(1, 0)))  # so that bad input shows here, not in a worker
+        # So that bad input shows here, and not in a worker.
+        stack.geometry.central_antennas(self._users)
+        self._items(next(training_ranges(1, 0)))
 
     def __len__(self) -> int:
         if self._length is None:

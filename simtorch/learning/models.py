@@ -20,9 +20,10 @@ from simtorch.nn.topology import Jacobian, Topology
 from simtorch.physics.units import intensity
 from simtorch.power.closed_form import QUICK, max_min_slopes
 from simtorch.search import newton
+from simtorch.search.plan import is_coarse
 
-FEW_BITS = 3  # up to here, training has to allow for the grid
-TINY = 1e-20  # keeps the gradients of roots and logarithms finite for a blocked user
+FREEZING_SHARE = 3 / 8  # of the steps, on a coarse grid
+TINY = 1e-12  # keeps the gradients of roots and logarithms finite for a blocked user
 
 
 class _JacobianModel(nn.Module, ABC):
@@ -69,7 +70,8 @@ class UnrolledNewton(_JacobianModel):
         budget_w: The radiated power, antenna gain included.
         noise_w: The noise power at each user.
         steps: How many steps to unroll.
-        bits: Up to 3, the steps also learn to pull the phases towards that grid.
+        bits: On a coarse grid, of up to 5 bits or of few states, the last steps freeze more and
+            more atoms on it, and the others make up for that.
     """
 
     def __init__(
@@ -82,51 +84,72 @@ class UnrolledNewton(_JacobianModel):
     ) -> None:
         super().__init__(stack, budget_w, noise_w)
         layers, index = len(stack.layers), torch.arange(check_integer("steps", steps))
-        grid = Propagation(stack).grid(bits)
-        self.levels = 2**grid.bits if grid.bits and grid.bits <= FEW_BITS and not grid.levels else 0
+        self.grid = Propagation(self.stack).grid(bits)
+        freezing = int(FREEZING_SHARE * steps) * is_coarse(self.grid.bits)
+        free = [(1 - (step + 1) / (freezing + 1)) ** 2 for step in range(freezing)]
+        self.frozen = [0] * (steps - freezing) + [round(self.start.numel() * (1 - f)) for f in free]
 
         def learned(values: Tensor | float, *shape: int) -> nn.Parameter:
             each_step = torch.as_tensor(values).expand(steps).view(steps, *[1] * len(shape))
             return nn.Parameter(each_step.expand(steps, *shape).to(self.start).clone())
 
         momentum = torch.minimum(0.15 * (index + 1), 0.2 * (steps - index) + 0.05).clamp(max=0.75)
-        self.momentum = learned(momentum, layers)
-        self.log_damping = learned(math.log(0.5) + (index >= steps - 2), layers)
-        self.coupling = learned(0.2, layers - 1)
-        self.log_noise = learned(torch.linspace(3, 1.8, steps))
-        self.log_stiffness = learned(torch.linspace(-0.3, 1.7, steps))  # of the leaks
-        self.log_longest = learned(math.log(0.5))
-        self.log_floor = learned(math.log(CURVATURE_FLOOR))
-        self.overcorrection = learned(1.0)
-        self.pull = learned(torch.linspace(0, 1, steps) ** 2)
+        schedule = {
+            "momentum": learned(momentum, layers),
+            "log_damping": learned(math.log(0.5) + (index >= steps - 2), layers),
+            "coupling": learned(0.2, layers - 1),
+            "log_noise": learned(torch.linspace(3, 1.8, steps)),
+            "log_stiffness": learned(torch.linspace(-0.3, 1.7, steps)),  # of the leaks
+            "log_longest": learned(math.log(0.5)),
+            "log_floor": learned(math.log(CURVATURE_FLOOR)),
+            "overcorrection": learned(1.0),
+        }
+        self.schedule = nn.ParameterDict(schedule)
 
     def _moved(self, phases: Tensor, channels: Tensor) -> Tensor:
-        velocity = torch.zeros_like(phases)
-        for step in range(len(self.momentum)):
-            velocity = self._step(step, phases, velocity, self._jacobian(phases, channels))
-            phases = phases + velocity
+        move = torch.zeros_like(phases)
+        for step, frozen in enumerate(self.frozen):
+            # A gradient does not see which atoms are frozen, and would spoil those steps' schedule.
+            own = {n: v[step].detach() if frozen else v[step] for n, v in self.schedule.items()}
+            move = self._step(
+                own, self._jacobian(phases, channels), move, *self._freeze(phases, frozen)
+            )
+            phases = phases + move
         return phases
 
-    def _step(self, step: int, phases: Tensor, velocity: Tensor, jacobian: Jacobian) -> Tensor:
-        """Return the next move, as ``newton.step`` finds it but with this step's parameters."""
-        momentum, damping, coupling = (
-            each[step].repeat_interleave(self.start.shape[1])
-            for each in (self.momentum, self.log_damping.exp(), self.coupling)
+    def _freeze(self, phases: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return a mask of all atoms but the ``count`` nearest to the grid, and the moves to it."""
+        if not count:
+            return torch.ones_like(phases, dtype=torch.bool), torch.zeros_like(phases)
+        layered = phases.detach().unflatten(1, self.start.shape)
+        to_grid = (self.grid.nearest(layered) - layered + math.pi).flatten(1) % math.tau - math.pi
+        return to_grid.abs().argsort(1).argsort(1) >= count, to_grid
+
+    def _step(
+        self,
+        own: dict[str, Tensor],
+        jacobian: Jacobian,
+        last: Tensor,
+        free: Tensor,
+        to_grid: Tensor,
+    ) -> Tensor:
+        """Return the move after the ``last``, as ``newton.step`` does but with ``own`` settings."""
+        momentum, log_damping, coupling = (
+            own[name].repeat_interleave(self.start.shape[1])
+            for name in ("momentum", "log_damping", "coupling")
         )
         received, gains = jacobian.received, intensity(jacobian.received)
-        weights = max_min_slopes(gains, self.log_noise[step].exp(), QUICK)[1]
+        weights = max_min_slopes(gains, own["log_noise"].exp(), QUICK)[1]
         weights = 2 * weights / ((weights.abs() * gains).sum((1, 2, 3), keepdim=True) + TINY)
-        pulls, floor = weights.clamp(max=0) * received, self.log_floor[step].exp()
+        pulls, floor = weights.clamp(max=0) * received, own["log_floor"].exp()
         gradient, curvature = newton.gradient_and_curvature(jacobian, pulls, floor)
-        metric = newton.Metric((curvature * damping).rsqrt(), coupling)
-        move = momentum * velocity - metric.solved(gradient)
-        if self.levels:
-            move = move - self.pull[step] * (self.levels * phases).sin() / self.levels
-        roots = (weights.clamp(min=0) * self.log_stiffness[step].exp() + TINY).sqrt()
-        left = self.overcorrection[step] * received + newton.linear_change(jacobian, move)
+        metric = newton.Metric(free * (curvature * log_damping.exp()).rsqrt(), coupling)
+        move = (momentum * last - metric.solved(gradient)).where(free, to_grid)
+        roots = (weights.clamp(min=0) * own["log_stiffness"].exp() + TINY).sqrt()
+        left = own["overcorrection"] * received + newton.linear_change(jacobian, move)
         move = move - newton.direct_correction(jacobian, metric, roots, roots * left, _leaks(gains))
         length = (move.square().mean(1, keepdim=True) + TINY).sqrt()
-        return move * (self.log_longest[step].exp() / length).clamp(max=1)
+        return (move * (own["log_longest"].exp() / length).clamp(max=1)).where(free, to_grid)
 
 
 class EquivariantNetwork(_JacobianModel):

@@ -109,7 +109,8 @@ def hash_of(state: Mapping[str, Any]) -> str:
     for name, value in state.items():
         if isinstance(value, Tensor):
             digest.update(name.encode())
-            flat = value.detach().to_dense().cpu().resolve_conj().contiguous().flatten()
+            flat = torch.empty(value.numel(), dtype=value.dtype, device="cpu")
+            flat.copy_(value.detach().to_dense().flatten())
             digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
 

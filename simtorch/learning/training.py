@@ -14,7 +14,7 @@ from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
 from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
-from simtorch.learning.models import FEW_BITS
+from simtorch.learning.models import UnrolledNewton
 from simtorch.learning.scheme import achieved_rates, as_scheme, checked_output, fair_shares
 from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.nn.gumbel import GumbelQuantizer
@@ -25,6 +25,7 @@ from simtorch.solvers.problem import Link, Problem
 
 LOSSES = "max_min", "soft_min", "sum_rate"
 QUANTIZERS = "auto", "gumbel", "straight_through"
+GUMBEL_UP_TO_BITS = 2  # with the quantizer auto
 VALIDATION_SIZE = 100
 CHECKPOINTED = "model", "optimizer", "schedule"  # the parts of a ``Trainer`` that have a state
 
@@ -121,8 +122,10 @@ class Trainer:
         self.schedule = CosineAnnealingLR(self.optimizer, options.iterations)
         self.grid = topology.grid(bits)
         self.quantizer: Callable[[Tensor], Any] = self.grid.nearest
-        is_coarse = (self.grid.bits or math.inf) <= FEW_BITS
-        if options.quantizer == "gumbel" or (options.quantizer == "auto" and is_coarse):
+        # UnrolledNewton puts its phases on the levels, where Gumbel's gradient is only noise.
+        suits = (self.grid.bits or math.inf) <= GUMBEL_UP_TO_BITS
+        suits &= not isinstance(model, UnrolledNewton)
+        if options.quantizer == "gumbel" or (options.quantizer == "auto" and suits):
             self.quantizer = GumbelQuantizer(bits, topology.stack)
 
     def step(self, data: Data) -> float:

@@ -5,6 +5,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+from torch import nn
+
+from simtorch.errors import InputError
 from simtorch.nn.propagation import retuned
 from simtorch.nn.topology import Topology
 from simtorch.search.chunks import check_chunk_memory
@@ -88,4 +91,12 @@ class Custom(Scheme):
             receive = problem.receive and retuned(problem.receive, *band)
             stack = retuned(problem.stack, *band)
             problem = replace(problem, stack=stack, receive=receive, frequencies_hz=None)
-        return self.function(problem, **self.options)
+        try:
+            return self.function(problem, **self.options)
+        except (AttributeError, TypeError, InputError) as error:
+            if not isinstance(self.function, nn.Module) or "Problem" not in str(error):
+                raise
+            raise InputError(
+                f"{type(self.function).__name__} was called with a Problem ({error}). For a "
+                "network that takes channels, the scheme is simtorch.learning.as_scheme(network)."
+            ) from error
