@@ -1,8 +1,9 @@
 """``simtorch benchmark``: rate against time, for trained networks and ``joint`` at each effort."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from simtorch.nn.imperfections import Errors
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology
 from simtorch.plot.figures import save_rate_against_time
+from simtorch.plot.labels import panel_label
 from simtorch.progress import meter
 from simtorch.runs.opened import Run
 from simtorch.runs.recorded import creates_energy, run_title
@@ -32,7 +34,7 @@ from simtorch.solvers.problem import Link
 from simtorch.solvers.scheme import Scheme
 
 EFFORTS = LEAST_EFFORT, 0.015, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.3, 0.5, 1.0, 2.0, 4.0
-REPEATS = 3
+REPEATS, TURNS = 3, 3
 TIMES = {"seconds_per_channel": "ms each in a batch", "seconds_for_one_channel": "ms for one alone"}
 COLUMNS = "effort", "min_rate", "min_rate_ci95", *TIMES
 SAME_IN_ALL = "power_dbm", "noise_dbm", "gain_dbi", "bits"
@@ -98,24 +100,21 @@ def benchmark(paths: Sequence[Path], out: Path | None, count: int, trust: Collec
         _check_same_test(first, run)
         networks[name] = scheme.network(first.stack, link.snr)
     timer = Timer(first.stack, first.channels, link, config["bits"], _errors(first), config["seed"])
-    rows: list[tuple[str, Row]] = []
-    with threads.using(count), meter() as show:
-        for name, network in networks.items():
-            show(name, 0)
-            rows.append((name, timer.network(network)))
-        for index, effort in enumerate(EFFORTS):
-            show("joint", sum(EFFORTS[:index]) / sum(EFFORTS))
-            rows.append(("joint", timer.joint(effort)))
+    measures = [(name, partial(timer.network, network)) for name, network in networks.items()]
+    measures += [("joint", partial(timer.joint, effort)) for effort in EFFORTS]
+    with threads.using(count):
+        rows = _in_turns(measures)
 
     stem, too_high = (out or first.folder) / "benchmark", creates_energy(first.results)
     cells = ([name, *(row.get(key, "") for key in COLUMNS)] for name, row in rows)
     write_csv(stem.with_suffix(".csv"), ["scheme", *COLUMNS], cells)
-    title = f"{run_title(config)}, {count} thread{'s' * (count > 1)}"
+    bits = panel_label("bits", config["bits"]).lower()
+    title = f"{run_title(config)}, {bits}, {count} thread{'s' * (count > 1)}"
     title += ", under errors" * bool(timer.errors)
     save_rate_against_time(rows, len(first.channels), title, too_high, stem)
     parts = [wrapped(f"{title}, on {len(first.channels)} channels. Rates are in bit/s/Hz.")]
     parts += [time_table(rows, "*" * too_high), *[wrapped(report.ENERGY)] * too_high]
-    print("", *parts, sep="\n\n", end="\n\n")
+    print("\n" + "\n\n".join(parts), end="\n\n")
     print(*(stem.with_suffix(suffix) for suffix in (".csv", ".png", ".pdf")), sep="\n")
 
 
@@ -127,6 +126,17 @@ def time_table(rows: Sequence[tuple[str, Row]], mark: str) -> str:
         others = [row["min_rate_ci95"], *(1e3 * row[key] for key in times)]
         lines.append([name + effort, number(row["min_rate"]) + mark, *map(number, others)])
     return report.table(["scheme", "min rate", "+/- 95%", *(TIMES[key] for key in times)], lines)
+
+
+def _in_turns(measures: Sequence[tuple[str, Callable[[], Row]]]) -> list[tuple[str, Row]]:
+    """Return each one's least times over several turns, so that a slow spell biases none."""
+    found: list[list[Row]] = [[] for _ in measures]
+    with meter() as show:
+        for done, (index, (name, measure)) in enumerate([*enumerate(measures)] * TURNS):
+            show(name, done / (TURNS * len(measures)))
+            found[index].append(measure())
+    least = (own[0] | {key: min(row[key] for row in own) for key in TIMES} for own in found)
+    return [(name, row) for (name, _), row in zip(measures, least, strict=True)]
 
 
 def _names(runs: Sequence[Run]) -> list[str]:

@@ -70,6 +70,11 @@ def load_scheme(
     checkpoint = read_checkpoint(run)
     if (done := checkpoint["iteration"]) != planned:
         warn(f"The training in {run.path} is not finished: it is at iteration {done} of {planned}.")
+    if not checkpoint.get("apart_from_runs") and not config["channel"]["file"]:
+        warn(
+            f"An earlier release trained {run.path} on realisations {config['realizations']} and "
+            f"up of seed={config['seed']}. Test it on another seed."
+        )
     if "stack" not in checkpoint:
         warn(
             f"{run.path} is from a release that did not record the stack. Check that yours is that "

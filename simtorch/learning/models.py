@@ -220,9 +220,16 @@ class _Round(nn.Module):
         features = torch.stack([slope.abs(), bend, slope * last], -1)
         length, momentum = torch.sigmoid(self.of_atom(features) / 4).unbind(-1)
         move = momentum * last + length * gradient / curvature
-        for weight in of_leaks:
-            leaks = (received + newton.linear_change(jacobian, move)) * (1 - is_wanted)
-            move = move - newton.phase_gradient(jacobian, leaks * (weight / sensitivity))
+        received = received + newton.linear_change(jacobian, move)
+        # Descend on the linearised leaks with an exact line search, which is stable for any K.
+        for weight in (each * (1 - is_wanted) / sensitivity for each in of_leaks):
+            descent = newton.phase_gradient(jacobian, received * weight)
+            change = newton.linear_change(jacobian, descent)
+            rate = descent.square().sum(1) / ((weight * intensity(change)).sum((1, 2, 3)) + TINY)
+            move, received = (
+                move - rate[:, None] * descent,
+                received - rate.view(-1, 1, 1, 1) * change,
+            )
         return links, move.tanh()
 
     def _passed_messages(self, links: Tensor) -> Tensor:

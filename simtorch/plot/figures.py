@@ -226,7 +226,7 @@ def save_rate_against_time(
             style = look.line() | ({"linestyle": "", "markersize": 6} if len(own) == 1 else {})
             axes.errorbar(times, rates, [row["min_rate" + CI95] for row in own], **style)
             for at in {0, len(own) - 1} if "effort" in own[0] else ():
-                shift, side = ((5, -2), "left") if at == 0 else ((0, -10), "right")
+                shift, side = ((2, -10), "left") if at == 0 else ((2, 6), "right")
                 text, place = f"effort {own[at]['effort']:g}", (times[at], rates[at])
                 axes.annotate(text, place, shift, textcoords="offset points", ha=side, fontsize=7)
         axes.set(xscale="log", xlabel=label)
@@ -234,7 +234,9 @@ def save_rate_against_time(
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False)
     figure.axes[0].set_ylabel(axis_label("min_rate"))
-    figure.axes[0].legend(loc="lower right")
+    figure.axes[0].margins(y=0.12)
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=min(len(looks), 3))
     warning = f". {ENERGY_WARNING}: its rates are too high" * too_high
     figure.suptitle(
         title + warning, color=WARNING_COLOR if too_high else "black", fontsize="medium"

@@ -20,7 +20,7 @@ from simtorch.solvers.schemes import SCHEMES
 SMALL = "L=2", "M=4", "K=2", "effort=0.02"
 FEW = "realizations=3"
 QUICK = "solvers.gp_gda.rounds=2", "solvers.gp_gda.steps=4"
-LEARN = "learn.iterations=2", "learn.batch_size=2", "learn.model.steps=2"
+LEARN = "learn.iterations=2", "learn.batch_size=2", "learn.model.steps=2", "learn.errors=false"
 RUNS = {
     "train": ("train", FEW, "schemes=[joint]"),
     "evaluate": ("evaluate", FEW, "schemes=[gp_random]", "figure.x=cdf", "channel=rician"),
