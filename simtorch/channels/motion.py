@@ -54,9 +54,8 @@ class Motion:
             indices = range(first * len(some), stop * len(some))
             waves = draw(replace(draws, realizations=indices, branch=f"waves {number} "))
             shifts = torch.exp(1j * radians[..., None] * some).to(waves) / math.sqrt(count)
-            total = total + torch.einsum(
-                "tkn,bnkm->btkm", shifts, waves.unflatten(0, (-1, len(some)))
-            )
+            waves = waves.unflatten(0, (-1, len(some)))
+            total = total + torch.einsum("tkn,bnkm->btkm", shifts, waves)
         return total
 
     @property

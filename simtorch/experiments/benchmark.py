@@ -89,8 +89,9 @@ class Timer:
 def benchmark(paths: Sequence[Path], out: Path | None, count: int, trust: Collection[str]) -> None:
     """Write benchmark.csv, .png and .pdf, for these folders' networks on ``count`` threads."""
     torch.set_num_threads(check_integer("--threads", count))
-    schemes = [load_scheme(path, trust=trust) for path in paths]
     runs = [StoredRun(path).opened(trust) for path in paths]
+    schemes = [load_scheme(path, trust=trust) for path in paths]
+    (out := out or paths[0].expanduser()).mkdir(parents=True, exist_ok=True)
     first, config = runs[0], runs[0].config
     link = Link(config["power_dbm"], config["noise_dbm"], config["gain_dbi"])
     networks = {}
@@ -98,14 +99,14 @@ def benchmark(paths: Sequence[Path], out: Path | None, count: int, trust: Collec
         assert isinstance(scheme, Trained)
         scheme.check(Topology((first.stack,)))
         _check_same_test(first, run)
-        networks[name] = scheme.network(first.stack, link.snr)
+        networks[name] = scheme.network(first.stack, link.snr, config["bits"])
     timer = Timer(first.stack, first.channels, link, config["bits"], _errors(first), config["seed"])
     measures = [(name, partial(timer.network, network)) for name, network in networks.items()]
     measures += [("joint", partial(timer.joint, effort)) for effort in EFFORTS]
     with threads.using(count):
         rows = _in_turns(measures)
 
-    stem, too_high = (out or first.folder) / "benchmark", creates_energy(first.results)
+    stem, too_high = out / "benchmark", creates_energy(first.results)
     cells = ([name, *(row.get(key, "") for key in COLUMNS)] for name, row in rows)
     write_csv(stem.with_suffix(".csv"), ["scheme", *COLUMNS], cells)
     bits = panel_label("bits", config["bits"]).lower()

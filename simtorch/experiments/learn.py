@@ -22,7 +22,6 @@ from simtorch.experiments.config.schema import (
     LOAD_SCHEME,
     MODEL_KEY,
     Config,
-    as_dict,
 )
 from simtorch.experiments.gather import check_figure, draw_run
 from simtorch.experiments.output import report
@@ -88,7 +87,7 @@ def learn_run(scenario: Scenario, folder: RunFolder, swept: Sequence[str] | None
     model = make_model(config.learn.model, scenario.stack, scenario.link.snr, config.bits)
     errors = config.errors if config.learn.errors else None
     trainer = Trainer(model, scenario.topology, scenario.link, config.bits, errors, config.learn)
-    recorded = config.recorded() | {"learn": as_dict(config.learn)}
+    recorded = config.recorded(learning=True)
 
     with ExitStack() as lock:
 
@@ -177,11 +176,7 @@ def _checkpoint(scenario: Scenario, folder: RunFolder) -> Checkpoint | None:
             f"{scenario.config.seed}. Test the model on at most {count} of them, or another seed."
         )
     curves = folder.path / "tensorboard"
-    if (
-        (curves / LEARNED).exists()
-        and not (curves / TRAINING).exists()
-        and "stack" not in checkpoint
-    ):
+    if (curves / LEARNED).exists() and not (curves / TRAINING).exists():
         (curves / LEARNED).rename(curves / TRAINING)  # the test's curves now take that place
     return checkpoint
 
@@ -195,6 +190,7 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: boo
     done, total = trainer.iteration, trainer.options.iterations
     if not ranks.is_first():
         with suppress(DivergedError):  # the first process gets the same, and reports it
+            trainer.min_rate(data.validation)  # so that a faulty model stops all of them alike
             for _ in range(done, total):
                 trainer.step(data)
         return

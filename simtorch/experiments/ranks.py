@@ -44,7 +44,7 @@ def joined(device: str) -> Iterator[None]:
             if not on_cpu:
                 torch.accelerator.set_device_index(int(os.environ["LOCAL_RANK"]))
             distributed.init_process_group("gloo" if on_cpu else None)
-            stack.callback(leave)
+            stack.callback(leave, together=False)
         if not is_first():
             stack.enter_context(redirect_stdout(StringIO()))
             stack.enter_context(warnings.catch_warnings(action="ignore"))
@@ -52,9 +52,11 @@ def joined(device: str) -> Iterator[None]:
         yield
 
 
-def leave() -> None:
-    """Leave the process group, if this process is still in one."""
+def leave(together: bool = True) -> None:
+    """Leave the process group, if still in one. After an error, it cannot be ``together``."""
     if count() > 1 and distributed.is_initialized():
+        if together:  # a process that ends while a message is under way may abort
+            distributed.barrier()
         distributed.destroy_process_group()
 
 

@@ -36,8 +36,8 @@ def load_scheme(
 ) -> Scheme:
     """Return the network that ``simtorch learn`` trained, as a scheme for ``solve``.
 
-    It is built for the link budget that it is asked to solve, which may differ from training's. The
-    stack must be the same, but for its number of antennas.
+    It is built for the link budget and bits that it is asked for, which may differ from training's.
+    The stack must be the same, but for its number of antennas.
 
     Args:
         folder: The run's folder. It is only read.
@@ -56,11 +56,9 @@ def load_scheme(
         )
     with run.reading("config.json"):
         config = run.read_json("config.json")["config"]
-        model, planned = (
-            TargetConfig.from_keys(config["learn"]["model"]),
-            config["learn"]["iterations"],
-        )
-        bits = config["bits"]
+        model = TargetConfig.from_keys(config["learn"]["model"])
+        planned, file = config["learn"]["iterations"], config["channel"]["file"]
+        of_seed = f"realisations {config['realizations']} and up of seed={config['seed']}"
     if model.target not in (*OUR_MODELS, *([trust] if isinstance(trust, str) else trust)):
         raise InputError(
             f"{run.path} was made with {model.target}, and opening a folder never runs code. If "
@@ -70,27 +68,25 @@ def load_scheme(
     checkpoint = read_checkpoint(run)
     if (done := checkpoint["iteration"]) != planned:
         warn(f"The training in {run.path} is not finished: it is at iteration {done} of {planned}.")
-    if not checkpoint.get("apart_from_runs") and not config["channel"]["file"]:
-        warn(
-            f"An earlier release trained {run.path} on realisations {config['realizations']} and "
-            f"up of seed={config['seed']}. Test it on another seed."
-        )
     if "stack" not in checkpoint:
         warn(
             f"{run.path} is from a release that did not record the stack. Check that yours is that "
             "of its config.json."
         )
-    return Trained(folder=run, model=model, bits=bits, checkpoint=checkpoint, errors=errors)
+    seen = None if checkpoint.get("apart_from_runs") else of_seed
+    if file:
+        seen = f"all of {file} but the test_realizations in its report.json"
+    return Trained(folder=run, model=model, checkpoint=checkpoint, seen=seen, errors=errors)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trained(Learned):
-    """The ``model`` of a folder's config, which was trained at ``bits``, with its weights."""
+    """The ``model`` of a folder's config, its weights, and any test channels it has ``seen``."""
 
     folder: RunFolder
     model: TargetConfig
-    bits: int | None
     checkpoint: Checkpoint = field(repr=False)
+    seen: str | None
 
     def check(self, topology: Topology) -> None:
         if topology.receive or topology.frequencies_hz:
@@ -102,11 +98,13 @@ class Trained(Learned):
         check_stack_of(self.folder, self.checkpoint, topology.stack)
 
     def network_for(self, problem: Problem) -> nn.Module:
-        return self.network(problem.stack, problem.link.snr)
+        if self.seen:
+            warn(f"{self.folder.path} was trained on {self.seen}. Those are no fair test of it.")
+        return self.network(problem.stack, problem.link.snr, problem.bits)
 
-    def network(self, stack: SIMStack, snr: float) -> nn.Module:
-        """Return the trained network, built for this stack and radiated power over noise."""
-        network = make_model(self.model, stack, snr, self.bits)
+    def network(self, stack: SIMStack, snr: float, bits: int | None) -> nn.Module:
+        """Return the trained network, built for this stack, grid and radiated power over noise."""
+        network = make_model(self.model, stack, snr, bits)
         load_weights(self.folder, self.checkpoint, network)
         return network
 
@@ -120,13 +118,12 @@ def make_model(section: TargetConfig, stack: SIMStack, snr: float, bits: int | N
     make = bind_target("learn.model", section, 3, LearnConfig().model.options)
     takes_bits = "bits" in inspect.signature(make).parameters and section.target in OUR_MODELS
     options = {"bits": bits} if takes_bits and "bits" not in section.options else {}
-    if not isinstance(
-        model := make(deep_copy(stack).requires_grad_(), snr, 1.0, **options), nn.Module
-    ):
-        raise InputError(
-            f"learn.model._target_ must make an nn.Module, got {type(model).__name__}."
-        )
-    return model.to(Propagation(stack).device, Propagation(stack).dtype)
+    model = make(deep_copy(stack).requires_grad_(), snr, 1.0, **options)
+    if not isinstance(model, nn.Module):
+        raise InputError(f"learn.model._target_ must make an nn.Module, got {type(model)}.")
+    like = Propagation(stack)
+    # Not to(dtype), which would make complex weights real.
+    return (model.double() if like.dtype == torch.float64 else model.float()).to(like.device)
 
 
 def write_checkpoint(folder: RunFolder, state: Checkpoint, stack: SIMStack) -> None:

@@ -22,15 +22,16 @@ BLOCK = 64  # channels that are drawn, and solved, at once
 class ChannelDataset(IterableDataset[Any]):
     """A stream of channels ``[K, M]``, which differ between workers and between ranks.
 
-    They are never those of ``model.sample``, so those can serve as the test set.
+    They are never those of ``model.sample``, so those can serve as the test set. Each pass over
+    the dataset begins with the same channels. For fresh ones, keep one endless iterator.
 
     Args:
         stack: The hardware.
         model: The channel model.
         users: K. The default is one for each antenna.
-        length: How many channels each rank gets, the same in every epoch. None never ends.
+        length: How many channels each rank gets in a pass. None never ends.
         labels: A scheme of ``solve``. Each item is then the channel, that scheme's phases
-            ``[L, M]``, and its shares ``[K]`` of the power. They are solved anew in every epoch.
+            ``[L, M]``, and its shares ``[K]`` of the power. They are solved anew in every pass.
         seed: Selects the draws. The default comes from torch's generator.
         frequencies_hz: ``[F]``, which puts that axis in front of the channels and the shares.
         **options: For ``solve``, such as ``bits``, ``power_dbm`` or ``effort``.
@@ -85,7 +86,8 @@ class ChannelDataset(IterableDataset[Any]):
         channels = self._channels(span)
         if self._labels is None:
             return iter(channels)
-        solution = solve(self._stack, channels, self._labels, **self._band, **self._options)
+        options = {"seed": self._seed + span.start, **self._band, **self._options}
+        solution = solve(self._stack, channels, self._labels, **options)
         shares = solution.power_w / watts(self._options.get("power_dbm", Link.power_dbm))
         labels = (each.to("cpu", self._dtype) for each in (solution.phases, shares))
         return zip(channels, *labels, strict=True)

@@ -91,7 +91,12 @@ class BeamformingEnv(Env[Array, Array]):
 
     def action_for(self, phases: Tensor) -> Array:
         """Return the action that sets ``phases [..., L, M]``, such as a ``Tracker``'s."""
-        return _wrapped(as_tensor("phases", phases)).flatten(-2).float().numpy(force=True)
+        phases, layers = as_tensor("phases", phases), self._episodes.topology.sizes
+        if phases.shape[-2:] != (shape := (len(layers), max(layers))):
+            raise InputError(
+                f"phases must end in [L, M] = {list(shape)}, got {list(phases.shape)}."
+            )
+        return _wrapped(phases).flatten(-2).float().numpy(force=True)
 
     def vectorized(self, copies: int) -> VectorEnv[Array, Array, Array]:
         """Return a ``gymnasium.vector.VectorEnv`` that steps so many copies in one pass."""
@@ -144,9 +149,8 @@ class _Episodes:
             raise InputError(f"reset takes no options, got {options}.")
         indices = range(FIRST_FOR_TRAINING, FIRST_FOR_TRAINING + math.prod(batch))
         length, dtype = self.steps + max(self.delay, 1), self.topology.propagation.dtype
-        drawn = self.draw(
-            indices, length, seed=int(random.integers(2**62)), dtype=dtype.to_complex()
-        )
+        seed = int(random.integers(2**62))
+        drawn = self.draw(indices, length, seed=seed, dtype=dtype.to_complex())
         self.channels = self.topology.propagation.cast(drawn)
         self.batch, self.now, self.phases = batch, 0, self.topology.zero_phases(len(indices))
 
@@ -172,11 +176,7 @@ class _Episodes:
         channels = self.channels[:, self.now]
         powers = intensity(channels).mean(-1, keepdim=True).clamp(min=1e-37)
         snrs = (powers * (self.snr * channels.shape[-1])).log10() / 2
-        parts = (
-            torch.view_as_real(channels) * powers.rsqrt()[..., None],
-            snrs,
-            _wrapped(self.phases),
-        )
+        parts = [torch.view_as_real(channels * powers.rsqrt()), snrs, _wrapped(self.phases)]
         seen = torch.cat([each.flatten(1) for each in parts], 1).clamp(-LARGEST_SEEN, LARGEST_SEEN)
         own = channels.reshape(*self.batch, *channels.shape[1:]).numpy(force=True).copy()
         info = {"channels": own} | ({"_channels": np.ones(self.batch, bool)} if self.batch else {})

@@ -66,7 +66,7 @@ class UnrolledNewton(_JacobianModel):
     Untrained, it already solves the problem roughly.
 
     Args:
-        stack: The hardware, which is copied.
+        stack: The hardware. The model keeps a copy, and its phases are for that.
         budget_w: The radiated power, antenna gain included.
         noise_w: The noise power at each user.
         steps: How many steps to unroll.
@@ -111,9 +111,8 @@ class UnrolledNewton(_JacobianModel):
         for step, frozen in enumerate(self.frozen):
             # A gradient does not see which atoms are frozen, and would spoil those steps' schedule.
             own = {n: v[step].detach() if frozen else v[step] for n, v in self.schedule.items()}
-            move = self._step(
-                own, self._jacobian(phases, channels), move, *self._freeze(phases, frozen)
-            )
+            free, to_grid = self._freeze(phases, frozen)
+            move = self._step(own, self._jacobian(phases, channels), move, free, to_grid)
             phases = phases + move
         return phases
 
@@ -163,7 +162,7 @@ class EquivariantNetwork(_JacobianModel):
     users alone is another problem, since each has the antenna of its own number.
 
     Args:
-        stack: The hardware, which is copied. It needs an antenna for each user.
+        stack: The hardware, with an antenna for each user. The model keeps a copy.
         budget_w: The radiated power, antenna gain included.
         noise_w: The noise power at each user.
         steps: The rounds, each with weights of its own.
@@ -226,10 +225,8 @@ class _Round(nn.Module):
             descent = newton.phase_gradient(jacobian, received * weight)
             change = newton.linear_change(jacobian, descent)
             rate = descent.square().sum(1) / ((weight * intensity(change)).sum((1, 2, 3)) + TINY)
-            move, received = (
-                move - rate[:, None] * descent,
-                received - rate.view(-1, 1, 1, 1) * change,
-            )
+            move = move - rate[:, None] * descent
+            received = received - rate.view(-1, 1, 1, 1) * change
         return links, move.tanh()
 
     def _passed_messages(self, links: Tensor) -> Tensor:

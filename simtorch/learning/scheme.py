@@ -1,16 +1,17 @@
 """A network from channels to phases as a scheme, and the check of what such a network returns."""
 
 import hashlib
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from simtorch.errors import InputError
+from simtorch.errors import InputError, warn
 from simtorch.nn.imperfections import Errors, checked_errors
 from simtorch.nn.topology import Topology
 from simtorch.power import max_min_power
@@ -33,10 +34,10 @@ def as_scheme(network: Network, *, errors: Errors | None = None) -> Scheme:
             with the weights that it has at each call.
         errors: The powers are then for the mean gains under these, and draws score the result.
     """
-    if not callable(network) or isinstance(network, type):
+    if not callable(network) or isinstance(network, type | Scheme):
         raise InputError(
             f"as_scheme takes a network or a function of the channels, got {network!r:.60}. For a "
-            "folder of simtorch learn, use load_scheme."
+            "folder of simtorch learn, load_scheme alone gives the scheme."
         )
     return _Given(network=network, errors=errors)
 
@@ -94,7 +95,13 @@ class _Given(Learned):
         return self.network
 
     def weights_hash(self) -> str:
-        return hash_of(self.network.state_dict()) if isinstance(self.network, nn.Module) else ""
+        if not (modules := _modules_of(self.network)):
+            warn(
+                f"A run cannot find the weights behind {self!r}, so it will not notice retraining. "
+                "Give as_scheme an nn.Module, or solve into a new folder each time."
+            )
+            return ""
+        return hash_of(nn.ModuleList(modules).state_dict())
 
 
 def achieved_rates(solution: Solution) -> Tensor:
@@ -154,16 +161,26 @@ def fair_shares(problem: Problem, phases: Tensor, errors: Errors | None) -> Tens
 
 @contextmanager
 def evaluating(network: Network) -> Iterator[None]:
-    """Put a module into evaluation mode, and afterwards each of its parts back as it was."""
-    parts = list(network.modules()) if isinstance(network, nn.Module) else []
-    modes = [part.training for part in parts]
+    """Put a network into evaluation mode, and afterwards each of its parts back as it was."""
+    modes = {part: part.training for each in _modules_of(network) for part in each.modules()}
     try:
-        for part in parts:  # not eval(), which an exported program refuses
-            part.training = False
+        for module in _modules_of(network):
+            with suppress(NotImplementedError):  # an exported program has only one mode
+                module.eval()
         yield
     finally:
-        for part, mode in zip(parts, modes, strict=True):
-            part.training = mode
+        for part, mode in modes.items():  # parents come first, and set their children too
+            if part.training != mode:
+                part.train(mode)
+
+
+def _modules_of(network: Network) -> list[nn.Module]:
+    """Return the module itself, the one that a method is of, or those that a function names."""
+    candidates = [network, getattr(network, "__self__", None)]
+    if inspect.isfunction(network):
+        named = inspect.getclosurevars(network)
+        candidates += [value for _, value in sorted({**named.globals, **named.nonlocals}.items())]
+    return [each for each in candidates if isinstance(each, nn.Module)]
 
 
 def _for_network(channels: Tensor, network: Network) -> Tensor:

@@ -14,7 +14,7 @@ from simtorch.channels.draws import Draws, seeded
 from simtorch.channels.model import FIRST_FOR_TRAINING
 from simtorch.errors import InputError, check_choice, check_integer, check_positive
 from simtorch.learning.losses import max_min_loss, soft_min_loss, sum_rate_loss
-from simtorch.learning.models import UnrolledNewton
+from simtorch.learning.models import EquivariantNetwork, UnrolledNewton
 from simtorch.learning.scheme import achieved_rates, as_scheme, checked_output, fair_shares
 from simtorch.metrics.instantaneous import power_gains, rates
 from simtorch.nn.gumbel import GumbelQuantizer
@@ -125,7 +125,7 @@ class Trainer:
         # UnrolledNewton puts its phases on the levels, where Gumbel's gradient is only noise.
         suits = (self.grid.bits or math.inf) <= GUMBEL_UP_TO_BITS
         suits &= not isinstance(model, UnrolledNewton)
-        if options.quantizer == "gumbel" or (options.quantizer == "auto" and suits):
+        if self.grid.bits and {"auto": suits, "gumbel": True}.get(options.quantizer):
             self.quantizer = GumbelQuantizer(bits, topology.stack)
 
     def step(self, data: Data) -> float:
@@ -178,8 +178,9 @@ class Trainer:
         """The model, wrapped at the first step so that the ranks average their gradients."""
         if _rank_and_count()[1] == 1:
             return self.model
-        # A user's model need not use the phases of the stack that it is given.
-        return nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=True)
+        # A user's model need not use all its weights, such as the phases of its stack.
+        unknown = type(self.model) not in (UnrolledNewton, EquivariantNetwork)
+        return nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=unknown)
 
     def _loss(self, channels: Tensor) -> Tensor:
         phases, shares = checked_output(self._network(channels), self.topology, len(channels))

@@ -63,9 +63,8 @@ class GumbelQuantizer(nn.Module):
         position = position + DITHER * torch.randn_like(position)
         # The difference of two Gumbel variables is logistic.
         noise = torch.rand_like(position).logit(1e-6)
-        share = torch.sigmoid(
-            (noise - self.sharpness * (math.pi * position).cos()) / self.temperature
-        )
+        log_odds = noise - self.sharpness * (math.pi * position).cos()
+        share = torch.sigmoid(log_odds / self.temperature)
         below, above = self._responses(lower), self._responses(upper)
         is_upper = above.abs() > below.abs()  # so that the mask never divides by a null
         larger = above.where(is_upper, below)

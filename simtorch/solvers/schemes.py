@@ -78,7 +78,12 @@ def make_scheme(
     mode: str, scheme: str | Callable[..., Solution], options: Mapping[str, Any], band: bool = False
 ) -> Scheme:
     """Return the named scheme, or a user's function, with its options. Refuse a bad combination."""
-    if isinstance(scheme, Scheme) and not options:
+    if isinstance(scheme, Scheme):
+        if options:
+            raise InputError(
+                f"This scheme already has its options, so leave {', '.join(options)} out. A "
+                "network's errors are an argument of as_scheme or load_scheme."
+            )
         return scheme
     if callable(scheme):
         check_options(getattr(scheme, "__name__", repr(scheme)), scheme, options, given=1)

@@ -13,7 +13,7 @@ from scenarios import CHANNELS
 from simtorch import InputError, SIMStack, load_dataframe, load_run, solve
 from simtorch.channels import Rayleigh
 from simtorch.experiments.config.checking import checked
-from simtorch.learning import load_scheme
+from simtorch.learning import UnrolledNewton, as_scheme, load_scheme
 from simtorch.learning.training import Data
 
 SHORT = (
@@ -31,10 +31,11 @@ NETWORKS = """
         def __init__(self, stack, budget_w, noise_w, shape=(2, 4), fails_at=-1, shares=False):
             super().__init__()
             self.stack, self.dense = stack, torch.nn.Linear(16, 10)
+            self.turn = torch.nn.Parameter(torch.tensor(1j))
             self.shape, self.left, self.shares = tuple(shape), fails_at, shares
 
         def forward(self, channels):
-            found = self.dense(1e4 * torch.view_as_real(channels).flatten(1))
+            found = self.dense(1e4 * torch.view_as_real(self.turn * channels).flatten(1))
             self.left -= self.training
             phases = found[:, :8].view(-1, *self.shape) * (1 if self.left else torch.nan)
             return (phases, found[:, 8:].softmax(1)) if self.shares else phases
@@ -110,6 +111,8 @@ def test_channels_that_cannot_be_kept_apart_are_remarked_on(execute, tmp_path):
     folder, output = execute("learn", "b", "channel.file=h.npy", "realizations=12", scenario=keys)
     assert "do not test the model on a run of that file" in output
     assert len(json.loads((folder / "report.json").read_text())["test_realizations"]) == 2
+    with pytest.warns(UserWarning, match="trained on all of h.npy but the test_realizations"):
+        solve(SIMStack(2, 4, 2), CHANNELS, load_scheme(folder))
 
 
 def test_a_trained_folder_is_a_run_and_a_scheme(execute, command):
@@ -117,6 +120,10 @@ def test_a_trained_folder_is_a_run_and_a_scheme(execute, command):
     run = load_run(folder)
     found = solve(run.stack, run.channels, load_scheme(folder), bits=3)
     torch.testing.assert_close(found.rates, run.solutions["learned"].rates)
+    model = UnrolledNewton(run.stack, 10**10.5, 1, steps=3)
+    model.load_state_dict(weights(folder))
+    both = (solve(run.stack, run.channels, s) for s in (load_scheme(folder), as_scheme(model)))
+    torch.testing.assert_close(*(each.rates for each in both))  # it is built for the bits at hand
     assert list((folder / "tensorboard" / "learned-training").iterdir())
     assert command("export", "a")[0] == command("gather", "a", "--x", "cdf")[0] == 0
     assert list((folder / "export").glob("learned_*.csv"))
@@ -143,20 +150,22 @@ def test_a_network_enters_a_sweep_and_retraining_is_noticed(execute, command, tm
     assert load_dataframe("s").query("scheme == 'net'").min_rate.tolist() != before
 
 
-def test_a_wrapped_module_in_a_run_is_hashed_by_its_weights(execute, module, tmp_path):
+@pytest.mark.parametrize("wrapped", ["network", "lambda channels: network(channels)"])
+def test_a_wrapped_module_in_a_run_is_hashed_by_its_weights(execute, module, tmp_path, wrapped):
     module("networks", NETWORKS)
     module(
         "mine",
-        """
+        f"""
         import simtorch, torch, networks
         network = networks.Dense(None, 1, 1)
         network.load_state_dict(torch.load("w.pt"))
-        scheme = simtorch.learning.as_scheme(network)
+        scheme = simtorch.learning.as_scheme({wrapped})
         """,
     )
     outputs = []
     for value in 0.1, 0.1, 0.2:
         state = {"dense.weight": torch.full((10, 16), value), "dense.bias": torch.arange(10.0)}
+        state["turn"] = torch.tensor(1j)
         torch.save(state, tmp_path / "w.pt")
         sys.modules.pop("mine", None)
         outputs.append(execute("train", "a", "solvers.net._target_=mine.scheme", "schemes=net")[1])
@@ -190,6 +199,8 @@ def test_a_users_model_is_checked_and_only_loaded_on_trust(execute, module, tmp_
     with pytest.raises(InputError, match=r"loss is nan at iteration 4\. .* kept, from iteration 2"):
         execute("learn", "b", *OWN, "learn.model.fails_at=4", scenario=QUICK)
     assert all(each.isfinite().all() for each in weights(tmp_path / "b").values())
+    with pytest.raises(InputError, match=r"learn\.model\.fails_at must be finite"):
+        execute("learn", "c", *OWN, "learn.model.fails_at=.inf", scenario=QUICK)
     with pytest.raises(InputError, match=r"trust=\['networks.Dense'\]"):
         load_scheme("b")
     with pytest.warns(UserWarning, match="at iteration 2 of 6"):
@@ -201,7 +212,9 @@ def test_a_models_own_shares_are_trained_and_kept(execute, module):
     folder, _ = execute("learn", "a", *OWN, "learn.model.shares=true", scenario=QUICK)
     run, untrained = load_run(folder), weights(execute("learn", "b", *OWN, scenario=QUICK)[0])
     weight, bias = (weights(folder)[f"dense.{name}"][8:] for name in ("weight", "bias"))
-    logits = 1e4 * torch.view_as_real(run.channels).flatten(1).float() @ weight.T + bias
+    turn = weights(folder)["turn"]
+    assert turn.imag > 0.5  # a complex weight stays complex
+    logits = 1e4 * torch.view_as_real(turn * run.channels).flatten(1).float() @ weight.T + bias
     torch.testing.assert_close(run.solutions["learned"].power_w.float(), 0.01 * logits.softmax(1))
     assert (bias != untrained["dense.bias"][8:]).all()
 

@@ -43,6 +43,8 @@ def test_labels_solve_their_channels():
     found = rates(power_gains(channels @ STACK.beamformer(phases)), shares * BUDGET_W, NOISE_W)
     torch.testing.assert_close(found[:, 0], found[:, 1], rtol=1e-3, atol=0)
     assert found.mean() > 4
+    random = list(ChannelDataset(STACK, Rayleigh(), length=65, labels="equal_random"))
+    assert not torch.equal(random[0][1], random[64][1])
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,22 @@ def test_a_module_is_evaluated_in_its_own_precision_and_left_as_it_was():
     assert not network.layers[1].running_mean.any()
 
 
+def test_a_modules_own_train_method_is_called():
+    class Noisy(nn.Module):
+        noise = 1
+
+        def train(self, mode=True):
+            self.noise = int(mode)
+            return super().train(mode)
+
+        def forward(self, channels):
+            return self.noise * torch.rand(4, 2, 9)
+
+    network = Noisy()
+    assert not solve(STACK, H, as_scheme(lambda h: network(h))).phases.any()
+    assert network.noise == 1
+
+
 def test_other_links():
     band = [27.9e9, 28.1e9]
     wide = Rayleigh().sample(STACK.geometry, 2, 4, 0, frequencies_hz=band)

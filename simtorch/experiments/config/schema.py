@@ -302,9 +302,10 @@ class Config:
         """Return a scheme's section under ``solvers``. A built-in scheme has no target."""
         return TargetConfig.from_keys(self.solvers.get(scheme, {}))
 
-    def recorded(self) -> Keys:
+    def recorded(self, learning: bool = False) -> Keys:
         """Return the config as a run folder stores it, in plain JSON values."""
         values = {key: value for key, value in as_dict(self).items() if key not in UNRECORDED}
+        values |= {"learn": as_dict(self.learn)} if learning else {}
         for key, value in flattened(values).items():
             try:
                 json.dumps(value, allow_nan=False)
