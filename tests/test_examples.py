@@ -75,6 +75,7 @@ def test_direction_finding(example):
     assert miss < 0.1
 
 
+@pytest.mark.slow
 def test_digits(example):
     assert min(example("digits", epochs=5).values()) > 0.8
 

@@ -56,6 +56,7 @@ def test_a_run_explains_each_baseline_in_one_line(monkeypatch, capsys, name):
         assert line.endswith(f"{rate:.3f}  {REFERENCES[each].kind}: {REFERENCES[each].meaning}")
 
 
+@pytest.mark.slow
 def test_a_sweep_of_networks_explains_its_tables_once(command):
     short = "learn.iterations=1", "learn.model.steps=1", "schemes=[equal_random]"
     code, output = command("learn", *TINY_RUN, *short, "hardware.thickness_wl=0.4", "-m", "L=1,2")

@@ -102,6 +102,7 @@ def test_a_mode_that_cannot_be_learned_is_named():
         checked({"mode": "mimo"}, "learn")
 
 
+@pytest.mark.slow
 def test_channels_that_cannot_be_kept_apart_are_remarked_on(execute, tmp_path):
     keys = *SHORT, "schemes=[equal_random]", "learn.iterations=1"
     _, output = execute("learn", "a", "channel=line_of_sight", scenario=keys)
@@ -207,6 +208,7 @@ def test_a_users_model_is_checked_and_only_loaded_on_trust(execute, module, tmp_
         load_scheme("b", trust="networks.Dense")
 
 
+@pytest.mark.slow
 def test_a_models_own_shares_are_trained_and_kept(execute, module):
     module("networks", NETWORKS)
     folder, _ = execute("learn", "a", *OWN, "learn.model.shares=true", scenario=QUICK)
@@ -219,6 +221,7 @@ def test_a_models_own_shares_are_trained_and_kept(execute, module):
     assert (bias != untrained["dense.bias"][8:]).all()
 
 
+@pytest.mark.slow
 def test_training_uses_the_configs_bits_and_errors(execute, module):
     module("networks", NETWORKS)
     cases = (
