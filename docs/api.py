@@ -22,7 +22,7 @@ UNEXPORTED = (  # which calls return, or others build on
     "simtorch.channels.model.PathLoss",
     "simtorch.channels.model.PlacedUsers",
     "simtorch.channels.taps.Taps",
-    "simtorch.channels.motion.Motion",
+    "simtorch.channels.motion.UserMotion",
     "simtorch.optim.batched.BatchedOptimizer",
     "simtorch.solvers.problem.BaseProblem",
 )
@@ -34,7 +34,7 @@ MEMBERS = {
     "ChannelModel": "sample batches trajectories covariance draw draw_band draw_moving",
     "Errors": "true_channels",
     "BeamformingEnv": "action_for vectorized",
-    "Motion": "positions fading",
+    "UserMotion": "positions fading",
     "Kronecker": "sample",
     "Problem": "zero_phases solution",
     "StatisticalProblem": "solution",

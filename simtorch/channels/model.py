@@ -16,7 +16,7 @@ from torch import Tensor
 
 from simtorch.channels.covariance import Covariance
 from simtorch.channels.draws import Draws
-from simtorch.channels.motion import Motion
+from simtorch.channels.motion import UserMotion
 from simtorch.errors import (
     InputError,
     as_numbers,
@@ -134,7 +134,7 @@ class ChannelModel(ABC):
             check_number("speed_mps", v, 0) for v in per_item("speed_mps", speed_mps, users, "user")
         ]
         times = torch.arange(steps, dtype=torch.float64) * check_positive("interval_s", interval_s)
-        motion = Motion(times, times.new_tensor(speeds), geometry.wavelength_m)
+        motion = UserMotion(times, times.new_tensor(speeds), geometry.wavelength_m)
         episodes = episodes if isinstance(episodes, range) else check_integer("episodes", episodes)
         draws = checked_draws(self, episodes, check_integer("seed", seed, 0))
         draw = partial(_method(type(self), "draw_moving"), self, geometry, users, motion=motion)
@@ -158,7 +158,9 @@ class ChannelModel(ABC):
         )
         return self.draw(geometry, users, draws)[:, None].expand(-1, len(frequencies_hz), -1, -1)
 
-    def draw_moving(self, geometry: Geometry, users: int, draws: Draws, motion: Motion) -> Tensor:
+    def draw_moving(
+        self, geometry: Geometry, users: int, draws: Draws, motion: UserMotion
+    ) -> Tensor:
         """Return ``[len(draws), T, K, M]``. The default is for models with a ``covariance``."""
         if _method(type(self), "covariance")(self, geometry, users) is None:
             raise InputError(

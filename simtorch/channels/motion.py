@@ -14,7 +14,7 @@ MOST_WAVELENGTHS = 1e5  # that a user travels in an episode; the work grows with
 
 
 @dataclass(frozen=True)
-class Motion:
+class UserMotion:
     """How the users move in one episode.
 
     Attributes:

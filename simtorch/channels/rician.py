@@ -9,7 +9,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import PlacedUsers
-from simtorch.channels.motion import Motion
+from simtorch.channels.motion import UserMotion
 from simtorch.channels.scattering import Rayleigh
 from simtorch.errors import check_number
 from simtorch.physics.geometry import Geometry
@@ -37,7 +37,9 @@ class LineOfSight(PlacedUsers):
         waves = amplitude * _wave_in_band(geometry, positions, frequencies_hz)
         return waves.expand(len(draws), -1, -1, -1)
 
-    def draw_moving(self, geometry: Geometry, users: int, draws: Draws, motion: Motion) -> Tensor:
+    def draw_moving(
+        self, geometry: Geometry, users: int, draws: Draws, motion: UserMotion
+    ) -> Tensor:
         positions = motion.positions(self.positions(geometry, users, draws), draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[..., None]
         return amplitude * _spherical_wave(geometry, positions)

@@ -11,7 +11,7 @@ from torch import Tensor
 from simtorch.channels.covariance import AngularSpectrum, Covariance, clustered, isotropic
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import PlacedUsers
-from simtorch.channels.motion import Motion
+from simtorch.channels.motion import UserMotion
 from simtorch.channels.taps import Taps
 from simtorch.errors import check_number, per_item
 from simtorch.physics.geometry import Geometry
@@ -36,7 +36,9 @@ class Rayleigh(Taps, PlacedUsers):
         offsets_hz = frequencies_hz - geometry.frequency_hz
         return self.across(partial(self.draw, geometry, users), draws, offsets_hz)
 
-    def draw_moving(self, geometry: Geometry, users: int, draws: Draws, motion: Motion) -> Tensor:
+    def draw_moving(
+        self, geometry: Geometry, users: int, draws: Draws, motion: UserMotion
+    ) -> Tensor:
         positions = motion.positions(self.positions(geometry, users, draws), draws)
         fading = motion.fading(partial(self._scattered, geometry, users), draws)
         amplitude = self.path_gains(geometry, positions).sqrt()[..., None].to(fading.real)

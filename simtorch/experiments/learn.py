@@ -45,8 +45,8 @@ from simtorch.progress import meter
 from simtorch.runs import reuse
 from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.identity import flattened
-from simtorch.runs.recorded import creates_energy, passivity
-from simtorch.runs.results import versions
+from simtorch.runs.recorded import CREATES_ENERGY, creates_energy
+from simtorch.runs.results import Results
 from simtorch.runs.writing import write_json
 from simtorch.solvers import baselines
 from simtorch.solvers.scheme import Scheme
@@ -111,9 +111,9 @@ def learn_run(scenario: Scenario, folder: RunFolder, swept: Sequence[str] | None
             return
         if not finished:
             learned = {LEARNED: as_scheme(model, errors=errors)}
-            _test(scenario.on_channels(data.test), folder, recorded, learned | schemes, swept or ())
+            _test(scenario.on_channels(data.test), folder, learned | schemes, swept or ())
         if not folder.has("report.json"):
-            content = {"format": FORMAT, "config": recorded, **passivity(recorded)}
+            content = {"format": FORMAT, "config": recorded, **_from_results(folder.results())}
             content |= _report(scenario, trainer, schemes, data)
             write_json(folder.path / "report.json", content)
         files = draw_run(folder, "learn", config.figure, alone=swept is None)
@@ -222,17 +222,13 @@ def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: boo
 
 
 def _test(
-    scenario: Scenario,
-    folder: RunFolder,
-    recorded: dict[str, Any],
-    schemes: dict[str, Scheme],
-    swept: Sequence[str],
+    scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme], swept: Sequence[str]
 ) -> None:
     """Make the folder a finished run of the schemes, on the scenario of the test channels."""
     own = {"_target_": LOAD_SCHEME, "folder": ".", "errors": bool(scenario.config.learn.errors)}
     solvers = scenario.config.solvers | {LEARNED: own}
     scenario.config = replace(scenario.config, schemes=list(schemes), solvers=solvers)
-    config = recorded | scenario.config.recorded()
+    config = scenario.config.recorded(learning=True)
     solve_missing(scenario, folder, {"command": "learn", "config": config}, schemes, swept)
     folder.drop_chunks()
 
@@ -260,15 +256,18 @@ def _report(
     as_slow = (row for row in by_effort if row["seconds_per_channel"] >= own["seconds_per_channel"])
     rows = {LEARNED: own, "joint_same_time": next(as_slow, by_effort[-1])}
     rows |= {name: timer.measure(scheme, repeats=1) for name, scheme in schemes.items()}
-    rate_of = baselines.for_channels(scenario.topology, scenario.link.snr)
     return {
-        "versions": versions(),
         "weights_sha256": hash_of(trainer.model.state_dict()),
         "schemes": rows,
         "joint_by_effort": by_effort,
         "test_realizations": data.tested,
-        "references": {name: float(rate_of[name](data.test).mean()) for name in baselines.DIGITAL},
     }
+
+
+def _from_results(results: Results) -> dict[str, Any]:
+    """Return the entries that report.json shares with results.json."""
+    shared = {key: results[key] for key in ("versions", CREATES_ENERGY, "largest_norm")}
+    return shared | {"references": {n: results["references"][n] for n in baselines.DIGITAL}}
 
 
 def _print_times(folder: RunFolder, count: int, is_unseen: bool) -> None:

@@ -11,6 +11,7 @@ from typing import TypeVar
 import torch
 from torch import distributed
 
+from simtorch.channels.model import process_rank
 from simtorch.errors import InputError
 
 Value = TypeVar("Value")
@@ -23,7 +24,7 @@ def count() -> int:
 
 def is_first() -> bool:
     """True for the process that reads and writes the run folder."""
-    return count() == 1 or os.environ["RANK"] == "0"
+    return count() == 1 or process_rank() == 0
 
 
 def check_launch(command: str, sweeping: bool) -> None:

@@ -155,16 +155,17 @@ def fair_shares(problem: Problem, phases: Tensor, errors: Errors | None) -> Tens
         return max_min_power(problem.exact_gains(phases), 1.0, 1.0)
     objective = Joint(errors=errors).objective_for(problem, TotalLimit())
     seen = objective.seen(objective.observe(phases.to(problem.zero_phases()), objective.channels))
-    gains = objective.allocation(seen, torch.arange(len(phases)), objective.variables, False)[0]
-    return max_min_power(gains[:, 0].double(), 1.0, 1.0)
+    exact, rows = [each.double() for each in seen], torch.arange(len(phases))
+    return objective.allocation(exact, rows, objective.variables, final=True)[1][:, 0]
 
 
 @contextmanager
 def evaluating(network: Network) -> Iterator[None]:
     """Put a network into evaluation mode, and afterwards each of its parts back as it was."""
-    modes = {part: part.training for each in _modules_of(network) for part in each.modules()}
+    modules = _modules_of(network)
+    modes = {part: part.training for each in modules for part in each.modules()}
     try:
-        for module in _modules_of(network):
+        for module in modules:
             with suppress(NotImplementedError):  # an exported program has only one mode
                 module.eval()
         yield

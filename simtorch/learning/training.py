@@ -122,10 +122,7 @@ class Trainer:
         self.schedule = CosineAnnealingLR(self.optimizer, options.iterations)
         self.grid = topology.grid(bits)
         self.quantizer: Callable[[Tensor], Any] = self.grid.nearest
-        # UnrolledNewton puts its phases on the levels, where Gumbel's gradient is only noise.
-        suits = (self.grid.bits or math.inf) <= GUMBEL_UP_TO_BITS
-        suits &= not isinstance(model, UnrolledNewton)
-        if self.grid.bits and {"auto": suits, "gumbel": True}.get(options.quantizer):
+        if self._uses_gumbel():
             self.quantizer = GumbelQuantizer(bits, topology.stack)
 
     def step(self, data: Data) -> float:
@@ -181,6 +178,14 @@ class Trainer:
         # A user's model need not use all its weights, such as the phases of its stack.
         unknown = type(self.model) not in (UnrolledNewton, EquivariantNetwork)
         return nn.parallel.DistributedDataParallel(self.model, find_unused_parameters=unknown)
+
+    def _uses_gumbel(self) -> bool:
+        if self.grid.bits is None:
+            return False
+        if self.options.quantizer != "auto":
+            return self.options.quantizer == "gumbel"
+        # UnrolledNewton puts its phases on the levels, where Gumbel's gradient is only noise.
+        return self.grid.bits <= GUMBEL_UP_TO_BITS and not isinstance(self.model, UnrolledNewton)
 
     def _loss(self, channels: Tensor) -> Tensor:
         phases, shares = checked_output(self._network(channels), self.topology, len(channels))

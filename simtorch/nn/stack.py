@@ -136,7 +136,7 @@ class SIMStack(nn.Module):
         the batch, and gradients pass. The channel's own error comes from ``Errors.true_channels``.
         """
         signals = self._checked_signals(signals)
-        if errors is not None:
+        if errors is not None:  # apart, since a subclass's fields need not take errors
             return self.fields(signals, phases, errors=errors)[-1]
         if phases is None and not self._models(None)[0].why_layers_are_called():
             return signals @ self.beamformer().T
