@@ -27,18 +27,18 @@ UNEXPORTED = (  # which calls return, or others build on
     "simtorch.solvers.problem.BaseProblem",
 )
 MEMBERS = {
-    "SIMStack": "forward propagate beamformer fields field_at set_phases save load",
+    "SIMStack": "forward propagate transfer_matrix beamformer fields field_at set_phases save load",
     "MetasurfaceLayer": "response",
     "Tracker": "step reset",
-    "Solution": "radiated_w under_errors",
+    "Solution": "radiated_w under_errors beam_pattern",
     "ChannelModel": "sample batches trajectories covariance draw draw_band draw_moving",
     "Errors": "true_channels",
     "BeamformingEnv": "action_for vectorized",
     "UserMotion": "positions fading",
     "Kronecker": "sample",
-    "Problem": "zero_phases solution",
+    "Problem": "budget_w zero_phases on_grid received optimize solve solution",
     "StatisticalProblem": "solution",
-    "Geometry": "atom_positions_wl subcarriers_hz",
+    "Geometry": "atom_positions_wl steering subcarriers_hz",
 }
 NEVER_BUILT = ("Solution", "Status", "Problem", "StatisticalProblem", "InputError", "Warning")
 

@@ -16,8 +16,8 @@ def main(elements=144, effort=1.0, picture="beam_pattern.png"):
     solution = simtorch.solve(stack, H, effort=effort)
 
     figure, (far, near) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    simtorch.plot.beams(stack, solution, positions_m=users_m, ax=far)
-    simtorch.plot.field(stack, solution, stream=2, depth_wl=14, ax=near)
+    simtorch.plot.beams(stack, solution, positions_m=users_m, total=True, ax=far)
+    simtorch.plot.field(stack, solution, positions_m=users_m, stream=2, depth_wl=14, ax=near)
     figure.savefig(picture, dpi=150)
     streams = [line for line in far.lines if line.get_label().startswith("Stream")]
     return torch.tensor([line.get_xdata()[line.get_ydata().argmax()] for line in streams])

@@ -36,6 +36,7 @@ NONE_ACTS_AS_BEFORE = (
     ":load_channels.conjugate*",
     ":load_channels.order*",
     ":optimize.problems",
+    ":field.plane_deg*",
 )
 SMALL = "L=2", "M=4", "K=2", "realizations=3", "effort=0.02"
 LEARN = (

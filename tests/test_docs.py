@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from simtorch import load_dataframe
 from simtorch.experiments.paper import claims_table
 from simtorch.search.plan import LEAST_EFFORT, Plan
 
@@ -44,6 +45,24 @@ def test_snippets_run_and_links_lead_somewhere(page, command):
         target = page.parent / file if file else page
         assert target.exists()
         assert not anchor or anchor in anchors(target), anchor
+
+
+@pytest.mark.slow
+def test_the_way_from_a_formula_to_a_figure(command, module, tmp_path):
+    text = (ROOT / "docs" / "your-own-problem.md").read_text("utf-8")
+    code, keys, line = (
+        re.search(f"```{k}\n(.*?)```", text, re.S)[1] for k in ("python", "yaml", "sh")
+    )
+    module("limit", code)
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "limit.yaml").write_text(keys)
+    small = "realizations=2", "hydra.sweep.dir=s"
+    assert command("train", *shlex.split(line)[2:], *small)[0] == 0
+    frame = load_dataframe("s").set_index("scheme")
+    assert (
+        frame.min_rate["limited"].to_numpy() > frame.min_rate["turned_down"].to_numpy() - 0.1
+    ).all()
+    assert (frame.sent_db["limited"] < frame["solvers.limited.limit_db"]["limited"] + 1e-3).all()
 
 
 def test_the_api_page_is_that_of_the_docstrings():

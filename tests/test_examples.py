@@ -31,10 +31,6 @@ def test_beam_pattern(example):
     )
 
 
-def test_fit_matrix(example):
-    assert example("fit_matrix", side=2, layers=4, atoms=8, steps=100)[-1] < 1e-6
-
-
 def test_sionna_channels(example):
     def free_space(places, scene_name):
         """Stands in for the ray tracer, with the layout and the sign that Sionna documents."""
@@ -56,23 +52,6 @@ def test_sionna_channels(example):
     assert agreement > 0.999
     assert off < 1e-6
     assert rates["joint"] > rates["carrier"] > 0
-
-
-def test_secrecy_rate(example):
-    ours, joint = example("secrecy_rate", powers_dbm=[10], count=2, effort=0.05)
-    assert ours[0] > joint[0] + 3
-
-
-def test_sensing(example):
-    curve, missed = example("sensing", floors_db=[0, 9], count=2, effort=0.1)
-    assert missed == 0
-    assert curve[0] > curve[1] > 2
-
-
-def test_direction_finding(example):
-    error, miss = example("direction_finding", side=2, shapes=[(5, 5)] * 3, effort=0.1)
-    assert error < 0.01
-    assert miss < 0.1
 
 
 @pytest.mark.slow

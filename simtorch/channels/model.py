@@ -370,7 +370,6 @@ def checked_channels(
             f"K, M={elements}], got {list(channels.shape)}. Give sample or load_channels the same "
             "frequencies_hz."
         )
-    geometry.central_antennas(channels.shape[-2])
     return channels
 
 

@@ -58,7 +58,8 @@ def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
         section = replace(section, options=options | {"atom": atom})
     layer = bind_target("atom", section, given=1)
     stack = SIMStack(end["L"], end["M"], end["N"], **{**end["hardware"], "layer": layer})
-    stack.geometry.central_antennas(config.K)
+    if config.mode == "mimo":  # elsewhere a user's scheme may serve more users than antennas
+        stack.geometry.central_antennas(config.K)
     dtype = torch.float32 if config.precision == "single" else torch.float64
     stack.to(_device(config.device), dtype).requires_grad_(False)
     return with_engine(stack, config.engine)

@@ -34,6 +34,7 @@ from simtorch.experiments.output.console import (
 from simtorch.experiments.reopen import StoredRun
 from simtorch.experiments.run import atom_as_begun, run, schemes_as_begun
 from simtorch.experiments.scenario import Scenario
+from simtorch.experiments.user_code import look_in
 from simtorch.kernels import threads
 from simtorch.progress import among_others
 from simtorch.runs.folder import RunFolder
@@ -77,6 +78,8 @@ def _task(command: str, values: DictConfig) -> None:
     try:
         with notices() as warned, hydra_setup.translated_errors():
             ranks.check_launch(command, sweeping)
+            sources = settings.runtime.config_sources
+            look_in(each.path for each in sources if each.provider == "command-line")
             if sweeping:
                 print(f"\n== {folder.name} ==", flush=True)
                 refuse_links(folder.parent, [folder.name], deep=False)

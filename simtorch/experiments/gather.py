@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from simtorch.errors import InputError, check_choice, suggestion, warn
-from simtorch.experiments.config.defaults import defaults
+from simtorch.experiments.config.defaults import defaults, is_key
 from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.plot.figures import CDF, Curves, save_comparison
@@ -13,10 +13,19 @@ from simtorch.plot.rates import warn_of_missing_error_rates
 from simtorch.plot.style import Styling
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
-from simtorch.runs.recorded import main_rate
-from simtorch.runs.results import Results, Row, all_means, featured_fields, values_of
+from simtorch.runs.results import (
+    Results,
+    Row,
+    all_means,
+    featured_fields,
+    reference_names,
+    run_fields,
+    values_of,
+    without_stack,
+)
 from simtorch.runs.writing import write_csv
 from simtorch.solvers.fields import MEANS, SAMPLES, UNDER_ERRORS, names_in, reference
+from simtorch.solvers.goal_schemes import OUR_METRICS
 
 WITHIN_A_RUN = {"step": "step", CDF: "realization"}  # the rows for an x that is no config key
 
@@ -31,8 +40,9 @@ def gather(
     styling, finished = check_figure(figure), finished or FinishedRuns(path)
     x, keys, runs = figure.x, list(finished.varied), list(finished.runs.values())
     known = next(iter(finished.configs.values()))
-    if x not in (None, *WITHIN_A_RUN, *keys):
-        keys.append(check_choice("figure.x", x, known))
+    is_result = x not in known and x in run_fields(runs, MEANS)
+    if x not in (None, *WITHIN_A_RUN, *keys) and not is_result:
+        keys.append(check_choice("figure.x", x, [*known, *run_fields(runs, MEANS)]))
     rows, only = [], figure.only or {}
     for folder, row in finished.rows(WITHIN_A_RUN.get(str(x), "scheme"), keys or ["L"]):
         if all((finished.configs[folder] | row).get(k) in _listed(v) for k, v in only.items()):
@@ -42,20 +52,24 @@ def gather(
         chosen = f" and only={only}" * bool(only)
         raise InputError(f"No run in {path} has anything to draw for x={x}{chosen}.{why}")
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    drawable = [
-        y
-        for y in names_in(SAMPLES if x == CDF else MEANS)
-        if any(values_of(row, y) for row in rows)
-    ]
-    usual = [main_rate(runs[0]["config"])] if x == CDF else featured_fields(runs)
-    ys = _listed(figure.y or [y for y in usual if y in drawable] or drawable[:1])
+    fields = run_fields(runs, SAMPLES if x == CDF else MEANS)
+    drawable = [y for y in fields if any(values_of(row, y) for row in rows)]
+    if is_result:
+        drawable.remove(check_choice("figure.x", x, drawable))
+    usual = [y for y in featured_fields(runs) if y in drawable][: 1 if x == CDF else None]
+    ys = _listed(figure.y or usual or drawable[:1])
     ys = [check_choice("figure.y", y, drawable) for y in ys]
     stem = path / (CDF if x == CDF and figure.name == FigureConfig.name else str(figure.name))
     cells = ([_cell(row.get(column, "")) for column in columns] for row in rows)
     write_csv(stem.with_name(f"{stem.name}.csv"), columns, cells)
-    x = x or (keys or ["L"])[0]
-    panels = _independent_keys(rows, [] if x == CDF else [x], keys)
-    drawn = [row for row in rows if "scheme" in only or reference(row["scheme"]).drawn]
+    x = along = x or (keys or ["L"])[0]
+    if is_result:  # the points of a line are those of the key with the most values
+        along = max(keys or ["L"], key=lambda key: len({row[key] for row in rows}))
+    panels = _independent_keys(rows, [] if x == CDF else [along], keys)
+    hidden = {name for run in runs for name in reference_names(run)}
+    if figure.references:
+        hidden = {name for name in hidden if not ("scheme" in only or reference(name).drawn)}
+    drawn = [row for row in rows if row["scheme"] not in hidden]
     _warn_of_unknown_names(styling, runs)
     shown = {row["scheme"] for row in rows}
     if absent := [str(name) for name in _listed(only.get("scheme", [])) if name not in shown]:
@@ -63,7 +77,8 @@ def gather(
     if x == CDF and UNDER_ERRORS in ys:
         lacking = (row["scheme"] for row in rows if "status" in row and UNDER_ERRORS not in row)
         warn_of_missing_error_rates(lacking)
-    curves = Curves(drawn, x, ys, panels, figure.log_y, styling)
+    unringed = {name for run in runs for name in without_stack(run)}
+    curves = Curves(drawn, x, ys, panels, figure.log_y, styling, is_result, unringed)
     curves.save(stem)
     return stem, curves
 
@@ -81,8 +96,8 @@ def draw_run(
         if alone:
             _warn_of_unknown_names(styling, [results])
         files["Plot"] = folder.path / "comparison.png"
-        save_comparison(results, styling, files["Plot"])
-    if alone and figure.x in WITHIN_A_RUN:
+        save_comparison(results, styling, files["Plot"], figure.references)
+    if alone and not is_key(figure.x):
         try:
             files["Figure"] = Path(f"{gather(folder.path, figure)[0]}.png")
         except InputError as error:  # the run itself is whole, and its table has to follow
@@ -90,13 +105,22 @@ def draw_run(
     return files
 
 
-def check_figure(figure: FigureConfig) -> Styling:
-    """Refuse a figure that no sweep could draw, and return its labels, colours and order."""
+def check_names(figure: FigureConfig, solvers: Mapping[str, Any]) -> None:
+    """Refuse an x or a y that no run of these ``solvers`` can have, before any work is done."""
+    if any(isinstance(own, Mapping) and "_target_" in own for own in solvers.values()):
+        return  # a user's scheme names its metrics only with its solution
+    results = [*names_in(SAMPLES if figure.x == CDF else MEANS), *OUR_METRICS]
     for y in _listed(figure.y or []):
-        check_choice("figure.y", y, names_in(SAMPLES if figure.x == CDF else MEANS))
-    keys = [*flattened(defaults()), *WITHIN_A_RUN]
+        check_choice("figure.y", y, results)
+    keys = [*flattened(defaults()), *WITHIN_A_RUN, *results]
     if figure.x is not None and "." not in str(figure.x):
         check_choice("figure.x", figure.x, [key for key in keys if "." not in key])
+
+
+def check_figure(figure: FigureConfig) -> Styling:
+    """Refuse a figure that no sweep could draw, and return its labels, colours and order."""
+    if not isinstance(figure.references, bool):
+        raise InputError(f"figure.references must be true or false, got {figure.references!r}.")
     if not isinstance(figure.only or {}, Mapping):
         raise InputError("figure.only must map keys to values, as in figure.only={L:[4,8]}.")
     for key, value in {"labels": "Proposed", "colors": "red"}.items():
@@ -110,7 +134,7 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
     """Warn if the styling names something that is no line of the runs, no key and no result."""
     lines = [name for run in runs for name in all_means(run)]
     keys = [key for run in runs for key in flattened(run["config"])]
-    known = [*lines, *keys, *names_in(MEANS | SAMPLES), "step"]
+    known = [*lines, *keys, *run_fields(runs, MEANS), *names_in(SAMPLES), "step", "y"]
     for key, names in vars(styling).items():
         for name in names:
             if name not in known:
@@ -119,10 +143,10 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
 
 
 def summary_field(figure: FigureConfig, runs: list[Results]) -> str:
-    """Return the figure's first y of which the runs have means, or else their main rate."""
+    """Return the figure's first y of which the runs have means, or else their first goal."""
     known = {name for run in runs for row in all_means(run).values() for name in row}
     chosen = (y for y in _listed(figure.y or []) if y in known)
-    return next(chosen, main_rate(runs[0]["config"]))
+    return next(chosen, featured_fields(runs)[0])
 
 
 def _listed(value: Any) -> list[Any]:

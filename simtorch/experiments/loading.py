@@ -13,14 +13,22 @@ from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened, value_or_default
 from simtorch.runs.opened import Run
 from simtorch.runs.recorded import CREATES_ENERGY, STATES_PREFIX, creates_energy
-from simtorch.runs.results import HOW_TO_ADD_BASELINES, ROWS, Results, Row, lacks_baselines
+from simtorch.runs.results import (
+    HOW_TO_ADD_BASELINES,
+    OWN_RATES,
+    ROWS,
+    Results,
+    Row,
+    lacks_baselines,
+    reference_names,
+    scheme_means,
+)
 from simtorch.runs.reuse import WEIGHTS, edited, stored_code
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 MAIN_KEYS = ("mode", "L", "M", "K", "power_dbm", "bits")
-KINDS = {"bounds": "bound", "references": "reference"}
 NOT_COLUMNS = ("schemes", STATES_PREFIX)  # schemes are rows, and states follow from atom.file
 NEWER_KEYS = ("solvers.", "engine", "hardware.", "band.", "receive.")  # an older run may lack them
 
@@ -47,16 +55,21 @@ def load_dataframe(folder: str | PathLike[str], per: str = "scheme") -> "DataFra
     Returns:
         Columns for the main keys and all that differ, for the results, and for the run's
         ``folder``. Bounds and baselines have rows too, which ``kind`` tells from the schemes'.
-        ``bits`` 0 is continuous.
+        ``bits`` 0 is continuous. If any scheme has rates by its own formula, ``own_rates`` says so.
     """
     import pandas as pd  # here, so that the commands start without it
 
     check_choice("per", per, ROWS)
     finished = FinishedRuns(Path(folder).expanduser())
+    kinds = {
+        run: dict.fromkeys(reference_names(own), "reference")
+        | dict.fromkeys(own["bounds"], "bound")
+        for run, own in finished.runs.items()
+    }
     rows = []
     for run, row in finished.rows(per, list(dict.fromkeys([*finished.varied, *MAIN_KEYS]))):
-        kinds = [kind for part, kind in KINDS.items() if row["scheme"] in finished.runs[run][part]]
-        rows.append(row | {"kind": kinds[0] if kinds else "scheme", "folder": str(run.path)})
+        kind = kinds[run].get(row["scheme"], "scheme")
+        rows.append(row | {"kind": kind, "folder": str(run.path)})
     if not rows:
         raise InputError(f"No run in {folder} keeps anything for each {per}. Use per='scheme'.")
     frame = pd.DataFrame([row | {"bits": row["bits"] or 0} for row in rows])  # groupby drops NaN
@@ -82,14 +95,20 @@ class FinishedRuns:
     def rows(self, per: str, keys: list[str]) -> list[tuple[RunFolder, Row]]:
         """Return rows ``per`` scheme, realization or step, with and sorted by config ``keys``."""
         not_passive = {folder: creates_energy(results) for folder, results in self.runs.items()}
+        own_rates = {
+            folder: [name for name, row in scheme_means(results).items() if row.get(OWN_RATES)]
+            for folder, results in self.runs.items()
+        }
         rows = []
         ranks = {run: [_rank(own.get(key)) for key in keys] for run, own in self.configs.items()}
         for folder in sorted(ranks, key=ranks.__getitem__):
             point = {key: self.configs[folder].get(key) for key in keys}
             mark = {CREATES_ENERGY: not_passive[folder]} if any(not_passive.values()) else {}
             with folder.reading("results.json"):
-                own = ROWS[per](folder, self.runs[folder])
-                rows += [(folder, point | row | mark) for row in own]
+                for row in ROWS[per](folder, self.runs[folder]):
+                    if any(own_rates.values()):
+                        mark[OWN_RATES] = row["scheme"] in own_rates[folder]
+                    rows.append((folder, point | row | mark))
         return rows
 
 

@@ -27,6 +27,7 @@ from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import as_solution
 from simtorch.search.chunks import default_chunk_size, in_chunks
 from simtorch.solvers.baselines import snrs_without_stack
+from simtorch.solvers.fields import metric_key, metric_names
 from simtorch.solvers.solution import STATISTICAL, Solution, Status
 from simtorch.solvers.statistical.problem import StatisticalProblem, statistical_problem
 
@@ -61,11 +62,12 @@ class Rescoring:
     def check_solutions(self, schemes: Iterable[str], refuse: bool) -> None:
         """Warn if those schemes' solutions do not give their rates, or else ``refuse`` them.
 
-        A user's own code may be random or report its own rates, so that is never refused. A file
-        that cannot be read always is.
+        Rates by a scheme's own formula are taken as they are. A user's code may be random, so its
+        rates are never refused. A file that cannot be read always is.
         """
         stored = {scheme: self._solution(scheme) for scheme in schemes}
-        pairs = {name: (own.rates.numpy(), self._rates(own)) for name, own in stored.items()}
+        ours = {name: each for name, each in stored.items() if not each.own_rates}
+        pairs = {name: (each.rates.numpy(), self._rates(each)) for name, each in ours.items()}
         wrong = {name: ~is_same_rate(*pair).all(-1) for name, pair in pairs.items()}
         self._check_summary(stored)
         if not (differing := [name for name in wrong if wrong[name].any()]):
@@ -103,7 +105,7 @@ class Rescoring:
         """Return each scheme's mean minimum rate under each kind of error, and under all.
 
         All schemes get the same draws, and keep their phases, powers and precoder. A fixed policy
-        uses no channel estimate, so it is spared that error.
+        uses no channel estimate, so it is spared that error. Own rates cannot be scored.
         """
         errors = self.config.errors
         cases = {
@@ -115,7 +117,8 @@ class Rescoring:
         if self._is_policy or errors.estimation_nmse_db is None:
             del cases["estimation_error"]
         rate = self._policy_under if self._is_policy else self._realizations_under
-        designs = ((name, self._design(self._solution(name))) for name in self.config.schemes)
+        stored = ((name, self._solution(name)) for name in self.config.schemes)
+        designs = ((name, self._design(each)) for name, each in stored if not each.own_rates)
         return {name: {case: rate(e, own) for case, e in cases.items()} for name, own in designs}
 
     def _realizations_under(self, errors: Errors, design: Design) -> float:
@@ -145,8 +148,13 @@ class Rescoring:
             arrays = self.folder.solution(scheme)
             if "precoder" in arrays:
                 shapes["precoder"] = (*band, topology.streams(True), users)
+            if "own_rates" in arrays:  # it may have other users and streams, and no phases
+                shapes = {"min_rate": (), "status": ()}
+                shapes |= {key: arrays[key].shape[1:] for key in ("rates", "power_w", "phases")}
+            metrics = dict.fromkeys(map(metric_key, metric_names(arrays)), ())
+            shapes |= metrics
             fits = all(arrays[key].shape == (count, *shape) for key, shape in shapes.items())
-            finite = all(np.isfinite(array).all() for array in arrays.values())
+            finite = all(np.isfinite(arrays[k]).all() for k in arrays.keys() - {"goal", *metrics})
             if not (fits and finite and np.isin(arrays["status"], list(Status)).all()):
                 raise ValueError
             return as_solution(arrays, self.config.mode)

@@ -16,7 +16,7 @@ from simtorch.errors import InputError, warn
 from simtorch.experiments.assembly import with_atom_data
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import Config, designed_for_errors
-from simtorch.experiments.gather import check_figure, draw_run
+from simtorch.experiments.gather import check_figure, check_names, draw_run
 from simtorch.experiments.output import gallery, report
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.reopen import StoredRun
@@ -53,6 +53,7 @@ def run(
     """
     config = scenario.config
     check_figure(config.figure)
+    check_names(config.figure, config.solvers)
     if swept is None and config.figure.x == CDF and config.mode == "statistical":
         raise InputError("A fixed policy has only mean rates, so leave figure.x=cdf out.")
     taken = [name for name in config.schemes if stored and name in stored.schemes]

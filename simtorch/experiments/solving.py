@@ -7,13 +7,17 @@ from functools import partial
 
 from torch import Tensor
 
+from simtorch.experiments.config.defaults import usual_values
+from simtorch.experiments.config.schema import as_dict
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.scenario import Scenario
 from simtorch.progress import Progress, meter, part_of
 from simtorch.runs.folder import RunFolder
+from simtorch.runs.recorded import goals
 from simtorch.runs.writing import write_npy, write_npz
 from simtorch.search.chunks import Chunk
 from simtorch.solvers import Solution, baselines
+from simtorch.solvers.checks import check_metric_name
 from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import Refinement, Scheme
 
@@ -22,7 +26,11 @@ def solve_chunks(
     scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme], board: Board
 ) -> None:
     """Solve what the folder lacks, on known channels. Its own channels and bounds are kept."""
-    rates = baselines.for_channels(scenario.topology, scenario.link.snr)
+    config = scenario.config
+    # A user's scheme names its goal only with its solution, so it may be the sum rate.
+    has_users_code = any(config.solver(name).is_users_code for name in config.schemes)
+    with_sum_rates = has_users_code or "sum_rate" in goals(as_dict(config))
+    rates = baselines.for_channels(scenario.topology, scenario.link.snr, with_sum_rates)
     if folder.has("channels.npy"):
         scenario.take_channels(folder)
     lacks_inputs = not folder.has_bounds(rates)
@@ -40,7 +48,7 @@ def solve_chunks(
             if number == 0 and not folder.finished:
                 bounds = (part if lacks_inputs else folder).arrays("bounds.npz")
                 board.add_bounds({name: float(each.mean()) for name, each in bounds.items()})
-                if "no_stack" in bounds:
+                if "no_stack" in bounds and board.rate == "min_rate":
                     no_stack = bounds["no_stack"][: len(channels)].mean()
                     baselines.warn_if_time_division_wins(
                         scenario.topology, channels, scenario.link.snr, no_stack
@@ -53,7 +61,7 @@ def solve_chunks(
                     progress(0)
                     with board.following(name) if number == 0 else nullcontext():
                         solved = solver.solve(scheme, progress)
-                    part.write_solution(name, *solved)
+                    _store(part, name, *solved)
                 board.add(name, part)
     if lacks_inputs:
         folder.join_inputs(list(parts.values()))
@@ -73,12 +81,18 @@ def solve_policies(
             with board.following(name):
                 start = board.clock()
                 solution = scenario.runner.solve_policy(scheme, problem, progress)
-                folder.write_solution(name, solution, board.clock() - start)
+                _store(folder, name, solution, board.clock() - start)
             board.add(name, folder)
         if not folder.has_bounds(baselines.DIGITAL):
             progress = part_of(partial(show, "baselines"), range(total - 1, total), total)
             rates = baselines.for_fading(replace(problem, progress=progress))
             write_npz(folder.path / "bounds.npz", {name: [rate] for name, rate in rates.items()})
+
+
+def _store(folder: RunFolder, scheme: str, solution: Solution, seconds: float) -> None:
+    for name in solution.metrics:  # they share a data frame's columns with the config's keys
+        check_metric_name(name, taken=usual_values())
+    folder.write_solution(scheme, solution, seconds)
 
 
 @dataclass

@@ -22,7 +22,7 @@ from simtorch.experiments.config.schema import (
     USUAL_MODEL,
     FigureConfig,
 )
-from simtorch.experiments.gather import check_figure, gather, summary_field
+from simtorch.experiments.gather import check_figure, check_names, gather, summary_field
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.experiments.output import report
 from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
@@ -50,7 +50,8 @@ class SweepCallback(Callback):
             refuse_links(folder.path, ["multirun.yaml", ".submitit", "tensorboard", *NOTES])
             fixed = with_nulls(cast(dict[str, Any], OmegaConf.to_container(config)))
             fixed["channel"] = with_conventions(fixed["channel"])
-            check_figure(parsed(FigureConfig, fixed["figure"], "figure."))
+            check_figure(figure := parsed(FigureConfig, fixed["figure"], "figure."))
+            check_names(figure, fixed["solvers"])
             if folder.has("config.json"):
                 raise InputError(
                     f"{folder.path} holds a different configuration, a single run, and was left "

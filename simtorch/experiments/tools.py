@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command = commands.add_parser("gather", help="Collects a sweep or a run into a CSV and a plot.")
     command.add_argument("sweep", type=Path, help="the folder of the sweep or the run")
-    command.add_argument("--x", help="the key along the x axis; step for convergence; or cdf")
+    command.add_argument("--x", help="the key or result along x; step for convergence; or cdf")
     command.add_argument("--y", nargs="+", help="the columns to draw")
     command.add_argument("--log-y", action="store_true", help="use a logarithmic y axis")
     command.add_argument("--name", default=FigureConfig.name, help="of the files that are written")
@@ -53,6 +53,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(flag, type=_scheme_and_value, metavar=f"SCHEME={value}", **pairs)
     command.add_argument("--order", nargs="+", metavar="SCHEME", help="those that come first")
     command.add_argument("--schemes", nargs="+", metavar="SCHEME", help="the only lines to draw")
+    command.add_argument("--no-references", action="store_true", help="no bounds or baselines")
     command.set_defaults(action=_gather)
 
     command = commands.add_parser("merge", help="Joins the shards of a run.")
@@ -102,6 +103,7 @@ def _export(given: argparse.Namespace) -> None:
 def _gather(given: argparse.Namespace) -> None:
     styling = {"labels": dict(given.labels), "colors": dict(given.colors), "order": given.order}
     styling["only"] = given.schemes and {"scheme": given.schemes}
+    styling["references"] = not given.no_references
     stem, _ = gather(
         given.sweep, FigureConfig(given.name, given.x, given.y, given.log_y, **styling)
     )

@@ -15,7 +15,7 @@ import os
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -35,20 +35,33 @@ _DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
 
 
 class _WorkingFolderFinder:
-    """Finds a module in the working folder if the user named it, or a named module imports it."""
+    """Finds a module that the user named, or that a named one imports, in the user's folders.
+
+    Those are the working folder, and then any that was given as ``--config-dir``.
+    """
 
     def __init__(self) -> None:
         self.trusted: set[str] = set()
+        self.config_dirs: list[str] = []
+
+    @property
+    def folders(self) -> list[str]:
+        return [str(Path.cwd()), *self.config_dirs]
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if path is not None or self.trusted.isdisjoint((name, _importing_package())):
             return None
-        if spec := PathFinder.find_spec(name, [str(Path.cwd())]):
+        if spec := PathFinder.find_spec(name, self.folders):
             self.trusted.add(name)
         return spec
 
 
 _FINDER = _WorkingFolderFinder()
+
+
+def look_in(config_dirs: Iterable[str]) -> None:
+    """Look for the modules that a config names in these folders too."""
+    _FINDER.config_dirs = list(config_dirs)
 
 
 def import_target(target: str) -> Any:
@@ -151,7 +164,7 @@ def source_hash(target: str) -> str:
 
 def _source_files(dotted: str) -> Iterator[tuple[str, Path]]:
     """Yield the name and the file of each module along a dotted name, without importing any."""
-    parts, folders = dotted.split("."), [*sys.path, str(Path.cwd())]
+    parts, folders = dotted.split("."), [*sys.path, *_FINDER.folders]
     for count, part in enumerate(parts if parts[0] != "simtorch" else [], start=1):
         module = ".".join(parts[:count])
         # A loaded module may have come through a finder of its own, as editable installs do.

@@ -14,6 +14,7 @@ from simtorch.metrics.fading import (
     zeta,
 )
 from simtorch.metrics.instantaneous import fairness, power_gains, rates, sinr
+from simtorch.metrics.sum_rate import sum_rate_bound, wmmse_rate
 from simtorch.metrics.water_filling import water_filling_rate
 
 __all__ = [
@@ -30,7 +31,9 @@ __all__ = [
     "sinr",
     "sinr_survival",
     "snr_bound",
+    "sum_rate_bound",
     "water_filling_rate",
+    "wmmse_rate",
     "zero_forcing_rate",
     "zeta",
 ]

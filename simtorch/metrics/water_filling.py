@@ -42,7 +42,7 @@ def water_filling_rate(channels: Tensor, streams: int, budget_w: float, noise_w:
     streams = check_integer("streams", streams)
     gains = torch.linalg.svdvals(channels.where(usable, 0))[..., :streams] ** 2
     snrs = gains * check_positive("budget_w", budget_w) / check_positive("noise_w", noise_w)
-    return _filled_rate(snrs)
+    return filled_rate(snrs)
 
 
 def band_bound(propagation: Propagation, channels: Tensor, precoded: bool) -> Tensor:
@@ -69,12 +69,13 @@ def band_bound(propagation: Propagation, channels: Tensor, precoded: bool) -> Te
     weakest_first = strength.log1p().sum(-2, keepdim=True).argsort(-1)
     best = strength.take_along_dim(weakest_first, -1).cummax(-1).values
     for count in range(1, users + 1):
-        together = _filled_rate((best[..., count - 1, None] * modes[:, :count]).flatten(-2))
+        together = filled_rate((best[..., count - 1, None] * modes[:, :count]).flatten(-2))
         bound = torch.minimum(bound, together / count)
     return bound / band * usable
 
 
-def _filled_rate(snrs: Tensor) -> Tensor:
+def filled_rate(snrs: Tensor) -> Tensor:
+    """Return the sum of the rates ``[...]`` at the shares of ``water_filling``."""
     return capacity(snrs * water_filling(snrs)).sum(-1)
 
 
@@ -92,7 +93,7 @@ def common_rate(snrs: Tensor) -> tuple[Tensor, Tensor]:
         level = ((rate[..., None, None] * math.log(2) - sums) / counts).amin(-1, keepdim=True)
         return (level + logs).clamp(min=0).expm1() * (-logs).exp()
 
-    high = _filled_rate(snrs).amin(-1)
+    high = filled_rate(snrs).amin(-1)
     low = torch.zeros_like(high)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2

@@ -159,6 +159,14 @@ class SIMStack(nn.Module):
         arriving = field.to(self._feed.value) * 10 ** (-self._loss_db[0] / 20)
         return self._leaving(arriving, phases, errors)[-1]
 
+    def transfer_matrix(self, phases: Tensor | None = None) -> Tensor:
+        """Return G = Theta_L W ... W Theta_1, ``[..., M_L, M_1]``: the stack without its feed.
+
+        ``G @ field`` is ``propagate(field)``, with the layers' losses and any reflections.
+        """
+        checked, fields = self._checked_phases(phases), torch.eye(self.geometry.sizes[0])
+        return self.propagate(fields, None if checked is None else checked[..., None, :, :]).mT
+
     def beamformer(
         self,
         phases: Phases = None,
@@ -423,6 +431,8 @@ def phases_in(given: Any) -> Any:
         raise InputError(
             "This solution is for two stacks. Give this one its phases or its receive_phases."
         )
+    if not getattr(given, "has_phases", True):
+        raise InputError("This solution is a reference without phases. Choose another scheme's.")
     return getattr(given, "phases", given)
 
 

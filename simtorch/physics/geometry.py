@@ -10,7 +10,14 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from simtorch.errors import InputError, as_numbers, check_integer, check_positive, per_item
+from simtorch.errors import (
+    InputError,
+    as_numbers,
+    as_tensor,
+    check_integer,
+    check_positive,
+    per_item,
+)
 from simtorch.physics.band import subcarriers_hz
 from simtorch.physics.units import SPEED_OF_LIGHT
 
@@ -84,6 +91,24 @@ class Geometry:
         depth = math.fsum(self.gaps_wl[: range(len(self.shapes))[layer] + 1])
         plane = grid(self.shapes[layer], self.pitch_wl).flatten(0, 1)
         return torch.nn.functional.pad(plane, (0, 1), value=depth)
+
+    def steering(self, angles_deg: Any, plane_deg: float | Tensor = 0.0) -> Tensor:
+        """Return steering vectors ``[..., M]``: the rows of H for distant users, without path loss.
+
+        Entry m is exp(-j 2 pi sin(angle) (x_m cos(plane) + y_m sin(plane))), for the last layer's
+        atoms. It is complex128, and differentiable in both angles.
+
+        Args:
+            angles_deg: ``[...]``, from the z axis.
+            plane_deg: The plane that they lie in: 0 is x-z, and 90 is y-z. It may be ``[...]`` too.
+        """
+        angles = as_tensor("angles_deg", angles_deg)
+        plane = as_tensor("plane_deg", plane_deg).to(angles.device)
+        if any(each.is_complex() or not each.isfinite().all() for each in (angles, plane)):
+            raise InputError("angles_deg and plane_deg must be finite real numbers, in degrees.")
+        x, y, _ = self.atom_positions_wl().to(angles.device).T
+        angles, plane = (each.double().deg2rad()[..., None] for each in (angles, plane))
+        return torch.exp(-2j * math.pi * angles.sin() * (x * plane.cos() + y * plane.sin()))
 
     def feed_positions_wl(self) -> Tensor:
         """Return the (x, y, z) of the antennas, ``[N, 3]``."""

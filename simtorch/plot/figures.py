@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from simtorch.plot.labels import AXIS_UNITS, axis_label, panel_label, sample_label, value_label
+from simtorch.errors import warn
+from simtorch.plot.labels import AXIS_UNITS, axis_label, panel_label, result_label, value_label
 from simtorch.plot.rates import FINAL_RESULT, draw_cdf, draw_result
 from simtorch.plot.style import CARD_INCHES, RC, Look, Styling, card, save
 from simtorch.runs.recorded import CREATES_ENERGY, ENERGY_WARNING, creates_energy, run_title
@@ -25,10 +26,10 @@ from simtorch.runs.results import (
     Row,
     all_means,
     featured_fields,
-    scheme_names,
+    reference_names,
     values_of,
 )
-from simtorch.solvers.fields import CI95, FIELDS, reference
+from simtorch.solvers.fields import CI95, field_named, reference
 
 CDF = "cdf"  # in place of a key along the x axis
 COLUMN_INCHES, WARNING_COLOR = 3.5, "#CC0000"
@@ -43,11 +44,13 @@ class Curves:
 
     Attributes:
         rows: The data, with the columns ``scheme``, ``x``, ``ys`` and ``panels``.
-        x: A config key, ``step`` or ``cdf``.
+        x: A config key, a result, ``step`` or ``cdf``.
         ys: The result fields to draw, each in panels of its own.
         panels: Config keys. Each combination of their values gets a panel.
         log_y: Whether the y axes are logarithmic.
         styling: The user's labels, colours and order.
+        x_is_result: True if ``x`` is one. A line then joins its points in the order of the rows.
+        without_stack: The lines that do not depend on the stack, even if it creates energy.
     """
 
     rows: list[Row]
@@ -56,6 +59,8 @@ class Curves:
     panels: Sequence[str]
     log_y: bool
     styling: Styling
+    x_is_result: bool = False
+    without_stack: Collection[str] = ()
 
     @rc_context(RC)
     def save(self, stem: Path) -> None:
@@ -108,9 +113,10 @@ class Curves:
     def _draw_panel(
         self, axes: Axes, fixed: dict[str, Any], y: str, looks: dict[str, Look], columns: int
     ) -> None:
-        x, names = self.x, self.styling.labels
+        x, names = self.x, self.styling.axis_labels(looks, self.ys[0])
         inside = [row for row in self.rows if all(row[key] == fixed[key] for key in fixed)]
-        places = {} if x == CDF else _places_on_axis(axes, x, [row[x] for row in self.rows])
+        has_ticks = x != CDF and not self.x_is_result
+        places = _places_on_axis(axes, x, [row[x] for row in self.rows]) if has_ticks else {}
         for scheme, look in looks.items():
             points = [row for row in inside if row["scheme"] == scheme and values_of(row, y)]
             if not points:
@@ -120,6 +126,9 @@ class Curves:
                 values = np.array([value for row in points for value in values_of(row, y)])
                 draw_cdf(axes, values, style)
                 too_high = [(np.median(values), 0.5)] if points[0].get(CREATES_ENERGY) else []
+            elif self.x_is_result:
+                _draw_trade_off(axes, points, x, y, style)
+                too_high = [(p[x], p[y]) for p in points if x in p and p.get(CREATES_ENERGY)]
             else:
                 # A line is broken where a run lacks it. Steps need not be the same for all.
                 lacking = {row[x] for row in inside} - {row[x] for row in points}
@@ -127,17 +136,19 @@ class Curves:
                 points.sort(key=lambda row: places[row[x]])
                 _draw_line(axes, [places[row[x]] for row in points], points, y, style)
                 too_high = [(places[row[x]], row[y]) for row in points if row.get(CREATES_ENERGY)]
-            if too_high and reference(scheme).needs_stack:
+            if too_high and scheme not in self.without_stack:
                 (rings,) = axes.plot(*np.transpose(too_high), "o", gid=ENERGY_WARNING, **RING)
                 rings.set(label=ENERGY_WARNING, markevery=math.ceil(len(too_high) / MOST_MARKERS))
         parts = [panel_label(key, value, names.get(key)) for key, value in fixed.items()]
         fits = len(", ".join(parts)) <= TITLE_LETTERS // columns
         axes.set_title((", " if fits else ",\n").join(parts))
         if x == CDF:
-            axes.set(xlabel=names.get(y, sample_label(y)), ylabel="CDF")
+            axes.set(xlabel=names.get(y, result_label(y, of_mean=False)), ylabel="CDF")
         else:
-            axes.set(xlabel=names.get(x, axis_label(x)), ylabel=names.get(y, axis_label(y)))
-        axes.set_yscale("log" if self.log_y or (FIELDS[y].logarithmic and x != CDF) else "linear")
+            along = result_label(x) if self.x_is_result else axis_label(x)
+            axes.set(xlabel=names.get(x, along), ylabel=names.get(y, result_label(y)))
+        is_log = self.log_y or (field_named(y).logarithmic and x != CDF)
+        axes.set_yscale("log" if is_log else "linear")
 
 
 def _wrapped(label: str) -> str:
@@ -165,26 +176,45 @@ def _draw_line(axes: Axes, at: list[float], rows: list[Row], y: str, style: dict
     # A point between two gaps shows only by its marker.
     every = 1 if np.isnan(values).any() else math.ceil(len(at) / MOST_MARKERS)
     (line,) = axes.plot(at, values, markevery=every, **style)
-    if FINAL + y in rows[-1]:
+    if "step" in rows[-1] and FINAL + y in rows[-1]:
         draw_result(axes, line, rows[-1][FINAL + y])
 
 
+def _draw_trade_off(axes: Axes, rows: list[Row], x: str, y: str, style: dict[str, Any]) -> None:
+    """Draw one result against another, with bars for both intervals. Without x, y is a level."""
+    if points := [row for row in rows if x in row]:
+        at, values = ([row[name] for row in points] for name in (x, y))
+        across, up = ([row.get(name + CI95, 0) for row in points] for name in (x, y))
+        axes.errorbar(at, values, up, across, fmt="none", color=style["color"], alpha=0.4, lw=0.8)
+        axes.plot(at, values, **style)
+    elif np.allclose([row[y] for row in rows], rows[0][y], rtol=1e-3, atol=0):
+        axes.axhline(rows[0][y], **style)
+    else:
+        warn(f"Left out of the figure: {style['gid']}, which has no {x}, and more than one {y}.")
+
+
 @rc_context(RC)
-def save_comparison(results: Results, styling: Styling, path: Path) -> None:
+def save_comparison(results: Results, styling: Styling, path: Path, references: bool) -> None:
     """Write a run's bar chart in a journal's style."""
-    save(comparison(results, styling), path)
+    save(comparison(results, styling, references=references), path)
 
 
-def comparison(results: Results, styling: Styling, brief: bool = False) -> Figure:
+def comparison(
+    results: Results, styling: Styling, brief: bool = False, references: bool = True
+) -> Figure:
     """Draw a bar for each scheme, with its confidence interval, and for each bound and baseline.
 
-    A ``brief`` figure fits a card in TensorBoard, and has only the run's main rate.
+    A ``brief`` figure fits a card in TensorBoard, and has only what the run leads with.
     """
-    rows = {name: row for name, row in all_means(results).items() if reference(name).drawn}
+    hatched = reference_names(results)
+    hidden = [name for name in hatched if not (references and reference(name).drawn)]
+    rows = {name: row for name, row in all_means(results).items() if name not in hidden}
+    rows = rows or all_means(results)  # a run may have nothing but references
     first = [name for name in styling.order if name in rows]
     rows, looks = {name: rows[name] for name in [*first, *rows]}, styling.looks(rows)
-    ys = [y for y in featured_fields([results]) if not FIELDS[y].logarithmic]  # bars start at 0
-    ys = ys[:1] if brief else ys
+    ys = [y for y in featured_fields([results]) if any(y in row for row in rows.values())]
+    # Bars start at 0, which a logarithmic axis does not have.
+    ys = [y for y in ys if not field_named(y).logarithmic][: 1 if brief else None]
     panels = {y: {name: row for name, row in rows.items() if y in row} for y in ys}
     heights = [0.9 + 0.24 * len(bars) for bars in panels.values()]
     figure = card() if brief else Figure(figsize=(4.5, sum(heights)), layout="constrained")
@@ -192,14 +222,14 @@ def comparison(results: Results, styling: Styling, brief: bool = False) -> Figur
     all_axes = figure.subplots(len(panels), squeeze=False, height_ratios=ratios).ravel()
     for axes, (y, bars) in zip(all_axes, panels.items(), strict=True):
         for place, (name, row) in enumerate(bars.items()):
-            fill = {"color": looks[name].color} if name in scheme_names(results) else HATCHED
+            fill = HATCHED if name in hatched else {"color": looks[name].color}
             drawn = axes.barh(place, row[y], xerr=row.get(y + CI95) or None, **fill)
-            axes.bar_label(drawn, [FIELDS[y].printed(row[y])], padding=3)
+            axes.bar_label(drawn, [field_named(y).printed(row[y])], padding=3)
         axes.set_yticks(range(len(bars)), [looks[name].label for name in bars])
         axes.invert_yaxis()
         axes.grid(False, axis="y")
         axes.margins(x=0.25 if brief else 0.15)
-        axes.set_xlabel(styling.labels.get(y, axis_label(y)))
+        axes.set_xlabel(styling.axis_labels(rows, ys[0]).get(y, result_label(y)))
     if not brief:
         all_axes[0].set_title(run_title(results["config"], ",\n").replace("$", r"\$"))
     if creates_energy(results):

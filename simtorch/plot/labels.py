@@ -4,7 +4,7 @@ from pathlib import PurePath
 from typing import Any
 
 from simtorch.runs.writing import shortened
-from simtorch.solvers.fields import FIELDS
+from simtorch.solvers.fields import FIELDS, field_named, words_and_unit
 
 LONGEST_LABEL = 48
 KEY_LABELS = {  # for the keys whose own words and unit would not do
@@ -23,10 +23,6 @@ KEY_LABELS = {  # for the keys whose own words and unit would not do
     "solvers.min_power.rate": "Target rate (bit/s/Hz)",
 }
 AXIS_UNITS = {"band.width_hz": 1e6, "hardware.frequency_hz": 1e9}
-UNITS = {
-    **{"db": "dB", "dbm": "dBm", "dbi": "dBi", "deg": "degrees", "rad": "rad"},
-    **{"hz": "Hz", "wl": "wavelengths", "m": "m", "s": "s", "w": "W"},
-}
 COUNTED_NOUNS = {"L": "layer", "M": "atom", "K": "user", "N": "antenna", "bits": "bit"}
 COUNTED_NOUNS |= {"band.subcarriers": "subcarrier", "realizations": "realisation"}
 VALUE_LABELS: dict[tuple[str, Any], str] = {
@@ -52,18 +48,16 @@ def axis_label(key: str) -> str:
     if key in FIELDS:
         return FIELDS[key].axis_label(of_mean=True)
     *section, name = key.removesuffix("._target_").split(".")
-    words = name.split("_")
-    unit = f" ({UNITS[words.pop()]})" if len(words) > 1 and words[-1] in UNITS else ""
-    if name == "file":
-        words = [*section, name]
+    words, unit = words_and_unit("_".join([*section, name]) if name == "file" else name)
     owner = f" of {section[1]}" if section[:1] == ["solvers"] and len(section) > 1 else ""
-    text = "receiver's " * (section[:1] == ["receive"]) + " ".join(words) + owner
-    return verbatim(text[:1].upper() + text[1:] + unit)
+    text = "receiver's " * (section[:1] == ["receive"]) + words + owner
+    return verbatim(text[:1].upper() + text[1:] + f" ({unit})" * bool(unit))
 
 
-def sample_label(name: str) -> str:
-    """Return the label for single values of a result, as in a CDF. Any other text is its own."""
-    return FIELDS[name].axis_label() if name in FIELDS else name
+def result_label(name: str, of_mean: bool = True) -> str:
+    """Return the label for a result's means, or its single values. A metric's name stays text."""
+    label = field_named(name).axis_label(of_mean)
+    return label if name in FIELDS else label.replace("$", r"\$")
 
 
 def value_label(key: str, value: Any) -> str:

@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_choice, warn
-from simtorch.plot.labels import axis_label, sample_label
+from simtorch.plot.labels import axis_label, result_label
 from simtorch.plot.style import Look, Styling, axes_or_new
 from simtorch.runs.opened import Run
 from simtorch.runs.recorded import main_rate
-from simtorch.solvers.fields import FIELDS, SAMPLES, UNDER_ERRORS, names_in, reference
+from simtorch.solvers.fields import FIELDS, SAMPLES, UNDER_ERRORS, field_named, names_in, reference
 from simtorch.solvers.solution import STATISTICAL, Solution
 
 MARKERS_A_LINE = 8
@@ -82,17 +82,20 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
     Args:
         solutions: A solution or an array of values, several of those by name, or a run with its
             bounds and baselines.
-        of: ``min_rate``, the default; ``sum_rate``, the default for a run with two stacks;
+        of: ``min_rate`` or ``sum_rate``, of which the default is the one that a run leads with;
             ``user_rate``, of all users together; ``min_rate_under_errors``; ``bits_per_joule``;
-            ``nmse``; or a fairness index, such as ``jain``. For arrays alone it is only the
-            axis's label, and may be any text.
+            ``nmse``; a fairness index, such as ``jain``; or one of the ``metrics``. For arrays
+            alone it is only the axis's label, and may be any text.
         ax: Where to draw. The default is a new figure.
         **line: For Matplotlib, such as ``label`` or ``color``.
     """
     named, usual, own_figure = _by_name(solutions), _default_field(solutions), ax is None
-    if any(isinstance(each, Solution) for each in named.values()):
-        of = check_choice("figure", of or usual, names_in(SAMPLES))
-    of = of or "Value"
+    label = of or "Value"
+    if solved := [each for each in named.values() if isinstance(each, Solution)]:
+        metrics = dict.fromkeys(name for each in solved for name in each.metrics)
+        of = check_choice("figure", of or usual, [*names_in(SAMPLES), *metrics])
+    of = of or label
+    label = result_label(of, of_mean=False) if solved or of in FIELDS else label
     samples = {n: own for n, each in named.items() if (own := _values_of(each, of)) is not None}
     if not samples:
         raise InputError(f"None of these solutions has {of}. Choose another with of=.")
@@ -103,7 +106,7 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
     ax = axes_or_new(ax)
     for name, style in _line_styles(list(samples), line, ax).items():
         draw_cdf(ax, samples[name].numpy(force=True), style)
-    ax.set(xlabel=sample_label(of), ylabel="CDF")
+    ax.set(xlabel=label, ylabel="CDF")
     return _with_legend(ax, own_figure)
 
 
@@ -135,7 +138,9 @@ def warn_of_missing_error_rates(schemes: Iterable[str]) -> None:
 
 
 def _default_field(solutions: Any) -> str:
-    return main_rate(solutions.config) if isinstance(solutions, Run) else "min_rate"
+    if not isinstance(solutions, Run):
+        return "min_rate"
+    return main_rate(solutions.config, solutions.results["schemes"])
 
 
 def _references_to_draw(rates: dict[str, Tensor], field: str) -> dict[str, Tensor]:
@@ -182,8 +187,9 @@ def _values_of(given: Any, of: str) -> Tensor | None:
             "A fixed policy holds only mean rates. For their distribution, pass "
             "solution.under_errors(stack, H, Errors()).min_rate, with samples H of the fading."
         )
-    arrays = given.arrays()
-    return FIELDS[of].values(arrays) if FIELDS[of].source in arrays else None
+    arrays, field = given.arrays(), field_named(of)
+    values = field.values(arrays) if field.source in arrays else given.min_rate[None][:0]
+    return values[finite] if (finite := values.isfinite()).any() else None
 
 
 def _with_legend(ax: Axes, own_figure: bool) -> Axes:

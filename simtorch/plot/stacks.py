@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
@@ -21,6 +22,7 @@ FAR_WL = 1e6
 ANGLES_DEG = torch.linspace(-89, 89, 713, dtype=torch.float64)
 RANGE_DB = 40
 MOST_NAMED_STREAMS = 10  # Matplotlib's colours repeat after that
+OUTLINE = [withStroke(linewidth=2, foreground="black")]
 POINTS_A_WAVELENGTH, MOST_POINTS_ACROSS = 10, 240
 
 
@@ -72,6 +74,7 @@ def beams(
     plane_deg: float | None = None,
     realization: int = 0,
     subcarrier: int | None = None,
+    total: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each stream's beam pattern at equal powers, in a plane through the z axis.
@@ -88,26 +91,30 @@ def beams(
         plane_deg: 0 is the x-z plane and 90 the y-z plane. The default is the one nearest to
             ``positions_m``, or x-z.
         subcarrier: Which one to draw, of a solution for a band. The default is the middle one.
+        total: Draws the streams at the solution's powers instead, and their sum.
     """
     transmitter = _Transmitter(stack, solution, realization, subcarrier)
     geometry, radius_wl, marks = transmitter.stack.geometry, FAR_WL, None
     centre = torch.tensor([0, 0, geometry.thickness_wl], dtype=torch.float64)
     if positions_m is not None:
-        places_m = _checked_positions(positions_m, len(transmitter.streams))
-        users = places_m / geometry.wavelength_m - centre
-        if plane_deg is None:
-            x, y = users[:, :2].T
-            plane_deg = math.degrees(math.atan2(2 * x @ y, x @ x - y @ y) / 2)
+        users = _checked_positions(positions_m, len(transmitter.streams), geometry) - centre
+        plane_deg = _nearest_plane_deg(users) if plane_deg is None else plane_deg
         radius_wl = float(users.norm(dim=-1).mean())
         marks = (users @ _plane_axis(plane_deg) / users.norm(dim=-1)).asin().rad2deg()
     plane_deg, angles = plane_deg or 0.0, ANGLES_DEG.deg2rad()[:, None]
     directions = angles.sin() * _plane_axis(plane_deg) + angles.cos() * centre / centre.norm()
     if marks is None and channels is not None:
-        marks = _strongest_deg(geometry, transmitter.channels(channels), directions)
-    levels = _decibels(transmitter.field_at(centre + radius_wl * directions))
+        marks = _strongest_deg(geometry, transmitter.channels(channels), plane_deg)
+    fields = transmitter.field_at(centre + radius_wl * directions).abs().cpu()
+    if total:
+        fields = fields * transmitter.powers().sqrt()[:, None]
+        fields = torch.cat([fields, fields.norm(dim=0, keepdim=True)])
+    levels = _decibels(fields)
 
     ax = axes_or_new(ax)
-    for stream, level in enumerate(levels):
+    if total:
+        ax.plot(ANGLES_DEG.numpy(), levels[-1], color="black", linewidth=2, label="Total")
+    for stream, level in enumerate(levels := levels[: len(transmitter.streams)]):
         label = f"Stream {stream + 1}" if len(levels) <= MOST_NAMED_STREAMS else None
         (line,) = ax.plot(ANGLES_DEG.numpy(), level, label=label)
         if marks is not None and marks[stream].isfinite():
@@ -130,9 +137,11 @@ def beams(
 def field(
     stack: SIMStack,
     solution: Any = None,
+    channels: Any = None,
     *,
+    positions_m: Any = None,
     stream: int = 0,
-    plane_deg: float = 0.0,
+    plane_deg: float | None = None,
     depth_wl: float | None = None,
     realization: int = 0,
     subcarrier: int | None = None,
@@ -140,14 +149,24 @@ def field(
 ) -> Axes:
     """Draw one stream's field on its way through the layers, whose atoms are shown as dots.
 
-    The other arguments are those of ``beams``.
+    The other arguments are those of ``beams``. The users of ``positions_m`` are projected into the
+    plane. An arrow at the edge points to one beyond it, or along the best path of ``channels``.
 
     Args:
         stream: Which stream to draw, from 0.
         depth_wl: How far from the antennas to draw. The default is twice the stack's thickness.
     """
     transmitter = _Transmitter(stack, solution, realization, subcarrier)
-    geometry, axis = transmitter.stack.geometry, _plane_axis(plane_deg)
+    geometry, users = transmitter.stack.geometry, torch.zeros(0, 2)
+    if positions_m is not None:
+        places = _checked_positions(positions_m, len(transmitter.streams), geometry)
+        plane_deg = _nearest_plane_deg(places) if plane_deg is None else plane_deg
+    axis = _plane_axis(plane_deg := plane_deg or 0.0)
+    if positions_m is not None:
+        users = torch.stack([places[:, 2], places @ axis], -1)
+    elif channels is not None:
+        angles = _strongest_deg(geometry, transmitter.channels(channels), plane_deg).deg2rad()
+        users = FAR_WL * torch.stack([angles.cos(), angles.sin()], -1)
     check_integer("stream", stream, 0, len(transmitter.streams) - 1)
     depth = 2 * geometry.thickness_wl if depth_wl is None else check_positive("depth_wl", depth_wl)
     layers = [geometry.atom_positions_wl(index) for index in range(len(geometry.shapes))]
@@ -165,6 +184,8 @@ def field(
         ax.plot(atoms[:, 2].numpy(), (atoms @ axis).numpy(), "w.", markersize=2)
     antennas = (geometry.feed_positions_wl() @ axis).numpy()
     ax.plot(0 * antennas, antennas, ">", color="white", markeredgecolor="black", clip_on=False)
+    behind_stack = np.array([min(geometry.thickness_wl, depth / 2), 0])
+    _mark_users(ax, users.numpy(), behind_stack, box, stream)
     ax.set(xlim=box[:2], ylim=box[2:], aspect="auto", xlabel="z (wavelengths)")
     ax.set_ylabel(f"{_axis_name(plane_deg)} (wavelengths)")
     ax.grid(False)
@@ -180,20 +201,46 @@ def _map_layout(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
     return columns, lines, 1.12 * width, height + 0.3 * max(height, width)
 
 
-def _checked_positions(positions_m: Any, users: int) -> Tensor:
+def _mark_users(
+    ax: Axes, users: np.ndarray, origin: np.ndarray, box: Sequence[float], served: int
+) -> None:
+    """Mark ``users [K, 2]`` in the box, and point at the others from where they leave it."""
+    low, high = np.reshape(box, (2, 2)).T
+    for number, place in enumerate(users, start=1):
+        if not np.isfinite(place).all():  # a blocked user has no path
+            continue
+        way, color = place - origin, "cyan" if number == served + 1 else "white"
+        edge = (np.where(way > 0, high, low) - origin)[way != 0] / way[way != 0]
+        text: dict[str, Any] = {"color": color, "ha": "center", "path_effects": OUTLINE}
+        if (share := edge.min(initial=1)) < 1:
+            arrow = {"arrowstyle": "-|>", "color": color, "path_effects": OUTLINE}
+            tip, tail = (origin + part * share * way for part in (0.99, 0.72))
+            ax.annotate(f"User {number}", tip, tail, va="center", arrowprops=arrow, **text)
+        else:
+            ax.plot(*place, "o", color=color, markerfacecolor="none", path_effects=OUTLINE)
+            ax.annotate(f"User {number}", place, (0, 6), textcoords="offset points", **text)
+
+
+def _checked_positions(positions_m: Any, users: int, geometry: Geometry) -> Tensor:
+    """Return the users' positions ``[K, 3]`` in wavelengths."""
     places = as_tensor("positions_m", positions_m)
     if places.shape != (users, 3) or places.is_complex() or not (places[:, 2] > 0).all():
         raise InputError(
             f"positions_m must hold (x, y, z), with z above 0, for each of {users} streams, got "
             f"{places.dtype} {list(places.shape)}."
         )
-    return places.cpu().double()
+    return places.cpu().double() / geometry.wavelength_m
 
 
-def _strongest_deg(geometry: Geometry, channels: Tensor, directions: Tensor) -> Tensor:
+def _nearest_plane_deg(places: Tensor) -> float:
+    x, y = places[:, :2].T
+    return math.degrees(math.atan2(2 * x @ y, x @ x - y @ y) / 2)
+
+
+def _strongest_deg(geometry: Geometry, channels: Tensor, plane_deg: float) -> Tensor:
     """Return ``[K]``: the angle of the plane wave most like each row of H, or NaN if it is zero."""
-    waves = torch.exp(2j * math.pi * geometry.atom_positions_wl() @ directions.T.to(torch.cdouble))
-    strength, best = (channels.to(waves) @ waves).abs().max(-1)
+    steering = geometry.steering(ANGLES_DEG, plane_deg)
+    strength, best = (channels.to(steering) @ steering.mH).abs().max(-1)
     return ANGLES_DEG[best].where(strength > 0, torch.nan)
 
 
@@ -246,10 +293,18 @@ class _Transmitter:
             raise InputError("subcarrier needs a solution for a band. Leave it out.")
         self.streams = torch.eye(geometry.antennas)
         if own and own.precoder is not None:
-            shape = geometry.antennas, own.rates.shape[-1]
+            shape = geometry.antennas, own.power_w.shape[-1]
             self.streams = self._of_subcarrier("precoder", own.precoder, *shape).T
-        elif own:
-            self.streams = self.streams[geometry.central_antennas(own.rates.shape[-1])]
+        elif own and 0 < (count := own.power_w.shape[-1]) < geometry.antennas:
+            self.streams = self.streams[geometry.central_antennas(count)]
+
+    def powers(self) -> Tensor:
+        """Return each stream's power ``[K]``, on the CPU. Without a solution they are equal."""
+        if self._solution is None or not self._solution.power_w.shape[-1]:
+            return torch.ones(len(self.streams))
+        if self._solution.uplink:
+            raise InputError("In the uplink the stack sends no power. Leave total out.")
+        return self._of_subcarrier("power_w", self._solution.power_w, len(self.streams)).cpu()
 
     @cached_property
     def stack(self) -> SIMStack:

@@ -97,6 +97,9 @@ LOOKS = {
     "no_stack": Look("$N$ digital antennas, no SIM", "0.35", "+", ":"),
     "zero_forcing": Look("Zero-forcing, SIM's power", "0.55", "1", ":"),
     "time_division": Look("Users in turn", "0.55", "2", ":"),
+    "sum_capacity": Look("Sum-rate bound for this SIM", "black", "4", "--"),
+    "wmmse": Look("WMMSE, $M$ antennas", "0.35", "1", "-."),
+    "wmmse_no_stack": Look("WMMSE, $N$ antennas, no SIM", "0.35", "2", ":"),
     "water_filling": Look("Water-filling, no SIM", "black", "_", "--"),
     "joint": Look("Joint", "#0072B2", "o", "-"),
     "exact": Look("Exact", "#0072B2", "h", "-"),
@@ -108,6 +111,9 @@ LOOKS = {
     "equal_random": Look("Equal power + random", "#56B4E9", "x", "-."),
     "exhaustive": Look("Exhaustive", "#009E73", "*", "-.", hollow=True),
     "sum_rate": Look("Sum rate", "#882255", ">", "--"),
+    "alternating": Look("Alternating optimisation", "#D55E00", "D", "-"),
+    "refinement": Look("Successive refinement", "#009E73", "^", "-."),
+    "codebook": Look("Random codebook", "#56B4E9", "P", ":"),
     "hybrid": Look("Hybrid precoding", "#332288", "d", "-"),
     "robust": Look("Robust", "#AA4499", "H", "-"),
     "carrier": Look("Designed for the carrier", "#D55E00", "v", "--", hollow=True),
@@ -180,6 +186,14 @@ class Styling:
             narrower = LOOKS["digital"]._replace(label="Upper bound, no precoder")
             looks["digital"] = self._customized("digital", narrower)
         return {name: looks[name] for name in names}
+
+    def axis_labels(self, schemes: Collection[str], first_y: str) -> dict[str, str]:
+        """Return the labels of keys and results. The label ``y`` is that of the first result.
+
+        A name such as ``sum_rate`` may be a scheme's too, and its label is then only the line's.
+        """
+        named = {name: label for name, label in self.labels.items() if name not in schemes}
+        return named | ({first_y: named["y"]} if "y" in named else {})
 
     def _customized(self, name: str, usual: Look) -> Look:
         color = to_hex(self.colors[name]) if name in self.colors else usual.color

@@ -49,11 +49,30 @@ def least_power(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
     The mask ``[...]`` is true where the powers are feasible: not negative, and within a budget of
     1. Elsewhere they mean nothing. A blocked user gets no power.
     """
-    wanted, leaked = split_gains(gains.double())
-    need = sinrs / wanted.masked_fill(wanted == 0, torch.inf)
-    system = torch.eye(len(sinrs)).to(need) - need[..., None] * leaked
+    system, need = _target_equations(gains, sinrs)
     power = torch.linalg.solve_ex(system, need[..., None]).result[..., 0] * (need > 0)
     return power, (power >= 0).all(-1) & (power.sum(-1) <= 1)
+
+
+def power_above_targets(gains: Tensor, sinrs: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return powers that spend the whole budget and give at least ``sinrs``, and the same mask.
+
+    Those powers form a simplex. At its corner k, user k has all that ``least_power`` leaves over,
+    but for what keeps the others at their targets. ``parts [..., K]`` mix the corners.
+    """
+    least, reachable = least_power(gains, sinrs)
+    system = _target_equations(gains, sinrs)[0]
+    system = system.where(reachable[..., None, None], torch.eye(len(sinrs)).to(system))
+    corners = torch.linalg.inv_ex(system).inverse.clamp(min=0)
+    extra = (corners / corners.sum(-2, keepdim=True) * parts[..., None, :]).sum(-1)
+    return least + (1 - least.sum(-1, keepdim=True)) * extra, reachable
+
+
+def _target_equations(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return A and b, for which powers p reach the ``sinrs`` if A p >= b."""
+    wanted, leaked = split_gains(gains.double())
+    need = sinrs / wanted.masked_fill(wanted == 0, torch.inf)
+    return torch.eye(len(sinrs)).to(need) - need[..., None] * leaked, need
 
 
 def coupling_matrix(gains: Tensor, noise: float | Tensor, weights: Tensor | None = None) -> Tensor:

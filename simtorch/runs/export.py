@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,9 @@ from simtorch.physics.geometry import Shape
 from simtorch.physics.units import from_db
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.recorded import band_of, recorded_atom, shard_range, stored_shapes
+from simtorch.runs.results import OWN_RATES
 from simtorch.runs.writing import refuse_links, write_csv
-from simtorch.solvers.fields import SAMPLES, fields_among
+from simtorch.solvers.fields import METRICS, SAMPLES, fields_among, metric_key, metric_names
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,8 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
 
 
 def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Exported:
-    stored = [field.name for field in fields_among(folder.array_names(f"solutions/{scheme}.npz"))]
+    names = folder.array_names(f"solutions/{scheme}.npz")
+    stored = [*(each.name for each in fields_among(names)), *map(metric_key, metric_names(names))]
     needed = "phases", "power_w", "rates", "status", "bits"
     arrays = folder.solution(scheme, *dict.fromkeys([*needed, *stored]))
     with folder.reading("results.json"):
@@ -77,10 +79,12 @@ def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> 
 
 def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states: Columns) -> None:
     # All as doubles: MATLAB rounds whatever an integer enters, such as 2*pi*levels/2^bits.
-    structs = {
-        name: {key: 1.0 * array for key, array in solutions[scheme].items()}
-        for scheme, name in _matlab_names(list(solutions)).items()
-    }
+    structs = {}
+    for scheme, name in _matlab_names(list(solutions)).items():
+        own = solutions[scheme]
+        structs[name] = {k: 1.0 * array for k, array in own.items() if not k.startswith(METRICS)}
+        for metric, values in _metrics(own).items():
+            structs[name][_field_name(metric, structs[name], "metric")] = values
     channels = {"H": folder.channels()} if folder.has("channels.npy") else {}
     parts = (channels, *structs.values())
     if max(sum(array.nbytes for array in part.values()) for part in parts) >= LARGEST_MAT_VARIABLE:
@@ -117,18 +121,28 @@ def _state_columns(config: dict[str, Any]) -> Columns:
 
 def _states_struct(states: Columns) -> dict[str, Any]:
     """Return the variable ``atom_states``: a struct of vectors, and of cell arrays for text."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, values in states.items():
-        field = re.sub(r"^[^A-Za-z]+|_$", "", re.sub(r"[^A-Za-z\d]+", "_", name))[:50] or "setting"
-        while field in fields:
-            field += "_"
-        fields[field] = np.array(values, object if isinstance(values[0], str) else float)
+        column = np.array(values, object if isinstance(values[0], str) else float)
+        fields[_field_name(name, fields, "setting")] = column
     return {"atom_states": fields} if states else {}
+
+
+def _field_name(name: str, taken: Collection[str], fallback: str) -> str:
+    """Return the name as a struct's field can have it, and unlike those ``taken``."""
+    field = re.sub(r"^[^A-Za-z]+|_$", "", re.sub(r"[^A-Za-z0-9]+", "_", name))[:50] or fallback
+    while field in taken:
+        field += "_"
+    return field
+
+
+def _metrics(solution: Exported) -> Exported:
+    return {name: solution[metric_key(name)] for name in metric_names(solution)}
 
 
 def _stack_prefixes(solution: Exported) -> list[str]:
     """Return how the names of the transmitter's arrays begin, and of any receiver's."""
-    return [end for end in ("", "receive_") if f"{end}phases" in solution]
+    return [end for end in ("", "receive_") if np.size(solution.get(f"{end}phases", ()))]
 
 
 def _csv_tables(
@@ -145,9 +159,15 @@ def _csv_tables(
     total, radiated = (each.sum(1) if band else each for each in powers.values())
     users = {"power_w": total, "rate": solution["rates"], "radiated_w": radiated}
     further = {field.name: solution[field.name] for field in fields_among(solution, SAMPLES)}
+    further |= _metrics(solution)
+    if OWN_RATES in solution:  # its streams need not be its users'
+        if total.size:
+            yield "streams", _entry_table(["stream"], {key: users[key] for key in powers}, first)
+        users = {"rate": users["rate"], OWN_RATES: np.ones(users["rate"].shape, bool)}
+        further[OWN_RATES] = users[OWN_RATES][:, 0]
     users |= {name: values for name, values in further.items() if values.ndim == 2}
     yield "users", _entry_table(["user"], users, first)
-    if band:
+    if band and total.size:
         hz = np.broadcast_to(solution["frequencies_hz"][:, None], solution["power_w"].shape)
         yield "subcarriers", _entry_table([*band, "user"], {"frequency_hz": hz} | powers, first)
     status = {name: values for name, values in further.items() if values.ndim == 1}

@@ -27,7 +27,8 @@ from simtorch.runs.writing import (
     write_npy,
     write_npz,
 )
-from simtorch.solvers.fields import fields_among, fields_from
+from simtorch.solvers.checks import check_same_metrics
+from simtorch.solvers.fields import METRICS, fields_from, metric_names
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
@@ -37,6 +38,7 @@ RESULT_NAMES = (
 )
 WRITTEN_INTO = (".lock", ".busy", "solutions", "history", "chunks", "replaced", "tensorboard")
 NOT_CURVES = ("phase_map", "min_rate_squared")  # among the arrays of a stored history
+MARKS = ("uplink", "own_rates", "goal")  # of a solution, which are stored only if they are set
 
 History = dict[str, np.ndarray]
 
@@ -125,6 +127,8 @@ class RunFolder:
             run_title(results["config"])  # which needs the other main keys
             for means in results["schemes"].values():
                 float(means["min_rate"])
+                if not "".join([means.get("goal", ""), *means.get(METRICS, {})]).isprintable():
+                    raise ValueError
             self.check_names([*results["schemes"], *results["config"]["schemes"]])
         self._parsed[version] = results
         return results
@@ -201,8 +205,8 @@ class RunFolder:
         write_npz(self.path / "history" / f"{scheme}.npz", history)
         arrays = {name: tensor.numpy(force=True) for name, tensor in solution.arrays().items()}
         scalars = {"bits": solution.bits or 0, "seconds": seconds, **solution.figures}
-        scalars |= {"uplink": True} if solution.uplink else {}
-        write_npz(self.path / "solutions" / f"{scheme}.npz", arrays | scalars)
+        marks = {key: value for key in MARKS if (value := getattr(solution, key))}
+        write_npz(self.path / "solutions" / f"{scheme}.npz", arrays | scalars | marks)
 
     def join_inputs(self, parts: Sequence["RunFolder"]) -> None:
         """Store the concatenated channels and bounds of chunks or shards."""
@@ -218,15 +222,15 @@ class RunFolder:
     def join_solutions(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
         """Store the concatenated solutions and the mean histories of chunks or shards."""
         for scheme in schemes:
+            name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
+            check_same_metrics([metric_names(part.array_names(name)) for part in parts])
             counts = [len(part.solution(scheme, "status")["status"]) for part in parts]
             history = mean_history([part.history(scheme) for part in parts], counts)
             write_npz(self.path / "history" / f"{scheme}.npz", history)
-            name, sample = f"solutions/{scheme}.npz", parts[0].solution(scheme)
-            batched = (key for key in sample if sample[key].ndim)
             arrays: dict[str, Any] = {
-                k: _concatenated(parts, sum(counts), name, k) for k in batched
+                key: _concatenated(parts, sum(counts), name, key) if array.ndim else array
+                for key, array in sample.items()
             }
-            arrays |= {f.name: sample[f.name] for f in fields_among(sample) if f.per == "run"}
             arrays["seconds"] = sum(part.arrays(name, "seconds")["seconds"] for part in parts)
             write_npz(self.path / name, arrays)
 

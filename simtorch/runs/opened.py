@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.nn.stack import SIMStack
-from simtorch.runs.folder import NOT_CURVES, RunFolder
+from simtorch.runs.folder import MARKS, NOT_CURVES, RunFolder
 from simtorch.runs.recorded import (
     ENERGY_WARNING,
     band_of,
@@ -18,8 +18,8 @@ from simtorch.runs.recorded import (
     main_rate,
     run_title,
 )
-from simtorch.runs.results import all_means, engines, reference_samples
-from simtorch.solvers.fields import fields_among, number
+from simtorch.runs.results import OWN_RATES, all_means, engines, reference_samples
+from simtorch.solvers.fields import fields_among, metric_key, metric_names, number
 from simtorch.solvers.solution import MIMO, MimoSolution, Solution
 
 
@@ -52,9 +52,11 @@ class Run:
     results: dict[str, Any]
 
     def __repr__(self) -> str:
-        rate = main_rate(self.config)
-        means = {name: row[rate] for name, row in all_means(self.results).items() if rate in row}
+        rate = main_rate(self.config, self.results["schemes"])
+        rows = all_means(self.results)
+        means = {name: row[rate] for name, row in rows.items() if rate in row}
         kinds = dict.fromkeys(self.bounds, "bound") | dict.fromkeys(self.references, "reference")
+        kinds |= {name: "own formula" for name, row in rows.items() if row.get(OWN_RATES)}
         width = max(map(len, means))
         lines = [
             f"  {name:{width}}  {number(mean):>7}  {kinds.get(name, '')}".rstrip()
@@ -71,8 +73,10 @@ def as_solution(arrays: dict[str, np.ndarray], mode: str) -> Solution:
     names = (field.name for field in fields(kind) if field.name in arrays)
     tensors: dict[str, Any] = {n: torch.from_numpy(arrays[n]) for n in names if arrays[n].ndim}
     figures = {f.name: float(arrays[f.name]) for f in fields_among(arrays) if f.per == "policy"}
-    bits, uplink = int(arrays["bits"]) or None, "uplink" in arrays
-    return kind(**tensors, bits=bits, figures=figures, uplink=uplink, mode=mode)
+    tensors |= {key: arrays[key].item() for key in MARKS if key in arrays}
+    metrics = {name: torch.from_numpy(arrays[metric_key(name)]) for name in metric_names(arrays)}
+    bits = int(arrays["bits"]) or None
+    return kind(**tensors, bits=bits, figures=figures, metrics=metrics, mode=mode)
 
 
 def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> Solution:

@@ -1,4 +1,4 @@
-"""What the config that a run folder records says of its stacks, band, atoms and realisations.
+"""What a run folder's recorded config says of its stacks, band, atoms, realisations and goals.
 
 A key that is newer than the folder has its default.
 """
@@ -16,6 +16,8 @@ from simtorch.nn.propagation import Propagation
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies, checked_frequencies, subcarriers_hz
 from simtorch.physics.geometry import Shape, layer_shapes
+from simtorch.solvers.fields import RATES
+from simtorch.solvers.schemes import judged_by
 
 Values = Mapping[str, Any]
 
@@ -63,9 +65,22 @@ def shard_range(realizations: int, shard: int, shards: int) -> range:
     return range(realizations * shard // shards, realizations * (shard + 1) // shards)
 
 
-def main_rate(config: Values) -> str:
-    """Return the name of the result field that leads the run's tables and figures."""
-    return "sum_rate" if config["mode"] == "mimo" else "min_rate"
+def goals(config: Values, entries: Values | None = None) -> list[str]:
+    """Return the results that a run's schemes pursue, in their order. Without any, it is a rate.
+
+    ``entries`` are the schemes' in results.json, where a user's scheme may name its goal.
+    """
+    names = []
+    for scheme, entry in (entries or {name: {} for name in config["schemes"]}).items():
+        is_ours = "_target_" not in config.get("solvers", {}).get(scheme, {})
+        names += [entry.get("goal"), *judged_by(config["mode"], scheme) * is_ours]
+    names += ["sum_rate"] * (config["mode"] == "mimo")  # the only reference is a sum rate
+    return list(dict.fromkeys(filter(None, names))) or ["min_rate"]
+
+
+def main_rate(config: Values, entries: Values | None = None) -> str:
+    """Return the rate that leads the run's table of rates: the first among its ``goals``."""
+    return next((name for name in goals(config, entries) if name in RATES), "min_rate")
 
 
 def run_title(config: Values, before_band: str = ", ") -> str:

@@ -19,6 +19,7 @@ from simtorch.metrics.instantaneous import Consumption
 from simtorch.runs.folder import FORMAT, RunFolder
 from simtorch.runs.recorded import (
     band_of,
+    goals,
     has_realizations,
     main_rate,
     passivity,
@@ -26,19 +27,27 @@ from simtorch.runs.recorded import (
     stored_shapes,
 )
 from simtorch.search.record import Status
+from simtorch.solvers.checks import warn_of_missing_values
 from simtorch.solvers.fields import (
     CI95,
     FEATURED,
+    FIELDS,
     MEANS,
+    METRICS,
     OWN_BOUND,
     REFERENCES,
     SAMPLES,
+    STACK_BOUNDS,
+    SUM_RATE_REFERENCES,
     UNDER_ERRORS,
+    Field,
+    Output,
     averages,
     confidence,
-    fields_among,
     fields_from,
-    names_in,
+    metric_key,
+    metric_names,
+    own_field,
     reference,
     samples,
 )
@@ -49,6 +58,7 @@ Row = dict[str, Any]  # results by name, for one line of a table
 LIBRARIES = ("torch", "numba", "numpy", "scipy", "cvxpy", "cvxpylayers", "hydra-core")
 HOW_TO_ADD_BASELINES = "evaluate.py run=DIR computes them for the stored solutions."
 MOST_STEPS = 200
+OWN_RATES, WITHOUT_PHASES = "own_rates", "without_phases"  # marks in a scheme's entry
 FINAL = "final_"  # before a curve's name: the scheme's result after rounding
 
 
@@ -74,7 +84,8 @@ def reference_samples(folder: RunFolder, schemes: Iterable[str]) -> dict[str, np
     """Return each bound and baseline ``[B]`` by name, with the schemes' own bounds."""
     stored = {scheme: folder.extras(scheme, "bound") for scheme in schemes}
     own = {scheme + OWN_BOUND: arrays["bound"] for scheme, arrays in stored.items() if arrays}
-    return folder.arrays("bounds.npz") | own
+    shadowed = [name for name in SUM_RATE_REFERENCES if name in stored]
+    return {n: each for n, each in folder.arrays("bounds.npz").items() if n not in shadowed} | own
 
 
 def versions() -> dict[str, str]:
@@ -100,7 +111,7 @@ def scheme_names(results: Results) -> dict[str, str]:
 
     They differ for a user's scheme that is named like a bound or a baseline.
     """
-    taken = {*REFERENCES, *reference_means(results)}
+    taken = (REFERENCES.keys() - SUM_RATE_REFERENCES) | reference_means(results).keys()
     return {f"{name} (scheme)" if name in taken else name: name for name in results["schemes"]}
 
 
@@ -132,23 +143,46 @@ def lacks_baselines(results: Results) -> bool:
     return all(reference(name).needs_stack for name in results["references"])
 
 
+def reference_names(results: Results) -> list[str]:
+    """Return the bounds and baselines, and the user's references without phases, as shown."""
+    own = (name for name, row in scheme_means(results).items() if row.get(WITHOUT_PHASES))
+    return [*reference_means(results), *own]
+
+
+def without_stack(results: Results) -> list[str]:
+    """Return those of the ``reference_names`` whose rates do not depend on the stack."""
+    ours = reference_means(results)
+    return [n for n in reference_names(results) if n not in ours or not reference(n).needs_stack]
+
+
+def run_fields(runs: Sequence[Results], output: Output = Output.NONE) -> dict[str, Field]:
+    """Return by name the fields of ``FIELDS``, and then the metrics that these runs have."""
+    entries = (entry for run in runs for entry in run["schemes"].values())
+    own = (name for each in entries for name in each.get(METRICS, ()) if not name.endswith(CI95))
+    fields = FIELDS | {name: own_field(name) for name in own}
+    return {name: field for name, field in fields.items() if output in field.outputs}
+
+
 def featured_fields(runs: Sequence[Results]) -> list[str]:
-    """Return the fields that are shown by default: the main rate, and others that tell more."""
-    notable = {
-        field.name
-        for run in runs
-        for row in scheme_means(run).values()
-        for field in fields_among(row, FEATURED)
-        if field.featured_if(row[field.name], run["config"])
-    }
-    rates = [main_rate(run["config"]) for run in runs]
-    return list(dict.fromkeys([*rates, *(field.name for field in fields_among(notable))]))
+    """Return the fields that are shown by default: the goals, a rate, and others that tell more."""
+    fields = run_fields(runs, FEATURED)
+    rows = [(run["config"], row) for run in runs for row in scheme_means(run).values()]
+    notable = [
+        name
+        for name, field in fields.items()
+        if any(name in row and field.featured_if(row[name], config) for config, row in rows)
+    ]
+    pursued = [name for run in runs for name in goals(run["config"], run["schemes"])]
+    pursued = [name for name in pursued if any(name in row for _, row in rows)]
+    rates = [main_rate(run["config"], run["schemes"]) for run in runs]
+    return list(dict.fromkeys([*pursued, *rates, *notable]))
 
 
 def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row:
     arrays = folder.tensors(scheme)
     options = config["solvers"].get("energy_efficiency", {})
-    if "energy_efficiency" in config["schemes"] and "_target_" not in options:
+    has_powers = arrays["power_w"].numel() > 0
+    if "energy_efficiency" in config["schemes"] and "_target_" not in options and has_powers:
         # Every scheme is scored by that one's consumption model.
         model = Consumption(**{f.name: options[f.name] for f in dataclasses.fields(Consumption)})
         precoder = folder.extras(scheme, "precoder").get("precoder")
@@ -159,16 +193,22 @@ def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row
     fields = fields_from(arrays)
     entry: Row = averages(arrays, fields)
     for field in fields:
-        if field.group:
-            entry.pop(field.name + CI95, None)
-            entry.setdefault(field.group, {})[field.name] = entry.pop(field.name)
-    return entry | {"bits": entry["bits"] or None}
+        if field.group == "fairness":
+            del entry[field.name + CI95]
+        for key in field.name, field.name + CI95:
+            if field.group and key in entry:
+                entry.setdefault(field.group, {})[key] = entry.pop(key)
+    warn_of_missing_values(scheme, {n: arrays[metric_key(n)] for n in metric_names(arrays)})
+    marks = {key: each.item() for key, each in folder.extras(scheme, OWN_RATES, "goal").items()}
+    if OWN_RATES in marks and not folder.history(scheme)["phase_map"].size:
+        marks[WITHOUT_PHASES] = True
+    return entry | {"bits": entry["bits"] or None} | marks
 
 
 def _scheme_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
     """Yield each scheme's averages, with their confidence intervals."""
     names = scheme_names(results)
-    columns = [name + suffix for name in names_in(MEANS) for suffix in ("", CI95)]
+    columns = [name + suffix for name in run_fields([results], MEANS) for suffix in ("", CI95)]
     for shown, means in scheme_means(results).items():
         # results.json has no intervals for the fairness indices.
         rates = {"rates": torch.from_numpy(folder.solution(names[shown], "rates")["rates"])}
@@ -215,7 +255,7 @@ def _step_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
             curves = {"min_rate": history["upper_bound"], "min_rate_ci95": 0 * variance}
             yield from _thinned_rows("paper", history["step"], curves)
     for row in _reference_rows(folder, results):
-        if steps and (row["scheme"] == "digital" or not reference(row["scheme"]).needs_stack):
+        if steps and (row["scheme"] in STACK_BOUNDS or not reference(row["scheme"]).needs_stack):
             yield from (row | {"step": int(end(steps))} for end in (min, max))
 
 
@@ -223,11 +263,11 @@ ROWS = {"scheme": _scheme_rows, "realization": _realization_rows, "step": _step_
 
 
 def values_of(row: Row, name: str) -> list[float]:
-    """Return a row's values of a field: none, one, or one for each user."""
+    """Return a row's finite values of a field: none, one, or one for each user."""
     if row.get(name) is not None:
-        return [row[name]]
+        return [row[name]] if math.isfinite(row[name]) else []
     prefix = _user_prefix(name)
-    return [value for key, value in row.items() if key.startswith(prefix)]
+    return [value for key, value in row.items() if key.startswith(prefix) and name in FIELDS]
 
 
 def _user_prefix(name: str) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from simtorch.channels.draws import seeded_with_autograd
+from simtorch.channels.draws import Draws, seeded_with_autograd
 from simtorch.errors import (
     InputError,
     as_tensor,
@@ -48,6 +48,7 @@ class Optimum:
             the loss of continuous ones.
         bits: The phases' resolution, or ``None`` if they are continuous.
         engine: Which one made the pass through the stacks, and why.
+        received: With ``receivers``, Y ``[B, R, N]`` at these phases, as the loss gets it.
     """
 
     phases: Any = field(repr=False)
@@ -58,6 +59,7 @@ class Optimum:
     bits: int | None
     engine: str = field(default="torch", repr=False)
     _powers: tuple[str, ...] = field(default=(), repr=False)
+    received: Tensor | None = field(default=None, repr=False)
 
 
 @torch.inference_mode(False)
@@ -73,7 +75,7 @@ def optimize(
     effort: float = 1.0,
     starts: int | None = None,
     warm_start: Any = None,
-    seed: int = 0,
+    seed: int | Draws = 0,
     chunk_size: int | None = None,
     engine: str | None = None,
     frequencies_hz: Any = None,
@@ -137,7 +139,9 @@ def optimize(
     antennas = max(each.geometry.antennas for each in topology.stacks)
     size = default_chunk_size(topology, antennas) if chunk_size is None else chunk_size
     objectives, device = [], topology.propagation.device
-    for draws, rows, _ in in_chunks(range(count), size, seed):
+    # Inside a scheme the problems are some realisations of a run, with their own random numbers.
+    whole = seed if isinstance(seed, Draws) else Draws(seed, range(count))
+    for draws, rows, _ in in_chunks(whole.realizations, size, whole.seed):
         own_headroom = None if headroom is None else headroom[rows]
         channels = None if receivers is None else topology.propagation.cast(receivers[rows])
         own = signature, topology, channels, rows_of(initial, rows), own_headroom, rows.start
@@ -150,7 +154,7 @@ def optimize(
     has_model = all(each.has_model for each in objectives)  # one method, whatever the chunks
     results, found_variables, histories = [], [], []
     with asked_for(progress, "optimize") as report:
-        chunks = in_chunks(range(count), size, seed, report)
+        chunks = in_chunks(whole.realizations, size, whole.seed, report)
         for (draws, rows, report_chunk), objective in zip(chunks, objectives, strict=True):
             objective.has_model = has_model
             own_options = options if warm is None else replace(options, warm_start=warm[rows])
@@ -165,14 +169,19 @@ def optimize(
             found_variables.append(objective.as_given(found.variables))
             histories.append(found.history)
     phases, values, status, stuck = concatenated(results).values()
-    _report_failures(failed := status == Status.FAILED)
+    _report_failures(failed := status == Status.FAILED, may_refuse=whole is not seed)
     if stuck.any():
         warn(
             f"The loss of {int(stuck.sum())} of {count} problems is flat at the start, and the "
             "search found nothing lower. Unless that is its least value, take out any relu or "
             "clamp that hides its slope, and apply it to the result."
         )
-    by_stack = topology.split(phases.masked_fill(failed[:, None, None], 0))
+    by_stack, received = topology.split(phases.masked_fill(failed[:, None, None], 0)), None
+    if receivers is not None:
+        with torch.no_grad():
+            channels = topology.propagation.cast(receivers)
+            received = topology.received(by_stack[0], channels, antennas)
+        received = received if topology.frequencies_hz else received.squeeze(1)
     return Optimum(
         phases=tuple(by_stack) if not isinstance(stack, SIMStack) else by_stack[0],
         loss=values.masked_fill(failed, math.inf),
@@ -182,6 +191,7 @@ def optimize(
         bits=bits,
         engine=topology.engine_note(has_model),
         _powers=powers,
+        received=received,
     )
 
 
@@ -264,8 +274,8 @@ def _checked_warm_start(given: Any, count: int, topology: Topology) -> Tensor | 
     return joined_warm_start(each, count, topology)
 
 
-def _report_failures(failed: Tensor) -> None:
-    if failed.all():
+def _report_failures(failed: Tensor, may_refuse: bool) -> None:
+    if failed.all() and may_refuse:
         raise InputError(
             "The loss or its gradient is NaN or infinite for every problem. Check your data, and "
             "guard what can reach 0 in a logarithm, a root or a divisor."

@@ -21,8 +21,8 @@ class Status(IntEnum):
             gradient left. The paper's schemes have stopped by themselves, or do not iterate.
         STEP_LIMIT: 1. The solution is valid, but more steps or a finer grid may improve it.
         FAILED: 2. Its channel or its result was not finite. Phases, powers and rates are zero.
-        UNREACHABLE: 3. ``min_power`` did not reach the rates within the budget. It has the nearest
-            that it found.
+        UNREACHABLE: 3. The rates of ``min_power`` or ``least_rate`` were not reached within the
+            budget. It has the nearest that were found.
     """
 
     CONVERGED = 0

@@ -19,6 +19,7 @@ from simtorch.nn.waves import ENGINES
 from simtorch.physics.band import Frequencies, checked_frequencies
 from simtorch.progress import Progress, asked_for
 from simtorch.search.minimize import joined_warm_start, warm_phases
+from simtorch.solvers.checks import warn_of_missing_values
 from simtorch.solvers.problem import Link, given_channels
 from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import SearchScheme
@@ -215,6 +216,7 @@ def _solve(
             parts.append(runner.solve(method, flat[chunk.rows], chunk))
     solution = mapped(parts, lambda each: torch.cat(each).reshape(batch + each[0].shape[1:]))
     _warn_of_status(solution.status)
+    warn_of_missing_values(name_of(scheme), solution.metrics)
     if band and len(band) == 1:  # the caller's channels had an axis F, so the result gets one too
         precoder = None if solution.precoder is None else solution.precoder.unsqueeze(-3)
         power_w = solution.power_w.unsqueeze(-2)

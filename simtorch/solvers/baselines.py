@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,10 +11,12 @@ from torch import Tensor
 from simtorch.errors import warn
 from simtorch.metrics import digital_bound, digital_rate, no_stack_rate, zero_forcing_rate
 from simtorch.metrics.instantaneous import capacity, link_gains, power_gains, users_rates
+from simtorch.metrics.sum_rate import sum_rate_bound, wmmse_in_band
 from simtorch.metrics.water_filling import water_filling_rate
 from simtorch.nn.topology import Topology
 from simtorch.power.limits import TotalLimit
 from simtorch.solvers.carrier import best_powers
+from simtorch.solvers.fields import SUM_RATE_REFERENCES
 from simtorch.solvers.problem import zero_unless
 from simtorch.solvers.statistical.baselines import digital_policy_rate, time_division_rate
 from simtorch.solvers.statistical.problem import StatisticalProblem
@@ -21,21 +24,33 @@ from simtorch.solvers.statistical.problem import StatisticalProblem
 DIGITAL = ("full_digital", "no_stack")
 
 
-def for_channels(topology: Topology, snr: float) -> dict[str, Callable[[Tensor], Tensor]]:
-    """Return functions from channels to minimum rates ``[B]``, or with two stacks to sum rates."""
-    stack, rates = topology.stack, dict[str, Callable[..., Tensor]]()
+def for_channels(
+    topology: Topology, snr: float, with_sum_rates: bool = False
+) -> dict[str, Callable[[Tensor], Tensor]]:
+    """Return functions from channels to minimum rates ``[B]``, and if asked to sum rates too.
+
+    With two stacks there is only the sum rate ``water_filling``.
+    """
+    stack, band = topology.stack, topology.frequencies_hz
+    own, has_bound = stack.geometry.atoms_facing_antennas(), topology.propagation.has_bound
+    in_band = topology.subcarriers > 1
+    rates: dict[str, Callable[..., Tensor]] = {
+        "full_digital": _digital_in_a_band if in_band else digital_rate,
+        "wmmse": partial(_wmmse, topology),
+        "wmmse_no_stack": partial(_wmmse, topology, at=own),
+    }
+    if has_bound:
+        rates["sum_capacity"] = partial(sum_rate_bound, stack, frequencies_hz=band)
+    if topology.users <= stack.geometry.antennas:  # these serve all users at once
+        bare = partial(_digital_in_a_band, at=own) if in_band else partial(no_stack_rate, stack)
+        rates["no_stack"] = bare
+        if has_bound:
+            rates["digital"] = partial(digital_bound, stack, frequencies_hz=band)
+            rates |= {} if in_band else {"zero_forcing": partial(zero_forcing_rate, stack)}
+    if not with_sum_rates:
+        rates = {name: rate for name, rate in rates.items() if name not in SUM_RATE_REFERENCES}
     if topology.receive:
-        rates["water_filling"] = partial(water_filling_rate, streams=topology.users)
-    elif topology.subcarriers > 1:
-        rates["full_digital"] = _digital_in_a_band
-        rates["no_stack"] = partial(_digital_in_a_band, at=stack.geometry.atoms_facing_antennas())
-        if topology.propagation.has_bound:
-            rates["digital"] = partial(digital_bound, stack, frequencies_hz=topology.frequencies_hz)
-    else:
-        rates = {"full_digital": digital_rate, "no_stack": partial(no_stack_rate, stack)}
-        if topology.propagation.has_bound:
-            rates["digital"] = partial(digital_bound, stack)
-            rates["zero_forcing"] = partial(zero_forcing_rate, stack)
+        rates = {"water_filling": partial(water_filling_rate, streams=topology.users)}
     return {name: partial(rate, budget_w=snr, noise_w=1.0) for name, rate in rates.items()}
 
 
@@ -68,6 +83,12 @@ def for_fading(problem: StatisticalProblem) -> dict[str, float]:
         "no_stack": digital_policy_rate(problem, geometry.atoms_facing_antennas()),
         "time_division": time_division_rate(problem),
     }
+
+
+def _wmmse(
+    topology: Topology, channels: Tensor, at: Tensor | slice = slice(None), **link: Any
+) -> Tensor:
+    return wmmse_in_band(topology.with_band_axis(channels[..., at]), **link)
 
 
 def _digital_in_a_band(

@@ -1,8 +1,7 @@
 """The table of result fields, and the table of bounds and baselines.
 
 Run folders, results.json, printed tables, data frames, exports, figures and TensorBoard all follow
-these tables. A new result needs an attribute on ``Solution`` and one row in ``FIELDS``, such as
-``Field("crb_db", "CRB", "dB")``. By default it then appears in every output.
+these tables. Each of a ``Solution``'s ``metrics`` gets a field like theirs from ``own_field``.
 """
 
 import math
@@ -11,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from enum import Flag, auto
 from functools import partial
 from typing import Any, Literal
+from urllib.parse import quote, unquote
 
 from scipy.special import stdtrit
 from torch import Tensor
@@ -22,6 +22,12 @@ RATE_UNIT = "bit/s/Hz"
 CI95 = "_ci95"  # after a mean's name: half the width of its 95% confidence interval
 UNDER_ERRORS = "min_rate_under_errors"
 OWN_BOUND = "_bound"  # after a scheme's name: the mean of its ``Solution.bound``
+RATES = ("min_rate", "sum_rate")  # the fields that have bounds and baselines
+METRICS = "metrics"  # the group of a scheme's own results
+UNITS = {  # by the last word of a name
+    **{"db": "dB", "dbm": "dBm", "dbi": "dBi", "deg": "degrees", "rad": "rad"},
+    **{"hz": "Hz", "wl": "wavelengths", "m": "m", "s": "s", "w": "W"},
+}
 
 Arrays = Mapping[str, Tensor]  # a solution's arrays by name, with one batch axis
 
@@ -79,6 +85,11 @@ def total(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
     return (values.sum().item(),)
 
 
+def _mean_of_finite(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    finite = values[values.isfinite()]
+    return tuple(filter(math.isfinite, mean(finite, arrays))) if len(finite) else ()
+
+
 def _mean_without_failed_or_blocked(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
     solved = arrays["rates"].any(-1)
     return (float(values[solved].numpy().mean()),) if solved.any() else ()
@@ -113,10 +124,10 @@ class Field:
         per: What has one value: each ``realization``, a fixed ``policy``, or the whole ``run``.
         derived: For a field that is not stored: the stored array that it follows from, and how.
         average: Gives its entry in results.json, if it has one.
-        group: The section of a scheme's entry in results.json that holds it, with no interval.
+        group: The section of a scheme's entry in results.json that holds it.
         featured_if: Takes its mean and the run's config, and tells whether that is worth showing.
         mean_label: Its mean in words, if not "Mean" and the label.
-        heading: A short name for printed columns. It may use the config's ``statistical`` keys.
+        heading: A short name for printed columns. A policy's may use the ``statistical`` keys.
         printed: Formats its mean, or the mean's interval, for a table or a bar.
         logarithmic: Whether its means are drawn on a logarithmic axis.
     """
@@ -217,6 +228,7 @@ _FIELDS = (
     _of_fit("free_gain_db", "free gain", "dB", BOTH | FIT_TABLE),
 
     _only_stored("uplink", "uplink", per="run"),
+    _only_stored("own_rates", "rates by the scheme's own formula", per="run"),
     _only_stored("status", "status"),
     _only_stored("phases", "phase", "rad"),
     _only_stored("states", "state"),
@@ -232,6 +244,38 @@ _FIELDS = (
 FIELDS = {field.name: field for field in _FIELDS}
 
 
+def metric_key(name: str) -> str:
+    """Return the name of a metric's array, which is safe as a file's name inside an archive."""
+    return f"{METRICS}.{quote(name, safe='')}"
+
+
+def metric_names(arrays: Collection[str]) -> list[str]:
+    """Return the names of the metrics among those of a solution's arrays."""
+    return [unquote(key.partition(".")[2]) for key in arrays if key.startswith(f"{METRICS}.")]
+
+
+def words_and_unit(name: str) -> tuple[str, str]:
+    """Split a name such as ``path_loss_db`` into "path loss" and "dB"."""
+    *words, last = name.split("_")
+    if words and last in UNITS:
+        return " ".join(words), UNITS[last]
+    return " ".join([*words, last]), ""
+
+
+def own_field(name: str) -> Field:
+    """Return the field of one of a scheme's ``metrics``. Its name gives its label and unit."""
+    label, unit = words_and_unit(name)
+    unit = unit or RATE_UNIT * name.endswith("sum_rate")
+    shown: dict[str, Any] = {"group": METRICS, "heading": name, "mean_label": f"Mean {label}"}
+    stored = metric_key(name), lambda values: values
+    return Field(name, label, unit, derived=stored, average=_mean_of_finite, **shown)
+
+
+def field_named(name: str) -> Field:
+    """Return one of ``FIELDS``. Any other name is taken for a scheme's own metric."""
+    return FIELDS.get(name) or own_field(name)
+
+
 def names_in(output: Output) -> list[str]:
     """Return the names of all the fields that an output can show."""
     return [name for name, field in FIELDS.items() if output & field.outputs]
@@ -245,7 +289,8 @@ def fields_among(names: Collection[str], output: Output = NONE) -> list[Field]:
 def fields_from(arrays: Collection[str], output: Output = NONE) -> list[Field]:
     """Return the fields that these stored arrays hold or imply. ``output`` keeps only its own."""
     implied = [name for name, field in FIELDS.items() if field.derived and field.source in arrays]
-    return fields_among([*arrays, *implied], output)
+    own = [each for each in map(own_field, metric_names(arrays)) if output in each.outputs]
+    return fields_among([*arrays, *implied], output) + own
 
 
 def samples(arrays: Arrays, output: Output) -> dict[str, Tensor]:
@@ -294,11 +339,19 @@ _REFERENCES = (
     # Drawn beside the digital baselines, this one would be taken for one of them.
     Reference("zero_forcing", "reference", "zero-forcing at the stack's output power", drawn=False),
     Reference("time_division", "reference", "users in turn, switching phases for free"),
+    Reference("sum_capacity", "upper bound", "this stack, even with a precoder", rate="sum_rate"),
+    Reference("wmmse", "baseline", "M digital antennas in the stack's place",
+              rate="sum_rate", needs_stack=False),
+    Reference("wmmse_no_stack", "baseline", "the N antennas, digital, with no stack",
+              rate="sum_rate", needs_stack=False),
     Reference("water_filling", "reference", "digital arrays on the best K modes",
               rate="sum_rate", needs_stack=False),
 )
 # fmt: on
 REFERENCES = {each.name: each for each in _REFERENCES}
+STACK_BOUNDS = ("digital", "sum_capacity")  # of each realisation, whatever the scheme
+# Only some runs have these, and a user's scheme of such a name takes the reference's place.
+SUM_RATE_REFERENCES = ("sum_capacity", "wmmse", "wmmse_no_stack")
 
 
 def reference(name: str) -> Reference:

@@ -19,13 +19,21 @@ from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
 from simtorch.search.objective import Variables
 from simtorch.solvers.goal_objective import GoalObjective
-from simtorch.solvers.goals import BandMaxMin, Goal, LeastPower, MaxMin, Utility
+from simtorch.solvers.goals import (
+    BandMaxMin,
+    Goal,
+    LeastPower,
+    MaxMin,
+    Utility,
+    UtilityAboveTargets,
+)
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.solution import Solution, Status
 
 LEVELS_DB = range(0, -101, -2)  # the parts of the budget among which a search picks its start
 HIGHEST_RATE = 100
+OUR_METRICS = WEIGHTED, OBJECTIVE = "weighted_sum_rate", "objective"
 SINR_MARGIN = 1e-9  # so that rounding leaves no rate below its target
 
 
@@ -215,10 +223,54 @@ class SumRate(GoalScheme):
 
     From a warm start too, the powers start equal, so that a user it left out can come back. The
     warm start's own powers are scored as well.
+
+    Attributes:
+        weights: K positive numbers, by which the users' rates count.
+        least_rate: In bit/s/Hz: one for all users, or K of them, which may be 0. Where no phases
+            were found that give these, the status is ``UNREACHABLE``, as for ``min_power``.
     """
 
+    weights: Sequence[float] | Tensor | None = None
+    least_rate: float | Sequence[float] | Tensor | None = None
+
+    def check(self, topology: Topology) -> None:
+        super().check(topology)
+        self._weights(topology)
+        others = {
+            "a band": topology.subcarriers > 1,
+            "errors": self.errors is not None,
+            "user_power_dbm": self.user_power_dbm is not None,
+        }
+        if self._least_rates(topology).any() and any(others.values()):
+            other = next(name for name in others if others[name])
+            raise InputError(f"least_rate is not supported with {other}. Leave one of them out.")
+
     def goal(self, problem: Problem, limit: Limit) -> Goal:
-        return _utility(self, problem, limit, lambda achieved, _: achieved.sum(-1), False)
+        weights, least = self._weights(problem.topology), self._least_rates(problem.topology)
+
+        def value(achieved: Tensor, _: Tensor) -> Tensor:
+            return (achieved * (weights / weights.max()).to(achieved)).sum(-1)
+
+        if not least.any():
+            return _utility(self, problem, limit, value, False)
+        served = problem.topology.with_band_axis(problem.served)
+        return UtilityAboveTargets(value, served, limit, self.precoded, self.uplink, _sinrs(least))
+
+    def annotated(self, problem: Problem, solution: Solution) -> Solution:
+        solution = _with_misses(solution, self._least_rates(problem.topology))
+        if self.weights is None:
+            return solution
+        weighted = solution.rates @ self._weights(problem.topology)
+        return replace(solution, metrics={WEIGHTED: weighted}, goal=WEIGHTED)
+
+    def _weights(self, topology: Topology) -> Tensor:
+        return _positive_per_user("weights", 1 if self.weights is None else self.weights, topology)
+
+    def _least_rates(self, topology: Topology) -> Tensor:
+        given = 0 if self.least_rate is None else self.least_rate
+        each = per_item("least_rate", given, topology.users, "user")
+        each = [check_number("least_rate, in bit/s/Hz,", rate, 0, HIGHEST_RATE) for rate in each]
+        return torch.tensor(each, dtype=torch.float64, device=topology.propagation.device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -252,6 +304,12 @@ class Maximize(GoalScheme):
 
     def goal(self, problem: Problem, limit: Limit) -> Goal:
         return _utility(self, problem, limit, self._value, _needs_two(self.objective))
+
+    @torch.no_grad()
+    def annotated(self, problem: Problem, solution: Solution) -> Solution:
+        power_w, served = map(problem.topology.with_band_axis, (solution.power_w, problem.served))
+        value = self._value(solution.rates.where(served.any(1), 1), power_w.sum(1))
+        return replace(solution, metrics={OBJECTIVE: value.double()}, goal=OBJECTIVE)
 
     @property
     def _value(self) -> Callable[[Tensor, Tensor], Tensor]:
@@ -306,18 +364,26 @@ class MinPower(GoalScheme):
         check_number("rate, in bit/s/Hz,", highest, 0, HIGHEST_RATE)
 
     def goal(self, problem: Problem, limit: Limit) -> Goal:
-        nats = math.log(2) * _positive_per_user("rate", self.rate, problem.topology)
-        return LeastPower(limit, nats.expm1() * (1 + SINR_MARGIN), problem.link.power_dbm)
+        targets = _positive_per_user("rate", self.rate, problem.topology)
+        return LeastPower(limit, _sinrs(targets), problem.link.power_dbm)
 
     def annotated(self, problem: Problem, solution: Solution) -> Solution:
-        missed = (solution.rates < _positive_per_user("rate", self.rate, problem.topology)).any(-1)
-        missed &= solution.status != Status.FAILED
-        return replace(solution, status=torch.where(missed, Status.UNREACHABLE, solution.status))
+        return _with_misses(solution, _positive_per_user("rate", self.rate, problem.topology))
 
 
 def proportional_fairness(achieved: Tensor) -> Tensor:
     """Return the geometric mean of the rates ``[..., K]``: an objective for ``maximize``."""
     return achieved.log().mean(-1).exp()
+
+
+def _sinrs(rates: Tensor) -> Tensor:
+    return (math.log(2) * rates).expm1() * (1 + SINR_MARGIN)
+
+
+def _with_misses(solution: Solution, targets: Tensor) -> Solution:
+    """Return the solution with the status ``UNREACHABLE`` where a rate is below its target."""
+    missed = (solution.rates < targets).any(-1) & (solution.status != Status.FAILED)
+    return replace(solution, status=torch.where(missed, Status.UNREACHABLE, solution.status))
 
 
 def _utility(

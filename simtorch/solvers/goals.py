@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import Design, capacity, users_rates
-from simtorch.power.closed_form import EXACT, QUICK, least_power
+from simtorch.power.closed_form import EXACT, QUICK, least_power, power_above_targets
 from simtorch.power.limits import LEAST_SHARE, Limit, UserLimits
 from simtorch.power.precoding import dual_powers, mmse_beams, powers_behind
 from simtorch.power.subcarriers import (
@@ -263,6 +263,57 @@ class Utility(Goal):
         if self.has_blocked_users:
             rates = rates.where(self.served.any(1)[rows], 1)
         return self.value(rates, shares.sum(1))
+
+
+class UtilityAboveTargets(Utility):
+    """A positive ``value`` of the rates on one subcarrier, with each SINR at least its target.
+
+    The variables divide only the power that the targets leave over, so that every point keeps
+    them. Where they are out of reach, the loss and the powers are those of ``LeastPower``.
+    """
+
+    def __init__(
+        self,
+        value: Callable[[Tensor, Tensor], Tensor],
+        served: Tensor,
+        limit: Limit,
+        precoded: bool,
+        uplink: bool,
+        sinrs: Tensor,
+    ) -> None:
+        super().__init__(value, served, limit, precoded, uplink)
+        self.sinrs, self.nearest = sinrs, MaxMin(limit, sinrs)
+        self.may_drop_users = not sinrs.all()
+
+    def plan(self, usual: Plan) -> Plan:
+        """Return a plan that is long at a low noise, where it shows which targets bind."""
+        return replace(usual, starts_at_high_snr=0.5).for_unknown_loss(1).longer(1.2, 1.2, 2, 3, 3)
+
+    def loss(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        gains = gains.mT if self.searches_uplink else gains
+        shares, reachable = power_above_targets(gains, self.sinrs, self._shares(variables, rows))
+        shares = shares.where(reachable[..., None], 1.0)
+        loss = self._loss(users_rates(gains.double(), shares), shares, rows, variables)
+        if reachable.all():
+            return loss
+        return loss.where(reachable[:, 0], self.nearest.loss(gains, rows, variables))
+
+    def shares(self, gains: Tensor, rows: Tensor, variables: Variables, final: bool) -> Tensor:
+        if self.searches_uplink == self.uplink:
+            return self._powers(gains, rows, variables)
+        return dual_shares(gains.mT, self._powers(gains.mT, rows, variables))
+
+    def uplink_powers(
+        self, seen: Observed, rows: Tensor, variables: Variables, final: bool
+    ) -> Tensor:
+        powers = partial(self._powers, rows=rows, variables=variables)
+        return dual_powers(seen[0], powers, FINAL_ROUNDS if final else QUICK_ROUNDS)
+
+    def _powers(self, gains: Tensor, rows: Tensor, variables: Variables) -> Tensor:
+        shares, reachable = power_above_targets(gains, self.sinrs, self._shares(variables, rows))
+        if reachable.all():
+            return shares
+        return shares.where(reachable[..., None], self.nearest.powers(gains))
 
 
 class BandMaxMin(Utility):

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, check_number
+from simtorch.errors import InputError, as_tensor, check_number
 from simtorch.metrics.digital import digital_bound
 from simtorch.metrics.instantaneous import Design, link_gains, power_gains, users_rates
 from simtorch.metrics.under_errors import TRIALS, score
@@ -24,7 +24,16 @@ from simtorch.nn.topology import Topology
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.progress import Progress
+from simtorch.search.api import Optimum, optimize
 from simtorch.search.chunks import Chunk
+from simtorch.solvers.checks import (
+    checked_phases,
+    checked_precoder,
+    checked_rates,
+    checked_results,
+    checked_shares,
+    stream_shares,
+)
 from simtorch.solvers.solution import MimoSolution, Solution, Status
 
 LOG10_RANGE = {torch.float32: 25, torch.float64: 140}  # of the SNRs that a precision can work with
@@ -70,6 +79,7 @@ class BaseProblem(ABC):
     bits: int | None
     draws: Draws
     progress: Progress = lambda share: None
+    _make_scheme: Callable[..., Any] | None = None  # given, since the schemes import this file
 
     @property
     @abstractmethod
@@ -85,6 +95,25 @@ class BaseProblem(ABC):
     def grid(self) -> Grid:
         """What the atoms can be set to: ``bits``, or their own states."""
         return self.topology.grid(self.bits)
+
+    @property
+    def budget_w(self) -> float:
+        """The power that a share of 1 stands for."""
+        return watts(self.link.power_dbm)
+
+    def optimize(self, loss: Callable[..., Tensor], **options: Any) -> Optimum:
+        """Call ``simtorch.optimize`` with this problem's stacks, band, bits and random numbers."""
+        topology = self.topology
+        stacks = list(topology.stacks) if topology.receive else self.stack
+        own: dict[str, Any] = {"bits": self.bits, "seed": self.draws, "progress": self.progress}
+        own["frequencies_hz"] = topology.frequencies_hz
+        return optimize(stacks, loss, len(self.draws), **own | options)
+
+    def solve(self, scheme: str, **options: Any) -> Solution:
+        """Run one of our schemes on this problem, as a baseline or as a step of your own."""
+        assert self._make_scheme is not None
+        solution: Solution = self._make_scheme(scheme, options, self.topology)(self)
+        return solution
 
     def zero_phases(self) -> Tensor:
         """Return zeros ``[B, L, M]``, in the stack's precision and on its device."""
@@ -103,6 +132,8 @@ class BaseProblem(ABC):
         """Return a scheme's solution as the user gets it: with the link budget and the states."""
         topology, link = self.topology, self.link
         solution = replace(solution, gain_dbi=link.gain_dbi, noise_dbm=link.noise_dbm)
+        if not solution.has_phases:
+            return MimoSolution.of(solution) if topology.receive else solution
         phases = topology.split(solution.phases)
         pairs = zip(topology.propagations, phases, strict=True)
         states = [propagation.grid(self.bits).states(own) for propagation, own in pairs]
@@ -204,6 +235,20 @@ class Problem(BaseProblem):
         link = replace(self.link, power_dbm=power_dbm)
         return replace(self, link=link, channels=self.channels * factor)
 
+    def solve(self, scheme: str, channels: Tensor | None = None, **options: Any) -> Solution:
+        """Run one of our schemes on this problem, or on other ``channels`` in the same scale.
+
+        Those may be some of its users, such as ``problem.channels[:, :2]``.
+        """
+        own = self.channels
+        channels = own if channels is None else as_tensor("channels", channels).detach().to(own)
+        if (channels.shape[:-2], channels.shape[-1:]) != (own.shape[:-2], own.shape[-1:]):
+            raise InputError(
+                f"channels may differ from problem.channels, {list(own.shape)}, only in the number "
+                f"of users, got {list(channels.shape)}."
+            )
+        return BaseProblem.solve(replace(self, channels=channels), scheme, **options)
+
     def perfect_gains(self, phases: Tensor) -> Tensor:
         """Estimate the power gains ``[B, K]`` that a search from these phases can reach."""
         exact = self.topology.exact
@@ -226,57 +271,75 @@ class Problem(BaseProblem):
     @torch.no_grad()
     def solution(
         self,
-        phases: Tensor,
-        shares: Tensor | Callable[[Tensor], Tensor],
+        phases: Tensor | Optimum | None = None,
+        shares: Tensor | Callable[[Tensor], Tensor] | None = None,
         history: dict[str, Tensor] | None = None,
         converged: Tensor | None = None,
         *,
         precoder: Tensor | Callable[[Tensor], Tensor] | None = None,
         uplink: bool = False,
+        rates: Tensor | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        goal: str | None = None,
     ) -> Solution:
         """Quantise the phases, score them, and return the solution.
 
         Args:
-            phases: ``[B, L, M]``.
+            phases: ``[B, L, M]``, or the result of ``optimize``, with its history and status.
+                A reference without a stack has none, and gives ``rates``.
             shares: Each user's share ``[B, K]`` of the budget, or a function that finds it from
-                the gains of the quantised phases.
+                the gains of the quantised phases. With ``rates``, they are those of any number of
+                streams, and may be left out.
             history: Curves for the solution.
             converged: ``[B]``, which realisations stopped by themselves. The default is all.
             precoder: ``[B, N, K]`` with unit columns, or a function that finds it from H V
                 ``[B, K, N]`` of the quantised phases.
             uplink: Whether the users send, which transposes the gains.
+            rates: ``[B, users]`` by a formula of your own, in place of our score.
+            metrics: Your own results by name, each ``[B]``. Compute them for phases on the grid.
+            goal: What the scheme pursues, and its run then leads with: ``min_rate``,
+                ``sum_rate``, or the name of a metric.
         """
-        if phases.shape[-2:] != (shape := self.zero_phases().shape)[1:]:
-            raise InputError(
-                f"A scheme's phases must have the shape of problem.zero_phases(), {list(shape)}, "
-                f"got {list(phases.shape)}."
-            )
-        phases = self.on_grid(phases)
-        received = self.received(phases, precoder is not None)
-        precoder = None if precoder is None else _checked_precoder(precoder, received)
-        gains = link_gains(received, precoder, uplink)
-        split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
-        achieved = users_rates(gains, split)
-        good = achieved.isfinite().all(-1)
+        good = torch.ones(len(self.draws), dtype=torch.bool, device=self.channels.device)
+        if isinstance(phases, Optimum):
+            history, good = history or phases.history, phases.status != Status.FAILED
+            converged = phases.status == Status.CONVERGED if converged is None else converged
+        phases = checked_phases(phases, self.topology, self.grid, len(good), rates is not None)
+        if rates is None:
+            received = self.received(phases, precoder is not None)
+            precoder = precoder(received) if callable(precoder) else precoder
+            beams = checked_precoder(precoder, received.mT.shape)
+            gains = link_gains(received, beams, uplink)
+            split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
+            achieved = users_rates(gains, split)
+        else:
+            achieved = checked_rates(rates, len(good)).to(good.device)
+            split = stream_shares(shares, self.served.shape[:-1]).to(good.device)
+            shape = *split.shape[:-1], self.stack.geometry.antennas, split.shape[-1]
+            beams = checked_precoder(precoder, shape)
+        good = good & achieved.isfinite().all(-1) & split.isfinite().flatten(1).all(1)
+        good = good & phases.isfinite().flatten(1).all(1)
         stopped = good if converged is None else converged
         status = torch.where(stopped, Status.CONVERGED, Status.STEP_LIMIT)
         achieved = achieved.where(good[:, None], 0)
         return Solution(
             phases=zero_unless(good, phases),
-            power_w=zero_unless(good, split) * watts(self.link.power_dbm),
+            power_w=zero_unless(good, split) * self.budget_w,
             rates=achieved,
             min_rate=achieved.amin(-1),
             status=status.where(good, Status.FAILED),
             bits=self.bits,
             history=history or {},
-            precoder=None if precoder is None else zero_unless(good, precoder),
+            precoder=None if beams is None else zero_unless(good, beams),
             uplink=uplink,
             frequencies_hz=self.frequencies_hz,
+            own_rates=rates is not None,
+            **checked_results(metrics, goal, achieved[:, 0]),
         )
 
     def design_of(self, solution: Solution) -> Design:
         """Return what a solution sets, with its powers as shares of this problem's budget."""
-        return solution.design(self.topology, 1 / watts(self.link.power_dbm))
+        return solution.design(self.topology, 1 / self.budget_w)
 
     def scored(self, solution: Solution, errors: Errors | None) -> Solution:
         """Return the solution with its mean rates under the errors, if there are any."""
@@ -315,27 +378,6 @@ def given_channels(stack: SIMStack, channels: Any, subcarriers: int | None = Non
 def zero_unless(good: Tensor, values: Tensor) -> Tensor:
     """Return ``values [B, ...]``, with zeros for the realisations that are not ``good [B]``."""
     return values.where(good.view(-1, *[1] * (values.ndim - 1)), 0)
-
-
-def checked_shares(shares: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Return a scheme's shares of the budget in double precision, if they keep to the budget."""
-    totals = shares.flatten(1).sum(-1) if shares.ndim > 1 else shares.sum()
-    if shares.shape != shape or (shares < 0).any() or (totals > 1 + 1e-6).any():
-        raise InputError(
-            f"A scheme's power shares must have shape {list(shape)}, none below 0, and add up to "
-            f"at most 1. Got shape {list(shares.shape)} and sums up to {totals.max():g}."
-        )
-    return shares.double()
-
-
-def _checked_precoder(precoder: Tensor | Callable[[Tensor], Tensor], received: Tensor) -> Tensor:
-    beams = (precoder(received) if callable(precoder) else precoder).to(received)
-    if beams.shape != received.mT.shape or ((beams.norm(dim=-2) - 1).abs() > 1e-5).any():
-        raise InputError(
-            f"A scheme's precoder must be [B, N, K] = {list(received.mT.shape)}, with columns of "
-            f"norm 1, since the powers are in the shares. Got shape {list(beams.shape)}."
-        )
-    return beams / beams.norm(dim=-2, keepdim=True)
 
 
 def hop_gain_log10(topology: Topology) -> float:

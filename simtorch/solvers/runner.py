@@ -26,7 +26,7 @@ from simtorch.solvers.problem import (
     problem_on,
     zero_unless,
 )
-from simtorch.solvers.scheme import Scheme
+from simtorch.solvers.scheme import Custom, Scheme
 from simtorch.solvers.schemes import make_scheme
 from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution, Status
 
@@ -79,16 +79,22 @@ class Runner:
     def scheme(self, scheme: str | Callable[..., Solution], options: Mapping[str, Any]) -> Scheme:
         """Return the scheme with its options, checked against the link and the work ahead."""
         topology, count = self.topology, 1 if self.statistical else len(self.indices)
-        made = make_scheme(self.mode, scheme, options, topology.subcarriers > 1)
+        made = self._made(scheme, options, topology)
         made.check_size(topology, count, min(self.size, count))
-        made.check(topology)
         streams, antennas = topology.streams(made.precoded), topology.streams(True)
-        if antennas > streams and not topology.receive:
+        if antennas > streams and not topology.receive and not isinstance(made, Custom):
             warn(
                 f"Without a digital precoder, only the central K={streams} of the N={antennas} "
                 "antennas feed the stack, one for each user, so the others add nothing to its "
                 "rates."
             )
+        return made
+
+    def _made(self, scheme: Any, options: Mapping[str, Any], topology: Topology) -> Scheme:
+        made = make_scheme(self.mode, scheme, options, topology.subcarriers > 1)
+        if not isinstance(made, Custom):  # a user's may schedule or group more users
+            topology.stack.geometry.central_antennas(topology.users)
+        made.check(topology)
         return made
 
     def check_channels(self, channels: Tensor) -> Tensor:
@@ -121,27 +127,30 @@ class Runner:
         usable = in_range(topology, self._snrs(channels).to(scaled.device)).flatten(1).all(-1)
         channels, bits = zero_unless(usable, scaled), check_bits(self.bits)
         problem = problem_on(topology, channels, self.link, bits, chunk)
-        solution = _run_scheme(scheme, problem)
-        phases = zero_unless(usable, solution.phases)
+        solution = self._run(scheme, problem)
         status = solution.status.where(usable, Status.FAILED)
-        return problem.completed(replace(solution, phases=phases, status=status))
+        names = "phases", "power_w", "rates", "min_rate"
+        zeroed: dict[str, Any] = {n: zero_unless(usable, getattr(solution, n)) for n in names}
+        failed = status == Status.FAILED
+        metrics = {n: each.masked_fill(failed, math.nan) for n, each in solution.metrics.items()}
+        return problem.completed(replace(solution, status=status, metrics=metrics, **zeroed))
 
     def solve_policy(self, scheme: Scheme, problem: BaseProblem, progress: Progress) -> Solution:
         """Run a scheme for statistical CSI."""
-        return problem.completed(_run_scheme(scheme, replace(problem, progress=progress)))
+        return problem.completed(self._run(scheme, replace(problem, progress=progress)))
+
+    def _run(self, scheme: Callable[[Any], Solution], problem: BaseProblem) -> Solution:
+        """Call a scheme with seeded global generators, and check that it returns a solution."""
+        problem = replace(problem, _make_scheme=self._made)
+        with seeded_with_autograd(problem.draws, "scheme", self.topology.propagation.device):
+            solution = scheme(problem)
+        if not isinstance(solution, Solution):
+            raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
+        return solution
 
     def _snrs(self, channels: Tensor) -> Tensor:
         """Return the SNR of each row of the channels, for the whole budget in a matched beam."""
         return intensity(channels.to(torch.complex128)).sum(-1) * self.link.snr
-
-
-def _run_scheme(scheme: Callable[[Any], Solution], problem: BaseProblem) -> Solution:
-    """Call a scheme with seeded global generators, and check that it returns a solution."""
-    with seeded_with_autograd(problem.draws, "scheme", problem.topology.propagation.device):
-        solution = scheme(problem)
-    if not isinstance(solution, Solution):
-        raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
-    return solution
 
 
 def mean_snr_db(snrs: Tensor) -> float:

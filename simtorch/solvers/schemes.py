@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from simtorch.errors import InputError, check_choice, check_options
-from simtorch.solvers import carrier, exhaustive, mimo
+from simtorch.solvers import an_et_al, carrier, exhaustive, mimo
 from simtorch.solvers import goal_schemes as goals
 from simtorch.solvers.paper import gd, gda
 from simtorch.solvers.scheme import Custom, Scheme
@@ -25,10 +25,14 @@ Kinds = dict[str, type[Scheme]]
 
 
 class Family(NamedTuple):
-    """Some schemes by name, what they pursue, and the modes and ``FEATURES`` that they take."""
+    """Some schemes by name, what they pursue, and the modes and ``FEATURES`` that they take.
+
+    ``goal`` is in words. ``judged_by`` names the results that lead a run of these schemes.
+    """
 
     schemes: Kinds
     goal: str
+    judged_by: tuple[str, ...]
     modes: tuple[str, ...] = (INSTANTANEOUS,)
     features: Collection[str] = ()
 
@@ -40,7 +44,12 @@ _PAPER: Kinds = {
     "gp_gda_continuous": gda.GpGdaContinuous,
     "equal_gda": gda.EqualGda,
     "gp_random": gda.GpRandom,
-    "equal_random": gda.EqualRandom,
+    "exhaustive": exhaustive.Exhaustive,
+}
+_AN_ET_AL: Kinds = {
+    "alternating": an_et_al.Alternating,
+    "refinement": an_et_al.SuccessiveRefinement,
+    "codebook": an_et_al.Codebook,
 }
 _POLICIES: Kinds = {
     "exact": exact.Exact,
@@ -48,19 +57,24 @@ _POLICIES: Kinds = {
     "equal_random": gd.EqualRandomPolicy,
     "exhaustive": exhaustive.ExhaustivePolicy,
 }
+_MIN_RATE, _SUM_RATE = ("The minimum rate", ("min_rate",)), ("The sum rate", ("sum_rate",))
+# fmt: off
 FAMILIES = (
-    Family(_JOINT, "The minimum rate", _KNOWN_CHANNELS, FEATURES),
-    Family(
-        {"robust": goals.Robust, "carrier": carrier.Carrier}, "The minimum rate", features=FEATURES
-    ),
-    Family({"sum_rate": goals.SumRate}, "The sum rate", _KNOWN_CHANNELS, FEATURES),
-    Family({"maximize": goals.Maximize}, "Your own", _KNOWN_CHANNELS, FEATURES),
-    Family({"energy_efficiency": goals.EnergyEfficiency}, "Bits per joule", features=FEATURES),
-    Family({"min_power": goals.MinPower}, "The total power", _KNOWN_CHANNELS, (PRECODER, UPLINK)),
-    Family({**_PAPER, "exhaustive": exhaustive.Exhaustive}, "The minimum rate"),
-    Family({"fit": mimo.FitModes}, "The channel's modes", (MIMO,)),
-    Family(_POLICIES, "The mean minimum rate", (STATISTICAL,)),
+    Family(_JOINT, *_MIN_RATE, _KNOWN_CHANNELS, FEATURES),
+    Family({"robust": goals.Robust, "carrier": carrier.Carrier}, *_MIN_RATE, features=FEATURES),
+    Family({"sum_rate": goals.SumRate}, *_SUM_RATE, _KNOWN_CHANNELS, FEATURES),
+    Family({"maximize": goals.Maximize}, "Your own", ("min_rate",), _KNOWN_CHANNELS, FEATURES),
+    Family({"energy_efficiency": goals.EnergyEfficiency}, "Bits per joule",
+           ("bits_per_joule", "sum_rate"), features=FEATURES),
+    Family({"min_power": goals.MinPower}, "The total power",
+           ("spent_dbm", "min_rate"), _KNOWN_CHANNELS, (PRECODER, UPLINK)),
+    Family(_PAPER, *_MIN_RATE),
+    Family(_AN_ET_AL, *_SUM_RATE, _KNOWN_CHANNELS),
+    Family({"equal_random": gda.EqualRandom}, "None", ()),
+    Family({"fit": mimo.FitModes}, "The channel's modes", ("sum_rate",), (MIMO,)),
+    Family(_POLICIES, "The mean minimum rate", ("min_rate",), (STATISTICAL,)),
 )
+# fmt: on
 # What a mode takes, whichever scheme it has.
 FEATURES_OF_MODE = {INSTANTANEOUS: FEATURES, MIMO: FEATURES - {ERRORS}, STATISTICAL: frozenset()}
 REASONS = {
@@ -116,6 +130,12 @@ def check_mode_takes(mode: str, feature: str, keys: str = "it") -> None:
         where = f"mode={mode}" + ", a stack at each end" * (mode == MIMO)
         named = feature.capitalize() if feature == BAND else feature
         raise InputError(f"{named} is not supported with {where}. Leave {keys} out.")
+
+
+def judged_by(mode: str, scheme: str) -> tuple[str, ...]:
+    """Return the results that a built-in scheme pursues, with the main one first."""
+    own = (each for each in FAMILIES if mode in each.modes and scheme in each.schemes)
+    return next((family.judged_by for family in own), ())
 
 
 def name_of(scheme: object) -> str:

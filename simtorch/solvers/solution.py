@@ -10,15 +10,18 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, check_integer, check_number, warn_of_gradient
-from simtorch.metrics.instantaneous import Design
+from simtorch.errors import InputError, as_tensor, check_integer, check_number, warn_of_gradient
+from simtorch.metrics.instantaneous import Design, link_gains
 from simtorch.metrics.under_errors import Score, score
 from simtorch.nn.imperfections import Errors, checked_errors
-from simtorch.nn.stack import SIMStack
+from simtorch.nn.propagation import doubled
+from simtorch.nn.stack import SIMStack, phases_in
 from simtorch.nn.topology import Topology
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Status
+from simtorch.solvers.checks import check_same_metrics
+from simtorch.solvers.fields import metric_key
 from simtorch.solvers.summary import summary
 
 __all__ = ["Solution", "Status"]  # pickles name both by this module
@@ -61,6 +64,11 @@ class Solution:
         frequencies_hz: Those of a band. ``power_w`` is then ``[..., F, K]``, ``precoder`` is
             ``[..., F, N, K]``, and each rate is the mean over the subcarriers.
         mode: ``instantaneous``, ``statistical`` for one policy for all fading, or ``mimo``.
+        metrics: The scheme's own results by name, each ``[...]``, and NaN where it failed.
+        goal: The rate or the metric that the scheme pursues, if it has said so.
+        own_rates: True if the rates are by the scheme's own formula, and cannot be scored again.
+            ``power_w`` is then for its streams, if it gave any. A reference without a stack has
+            ``phases [..., 0, M]``.
     """
 
     phases: Tensor
@@ -83,11 +91,15 @@ class Solution:
     min_rate_under_errors: Tensor | None = None
     frequencies_hz: Frequencies | None = None
     mode: str = field(default=INSTANTANEOUS, kw_only=True)
+    metrics: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+    goal: str | None = field(default=None, kw_only=True)
+    own_rates: bool = field(default=False, kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled no mode, and only their policies have figures of outage.
         is_policy = "outage_rate" in state.get("figures", ())
-        vars(self).update({"mode": STATISTICAL if is_policy else type(self).mode} | state)
+        mode = STATISTICAL if is_policy else type(self).mode
+        vars(self).update({"mode": mode, "metrics": {}} | state)
 
     def __getitem__(self, index: Any) -> Self:
         batch = self.min_rate.shape
@@ -118,7 +130,12 @@ class Solution:
 
     def arrays(self) -> dict[str, Tensor]:
         """Return the tensors by name, each with the batch axes first, but not the history."""
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return _tensors(self) | {metric_key(name): each for name, each in self.metrics.items()}
+
+    @property
+    def has_phases(self) -> bool:
+        """False for a reference that uses no stack."""
+        return self.phases.shape[-2] > 0
 
     @property
     def radiated_w(self) -> Tensor:
@@ -152,6 +169,11 @@ class Solution:
         Returns:
             ``rates [..., K]``, and ``min_rate [...]``, the mean of the worst user's rate.
         """
+        if self.own_rates:
+            raise InputError(
+                "These rates are by the scheme's own formula, so simtorch cannot score them under "
+                "errors. Apply it to H @ stack.beamformer(solution.phases, errors=errors)."
+            )
         noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
         own, errors = self.min_rate.shape, checked_errors(errors)
         *band, users = self.power_w.shape[len(own) :]
@@ -181,6 +203,28 @@ class Solution:
         )
         return Score(each.view(*batch, users), worst.view(batch))
 
+    def beam_pattern(
+        self, stack: SIMStack, angles_deg: Any, plane_deg: float | Tensor = 0.0
+    ) -> Tensor:
+        """Return the power ``[..., A]`` that all streams together send towards A angles.
+
+        It is sum_k p_k |a^T V u_k|^2 in watts, for the steering vectors a of ``Geometry.steering``,
+        the radiated powers p and any precoder's columns u. Times a path gain, that is what a
+        distant receiver gets. In a band it is ``[..., F, A]``, for each subcarrier.
+        """
+        self._check_size(stack)
+        if self.uplink or not self.power_w.shape[-1]:
+            raise InputError("This solution has no powers that the stack sends, so no pattern.")
+        band, geometry = self.frequencies_hz, stack.geometry
+        streams = self.power_w.shape[-1] if self.precoder is None else None
+        with torch.no_grad():
+            beams = doubled(stack).beamformer(self.phases, users=streams, frequencies_hz=band)
+        angles = as_tensor("angles_deg", angles_deg).reshape(-1)
+        each = [geometry.at(hz).steering(angles, plane_deg) for hz in band or ()]
+        steering = torch.stack(each) if band else geometry.steering(angles, plane_deg)
+        gains = link_gains(steering.to(beams) @ beams, self.precoder, False)
+        return (gains * self.radiated_w[..., None, :]).sum(-1)
+
     def design(self, topology: Topology, per_watt: float) -> Design:
         """Return what is set, with one batch axis and an axis F, and ``power_w`` times a factor."""
         count, device = self.min_rate.numel(), topology.propagation.device
@@ -194,6 +238,7 @@ class Solution:
         return Design(phases, shares, precoder, self.uplink)
 
     def _check_size(self, stack: SIMStack) -> None:
+        phases_in(self)
         sizes, antennas = stack.geometry.sizes, stack.geometry.antennas
         given, own = (len(sizes), max(sizes), antennas), tuple(self.phases.shape[-2:])
         own += (antennas if self.precoder is None else self.precoder.shape[-2],)
@@ -236,8 +281,14 @@ class MimoSolution(Solution):
 
 def mapped(parts: list[Kind], combine: Callable[[list[Tensor]], Tensor]) -> Kind:
     """Return one solution whose every tensor is ``combine`` of the parts' tensors."""
-    tensors: dict[str, Any] = {
-        name: combine([getattr(part, name) for part in parts]) for name in parts[0].arrays()
-    }
-    history = {name: combine([part.history[name] for part in parts]) for name in parts[0].history}
-    return replace(parts[0], history=history, **tensors)
+    check_same_metrics([part.metrics for part in parts])
+
+    def combined(each: list[dict[str, Tensor]]) -> dict[str, Any]:
+        return {name: combine([own[name] for own in each]) for name in each[0]}
+
+    history, metrics = combined([p.history for p in parts]), combined([p.metrics for p in parts])
+    return replace(parts[0], history=history, metrics=metrics, **combined([*map(_tensors, parts)]))
+
+
+def _tensors(solution: Solution) -> dict[str, Tensor]:
+    return {name: value for name, value in vars(solution).items() if isinstance(value, Tensor)}

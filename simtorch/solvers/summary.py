@@ -25,7 +25,7 @@ def summary(solution: Any) -> str:
     lines = {
         field.heading or field.label: _mean_and_range(field.values(arrays), field.unit)
         for field in fields_from(arrays, REPR)
-        if batch.numel()
+        if arrays[field.source].numel()
     }
     lines |= {name.replace("_", " "): f"{value:.4g}" for name, value in solution.figures.items()}
     lines["status"] = _status_counts(solution.status)
@@ -39,8 +39,10 @@ def _heading(solution: Any) -> str:
     resolution = "continuous phases" if solution.bits is None else f"{solution.bits}-bit phases"
     parts = [
         batch and f"{' x '.join(map(str, batch))} realisation{'s' * (batch.numel() != 1)}",
-        f"K={solution.rates.shape[-1]}, L={layers}, M={atoms}",
-        resolution if solution.states is None else "atoms with states",
+        f"K={solution.rates.shape[-1]}",
+        solution.has_phases and f"L={layers}, M={atoms}",
+        solution.has_phases and (resolution if solution.states is None else "atoms with states"),
+        solution.own_rates and "rates by the scheme's own formula",
         solution.frequencies_hz and f"F={len(solution.frequencies_hz)}",
         solution.precoder is not None and "digital precoder",
         solution.uplink and "uplink",
@@ -49,6 +51,8 @@ def _heading(solution: Any) -> str:
 
 
 def _mean_and_range(values: Tensor, unit: str) -> str:
+    if not (values := values[values.isfinite()]).numel():
+        return "no finite value"
     mean, low, high = (f"{each:.4g}" for each in (values.double().mean(), *values.aminmax()))
     return f"{mean} {unit}".rstrip() + f" on average, from {low} to {high}" * (low != high)
 

@@ -31,7 +31,7 @@ from simtorch.solvers.problem import (
 )
 from simtorch.solvers.runner import Runner
 from simtorch.solvers.schemes import make_scheme
-from simtorch.solvers.solution import INSTANTANEOUS, Solution, Status
+from simtorch.solvers.solution import INSTANTANEOUS, Solution, Status, mapped
 
 # A user's channel has jumped if it correlates less with the last one, or if its power has changed
 # by more than that factor since the last whole search.
@@ -205,13 +205,10 @@ class Tracker:
 
     def _shaped(self, solution: Solution) -> Solution:
         """Return the solution with the batch axes of the user's channels."""
-        arrays = solution.arrays()
         if self._band and len(self._band) == 1:
-            arrays |= {
-                name: arrays[name][:, None] for name in arrays.keys() & {"power_w", "precoder"}
-            }
-        shaped: dict[str, Any] = {n: a.view(self._batch + a.shape[1:]) for n, a in arrays.items()}
-        return replace(solution, **shaped)
+            precoder = None if solution.precoder is None else solution.precoder[:, None]
+            solution = replace(solution, power_w=solution.power_w[:, None], precoder=precoder)
+        return mapped([solution], lambda each: each[0].view(self._batch + each[0].shape[1:]))
 
 
 def _failed_unless(good: Tensor, solution: Solution) -> Solution:
@@ -219,6 +216,6 @@ def _failed_unless(good: Tensor, solution: Solution) -> Solution:
         f"{int((~good).sum())} of {len(good)} channels hold NaN, infinity or gains out of range. "
         "They have zero rates and Status.FAILED."
     )
-    zeroed: dict[str, Any] = {name: zero_unless(good, a) for name, a in solution.arrays().items()}
-    zeroed["status"] = solution.status.where(good, Status.FAILED)
-    return replace(solution, **zeroed)
+    zeroed = mapped([solution], lambda each: zero_unless(good, each[0]))
+    metrics = {name: each.where(good, math.nan) for name, each in solution.metrics.items()}
+    return replace(zeroed, status=solution.status.where(good, Status.FAILED), metrics=metrics)

@@ -80,6 +80,11 @@ def usual_values() -> Mapping[str, Any]:
     return of_groups | flattened(defaults()) | follow_effort
 
 
+def is_key(x: object) -> bool:
+    """True if a figure's ``x`` is a key of the config, or None for the first that is swept."""
+    return x is None or str(x).partition(".")[0] in _defaults()
+
+
 def refuse_other_group(key: str) -> None:
     """Refuse a key that belongs to another choice of channel or atom, and name that choice."""
     if key in _group_keys():

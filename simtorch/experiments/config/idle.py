@@ -7,7 +7,12 @@ what the run stores, be refused, or have a rule here.
 from collections.abc import Collection, Iterator, Mapping
 
 from simtorch.errors import warn
-from simtorch.experiments.config.defaults import DEFAULT_BITS, usual_values, with_conventions
+from simtorch.experiments.config.defaults import (
+    DEFAULT_BITS,
+    is_key,
+    usual_values,
+    with_conventions,
+)
 from simtorch.experiments.config.schema import (
     SAME_OPTIONS_AS,
     TABLE_KEYS,
@@ -69,8 +74,10 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
     if not swept:
         yield SWEEP_KEYS, "this is no sweep. Add -m."
         yield ["figure.same_runs_as"], "it is for the sweeps of simtorch figures."
-        if config.figure.x not in ("step", "cdf"):
-            yield PLOT_KEYS, "a single run draws a figure only with figure.x=cdf or figure.x=step."
+        if is_key(config.figure.x):
+            yield PLOT_KEYS, "a single run has a figure only if figure.x is cdf, step or a result."
+            if command == "train":
+                yield ["figure.references"], "this run draws no figure."
     if config.run and not config.atom.has_states:
         yield [f"atom.{key}" for key in TABLE_KEYS], "the run keeps its own atoms."
 

@@ -192,14 +192,15 @@ class FigureConfig:
     """How a sweep or a run is drawn."""
 
     name: str = "sweep"
-    x: str | None = None  # a key, step or cdf; None is the first key that the sweep varies
-    y: list[str] | str | None = None  # None is the rate, and whatever else the schemes optimise
+    x: str | None = None  # a key, a result, step or cdf; None is the first key that is swept
+    y: list[str] | str | None = None  # None is what the schemes pursue, and a rate
     log_y: bool = False
     only: Mapping[str, Any] | None = None
     same_runs_as: str | None = None
     labels: Mapping[str, Any] = field(default_factory=dict)
     colors: Mapping[str, Any] = field(default_factory=dict)
     order: list[str] | None = None
+    references: bool = True  # whether bounds and baselines are drawn
 
 
 def _default_solvers() -> Keys:

@@ -17,8 +17,11 @@ from simtorch.runs.recorded import has_realizations, main_rate
 from simtorch.search.record import watched_by
 from simtorch.solvers.fields import (
     BOTH,
+    FIELDS,
     OWN_BOUND,
+    STACK_BOUNDS,
     fields_from,
+    metric_names,
     realization_means,
     reference,
     samples,
@@ -49,14 +52,21 @@ class Board:
     The first card has every scheme's rate against the step. A scheme that has ended stays at its
     result, and a bound at its value, for as long as any other goes on.
     ``config`` is the one that the folder records, and ``swept`` the keys that its sweep varies.
+    ``entries`` are the schemes' in results.json, once those are known.
     """
 
-    def __init__(self, path: Path, config: dict[str, Any], swept: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        path: Path,
+        config: dict[str, Any],
+        swept: Sequence[str] = (),
+        entries: Mapping[str, Any] | None = None,
+    ) -> None:
         self.path, self.config, self.swept = path / "tensorboard", config, swept
-        self.rate = main_rate(config)
+        self.rate = main_rate(config, entries)
         self.runs: dict[str, Events] = {}
         self._held: dict[str, float] = {}  # the value at which each ended curve stays
-        self._sums: dict[str, tuple[int, dict[str, float]]] = {}  # each scheme's count and sums
+        self._sums: dict[str, tuple[int, dict[str, Any]]] = {}  # each scheme's count and sums
         self._last_step, self._flushed, self._overhead = 0, 0.0, 0.0
 
     def __enter__(self) -> Self:
@@ -72,9 +82,10 @@ class Board:
 
     def add_bounds(self, means: Mapping[str, float]) -> None:
         """Draw the upper bounds among these mean rates, or else the digital baselines."""
+        means = {name: mean for name, mean in means.items() if reference(name).rate == self.rate}
         own = (name for name in means if name.endswith(OWN_BOUND))
         names = {name: f"upper-bound-{name.removesuffix(OWN_BOUND)}" for name in own}
-        names |= {"digital": "upper-bound"} if "digital" in means else {}
+        names |= {name: "upper-bound" for name in STACK_BOUNDS if name in means}
         baselines = {n: f"baseline-{n}" for n in means if not reference(n).needs_stack}
         for name, run in (names or baselines).items():
             self._restart(run)
@@ -104,7 +115,7 @@ class Board:
         arrays = part.tensors(scheme)
         values = {n: realization_means(v).numpy() for n, v in samples(arrays, BOTH).items()}
         if scheme not in self._sums:
-            events = self._restart_scheme(scheme, int(arrays["bits"]))
+            events = self._restart_scheme(scheme, int(arrays["bits"]), metric_names(arrays))
             history = part.history(scheme)
             curves = {n: c for n, c in history.items() if n not in NOT_CURVES and len(c) > 1}
             curves.pop("step", None)
@@ -119,11 +130,14 @@ class Board:
         """Extend each field's running mean, drawn against the number of realisations in it."""
         before, sums = self._sums.get(scheme, (0, {}))
         counts = before + 1 + np.arange(len(values["min_rate"]))
-        running = {name: sums.get(name, 0) + each.cumsum() for name, each in values.items()}
-        self._sums[scheme] = int(counts[-1]), {name: each[-1] for name, each in running.items()}
-        if counts[-1] > 1:
-            for name, each in running.items():
-                self.runs[scheme].curve(f"mean/{name}", (each / counts).tolist(), counts.tolist())
+        for name, each in values.items():
+            finite = np.isfinite(each)  # a metric may lack some values
+            running = sums.get(name, 0) + np.stack([np.where(finite, each, 0), finite]).cumsum(1)
+            sums[name], (total, used) = running[:, -1:], running[:, running[1] > 0]
+            if counts[-1] > 1 or name not in FIELDS:
+                steps = counts[len(counts) - len(used) :].tolist()
+                self.runs[scheme].curve(f"mean/{name}", (total / used).tolist(), steps)
+        self._sums[scheme] = int(counts[-1]), sums
 
     def _tagged(
         self, curves: dict[str, np.ndarray], user_axis: int
@@ -144,10 +158,11 @@ class Board:
         self.runs[run] = Events(self.path / run)
         return self.runs[run]
 
-    def _restart_scheme(self, scheme: str, bits: int | None) -> Events:
+    def _restart_scheme(self, scheme: str, bits: int | None, own: Sequence[str] = ()) -> Events:
         has_means = has_realizations(self.config) and self.config["realizations"] > 1
         common = (field.name for field in fields_from(("min_rate", "rates"), BOTH))
         means = [f"mean/{name}" for name in common if has_means and name != self.rate]
+        means += [f"mean/{name}" for name in own]
         row = _hparams_row(self.config | {"bits": bits or 0}, scheme, self.swept)
         events = self._restart(scheme)
         events.hparams(row, ["scheme", *self.swept], [FIRST_CARD[self.rate], *means])

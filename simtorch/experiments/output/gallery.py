@@ -20,7 +20,7 @@ from simtorch.plot.style import Styling, card, picture
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.opened import stored_solution
 from simtorch.runs.recorded import band_of, has_realizations, main_rate, stored_shapes
-from simtorch.runs.results import Results, reference_means
+from simtorch.runs.results import OWN_RATES, Results, reference_means
 from simtorch.solvers.fields import FIELDS
 from simtorch.solvers.solution import Solution
 
@@ -47,7 +47,7 @@ class Scene:
 
 def write_run(folder: RunFolder, results: Results, scene: Scene) -> None:
     """Replace the curves logged during a run with the results of all its realisations."""
-    with Board(folder.path, results["config"], scene.swept) as board:
+    with Board(folder.path, results["config"], scene.swept, results["schemes"]) as board:
         board.add_bounds(reference_means(results))
         for scheme in results["schemes"]:
             board.add(scheme, folder)
@@ -75,11 +75,12 @@ def write_sweep(path: Path, curves: Curves) -> None:
 
 
 def _rate_samples(folder: RunFolder, results: Results, scheme: str, scene: Scene) -> np.ndarray:
-    if not has_realizations(results["config"]) and scene.stack:
+    own_rates = results["schemes"][scheme].get(OWN_RATES)
+    if not has_realizations(results["config"]) and scene.stack and not own_rates:
         policy = stored_solution(folder, results, scheme)
         score = policy.under_errors(scene.stack, scene.channels, Errors(), draws=1)
         return score.min_rate.numpy(force=True)
-    rate = FIELDS[main_rate(results["config"])]
+    rate = FIELDS[main_rate(results["config"], results["schemes"])]
     return rate.values(folder.tensors(scheme)).numpy()
 
 
@@ -88,6 +89,8 @@ def _pictures(
 ) -> dict[str, np.ndarray]:
     """Return the first realisation's phase maps and beam pattern, by tag."""
     maps = {"phases": folder.history(scheme)["phase_map"]}
+    if not maps["phases"].size:
+        return {}
     maps |= {name: each[0] for name, each in folder.extras(scheme, "receive_phases").items()}
     pictures = {}
     for end, (tag, phases) in enumerate(maps.items()):
@@ -97,7 +100,9 @@ def _pictures(
         first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
         first["phases"] = torch.from_numpy(maps["phases"])
         solution = Solution(bits=None, frequencies_hz=band_of(config), **first)
-        users = scene.channels[0] if config["mode"] == "instantaneous" else None
+        # Marks need stream k to be user k's.
+        marked = config["mode"] == "instantaneous" and not folder.extras(scheme, OWN_RATES)
+        users = scene.channels[0] if marked else None
         pictures["pattern/beams"] = _on_a_card(beams, scene.stack, solution, users)
     return pictures
 

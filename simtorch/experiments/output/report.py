@@ -5,7 +5,8 @@ import os
 import re
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from itertools import zip_longest
+from functools import partial
+from itertools import chain, zip_longest
 from pathlib import Path
 from shutil import which
 
@@ -14,19 +15,24 @@ from simtorch.runs.folder import RunFolder
 from simtorch.runs.recorded import (
     STATE_LAYER,
     creates_energy,
+    goals,
     has_realizations,
     main_rate,
     run_title,
 )
 from simtorch.runs.results import (
     HOW_TO_ADD_BASELINES,
+    OWN_RATES,
+    WITHOUT_PHASES,
     Results,
     Row,
     all_means,
     featured_fields,
     lacks_baselines,
     reference_means,
+    run_fields,
     scheme_means,
+    without_stack,
 )
 from simtorch.runs.writing import shortened
 from simtorch.solvers.fields import (
@@ -34,10 +40,11 @@ from simtorch.solvers.fields import (
     FIELDS,
     OWN_BOUND,
     RATE_UNIT,
+    RATES,
     REFERENCES,
     Field,
     Output,
-    fields_among,
+    field_named,
     number,
     reference,
 )
@@ -48,6 +55,8 @@ ENERGY = (
     "* This stack creates energy, so its rates and its bound are too high. The cure is "
     "hardware.diffraction=band_limited."
 )
+OWN = " (own)"
+OWN_FORMULA = "(own) These rates are by the scheme's own formula, which simtorch cannot check."
 FURTHER_TABLES = {  # each with its explanation
     Output.FIT_TABLE: (
         "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
@@ -71,15 +80,14 @@ def show(folder: RunFolder, files: dict[str, Path], alone: bool = True) -> None:
     config = results["config"]
     size = f", {len(folder.channels())} realisations" if has_realizations(config) else ""
     parts = [wrapped(f"{run_title(config)}{size}. Rates are in bit/s/Hz.")]
-    mark = "*" * creates_energy(results)
-    kind = Output.RATES_TABLE if has_realizations(config) else Output.POLICY_TABLE
-    header, *rows = _scheme_lines(results, kind, mark)
-    parts.append(table(header, [*rows, *_baseline_rows(reference_means(results), mark, alone)]))
-    parts += map(wrapped, [ENERGY] * bool(alone and mark) + _caveats(results))
+    mark, tables = "*" * creates_energy(results), [_rate_tables(results, alone)]
+    lead = field_named(featured_fields([results])[0])
     for kind in _further_tables([results]):
         header, *rows = _scheme_lines(results, kind, mark)
-        parts += [table(header, rows), wrapped(FURTHER_TABLES[kind]) * alone]
-    if "robustness" in results:
+        place = 0 if kind in lead.outputs else len(tables)
+        tables.insert(place, [table(header, rows), wrapped(FURTHER_TABLES[kind]) * alone])
+    parts += chain(*tables)
+    if results.get("robustness"):
         parts.append(_robustness_table(results, mark))
     if "engines" in results:
         parts.append(_engine_lines(results["engines"]))
@@ -94,14 +102,15 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
     """
     swept = {point: _swept_values(point) for point in points}
     ordered = sorted(points, key=lambda point: list(map(_rank, swept[point].values())))
-    field, runs = FIELDS[name], [points[point] for point in ordered]
+    field, runs = field_named(name), [points[point] for point in ordered]
     heading = field.axis_label(of_mean=True).replace("$", "")
     if widest := max(row.get(name + CI95, 0) for run in runs for row in scheme_means(run).values()):
         heading += f". The schemes' 95% intervals are at most +/- {field.printed(widest)}"
-    meanings = _ordered_references({each for run in runs for each in reference_means(run)})
-    schemes = dict.fromkeys(scheme for run in runs for scheme in scheme_means(run))
-    cells = [_summary_cells(run, field) for run in runs]
-    columns = [[each, *(row.get(each, "") for row in cells)] for each in [*schemes, *meanings]]
+    names = {each for run in runs for each in reference_means(run) if reference(each).rate == name}
+    meanings, cells = _ordered_references(names), [_summary_cells(run, field) for run in runs]
+    titles = {n: _title(n, row) for run in runs for n, row in scheme_means(run).items()}
+    titles |= {each: each for each in meanings}
+    columns = [[title, *(row.get(each, "") for row in cells)] for each, title in titles.items()]
     keys = [
         [key, *(shortened(swept[point].get(key, ""), LONGEST_VALUE) for point in ordered)]
         for key in dict.fromkeys(key for point in ordered for key in swept[point])
@@ -111,6 +120,7 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
     if len(runs) > MOST_POINTS:
         parts.append(f"simtorch.load_dataframe gives all {len(runs)} points.")
     notes = [ENERGY] * any(map(creates_energy, runs))
+    notes += [OWN_FORMULA] * any(title.endswith(OWN) for title in titles.values())
     notes += [FURTHER_TABLES[kind] for kind in _further_tables(runs)]
     _print_paragraphs([*parts, _explained(meanings), *map(wrapped, notes)])
 
@@ -148,6 +158,26 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
         remarked = wrapped(f"{line}  {row[-1]}", " " * (len(line) + 2))
         lines.append(line if len(row) == len(header) else remarked)
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _rate_tables(results: Results, explained: bool) -> list[str]:
+    """Return the schemes' rates, the references of each rate that is pursued, and the caveats."""
+    config, mark = results["config"], "*" * creates_energy(results)
+    kind = Output.RATES_TABLE if has_realizations(config) else Output.POLICY_TABLE
+    header, *rows = _scheme_lines(results, kind, mark)
+    tables, means = [(header, rows)], reference_means(results).items()
+    for rate in (name for name in goals(config, results["schemes"]) if name in RATES):
+        own = {name: mean for name, mean in means if reference(name).rate == rate}
+        if own and FIELDS[rate].heading != header[1]:
+            tables.append((["reference", str(FIELDS[rate].heading)], []))
+        tables[-1][1].extend(_baseline_rows(own, mark, explained))
+    notes = [ENERGY] * bool(mark) + [OWN_FORMULA] * any(row[0].endswith(OWN) for row in rows)
+    remarks = map(wrapped, notes * explained + _caveats(results))
+    return [*(table(*each) for each in tables), *remarks]
+
+
+def _title(scheme: str, means: Row) -> str:
+    return scheme + OWN * bool(means.get(OWN_RATES))
 
 
 def _baseline_rows(rates: dict[str, float], mark: str, explained: bool = True) -> list[list[str]]:
@@ -204,22 +234,25 @@ def _relative(path: Path) -> str:
 
 def _cell(field: Field, row: Row, mark: str) -> str:
     """Return a row's mean of a field, if it has one. ``mark`` follows a rate."""
-    if field.name not in row:
+    if field.name not in row or (field.name == "bits" and row.get(WITHOUT_PHASES)):
         return ""
     return field.printed(row[field.name]) + mark * (field.unit == RATE_UNIT)
 
 
 def _scheme_lines(results: Results, kind: Output, mark: str) -> list[Sequence[str]]:
     """Return the header of one kind of table, and a row for each scheme that has its fields."""
-    config, main = results["config"], main_rate(results["config"])
-    means = {name: row for name, row in scheme_means(results).items() if fields_among(row, kind)}
+    config, main = results["config"], main_rate(results["config"], results["schemes"])
+    every, featured = run_fields([results], kind), featured_fields([results])
+    means = {name: row for name, row in scheme_means(results).items() if every.keys() & row}
     if config["atom"].get("_target_") == STATE_LAYER:
         means = {name: row | {"bits": "states"} for name, row in means.items()}
-    columns, rows = [["scheme", *means]], means.values()
-    fields = fields_among({key for row in rows for key in row}, kind)
-    for field in sorted(fields, key=lambda each: each.name != main):
-        title = (field.heading or "").format(**config["statistical"]) or field.axis_label()
-        columns.append([title, *(_cell(field, row, mark) for row in rows)])
+    columns, rows = [["scheme", *map(_title, means, means.values())]], means.values()
+    fields = [field for name, field in every.items() if any(name in row for row in rows)]
+    marks = [mark * (name not in without_stack(results)) for name in means]
+    for field in sorted(fields, key=lambda each: each.name not in (main, featured[0])):
+        title = field.heading or field.axis_label()
+        title = title.format(**config["statistical"]) if field.per == "policy" else title
+        columns.append([title, *map(partial(_cell, field), rows, marks)])
         key = field.name + CI95
         if (field.name == main or kind in FURTHER_TABLES) and any(key in row for row in rows):
             # Where all realisations meet a target, the interval is only rounding.
@@ -230,7 +263,7 @@ def _scheme_lines(results: Results, kind: Output, mark: str) -> list[Sequence[st
 
 def _further_tables(runs: Sequence[Results]) -> list[Output]:
     featured = featured_fields(runs)
-    return [kind for kind in FURTHER_TABLES if fields_among(featured, kind)]
+    return [kind for kind in FURTHER_TABLES if run_fields(runs, kind).keys() & featured]
 
 
 def _caveats(results: Results) -> list[str]:
@@ -275,7 +308,8 @@ def _robustness_table(results: Results, mark: str) -> str:
 
 def _summary_cells(results: Results, field: Field) -> dict[str, str]:
     mark, rows = "*" * creates_energy(results), all_means(results).items()
-    return {name: _cell(field, row, mark * reference(name).needs_stack) for name, row in rows}
+    unmarked = without_stack(results)
+    return {name: _cell(field, row, mark * (name not in unmarked)) for name, row in rows}
 
 
 def _swept_values(point: str) -> dict[str, str]:

@@ -1,8 +1,10 @@
 """Statistical CSI: one fixed policy for all fading, and how it is scored."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,13 +20,19 @@ from simtorch.nn.propagation import frozen
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
 from simtorch.nn.topology import Topology
-from simtorch.physics.units import watts
+from simtorch.search.api import Optimum
+from simtorch.solvers.checks import (
+    checked_phases,
+    checked_rates,
+    checked_results,
+    checked_shares,
+    stream_shares,
+)
 from simtorch.solvers.fields import confidence
 from simtorch.solvers.problem import (
     BaseProblem,
     Link,
     check_range,
-    checked_shares,
     given_channels,
     hop_gain_log10,
 )
@@ -106,31 +114,48 @@ class StatisticalProblem(BaseProblem):
     @torch.no_grad()
     def solution(
         self,
-        phases: Tensor,
-        shares: Tensor,
+        phases: Tensor | Optimum | None = None,
+        shares: Tensor | None = None,
         history: dict[str, Tensor] | None = None,
         converged: Tensor | None = None,
+        *,
+        rates: Tensor | None = None,
+        metrics: Mapping[str, Any] | None = None,
+        goal: str | None = None,
         **figures: float,
     ) -> Solution:
-        """Quantise ``phases [1, L, M]``, and score them with the budget's ``shares [1, K]``."""
-        phases = self.on_grid(phases)
-        shares, beams = checked_shares(shares, (1, self.users)), self.beams(phases)
-        if self.held_out is None:
+        """Quantise ``phases [1, L, M]``, and score them with the budget's ``shares [1, K]``.
+
+        ``rates [S, users]`` are your own on S samples of the fading, such as those of ``held_out``.
+        Each of the ``metrics`` is one number. The rest is as in ``Problem.solution``.
+        """
+        if isinstance(phases, Optimum):
+            history = history or phases.history
+            converged = phases.status == Status.CONVERGED if converged is None else converged
+        phases = checked_phases(phases, self.topology, self.grid, 1, rates is not None)
+        if rates is None:
+            shares, beams = checked_shares(shares, (1, self.users)), self.beams(phases)
+            each, held_out = self.mean_rates(beams, shares), self.held_out
+            drawn = None if held_out is None else sample_rates(held_out, beams, shares)[0]
+        else:
+            shares, drawn = stream_shares(shares, (1,)), checked_rates(rates, None)
+            each = drawn.mean(0, keepdim=True)
+        if not each.isfinite().all():
+            raise InputError("The policy's rates are not finite. Check the scale of the channels.")
+        if drawn is None:
             policy = (self.covariances(beams), shares, 1.0)
             min_rate, ci95 = fading.mean_min_rate(*policy), 0.0
             outage = fading.outage_probability(*policy, self.target_rate)
             outage_rate = fading.outage_rate(*policy, self.outage_level)
         else:
-            worst = sample_rates(self.held_out, beams, shares).amin(-1)
-            min_rate, ci95 = worst.mean(-1), confidence(worst[0])
+            worst = drawn.amin(-1)
+            min_rate, ci95 = worst.mean(0, keepdim=True), confidence(worst)
             outage = (worst < self.target_rate).double().mean()
             outage_rate = worst.quantile(self.outage_level)
-        if not (each := self.mean_rates(beams, shares)).isfinite().all():
-            raise InputError("The policy's rates are not finite. Check the scale of the channels.")
         status = Status.CONVERGED if converged is None or converged else Status.STEP_LIMIT
         return Solution(
             phases=phases,
-            power_w=shares * watts(self.link.power_dbm),
+            power_w=shares * self.budget_w,
             rates=each,
             min_rate=min_rate,
             status=torch.full_like(min_rate, status).long(),
@@ -143,6 +168,8 @@ class StatisticalProblem(BaseProblem):
                 **figures,
             },
             mode=STATISTICAL,
+            own_rates=rates is not None,
+            **checked_results(metrics, goal, min_rate),
         )
 
     @cached_property

@@ -55,7 +55,7 @@ OTHER = yaml.safe_load("""
  refit: true, rounds: 1, steps: 3, shrink: 0.3, slope: 0.9, tau: 0.001, rate: 0.1, search_bits: 2,
  objective: simtorch.metrics.fairness, samples: 20, target_rate: 1, outage_level: 0.5,
  phase_std_deg: 20, dead_fraction: 0.3, estimation_nmse_db: -5, loss: sum_rate, iterations: 3,
- quantizer: gumbel,
+ quantizer: gumbel, references: false, least_rate: 0.1, sweeps: 1, size: 3,
  batch_size: 3, lr: 0.3, checkpoint_every: 1, name: mine, x: L, y: sum_rate, log_y: true,
  only: {scheme: [no_stack]}, same_runs_as: other, figure.order: [no_stack],
  solvers.robust.errors: false, solvers.hybrid.precoder: null, solvers.uplink.direction: downlink,
