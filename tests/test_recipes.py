@@ -84,7 +84,7 @@ def test_multicast_against_brute_force_over_the_phases():
 
 def test_multicast_to_copies_of_a_user_is_max_min_fairness():
     stack, H = compiled_scenario(3, 16, 2, 4)
-    found = solve(stack, H.repeat(1, 2, 1), recipe("multicast").groups, effort=0.5)
+    found = solve(stack, H[:, [0, 1, 0, 1, 0]], recipe("multicast").groups, effort=0.5)
     assert found.min_rate.mean() / solve(stack, H).min_rate.mean() == pytest.approx(1, abs=0.02)
 
 

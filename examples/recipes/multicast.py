@@ -28,8 +28,9 @@ def groups(problem, effort=1.0):
     variables = {"shares": simtorch.Powers(count)}
     best = problem.optimize(loss, receivers=problem.channels, variables=variables, effort=effort)
     shares = best.variables["shares"]
-    of_groups = (1 + sinrs(best.received, shares)).log2().unflatten(1, (-1, count)).amin(1)
-    return problem.solution(best, shares, rates=of_groups.repeat(1, problem.users // count))
+    rates, group = (1 + sinrs(best.received, shares)).log2(), torch.arange(problem.users) % count
+    weakest = rates[:, None].where(group[:, None] == group, torch.inf).amin(-1)
+    return problem.solution(best, shares, rates=weakest)
 
 
 def in_turn(problem, effort=1.0):

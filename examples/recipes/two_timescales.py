@@ -12,7 +12,7 @@ from simtorch.metrics import digital_rate
 
 def precoded(problem, samples=200, effort=1.0):
     """The phases for the mean rate of zero-forcing, scored with the optimal max-min precoder."""
-    training = problem.training[:samples]  # [S, K, M], since Rician fading is given by samples
+    training = problem.training[:samples]  # [S, K, M]. Zero-mean fading has no samples here.
 
     def loss(V, rows):
         Y = (training.flatten(0, 1) @ V.to(training)).unflatten(1, training.shape[:2])
@@ -26,7 +26,7 @@ def precoded(problem, samples=200, effort=1.0):
     return problem.solution(best, rates=rates)
 
 
-def without_stack(problem):
+def bare_precoded(problem):
     """A reference: the bare antennas, also with a precoder for each draw."""
     bare = problem.held_out[..., problem.stack.geometry.atoms_facing_antennas()]
     return problem.solution(rates=digital_rate(bare, 1.0, 1.0)[:, None].expand(-1, problem.users))

@@ -14,14 +14,15 @@ from simtorch.plot.style import Styling
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import flattened
 from simtorch.runs.results import (
+    LOSS,
     Results,
     Row,
     all_means,
+    compared_field,
     featured_fields,
     reference_names,
     run_fields,
     values_of,
-    without_stack,
 )
 from simtorch.runs.writing import write_csv
 from simtorch.solvers.fields import MEANS, SAMPLES, UNDER_ERRORS, names_in, reference
@@ -53,7 +54,7 @@ def gather(
         raise InputError(f"No run in {path} has anything to draw for x={x}{chosen}.{why}")
     columns = list(dict.fromkeys(key for row in rows for key in row))
     fields = run_fields(runs, SAMPLES if x == CDF else MEANS)
-    drawable = [y for y in fields if any(values_of(row, y) for row in rows)]
+    drawable = [y for y in dict.fromkeys([*fields, LOSS]) if any(values_of(row, y) for row in rows)]
     if is_result:
         drawable.remove(check_choice("figure.x", x, drawable))
     usual = [y for y in featured_fields(runs) if y in drawable][: 1 if x == CDF else None]
@@ -66,10 +67,8 @@ def gather(
     if is_result:  # the points of a line are those of the key with the most values
         along = max(keys or ["L"], key=lambda key: len({row[key] for row in rows}))
     panels = _independent_keys(rows, [] if x == CDF else [along], keys)
-    hidden = {name for run in runs for name in reference_names(run)}
-    if figure.references:
-        hidden = {name for name in hidden if not ("scheme" in only or reference(name).drawn)}
-    drawn = [row for row in rows if row["scheme"] not in hidden]
+    drawn = [row for row in rows if "scheme" in only or reference(row["scheme"]).drawn]
+    hidden = [] if figure.references else [name for run in runs for name in reference_names(run)]
     _warn_of_unknown_names(styling, runs)
     shown = {row["scheme"] for row in rows}
     if absent := [str(name) for name in _listed(only.get("scheme", [])) if name not in shown]:
@@ -77,8 +76,7 @@ def gather(
     if x == CDF and UNDER_ERRORS in ys:
         lacking = (row["scheme"] for row in rows if "status" in row and UNDER_ERRORS not in row)
         warn_of_missing_error_rates(lacking)
-    unringed = {name for run in runs for name in without_stack(run)}
-    curves = Curves(drawn, x, ys, panels, figure.log_y, styling, is_result, unringed)
+    curves = Curves(drawn, x, ys, panels, figure.log_y, styling, is_result, hidden)
     curves.save(stem)
     return stem, curves
 
@@ -134,7 +132,7 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
     """Warn if the styling names something that is no line of the runs, no key and no result."""
     lines = [name for run in runs for name in all_means(run)]
     keys = [key for run in runs for key in flattened(run["config"])]
-    known = [*lines, *keys, *run_fields(runs, MEANS), *names_in(SAMPLES), "step", "y"]
+    known = [*lines, *keys, *run_fields(runs, MEANS), *names_in(SAMPLES), "step", "y", LOSS]
     for key, names in vars(styling).items():
         for name in names:
             if name not in known:
@@ -143,10 +141,10 @@ def _warn_of_unknown_names(styling: Styling, runs: list[Results]) -> None:
 
 
 def summary_field(figure: FigureConfig, runs: list[Results]) -> str:
-    """Return the figure's first y of which the runs have means, or else their first goal."""
+    """Return the figure's first y of which the runs have means, or else one that compares them."""
     known = {name for run in runs for row in all_means(run).values() for name in row}
     chosen = (y for y in _listed(figure.y or []) if y in known)
-    return next(chosen, featured_fields(runs)[0])
+    return next(chosen, compared_field(runs))
 
 
 def _listed(value: Any) -> list[Any]:

@@ -69,7 +69,9 @@ class StoredRun:
         values["errors"] = self._errors(values["errors"], changed)
         config = replace(checked(values, "evaluate"), solvers=self._solvers(given, changed))
         if "schemes" not in changed:
+            antennas = config.N or len(config.hardware.antenna_positions_wl or ()) or config.K
             benchmarks = default_schemes("evaluate", config.mode, config.band)
+            benchmarks = benchmarks if antennas >= config.K else []  # each user needs one
             config = replace(config, schemes=list(dict.fromkeys([*self.schemes, *benchmarks])))
 
         named = [str(section.target) for section in (given.atom, given.channel)]

@@ -7,7 +7,8 @@ from functools import partial
 
 from torch import Tensor
 
-from simtorch.experiments.config.defaults import usual_values
+from simtorch.errors import InputError
+from simtorch.experiments.config.defaults import defaults, usual_values
 from simtorch.experiments.config.schema import as_dict
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.scenario import Scenario
@@ -91,7 +92,7 @@ def solve_policies(
 
 def _store(folder: RunFolder, scheme: str, solution: Solution, seconds: float) -> None:
     for name in solution.metrics:  # they share a data frame's columns with the config's keys
-        check_metric_name(name, taken=usual_values())
+        check_metric_name(name, taken=[*usual_values(), *defaults()])
     folder.write_solution(scheme, solution, seconds)
 
 
@@ -116,5 +117,11 @@ class _ChunkSolver:
             chunk = self.chunk._replace(progress=progress)
             start = self.clock()
             solution = self.runner.solve(work, self.channels, chunk)
+            if not solution.own_rates and solution.rates.shape[-1] != self.runner.topology.users:
+                raise InputError(
+                    f"A scheme's solution must be for all K={self.runner.topology.users} users, "
+                    f"and this is for {solution.rates.shape[-1]}. To report only some, return "
+                    "problem.solution(found.phases, rates=found.rates)."
+                )
             self.solved[repr(scheme)] = solution, earlier + self.clock() - start
         return self.solved[repr(scheme)]

@@ -106,6 +106,11 @@ class Geometry:
         plane = as_tensor("plane_deg", plane_deg).to(angles.device)
         if any(each.is_complex() or not each.isfinite().all() for each in (angles, plane)):
             raise InputError("angles_deg and plane_deg must be finite real numbers, in degrees.")
+        if plane.numel() > 1 and angles.numel() > 1 and plane.shape != angles.shape:
+            raise InputError(
+                f"plane_deg must be one number, or have the angles' shape {list(angles.shape)}, "
+                f"got {list(plane.shape)}."
+            )
         x, y, _ = self.atom_positions_wl().to(angles.device).T
         angles, plane = (each.double().deg2rad()[..., None] for each in (angles, plane))
         return torch.exp(-2j * math.pi * angles.sin() * (x * plane.cos() + y * plane.sin()))

@@ -50,7 +50,7 @@ class Curves:
         log_y: Whether the y axes are logarithmic.
         styling: The user's labels, colours and order.
         x_is_result: True if ``x`` is one. A line then joins its points in the order of the rows.
-        without_stack: The lines that do not depend on the stack, even if it creates energy.
+        hidden: Lines that are left out, without changing the looks of the others.
     """
 
     rows: list[Row]
@@ -60,7 +60,7 @@ class Curves:
     log_y: bool
     styling: Styling
     x_is_result: bool = False
-    without_stack: Collection[str] = ()
+    hidden: Collection[str] = ()
 
     @rc_context(RC)
     def save(self, stem: Path) -> None:
@@ -119,7 +119,7 @@ class Curves:
         places = _places_on_axis(axes, x, [row[x] for row in self.rows]) if has_ticks else {}
         for scheme, look in looks.items():
             points = [row for row in inside if row["scheme"] == scheme and values_of(row, y)]
-            if not points:
+            if not points or scheme in self.hidden:
                 continue
             style = look.line() | {"gid": scheme}
             if x == CDF:
@@ -136,7 +136,7 @@ class Curves:
                 points.sort(key=lambda row: places[row[x]])
                 _draw_line(axes, [places[row[x]] for row in points], points, y, style)
                 too_high = [(places[row[x]], row[y]) for row in points if row.get(CREATES_ENERGY)]
-            if too_high and scheme not in self.without_stack:
+            if too_high and reference(scheme).needs_stack:
                 (rings,) = axes.plot(*np.transpose(too_high), "o", gid=ENERGY_WARNING, **RING)
                 rings.set(label=ENERGY_WARNING, markevery=math.ceil(len(too_high) / MOST_MARKERS))
         parts = [panel_label(key, value, names.get(key)) for key, value in fixed.items()]
@@ -206,12 +206,12 @@ def comparison(
 
     A ``brief`` figure fits a card in TensorBoard, and has only what the run leads with.
     """
-    hatched = reference_names(results)
-    hidden = [name for name in hatched if not (references and reference(name).drawn)]
-    rows = {name: row for name, row in all_means(results).items() if name not in hidden}
-    rows = rows or all_means(results)  # a run may have nothing but references
-    first = [name for name in styling.order if name in rows]
-    rows, looks = {name: rows[name] for name in [*first, *rows]}, styling.looks(rows)
+    rows = {name: row for name, row in all_means(results).items() if reference(name).drawn}
+    hatched, looks = reference_names(results), styling.looks(rows)
+    names = [*(name for name in styling.order if name in rows), *rows]
+    # A run may have nothing but references.
+    names = [name for name in names if references or name not in hatched] or names
+    rows = {name: rows[name] for name in names}
     ys = [y for y in featured_fields([results]) if any(y in row for row in rows.values())]
     # Bars start at 0, which a logarithmic axis does not have.
     ys = [y for y in ys if not field_named(y).logarithmic][: 1 if brief else None]
@@ -228,7 +228,7 @@ def comparison(
         axes.set_yticks(range(len(bars)), [looks[name].label for name in bars])
         axes.invert_yaxis()
         axes.grid(False, axis="y")
-        axes.margins(x=0.25 if brief else 0.15)
+        axes.margins(x=0.25 if brief or axes.get_xlim()[0] < 0 else 0.15)
         axes.set_xlabel(styling.axis_labels(rows, ys[0]).get(y, result_label(y)))
     if not brief:
         all_axes[0].set_title(run_title(results["config"], ",\n").replace("$", r"\$"))

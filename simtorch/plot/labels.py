@@ -21,6 +21,7 @@ KEY_LABELS = {  # for the keys whose own words and unit would not do
     "receive.L": "Receiving layers",
     "receive.M": "Receiving atoms a layer",
     "solvers.min_power.rate": "Target rate (bit/s/Hz)",
+    "solvers.sum_rate.least_rate": "Least rate (bit/s/Hz)",
 }
 AXIS_UNITS = {"band.width_hz": 1e6, "hardware.frequency_hz": 1e9}
 COUNTED_NOUNS = {"L": "layer", "M": "atom", "K": "user", "N": "antenna", "bits": "bit"}

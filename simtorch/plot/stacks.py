@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Annotation
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
@@ -22,6 +23,7 @@ FAR_WL = 1e6
 ANGLES_DEG = torch.linspace(-89, 89, 713, dtype=torch.float64)
 RANGE_DB = 40
 MOST_NAMED_STREAMS = 10  # Matplotlib's colours repeat after that
+CLOSE = np.array([0.25, 0.07])  # about the size of a user's label, as shares of the picture's
 OUTLINE = [withStroke(linewidth=2, foreground="black")]
 POINTS_A_WAVELENGTH, MOST_POINTS_ACROSS = 10, 240
 
@@ -97,7 +99,7 @@ def beams(
     geometry, radius_wl, marks = transmitter.stack.geometry, FAR_WL, None
     centre = torch.tensor([0, 0, geometry.thickness_wl], dtype=torch.float64)
     if positions_m is not None:
-        users = _checked_positions(positions_m, len(transmitter.streams), geometry) - centre
+        users = transmitter.positions_wl(positions_m) - centre
         plane_deg = _nearest_plane_deg(users) if plane_deg is None else plane_deg
         radius_wl = float(users.norm(dim=-1).mean())
         marks = (users @ _plane_axis(plane_deg) / users.norm(dim=-1)).asin().rad2deg()
@@ -114,12 +116,14 @@ def beams(
     ax = axes_or_new(ax)
     if total:
         ax.plot(ANGLES_DEG.numpy(), levels[-1], color="black", linewidth=2, label="Total")
+    colors = {}
     for stream, level in enumerate(levels := levels[: len(transmitter.streams)]):
         label = f"Stream {stream + 1}" if len(levels) <= MOST_NAMED_STREAMS else None
-        (line,) = ax.plot(ANGLES_DEG.numpy(), level, label=label)
-        if marks is not None and marks[stream].isfinite():
-            mark: dict[str, Any] = {"linestyle": ":", "marker": "v", "markevery": [1]}
-            ax.axvline(float(marks[stream]), ymax=0.98, color=line.get_color(), **mark)
+        colors[stream] = ax.plot(ANGLES_DEG.numpy(), level, label=label)[0].get_color()
+    for user, angle in enumerate([] if marks is None else marks.tolist()):
+        if math.isfinite(angle):
+            color = colors[user] if transmitter.serves_in_order else "0.4"
+            ax.axvline(angle, ymax=0.98, color=color, linestyle=":", marker="v", markevery=[1])
     if positions_m is not None:
         ax.set_title("Diffracted field: its nulls differ from those of H V", fontsize="small")
     if marks is not None:
@@ -159,7 +163,7 @@ def field(
     transmitter = _Transmitter(stack, solution, realization, subcarrier)
     geometry, users = transmitter.stack.geometry, torch.zeros(0, 2)
     if positions_m is not None:
-        places = _checked_positions(positions_m, len(transmitter.streams), geometry)
+        places = transmitter.positions_wl(positions_m)
         plane_deg = _nearest_plane_deg(places) if plane_deg is None else plane_deg
     axis = _plane_axis(plane_deg := plane_deg or 0.0)
     if positions_m is not None:
@@ -185,7 +189,8 @@ def field(
     antennas = (geometry.feed_positions_wl() @ axis).numpy()
     ax.plot(0 * antennas, antennas, ">", color="white", markeredgecolor="black", clip_on=False)
     behind_stack = np.array([min(geometry.thickness_wl, depth / 2), 0])
-    _mark_users(ax, users.numpy(), behind_stack, box, stream)
+    served = stream if transmitter.serves_in_order else None
+    _mark_users(ax, users.numpy(), behind_stack, box, served)
     ax.set(xlim=box[:2], ylim=box[2:], aspect="auto", xlabel="z (wavelengths)")
     ax.set_ylabel(f"{_axis_name(plane_deg)} (wavelengths)")
     ax.grid(False)
@@ -202,34 +207,29 @@ def _map_layout(shapes: Sequence[Shape]) -> tuple[int, int, float, float]:
 
 
 def _mark_users(
-    ax: Axes, users: np.ndarray, origin: np.ndarray, box: Sequence[float], served: int
+    ax: Axes, users: np.ndarray, origin: np.ndarray, box: Sequence[float], served: int | None
 ) -> None:
     """Mark ``users [K, 2]`` in the box, and point at the others from where they leave it."""
     low, high = np.reshape(box, (2, 2)).T
-    for number, place in enumerate(users, start=1):
+    labels: list[Annotation] = []
+    for user, place in enumerate(users):
         if not np.isfinite(place).all():  # a blocked user has no path
             continue
-        way, color = place - origin, "cyan" if number == served + 1 else "white"
+        way = place - origin
         edge = (np.where(way > 0, high, low) - origin)[way != 0] / way[way != 0]
-        text: dict[str, Any] = {"color": color, "ha": "center", "path_effects": OUTLINE}
+        style: dict[str, Any] = {"color": "white", "path_effects": OUTLINE}
+        style |= {"color": "cyan"} if user == served else {}
         if (share := edge.min(initial=1)) < 1:
-            arrow = {"arrowstyle": "-|>", "color": color, "path_effects": OUTLINE}
-            tip, tail = (origin + part * share * way for part in (0.99, 0.72))
-            ax.annotate(f"User {number}", tip, tail, va="center", arrowprops=arrow, **text)
+            tip, place = (origin + part * share * way for part in (0.99, 0.75))
+            ax.annotate("", tip, place, arrowprops={"arrowstyle": "-|>", **style})
         else:
-            ax.plot(*place, "o", color=color, markerfacecolor="none", path_effects=OUTLINE)
-            ax.annotate(f"User {number}", place, (0, 6), textcoords="offset points", **text)
-
-
-def _checked_positions(positions_m: Any, users: int, geometry: Geometry) -> Tensor:
-    """Return the users' positions ``[K, 3]`` in wavelengths."""
-    places = as_tensor("positions_m", positions_m)
-    if places.shape != (users, 3) or places.is_complex() or not (places[:, 2] > 0).all():
-        raise InputError(
-            f"positions_m must hold (x, y, z), with z above 0, for each of {users} streams, got "
-            f"{places.dtype} {list(places.shape)}."
-        )
-    return places.cpu().double() / geometry.wavelength_m
+            ax.plot(*place, "o", markerfacecolor="none", **style)
+        # Users that are too close for a label each share one.
+        if near := [each for each in labels if (abs(each.xy - place) < CLOSE * (high - low)).all()]:
+            near[0].set_text(f"{near[0].get_text().replace('User ', 'Users ')}, {user + 1}")
+        else:
+            style |= {"textcoords": "offset points", "ha": "right", "va": "center"}
+            labels.append(ax.annotate(f"User {user + 1}", place, (-4, 0), **style))
 
 
 def _nearest_plane_deg(places: Tensor) -> float:
@@ -311,10 +311,29 @@ class _Transmitter:
         """The stack at the subcarrier's frequency."""
         return retuned(self._stack, self._band[self._subcarrier]) if self._band else self._stack
 
+    @property
+    def serves_in_order(self) -> bool:
+        """True if stream k is user k's. With own rates, there may be any number of users."""
+        return not (self._solution and self._solution.own_rates)
+
+    def positions_wl(self, positions_m: Any) -> Tensor:
+        """Return the users' checked positions ``[K, 3]`` in wavelengths."""
+        places = as_tensor("positions_m", positions_m)
+        users = self._users(places)
+        if places.shape != (users, 3) or places.is_complex() or not (places[:, 2] > 0).all():
+            raise InputError(
+                f"positions_m must hold (x, y, z), with z above 0, for each of {users} streams, "
+                f"got {places.dtype} {list(places.shape)}."
+            )
+        return places.cpu().double() / self.stack.geometry.wavelength_m
+
+    def _users(self, given: Tensor) -> int:
+        return len(self.streams) if self.serves_in_order or given.ndim < 2 else given.shape[-2]
+
     def channels(self, channels: Any) -> Tensor:
         """Return the realisation's and subcarrier's channels ``[K, M]``, on the CPU."""
         given, atoms = as_tensor("channels", channels), self.stack.geometry.sizes[-1]
-        own = self._of_subcarrier("channels", given, len(self.streams), atoms)
+        own = self._of_subcarrier("channels", given, self._users(given), atoms)
         count, solution = given.numel() // own.numel() // (len(self._band) or 1), self._solution
         solved = solution.min_rate.numel() if solution and solution.mode != STATISTICAL else count
         if count not in (1, solved):

@@ -15,11 +15,17 @@ from simtorch.runs.recorded import (
     band_of,
     creates_energy,
     has_realizations,
-    main_rate,
     run_title,
 )
-from simtorch.runs.results import OWN_RATES, all_means, engines, reference_samples
-from simtorch.solvers.fields import fields_among, metric_key, metric_names, number
+from simtorch.runs.results import OWN_RATES, all_means, compared_field, engines, reference_samples
+from simtorch.solvers.fields import (
+    field_named,
+    fields_among,
+    metric_key,
+    metric_names,
+    number,
+    words_and_unit,
+)
 from simtorch.solvers.solution import MIMO, MimoSolution, Solution
 
 
@@ -52,7 +58,7 @@ class Run:
     results: dict[str, Any]
 
     def __repr__(self) -> str:
-        rate = main_rate(self.config, self.results["schemes"])
+        rate = compared_field([self.results])
         rows = all_means(self.results)
         means = {name: row[rate] for name, row in rows.items() if rate in row}
         kinds = dict.fromkeys(self.bounds, "bound") | dict.fromkeys(self.references, "reference")
@@ -62,7 +68,8 @@ class Run:
             f"  {name:{width}}  {number(mean):>7}  {kinds.get(name, '')}".rstrip()
             for name, mean in means.items()
         ]
-        heading = f"{run_title(self.config)}. Mean {rate.replace('_', ' ')} in bit/s/Hz:"
+        unit = f" in {unit}" if (unit := field_named(rate).unit) else ""
+        heading = f"{run_title(self.config)}. Mean {words_and_unit(rate)[0]}{unit}:"
         caveat = [f"{ENERGY_WARNING}, so these rates are too high."] * creates_energy(self.results)
         return "\n".join([f"Run in {self.folder}", heading, *lines, *caveat])
 

@@ -51,6 +51,7 @@ from simtorch.solvers.fields import (
     reference,
     samples,
 )
+from simtorch.solvers.goal_schemes import WEIGHTED
 
 Results = dict[str, Any]  # the content of results.json
 Row = dict[str, Any]  # results by name, for one line of a table
@@ -59,6 +60,7 @@ LIBRARIES = ("torch", "numba", "numpy", "scipy", "cvxpy", "cvxpylayers", "hydra-
 HOW_TO_ADD_BASELINES = "evaluate.py run=DIR computes them for the stored solutions."
 MOST_STEPS = 200
 OWN_RATES, WITHOUT_PHASES = "own_rates", "without_phases"  # marks in a scheme's entry
+LOSS = "loss"  # the curve of a scheme that returns the result of ``optimize``
 FINAL = "final_"  # before a curve's name: the scheme's result after rounding
 
 
@@ -149,12 +151,6 @@ def reference_names(results: Results) -> list[str]:
     return [*reference_means(results), *own]
 
 
-def without_stack(results: Results) -> list[str]:
-    """Return those of the ``reference_names`` whose rates do not depend on the stack."""
-    ours = reference_means(results)
-    return [n for n in reference_names(results) if n not in ours or not reference(n).needs_stack]
-
-
 def run_fields(runs: Sequence[Results], output: Output = Output.NONE) -> dict[str, Field]:
     """Return by name the fields of ``FIELDS``, and then the metrics that these runs have."""
     entries = (entry for run in runs for entry in run["schemes"].values())
@@ -178,18 +174,26 @@ def featured_fields(runs: Sequence[Results]) -> list[str]:
     return list(dict.fromkeys([*pursued, *rates, *notable]))
 
 
+def compared_field(runs: Sequence[Results]) -> str:
+    """Return the first of the ``featured_fields`` that all schemes have."""
+    rows = [row for run in runs for row in scheme_means(run).values()]
+    return next(name for name in featured_fields(runs) if all(name in row for row in rows))
+
+
 def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row:
     arrays = folder.tensors(scheme)
-    options = config["solvers"].get("energy_efficiency", {})
-    has_powers = arrays["power_w"].numel() > 0
-    if "energy_efficiency" in config["schemes"] and "_target_" not in options and has_powers:
-        # Every scheme is scored by that one's consumption model.
+    # Every scheme is scored by the consumption model of one, and by the weights of another.
+    if (options := _options_of("energy_efficiency", config)) and arrays["power_w"].numel():
         model = Consumption(**{f.name: options[f.name] for f in dataclasses.fields(Consumption)})
         precoder = folder.extras(scheme, "precoder").get("precoder")
         chains = config["K"] if precoder is None else precoder.shape[-2]
         atoms = sum(map(math.prod, stored_shapes(config)))
         rates, watts = arrays["rates"], arrays["power_w"].flatten(1)  # of all subcarriers
         arrays["bits_per_joule"] = model.bits_per_joule(rates, watts, chains, atoms)
+    weights = _options_of("sum_rate", config).get("weights")
+    if weights is not None and arrays["rates"].shape[-1] == config["K"]:
+        weighted = (arrays["rates"] * arrays["rates"].new_tensor(weights)).sum(-1)
+        arrays.setdefault(metric_key(WEIGHTED), weighted)
     fields = fields_from(arrays)
     entry: Row = averages(arrays, fields)
     for field in fields:
@@ -203,6 +207,12 @@ def _scheme_entry(folder: RunFolder, scheme: str, config: dict[str, Any]) -> Row
     if OWN_RATES in marks and not folder.history(scheme)["phase_map"].size:
         marks[WITHOUT_PHASES] = True
     return entry | {"bits": entry["bits"] or None} | marks
+
+
+def _options_of(scheme: str, config: dict[str, Any]) -> dict[str, Any]:
+    """Return a built-in scheme's options, if the run has that scheme."""
+    options = config["solvers"].get(scheme, {})
+    return options if scheme in config["schemes"] and "_target_" not in options else {}
 
 
 def _scheme_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
@@ -234,11 +244,16 @@ def _realization_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
 
 
 def _step_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
-    """Yield the mean minimum and sum rate at each step. The last step also has the results."""
+    """Yield the mean minimum and sum rate at each step, or else the loss of ``optimize``.
+
+    The last step of the rates also has the results.
+    """
     steps: list[int] = []
     for shown, scheme in scheme_names(results).items():
         history = folder.history(scheme)
         if "min_rate" not in history:
+            if {LOSS, "step"} <= history.keys():
+                yield from _thinned_rows(shown, history["step"], {LOSS: history[LOSS]})
             continue
         steps += history["step"].tolist()
         stored = folder.solution(scheme, "min_rate", "rates")
@@ -296,7 +311,7 @@ def _reference_rows(folder: RunFolder, results: Results) -> Iterator[Row]:
 
 
 def _thinned_rows(name: str, steps: np.ndarray, curves: dict[str, np.ndarray]) -> Iterator[Row]:
-    count = len(curves["min_rate"])
+    count = len(steps)
     for at in [*range(0, count - 1, math.ceil(count / MOST_STEPS)), count - 1]:
         values = {y: float(curve[at]) for y, curve in curves.items()}
         yield {"scheme": name, "step": int(steps[at]), **values}

@@ -4,6 +4,7 @@ These are our implementations. All take their powers from iterative water-fillin
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -44,15 +45,8 @@ class Alternating(Scheme):
         phases = problem.zero_phases()
         phases += problem.draws.phases("phases", *phases.shape[1:]).to(phases)
         shares, rates = iterative_water_filling(problem.gains(phases))
-        trace, running = Trace(len(phases)), rates.any(-1)
-        for step in range(1, self.steps + 1):
-            rows, before = running.nonzero()[:, 0], rates.sum(-1)
-            if len(rows):
-                _ascend(problem, rows, phases, shares, rates)
-            running = rates.sum(-1) > (1 + TOLERANCE) * before
-            trace.record(step, min_rate=rates.amin(-1), rates=rates)
-            problem.progress(step / self.steps)
-        return problem.solution(phases, _filled_shares, trace.history(), ~running)
+        history, converged = _repeat(_ascend, self.steps, problem, phases, shares, rates)
+        return problem.solution(phases, _filled_shares, history, converged)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,15 +75,8 @@ class SuccessiveRefinement(Scheme):
     def __call__(self, problem: Problem) -> Solution:
         phases, shares = problem.on_grid(problem.random_phases()), problem.equal_shares()
         rates = users_rates(problem.exact_gains(phases), shares)
-        trace, running = Trace(len(phases)), rates.any(-1)
-        for sweep in range(1, self.sweeps + 1):
-            rows, before = running.nonzero()[:, 0], rates.sum(-1)
-            if len(rows):
-                _sweep(problem, rows, phases, shares, rates)
-            running = rates.sum(-1) > (1 + TOLERANCE) * before
-            trace.record(sweep, min_rate=rates.amin(-1), rates=rates)
-            problem.progress(sweep / self.sweeps)
-        return problem.solution(phases, shares, trace.history(), ~running)
+        history, converged = _repeat(_sweep, self.sweeps, problem, phases, shares, rates)
+        return problem.solution(phases, shares, history, converged)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +134,22 @@ def iterative_water_filling(gains: Tensor) -> tuple[Tensor, Tensor]:
 
 def _filled_shares(gains: Tensor) -> Tensor:
     return iterative_water_filling(gains)[0]
+
+
+def _repeat(
+    improve: Callable[..., None], most: int, problem: Problem, *point: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
+    """Improve the phases, shares and rates in place. Return the history, and who came to rest."""
+    rates = point[-1]
+    trace, running = Trace(len(rates)), rates.any(-1)
+    for step in range(1, most + 1):
+        rows, before = running.nonzero()[:, 0], rates.sum(-1)
+        if len(rows):
+            improve(problem, rows, *point)
+        running = rates.sum(-1) > (1 + TOLERANCE) * before
+        trace.record(step, min_rate=rates.amin(-1), rates=rates)
+        problem.progress(step / most)
+    return trace.history(), ~running
 
 
 def _ascend(problem: Problem, rows: Tensor, phases: Tensor, shares: Tensor, rates: Tensor) -> None:

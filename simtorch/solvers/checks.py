@@ -13,7 +13,7 @@ from simtorch.nn.grid import Grid
 from simtorch.nn.topology import Topology
 from simtorch.solvers.fields import CI95, FIELDS, RATES
 
-OFF_GRID_RAD = 1e-4
+OFF_GRID_RAD, ROUNDING = 1e-4, 1e-4
 LONGEST_NAME = 48
 # Beside FIELDS, these are columns of the data frames, keys of results.json, or a figure's x.
 TAKEN = (
@@ -100,9 +100,10 @@ def checked_results(metrics: Any, goal: str | None, like: Tensor) -> dict[str, A
     return {"metrics": checked, "goal": goal}
 
 
-def check_metric_name(name: object, taken: Collection[str] = ()) -> None:
+def check_metric_name(name: Any, taken: Collection[str] = ()) -> None:
     """Refuse a name that is no short text, or that one of our columns or ``taken`` has."""
-    if not (isinstance(name, str) and name.isprintable() and 0 < len(name) <= LONGEST_NAME):
+    is_line = isinstance(name, str) and name.isprintable() and len(name) <= LONGEST_NAME
+    if not (is_line and name.strip()):
         raise InputError(
             f"A metric's name must be one line of 1 to {LONGEST_NAME} characters, as in 'crb_db', "
             f"got {name!r}."
@@ -124,7 +125,12 @@ def checked_rates(given: Any, count: int | None) -> Tensor:
             f"A scheme's rates must be [{rows}, users], got {list(rates.shape)}. For a single "
             "user, write rates[:, None]."
         )
-    return rates
+    if (rates < -ROUNDING).any():
+        raise InputError(
+            f"A scheme's rates cannot be below 0, got {rates.nan_to_num(0).min():g}. Clamp them, "
+            "or report such a figure among the metrics."
+        )
+    return rates.clamp(min=0)
 
 
 def check_same_metrics(names: Collection[Collection[str]]) -> None:

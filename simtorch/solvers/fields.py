@@ -87,7 +87,8 @@ def total(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
 
 def _mean_of_finite(values: Tensor, arrays: Arrays) -> tuple[float, ...]:
     finite = values[values.isfinite()]
-    return tuple(filter(math.isfinite, mean(finite, arrays))) if len(finite) else ()
+    numbers = mean(finite, arrays)[: len(finite)]  # one value has no interval
+    return tuple(filter(math.isfinite, numbers))
 
 
 def _mean_without_failed_or_blocked(values: Tensor, arrays: Arrays) -> tuple[float, ...]:

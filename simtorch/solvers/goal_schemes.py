@@ -225,7 +225,7 @@ class SumRate(GoalScheme):
     warm start's own powers are scored as well.
 
     Attributes:
-        weights: K positive numbers, by which the users' rates count.
+        weights: K numbers, by which the users' rates count. Some may be 0.
         least_rate: In bit/s/Hz: one for all users, or K of them, which may be 0. Where no phases
             were found that give these, the status is ``UNREACHABLE``, as for ``min_power``.
     """
@@ -241,7 +241,8 @@ class SumRate(GoalScheme):
             "errors": self.errors is not None,
             "user_power_dbm": self.user_power_dbm is not None,
         }
-        if self._least_rates(topology).any() and any(others.values()):
+        self._least_rates(topology)
+        if self.least_rate is not None and any(others.values()):
             other = next(name for name in others if others[name])
             raise InputError(f"least_rate is not supported with {other}. Leave one of them out.")
 
@@ -251,7 +252,7 @@ class SumRate(GoalScheme):
         def value(achieved: Tensor, _: Tensor) -> Tensor:
             return (achieved * (weights / weights.max()).to(achieved)).sum(-1)
 
-        if not least.any():
+        if self.least_rate is None:
             return _utility(self, problem, limit, value, False)
         served = problem.topology.with_band_axis(problem.served)
         return UtilityAboveTargets(value, served, limit, self.precoded, self.uplink, _sinrs(least))
@@ -264,13 +265,14 @@ class SumRate(GoalScheme):
         return replace(solution, metrics={WEIGHTED: weighted}, goal=WEIGHTED)
 
     def _weights(self, topology: Topology) -> Tensor:
-        return _positive_per_user("weights", 1 if self.weights is None else self.weights, topology)
+        weights = _per_user("weights", 1 if self.weights is None else self.weights, topology)
+        if not weights.any():
+            raise InputError("weights are all 0. Give some user a weight above 0.")
+        return weights
 
     def _least_rates(self, topology: Topology) -> Tensor:
         given = 0 if self.least_rate is None else self.least_rate
-        each = per_item("least_rate", given, topology.users, "user")
-        each = [check_number("least_rate, in bit/s/Hz,", rate, 0, HIGHEST_RATE) for rate in each]
-        return torch.tensor(each, dtype=torch.float64, device=topology.propagation.device)
+        return _per_user("least_rate", given, topology, HIGHEST_RATE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -427,6 +429,11 @@ def _needs_two(function: Callable[..., Tensor]) -> bool:
     return False
 
 
+def _per_user(name: str, values: Any, topology: Topology, most: float = math.inf) -> Tensor:
+    each = [check_number(name, x, 0, most) for x in per_item(name, values, topology.users, "user")]
+    return torch.tensor(each, dtype=torch.float64, device=topology.propagation.device)
+
+
 def _positive_per_user(name: str, values: Any, topology: Topology) -> Tensor:
     each = [check_positive(name, value) for value in per_item(name, values, topology.users, "user")]
-    return torch.tensor(each, dtype=torch.float64, device=topology.propagation.device)
+    return _per_user(name, each, topology)

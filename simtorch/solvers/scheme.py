@@ -85,6 +85,10 @@ class Custom(Scheme):
     function: Callable[..., Solution]
     options: Mapping[str, Any]
 
+    def engine(self, topology: Topology) -> str:
+        note = super().engine(topology)
+        return note if note.startswith("torch") else "compiled, where your code uses the kernels"
+
     def __call__(self, problem: BaseProblem) -> Solution:
         if isinstance(problem, Problem) and (band := problem.frequencies_hz) and len(band) == 1:
             # The channels have no axis F, so the function must not need to know the frequency.

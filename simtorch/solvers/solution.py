@@ -10,7 +10,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.channels.model import checked_channels
-from simtorch.errors import InputError, as_tensor, check_integer, check_number, warn_of_gradient
+from simtorch.errors import InputError, check_integer, check_number, warn_of_gradient
 from simtorch.metrics.instantaneous import Design, link_gains
 from simtorch.metrics.under_errors import Score, score
 from simtorch.nn.imperfections import Errors, checked_errors
@@ -219,9 +219,9 @@ class Solution:
         streams = self.power_w.shape[-1] if self.precoder is None else None
         with torch.no_grad():
             beams = doubled(stack).beamformer(self.phases, users=streams, frequencies_hz=band)
-        angles = as_tensor("angles_deg", angles_deg).reshape(-1)
-        each = [geometry.at(hz).steering(angles, plane_deg) for hz in band or ()]
-        steering = torch.stack(each) if band else geometry.steering(angles, plane_deg)
+        geometries = [geometry.at(hz) for hz in band or [geometry.frequency_hz]]
+        steering = torch.stack([each.steering(angles_deg, plane_deg) for each in geometries])
+        steering = steering.reshape(*[len(geometries)] * bool(band), -1, steering.shape[-1])
         gains = link_gains(steering.to(beams) @ beams, self.precoder, False)
         return (gains * self.radiated_w[..., None, :]).sum(-1)
 

@@ -30,6 +30,13 @@ MINE = """
         shares, rates = torch.full((len(problem.draws), 3), 0.25), problem.channels.abs().sum(-1)
         return problem.solution(problem.zero_phases(), shares, rates=rates.log2(), goal="sum_rate")
 
+    def some(problem):
+        return problem.solve("equal_random", problem.channels[:, :1])
+
+    def searched(problem):
+        best = problem.optimize(lambda V, rows: -V.abs().sum((1, 2)), effort=0.01)
+        return problem.solution(best, problem.equal_shares())
+
     def bare(problem):
         return problem.solution(rates=torch.full((len(problem.draws), 1), 7.0))
 """
@@ -126,9 +133,36 @@ def test_a_name_stays_text(execute):
     assert "oops_0_dB" in loadmat(out / "run.mat", simplify_cells=True)["sensing"]
 
 
-def test_a_metric_cannot_take_a_config_keys_column(execute):
-    with pytest.raises(InputError, match="Call it 'own_effort'"):
-        execute("train", "a", *SENSING, "+solvers.sensing.name=effort")
+@pytest.mark.parametrize("name", ["effort", "errors"])
+def test_a_metric_cannot_take_a_config_keys_column(execute, name):
+    with pytest.raises(InputError, match=f"Call it 'own_{name}'"):
+        execute("train", "a", *SENSING, f"+solvers.sensing.name={name}")
+
+
+def test_a_solution_for_some_users_is_refused_before_it_is_stored(execute, tmp_path):
+    with pytest.raises(InputError, match="must be for all K=2 users"):
+        execute("train", "a", "schemes=[some]", "+solvers.some._target_=mine.some")
+    assert not list(tmp_path.rglob("some.npz"))
+
+
+def test_the_loss_of_optimize_is_drawn_against_the_step(execute):
+    folder, _ = execute("train", "a", "schemes=[mine]", "+solvers.mine._target_=mine.searched")
+    history = load_run(folder).solutions["mine"].history
+    np.testing.assert_allclose(drawn(folder, x="step")[1]["mine"].get_ydata(), history["loss"][0])
+
+
+def test_a_run_with_more_users_than_antennas_is_evaluated_without_our_schemes(execute):
+    folder, _ = execute("train", "a", "schemes=[split]", TARGETS[1], "K=3", "N=2")
+    plain = "L=2", "M=4"
+    again = results(execute("evaluate", "b", f"run={folder}", scenario=plain)[0])
+    assert (list(again["schemes"]), list(again["bounds"])) == (["split"], ["sum_capacity"])
+
+
+def test_all_schemes_are_scored_by_the_weights_of_sum_rate(execute):
+    keys = "schemes=[sum_rate,equal_random]", "solvers.sum_rate.weights=[1,3]"
+    run = load_run(execute("train", "a", *keys)[0])
+    expected = run.solutions["equal_random"].rates.mean(0).numpy() @ [1, 3]
+    assert f"equal_random  {expected:7.3f}" in repr(run)
 
 
 def test_own_rates_are_marked_everywhere_and_not_scored_again(execute):
@@ -153,7 +187,9 @@ def test_own_rates_are_marked_everywhere_and_not_scored_again(execute):
     assert loadmat(out / "run.mat", simplify_cells=True)["split"]["own_rates"] == 1
 
     assert {"bare", "wmmse"} < drawn(folder)[1].keys()
-    assert drawn(folder, references=False)[1].keys() == {"split", "equal_random"}
+    alone = drawn(folder, references=False)[1]
+    assert alone.keys() == {"split", "equal_random"}
+    assert alone["split"].get_color() == drawn(folder)[1]["split"].get_color()
     again, _ = execute("evaluate", "b", f"run={folder}", scenario=["schemes=[split,bare]"])
     assert results(again)["schemes"]["bare"]["min_rate"] == 7
 
@@ -161,6 +197,7 @@ def test_own_rates_are_marked_everywhere_and_not_scored_again(execute):
 def test_a_policy_may_have_own_rates(execute):
     folder, output = execute("evaluate", "a", "mode=statistical", "schemes=[bare]", TARGETS[2])
     assert "bare (own)" in output
+    assert "not zero-mean" not in output
     assert load_run(folder).solutions["bare"].figures["outage_rate"] == 7
 
 

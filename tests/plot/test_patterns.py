@@ -74,12 +74,23 @@ def test_a_field_marks_near_users_and_points_at_far_ones():
     stack = SIMStack(2, 9, 2)
     users = np.array([[0, 2, 8], [0, -1000, 1005]]) * reference.WAVELENGTH
     axes = plot.field(stack, positions_m=users, ax=Figure().add_subplot())
-    near, far = axes.texts
+    near, far, _ = axes.texts
     assert axes.get_ylabel() == "y (wavelengths)"
     assert (near.get_text(), *near.xy) == ("User 1", pytest.approx(8), pytest.approx(2))
     assert far.xy[1] == pytest.approx(5 - far.xy[0])
     assert far.xy[1] == pytest.approx(axes.get_ylim()[0], rel=0.02)
 
     H = stack.geometry.steering([30, 0]) * torch.tensor([[1], [0]])  # the second is blocked
-    (arrow,) = plot.field(stack, None, H, ax=Figure().add_subplot()).texts
+    arrow, _ = plot.field(stack, None, H, ax=Figure().add_subplot()).texts
     assert arrow.xy[1] / (arrow.xy[0] - 5) == pytest.approx(np.tan(np.radians(30)), rel=1e-4)
+
+    axes = plot.field(stack, None, stack.geometry.steering([30, 31]), ax=Figure().add_subplot())
+    assert [each.get_text() for each in axes.texts] == ["", "Users 1, 2", ""]
+
+
+def test_a_solution_with_own_rates_is_drawn_with_any_number_of_users():
+    stack, H = scenario(2, 9, 4, 1, antennas=2)
+    found = solve(stack, H, lambda p: p.solution(p.zero_phases(), rates=torch.ones(1, 2)))
+    marks = [line for line in plot.beams(stack, found, H).lines if line.get_marker() == "v"]
+    assert len(marks) == 4 + 1  # and the legend's
+    assert sum(not each.get_text() for each in plot.field(stack, found, H).texts) == 4

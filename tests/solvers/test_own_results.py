@@ -65,6 +65,8 @@ def test_lists_and_masks_are_metrics(values):
         ({"metrics": {"a_ci95": torch.ones(6)}}, "Call it 'own_a'"),
         ({"metrics": {"a\nb": torch.ones(6)}}, "one line"),
         ({"metrics": {1: torch.ones(6)}}, "one line"),
+        ({"metrics": {" ": torch.ones(6)}}, "one line"),
+        ({"rates": -torch.ones(6, 2)}, "below 0"),
         ({"goal": "crb"}, "Unknown goal"),
         ({"rates": torch.ones(6)}, r"\[B=6, users\]"),
         ({"rates": torch.ones(6, 2), "shares": torch.ones(6, 3)}, "add up to at most 1"),

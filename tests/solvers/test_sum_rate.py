@@ -55,6 +55,14 @@ def test_a_heavier_user_gets_more():
     assert (heavy.rates @ weights > plain.rates @ weights).all()
 
 
+@pytest.mark.parametrize("least_rate", [None, 0])
+def test_users_of_no_weight_leave_the_stack_to_the_other(least_rate):
+    found = solve(STACK, H, "sum_rate", effort=0.3, weights=[0, 1, 0], least_rate=least_rate)
+    with pytest.warns(UserWarning, match="only the central K=1"):
+        alone = solve(STACK, H[:, 1:2], effort=0.3)
+    torch.testing.assert_close(found.rates[:, 1], alone.min_rate, rtol=0.02, atol=0)
+
+
 def test_rates_out_of_reach_are_reported_for_that_channel_alone():
     channels = H * torch.tensor([1e-3, 1, 1, 1])[:, None, None]
     with pytest.warns(UserWarning, match="1 of 4 realisations did not reach"):
@@ -76,7 +84,7 @@ def test_a_tracker_keeps_them():
     [
         ({"least_rate": -1}, "from 0 to 100"),
         ({"least_rate": [1, 2]}, "one for each user"),
-        ({"weights": [1, 0, 1]}, "above 0"),
+        ({"weights": [0, 0, 0]}, "all 0"),
         ({"least_rate": 1, "errors": Errors(5)}, "not supported with errors"),
         ({"least_rate": 1, "direction": "uplink", "user_power_dbm": 0}, "with user_power_dbm"),
     ],

@@ -1,5 +1,5 @@
 # The common stream takes a fifth antenna. joint leaves that silent, and warns of it.
-# hybrid has a digital precoder on all five.
+# hybrid has a digital precoder on all five. The upper bounds do not hold with a common stream.
 K: 4
 N: 5
 realizations: 40

@@ -99,10 +99,9 @@ def _pictures(
         small = folder.extras(scheme, "power_w", "rates", "min_rate", "status", "precoder")
         first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
         first["phases"] = torch.from_numpy(maps["phases"])
-        solution = Solution(bits=None, frequencies_hz=band_of(config), **first)
-        # Marks need stream k to be user k's.
-        marked = config["mode"] == "instantaneous" and not folder.extras(scheme, OWN_RATES)
-        users = scene.channels[0] if marked else None
+        own_rates = bool(folder.extras(scheme, OWN_RATES))
+        solution = Solution(bits=None, own_rates=own_rates, frequencies_hz=band_of(config), **first)
+        users = scene.channels[0] if config["mode"] == "instantaneous" else None
         pictures["pattern/beams"] = _on_a_card(beams, scene.stack, solution, users)
     return pictures
 

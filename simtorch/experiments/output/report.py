@@ -5,7 +5,6 @@ import os
 import re
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from functools import partial
 from itertools import chain, zip_longest
 from pathlib import Path
 from shutil import which
@@ -32,7 +31,6 @@ from simtorch.runs.results import (
     reference_means,
     run_fields,
     scheme_means,
-    without_stack,
 )
 from simtorch.runs.writing import shortened
 from simtorch.solvers.fields import (
@@ -56,7 +54,10 @@ ENERGY = (
     "hardware.diffraction=band_limited."
 )
 OWN = " (own)"
-OWN_FORMULA = "(own) These rates are by the scheme's own formula, which simtorch cannot check."
+OWN_FORMULA = (
+    "(own) These rates are by the scheme's own formula. simtorch cannot check them, and its upper "
+    "bounds need not hold for them."
+)
 FURTHER_TABLES = {  # each with its explanation
     Output.FIT_TABLE: (
         "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
@@ -83,9 +84,9 @@ def show(folder: RunFolder, files: dict[str, Path], alone: bool = True) -> None:
     mark, tables = "*" * creates_energy(results), [_rate_tables(results, alone)]
     lead = field_named(featured_fields([results])[0])
     for kind in _further_tables([results]):
-        header, *rows = _scheme_lines(results, kind, mark)
-        place = 0 if kind in lead.outputs else len(tables)
-        tables.insert(place, [table(header, rows), wrapped(FURTHER_TABLES[kind]) * alone])
+        names, *columns = map(list, zip(*_scheme_lines(results, kind, mark), strict=True))
+        own = [*_tables_that_fit([names], columns), wrapped(FURTHER_TABLES[kind]) * alone]
+        tables.insert(0 if kind in lead.outputs else len(tables), own)
     parts += chain(*tables)
     if results.get("robustness"):
         parts.append(_robustness_table(results, mark))
@@ -120,6 +121,10 @@ def show_sweep(points: Mapping[str, Results], name: str) -> None:
     if len(runs) > MOST_POINTS:
         parts.append(f"simtorch.load_dataframe gives all {len(runs)} points.")
     notes = [ENERGY] * any(map(creates_energy, runs))
+    rows = {point: scheme_means(points[point]).values() for point in ordered}
+    if missed := [point for point in rows if any(row.get("unreachable") for row in rows[point])]:
+        listed = shortened("; ".join(missed), 5 * LONGEST_VALUE)
+        notes.append(f"Some realisations did not reach their rates, at {listed}.")
     notes += [OWN_FORMULA] * any(title.endswith(OWN) for title in titles.values())
     notes += [FURTHER_TABLES[kind] for kind in _further_tables(runs)]
     _print_paragraphs([*parts, _explained(meanings), *map(wrapped, notes)])
@@ -243,16 +248,16 @@ def _scheme_lines(results: Results, kind: Output, mark: str) -> list[Sequence[st
     """Return the header of one kind of table, and a row for each scheme that has its fields."""
     config, main = results["config"], main_rate(results["config"], results["schemes"])
     every, featured = run_fields([results], kind), featured_fields([results])
+    every |= {main: FIELDS[main]} if kind is Output.POLICY_TABLE else {}
     means = {name: row for name, row in scheme_means(results).items() if every.keys() & row}
     if config["atom"].get("_target_") == STATE_LAYER:
         means = {name: row | {"bits": "states"} for name, row in means.items()}
     columns, rows = [["scheme", *map(_title, means, means.values())]], means.values()
     fields = [field for name, field in every.items() if any(name in row for row in rows)]
-    marks = [mark * (name not in without_stack(results)) for name in means]
     for field in sorted(fields, key=lambda each: each.name not in (main, featured[0])):
         title = field.heading or field.axis_label()
         title = title.format(**config["statistical"]) if field.per == "policy" else title
-        columns.append([title, *map(partial(_cell, field), rows, marks)])
+        columns.append([title, *(_cell(field, row, mark) for row in rows)])
         key = field.name + CI95
         if (field.name == main or kind in FURTHER_TABLES) and any(key in row for row in rows):
             # Where all realisations meet a target, the interval is only rounding.
@@ -273,7 +278,8 @@ def _caveats(results: Results) -> list[str]:
     notes *= lacks_baselines(results)
     if has_realizations(config):
         return notes
-    sampled = any(means["min_rate_ci95"] for means in results["schemes"].values())
+    ours = (means for means in results["schemes"].values() if not means.get(OWN_RATES))
+    sampled = any(means["min_rate_ci95"] for means in ours)
     sampled |= config["channel"]["file"] is not None
     if sampled:
         notes.append(
@@ -308,8 +314,7 @@ def _robustness_table(results: Results, mark: str) -> str:
 
 def _summary_cells(results: Results, field: Field) -> dict[str, str]:
     mark, rows = "*" * creates_energy(results), all_means(results).items()
-    unmarked = without_stack(results)
-    return {name: _cell(field, row, mark * (name not in unmarked)) for name, row in rows}
+    return {name: _cell(field, row, mark * reference(name).needs_stack) for name, row in rows}
 
 
 def _swept_values(point: str) -> dict[str, str]:
