@@ -57,11 +57,12 @@ def test_the_way_from_a_formula_to_a_figure(command, module, tmp_path):
     (tmp_path / "experiment").mkdir()
     (tmp_path / "experiment" / "limit.yaml").write_text(keys)
     small = "realizations=2", "hydra.sweep.dir=s"
-    assert command("train", *shlex.split(line)[2:], *small)[0] == 0
+    code, output = command("train", *shlex.split(line)[1:], *small)
+    assert code == 0, output
     frame = load_dataframe("s").set_index("scheme")
-    assert (
-        frame.min_rate["limited"].to_numpy() > frame.min_rate["turned_down"].to_numpy() - 0.1
-    ).all()
+    ratios = frame.min_rate["limited"].to_numpy() / frame.min_rate["turned_down"].to_numpy()
+    assert ratios[:3].min() > 1.5  # where the limit binds
+    assert ratios[-1] == pytest.approx(1, abs=0.04)  # and where it is slack
     assert (frame.sent_db["limited"] < frame["solvers.limited.limit_db"]["limited"] + 1e-3).all()
 
 
