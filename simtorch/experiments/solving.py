@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from simtorch.errors import InputError
-from simtorch.experiments.config.defaults import defaults, usual_values
+from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import as_dict
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.scenario import Scenario
@@ -91,8 +91,9 @@ def solve_policies(
 
 
 def _store(folder: RunFolder, scheme: str, solution: Solution, seconds: float) -> None:
+    keys = {each for key in usual_values() for each in (key, key.partition(".")[0])}
     for name in solution.metrics:  # they share a data frame's columns with the config's keys
-        check_metric_name(name, taken=[*usual_values(), *defaults()])
+        check_metric_name(name, taken=keys)
     folder.write_solution(scheme, solution, seconds)
 
 

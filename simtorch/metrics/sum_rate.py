@@ -51,9 +51,7 @@ def wmmse_in_band(
     channels: Tensor, budget_w: float, noise_w: float, steps: int = WMMSE_STEPS
 ) -> Tensor:
     """Return ``wmmse_rate [B]``, averaged over the subcarriers of ``channels [B, F, K, A]``."""
-    channels = _scaled(channels, budget_w, noise_w)
-    received = torch.linalg.qr(channels.mH).R.mH  # the users' K dimensions are all that matter
-    received = torch.nn.functional.pad(received, (0, received.shape[-2] - received.shape[-1]))
+    received = in_users_subspace(channels, budget_w, noise_w)
     band, users = received.shape[1:3]
     ridge = band * users * torch.eye(users).to(received)
     regularised = torch.linalg.solve(received @ received.mH + ridge, received).mH
@@ -89,6 +87,12 @@ def sum_rate_bound(
     modes = min(of_users.shape[-1], of_feed.shape[-1])
     snrs = of_users[..., :modes] * of_feed[:, :modes]
     return filled_rate(snrs.flatten(-2)) / channels.shape[-3]
+
+
+def in_users_subspace(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:
+    """Return the scaled channels as ``[B, F, K, K]``, on which a precoder gives the same rates."""
+    received = torch.linalg.qr(_scaled(channels, budget_w, noise_w).mH).R.mH
+    return torch.nn.functional.pad(received, (0, received.shape[-2] - received.shape[-1]))
 
 
 def _scaled(channels: Tensor, budget_w: float, noise_w: float) -> Tensor:

@@ -90,12 +90,11 @@ def cdf(solutions: Any, *, of: str | None = None, ax: Axes | None = None, **line
         **line: For Matplotlib, such as ``label`` or ``color``.
     """
     named, usual, own_figure = _by_name(solutions), _default_field(solutions), ax is None
-    label = of or "Value"
     if solved := [each for each in named.values() if isinstance(each, Solution)]:
         metrics = dict.fromkeys(name for each in solved for name in each.metrics)
         of = check_choice("figure", of or usual, [*names_in(SAMPLES), *metrics])
-    of = of or label
-    label = result_label(of, of_mean=False) if solved or of in FIELDS else label
+    of = of or "Value"
+    label = result_label(of, of_mean=False) if solved or of in FIELDS else of
     samples = {n: own for n, each in named.items() if (own := _values_of(each, of)) is not None}
     if not samples:
         raise InputError(f"None of these solutions has {of}. Choose another with of=.")
@@ -188,7 +187,9 @@ def _values_of(given: Any, of: str) -> Tensor | None:
             "solution.under_errors(stack, H, Errors()).min_rate, with samples H of the fading."
         )
     arrays, field = given.arrays(), field_named(of)
-    values = field.values(arrays) if field.source in arrays else given.min_rate[None][:0]
+    if field.source not in arrays:
+        return None
+    values = field.values(arrays)
     return values[finite] if (finite := values.isfinite()).any() else None
 
 

@@ -49,9 +49,7 @@ def least_power(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
     The mask ``[...]`` is true where the powers are feasible: not negative, and within a budget of
     1. Elsewhere they mean nothing. A blocked user gets no power.
     """
-    system, need = _target_equations(gains, sinrs)
-    power = torch.linalg.solve_ex(system, need[..., None]).result[..., 0] * (need > 0)
-    return power, (power >= 0).all(-1) & (power.sum(-1) <= 1)
+    return _least_power(*_target_equations(gains, sinrs))
 
 
 def power_above_targets(gains: Tensor, sinrs: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,8 +58,8 @@ def power_above_targets(gains: Tensor, sinrs: Tensor, parts: Tensor) -> tuple[Te
     Those powers form a simplex. At its corner k, user k has all that ``least_power`` leaves over,
     but for what keeps the others at their targets. ``parts [..., K]`` mix the corners.
     """
-    least, reachable = least_power(gains, sinrs)
-    system = _target_equations(gains, sinrs)[0]
+    system, need = _target_equations(gains, sinrs)
+    least, reachable = _least_power(system, need)
     system = system.where(reachable[..., None, None], torch.eye(len(sinrs)).to(system))
     corners = torch.linalg.inv_ex(system).inverse.clamp(min=0)
     extra = (corners / corners.sum(-2, keepdim=True) * parts[..., None, :]).sum(-1)
@@ -73,6 +71,11 @@ def _target_equations(gains: Tensor, sinrs: Tensor) -> tuple[Tensor, Tensor]:
     wanted, leaked = split_gains(gains.double())
     need = sinrs / wanted.masked_fill(wanted == 0, torch.inf)
     return torch.eye(len(sinrs)).to(need) - need[..., None] * leaked, need
+
+
+def _least_power(system: Tensor, need: Tensor) -> tuple[Tensor, Tensor]:
+    power = torch.linalg.solve_ex(system, need[..., None]).result[..., 0] * (need > 0)
+    return power, (power >= 0).all(-1) & (power.sum(-1) <= 1)
 
 
 def coupling_matrix(gains: Tensor, noise: float | Tensor, weights: Tensor | None = None) -> Tensor:

@@ -1,6 +1,5 @@
 """What the schemes are compared with: the bound, and systems that have no stack."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,13 +10,12 @@ from torch import Tensor
 from simtorch.errors import warn
 from simtorch.metrics import digital_bound, digital_rate, no_stack_rate, zero_forcing_rate
 from simtorch.metrics.instantaneous import capacity, link_gains, power_gains, users_rates
-from simtorch.metrics.sum_rate import sum_rate_bound, wmmse_in_band
+from simtorch.metrics.sum_rate import in_users_subspace, sum_rate_bound, wmmse_in_band
 from simtorch.metrics.water_filling import water_filling_rate
 from simtorch.nn.topology import Topology
 from simtorch.power.limits import TotalLimit
 from simtorch.solvers.carrier import best_powers
 from simtorch.solvers.fields import SUM_RATE_REFERENCES
-from simtorch.solvers.problem import zero_unless
 from simtorch.solvers.statistical.baselines import digital_policy_rate, time_division_rate
 from simtorch.solvers.statistical.problem import StatisticalProblem
 
@@ -31,6 +29,9 @@ def for_channels(
 
     With two stacks there is only the sum rate ``water_filling``.
     """
+    link: dict[str, Any] = {"budget_w": snr, "noise_w": 1.0}
+    if topology.receive:
+        return {"water_filling": partial(water_filling_rate, streams=topology.users, **link)}
     stack, band = topology.stack, topology.frequencies_hz
     own, has_bound = stack.geometry.atoms_facing_antennas(), topology.propagation.has_bound
     in_band = topology.subcarriers > 1
@@ -47,11 +48,8 @@ def for_channels(
         if has_bound:
             rates["digital"] = partial(digital_bound, stack, frequencies_hz=band)
             rates |= {} if in_band else {"zero_forcing": partial(zero_forcing_rate, stack)}
-    if not with_sum_rates:
-        rates = {name: rate for name, rate in rates.items() if name not in SUM_RATE_REFERENCES}
-    if topology.receive:
-        rates = {"water_filling": partial(water_filling_rate, streams=topology.users)}
-    return {name: partial(rate, budget_w=snr, noise_w=1.0) for name, rate in rates.items()}
+    unwanted = () if with_sum_rates else SUM_RATE_REFERENCES
+    return {name: partial(rate, **link) for name, rate in rates.items() if name not in unwanted}
 
 
 def snrs_without_stack(topology: Topology, channels: Tensor, snr: float) -> Tensor:
@@ -95,9 +93,6 @@ def _digital_in_a_band(
     channels: Tensor, budget_w: float, noise_w: float, at: Tensor | slice = slice(None)
 ) -> Tensor:
     """Return the max-min rate of antennas ``at`` those atoms, precoded on each subcarrier."""
-    scaled = channels[..., at] * math.sqrt(budget_w / noise_w * channels.shape[1])
-    scaled = zero_unless(scaled.isfinite().flatten(1).all(1), scaled)
-    received = torch.linalg.qr(scaled.mH).R.mH  # the users' K dimensions are all that matter
-    received = torch.nn.functional.pad(received, (0, received.shape[-2] - received.shape[-1]))
+    received = in_users_subspace(channels[..., at], budget_w, noise_w)
     shares, beams = best_powers(received, TotalLimit(), precoded=True, uplink=False)
     return users_rates(link_gains(received, beams, False), shares).amin(-1).nan_to_num(0)

@@ -269,7 +269,7 @@ class UtilityAboveTargets(Utility):
     """A positive ``value`` of the rates on one subcarrier, with each SINR at least its target.
 
     The variables divide only the power that the targets leave over, so that every point keeps
-    them. Where they are out of reach, the loss and the powers are those of ``LeastPower``.
+    them. Where they are out of reach, it is max-min fairness with the targets as weights.
     """
 
     def __init__(

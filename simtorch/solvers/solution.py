@@ -67,7 +67,7 @@ class Solution:
         metrics: The scheme's own results by name, each ``[...]``, and NaN where it failed.
         goal: The rate or the metric that the scheme pursues, if it has said so.
         own_rates: True if the rates are by the scheme's own formula, and cannot be scored again.
-            ``power_w`` is then for its streams, if it gave any. A reference without a stack has
+            ``power_w`` is then for its streams, if it gave any. A reference without phases has
             ``phases [..., 0, M]``.
     """
 
@@ -134,7 +134,7 @@ class Solution:
 
     @property
     def has_phases(self) -> bool:
-        """False for a reference that uses no stack."""
+        """False for a reference that gave only its rates."""
         return self.phases.shape[-2] > 0
 
     @property
@@ -238,7 +238,7 @@ class Solution:
         return Design(phases, shares, precoder, self.uplink)
 
     def _check_size(self, stack: SIMStack) -> None:
-        phases_in(self)
+        phases_in(self)  # refuses a solution for two stacks, or without phases
         sizes, antennas = stack.geometry.sizes, stack.geometry.antennas
         given, own = (len(sizes), max(sizes), antennas), tuple(self.phases.shape[-2:])
         own += (antennas if self.precoder is None else self.precoder.shape[-2],)
