@@ -58,7 +58,7 @@ def step():
         shape, ratios = (1, USERS, USERS), np.ones(USERS)
         search = calls.SearchKernels(shape, coupling, elements, True, hardware, ratios=ratios)
         receivers = (channels * Link().snr ** 0.5).mT[:, None].contiguous().numpy()
-        given = receivers, np.ones((1000, STEPS, USERS), np.float32), ()
+        given = (receivers, None, None), np.ones((1000, STEPS, USERS), np.float32), ()
         floor, ratios, shares = bare_products(layers, elements, 1000), [], []
         leaks = 2 * USERS * (USERS - 1)
         products = (2 * layers - 2) * BLOCKS * (elements // 4) ** 2 * USERS

@@ -11,6 +11,7 @@ from simtorch.search.api import optimize
 from simtorch.search.fit import fit
 from simtorch.search.user_loss import Powers
 from simtorch.solvers import Solution, Status, solve, solve_mimo, solve_statistical
+from simtorch.solvers.pilots import design_pilots
 from simtorch.solvers.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ __all__ = [
     "Status",
     "Tracker",
     "channels",
+    "design_pilots",
     "fit",
     "learning",
     "load_dataframe",

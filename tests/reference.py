@@ -91,6 +91,24 @@ def band_rates(channels, band_hz, phases, power_w, precoder=None, uplink=False):
     return np.log2(1 + sinr(effective, power_w, NOISE_W / len(band_hz))).mean(1)
 
 
+def network_rates(channels, phases, power_w, precoder=None):
+    """``[B, K]`` for ``channels [B, A, K, M]``: the access points' fields add up."""
+    antennas = power_w.shape[-1] if precoder is None else precoder.shape[-2]
+    beams = np.array([[beamformer(each, antennas) for each in own] for own in np.asarray(phases)])
+    beams = beams if precoder is None else beams @ np.asarray(precoder)
+    sent = beams * np.sqrt(np.asarray(power_w) * 10**0.5)[:, :, None]
+    return np.log2(1 + sinr((np.asarray(channels) @ sent).sum(1), np.ones(power_w.shape[-1])))
+
+
+def through_layers(phases, hz=28e9):
+    """The stack without its feed, ``[M, M]``."""
+    between, _ = matrices(len(phases), round(len(phases[0]) ** 0.5), 1, hz)
+    product = np.diag(np.exp(1j * np.asarray(phases[0])))
+    for row in np.asarray(phases[1:]):
+        product = np.diag(np.exp(1j * row)) @ between @ product
+    return product
+
+
 def between_stacks(channels, phases, receive_phases, streams, antennas=None, hz=28e9):
     """``[B, S, N]``, where N is S unless more ``antennas`` send."""
     ends = zip(np.asarray(channels), phases, receive_phases, strict=True)

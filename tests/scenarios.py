@@ -7,7 +7,7 @@ from simtorch import SIMStack
 from simtorch.channels import Rayleigh
 from simtorch.channels.draws import Draws
 from simtorch.nn import Atom
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.search.objective import Objective
 from simtorch.solvers.problem import Link, Problem
 from simtorch.solvers.schemes import make_scheme
@@ -42,6 +42,6 @@ def observed(stack, channels, phases, variances, sees_gains):
     class Any(Objective):
         loss = None
 
-    objective = Any(Topology((stack.double(),)), None, channels.cdouble()[:, None])
+    objective = Any(Topology((stack.double(),)), None, Channels(channels.cdouble()[:, None]))
     objective.error_variances, objective.sees_gains = tuple(variances), sees_gains
     return [part[:, 0] for part in objective.seen(objective.observe(phases, objective.channels))]

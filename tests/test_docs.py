@@ -76,7 +76,7 @@ def test_the_api_page_is_that_of_the_docstrings():
 def test_the_table_of_combinations_is_the_librarys():
     written = runpy.run_path(str(ROOT / "docs" / "api.py"))["systems_page"]()
     assert written == (ROOT / "docs" / "systems.md").read_text("utf-8"), "Run make docs-api."
-    assert "| `min_power` | The total power | `instantaneous`, `mimo` | Yes | Yes | No |" in written
+    assert "The total power | `instantaneous`, `environment`, `mimo` | Yes | Yes | No |" in written
 
 
 def test_the_claims_come_from_the_figures():

@@ -32,18 +32,18 @@ def test_beam_pattern(example):
 
 
 def test_sionna_channels(example):
-    def free_space(places, scene_name):
+    def free_space(places, scene_name, stations=([8.5, 21, 27],), look_at=None):
         """Stands in for the ray tracer, with the layout and the sign that Sionna documents."""
         atoms = [
             (0, (column - 2.5) / 2, (2.5 - row) / 2) for column in range(6) for row in range(6)
         ]
-        offsets = (np.array(places) - [8.5, 21, 27])[:, None] * 28e9 / 3e8 - atoms
+        offsets = (np.array(places)[:, None] - stations)[:, :, None] * 28e9 / 3e8 - atoms
         distances = np.linalg.norm(offsets, axis=-1)
-        delays = (distances / 28e9)[:, None, None, :, None]
+        delays = (distances / 28e9)[:, None, :, :, None]
         gains = np.exp(-2j * np.pi * 28e9 * delays) / (4 * np.pi * 28e9 * delays)
         return SimpleNamespace(
             cir=lambda out_type: (gains[..., None], delays),
-            cfr=lambda frequencies, out_type: (gains * np.exp(-2j * np.pi * delays * frequencies))[
+            cfr=lambda frequencies, **_: (gains * np.exp(-2j * np.pi * delays * frequencies))[
                 ..., None, :
             ],
         )
@@ -52,6 +52,7 @@ def test_sionna_channels(example):
     assert agreement > 0.999
     assert off < 1e-6
     assert rates["joint"] > rates["carrier"] > 0
+    assert rates["all, precoded"] > rates["all three"] > rates["first alone"]
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from simtorch.errors import InputError
 from simtorch.nn.constant import Constant
 from simtorch.nn.convolution import GridConvolution
 from simtorch.physics.geometry import Pair, Shape, grid, grid_offsets
+from simtorch.physics.units import matrix_root
 
 MAX_ENTRIES = 2**26
 TAIL_SIGMAS = 6.0
@@ -50,12 +51,6 @@ class Dense(nn.Module):
 
     def forward(self, field: Tensor) -> Tensor:
         return field @ self.transposed.value
-
-
-def matrix_root(matrices: Tensor) -> Tensor:
-    """Return the Hermitian square root. Cholesky would fail on nearly singular correlations."""
-    values, vectors = torch.linalg.eigh(matrices)
-    return (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mH
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, is_dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -60,7 +60,7 @@ class ChannelModel(ABC):
 
         The same call gives the same channels, so that schemes are compared on the same draws. To
         train on fresh ones, use ``batches``. One seed also gives the same fading wherever the users
-        stand, so give each access point a seed of its own.
+        stand, so draw several access points with a ``Network``.
 
         Args:
             geometry: A stack's ``geometry``.
@@ -70,7 +70,7 @@ class ChannelModel(ABC):
             dtype: The result's complex type. Only training's ``batches`` are also drawn in it.
             frequencies_hz: ``[F]``, the subcarriers of a band. The result is ``[B, F, K, M]``.
         """
-        shape = _channel_shape("sample", geometry, users)
+        shape = channel_shape("sample", geometry, users)
         draw, axes = partial(self.draw, geometry, users), "draw must return [B, K, M]"
         if frequencies_hz is not None:
             band = checked_frequencies(frequencies_hz, geometry.frequency_hz)
@@ -129,7 +129,7 @@ class ChannelModel(ABC):
             seed: Selects the draws.
             dtype: The result's complex type.
         """
-        shape = (check_integer("steps", steps), *_channel_shape("trajectories", geometry, users))
+        shape = (check_integer("steps", steps), *channel_shape("trajectories", geometry, users))
         speeds = [
             check_number("speed_mps", v, 0) for v in per_item("speed_mps", speed_mps, users, "user")
         ]
@@ -189,8 +189,8 @@ def _warn_of_shared_fading(placement: str | None, shape: tuple[int, ...], draws:
     if placement and earlier not in (None, placement) and span.start < stop:
         warn(
             f"Users at other positions were just sampled with seed={draws.seed} too, and have the "
-            "same fading. That suits a comparison. For several access points or groups of users, "
-            "whose fading is independent, give each a seed of its own."
+            "same fading. That suits a comparison. For several access points, use "
+            "simtorch.channels.Network, and for groups of users give each a seed of its own."
         )
 
 
@@ -220,7 +220,8 @@ def checked_model(model: object) -> ChannelModel:
     return model
 
 
-def _channel_shape(method: str, geometry: Geometry, users: int) -> tuple[int, ...]:
+def channel_shape(method: str, geometry: Geometry, users: int) -> tuple[int, ...]:
+    """Return (K, M), or refuse the arguments of that method."""
     if not isinstance(geometry, Geometry):
         raise InputError(f"{method} takes a stack's geometry first: pass stack.geometry.")
     return check_integer("K (users)", users), geometry.sizes[-1]
@@ -303,6 +304,12 @@ class PathLoss:
         return gain
 
 
+class Placement(NamedTuple):
+    """Users' positions ``[B, K, 3]`` in one access point's axes, as a network gives its model."""
+
+    positions_m: Tensor
+
+
 @dataclass(frozen=True, kw_only=True)
 class PlacedUsers(PathLoss, ChannelModel):
     """Base of the models in which a user's distance gives its ``PathLoss``.
@@ -326,16 +333,10 @@ class PlacedUsers(PathLoss, ChannelModel):
 
     def positions(self, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         """Return the users' positions ``[B, K, 3]`` in metres. B is 1 unless they are random."""
-        if self.region_m is not None:
-            low, high = _as_table("region_m", self.region_m, (3, 2), "[low, high] for x, y and z").T
-            places = low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
-            nearest = min(low[2], high[2])
-        else:
-            paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
-            given = paper if self.positions_m is None else self.positions_m
-            meaning = f"[x, y, z] for K={users} users"
-            places = _as_table("positions_m", given, (users, 3), meaning)[None]
-            nearest = places[..., 2].min()
+        if isinstance(self.positions_m, Placement):
+            return self.positions_m.positions_m
+        places = self.places(users, draws)
+        nearest = places[..., 2].min() if self.region_m is None else self._region()[:, 2].min()
         if nearest <= (depth := geometry.thickness_wl * geometry.wavelength_m):
             if geometry.wavelength_m > 1:
                 raise InputError(
@@ -347,6 +348,18 @@ class PlacedUsers(PathLoss, ChannelModel):
                 f"at z={nearest:g}. Change positions_m or region_m."
             )
         return places
+
+    def places(self, users: int, draws: Draws) -> Tensor:
+        """Return ``positions`` without regard to any stack."""
+        if self.region_m is not None:
+            low, high = self._region()
+            return low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
+        paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
+        given = paper if self.positions_m is None else self.positions_m
+        return as_table("positions_m", given, (users, 3), f"[x, y, z] for K={users} users")[None]
+
+    def _region(self) -> Tensor:
+        return as_table("region_m", self.region_m, (3, 2), "[low, high] for x, y and z").T
 
     def path_gains(self, geometry: Geometry, positions_m: Tensor) -> Tensor:
         """Return the path gains ``[..., K]``, by the distance from the centre of the last layer."""
@@ -373,7 +386,8 @@ def checked_channels(
     return channels
 
 
-def _as_table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
+def as_table(name: str, rows: object, shape: tuple[int, int], meaning: str) -> Tensor:
+    """Return a user's rows of numbers as doubles, or refuse them with their ``meaning``."""
     table = np.array(as_numbers(name, rows), dtype=object)
     if table.shape != shape:
         raise InputError(f"{name} must hold {meaning}, got shape {list(table.shape)}.")

@@ -2,12 +2,21 @@
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor
 
-from simtorch.channels import ChannelModel, Kronecker, load_atom, load_atom_table
+from simtorch.channels import (
+    ChannelModel,
+    Environment,
+    Gaussian,
+    Kronecker,
+    Network,
+    load_atom,
+    load_atom_table,
+    load_environment,
+)
+from simtorch.channels.covariance import isotropic
 from simtorch.channels.loading.load import ChannelFile
 from simtorch.errors import InputError, warn
 from simtorch.experiments.config.defaults import defaults, refuse_other_group, with_conventions
@@ -27,13 +36,19 @@ from simtorch.experiments.user_code import bind_target
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
 from simtorch.nn.propagation import with_engine
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
+from simtorch.physics.units import intensity
+from simtorch.progress import Progress
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.recorded import RECORDED_STATES, ends, recorded_atom, recorded_states
+from simtorch.runs.recorded import RECORDED_STATES, ends, layout_of, recorded_atom, recorded_states
+from simtorch.solvers.pilots import Pilots, design_pilots
+from simtorch.solvers.solution import ENVIRONMENT, NETWORK
 
 log = logging.getLogger(__name__)
 
 TABLE_LAYER = "simtorch.nn.TableLayer"
+
+Source = Channels | ChannelModel | Kronecker | Network | Environment  # all channels, or their model
 
 
 def make_topology(config: Config) -> Topology:
@@ -47,7 +62,10 @@ def make_topology(config: Config) -> Topology:
             f"The receiving stack: {error} For this stack the keys begin with receive., as in "
             "receive.M, receive.N and receive.hardware.shape, and its users are the K streams."
         ) from None
-    return Topology((stack,), config.K, config.frequencies_hz, receive)
+    is_network = config.mode == NETWORK
+    count = len(layout_of(as_dict(config)).positions_m) if is_network else 1
+    distant = stack.geometry.antennas if config.mode == ENVIRONMENT else None
+    return Topology((stack,) * count, config.K, config.frequencies_hz, receive, is_network, distant)
 
 
 def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
@@ -77,12 +95,10 @@ def _device(name: str) -> torch.device:
     return device
 
 
-def make_source(
-    config: Config, topology: Topology, stored: RunFolder | None = None
-) -> ChannelModel | Kronecker | Tensor:
+def make_source(config: Config, topology: Topology, stored: RunFolder | None = None) -> Source:
     """Return a ``stored`` run's channels, or all those of ``channel.file``, or else the model."""
     if stored and config.stores_channels:
-        return torch.from_numpy(stored.channels(len(config.indices), *topology.channel_shape))
+        return stored.all_channels(len(config.indices), topology)
     channel, usual = config.channel, with_conventions(defaults()["channel"])
     no_taps = [key for key in TAP_KEYS if channel.options.get(key) is None]
     section = TargetConfig(channel.target, _without(channel.options, *no_taps))
@@ -94,6 +110,8 @@ def make_source(
         fix = "Give channel.file too" if path is None else f"{instead}, since it replaces the model"
         key = "The choice of channel model" if "_target_" in ignored else f"channel.{ignored[0]}"
         raise InputError(f"{key} would have no effect. {fix}, or leave it out.")
+    if path is not None and config.mode == ENVIRONMENT:
+        return _environment_file(config, topology)
     if path is not None:
         channels = (file := _channel_file(config, topology)).channels()
         is_set = config.hardware.frequency_hz != HardwareConfig.frequency_hz
@@ -102,7 +120,7 @@ def make_source(
                 "hardware.frequency_hz has no effect, since lengths are in wavelengths, and the "
                 "file names no frequency to compare it with."
             )
-        return channels
+        return Channels(channels)
     if not isinstance(model := make_model(), ChannelModel | Kronecker):
         raise InputError("channel._target_ must be a subclass of simtorch.channels.ChannelModel.")
     if isinstance(model, Kronecker) != bool(topology.receive):
@@ -110,7 +128,46 @@ def make_source(
             "channel=kronecker is the model for mode=mimo, and for no other. Give both, or "
             "mode=mimo and channel.file."
         )
+    if isinstance(model, ChannelModel) and config.mode == NETWORK:
+        layout = layout_of(as_dict(config))
+        return Network(layout.positions_m, model, layout.facing)
+    if isinstance(model, ChannelModel) and config.mode == ENVIRONMENT:
+        return Environment(model, topology.antennas, **as_dict(config.environment))
     return model
+
+
+def _environment_file(config: Config, topology: Topology) -> Channels:
+    channel, usual = config.channel, with_conventions(defaults()["channel"])
+    for key in FILE_KEYS.keys() - {"file", "source", "variable"}:
+        if channel.source in (None, "simtorch", "simris") and getattr(channel, key) != usual[key]:
+            raise InputError(
+                f"channel.{key} is not supported with mode=environment, which takes the three "
+                "matrices as they are. Convert the file instead."
+            )
+    keys: Any = {"source": channel.source, "variables": channel.variable, "dtype": torch.complex128}
+    channels = Channels(*load_environment(str(channel.file), topology.stack.geometry, **keys))
+    assert channels.incident is not None
+    users, antennas = channels.behind.shape[1], channels.incident.shape[2]
+    if (users, antennas) != (topology.users, topology.antennas):
+        raise InputError(
+            f"{channel.file} is for {users} users and {antennas} antennas, but K={topology.users} "
+            f"and N={topology.antennas}. Set K={users} N={antennas}."
+        )
+    return channels
+
+
+def make_pilots(config: Config, topology: Topology, source: Source, progress: Progress) -> Pilots:
+    """Return the config's pilots, for the statistics of its channels."""
+    stack, model = topology.stack, cast(object, source)
+    if isinstance(source, Channels):
+        # The file's own covariance would give away the very channels that are estimated.
+        log.info("The pilots assume isotropic fading, with each user's mean power in the file.")
+        geometry, powers = stack.geometry, intensity(source.behind).mean((0, 2))
+        correlation = isotropic(geometry.shapes[-1], geometry.pitch_wl).correlation().matrix()
+        model = Gaussian(powers.clamp(min=1e-6 * powers.max())[:, None, None] * correlation)
+    keys: Any = {"bits": config.bits, "effort": config.effort, "seed": config.seed}
+    keys |= {"phases": "random"} if config.pilots.phases == "random" else {"progress": progress}
+    return design_pilots(stack, model, config.K, config.pilots.slots, **keys, **vars(config.link))
 
 
 def with_subcarriers(config: Config) -> Config:
@@ -133,6 +190,7 @@ def with_subcarriers(config: Config) -> Config:
 def _channel_file(config: Config, topology: Topology) -> ChannelFile:
     keys = {key: getattr(config.channel, key) for key in FILE_KEYS}
     path, geometry = str(keys.pop("file")), topology.stack.geometry
+    keys["access_points"] = len(topology.senders) if topology.is_network else None
     return ChannelFile(path, geometry, topology.other_end, topology.frequencies_hz, **keys)
 
 

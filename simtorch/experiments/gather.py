@@ -9,10 +9,12 @@ from simtorch.experiments.config.defaults import defaults, is_key
 from simtorch.experiments.config.schema import FigureConfig
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.plot.figures import CDF, Curves, save_comparison
+from simtorch.plot.layouts import save_layouts
 from simtorch.plot.rates import warn_of_missing_error_rates
 from simtorch.plot.style import Styling
-from simtorch.runs.folder import RunFolder
+from simtorch.runs.folder import USER_POSITIONS, RunFolder
 from simtorch.runs.identity import flattened
+from simtorch.runs.recorded import layout_of
 from simtorch.runs.results import (
     LOSS,
     Results,
@@ -28,6 +30,7 @@ from simtorch.runs.writing import write_csv
 from simtorch.solvers.fields import MEANS, SAMPLES, UNDER_ERRORS, names_in, reference
 from simtorch.solvers.goal_schemes import OUR_METRICS
 
+MOST_MAPS = 12
 WITHIN_A_RUN = {"step": "step", CDF: "realization"}  # the rows for an x that is no config key
 
 
@@ -95,12 +98,27 @@ def draw_run(
             _warn_of_unknown_names(styling, [results])
         files["Plot"] = folder.path / "comparison.png"
         save_comparison(results, styling, files["Plot"], figure.references)
+    if alone:
+        files |= draw_layouts(folder.path, {folder: results})
     if alone and not is_key(figure.x):
         try:
             files["Figure"] = Path(f"{gather(folder.path, figure)[0]}.png")
         except InputError as error:  # the run itself is whole, and its table has to follow
             warn(f"The figure was not drawn. {error}")
     return files
+
+
+def draw_layouts(path: Path, runs: Mapping[RunFolder, Results]) -> dict[str, Path]:
+    """Draw a map of each distinct network among the runs, and return its path by a short title."""
+    layouts = {}
+    for folder in (each for each in runs if each.has(USER_POSITIONS)):
+        network, users = layout_of(runs[folder]["config"]), folder.mapped(USER_POSITIONS)
+        where = len(network.positions_m), network.positions_m.tolist(), network.facing.tolist()
+        layouts[where[0], repr((where, users[0].tolist()))] = network, users
+    if not layouts:
+        return {}
+    save_layouts([layouts[key] for key in sorted(layouts)[:MOST_MAPS]], path / "layout.png")
+    return {"Layout": path / "layout.png"}
 
 
 def check_names(figure: FigureConfig, solvers: Mapping[str, Any]) -> None:

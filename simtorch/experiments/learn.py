@@ -41,6 +41,7 @@ from simtorch.experiments.trained import (
 from simtorch.experiments.user_code import code_hashes
 from simtorch.learning.scheme import as_scheme, hash_of
 from simtorch.learning.training import Data, DivergedError, Trainer
+from simtorch.nn.topology import Channels
 from simtorch.progress import meter
 from simtorch.runs import reuse
 from simtorch.runs.folder import FORMAT, RunFolder
@@ -145,14 +146,17 @@ def _check(config: Config) -> None:
 
 def _data(scenario: Scenario) -> Data:
     """Return the channels, and warn if the test would not be one of new channels."""
-    source: Any = scenario.source
-    if isinstance(source, Tensor):
+
+    def drawn(indices: range, dtype: torch.dtype = torch.complex128) -> Tensor:
+        return scenario.channels(indices, dtype).behind
+
+    source: Any = drawn
+    if isinstance(scenario.source, Channels):
+        source = scenario.source.behind
         warn(
             f"Training uses most of {scenario.config.channel.file}, so do not test the model on "
             "a run of that file. report.json lists the test_realizations that were held out."
         )
-    else:
-        source = scenario.channels
     dtype = scenario.topology.propagation.dtype.to_complex()
     data = Data(source, len(scenario.indices), scenario.config.seed, dtype)
     if repeated := data.repeated:
@@ -183,7 +187,7 @@ def _checkpoint(scenario: Scenario, folder: RunFolder) -> Checkpoint | None:
 
 def _is_apart(scenario: Scenario, checkpoint: Checkpoint) -> bool:
     """True if training saw no realisation that a run can ask for."""
-    return isinstance(scenario.source, Tensor) or bool(checkpoint.get("apart_from_runs"))
+    return isinstance(scenario.source, Channels) or bool(checkpoint.get("apart_from_runs"))
 
 
 def _train(trainer: Trainer, data: Data, folder: RunFolder, apart_from_runs: bool) -> None:

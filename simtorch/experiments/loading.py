@@ -30,7 +30,10 @@ if TYPE_CHECKING:
 
 MAIN_KEYS = ("mode", "L", "M", "K", "power_dbm", "bits")
 NOT_COLUMNS = ("schemes", STATES_PREFIX)  # schemes are rows, and states follow from atom.file
-NEWER_KEYS = ("solvers.", "engine", "hardware.", "band.", "receive.")  # an older run may lack them
+NEWER_KEYS = (  # an older run may lack them
+    *("solvers.", "engine", "hardware.", "band."),
+    *("receive.", "network.", "environment.", "pilots."),
+)
 
 
 def load_run(folder: str | PathLike[str], *, trust: str | Collection[str] = ()) -> Run:

@@ -26,11 +26,11 @@ from simtorch.experiments.config.schema import (
 from simtorch.experiments.rescoring import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.nn.stack import SIMStack
-from simtorch.runs.folder import RunFolder
+from simtorch.nn.topology import Channels
+from simtorch.runs.folder import PILOTS, USER_POSITIONS, RunFolder
 from simtorch.runs.identity import flattened
 from simtorch.runs.opened import Run, stored_rates, stored_solution
 from simtorch.runs.recorded import STATE_LAYER
-from simtorch.runs.writing import copy_file
 
 # A command that reopens a run sets these keys itself, and takes all others from the run.
 COMMAND_KEYS = ("schemes", "solvers", "errors", "device", "engine", "chunk_size", "run")
@@ -93,17 +93,20 @@ class StoredRun:
         folder, results = self.folder, self.results
         rebuilt = self._rebuilt(trust)
         rebuilt.check(self.schemes, refuse=False)
-        topology = rebuilt.topology
+        topology, source = rebuilt.topology, rebuilt.channels
+        stored = source.arrays() if isinstance(source, Channels) else {"behind": source}
         return Run(
             folder.path,
             self.values,
             topology.stack.requires_grad_(),
             topology.receive and topology.receive.requires_grad_(),
-            rebuilt.channels,
+            stored.pop("behind"),
             {name: stored_solution(folder, results, name) for name in self.schemes},
             stored_rates(folder, results, "bounds"),
             stored_rates(folder, results, "references"),
             results,
+            pilots=folder.pilots(),
+            **stored,
         )
 
     def warn_of_damage(self) -> None:
@@ -125,8 +128,13 @@ class StoredRun:
     def copy(self, schemes: list[str], target: RunFolder) -> None:
         """Copy the solutions and histories of the ``schemes`` into another folder."""
         for scheme in schemes:
-            for name in (f"history/{scheme}.npz", f"solutions/{scheme}.npz"):
-                copy_file(self.folder.path / name, target.path / name)
+            target.copy_from(self.folder, f"history/{scheme}.npz", f"solutions/{scheme}.npz")
+
+    def copy_inputs(self, target: RunFolder) -> None:
+        """Copy what the stored channels do not give: any pilots, and the users' positions."""
+        if self.values.get("pilots", {}).get("slots"):
+            self.folder.arrays(PILOTS)  # other pilots would give the added schemes other estimates
+        target.copy_from(self.folder, PILOTS, USER_POSITIONS)
 
     def _rebuilt(self, trust: Collection[str]) -> Rescoring:
         """Return the folder with its config, its stacks, and its channels or their model."""

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.errors import InputError, warn
@@ -20,7 +19,7 @@ from simtorch.experiments.config.schema import Config
 from simtorch.metrics.instantaneous import Design
 from simtorch.metrics.under_errors import TRIALS, score, true_beams
 from simtorch.nn.imperfections import Errors
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.units import watts
 from simtorch.power.subcarriers import one_user_each
 from simtorch.runs.folder import RunFolder
@@ -44,14 +43,14 @@ class Rescoring:
     folder: RunFolder
     config: Config
     topology: Topology
-    channels: Any  # a tensor, or the model that a fixed policy is for
+    channels: Any  # ``Channels``, or the model that a fixed policy is for
 
     def check(self, schemes: Iterable[str], refuse: bool) -> None:
         """Check the solutions, and warn if a band's stored no_stack baseline is too low."""
         self.check_solutions(schemes, refuse)
         if not (self.topology.frequencies_hz and self.folder.finished):
             return
-        snrs = snrs_without_stack(self.topology, self.channels, self.config.link.snr)
+        snrs = snrs_without_stack(self.topology, self.channels.behind, self.config.link.snr)
         simple = float(one_user_each(snrs)[0].nan_to_num(0).mean())
         if (stored := self.folder.results()["references"].get("no_stack", simple)) < 0.99 * simple:
             warn(
@@ -88,7 +87,7 @@ class Rescoring:
 
     def _involves_users_code(self, scheme: str) -> bool:
         sections = [self.config.atom, self.config.solver(scheme)]
-        sections += [] if isinstance(self.channels, Tensor) else [self.config.channel]
+        sections += [] if isinstance(self.channels, Channels) else [self.config.channel]
         return any(each.is_users_code for each in sections)
 
     def _check_summary(self, stored: dict[str, Solution]) -> None:
@@ -107,7 +106,7 @@ class Rescoring:
         All schemes get the same draws, and keep their phases, powers and precoder. A fixed policy
         uses no channel estimate, so it is spared that error. Own rates cannot be scored.
         """
-        errors = self.config.errors
+        errors = self.config.applied_errors
         cases = {
             "phase_errors": Errors(phase_std_deg=errors.phase_std_deg),
             "dead_atoms": Errors(dead_fraction=errors.dead_fraction),
@@ -139,7 +138,9 @@ class Rescoring:
         """Return the scheme's solution, if its arrays have the shapes that the config asks for."""
         topology, count = self.topology, 1 if self._is_policy else len(self.channels)
         band, users = topology.channel_shape[:-2], topology.users
-        phases = (own.shape[1:] for own in topology.split(topology.zero_phases(0)))
+        zeros = topology.zero_phases(0)
+        ends = [topology.public_phases(zeros), *topology.split(zeros)[len(topology.senders) :]]
+        phases = (own.shape[1:] for own in ends)
         shapes: dict[str, tuple[int, ...]] = {"min_rate": (), "status": (), "rates": (users,)}
         shapes |= zip(("phases", "receive_phases"), phases, strict=False)
         shapes["power_w"] = (*band, users)
@@ -177,14 +178,14 @@ class Rescoring:
     def _design(self, solution: Solution) -> Design:
         return solution.design(self.topology, 1 / watts(self.config.power_dbm))
 
-    def _in_chunks(self, design: Design) -> Iterator[tuple[Tensor, Design, Draws]]:
+    def _in_chunks(self, design: Design) -> Iterator[tuple[Channels, Design, Draws]]:
         """Yield the channels, scaled as in a ``Problem``, with their designs and draws."""
         config, topology = self.config, self.topology
         first = config.indices.start
         indices, size = range(first, first + len(self.channels)), default_chunk_size(topology)
         for draws, rows, _ in in_chunks(indices, config.chunk_size or size, config.seed):
-            channels = config.link.scaled(self.channels[rows], topology)
-            yield topology.with_band_axis(channels), design.rows(rows), draws
+            channels = config.link.all_scaled(self.channels[rows], topology)
+            yield channels.map(topology.with_band_axis), design.rows(rows), draws
 
     @property
     def _is_policy(self) -> bool:
@@ -195,4 +196,5 @@ class Rescoring:
         config, stack = self.config, self.topology.stack
         with warnings.catch_warnings(action="ignore"):  # they were given when it was solved
             arguments = config.K, config.link, None, config.seed, config.statistical
-            return statistical_problem(stack, self.channels, *arguments)
+            source = self.channels.behind if isinstance(self.channels, Channels) else self.channels
+            return statistical_problem(stack, source, *arguments)

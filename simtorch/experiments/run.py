@@ -97,6 +97,8 @@ def solve_missing(
     config = scenario.config
     missing = {n: each for n, each in schemes.items() if not folder.has_solution(n)}
     warm_up(missing.values(), scenario.runner)
+    if stored:
+        stored.copy_inputs(folder)
     solve_into = solve_policies if config.mode == "statistical" else solve_chunks
     with Board(folder.path, identity["config"], swept) as board:
         solve_into(scenario, folder, missing, board)
@@ -113,7 +115,7 @@ def solve_missing(
     if scored and config.mode != "mimo":
         rescoring = _rescoring(scenario, folder, folder, scenario.indices)
         extras["robustness"] = rescoring.under_errors()
-    channels = scenario.channels(next(scenario.chunks()))
+    channels = scenario.channels(next(scenario.chunks())).behind
     scene = gallery.Scene(scenario.stack, channels, swept, check_figure(config.figure))
     finish(folder, identity, extras, scene)
 
@@ -145,16 +147,18 @@ def _rescoring(scenario: Scenario, whole: RunFolder, part: RunFolder, indices: r
     """Return a folder or a chunk with its stored channels, which may lie in the ``whole`` run."""
     channels = scenario.source
     if part.has("channels.npy"):
-        channels = torch.from_numpy(part.channels(len(indices), *scenario.topology.channel_shape))
+        channels = part.all_channels(len(indices), scenario.topology)
     elif scenario.config.mode != "statistical":
         first = indices.start - scenario.indices.start
-        channels = torch.from_numpy(whole.channels()[first : first + len(indices)])
+        channels = whole.all_channels(len(scenario.indices), scenario.topology)
+        channels = channels[first : first + len(indices)]
     return Rescoring(part, scenario.config, scenario.topology, channels)
 
 
 def _check_disk_space(scenario: Scenario, folder: RunFolder) -> None:
     schemes, sizes = len(scenario.config.schemes), scenario.topology.sizes
-    each = 16 * math.prod(scenario.topology.channel_shape) + 8 * schemes * len(sizes) * max(sizes)
+    entries = sum(map(math.prod, scenario.topology.channel_shapes.values()))
+    each = 16 * entries + 8 * schemes * len(sizes) * max(sizes)
     needed = 2 * each * len(scenario.indices)  # as chunks, and joined
     free = shutil.disk_usage(folder.path).free
     if needed > free:

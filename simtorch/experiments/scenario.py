@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws, seeded
-from simtorch.channels.kronecker import Kronecker
-from simtorch.channels.model import last_sampled
+from simtorch.channels.model import ChannelModel, PlacedUsers, last_sampled
+from simtorch.channels.network import Network
 from simtorch.errors import InputError, check_options, warn
 from simtorch.experiments.assembly import (
     make_source,
@@ -24,8 +24,10 @@ from simtorch.experiments.config.schema import LOAD_SCHEME, MATRIX_KEYS, Config
 from simtorch.experiments.trained import load_scheme
 from simtorch.experiments.user_code import import_target
 from simtorch.nn.imperfections import Errors
+from simtorch.nn.topology import Channels, side_by_side
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import channel_fingerprint, file_hash
+from simtorch.solvers.pilots import check_least_squares, check_size
 from simtorch.solvers.runner import Runner, mean_snr_db
 from simtorch.solvers.scheme import Scheme
 from simtorch.solvers.statistical.problem import StatisticalProblem, statistical_problem
@@ -63,7 +65,7 @@ class Scenario:
             remark = f"The band is {width:g} Hz wide. Set band.width_hz, as in 400e6 for 400 MHz."
             warn(remark)
         total = config.realizations or DEFAULT_REALIZATIONS
-        if isinstance(self.source, Tensor) and stored is None:
+        if isinstance(self.source, Channels) and stored is None:
             total = config.realizations or len(self.source)
             if total > len(self.source):
                 raise InputError(
@@ -78,6 +80,11 @@ class Scenario:
         self.runner = replace(runner, indices=self.indices, chunk_size=config.chunk_size)
         self._first_row = 0 if stored is None else self.indices.start
         self._check_channels()
+        if slots := config.pilots.slots:
+            config.pilots.data_share(config.K)
+            check_size(self.stack, config.K, slots)
+            if config.pilots.method == "ls":
+                check_least_squares(slots, topology.channel_shape[-1], topology.antennas)
         if statistical:
             self.statistical_problem  # noqa: B018 - building it checks it
 
@@ -85,21 +92,27 @@ class Scenario:
         """Yield the realisations of each chunk of this shard."""
         return (chunk.draws.realizations for chunk in self.runner.chunks())
 
-    def channels(self, indices: range, dtype: torch.dtype = torch.complex128) -> Tensor:
-        """Return ``[B, *topology.channel_shape]``. Only a model's channels follow ``dtype``."""
-        if isinstance(self.source, Tensor):
+    def channels(self, indices: range, dtype: torch.dtype = torch.complex128) -> Channels:
+        """Return them with ``topology.channel_shapes``. Only a model's follow ``dtype``."""
+        if isinstance(self.source, Channels):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
         seed, frequencies_hz = self.config.seed, self.topology.frequencies_hz
         other_end: Any = self.topology.other_end
         band = {"frequencies_hz": frequencies_hz} if frequencies_hz else {}
         with seeded(Draws(seed, indices), "channels"):
-            geometry = self.stack.geometry
-            return self.source.sample(geometry, other_end, indices, seed, dtype, **band)
+            drawn = self.source.sample(self.stack.geometry, other_end, indices, seed, dtype, **band)
+        return Channels(drawn) if isinstance(drawn, Tensor) else Channels(*drawn)
+
+    def user_positions(self, indices: range) -> Tensor | None:
+        """Return ``[B, K, 3]``, if the users are those of a network, and have positions."""
+        if isinstance(network := self.source, Network) and isinstance(network.model, PlacedUsers):
+            return network.user_positions(self.config.K, indices, self.config.seed)
+        return None
 
     def on_channels(self, channels: Tensor) -> "Scenario":
         """Return the same link, with these as all its realisations."""
         other, indices = copy.copy(self), range(len(channels))
-        other.source, other.indices = channels, indices
+        other.source, other.indices = Channels(channels), indices
         other.config = replace(self.config, realizations=len(channels))
         other.runner = replace(self.runner, indices=indices)
         return other
@@ -111,8 +124,9 @@ class Scenario:
 
     def fingerprint(self) -> dict[str, Any]:
         """Return the entries of a run's identity for the data that the config only names."""
-        if isinstance(self.source, Tensor):
-            return channel_fingerprint(self.source.numpy())
+        if isinstance(self.source, Channels):
+            arrays = [each.flatten(1) for each in self.source.arrays().values()]
+            return channel_fingerprint(side_by_side(arrays).numpy())
         paths = (self.config.channel.options.get(key) for key in MATRIX_KEYS)
         hashes = [file_hash(path) for path in paths if isinstance(path, str)]
         return {"data": "+".join(hashes) or None}
@@ -121,9 +135,10 @@ class Scenario:
     def statistical_problem(self) -> StatisticalProblem:
         """The problem, with statistical CSI."""
         bits, seed, scoring = self.config.bits, self.config.seed, self.config.statistical
-        assert not isinstance(self.source, Kronecker)
+        source = self.source.behind if isinstance(self.source, Channels) else self.source
+        assert isinstance(source, Tensor | ChannelModel)
         return statistical_problem(
-            self.stack, self.source, self.config.K, self.link, bits, seed, scoring
+            self.stack, source, self.config.K, self.link, bits, seed, scoring
         )
 
     def schemes(self, names: Iterable[str]) -> dict[str, Scheme]:
@@ -149,16 +164,17 @@ class Scenario:
                 f"solvers.{scheme}.errors must be true, to design for those of errors.*, or false. "
                 f"Got {wanted!r}."
             )
-        return self.config.errors if wanted else None
+        return self.config.applied_errors if wanted else None
 
     def _check_channels(self) -> None:
-        from_file = isinstance(self.source, Tensor)
+        from_file = isinstance(self.source, Channels)
         channels = self.channels(self.indices if from_file else next(self.chunks()))
-        snrs = self.runner.check_channels(channels)
+        snrs, topology = self.runner.check_channels(channels), self.topology
+        axis = "A, " if topology.is_network else "F, "
         log.info(
             "Channels [%s] = %s, with a mean SNR of %.1f dB (P G |h|^2 / noise).",
-            "B, M_rx, M_tx" if self.topology.receive else f"B, {'F, ' * (channels.ndim > 3)}K, M",
-            [len(self.indices), *channels.shape[1:]],
+            "B, M_rx, M_tx" if topology.receive else f"B, {axis * len(topology.band_shape)}K, M",
+            [len(self.indices), *topology.channel_shape],
             mean_snr_db(snrs),
         )
         self.runner.warn_of_unmeasured_phases()

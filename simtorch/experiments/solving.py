@@ -4,21 +4,23 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-
-from torch import Tensor
+from typing import Any
 
 from simtorch.errors import InputError
+from simtorch.experiments.assembly import make_pilots
 from simtorch.experiments.config.defaults import usual_values
 from simtorch.experiments.config.schema import as_dict
 from simtorch.experiments.output.board import Board
 from simtorch.experiments.scenario import Scenario
+from simtorch.nn.topology import Channels
 from simtorch.progress import Progress, meter, part_of
-from simtorch.runs.folder import RunFolder
+from simtorch.runs.folder import PILOTS, RunFolder
 from simtorch.runs.recorded import goals
-from simtorch.runs.writing import write_npy, write_npz
+from simtorch.runs.writing import write_npz
 from simtorch.search.chunks import Chunk
 from simtorch.solvers import Solution, baselines
 from simtorch.solvers.checks import check_metric_name
+from simtorch.solvers.from_pilots import FromPilots
 from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import Refinement, Scheme
 
@@ -32,6 +34,8 @@ def solve_chunks(
     has_users_code = any(config.solver(name).is_users_code for name in config.schemes)
     with_sum_rates = has_users_code or "sum_rate" in goals(as_dict(config))
     rates = baselines.for_channels(scenario.topology, scenario.link.snr, with_sum_rates)
+    if config.pilots.slots and schemes:
+        schemes = _from_pilots(scenario, folder, schemes)
     if folder.has("channels.npy"):
         scenario.take_channels(folder)
     lacks_inputs = not folder.has_bounds(rates)
@@ -43,7 +47,7 @@ def solve_chunks(
             indices = chunk.draws.realizations
             part, channels = parts[indices], scenario.channels(indices)
             if lacks_inputs and not (part.has("channels.npy") and part.has_bounds(rates)):
-                write_npy(part.path / "channels.npy", channels.numpy())
+                part.write_channels(channels, scenario.user_positions(indices))
                 others = {name: rate(channels).numpy(force=True) for name, rate in rates.items()}
                 write_npz(part.path / "bounds.npz", others)
             if number == 0 and not folder.finished:
@@ -52,7 +56,7 @@ def solve_chunks(
                 if "no_stack" in bounds and board.rate == "min_rate":
                     no_stack = bounds["no_stack"][: len(channels)].mean()
                     baselines.warn_if_time_division_wins(
-                        scenario.topology, channels, scenario.link.snr, no_stack
+                        scenario.topology, channels.behind, scenario.link.snr, no_stack
                     )
             solver = _ChunkSolver(scenario.runner, chunk, channels, board.clock)
             for name, scheme in schemes.items():
@@ -75,7 +79,7 @@ def solve_policies(
     """Solve the schemes with statistical CSI, and any baselines that the folder lacks."""
     problem, total = scenario.statistical_problem, len(schemes) + 1
     if scenario.config.channel.file is not None:
-        write_npy(folder.path / "channels.npy", scenario.channels(scenario.indices).numpy())
+        folder.write_channels(scenario.channels(scenario.indices))
     with meter() as show:
         for number, (name, scheme) in enumerate(schemes.items()):
             progress = part_of(partial(show, name), range(number, number + 1), total)
@@ -88,6 +92,22 @@ def solve_policies(
             progress = part_of(partial(show, "baselines"), range(total - 1, total), total)
             rates = baselines.for_fading(replace(problem, progress=progress))
             write_npz(folder.path / "bounds.npz", {name: [rate] for name, rate in rates.items()})
+
+
+def _from_pilots(
+    scenario: Scenario, folder: RunFolder, schemes: dict[str, Scheme]
+) -> dict[str, Scheme]:
+    """Return the schemes behind the folder's pilots, which are designed if it has none yet."""
+    config, keys = scenario.config, scenario.config.pilots
+    if (pilots := folder.pilots()) is None:
+        with meter() as show:
+            pilots = make_pilots(
+                config, scenario.topology, scenario.source, partial(show, "pilots")
+            )
+        write_npz(folder.path / PILOTS, pilots.arrays())
+    options: Any = {"method": keys.method, "use_covariance": keys.use_covariance}
+    wrapped = partial(FromPilots, pilots=pilots, data_share=keys.data_share(config.K), **options)
+    return {name: wrapped(scheme=scheme) for name, scheme in schemes.items()}
 
 
 def _store(folder: RunFolder, scheme: str, solution: Solution, seconds: float) -> None:
@@ -103,7 +123,7 @@ class _ChunkSolver:
 
     runner: Runner
     chunk: Chunk
-    channels: Tensor
+    channels: Channels
     clock: Callable[[], float]
     solved: dict[str, tuple[Solution, float]] = field(default_factory=dict)
 

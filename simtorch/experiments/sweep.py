@@ -22,7 +22,13 @@ from simtorch.experiments.config.schema import (
     USUAL_MODEL,
     FigureConfig,
 )
-from simtorch.experiments.gather import check_figure, check_names, gather, summary_field
+from simtorch.experiments.gather import (
+    check_figure,
+    check_names,
+    draw_layouts,
+    gather,
+    summary_field,
+)
 from simtorch.experiments.loading import FinishedRuns
 from simtorch.experiments.output import report
 from simtorch.experiments.output.console import explanation, notices, plain_errors, repeat_warnings
@@ -96,6 +102,7 @@ class SweepCallback(Callback):
                     stem, curves = gather(path, figure, finished)
                 warned += in_gathering
                 files = {"Numbers": Path(f"{stem}.csv"), "Plot": Path(f"{stem}.png")}
+                files |= draw_layouts(path, finished.runs)
                 write_sweep(path, curves)
         except Exception as error:
             failures[explanation(error) or repr(error)] = ["Gathering"]

@@ -72,13 +72,13 @@ def set_costs(chain: Chain) -> None:
 
 
 @compiled
-def propose(chain: Chain, stacks: Cascade, at: int, phases: Lanes, spacing: float) -> None:
-    """Draw the level above or below for each atom of layer ``at``, whose phases are given."""
+def propose(chain: Chain, stacks: Cascade, a: int, at: int, phases: Lanes, spacing: float) -> None:
+    """Draw the level above or below for each of the ``phases`` of layer ``at`` in stack ``a``."""
     rotation = phasor(single(spacing))
     for m in range(len(chain.others)):
         up = _next_uniform(chain.seed) < 0.5
         for f in range(len(chain.changes)):
-            states, response = part(stacks.states, f), stacks.responses[f, at, m]
+            states, response = part(stacks.states, a + f), stacks.responses[a + f, at, m]
             chain.others[m], chain.changes[f, m] = neighbour(
                 states, phases[m], response, up, spacing, rotation
             )

@@ -81,16 +81,18 @@ class SearchKernels:
 
     A ``motion`` has the arrays of ``newton.Motion``, and ``trials`` those of ``search.Trials``. A
     ``model`` has those of ``search.Model``, with None for any that the loss does not have.
+    ``channels`` are the first three of ``search.Tables``, with None likewise.
 
     Args:
-        shape: (F, R, S), that of the end-to-end channel Y.
-        coupling: ``[L]``, see ``newton.Metric``.
+        shape: (F, R, S), that of the end-to-end channel Y. In a network it is the mixed one's.
+        coupling: ``[L]``, see ``newton.Metric``. In a network, L counts the layers of all stacks.
         atoms: M.
-        of_gains: True if the models have no ``slopes`` and no ``basis``.
-        hardware: The stack, for ``descend`` and ``anneal``.
+        of_gains: True if the models have no ``slopes``. Only a network's then have a ``basis``.
+        hardware: The stack or stacks, for ``descend`` and ``anneal``.
         variances: Of the errors in the atoms and in the channel, as in ``scattering.Scattering``.
         width: The size of a receiver's error covariance: S^2, S for its diagonal, or 0.
         ratios: ``[K]``, those of the SINRs if the goal is max-min fairness, which is then fused.
+        channel_errors: ``[K, M, M]``, as in ``scattering.Scattering``.
     """
 
     def __init__(
@@ -103,25 +105,33 @@ class SearchKernels:
         variances: tuple[float, float] = (0.0, 0.0),
         width: int = 0,
         ratios: np.ndarray | None = None,
+        channel_errors: np.ndarray | None = None,
     ) -> None:
-        (band, _, streams), layers = shape, len(coupling)
+        (band, receivers, streams), layers = shape, len(coupling)
         self.shape, self.atoms, self.size = shape, atoms, layers * atoms
         self.hardware, self.width, self.variances = hardware, width, np.array(variances, float)
         self.coupling, self.of_gains = checked(coupling, np.float64, layers), of_gains
-        self.ratios = np.empty(0) if ratios is None else checked(ratios, np.float64, shape[1])
-        fits = hardware is None or hardware.feed.shape == (band, atoms, streams)
-        fits &= hardware is None or hardware.shape[0] == layers
-        fits &= shape[1] <= streams or of_gains
+        self.ratios = np.empty(0) if ratios is None else checked(ratios, np.float64, receivers)
+        self.channel_errors = np.empty((0, atoms, atoms), COMPLEX64)
+        if channel_errors is not None:
+            self.channel_errors = checked(channel_errors, COMPLEX64, receivers, atoms, atoms)
+        parts, _, feeds = hardware.feed.shape if hardware else (band, atoms, streams)
+        self.unmixed, self.is_network = (parts, receivers, feeds), parts > band
+        self.has_basis = bool(hardware) and (self.is_network or not of_gains)
+        fits = band == 1 and ratios is None if self.is_network else self.unmixed == shape
+        fits &= hardware is None or hardware.shape == (layers * band / parts, atoms)
+        fits &= receivers <= streams or of_gains
+        fits &= width in ((feeds, feeds**2) if channel_errors is not None else (0, feeds, feeds**2))
         if ratios is not None:
-            fits &= band == 1 and (shape[1] == streams >= width if of_gains else not width)
-        if not fits or coupling[-1] or width not in (0, streams, streams**2) or not all(shape):
+            fits &= band == 1 and (receivers == streams >= width if of_gains else not width)
+        if not fits or coupling[-1] or not all(shape):
             raise ValueError(f"The stack, the errors or the goal do not fit a Y of shape {shape}.")
         self._cost = 16 * self.size * math.prod(shape) + (2 * hardware.cost if hardware else 0)
         self._workspaces: dict[Any, dict[int, Any]] = {}
 
     def descend(
         self,
-        channels: np.ndarray,
+        channels: Sequence[Any],
         noises: np.ndarray,
         model: Sequence[Any],
         motion: Arrays,
@@ -129,29 +139,34 @@ class SearchKernels:
         spacing: float,
     ) -> Arrays:
         """Take the schedule's steps. Return Y, the leakage and the scores of ``search.Tables``."""
-        n = len(channels)
+        n = len(channels[0])
         steps = len(checked(schedule, np.float64, len(schedule), settings.COLUMNS))
         results, tables = self._tables(channels, noises, steps)
-        needed = bool(steps) and not len(self.ratios)
-        given = self._model(n, model, needed, 2 * results[1][0].size, results[0])
+        given = search.Model(*[_absent(n)] * 5)
+        if steps and not len(self.ratios):
+            given = self._model(n, [None, *model], 2 * results[1][0].size)
         arguments = tables, given, self._motion(n, motion), schedule, float(spacing)
         self._run(search.descend, self._for_descent, arguments, n, steps + 0.2)
         return results
 
     def anneal(
         self,
-        channels: np.ndarray,
+        channels: Sequence[Any],
         noises: np.ndarray,
-        weights: np.ndarray | None,
+        model: Sequence[Any],
         trials: Arrays,
         passes: int,
         spacing: float,
     ) -> Arrays:
-        """Make passes with the ``weights`` of ``annealing.Chain``. Return what ``descend`` does."""
-        n, (results, tables) = len(channels), self._tables(channels, noises, 1)
-        given = _absent(n) if len(self.ratios) else self._weights(n, weights)
-        received, chains = self._received(n, results[0]), _trials(n, trials, self.size)
-        arguments = tables, given, received, chains, int(passes), float(spacing)
+        """Make passes, and return what ``descend`` does.
+
+        ``model`` has the ``weights`` of ``annealing.Chain``, and a network's mixing.
+        """
+        n, (results, tables) = len(channels[0]), self._tables(channels, noises, 1)
+        weights = _absent(n) if len(self.ratios) else self._weights(n, model[0])
+        mixing = self._basis(n, model[1]) if self.is_network else _absent(n)
+        chains = _trials(n, trials, self.size)
+        arguments = tables, weights, mixing, chains, int(passes), float(spacing)
         self._run(search.anneal, self._for_annealing, arguments, n, 0.3 + passes / 2)
         return results
 
@@ -162,7 +177,8 @@ class SearchKernels:
             raise ValueError(f"A Jacobian has one or two terms, got {terms}.")
         pairs = zip(jacobian, sides, strict=True)
         factors = (as_table(each, COMPLEX64, n, band, terms, self.size, k) for each, k in pairs)
-        given, row = self._model(n, model, True, self.size), checked(row, float, settings.COLUMNS)
+        given = self._model(n, model, self.size)._replace(received=self._received(n, model[0]))
+        row = checked(row, float, settings.COLUMNS)
         arguments = newton.Jacobian(*factors), given, self._motion(n, motion), row
         self._run(search.step, self._for_steps, arguments, n, 1, terms)
 
@@ -190,14 +206,18 @@ class SearchKernels:
         _run_on_rows(kernel, partial(allocate, *sizes), arguments, rows, steps * self._cost, kept)
 
     def _tables(
-        self, channels: np.ndarray, noises: np.ndarray, count: int
+        self, channels: Sequence[Any], noises: np.ndarray, count: int
     ) -> tuple[Arrays, search.Tables]:
-        (band, receivers, _), n, users = self.shape, len(channels), len(self.ratios)
-        received = np.empty((n, *self.shape), COMPLEX64)
-        leakage = np.empty((n, band, receivers, self.width), COMPLEX64)
+        (parts, receivers, feeds), users = self.unmixed, len(self.ratios)
+        (behind, incident, direct), n = channels, len(channels[0])
+        received = np.empty((n, *self.unmixed), COMPLEX64)
+        leakage = np.empty((n, parts, receivers, self.width), COMPLEX64)
         tables = search.Tables(
-            as_table(channels, COMPLEX64, n, band, self.atoms, receivers),
+            as_table(behind, COMPLEX64, n, parts, self.atoms, receivers),
+            _optional(incident, n, parts, self.atoms, feeds),
+            _optional(direct, n, *self.unmixed),
             as_table(noises, FLOAT, n, count, users) if users else _absent(n),
+            as_table(received, COMPLEX64, *received.shape),
             as_table(leakage, COMPLEX64, *leakage.shape),
             np.empty((n, 1 + users), FLOAT),
         )
@@ -209,25 +229,20 @@ class SearchKernels:
     def _weights(self, n: int, weights: Any) -> Batch:
         return as_table(weights, FLOAT, n, *self.shape[:2], self.shape[2] if self.of_gains else 2)
 
-    def _model(
-        self, n: int, model: Sequence[Any], needed: bool, of_errors: int, out: Any = None
-    ) -> search.Model:
-        """Return the model's tables. Any ``out`` takes the place of Y, to be overwritten."""
-        absent = _absent(n)
-        if not needed:
-            return search.Model(self._received(n, out), *[absent] * 4)
-        (received, weights, slopes, basis, errors), (band, _, streams) = model, self.shape
-        has_basis = self.hardware and not self.of_gains
-        if out is not None:
-            out[:], received = received, out
+    def _basis(self, n: int, basis: np.ndarray) -> Batch:
+        return as_table(basis, COMPLEX64, n, self.unmixed[0], self.unmixed[2], self.shape[2])
+
+    def _model(self, n: int, model: Sequence[Any], of_errors: int) -> search.Model:
+        """Return the model's tables, without Y."""
+        (_, weights, slopes, basis, errors), absent = model, _absent(n)
         if of_errors:
             errors = np.zeros((n, of_errors), FLOAT) if errors is None else errors
             errors = checked(as_table(errors, errors.dtype, *errors.shape), FLOAT, n, of_errors)
         return search.Model(
-            self._received(n, received),
+            absent,
             as_table(weights, FLOAT, n, *self.shape),
             absent if self.of_gains else as_table(slopes, COMPLEX64, n, *self.shape),
-            as_table(basis, COMPLEX64, n, band, streams, streams) if has_basis else absent,
+            self._basis(n, basis) if self.has_basis else absent,
             errors if of_errors else absent,
         )
 
@@ -235,42 +250,51 @@ class SearchKernels:
         sizes = *[self.size] * 4, 2 * math.prod(self.shape), 3
         return newton.Motion(*(checked(a, FLOAT, n, k) for a, k in zip(motion, sizes, strict=True)))
 
-    def _link(self) -> search.Link:
+    def _link(self, model: search.Model) -> search.Link:
         assert self.hardware is not None
-        shape = self.shape[0], *self.hardware.shape, self.shape[1]
-        errors = scattering.scattering_for(self.variances, shape, self.width)
+        parts, receivers, feeds = self.unmixed
+        shape = parts, *self.hardware.shape, receivers
+        given = self.variances, self.channel_errors
+        errors = scattering.scattering_for(*given, (*shape, feeds), self.width)
         goal = max_min.max_min_for(self.ratios, self.shape[2])
-        return search.Link(self.hardware.cascade(), zeros(COMPLEX, *shape), errors, goal)
+        received = zeros(COMPLEX, *self.unmixed) if self.is_network else model.received
+        channels = zeros(COMPLEX, *shape), zeros(COMPLEX, *self.unmixed), received
+        return search.Link(self.hardware.cascade(), *channels, errors, goal)
 
     def _lanes_of_model(self, atoms: int = 0) -> search.Model:
-        band, streams = self.shape[0] * (not self.of_gains), self.shape[2]
-        slopes = zeros(COMPLEX, band, *self.shape[1:])
-        basis = zeros(COMPLEX, band * bool(self.hardware), streams, streams)
+        (band, _, streams), (parts, _, feeds) = self.shape, self.unmixed
+        slopes = zeros(COMPLEX, band * (not self.of_gains), *self.shape[1:])
+        basis = zeros(COMPLEX, parts * self.has_basis, feeds, streams)
         received, weights = zeros(COMPLEX, *self.shape), zeros(REAL, *self.shape)
         return search.Model(received, weights, slopes, basis, zeros(REAL, atoms))
 
-    def _for_steps(self, terms: int, right: np.ndarray | None = None) -> tuple[Any, ...]:
+    def _stepper(self, terms: int, right: np.ndarray | None = None) -> search.Stepper:
         band, receivers, streams = self.shape
         right = zeros(COMPLEX, band, terms, self.size, streams) if right is None else right
-        return self._lanes_of_model(self.size), search.Stepper(
+        return search.Stepper(
             newton.Jacobian(zeros(COMPLEX, band, terms, self.size, receivers), right),
             newton.motion_for(self.size, math.prod(self.shape)),
             newton.Metric(zeros(REAL, self.size), self.coupling),
             newton.scratch_for(self.size, self.shape),
         )
 
+    def _for_steps(self, terms: int) -> tuple[Any, ...]:
+        return self._lanes_of_model(self.size), self._stepper(terms)
+
     def _for_descent(self) -> tuple[Any, ...]:
-        link = self._link()
+        link = self._link(model := self._lanes_of_model(self.size))
         right = link.stacks.arriving.reshape(self.shape[0], 1, self.size, -1)
-        return link, *self._for_steps(1, right if self.of_gains else None)
+        return link, model, self._stepper(1, None if self.has_basis else right)
 
     def _for_annealing(self) -> tuple[Any, ...]:
         chain = annealing.chain_for(self.atoms, self.shape, not self.of_gains)
-        link, model = self._link(), self._lanes_of_model()
-        chain = chain._replace(received=model.received)
+        link = self._link(model := self._lanes_of_model())
+        chain, arriving = chain._replace(received=model.received), link.stacks.arriving
         if len(self.ratios):  # the chain reads them where the fused goal writes them
             chain = chain._replace(weights=model.weights if self.of_gains else link.goal.duals)
-        return link, model, chain, zeros(REAL, self.size)
+        if self.is_network:
+            arriving = zeros(COMPLEX, 1, *arriving.shape[1:3], self.shape[2])
+        return link, model, chain, zeros(REAL, self.size), arriving
 
     def _for_visits(self, atoms: int) -> tuple[Any, ...]:
         band, *sides = self.shape
@@ -281,7 +305,7 @@ class SearchKernels:
     def examples(self) -> dict[EntryPoint, tuple[Any, ...]]:
         """Return arguments of the types that each of the search's kernels gets."""
         table, doubles = _absent(1), np.empty((1, 1))
-        tables, given, motion = search.Tables(*[table] * 4), search.Model(*[table] * 5), [table] * 6
+        tables, given, motion = search.Tables(*[table] * 7), search.Model(*[table] * 5), [table] * 6
         rows, trials = newton.Motion(*motion), search.Trials(table, table, doubles, table)
         factors, fields = newton.Jacobian(table, table), search.Layer(*[table] * 4)
         return {
@@ -294,6 +318,10 @@ class SearchKernels:
 
 def _absent(n: int) -> Batch:
     return np.empty((n, 0), FLOAT)
+
+
+def _optional(array: np.ndarray | None, n: int, *shape: int) -> Batch:
+    return _absent(n) if array is None else as_table(array, COMPLEX64, n, *shape)
 
 
 def _trials(n: int, trials: Arrays, atoms: int) -> search.Trials:

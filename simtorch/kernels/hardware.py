@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from simtorch.kernels.storage import COMPLEX, REAL, Batch, zeros
 @dataclass(frozen=True)
 class Hardware:
     """A stack of L equal layers. Feed, blocks and table have a first axis of F subcarriers.
+
+    A network has one such stack for each of its A access points, and they take that axis.
 
     Attributes:
         feed: ``[F, M, S]``, the field of S streams at the first layer's M atoms.
@@ -77,10 +79,14 @@ class Hardware:
 
 
 def side_by_side(parts: Sequence[Hardware]) -> Hardware:
-    """Return the hardware for a band, from that of the same stack at each frequency."""
+    """Return the hardware of a band or a network, from that at each frequency or access point."""
+    first = parts[0]
+    if any((part.hops != first.hops).any() for part in parts):  # each hop gets its own blocks
+        hops = np.arange(len(first.hops), dtype=np.uint32)
+        parts = [replace(part, blocks=part.blocks.take(part.hops, 1), hops=hops) for part in parts]
     arrays = zip(*((part.feed, part.blocks, part.table) for part in parts), strict=True)
     feed, blocks, table = map(np.concatenate, arrays)
-    return Hardware(feed, blocks, parts[0].hops, parts[0].images, table)
+    return Hardware(feed, blocks, parts[0].hops, first.images, table)
 
 
 def factorised(shape: tuple[int, int], matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,8 @@
 An atom's error scatters part of the field x ``[S]`` that arrives there. User k receives that part
 with the weight w_k = variance |b_k|^2 |t|^2, where t is the atom's response and b_k its channel to
 the user. So a beam u leaks u^H Q_k u more to user k, with the error covariance Q_k = sum over atoms
-of w_k x* x^T. ``channels [L, M, K]`` are the b of all layers.
+of w_k x* x^T. ``channels [L, M, K]`` are the b of all layers. A channel error with the
+covariance C_k adds V^H C_k V to Q_k, for the beamformer V.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,8 @@ class Scattering(NamedTuple):
 
     Attributes:
         variances: Of each atom's response, and of each channel entry over the entries' mean power.
+        channel_errors: ``[K, M, M]``, each C_k, or none with K = 0. All lanes share them.
+        products: ``[K, M, S]``, each C_k V.
         covariances: ``[K, S D]``, each Q_k with D = S, its diagonal with D = 1, or none with D = 0.
         slopes: The loss's gradient in those, which is Hermitian.
         weights: ``[L, M, K]``, w.
@@ -32,6 +35,8 @@ class Scattering(NamedTuple):
     """
 
     variances: np.ndarray
+    channel_errors: np.ndarray
+    products: Lanes
     covariances: Lanes
     slopes: Lanes
     weights: Lanes
@@ -39,17 +44,21 @@ class Scattering(NamedTuple):
     fields: Lanes
 
     def part(self, f: int) -> "Scattering":
-        variances, covariances, slopes, weights, weight_slopes, fields = self
-        return Scattering(variances, covariances[f], slopes[f], weights[f], weight_slopes, fields)
+        variances, given, products, covariances, slopes, weights, weight_slopes, fields = self
+        own = products[f], covariances[f], slopes[f], weights[f]
+        return Scattering(variances, given, own[0], own[1], own[2], own[3], weight_slopes, fields)
 
 
-def scattering_for(variances: np.ndarray, shape: tuple[int, ...], width: int) -> Scattering:
-    """Allocate the workspace for ``shape`` (F, L, M, K), with ``width`` = S D."""
-    band, layers, atoms, users = shape
+def scattering_for(
+    variances: np.ndarray, channel_errors: np.ndarray, shape: tuple[int, ...], width: int
+) -> Scattering:
+    """Allocate the workspace for ``shape`` (F, L, M, K, S), with ``width`` = S D."""
+    band, layers, atoms, users, streams = shape
     atoms *= width > 0
+    given = variances, channel_errors, zeros(COMPLEX, band, len(channel_errors), atoms, streams)
     squares = zeros(COMPLEX, band, users, width), zeros(COMPLEX, band, users, width)
     weights = zeros(REAL, band, layers, atoms, users), zeros(REAL, layers, atoms, users)
-    return Scattering(variances, *squares, *weights, zeros(COMPLEX, 2, atoms, users))
+    return Scattering(*given, *squares, *weights, zeros(COMPLEX, 2, atoms, users))
 
 
 @compiled
@@ -76,6 +85,24 @@ def compute_covariances(errors: Scattering, stack: Cascade, channels: Lanes) -> 
                     if r < s:
                         Q[k, r * streams + s] = conjugate(total)
                     Q[k, at] = total
+    _add_channel_errors(errors, stack)
+
+
+@compiled
+def _add_channel_errors(errors: Scattering, stack: Cascade) -> None:
+    """Add V^H C_k V to each Q_k, and keep the ``products``."""
+    (users, atoms, streams), beams, Q = errors.products.shape, stack.behind, errors.covariances
+    for m, s in np.ndindex((atoms if users else 0, streams)):
+        beams[m, s] = stack.responses[-1, m] * stack.arriving[-1, m, s]
+    for k, m, s in np.ndindex(errors.products.shape):
+        row, total, other = errors.channel_errors[k, m], 0 * beams[0, s], 0 * beams[0, s]
+        for i in range(atoms):  # two sums, so that neither waits for its last term
+            total, other = other, total + beams[i, s] * row[i]
+        errors.products[k, m, s] = product = total + other
+        if Q.shape[1] == streams:
+            Q[k, s] += conjugate(beams[m, s]) * product
+        for r in range(0 if Q.shape[1] == streams else streams):
+            Q[k, r * streams + s] += conjugate(beams[m, r]) * product
 
 
 @compiled
@@ -83,6 +110,13 @@ def add_gradient(errors: Scattering, stack: Cascade, channels: Lanes, out: Lanes
     """Add to ``out [L M]`` the loss's gradient through the covariances, by two adjoint passes."""
     (layers, atoms, users), variance = channels.shape, errors.variances[ATOMS]
     stack.behind[:] = 0
+    streams = stack.behind.shape[1]
+    for k, m, s in np.ndindex(errors.products.shape):
+        own, slopes = errors.products[k, m], errors.slopes[k]
+        y = slopes[s] * own[s if len(slopes) == streams else 0]
+        for r in range(1, 0 if len(slopes) == streams else streams):
+            y += slopes[r * streams + s] * own[r]
+        stack.behind[m, s] += 2 * conjugate(y)
     for layer in range(layers - 1, -1, -1):
         if variance or layer == layers - 1:
             _add_source(errors, stack.responses[layer], stack.arriving[layer], layer, stack.behind)
@@ -90,16 +124,16 @@ def add_gradient(errors: Scattering, stack: Cascade, channels: Lanes, out: Lanes
     field, source = errors.fields[0], errors.fields[1]
     field[:] = 0
     for layer in range(layers if variance else 0):
-        response, own = stack.responses[layer], channels[layer]
+        response, behind = stack.responses[layer], channels[layer]
         for m in range(atoms):
             factor = (2 * variance) * conjugate(response[m])
             for k in range(users):
-                source[m, k] = factor * conjugate(own[m, k]) * errors.weight_slopes[layer, m, k]
+                source[m, k] = factor * conjugate(behind[m, k]) * errors.weight_slopes[layer, m, k]
                 field[m, k] += source[m, k]
         # What an atom's amplitude does to its own scattering is in the gradient already.
-        slopes = out[layer * atoms :]
-        add_amplitude_gradient(stack.states, layer, -1.0, response, source, own, slopes)
-        adjoint(stack, layer, layer, field, own, out)
+        gradient = out[layer * atoms :]
+        add_amplitude_gradient(stack.states, layer, -1.0, response, source, behind, gradient)
+        adjoint(stack, layer, layer, field, behind, out)
 
 
 @compiled

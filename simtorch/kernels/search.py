@@ -2,6 +2,9 @@
 
 ``descend`` and ``anneal`` also propagate through the stack. ``step`` and ``visit`` are given the
 fields, and so serve any stack. A table without columns is one that the call does not have.
+
+A network has one subcarrier, and in its cascades, channels and errors the axis F holds the access
+points. The model is then for the sum of their Y, each times its own basis.
 """
 
 from typing import NamedTuple
@@ -33,8 +36,8 @@ class Model(NamedTuple):
         received: ``[F, R, S]``, Y.
         weights: ``[F, R, S]``, the derivatives in |Y|^2, or the curvatures in Y.
         slopes: ``[F, R, S]``, the gradient in Y. It is empty for a loss of the gains.
-        basis: ``[F, S, S]``, with ``slopes``: the model is for Y times this. ``step`` has none,
-            since its Jacobian comes in that basis.
+        basis: ``[F, S, S]``, or in a network ``[A, S, K]``: the model is for Y times this.
+            ``step`` has none, since its Jacobian comes in that basis.
         of_errors: As lanes, ``[P]``, the gradient through the errors' leakage. So is the table of
             ``step``, and that of ``descend`` has the gradient in the leakage.
     """
@@ -47,26 +50,40 @@ class Model(NamedTuple):
 
 
 class Link(NamedTuple):
-    """A stack, the channels ``[F, L, M, R]`` behind its layers, its errors, and any fused goal."""
+    """The stacks, their channels and errors, and any fused goal.
+
+    Attributes:
+        channels: ``[F, L, M, R]``, behind each layer.
+        direct: ``[F, R, S]``, the part of Y that passes the stack by, or zeros.
+        received: ``[F, R, S]``, Y. Unless this is a network, it is the model's own array.
+    """
 
     stacks: Cascade
     channels: Lanes
+    direct: Lanes
+    received: Lanes
     errors: scattering.Scattering
     goal: max_min.MaxMin
 
 
 class Tables(NamedTuple):
-    """What goes into a kernel that propagates, and what comes out beside Y.
+    """What goes into a kernel that propagates, and what comes out.
 
     Attributes:
         channels: ``[F, M, R]``, behind the last layer.
+        incident: ``[F, M, S]``, any field that arrives at the first layer in the feed's place.
+        direct: That of a ``Link``.
         noises: ``[T, K]``, for a fused goal: in each of T steps.
-        leakage: The errors' covariances at the result.
+        received: Y at the result.
+        leakage: The errors' covariances there.
         scores: ``[1 + K]``, for a fused goal: the result's loss and powers at the true noise.
     """
 
     channels: Batch
+    incident: Batch
+    direct: Batch
     noises: Batch
+    received: Batch
     leakage: Batch
     scores: Batch
 
@@ -93,34 +110,37 @@ def descend(
     stop: int,
 ) -> None:
     """Take the schedule's steps. Unless the goal is fused, the loss's slopes stay as given."""
-    (stacks, channels, errors, goal), (jacobian, motion, _, scratch) = link, stepper
+    stacks, channels, errors, goal = link.stacks, link.channels, link.errors, link.goal
+    (jacobian, motion, _, scratch), (parts, layers, atoms, _) = stepper, channels.shape
     for first in range(start, stop, WIDTH):
-        _read_channels(tables.channels, first, channels)
+        _read_channels(tables, first, link)
         _read_motion(rows, first, motion)
         if len(schedule) and not len(goal.ratios):
             _read_model(given, first, model)
             read_complex(given.of_errors, first, errors.slopes, NARROWBAND)
         for index in range(len(schedule)):
-            _observe(link, motion.phases, model.received, np.bool_(True))
+            _observe(link, motion.phases, np.bool_(True))
+            _mix(link.received, model.basis, model.received)
             if len(goal.ratios):
                 _fuse(link, tables.noises, first, index, model)
                 for k, j in np.ndindex(errors.slopes[0].shape):
                     errors.slopes[0, k, j] = model.weights[0, k, j] * int(k != j)
             model.of_errors[:] = 0
-            for f in range(len(channels)):
-                _fill_left(part(stacks, f), channels[f], jacobian.left[f, 0])
-                for layer in range(channels.shape[1] if model.basis.size else 0):
-                    right = jacobian.right[f, 0, layer * channels.shape[2] :]
-                    _change_basis(stacks.arriving[f, layer], model.basis[f], right)
+            for p in range(parts):
+                f, at = p % len(jacobian.left), p // len(jacobian.left) * layers * atoms
+                _fill_left(part(stacks, p), channels[p], jacobian.left[f, 0, at:])
+                for layer in range(layers if model.basis.size else 0):
+                    right = jacobian.right[f, 0, at + layer * atoms :]
+                    _change_basis(stacks.arriving[p, layer], model.basis[p], right)
                 if errors.covariances.size:
-                    own = part(errors, f), part(stacks, f), channels[f]
-                    scattering.add_gradient(*own, model.of_errors)
+                    own = part(errors, p), part(stacks, p), channels[p]
+                    scattering.add_gradient(*own, model.of_errors[at:])
             _step(model, stepper, schedule[index])
             if schedule[index, FROZEN]:
                 states = part(stacks.states, NARROWBAND)
                 newton.freeze(states, motion, scratch.vectors[0], schedule[index, FROZEN], spacing)
         _write_motion(rows, first, motion)
-        _finish(link, motion.phases, model, tables, given.received, first)
+        _finish(link, motion.phases, model, tables, first)
 
 
 def step(
@@ -137,6 +157,7 @@ def step(
     for first in range(start, stop, WIDTH):
         _read_motion(rows, first, stepper.motion)
         _read_model(given, first, model)
+        read_complex(given.received, first, model.received, NARROWBAND)
         read(given.of_errors, first, model.of_errors)
         read_complex(factors.left, first, stepper.jacobian.left, NARROWBAND)
         read_complex(factors.right, first, stepper.jacobian.right, NARROWBAND)
@@ -158,9 +179,10 @@ def anneal(
     model: Model,
     chain: annealing.Chain,
     phases: Lanes,
+    arriving: Lanes,
     tables: Tables,
     weights: Batch,
-    received: Batch,
+    mixing: Batch,
     trials: Trials,
     passes: int,
     spacing: float,
@@ -170,38 +192,45 @@ def anneal(
     """Pass through the layers, inwards and outwards in turn, so that no field is two hops old.
 
     Without ``weights`` for the chain, the fused goal renews them at every other layer.
+    ``arriving`` is the cascade's own, or in a network ``[1, L, M, K]`` for the mixed fields.
     """
-    stacks, channels = link.stacks, link.channels
-    band, layers, atoms = stacks.responses.shape
+    stacks, channels, band = link.stacks, link.channels, len(chain.received)
+    parts, layers, atoms = stacks.responses.shape
+    all_layers = parts // band * layers
     for first in range(start, stop, WIDTH):
-        _read_channels(tables.channels, first, channels)
+        _read_channels(tables, first, link)
         read(trials.phases, first, phases)
         for a in range(len(phases)):  # rounding errors add up
             phases[a] = nearest(part(stacks.states, NARROWBAND), phases[a], spacing)
-        _observe(link, phases, chain.received, np.bool_(False))
+        _observe(link, phases, np.bool_(False))
+        if mixing.size:
+            read_complex(mixing, first, model.basis, NARROWBAND)
+            _mix(link.received, model.basis, chain.received)
         if weights.size:
             read(weights, first, chain.weights)
             annealing.set_costs(chain)
         chain.seed[0], moves = take(trials.seeds, first, 0), single(0)
-        for index in range(passes * layers):
-            outwards, visit = index // layers % 2, index % layers
-            at = visit if outwards else layers - 1 - visit
-            for f in range(band if visit else 0):
+        for index in range(passes * all_layers):
+            outwards, visit = index // all_layers % 2, index % all_layers
+            p, at = divmod(visit if outwards else all_layers - 1 - visit, layers)
+            for f in range(p, p + (band if visit % layers else 0)):
                 stack, behind = part(stacks, f), channels[f]
                 if outwards:
                     propagate(stack, at - 1, at - 1, stack.arriving[at - 1], stack.arriving[at])
                 else:
                     propagate(stack, at + 1, at, behind[at + 1], behind[at])
+            if mixing.size:
+                _change_basis(stacks.arriving[p, at], model.basis[p], arriving[0, at])
             if not weights.size and visit % 2 == 0:
-                parts = stacks.responses[0, at], stacks.arriving[0, at], channels[0, at]
-                end_to_end(*parts, chain.received[0])
+                _receive(link, NARROWBAND, at)
                 _fuse(link, tables.noises, first, NARROWBAND, model)
                 annealing.set_costs(chain)
-            own, fields = phases[at * atoms :], (channels, stacks.arriving, stacks.responses)
-            annealing.propose(chain, stacks, at, own, spacing)
+            own = phases[(p * layers + at) * atoms :]
+            fields = channels[p:], arriving, stacks.responses[p:]
+            annealing.propose(chain, stacks, p, at, own, spacing)
             moves += annealing.sweep(chain, *fields, at, own, take(trials.temperatures, first, 0))
         _write_trials(trials, first, phases, chain.seed, moves)
-        _finish(link, phases, model, tables, received, first)
+        _finish(link, phases, model, tables, first)
 
 
 class Layer(NamedTuple):
@@ -245,17 +274,38 @@ def visit(
 
 
 @compiled
-def _observe(link: Link, phases: Lanes, received: Lanes, both_ways: bool) -> None:
+def _observe(link: Link, phases: Lanes, both_ways: bool) -> None:
     """Compute Y, the errors' covariances, and if asked the channels behind all layers."""
-    stacks, channels, errors, _ = link
-    for f in range(len(channels)):
-        stack = part(stacks, f)
-        forward(stack, phases)
+    stacks, channels, errors = link.stacks, link.channels, link.errors
+    parts, layers, atoms = stacks.responses.shape
+    for p in range(parts):
+        stack = part(stacks, p)
+        forward(stack, phases[p * layers * atoms % len(phases) :])  # a band shares its phases
         if both_ways or errors.variances[scattering.ATOMS]:
-            backward_fields(stack, channels[f])
+            backward_fields(stack, channels[p])
         if errors.covariances.size:
-            scattering.compute_covariances(part(errors, f), stack, channels[f])
-        end_to_end(stack.responses[-1], stack.arriving[-1], channels[f, -1], received[f])
+            scattering.compute_covariances(part(errors, p), stack, channels[p])
+        _receive(link, p, layers - 1)
+
+
+@compiled
+def _receive(link: Link, p: int, layer: int) -> None:
+    """Compute one subcarrier's or access point's Y, from the fields at a layer."""
+    stacks, received = link.stacks, link.received[p]
+    fields = stacks.responses[p, layer], stacks.arriving[p, layer], link.channels[p, layer]
+    end_to_end(*fields, received)
+    for i in range(received.size):
+        received.flat[i] += link.direct[p].flat[i]
+
+
+@compiled
+def _mix(received: Lanes, basis: Lanes, out: Lanes) -> None:
+    """In a network, write the sum over the access points of Y times the basis into ``out``."""
+    if len(received) > len(out):
+        out[:] = 0
+        for a, r, s in np.ndindex(received.shape):
+            for k in range(out.shape[2]):
+                out[0, r, k] += received[a, r, s] * basis[a, s, k]
 
 
 @compiled
@@ -273,12 +323,10 @@ def _fuse(link: Link, noises: Batch, first: int, index: int, model: Model) -> La
 
 
 @compiled
-def _finish(
-    link: Link, phases: Lanes, model: Model, tables: Tables, out: Batch, first: int
-) -> None:
-    """Write Y into ``out``, and the other results into the tables."""
-    _observe(link, phases, model.received, np.bool_(False))
-    write_complex(out, first, model.received)
+def _finish(link: Link, phases: Lanes, model: Model, tables: Tables, first: int) -> None:
+    """Write the results into the tables."""
+    _observe(link, phases, np.bool_(False))
+    write_complex(tables.received, first, link.received)
     write_complex(tables.leakage, first, link.errors.covariances)
     users = len(link.goal.ratios)
     if users:
@@ -306,7 +354,7 @@ def _fill_left(stack: Cascade, channels: Lanes, left: Lanes) -> None:
 @compiled
 def _change_basis(field: Lanes, basis: Lanes, out: Lanes) -> None:
     for m in range(len(field)):
-        for k in range(len(basis)):
+        for k in range(basis.shape[1]):
             total = field[m, 0] * basis[0, k]
             for s in range(1, len(basis)):
                 total += field[m, s] * basis[s, k]
@@ -322,16 +370,19 @@ def _step(model: Model, stepper: Stepper, settings: np.ndarray) -> None:
 
 @compiled
 def _read_model(given: Model, first: int, model: Model) -> None:
-    read_complex(given.received, first, model.received, NARROWBAND)
     read(given.weights, first, model.weights)
     read_complex(given.slopes, first, model.slopes, NARROWBAND)
     read_complex(given.basis, first, model.basis, NARROWBAND)
 
 
 @compiled
-def _read_channels(table: Batch, first: int, channels: Lanes) -> None:
-    for f in range(len(channels)):
-        read_complex(table, first, channels[f, -1], f)
+def _read_channels(tables: Tables, first: int, link: Link) -> None:
+    if tables.direct.size:
+        read_complex(tables.direct, first, link.direct, NARROWBAND)
+    for p in range(len(link.channels)):
+        read_complex(tables.channels, first, link.channels[p, -1], p)
+        if tables.incident.size:
+            read_complex(tables.incident, first, link.stacks.arriving[p, 0], p)
 
 
 @compiled

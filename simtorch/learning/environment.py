@@ -20,7 +20,7 @@ from simtorch.learning.losses import max_min_rate
 from simtorch.nn.grid import Grid
 from simtorch.nn.propagation import check_stack, frozen
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.units import intensity
 from simtorch.solvers.problem import Link
 
@@ -166,7 +166,7 @@ class _Episodes:
                 f"Got {action.dtype} {list(action.shape)}."
             )
         self.phases = self.grid.nearest(math.pi * action.to(self.phases).reshape(self.phases.shape))
-        channels = self.channels[:, self.now + self.delay, None]
+        channels = Channels(self.channels[:, self.now + self.delay, None])
         gains = intensity(self.topology.received(self.phases, channels, self.topology.users))
         self.now += 1
         return max_min_rate(gains * self.snr).view(self.batch).numpy(force=True).astype(float)

@@ -74,12 +74,14 @@ class Design(NamedTuple):
         shares: ``[n, F, K]``, the powers, in the unit for which the channels have a noise of 1.
         precoder: ``[n, F, N, K]``, if there is one.
         uplink: True if the users send.
+        is_network: True if the axis F holds access points, whose signals add up.
     """
 
     phases: Tensor
     shares: Tensor
     precoder: Tensor | None
     uplink: bool
+    is_network: bool = False
 
     def gains(self, received: Tensor) -> Tensor:
         """Return the power gains for the end-to-end channel H V ``[n, F, K, S]``."""
@@ -87,12 +89,16 @@ class Design(NamedTuple):
 
     def rates(self, received: Tensor) -> Tensor:
         """Return the users' rates ``[n, K]`` for H V ``[n, F, K, S]``."""
-        return users_rates(self.gains(received), self.shares)
+        if not self.is_network:
+            return users_rates(self.gains(received), self.shares)
+        beams = received if self.precoder is None else received @ self.precoder
+        gains = power_gains((beams * self.shares.sqrt()[..., None, :]).sum(1))
+        return users_rates(gains, torch.ones_like(self.shares[:, 0]))
 
     def rows(self, rows: Tensor | slice) -> "Design":
         """Return the design of some realisations."""
         precoder = None if self.precoder is None else self.precoder[rows]
-        return Design(self.phases[rows], self.shares[rows], precoder, self.uplink)
+        return self._replace(phases=self.phases[rows], shares=self.shares[rows], precoder=precoder)
 
 
 def capacity(ratio: Tensor) -> Tensor:

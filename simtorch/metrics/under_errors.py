@@ -1,6 +1,7 @@
 """Errors in the hardware and the channel estimate: their moments, and rates by Monte Carlo."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.metrics.instantaneous import Design
 from simtorch.nn.imperfections import Errors, MaskedPhases, with_atom_errors, with_estimation_error
-from simtorch.nn.topology import Topology
+from simtorch.nn.propagation import Source
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.units import from_db
 
 TRIALS = 16  # draws for each realisation, in the score that comes with a robust design
@@ -56,33 +58,39 @@ def moments(errors: Errors, layers: int) -> Moments:
 
 @torch.no_grad()
 def score(
-    errors: Errors, topology: Topology, channels: Tensor, design: Design, draws: Draws, trials: int
+    errors: Errors,
+    topology: Topology,
+    channels: Channels,
+    design: Design,
+    draws: Draws,
+    trials: int,
 ) -> Score:
-    """Return a fixed design's mean rates, over so many ``trials`` of each ``[n, F, K, M]``."""
+    """Return a fixed design's mean rates, over so many ``trials`` of each realisation."""
     first, (count, band, users) = draws.realizations.start, design.shares.shape
     streams = topology.streams(design.precoder is not None)
     entries = streams * design.phases.shape[-1]
     at_once = max(1, min(ENTRIES_AT_ONCE, ENTRIES_IN_A_BAND // band) // entries)
     exact = None
     if not (errors.phase_std_deg or errors.dead_fraction):
-        exact = topology.propagation.beams(design.phases, streams)
+        exact = topology.sent(MaskedPhases(design.phases), channels.source(streams))
     parts = []
     for some in Draws(draws.seed, range(first * trials, (first + count) * trials)).split(at_once):
         rows = torch.tensor(some.realizations) // trials - first
-        own = design.rows(rows)
+        own, known = design.rows(rows), channels[rows]
         beams = (
-            true_beams(errors, topology, own.phases, streams, some)
+            true_beams(errors, topology, own.phases, known.source(streams), some)
             if exact is None
             else exact[rows]
         )
-        white = partial(some.normal, "estimation", *channels.shape[1:])
-        parts.append(own.rates(with_estimation_error(errors, channels[rows], white) @ beams))
+        white = partial(_white, some, known.behind.shape[1:])
+        true = replace(known, behind=with_estimation_error(errors, known.behind, white))
+        parts.append(own.rates(true.received(beams)))
     achieved = torch.cat(parts).nan_to_num(0).view(count, trials, users)
     return Score(achieved.mean(1), achieved.amin(-1).mean(1))
 
 
 def true_beams(
-    errors: Errors, topology: Topology, phases: Tensor, streams: int, draws: Draws
+    errors: Errors, topology: Topology, phases: Tensor, source: Source, draws: Draws
 ) -> Tensor:
     """Return V ``[n, F, M, S]``, with one draw of the errors for each of ``phases [n, L, M]``."""
     shape = phases.shape[1:]
@@ -92,4 +100,8 @@ def true_beams(
         lambda: torch.special.ndtri(draws.uniform("phase errors", *shape).clamp(min=2**-54)),
         lambda: draws.uniform("dead atoms", *shape),
     )
-    return topology.propagation.masked_beams(true, streams)
+    return topology.sent(true, source)
+
+
+def _white(draws: Draws, shape: tuple[int, ...], purpose: str) -> Tensor:
+    return draws.normal(purpose, *shape)

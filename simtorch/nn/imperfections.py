@@ -3,15 +3,15 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from simtorch.errors import InputError, as_tensor, check_number
-from simtorch.physics.units import from_db, intensity
+from simtorch.physics.units import from_db, intensity, matrix_root
 
 
 class MaskedPhases(NamedTuple):
@@ -49,7 +49,42 @@ class Errors:
         """Draw the true channels for ``estimates [..., K, M]``, from torch's generator."""
         estimates = as_tensor("estimates", estimates)
         estimates = estimates.to(torch.promote_types(estimates.dtype, torch.complex64))
-        return with_estimation_error(self, estimates, lambda: torch.randn_like(estimates))
+        return with_estimation_error(self, estimates, lambda _: torch.randn_like(estimates))
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateErrors(Errors):
+    """``Errors`` of a channel estimate whose error has a known covariance for each user.
+
+    To add errors in the atoms, write ``dataclasses.replace(errors, phase_std_deg=5)``.
+
+    Attributes:
+        covariance: ``[K, M, M]``, E[e_k e_k^H] for the error e_k^H in row k of H, with path loss.
+    """
+
+    covariance: Tensor = field(kw_only=True, repr=False)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # the parent's would ignore the covariance
+
+    @cached_property
+    def root(self) -> Tensor:
+        """The Hermitian square root of each covariance."""
+        return matrix_root(self.covariance)
+
+    def check_fits(self, users: int, atoms: int) -> None:
+        """Refuse channels of another size than those that were estimated."""
+        if self.covariance.shape[:2] != (users, atoms):
+            raise InputError(
+                f"These errors are for channels [K, M] = {list(self.covariance.shape[:2])}, got "
+                f"{[users, atoms]}. Pass them with the channels of their own estimate."
+            )
+
+
+def for_scaled_channels(errors: Errors, power_factor: float) -> Errors:
+    """Return the errors of channels whose power has been multiplied by a factor."""
+    if not isinstance(errors, EstimateErrors):
+        return errors  # they are relative
+    return replace(errors, covariance=errors.covariance * power_factor)
 
 
 def checked_errors(errors: object) -> Errors:
@@ -61,13 +96,20 @@ def checked_errors(errors: object) -> Errors:
     return errors
 
 
-def with_estimation_error(errors: Errors, estimates: Tensor, white: Callable[[], Tensor]) -> Tensor:
-    """Return the true channels. ``white`` draws unit complex noise in the estimates' shape."""
-    if errors.estimation_nmse_db is None:
-        return estimates
-    share = from_db(errors.estimation_nmse_db)
-    level = intensity(estimates.detach()).mean(-1, keepdim=True).sqrt()
-    return math.sqrt(1 - share) * estimates + math.sqrt(share) * (level * white().to(estimates))
+def with_estimation_error(
+    errors: Errors, estimates: Tensor, white: Callable[[str], Tensor]
+) -> Tensor:
+    """Return the true channels. ``white(purpose)`` draws unit noise in the estimates' shape."""
+    if errors.estimation_nmse_db is not None:
+        share = from_db(errors.estimation_nmse_db)
+        level = intensity(estimates.detach()).mean(-1, keepdim=True).sqrt()
+        error = level * white("estimation").to(estimates)
+        estimates = math.sqrt(1 - share) * estimates + math.sqrt(share) * error
+    if isinstance(errors, EstimateErrors):
+        errors.check_fits(*estimates.shape[-2:])
+        unit, root = white("estimate").to(estimates), errors.root.to(estimates)
+        estimates = estimates + torch.einsum("...ki,kim->...km", unit, root)
+    return estimates
 
 
 def with_atom_errors(

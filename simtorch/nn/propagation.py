@@ -2,10 +2,12 @@
 
 Phases are ``[n, L, M]``, and a field is ``[n, F, S, M]``, for S streams or receivers. Without a
 band, F is 1. ``waves`` defines the arriving field x_l, the response t_l and the backward field b_l.
+A ``source`` is what lights the first layer: so many of the central antennas, with None all of them,
+or in their place an incident field.
 """
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -27,6 +29,8 @@ from simtorch.physics.band import Frequencies
 
 if TYPE_CHECKING:
     from simtorch.kernels.hardware import Hardware
+
+Source = int | Tensor | None
 
 
 @dataclass(frozen=True)
@@ -71,39 +75,46 @@ class Propagation:
         feed = self.feed(streams, exact=True)
         return (feed @ feed.mH).to(self.device)
 
-    def beams(self, phases: Tensor, streams: int | None = None) -> Tensor:
-        """Return V ``[n, F, M, S]`` of that many central antennas, or of all."""
-        if self.stack._has_own_beamformer():
-            return _joined([own.beamformer(phases, users=streams) for own in self._retuned], -3)
-        checked = self.stack._checked_phases(phases)
-        return _joined([model.beams(model.feed(streams), checked) for model in self.models], -3)
+    def first_fields(self, source: Source) -> list[Tensor]:
+        """Return x_0 at each frequency, ``[S, M]`` or for an incident field ``[n, S, M]``."""
+        if isinstance(source, Tensor):
+            return list(self.stack._entering(source).unbind(1))
+        return [model.feed(source) for model in self.models]
 
-    def masked_beams(self, setting: MaskedPhases, streams: int) -> Tensor:
+    def beams(self, phases: Tensor, source: Source = None) -> Tensor:
+        """Return V ``[n, F, M, S]``."""
+        if self.stack._has_own_beamformer():
+            assert not isinstance(source, Tensor)
+            return _joined([own.beamformer(phases, users=source) for own in self._retuned], -3)
+        checked = self.stack._checked_phases(phases)
+        return _joined([model.beams(field, checked) for model, field in self._lit(source)], -3)
+
+    def masked_beams(self, setting: MaskedPhases, source: Source) -> Tensor:
         """Return ``beams``, with what each atom passes multiplied by its mask."""
         with self.stack._masked_beams(setting.masks):
-            return self.beams(setting.phases, streams)
+            return self.beams(setting.phases, source)
 
     def response(self, layer: int, phases: Tensor) -> Tensor:
         """Return t_l ``[n, F, ..., M_l]``, for rows ``[n, ..., M]`` of that layer's phases."""
         return _joined([model.response(layer, phases) for model in self.models], 1)
 
-    def leaving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
+    def leaving_fields(self, phases: Tensor, source: Source) -> list[Tensor]:
         """Return the field that leaves each layer outwards. The last is V, transposed."""
-        return _by_layer(model.leaving(model.feed(streams), phases) for model in self.models)
+        return _by_layer(model.leaving(field, phases) for model, field in self._lit(source))
 
-    def arriving_fields(self, phases: Tensor, streams: int) -> list[Tensor]:
+    def arriving_fields(self, phases: Tensor, source: Source) -> list[Tensor]:
         """Return each x_l."""
-        return _by_layer(model.arriving(model.feed(streams), phases) for model in self.models)
+        return _by_layer(model.arriving(field, phases) for model, field in self._lit(source))
 
     def backward_fields(self, phases: Tensor, receivers: Tensor) -> list[Tensor]:
         """Return each b_l, where ``receivers`` are the channels behind the last layer."""
         pairs = zip(self.models, receivers.unbind(1), strict=True)
         return _by_layer(model.backward(own, phases) for model, own in pairs)
 
-    def derivatives(self, phases: Tensor, receivers: Tensor, streams: int) -> Derivatives:
+    def derivatives(self, phases: Tensor, receivers: Tensor, source: Source) -> Derivatives:
         """Return Y and its Jacobian, with an axis F after the first."""
-        pairs = zip(self.models, receivers.unbind(1), strict=True)
-        each = (model.derivatives(model.feed(streams), own, phases) for model, own in pairs)
+        pairs = zip(self._lit(source), receivers.unbind(1), strict=True)
+        each = (model.derivatives(field, own, phases) for (model, field), own in pairs)
         received, left, right = zip(*each, strict=True)
         return Derivatives(_joined(received, 1), _by_layer(left), _by_layer(right))
 
@@ -127,6 +138,19 @@ class Propagation:
         """True if x_l, t_l and b_l describe the stack: no code of the user's changes the fields."""
         modules = *self.stack.layers, *self.models[0].gaps.onward
         return self.is_diagonal and not has_hooks(modules) and not self.stack._has_own_beamformer()
+
+    @property
+    def takes_any_field(self) -> bool:
+        """False if a subclass has its own ``beamformer``, which knows only the stack's feed."""
+        return not self.stack._has_own_beamformer()
+
+    def entering(self, incident: Tensor) -> Tensor:
+        """Return x_0 for an incident field, in any layout."""
+        return self.stack._entering(incident)
+
+    def incident_of_feed(self, streams: int) -> Tensor:
+        """Return ``[F, S, M]``, the incident field that would act as the central antennas do."""
+        return self.feed(streams) / self.entering(torch.ones(1))
 
     @property
     def hop_norms(self) -> list[float]:
@@ -165,13 +189,17 @@ class Propagation:
         causes = (model.why_search_is_not_compiled() for model in self.models)
         return next(filter(None, causes), None)
 
-    def hardware(self, streams: int, grid: Grid | None = None) -> "Hardware":
-        """Return the stack as the compiled search takes it, with the states that ``grid`` has."""
+    def hardware(self, source: Source, grid: Grid | None = None) -> "Hardware":
+        """Return the stack as the compiled search takes it, with the states that ``grid`` has.
+
+        Of an incident field it takes only the shape, since each row has its own.
+        """
         from simtorch.kernels.hardware import side_by_side
 
         parts = []
-        for model in self.models:
-            parts.append(operator.hardware(model.feed(streams), *operator.factors(model.gaps)))
+        for model, field in self._lit(source):
+            feed = field.new_zeros(field.shape[-2:]) if field.ndim > 2 else field
+            parts.append(operator.hardware(feed, *operator.factors(model.gaps)))
             if grid is not None and grid.levels:
                 table = operator.state_table(model.layers[0], grid.levels[0])
                 parts[-1] = replace(parts[-1], table=table[None])
@@ -182,6 +210,9 @@ class Propagation:
         if self.frequencies_hz:
             check_band_memory(self.stack._gaps(), len(self.frequencies_hz))
 
+    def _lit(self, source: Source) -> Iterator[tuple[WaveModel, Tensor]]:
+        return zip(self.models, self.first_fields(source), strict=True)
+
     @cached_property
     def _retuned(self) -> list[SIMStack]:
         band = self.frequencies_hz
@@ -191,7 +222,7 @@ class Propagation:
 def check_stack(stack: object) -> SIMStack:
     """Return ``stack``, if it is one ``SIMStack``."""
     if not isinstance(stack, SIMStack):
-        fix = " For a stack at each end use solve_mimo, and for others simtorch.optimize."
+        fix = " A list of them is for solve and optimize, and a stack at each end for solve_mimo."
         raise InputError(
             f"stack must be one SIMStack, got {type(stack).__name__}."
             + fix * isinstance(stack, list | tuple)

@@ -155,9 +155,11 @@ class SIMStack(nn.Module):
                 f"field must have shape [..., M={rows * columns}], got {list(field.shape)}. For "
                 f"images [..., {rows}, {columns}], pass field.flatten(-2)."
             )
-        # The first layer's insertion loss is otherwise a part of the feed's matrix.
-        arriving = field.to(self._feed.value) * 10 ** (-self._loss_db[0] / 20)
-        return self._leaving(arriving, phases, errors)[-1]
+        return self._leaving(self._entering(field), phases, errors)[-1]
+
+    def _entering(self, field: Tensor) -> Tensor:
+        """Apply the first layer's insertion loss, which is otherwise a part of the feed."""
+        return field.to(self._feed.value) * 10 ** (-self._loss_db[0] / 20)
 
     def transfer_matrix(self, phases: Tensor | None = None) -> Tensor:
         """Return G = Theta_L W ... W Theta_1, ``[..., M_L, M_1]``: the stack without its feed.
@@ -433,6 +435,11 @@ def phases_in(given: Any) -> Any:
         )
     if not getattr(given, "has_phases", True):
         raise InputError("This solution is a reference without phases. Choose another scheme's.")
+    if getattr(given, "mode", None) == "network":
+        raise InputError(
+            "This solution is for a network. Give this stack one access point's phases, as in "
+            "solution.phases[..., a, :, :]."
+        )
     return getattr(given, "phases", given)
 
 

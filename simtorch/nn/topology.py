@@ -5,9 +5,12 @@ for the batch, F for subcarriers, K for users, L for layers, M for a layer's ato
 stack's antennas. Of those, the S nearest to the centre are fed. V ``[M, S]`` is a stack's
 beamformer: the field behind its last layer, for a unit signal on each fed antenna. Inside the
 solvers a link's tensors always have the axis F, which is 1 for a narrowband link.
+
+A network has no band, and that axis holds its A access points. Each has phases of its own, and the
+users receive the sum of their signals: see ``mixed``.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,15 +21,83 @@ from torch.nn.functional import pad
 
 from simtorch.errors import InputError
 from simtorch.nn.grid import Grid
-from simtorch.nn.propagation import Propagation, doubled, nonlinearity
+from simtorch.nn.imperfections import MaskedPhases
+from simtorch.nn.layer import is_ideal
+from simtorch.nn.propagation import Propagation, Source, doubled, nonlinearity
 from simtorch.nn.stack import SIMStack
+from simtorch.nn.states import have_same_states
 from simtorch.physics.band import Frequencies
-from simtorch.physics.geometry import Geometry
+from simtorch.physics.geometry import Geometry, central_antennas
 from simtorch.physics.units import intensity
 
 # Layers this small can hardly tell the feeds apart. The best phases then lie in narrow valleys
 # that only a line search follows.
 TOO_FEW_ATOMS = 4
+
+
+@dataclass(frozen=True)
+class Channels:
+    """All the channels of n realisations. The users receive D + H V.
+
+    Attributes:
+        behind: H ``[n, F, K, M]``, from the last layer to the users or to a receiving stack.
+        incident: G ``[n, F, M, N]``, from N distant antennas to the first layer, if they take the
+            place of the stack's own.
+        direct: D ``[n, F, K, N]``, from those antennas to the users, past the stack.
+    """
+
+    behind: Tensor
+    incident: Tensor | None = None
+    direct: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.behind)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Channels":
+        return self.map(lambda each: each[rows])
+
+    def arrays(self) -> dict[str, Tensor]:
+        """Return those that the link has, by name."""
+        return {name: each for name, each in vars(self).items() if each is not None}
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Channels":
+        """Return the function of each."""
+        return Channels(**{name: function(each) for name, each in self.arrays().items()})
+
+    def times(self, factor: float) -> "Channels":
+        """Return the channels over which the users receive so many times the field."""
+        direct = None if self.direct is None else self.direct * factor
+        return Channels(self.behind * factor, self.incident, direct)
+
+    def of_central(self, streams: int) -> "Channels":
+        """Return the channels of so many central antennas."""
+        if self.incident is None:
+            return self
+        fed = central_antennas(self.incident.shape[-1], streams)
+        direct = None if self.direct is None else self.direct[..., fed]
+        return Channels(self.behind, self.incident[..., fed], direct)
+
+    def source(self, streams: int) -> Source:
+        """Return what lights the first layer, as a ``Propagation`` takes it."""
+        incident = self.of_central(streams).incident
+        return streams if incident is None else incident.mT
+
+    def received(self, beams: Tensor) -> Tensor:
+        """Return D + H V ``[n, F, K, S]``, for V ``[n, F, M, S]``."""
+        # Multiplying the transposes is faster: V's gradient then needs no copy in memory.
+        return _plus((beams.mT @ self.behind.mT).mT, self.of_central(beams.shape[-1]).direct)
+
+    def strengths(self) -> Tensor:
+        """Return ``[n, F, K]``, the power of each user's channel.
+
+        With an incident channel, it is what one average antenna brings if all paths are in phase.
+        """
+        powers = intensity(self.behind).sum(-1)
+        if self.incident is None:
+            return powers
+        through = (powers * intensity(self.incident).sum(-2).mean(-1, keepdim=True)).sqrt()
+        past = None if self.direct is None else intensity(self.direct).mean(-1).sqrt()
+        return _plus(through, past).square()
 
 
 class End(NamedTuple):
@@ -35,16 +106,18 @@ class End(NamedTuple):
     Attributes:
         propagation: The stack's fields.
         phases: Its own, ``[n, L, M]``.
-        streams: How many of its central antennas are used.
+        source: What lights its first layer.
         channels: ``[n, F, R, M]``, from its last layer to the R users or antennas at the other end.
-        sends: True for the transmitter, and False for a receiving stack.
+        sends: False for a receiving stack.
+        direct: ``[n, F, R, S]``, any part of Y that passes this stack by.
     """
 
     propagation: Propagation
     phases: Tensor
-    streams: int
+    source: Source
     channels: Tensor
-    sends: bool
+    sends: bool = True
+    direct: Tensor | None = None
 
 
 class Jacobian(NamedTuple):
@@ -70,16 +143,26 @@ class Jacobian(NamedTuple):
 
         return Jacobian(received, joined(left), joined(right))
 
+    def in_basis(self, basis: Tensor) -> "Jacobian":
+        """Return the Jacobian of ``mixed(Y, basis)``, or in a band of each subcarrier's Y basis."""
+        if (stacks := basis.shape[1] // self.right.shape[1]) == 1:
+            return self._replace(right=basis.mT[:, :, None] @ self.right)
+        by_stack = self.right[:, 0].unflatten(-1, (stacks, -1))
+        right = torch.einsum("nask,ntsap->ntkap", basis, by_stack).flatten(-2)
+        return Jacobian(mixed(self.received, basis), self.left, right[:, None])
+
 
 class LayerFields(NamedTuple):
     """Y, and the fields at one layer: a change c of atom m's response adds c b_rm x_sm to Y_rs.
 
     That leaves out the change's own echoes. ``behind [n, F, R, M]`` is b, and ``arriving`` is x.
+    ``direct`` is any part of Y that passes the stack by.
     """
 
     received: Tensor
     behind: Tensor
     arriving: Tensor
+    direct: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -90,17 +173,20 @@ class Topology:
     Smaller layers are padded to the largest one's M.
 
     Attributes:
-        senders: The transmitting stacks. Only ``optimize`` has several, and it uses only their
-            ``beams``. The methods that take channels are for a single one.
+        senders: The transmitting stacks. Several that are no network have only their ``beams``.
         users: K, the receivers. With a receiving stack, they are its K central antennas.
         frequencies_hz: The subcarriers, or None for the carrier alone.
         receive: The receiving stack, if there is one.
+        is_network: True if each sender is an access point, with a power limit of its own.
+        distant_antennas: For a stack in the environment, how many antennas light it from afar.
     """
 
     senders: tuple[SIMStack, ...]
     users: int = 1
     frequencies_hz: Frequencies | None = None
     receive: SIMStack | None = None
+    is_network: bool = False
+    distant_antennas: int | None = None
 
     def __post_init__(self) -> None:
         if len({(each.device, each.dtype) for each in self.propagations}) > 1:
@@ -108,10 +194,22 @@ class Topology:
                 "The stacks must share one device and precision. Move them with .to(...)."
             )
         carriers = sorted({stack.geometry.frequency_hz for stack in self.stacks})
-        if self.receive and len(carriers) > 1:
+        if (self.receive or self.is_network) and len(carriers) > 1:
             raise InputError(
-                f"The two stacks are built for {carriers[0]:g} and {carriers[1]:g} Hz. Give both "
+                f"Two stacks are built for {carriers[0]:g} and {carriers[1]:g} Hz. Give both "
                 "the same frequency_hz."
+            )
+        sizes = {(each.geometry.sizes, each.geometry.antennas): 0 for each in self.senders}
+        if self.is_network and len(sizes) > 1:
+            first, second = (f"layers of {list(m)} atoms and N={n}" for m, n in list(sizes)[:2])
+            raise InputError(
+                f"The access points' stacks must have one size, but one has {first}, and another "
+                f"{second}. They may differ in all else, such as their gaps and atoms."
+            )
+        if self.distant_antennas and not self.propagation.takes_any_field:
+            raise InputError(
+                "This stack has its own beamformer, which takes no incident channel. Put your "
+                "changes into the layers."
             )
 
     @property
@@ -127,7 +225,8 @@ class Topology:
     @cached_property
     def propagations(self) -> list[Propagation]:
         """The fields through each of ``stacks``."""
-        return [Propagation(stack, self.frequencies_hz) for stack in self.stacks]
+        each = {stack: Propagation(stack, self.frequencies_hz) for stack in self.stacks}
+        return [each[stack] for stack in self.stacks]
 
     @property
     def propagation(self) -> Propagation:
@@ -137,9 +236,13 @@ class Topology:
     @cached_property
     def exact(self) -> "Topology":
         """The same link with copies of the stacks in double precision, for scoring."""
-        senders = tuple(doubled(stack) for stack in self.senders)
-        receive = self.receive and doubled(self.receive)
-        return replace(self, senders=senders, receive=receive)
+        return self.with_stacks(doubled)
+
+    def with_stacks(self, changed: Callable[[SIMStack], SIMStack]) -> "Topology":
+        """Return the same link, with ``changed(stack)`` in the place of each stack."""
+        each = {stack: changed(stack) for stack in dict.fromkeys(self.stacks)}
+        senders = tuple(each[stack] for stack in self.senders)
+        return replace(self, senders=senders, receive=self.receive and each[self.receive])
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -157,23 +260,43 @@ class Topology:
         return self.users if self.receive is None else self.receive.geometry
 
     @property
+    def antennas(self) -> int:
+        """N, the antennas that light each transmitting stack."""
+        return self.distant_antennas or self.stack.geometry.antennas
+
+    @property
+    def band_shape(self) -> tuple[int, ...]:
+        """The axis F as the public API has it: (A,) in a network, (F,) in a band, or else ()."""
+        if self.is_network:
+            return (len(self.senders),)
+        return (self.subcarriers,) * (self.subcarriers > 1)
+
+    @property
     def channel_shape(self) -> tuple[int, ...]:
-        """The shape of one realisation's channel, as in ``without_band_axis``."""
+        """The shape of one realisation's H, as in ``without_band_axis``."""
         rows = self.users if self.receive is None else self.receive.geometry.sizes[-1]
-        band = [self.subcarriers] * (self.subcarriers > 1)
-        return *band, rows, self.stack.geometry.sizes[-1]
+        return *self.band_shape, rows, self.stack.geometry.sizes[-1]
+
+    @property
+    def channel_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The same for each of the ``Channels`` that the link can have."""
+        shapes = {"behind": self.channel_shape}
+        if antennas := self.distant_antennas:
+            rows = {"incident": self.sizes[0], "direct": self.users}
+            shapes |= {name: (*self.band_shape, count, antennas) for name, count in rows.items()}
+        return shapes
 
     def without_band_axis(self, values: Tensor) -> Tensor:
-        """Return ``[n, F, ...]`` without its axis F if that is 1, as the public API has it."""
-        return values if self.subcarriers > 1 else values.squeeze(1)
+        """Return ``[n, F, ...]`` without its axis F if the public API has none."""
+        return values if self.band_shape else values.squeeze(1)
 
     def with_band_axis(self, values: Tensor) -> Tensor:
         """Return ``[n, F, ...]``, the inverse of ``without_band_axis``."""
-        return values if self.subcarriers > 1 else values.unsqueeze(1)
+        return values if self.band_shape else values.unsqueeze(1)
 
     def streams(self, precoded: bool) -> int:
         """Return how many antennas send: all N with a precoder, and else one for each user."""
-        return self.stack.geometry.antennas if precoded else self.users
+        return self.antennas if precoded else self.users
 
     def grid(self, bits: int | None) -> Grid:
         """Return the phases that the atoms can be set to. With None, they are continuous."""
@@ -194,6 +317,12 @@ class Topology:
         # Even a slice of everything would cost a copy in the backward pass.
         return [part if width == part.shape[-1] else part[..., :width] for part, width in pairs]
 
+    def public_phases(self, phases: Tensor) -> Tensor:
+        """Return the transmitter's ``[n, L, M]`` of all phases, or a network's ``[n, A, L, M]``."""
+        if self.is_network:
+            return phases.unflatten(1, (len(self.senders), -1))
+        return self.split(phases)[0]
+
     def join(self, parts: list[Tensor]) -> Tensor:
         """Return one tensor of phases from each stack's own: the inverse of ``split``."""
         width = max(self.sizes)
@@ -204,52 +333,82 @@ class Topology:
         pairs = zip(self.propagations, self.split(phases), strict=True)
         return [propagation.beams(own, streams) for propagation, own in pairs]
 
-    def received(self, phases: Tensor, channels: Tensor, streams: int) -> Tensor:
-        """Return the end-to-end channel ``[n, F, K, S]`` for S ``streams``.
+    def sent(self, setting: MaskedPhases, source: Source) -> Tensor:
+        """Return V ``[n, F, M, S]`` of the transmitting stacks, if ``source`` lights each."""
+        phases = self.split(setting.phases)
+        masks = [None] * len(phases) if setting.masks is None else self.split(setting.masks)
+        each = zip(self.propagations[: len(self.senders)], phases, masks, strict=False)
+        return side_by_side([one.masked_beams(MaskedPhases(p, m), source) for one, p, m in each])
 
-        It is H V for ``channels`` H ``[n, F, K, M]``, or V_rx^T G V_tx for the channel G
-        ``[n, F, M_rx, M_tx]`` between two stacks.
+    def received(self, phases: Tensor, channels: Channels, streams: int) -> Tensor:
+        """Return the end-to-end channel Y ``[n, F, K, S]`` for S ``streams``.
+
+        It is D + H V, or V_rx^T G V_tx for the channel G ``[n, F, M_rx, M_tx]`` between two stacks.
         """
-        own = self.split(phases)
         if self.receive is not None:
-            channels = self.propagations[-1].beams(own[-1], self.users).mT @ channels
-        # Multiplying the transposes is faster: V's gradient then needs no copy in memory.
-        return (self.propagation.beams(own[0], streams).mT @ channels.mT).mT
+            combiner = self.propagations[-1].beams(self.split(phases)[-1], self.users)
+            channels = Channels(combiner.mT @ channels.behind)
+        return channels.received(self.sent(MaskedPhases(phases), channels.source(streams)))
 
-    def ends(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[End]:
-        """Yield each stack as an ``End``, from the other's ``phases`` as they are by then."""
-        if self.receive is None:
-            yield End(self.propagation, phases, streams, channels, True)
+    def ends(
+        self, phases: Tensor, channels: Channels, streams: int, mixing: Tensor | None = None
+    ) -> Iterator[End]:
+        """Yield each stack as an ``End``, from the others' ``phases`` as they are by then.
+
+        With a network's ``mixing``, each end's Y is the ``mixed`` one.
+        """
+        own, source = self.split(phases), channels.source(streams)
+        if self.receive is not None:
+            (sender, receiver), (sending, receiving) = self.propagations, own
+            to_receiver = receiver.beams(receiving, self.users).mT @ channels.behind
+            yield End(sender, sending, streams, to_receiver)
+            from_sender = sender.beams(sending, streams).mT @ channels.behind.mT
+            yield End(receiver, receiving, self.users, from_sender, sends=False)
             return
-        (sender, receiver), (sending, receiving) = self.propagations, self.split(phases)
-        to_receiver = receiver.beams(receiving, self.users).mT @ channels
-        yield End(sender, sending, streams, to_receiver, True)
-        from_sender = sender.beams(sending, streams).mT @ channels.mT
-        yield End(receiver, receiving, self.users, from_sender, False)
+        direct = channels.of_central(streams).direct
+        each = zip(self.propagations, own, channels.behind.chunk(len(own), 1), strict=True)
+        ends = (End(one, part, source, behind, direct=direct) for one, part, behind in each)
+        if mixing is None:
+            yield from ends
+            return
+        parts = self.received(phases, channels, streams) @ mixing
+        for at, end in enumerate(ends):
+            weights, parts[:, at] = mixing[:, at, None], 0
+            feed = weights.mT @ end.propagation.incident_of_feed(streams)
+            yield end._replace(source=feed, direct=parts.sum(1, keepdim=True))
+            parts[:, at, None] = end.channels @ end.propagation.beams(end.phases, streams) @ weights
 
-    def jacobian(self, phases: Tensor, channels: Tensor, streams: int) -> Jacobian:
-        """Return Y and its derivatives, for the arguments of ``received``."""
-        left, right = [], []
+    def jacobian(self, phases: Tensor, channels: Channels, streams: int) -> Jacobian:
+        """Return Y and its derivatives, for the arguments of ``received``.
+
+        In a network, the factors have one subcarrier, and a phase changes only its own stack's Y.
+        """
+        each, left, right = [], [], []
         for end in self.ends(phases, channels, streams):
-            received, *sides = end.propagation.derivatives(end.phases, end.channels, end.streams)
+            received, *sides = end.propagation.derivatives(end.phases, end.channels, end.source)
+            each += [_plus(received, end.direct)] * end.sends
             left += sides[not end.sends]
             right += sides[end.sends]
-        return Jacobian.of_layers(received if end.sends else received.mT, left, right)
+        return Jacobian.of_layers(side_by_side(each), left, right)
 
-    def layer_fields(self, phases: Tensor, channels: Tensor, streams: int) -> Iterator[LayerFields]:
+    def layer_fields(
+        self, phases: Tensor, channels: Channels, streams: int, mixing: Tensor | None = None
+    ) -> Iterator[LayerFields]:
         """Yield each layer's fields in turn. The caller may then change that layer's ``phases``."""
-        for propagation, own, count, receivers, sends in self.ends(phases, channels, streams):
-            field = propagation.feed(count).expand(len(own), -1, -1, -1)
+        for end in self.ends(phases, channels, streams, mixing):
+            propagation, own, source, receivers, sends, direct = end
+            first = torch.stack(propagation.first_fields(source), -3)
+            field = first.expand(len(own), -1, -1, -1)
             # Earlier layers change these only by their echoes.
-            behind = propagation.backward_fields(own, receivers)
+            behind, echoes = propagation.backward_fields(own, receivers), propagation.has_echoes
             for layer in range(own.shape[1]):
-                arriving = propagation.arriving_fields(own, count) if propagation.has_echoes else []
+                arriving = propagation.arriving_fields(own, source) if echoes else []
                 field = arriving[layer] if arriving else field
                 # With echoes, only the last layer's fields give all of Y.
                 at, x = (own.shape[1] - 1, arriving[-1]) if arriving else (layer, field)
                 received = behind[at] @ (x * propagation.response(at, own[:, at, None])).mT
                 if sends:
-                    yield LayerFields(received, behind[layer], field)
+                    yield LayerFields(_plus(received, direct), behind[layer], field, direct)
                 else:
                     yield LayerFields(received.mT, field, behind[layer])
                 if layer < own.shape[1] - 1 and not arriving:
@@ -258,19 +417,35 @@ class Topology:
 
     def response(self, layer: int, phases: Tensor) -> Tensor:
         """Return ``[n, F, ..., M_l]`` for ``phases [n, ..., M]`` of a layer among all stacks'."""
-        first = len(self.stack.layers)
-        side, own = (0, layer) if layer < first else (-1, layer - first)
-        return self.propagations[side].response(own, phases)
+        depth = len(self.stack.layers)
+        side = min(layer // depth, len(self.stacks) - 1)
+        return self.propagations[side].response(layer - side * depth, phases)
 
     @cached_property
     def has_derivatives(self) -> bool:
         """True if ``jacobian`` and ``layer_fields`` hold for these stacks."""
-        return len(self.senders) == 1 and all(each.has_derivatives for each in self.propagations)
+        is_one_link = self.is_network or len(self.senders) == 1
+        return is_one_link and all(each.has_derivatives for each in self.propagations)
 
     @property
     def suits_newton(self) -> bool:
         """True if Gauss-Newton steps can search these stacks, and do so better than L-BFGS."""
-        return self.has_derivatives and max(self.sizes) > TOO_FEW_ATOMS
+        return self.has_derivatives and max(self.sizes) * len(self.senders) > TOO_FEW_ATOMS
+
+    def feed_grams(self, streams: int) -> list[Tensor]:
+        """Return ``[F, S, S]`` for each end of the link: the inner products of its feeds.
+
+        The end that receives has K feeds. Distant antennas count as orthonormal, since their
+        powers are in the channels' ``strengths``. The feeds of several access points count as
+        orthogonal, since one can cancel what another leaks.
+        """
+        if self.distant_antennas or len(self.senders) > 1:
+            like = self.propagation
+            power = 1 if self.distant_antennas else intensity(like.feed(None)).sum(-1).mean()
+            gram = power * torch.eye(max(streams, self.users)).to(like.device, torch.complex128)
+            return [gram.expand(self.subcarriers, -1, -1)]
+        others = (each.feed_gram(self.users) for each in self.propagations[len(self.senders) :])
+        return [self.propagation.feed_gram(streams), *others]
 
     def perfect_gains(self, phases: Tensor, strengths: Tensor) -> Tensor:
         """Estimate the power gains ``[n, F, K]`` that a search from these phases can reach.
@@ -279,17 +454,17 @@ class Topology:
         free of interference, times the ``passed_share``.
         """
         gains = strengths * self.passed_share(phases)[..., None]
-        for propagation in self.propagations:
-            gains = gains * steerable_power(propagation.feed_gram(self.users))
+        for gram in self.feed_grams(self.users):
+            gains = gains * steerable_power(gram)
         return gains
 
     def passed_share(self, phases: Tensor) -> Tensor:
-        """Return ``[n, F]``, the share of the K feeds' power that gets through all the stacks."""
-        share = phases.new_ones(1, dtype=torch.float64)
-        for own, beams in zip(self.propagations, self.beams(phases, self.users), strict=True):
+        """Return ``[n, F]``, the share of the K feeds' power that gets through to the other end."""
+        feeds, shares = min(self.users, self.stack.geometry.antennas), []
+        for own, beams in zip(self.propagations, self.beams(phases, feeds), strict=True):
             passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
-            share = share * passed / intensity(own.feed(self.users)).sum((-2, -1))
-        return share
+            shares.append(passed / intensity(own.feed(feeds)).sum((-2, -1)))
+        return shares[0] * shares[1] if self.receive else side_by_side(shares)
 
     @cached_property
     def why_no_kernels(self) -> str | None:
@@ -299,8 +474,15 @@ class Topology:
     @cached_property
     def why_torch_propagates(self) -> str | None:
         """Why the search's kernels have to be given the fields, or None."""
-        two = "there are two stacks" if len(self.stacks) > 1 else None
-        return self.propagation.why_torch_propagates or two
+        causes = [each.why_torch_propagates for each in self.propagations[: len(self.senders)]]
+        layers = [layer for stack in dict.fromkeys(self.senders) for layer in stack.layers]
+        if self.receive or (len(self.senders) > 1 and not self.is_network):
+            causes.append("there are two stacks")
+        elif len({stack.geometry.shapes for stack in self.senders}) > 1:
+            causes.append("the stacks differ in shape")
+        elif not (all(map(is_ideal, layers)) or have_same_states(layers)):
+            causes.append("the stacks differ in their atoms")
+        return next(filter(None, causes), None)
 
     def engine_note(self, has_steps: bool) -> str:
         """Say how much is compiled, and why no more. ``has_steps`` if the loss suits Newton."""
@@ -321,6 +503,24 @@ class Topology:
             raise InputError(
                 f"{cause} Rates need linear layers. Train this one through stack(signals) instead."
             )
+
+
+def mixed(received: Tensor, mixing: Tensor) -> Tensor:
+    """Return ``[n, 1, K, K]``, what the users of a network get of each stream: sum_a Y_a B_a.
+
+    ``received [n, A, K, S]`` has each access point's Y, and ``mixing [n, A, S, K]`` the weights B
+    with which its S antennas send the streams.
+    """
+    return (received @ mixing).sum(1, keepdim=True)
+
+
+def side_by_side(parts: list[Tensor]) -> Tensor:
+    """Join the senders' tensors ``[n, F, ...]`` along that axis, without copying a single one."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def _plus(values: Tensor, others: Tensor | None) -> Tensor:
+    return values if others is None else values + others
 
 
 def steerable_power(gram: Tensor) -> Tensor:

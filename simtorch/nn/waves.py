@@ -165,7 +165,7 @@ class ForwardOnly(WaveModel):
         if phases is None:
             own = torch.stack([layer.phase for layer in self.layers])
             phases = own.to(self.gaps.feed.pairs.dtype)
-        if self._why_hops_are_not_compiled():
+        if field.ndim > 2 or self._why_hops_are_not_compiled():  # the kernel's rows share a feed
             return plain_beams(phases, field, self.gaps.onward)
         return compiled_beams(phases, field, self.gaps)
 

@@ -128,13 +128,18 @@ class Geometry:
 
     def central_antennas(self, users: int) -> slice:
         """Return the central antennas, one for each user's stream."""
-        if check_integer("K (users)", users) > self.antennas:
-            raise InputError(
-                f"K={users} users need an antenna each, but there are only N={self.antennas}. "
-                f"Raise N (antennas) to {users} or serve fewer users."
-            )
-        first = (self.antennas - users) // 2
-        return slice(first, first + users)
+        return central_antennas(self.antennas, users)
+
+
+def central_antennas(antennas: int, users: int) -> slice:
+    """Return the central ones of so many antennas, one for each user's stream."""
+    if check_integer("K (users)", users) > antennas:
+        raise InputError(
+            f"K={users} users need an antenna each, but there are only N={antennas}. "
+            f"Raise N (antennas) to {users} or serve fewer users."
+        )
+    first = (antennas - users) // 2
+    return slice(first, first + users)
 
 
 def grid(shape: Shape, pitch_wl: Pair) -> Tensor:

@@ -23,3 +23,9 @@ def intensity(field: Tensor) -> Tensor:
     # Torch's complex product would round an entry differently according to its place in the batch.
     real, imag = torch.view_as_real(field.resolve_conj()).square().unbind(-1)
     return real + imag
+
+
+def matrix_root(matrices: Tensor) -> Tensor:
+    """Return the Hermitian square root. Cholesky would fail on nearly singular correlations."""
+    values, vectors = torch.linalg.eigh(matrices)
+    return (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mH

@@ -18,6 +18,8 @@ KEY_LABELS = {  # for the keys whose own words and unit would not do
     "errors.estimation_nmse_db": "Estimation error (dB)",
     "band.width_hz": "Bandwidth (MHz)",
     "hardware.frequency_hz": "Carrier (GHz)",
+    "network.access_points": "Access points $A$",
+    "pilots.slots": "Pilot slots $T$",
     "receive.L": "Receiving layers",
     "receive.M": "Receiving atoms a layer",
     "solvers.min_power.rate": "Target rate (bit/s/Hz)",
@@ -26,12 +28,19 @@ KEY_LABELS = {  # for the keys whose own words and unit would not do
 AXIS_UNITS = {"band.width_hz": 1e6, "hardware.frequency_hz": 1e9}
 COUNTED_NOUNS = {"L": "layer", "M": "atom", "K": "user", "N": "antenna", "bits": "bit"}
 COUNTED_NOUNS |= {"band.subcarriers": "subcarrier", "realizations": "realisation"}
+COUNTED_NOUNS |= {"network.access_points": "access point", "pilots.slots": "pilot slot"}
 VALUE_LABELS: dict[tuple[str, Any], str] = {
     ("bits", None): "Continuous phases",
     ("N", None): "An antenna a user",
     ("mode", "instantaneous"): "Instantaneous CSI",
     ("mode", "statistical"): "Statistical CSI",
     ("mode", "mimo"): "A stack at each end",
+    ("mode", "network"): "Several access points",
+    ("mode", "environment"): "In the environment",
+    ("pilots.slots", None): "Known channels",
+    ("pilots.phases", "designed"): "Designed pilots",
+    ("pilots.phases", "random"): "Random pilots",
+    ("environment.direct_loss_db", None): "No direct link",
     ("hardware.return_loss_db", None): "No reflections",
     ("hardware.diffraction", "rayleigh_sommerfeld"): "Rayleigh-Sommerfeld",
     ("hardware.diffraction", "band_limited"): "Band-limited",

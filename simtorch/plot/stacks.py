@@ -17,7 +17,7 @@ from simtorch.nn.propagation import own_phases, retuned
 from simtorch.nn.stack import SIMStack, phases_in
 from simtorch.physics.geometry import Geometry, Shape
 from simtorch.plot.style import axes_or_new
-from simtorch.solvers.solution import STATISTICAL, Solution
+from simtorch.solvers.solution import ENVIRONMENT, NO_FEED, STATISTICAL, Solution
 
 FAR_WL = 1e6
 ANGLES_DEG = torch.linspace(-89, 89, 713, dtype=torch.float64)
@@ -292,6 +292,8 @@ class _Transmitter:
         elif subcarrier is not None:
             raise InputError("subcarrier needs a solution for a band. Leave it out.")
         self.streams = torch.eye(geometry.antennas)
+        if own and own.mode == ENVIRONMENT:  # only its phases can be drawn
+            return
         if own and own.precoder is not None:
             shape = geometry.antennas, own.power_w.shape[-1]
             self.streams = self._of_subcarrier("precoder", own.precoder, *shape).T
@@ -345,6 +347,8 @@ class _Transmitter:
 
     def field_at(self, points_wl: Tensor, streams: int | slice = slice(None)) -> Tensor:
         """Return the streams' fields ``[K, P]``, or one's ``[P]``, at the points ``[P, 3]``."""
+        if self._solution and self._solution.mode == ENVIRONMENT:
+            raise InputError(NO_FEED)
         return self.stack.field_at(points_wl, self.streams[streams], self.phases)
 
     def _of_subcarrier(self, name: str, values: Tensor, *shape: int) -> Tensor:

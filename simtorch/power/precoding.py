@@ -13,6 +13,8 @@ from torch import Tensor
 from simtorch.metrics.instantaneous import split_gains
 from simtorch.physics.units import intensity
 
+SETTLED = 1e-9  # the relative change of the powers at which their rounds end early
+
 
 def beam_gains(received: Tensor, beams: Tensor, leakage: Tensor | None = None) -> Tensor:
     """Return the mean gains ``[..., K, K]`` of ``beams [..., N, K]``."""
@@ -75,5 +77,8 @@ def dual_powers(
     received = received.to(torch.complex128)
     powers = powers_for(torch.diag_embed(intensity(received).sum(-1)))
     for _ in range(rounds):
-        powers = powers_for(beam_gains(received, mmse_beams(received, powers, leakage), leakage).mT)
+        gains = beam_gains(received, mmse_beams(received, powers, leakage), leakage)
+        powers, last = powers_for(gains.mT), powers
+        if rounds > 1 and not ((powers - last).abs() > SETTLED * last).any():
+            break
     return powers

@@ -15,16 +15,19 @@ from simtorch.atomic import atomic
 from simtorch.errors import InputError
 from simtorch.physics.geometry import Shape
 from simtorch.physics.units import from_db
-from simtorch.runs.folder import RunFolder
-from simtorch.runs.recorded import band_of, recorded_atom, shard_range, stored_shapes
+from simtorch.runs.folder import PILOTS, USER_POSITIONS, RunFolder
+from simtorch.runs.recorded import band_of, layout_of, recorded_atom, shard_range, stored_shapes
 from simtorch.runs.results import OWN_RATES
 from simtorch.runs.writing import refuse_links, write_csv
 from simtorch.solvers.fields import METRICS, SAMPLES, fields_among, metric_key, metric_names
+from simtorch.solvers.solution import NETWORK
 
 log = logging.getLogger(__name__)
 
 LARGEST_MAT_VARIABLE = 2**31
-STATE_COLUMNS = ("realization", "layer", "atom", "row", "column", "state")
+STATE_COLUMNS = ("realization", "access_point", "layer", "atom", "row", "column", "state")
+OF_PILOTS = {"net_rates": "net_rate", "estimate_errors": "estimate_error"}  # the users' columns
+IN_MATLAB = {"H": "channels.npy", "G": "incident.npy", "D": "direct.npy", "users_m": USER_POSITIONS}
 TAKEN_IN_MATLAB = (
     *("H", "results_json", "atom_states"),
     *("break", "case", "catch", "classdef", "continue", "else", "elseif"),
@@ -56,6 +59,9 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
             for name, (header, rows) in _csv_tables(solution, config, states, first):
                 written.append(out / f"{scheme}_{name}.csv")
                 write_csv(written[-1], header, rows)
+        if folder.has(PILOTS):
+            written.append(out / "pilot_settings.csv")
+            write_csv(written[-1], *_pilot_table(_with_levels(folder.arrays(PILOTS)), config))
     if "mat" in formats:
         written.append(out / "run.mat")
         _write_mat(written[-1], folder, solutions, states)
@@ -70,6 +76,10 @@ def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> 
     with folder.reading("results.json"):
         arrays["radiated_w"] = arrays["power_w"] * from_db(config["gain_dbi"])
         arrays |= {"frequencies_hz": np.array(band)} if (band := band_of(config)) else {}
+    return _with_levels(arrays)
+
+
+def _with_levels(arrays: Exported) -> Exported:
     if (bits := int(arrays["bits"])) and "states" not in arrays:
         for end in _stack_prefixes(arrays):
             steps = arrays[f"{end}phases"] / math.tau * 2**bits
@@ -79,13 +89,18 @@ def _exported_arrays(folder: RunFolder, scheme: str, config: dict[str, Any]) -> 
 
 def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states: Columns) -> None:
     # All as doubles: MATLAB rounds whatever an integer enters, such as 2*pi*levels/2^bits.
-    structs = {}
-    for scheme, name in _matlab_names(list(solutions)).items():
+    channels = {name: folder.mapped(file) for name, file in IN_MATLAB.items() if folder.has(file)}
+    structs: dict[str, Exported] = {}
+    if folder.has(USER_POSITIONS):
+        layout = layout_of(folder.results()["config"])
+        channels |= {"access_points_m": layout.positions_m.numpy(), "facing": layout.facing.numpy()}
+    if folder.has(PILOTS):
+        structs["pilots"] = {k: 1.0 * v for k, v in _with_levels(folder.arrays(PILOTS)).items()}
+    for scheme, name in _matlab_names(list(solutions), [*channels, *structs]).items():
         own = solutions[scheme]
         structs[name] = {k: 1.0 * array for k, array in own.items() if not k.startswith(METRICS)}
         for metric, values in _metrics(own).items():
             structs[name][_field_name(metric, structs[name], "metric")] = values
-    channels = {"H": folder.channels()} if folder.has("channels.npy") else {}
     parts = (channels, *structs.values())
     if max(sum(array.nbytes for array in part.values()) for part in parts) >= LARGEST_MAT_VARIABLE:
         raise InputError("A .mat variable holds at most 2 GiB. Export with --format csv.")
@@ -94,12 +109,13 @@ def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states:
         savemat(file, {**channels, **structs, **others}, long_field_names=True)
 
 
-def _matlab_names(schemes: list[str]) -> dict[str, str]:
+def _matlab_names(schemes: list[str], inputs: Collection[str]) -> dict[str, str]:
     """Return a variable name for each scheme: its own, unless that is taken or invalid."""
     names: dict[str, str] = {}
     for scheme in schemes:
         name = scheme
-        if scheme in TAKEN_IN_MATLAB or not re.fullmatch(r"[A-Za-z]\w{0,62}", scheme, re.ASCII):
+        is_taken = scheme in (*TAKEN_IN_MATLAB, *inputs)
+        if is_taken or not re.fullmatch(r"[A-Za-z]\w{0,62}", scheme, re.ASCII):
             name = "scheme_" + re.sub(r"\W", "_", scheme.lstrip("_")[:40], flags=re.ASCII)
             while name in (*schemes, *names.values()):
                 name += "_"
@@ -149,16 +165,20 @@ def _csv_tables(
     solution: Exported, config: dict[str, Any], states: Columns, first: int
 ) -> Iterator[tuple[str, Table]]:
     """Yield the name and content of each CSV file. The realisations count from ``first``."""
+    network = ["access_point"] * (config["mode"] == NETWORK)
+    axes = ["realization", *network]
     for index, end in enumerate(_stack_prefixes(solution)):
         shapes, kind = stored_shapes(config, index), "levels" if "levels" in solution else "phases"
-        yield end + kind, _layer_table(solution[end + kind], shapes, first)
+        yield end + kind, _layer_table(solution[end + kind], axes, shapes, first)
         if states:
-            yield f"{end}states", _state_table(solution[f"{end}states"], states, shapes, first)
+            chosen = solution[f"{end}states"]
+            yield f"{end}states", _state_table(chosen, axes, states, shapes, first)
     band = ["subcarrier"] * ("frequencies_hz" in solution)
     powers = {key: solution[key] for key in ("power_w", "radiated_w")}
-    total, radiated = (each.sum(1) if band else each for each in powers.values())
+    total, radiated = (each.sum(1) if band or network else each for each in powers.values())
     users = {"power_w": total, "rate": solution["rates"], "radiated_w": radiated}
     further = {field.name: solution[field.name] for field in fields_among(solution, SAMPLES)}
+    further |= {name: solution[key] for key, name in OF_PILOTS.items() if key in solution}
     further |= _metrics(solution)
     if OWN_RATES in solution:  # its streams need not be its users'
         if total.size:
@@ -170,11 +190,13 @@ def _csv_tables(
     if band and total.size:
         hz = np.broadcast_to(solution["frequencies_hz"][:, None], solution["power_w"].shape)
         yield "subcarriers", _entry_table([*band, "user"], {"frequency_hz": hz} | powers, first)
+    if network and total.size:
+        yield "access_points", _entry_table([*network, "user"], powers, first)
     status = {name: values for name, values in further.items() if values.ndim == 1}
     yield "status", _entry_table([], {"status": solution["status"]} | status, first)
     if "precoder" in solution:
         parts = {"real": solution["precoder"].real, "imag": solution["precoder"].imag}
-        yield "precoder", _entry_table([*band, "antenna", "user"], parts, first)
+        yield "precoder", _entry_table([*band, *network, "antenna", "user"], parts, first)
 
 
 def _entry_table(axes: list[str], columns: Exported, first: int) -> Table:
@@ -184,21 +206,27 @@ def _entry_table(axes: list[str], columns: Exported, first: int) -> Table:
     return ["realization", *axes, *columns], rows
 
 
-def _layer_table(values: np.ndarray, shapes: Sequence[Shape], first: int) -> Table:
+def _layer_table(values: np.ndarray, axes: list[str], shapes: Sequence[Shape], first: int) -> Table:
+    """Return a row for each layer of ``values [*axes, L, M]``."""
     sizes = [math.prod(shape) for shape in shapes]
-    rows = (
-        [index, layer, *row[: sizes[layer]].tolist(), *[""] * (len(row) - sizes[layer])]
-        for index, layers in enumerate(values, start=first)
-        for layer, row in enumerate(layers)
-    )
-    return ["realization", "layer", *(f"atom_{atom}" for atom in range(max(sizes)))], rows
+    layers = ((at, values[at][: sizes[at[-1]]].tolist()) for at in np.ndindex(values.shape[:-1]))
+    rows = ([first + at[0], *at[1:], *row, *[""] * (max(sizes) - len(row))] for at, row in layers)
+    return [*axes, "layer", *(f"atom_{atom}" for atom in range(max(sizes)))], rows
 
 
-def _state_table(chosen: np.ndarray, states: Columns, shapes: Sequence[Shape], first: int) -> Table:
+def _pilot_table(pilots: Exported, config: dict[str, Any]) -> Table:
+    """Return each slot's states, or else its levels, or else its continuous phases."""
+    kind = next(name for name in ("states", "levels", "phases") if name in pilots)
+    return _layer_table(pilots[kind], ["slot"], stored_shapes(config), 0)
+
+
+def _state_table(
+    chosen: np.ndarray, axes: list[str], states: Columns, shapes: Sequence[Shape], first: int
+) -> Table:
     rows = (
-        [first + at, layer, atom, *divmod(atom, shapes[layer][1]), int(state)]
+        [first + at, *others, layer, atom, *divmod(atom, shapes[layer][1]), int(state)]
         + [column[state] for column in states.values()]
-        for (at, layer, atom), state in np.ndenumerate(chosen)
+        for (at, *others, layer, atom), state in np.ndenumerate(chosen)
         if state >= 0
     )
-    return [*STATE_COLUMNS, *states], rows
+    return [*axes, *STATE_COLUMNS[2:], *states], rows

@@ -17,10 +17,12 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import DAMAGE, InputError
+from simtorch.nn.topology import Channels, Topology
 from simtorch.runs.identity import differences, refuse_differences
 from simtorch.runs.recorded import Values, run_title
 from simtorch.runs.writing import (
     StreamedArray,
+    copy_file,
     locked,
     refuse_links,
     write_json,
@@ -29,6 +31,7 @@ from simtorch.runs.writing import (
 )
 from simtorch.solvers.checks import check_same_metrics
 from simtorch.solvers.fields import METRICS, fields_from, metric_names
+from simtorch.solvers.pilots import Pilots
 from simtorch.solvers.solution import Solution
 
 FORMAT = 1
@@ -38,6 +41,9 @@ RESULT_NAMES = (
 )
 WRITTEN_INTO = (".lock", ".busy", "solutions", "history", "chunks", "replaced", "tensorboard")
 NOT_CURVES = ("phase_map", "min_rate_squared")  # among the arrays of a stored history
+# channels.npy is written last, and so marks the others as whole.
+CHANNEL_FILES = {"incident": "incident.npy", "direct": "direct.npy", "behind": "channels.npy"}
+USER_POSITIONS, PILOTS = "user_positions.npy", "pilots.npz"
 MARKS = ("uplink", "own_rates", "goal")  # of a solution, which are stored only if they are set
 
 History = dict[str, np.ndarray]
@@ -153,12 +159,35 @@ class RunFolder:
         return self.has("bounds.npz") and set(names) <= set(self.array_names("bounds.npz"))
 
     def channels(self, *shape: int) -> np.ndarray:
-        """Return the channels ``[B, ...]``, memory-mapped, and checked against any ``shape``."""
-        with self.reading("channels.npy") as path:
+        """Return H ``[B, ...]``, memory-mapped, and checked against any ``shape``."""
+        return self.mapped("channels.npy", *shape)
+
+    def all_channels(self, count: int, topology: Topology) -> Channels:
+        """Return so many realisations of all the channels of that link."""
+        shapes = topology.channel_shapes
+        names = (name for name in shapes if name != "direct" or self.has(CHANNEL_FILES[name]))
+        arrays = {name: self.mapped(CHANNEL_FILES[name], count, *shapes[name]) for name in names}
+        return Channels(**{name: torch.from_numpy(each) for name, each in arrays.items()})
+
+    def mapped(self, name: str, *shape: int) -> np.ndarray:
+        """Return an .npy file's array, memory-mapped. With a ``shape``, it must be channels."""
+        with self.reading(name) as path:
             array = np.load(path, mmap_mode="c")
             if shape and (array.shape != shape or array.dtype != np.complex128):
                 raise ValueError
             return np.asarray(array)
+
+    def write_channels(self, channels: Channels, user_positions: Tensor | None = None) -> None:
+        """Store all the channels of the folder's realisations."""
+        arrays = {file: getattr(channels, name) for name, file in CHANNEL_FILES.items()}
+        for name, array in ({USER_POSITIONS: user_positions} | arrays).items():
+            if array is not None:
+                write_npy(self.path / name, array.contiguous().numpy())
+
+    def pilots(self) -> Pilots | None:
+        """Return the run's pilots, if it has any."""
+        with self.reading(PILOTS):
+            return Pilots.of(self.arrays(PILOTS)) if self.has(PILOTS) else None
 
     def arrays(self, name: str, *keys: str) -> dict[str, np.ndarray]:
         """Return the named arrays of an .npz file, or all its arrays."""
@@ -201,7 +230,7 @@ class RunFolder:
         if "min_rate" in curves:
             curves["min_rate_squared"] = solution.history["min_rate"].double().square().mean(0)
         history = {name: curve.nan_to_num(0).numpy(force=True) for name, curve in curves.items()}
-        history["phase_map"] = solution.phases[0].numpy(force=True)
+        history["phase_map"] = solution.phases[0].flatten(0, -2).numpy(force=True)
         write_npz(self.path / "history" / f"{scheme}.npz", history)
         arrays = {name: tensor.numpy(force=True) for name, tensor in solution.arrays().items()}
         scalars = {"bits": solution.bits or 0, "seconds": seconds, **solution.figures}
@@ -211,13 +240,19 @@ class RunFolder:
     def join_inputs(self, parts: Sequence["RunFolder"]) -> None:
         """Store the concatenated channels and bounds of chunks or shards."""
         count = sum(len(part.channels()) for part in parts)
-        channels = StreamedArray(count, (part.channels() for part in parts))
-        write_npy(self.path / "channels.npy", channels)
+        for name in filter(parts[0].has, [USER_POSITIONS, *CHANNEL_FILES.values()]):
+            write_npy(self.path / name, StreamedArray(count, (part.mapped(name) for part in parts)))
+        self.copy_from(parts[0], PILOTS)
         # Shards from different releases may not have the same baselines.
         first, *others = (part.array_names("bounds.npz") for part in parts)
         keys = [key for key in first if all(key in names for names in others)]
         bounds = {key: _concatenated(parts, count, "bounds.npz", key) for key in keys}
         write_npz(self.path / "bounds.npz", bounds)
+
+    def copy_from(self, other: "RunFolder", *names: str) -> None:
+        """Copy those of the named files that another folder has."""
+        for name in filter(other.has, names):
+            copy_file(other.path / name, self.path / name)
 
     def join_solutions(self, parts: Sequence["RunFolder"], schemes: Sequence[str]) -> None:
         """Store the concatenated solutions and the mean histories of chunks or shards."""

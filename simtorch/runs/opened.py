@@ -26,6 +26,7 @@ from simtorch.solvers.fields import (
     number,
     words_and_unit,
 )
+from simtorch.solvers.pilots import Pilots
 from simtorch.solvers.solution import MIMO, MimoSolution, Solution
 
 
@@ -36,15 +37,18 @@ class Run:
     Attributes:
         folder: The folder's path.
         config: The run's keys and their values, in nested dicts.
-        stack: The hardware, on the CPU, with zero phases.
+        stack: The hardware, on the CPU, with zero phases. In a network, each access point has it.
         receive: With ``mode=mimo``, the receiving stack.
-        channels: H, ``[B, K, M]``, with any band's axis. With statistical CSI from a model, that
-            model.
+        channels: H, ``[B, K, M]``, with any band's or network's axis. With statistical CSI from
+            a model, that model.
         solutions: Each scheme's ``Solution``. Their histories are means over the realisations,
             with one row. A fixed policy has no batch axis.
         bounds: The upper bounds by name, each ``[B]``, or with statistical CSI one number.
         references: The baselines by name, with the same shapes as the bounds.
         results: The content of results.json.
+        incident: With ``mode=environment``, G ``[B, M, N]``.
+        direct: Likewise D ``[B, K, N]``, if there is a direct link.
+        pilots: With ``pilots.slots``, the ``Pilots``.
     """
 
     folder: Path
@@ -56,6 +60,9 @@ class Run:
     bounds: dict[str, Tensor]
     references: dict[str, Tensor]
     results: dict[str, Any]
+    incident: Tensor | None = None
+    direct: Tensor | None = None
+    pilots: Pilots | None = None
 
     def __repr__(self) -> str:
         rate = compared_field([self.results])

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.errors import InputError
+from simtorch.channels.network import Network, ring
+from simtorch.errors import InputError, check_integer
 from simtorch.nn.atom import PORTS, Atom, varies_with_frequency
 from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.propagation import Propagation
@@ -55,6 +56,21 @@ def band_of(config: Values) -> Frequencies | None:
     return checked_frequencies(listed or subcarriers_hz(carrier, width, count), carrier)
 
 
+def layout_of(config: Values) -> Network:
+    """Return the access points of the section ``network``, with the default channel model."""
+    keys = config["network"]
+    count, listed, facing = keys["access_points"], keys["positions_m"], keys["facing"]
+    if listed is None:
+        return Network(
+            ring(4 if count is None else count, keys["radius_m"], keys["height_m"]), None, facing
+        )
+    if not isinstance(listed, list):
+        raise InputError("positions_m must list [x, y, z] for each access point.")
+    whole = Network(listed, None, facing)
+    first = slice(None if count is None else check_integer("access_points", count, 1, len(listed)))
+    return Network(whole.positions_m[first], None, whole.facing[first])
+
+
 def has_realizations(config: Values) -> bool:
     """True if each channel realisation has a solution, and false for one fixed policy."""
     return bool(config["mode"] != "statistical")
@@ -75,7 +91,10 @@ def goals(config: Values, entries: Values | None = None) -> list[str]:
         is_ours = "_target_" not in config.get("solvers", {}).get(scheme, {})
         names += [entry.get("goal"), *judged_by(config["mode"], scheme) * is_ours]
     names += ["sum_rate"] * (config["mode"] == "mimo")  # the only reference is a sum rate
-    return list(dict.fromkeys(filter(None, names))) or ["min_rate"]
+    names = list(dict.fromkeys(filter(None, names))) or ["min_rate"]
+    if not config.get("pilots", {}).get("slots"):
+        return names
+    return [each for name in names for each in [f"net_{name}"] * (name in RATES) + [name]]
 
 
 def main_rate(config: Values, entries: Values | None = None) -> str:
@@ -90,7 +109,15 @@ def run_title(config: Values, before_band: str = ", ") -> str:
     if others:
         other = f"L={others[0]['L']}, M={others[0]['M']}"
         return f"MIMO: {stack} to {other}, {config['K']} streams, {power}"
-    text = f"{config['mode'].capitalize()} CSI: {stack}, K={config['K']}, {power}"
+    kind = f"{config['mode'].capitalize()} CSI"
+    if config["mode"] == "network":
+        count = len(layout_of(config).positions_m)
+        kind, power = f"{count} access point{'s' * (count > 1)}", power + " each" * (count > 1)
+    elif config["mode"] == "environment":
+        kind = "In the environment"
+    elif slots := config.get("pilots", {}).get("slots"):
+        kind = f"CSI from {slots} pilot slot{'s' * (slots > 1)}"
+    text = f"{kind}: {stack}, K={config['K']}, {power}"
     if (count := config.get("band", {}).get("subcarriers", 1)) > 1:
         width_mhz = config["band"]["width_hz"] / 1e6
         text += f"{before_band}{count} subcarriers over {width_mhz:g} MHz"

@@ -21,7 +21,7 @@ from simtorch.errors import (
 from simtorch.nn.propagation import frozen, nonlinearity, with_engine
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.band import checked_frequencies
 from simtorch.progress import Progress, asked_for
 from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
@@ -180,7 +180,7 @@ def optimize(
     if receivers is not None:
         with torch.no_grad():
             channels = topology.propagation.cast(receivers)
-            received = topology.received(by_stack[0], channels, antennas)
+            received = topology.received(by_stack[0], Channels(channels), antennas)
         received = received if topology.frequencies_hz else received.squeeze(1)
     return Optimum(
         phases=tuple(by_stack) if not isinstance(stack, SIMStack) else by_stack[0],

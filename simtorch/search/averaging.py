@@ -65,10 +65,10 @@ class SignSteps:
         self.last = rows_of(self.last, rows)
 
     def moved(self, variables: Variables, slopes: Variables) -> Variables:
-        """Return the variables after a step against their slopes."""
+        """Return the variables, after a step against the slopes of those that have any."""
         for name, slope in slopes.items():
             sign, last = slope.sign().nan_to_num_(0), self.last[name]
             stride = last.abs().mul_(torch.where(sign * last < 0, CUT, GROWTH))
             stride.clamp_(SHORTEST * self.scale, LONGEST * self.scale)
             self.last[name] = sign * stride.masked_fill_(last == 0, FIRST * self.scale)
-        return {name: values - self.last[name] for name, values in variables.items()}
+        return variables | {name: variables[name] - self.last[name] for name in slopes}

@@ -71,9 +71,9 @@ def check_chunk_memory(topology: Topology, streams: int, size: int, starts: int 
     """Refuse a chunk of ``size`` realisations if its search, channels or band cannot fit."""
     check_search_memory(topology, streams, size * starts)
     check_memory(
-        16 * COPIES_OF_CHANNELS * size * math.prod(topology.channel_shape),
+        16 * COPIES_OF_CHANNELS * size * sum(map(math.prod, topology.channel_shapes.values())),
         f"Working on {size:,} channels of shape {list(topology.channel_shape)} at once",
         "Lower chunk_size.",
     )
-    for propagation in topology.propagations:
+    for propagation in set(topology.propagations):
         propagation.check_memory()

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from simtorch.kernels.settings import COLUMNS, FROZEN
 from simtorch.nn.grid import Grid
-from simtorch.nn.topology import Jacobian
+from simtorch.nn.topology import Channels, Jacobian
 from simtorch.search import annealing, newton
 from simtorch.search.annealing import Trials, Visit, model_weights
 from simtorch.search.newton import Model, Motion
@@ -57,7 +57,7 @@ class TorchEngine:
     def __init__(self, objective: Objective, grid: Grid) -> None:
         self.objective, self.topology, self.grid = objective, objective.topology, grid
         self.layout = len(self.topology.sizes), max(self.topology.sizes)
-        self.shape = self.topology.subcarriers, self.topology.users, objective.streams
+        self.shape = objective.model_shape
         coupling = []
         for geometry in (stack.geometry for stack in self.topology.stacks):
             alike = np.array([a == b for a, b in pairwise(geometry.shapes)], bool)
@@ -65,18 +65,18 @@ class TorchEngine:
             coupling += [*alike * by_gap, 0]
         self.coupling = np.array(coupling, float)
 
-    def arranged(self, channels: Tensor) -> Tensor:
+    def arranged(self, channels: Channels) -> Channels:
         """Return rows of the objective's channels in the layout that this engine reads."""
         return channels
 
-    def observe(self, phases: Tensor, channels: Tensor) -> Reached:
+    def observe(self, phases: Tensor, channels: Channels) -> Reached:
         """Return what is known at ``phases [n, L M]``."""
         return Reached(self.objective.observe(phases.view(-1, *self.layout), channels))
 
     def descend(
         self,
         motion: Motion,
-        channels: Tensor,
+        channels: Channels,
         schedule: np.ndarray,
         slopes_at: SlopesAt,
         noises: Tensor,
@@ -95,7 +95,7 @@ class TorchEngine:
             if leakage:
                 of_errors = torch.autograd.grad(leakage, point, slopes.of_leakage)[0].flatten(1)
             if (model := Model.of(slopes)).basis is not None:
-                jacobian = jacobian._replace(right=model.basis.mT[:, :, None] @ jacobian.right)
+                jacobian = jacobian.in_basis(model.basis)
             self._step(jacobian, model, of_errors, motion, settings)
             if settings[FROZEN]:
                 freeze_nearest(phases, motion.free.view_as(phases), self.grid, settings[FROZEN])
@@ -105,7 +105,7 @@ class TorchEngine:
     def anneal(
         self,
         trials: Trials,
-        channels: Tensor,
+        channels: Channels,
         passes: int,
         acceptance: float,
         slopes_at: SlopesAt,
@@ -117,9 +117,10 @@ class TorchEngine:
         leakage = self.objective.observe(phases, channels)[1:] if self.objective.has_errors else ()
         # A pass through torch costs far more than a compiled one, so it makes fewer.
         made = min(passes, math.ceil(1.5 * math.sqrt(passes)))
-        moves = torch.zeros_like(trials.moves)
+        moves, streams = torch.zeros_like(trials.moves), self.objective.streams
         for _ in range(made):
-            layers = topology.layer_fields(phases, channels, self.objective.streams)
+            slopes = slopes_at([topology.received(phases, channels, streams), *leakage])
+            layers = topology.layer_fields(phases, channels, streams, slopes.mixing)
             for layer, fields in enumerate(layers):
                 now = phases[:, layer, : topology.sizes[layer]].contiguous()
                 up = annealing.uniform(trials.seeds, now.shape[1]) < 0.5
@@ -127,8 +128,6 @@ class TorchEngine:
                 others = now + shifts[:, 0].where(up, shifts[:, -1])
                 responses = topology.response(layer, torch.stack([now, others], 1))
                 changes = responses[:, :, 1] - responses[:, :, 0]
-                if not layer:
-                    slopes = slopes_at([fields.received, *leakage])
                 visit = Visit(fields, changes, others, slopes, acceptance)
                 self._visit(visit, trials._replace(phases=now))
                 phases[:, layer, : now.shape[1]] = now
@@ -187,27 +186,36 @@ class CompiledEngine(TorchEngine):
 
     def __init__(self, objective: Objective, grid: Grid) -> None:
         super().__init__(objective, grid)
-        streams, ratios = objective.streams, objective.max_min_ratios
-        hardware = self.topology.propagation.hardware(streams, grid)
+        from simtorch.kernels.hardware import side_by_side
+
+        assert objective.channels is not None
+        streams, ratios, stacks = objective.streams, objective.max_min_ratios, self.topology.stacks
+        source = objective.channels[:1].source(streams)
+        own = dict(zip(stacks, self.topology.propagations, strict=True))
+        each = {stack: propagation.hardware(source, grid) for stack, propagation in own.items()}
+        hardware = side_by_side([each[stack] for stack in stacks])
         width = objective.has_errors * streams ** (1 if objective.sees_gains else 2)
-        self.kernels = _kernels(self, hardware, objective.error_variances, width, ratios)
+        errors = objective.error_variances, width, ratios, *_arrays(objective.channel_errors)
+        self.kernels = _kernels(self, hardware, *errors)
         self.is_fused = ratios is not None
 
-    def arranged(self, channels: Tensor) -> Tensor:
-        return channels.mT.contiguous()
+    def arranged(self, channels: Channels) -> Channels:
+        fed = channels.of_central(self.objective.streams)
+        incident = fed.incident
+        incident = None if incident is None else self.topology.propagation.entering(incident)
+        return Channels(fed.behind.mT, incident, fed.direct).map(Tensor.contiguous)
 
-    def observe(self, phases: Tensor, channels: Tensor) -> Reached:
+    def observe(self, phases: Tensor, channels: Channels) -> Reached:
         motion = _arrays(*Motion.at_rest(phases, math.prod(self.shape), 1.0))
         noises = np.empty((len(phases), 0, self.shape[1]), np.float32)
         steps = np.empty((0, COLUMNS))
-        return self._reached(
-            *self.kernels.descend(channels.numpy(), noises, (), motion, steps, 1.0)
-        )
+        given = _as_tables(channels)
+        return self._reached(*self.kernels.descend(given, noises, (), motion, steps, 1.0))
 
     def descend(
         self,
         motion: Motion,
-        channels: Tensor,
+        channels: Channels,
         schedule: np.ndarray,
         slopes_at: SlopesAt,
         noises: Tensor,
@@ -218,31 +226,31 @@ class CompiledEngine(TorchEngine):
             observed = observed or self.observe(motion.phases, channels).observed or ()
             slopes = slopes_at(observed)
             of_leakage = slopes.of_leakage + 0j if self.objective.has_errors else None
-            model = _arrays(observed[0], *Model.of(slopes), of_leakage)
-        given = channels.numpy(), noises.contiguous().numpy(), model, _arrays(*motion)
+            model = _arrays(*Model.of(slopes), of_leakage)
+        given = _as_tables(channels), noises.contiguous().numpy(), model, _arrays(*motion)
         return self._reached(*self.kernels.descend(*given, schedule, self.grid.spacing))
 
     def anneal(
         self,
         trials: Trials,
-        channels: Tensor,
+        channels: Channels,
         passes: int,
         acceptance: float,
         slopes_at: SlopesAt,
         noises: Tensor,
         observed: Observed | None,
     ) -> Reached:
-        weights = None
+        model = []
         if not self.is_fused:
             observed = observed or self.observe(trials.phases, channels).observed or ()
-            weights = model_weights(slopes_at(observed))
-        given = channels.numpy(), noises.contiguous().numpy(), _arrays(weights)[0], _arrays(*trials)
+            model = _arrays(model_weights(slopes := slopes_at(observed)), slopes.mixing)
+        given = _as_tables(channels), noises.contiguous().numpy(), model, _arrays(*trials)
         return self._reached(*self.kernels.anneal(*given, passes, self.grid.spacing))
 
     def _observed(self, received: np.ndarray, leakage: np.ndarray) -> Observed:
         if not leakage.size:
             return (torch.from_numpy(received),)
-        square = (*leakage.shape[:-1], self.shape[2], -1)
+        square = (*leakage.shape[:-1], self.objective.streams, -1)
         own = leakage.real if self.objective.sees_gains else leakage.reshape(square)
         return torch.from_numpy(received), torch.from_numpy(own)
 
@@ -265,6 +273,10 @@ def _kernels(engine: TorchEngine, *arguments: Any) -> "SearchKernels":
     return SearchKernels(
         engine.shape, engine.coupling, engine.layout[1], not engine.objective.precoded, *arguments
     )
+
+
+def _as_tables(channels: Channels) -> list[Any]:
+    return _arrays(channels.behind, channels.incident, channels.direct)
 
 
 def _arrays(*tensors: Tensor | None) -> list[Any]:

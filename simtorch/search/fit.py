@@ -11,7 +11,7 @@ from simtorch.errors import InputError, as_tensor, warn, without_gradient
 from simtorch.nn.propagation import Propagation, check_stack
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.units import intensity
 from simtorch.search.api import checked_topology
 from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
@@ -103,10 +103,11 @@ class FitObjective(Objective):
     """
 
     def __init__(self, topology: Topology, channels: Tensor | None, targets: Tensor) -> None:
-        super().__init__(topology, targets.shape[-1], channels)
+        given = None if channels is None else Channels(channels)
+        super().__init__(topology, targets.shape[-1], given)
         self.targets = topology.propagation.cast(targets / _norms(targets))
         with torch.no_grad():
-            (start,) = self.observe(topology.zero_phases(len(targets)), channels)
+            (start,) = self.observe(topology.zero_phases(len(targets)), given)
         self.scales = _norms(start.squeeze(1))
 
     def plan(self, usual: Plan) -> Plan:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from simtorch.channels.draws import Draws
 from simtorch.kernels import settings
+from simtorch.nn.topology import Channels
 from simtorch.search.engines import Reached
 from simtorch.search.minimize import minimize
 from simtorch.search.newton_search import NewtonSearch, freezing_settings, step_settings
@@ -72,7 +73,7 @@ class Follower(NewtonSearch):
 
     def advance(self, channels: Tensor) -> tuple[Tensor, Variables, Reached]:
         """Step for new channels. Return the phases, the variables, and what is known there."""
-        self.channels.copy_(self.engine.arranged(channels))
+        self.channels = self.engine.arranged(Channels(channels.to(self.channels.behind)))
         self.reached = Reached()
         self.motion.free.fill_(1)
         if not len(self._rounds):

@@ -1,5 +1,6 @@
 """The search by L-BFGS and by tried moves. It is slower, but needs only a loss and its gradient."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
+from simtorch.nn.topology import Channels
 from simtorch.optim import BatchedLBFGS
 from simtorch.physics.units import intensity
 from simtorch.search.objective import Objective, Observed, rows_of
@@ -49,7 +51,7 @@ class LBFGSSearch(Search):
         return Rounding(stages or plan.stages[:1], freezing, cooling, steps)
 
     @property
-    def channels(self) -> Tensor | None:
+    def channels(self) -> Channels | None:
         """The rows' channels, if the objective has any."""
         return None if self.objective.channels is None else self.objective.channels[self.problems]
 
@@ -121,9 +123,9 @@ class LBFGSSearch(Search):
         if channels is None or not objective.topology.has_derivatives:
             return result
         layers = objective.topology.layer_fields(
-            self.phases, _unit_rows(channels), objective.streams
+            self.phases, replace(channels, behind=_unit_rows(channels.behind)), objective.streams
         )
-        for layer, (_, behind, arriving) in enumerate(layers):
+        for layer, (_, behind, arriving, _) in enumerate(layers):
             both = _relative_power(arriving) * _relative_power(behind)
             result[:, layer, : both.shape[-1]] = both.mean(1)
         return result.nan_to_num(1)

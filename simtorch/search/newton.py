@@ -102,6 +102,7 @@ class Model(NamedTuple):
         gradient: Only with a precoder. A change D of Y ``basis`` then adds to the loss
             Re sum(conj(gradient) D), and sum(weights |D|^2) over the positive weights.
         basis: ``[n, F, S, S]``, with ``gradient``: the beams, and zeros for any spare antennas.
+            A network always has one, ``[n, A, S, K]``.
     """
 
     weights: Tensor
@@ -112,12 +113,13 @@ class Model(NamedTuple):
     def of(cls, slopes: Slopes) -> "Model":
         """Return the model. A precoder adapts, and leaves about 1 / (1 + SINR) of a new leak."""
         if slopes.precoding is None:
-            return cls(slopes.weights)
-        (beams, _, sinrs), weights = slopes.precoding, slopes.weights
+            return cls(slopes.weights, basis=slopes.mixing)
+        (beams, _, sinrs), weights, basis = slopes.precoding, slopes.weights, slopes.basis
+        assert basis is not None
         curvatures = weights * (PRECODED_CURVATURE / (1 + sinrs[..., None])).to(weights)
         spare = 0, beams.shape[-2] - beams.shape[-1]
         return cls(
-            *(pad(each, spare) for each in (curvatures, 2 * weights * slopes.received, beams))
+            *(pad(each, spare) for each in (curvatures, 2 * weights * slopes.received, basis))
         )
 
 

@@ -93,7 +93,7 @@ class NewtonSearch(Search):
     @staticmethod
     def rounding(plan: Plan, bits: int, objective: Objective) -> Rounding:
         """Return the schedule. A round of annealing is an acceptance, a noise and some passes."""
-        cooling = COOLING_BY_BITS.get(bits, ON_A_FINE_GRID)
+        cooling = COOLING_BY_BITS.get(bits, ON_A_FINE_GRID.shortened(plan.fine_rounding))
         if objective.has_errors and bits > 1:
             cooling = cooling.under_errors()
         if objective.precoded:
@@ -253,8 +253,10 @@ class NewtonSearch(Search):
         """Evaluate the loss at the first of the noises, and move the variables unless held."""
         slopes = self.softened.slopes(observed, self.problems, self.variables, noises[:, 0])
         self._last_loss = slopes.loss
-        if not hold_variables:
-            self.variables = self.sign_steps.moved(self.variables, slopes.variables)
+        free = self.objective.never_held if hold_variables else slopes.variables
+        if moving := {name: each for name, each in slopes.variables.items() if name in free}:
+            self.variables = self.sign_steps.moved(self.variables, moving)
+            slopes = self.objective.remixed(slopes, self.variables)
         if self.objective.may_have_kinks:
             return self.averages.applied(slopes, noises[:, 0])
         return slopes

@@ -5,14 +5,15 @@ noise raised, which smooths the loss, and lowers it to the true one.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, End, Topology, side_by_side
+from simtorch.optim import BatchedLBFGS
 from simtorch.physics.units import intensity
 from simtorch.search.plan import Plan
 
@@ -42,6 +43,8 @@ class Slopes(NamedTuple):
         weights: The derivatives in the gains |received|^2. A gain with a positive one is a leak,
             and one with a negative one is wanted.
         variables: Those in the variables.
+        mixing: In a network, the weights ``[n, A, S, K]`` of its antennas. Y is then the ``mixed``
+            one, and any precoder comes before these.
     """
 
     loss: Tensor
@@ -49,15 +52,23 @@ class Slopes(NamedTuple):
     weights: Tensor
     variables: Variables
     precoding: Precoding | None = None
+    mixing: Tensor | None = None
+
+    @property
+    def basis(self) -> Tensor | None:
+        """``[n, F, S, K]``, with which the antennas send the streams, unless each has its own."""
+        beams = self.precoding and self.precoding.beams
+        if beams is None or self.mixing is None:
+            return self.mixing if beams is None else beams
+        return self.mixing @ beams
 
     @property
     def of_leakage(self) -> Tensor:
         """The derivatives in ``Objective.leakage``, which adds to the other streams' gains."""
         leaks = self.weights * (1 - torch.eye(self.weights.shape[-1]).to(self.weights))
-        if self.precoding is None:
+        if (basis := self.basis) is None:
             return leaks
-        beams = self.precoding.beams[:, :, None]
-        return (beams * leaks[..., None, :]) @ beams.mH
+        return (basis[:, :, None] * leaks[..., None, :]) @ basis[:, :, None].mH
 
 
 class Objective(ABC):
@@ -80,8 +91,10 @@ class Objective(ABC):
         variables: Where the real variables beside the phases start, each ``[B, ...]``.
         warm_variables: A warm start's own variables. They are scored with its phases, but the
             search still starts from ``variables``.
+        never_held: The variables that Gauss-Newton moves even while the plan holds the others.
         error_variances: The relative variances of random errors in each atom's response, and in
             each entry of the channels.
+        channel_errors: ``[R, M, M]``, the covariance of a further error in each receiver's channel.
         sees_gains: True if the loss takes |Y|^2 in place of Y.
         has_model: True if the loss has ``slopes`` in the gains, as Gauss-Newton steps need.
         precoded: True if those are the gains behind a precoder.
@@ -91,12 +104,14 @@ class Objective(ABC):
     """
 
     warm_variables: Variables | None = None
+    never_held: Collection[str] = ()
     error_variances: tuple[float, float] = (0, 0)
+    channel_errors: Tensor | None = None
     max_min_ratios: np.ndarray | None = None
     sees_gains = has_model = precoded = may_have_kinks = False
 
     def __init__(
-        self, topology: Topology, streams: int | None = None, channels: Tensor | None = None
+        self, topology: Topology, streams: int | None = None, channels: Channels | None = None
     ) -> None:
         self.topology, self.channels = topology, channels
         self.streams = streams or max(stack.geometry.antennas for stack in topology.senders)
@@ -114,9 +129,25 @@ class Objective(ABC):
         """Return the objective whose slopes Gauss-Newton follows. It has the same minima."""
         return self
 
-    def variables_to_fit(self, best: Variables) -> Variables:
-        """Return where the last fit of the variables begins, given the best ones so far."""
-        return best
+    def fitted(self, seen: Observed, variables: Variables, steps: int) -> tuple[Tensor, Variables]:
+        """Return the losses ``[B]`` and the variables, after steps of L-BFGS in those alone."""
+        # In double precision, so that rounding, which depends on the other rows, does not show.
+        moving = [each.double().clone().requires_grad_() for each in variables.values()]
+
+        def loss(rows: Tensor, *trials: Tensor) -> Tensor:
+            pairs = zip(variables.items(), trials, strict=True)
+            named = {name: trial.to(first) for (name, first), trial in pairs}
+            return self.loss([part[rows] for part in seen], rows, named)
+
+        optimizer = BatchedLBFGS(moving, lr=0.05, tolerance=1e-7)
+        for step in range(steps):
+            if step == 0 or optimizer.active.any():
+                reached = optimizer.step(loss)
+        return reached, dict(zip(variables, moving, strict=True))
+
+    def remixed(self, slopes: Slopes, variables: Variables) -> Slopes:
+        """Return the slopes with the mixing that goes with the variables after their step."""
+        return slopes
 
     def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         """Return the history's curves by name, each ``[n, ...]``."""
@@ -139,23 +170,38 @@ class Objective(ABC):
     @property
     def has_errors(self) -> bool:
         """True if the loss also takes the errors' leakage."""
-        return any(self.error_variances)
+        return any(self.error_variances) or self.channel_errors is not None
 
-    def observe(self, phases: Tensor, channels: Tensor | None) -> Observed:
+    @property
+    def model_shape(self) -> tuple[int, int, int]:
+        """(F, R, S), that of the Y which Gauss-Newton steps work on."""
+        return self.topology.subcarriers, self.topology.users, self.streams
+
+    def observe(self, phases: Tensor, channels: Channels | None) -> Observed:
         """Return Y and any leakage, for some rows' phases and their rows of ``self.channels``."""
-        propagation = self.topology.propagation
         if channels is None:
-            return (propagation.beams(phases, self.streams),)
+            return (self.topology.propagation.beams(phases, self.streams),)
         if not self.has_errors:
             return (self.topology.received(phases, channels, self.streams),)
-        fields = propagation.leaving_fields(phases, self.streams)
-        of_atoms, of_channels = self.error_variances
+        each = map(self._under_errors, self.topology.ends(phases, channels, self.streams))
+        beams, leakage = (side_by_side(list(parts)) for parts in zip(*each, strict=True))
+        return channels.received(beams), leakage
+
+    def _under_errors(self, end: End) -> tuple[Tensor, Tensor]:
+        """Return one stack's V, and the leakage of its errors."""
+        propagation, phases, source, channels, *_ = end
+        fields = propagation.leaving_fields(phases, source)
+        (of_atoms, of_channels), beams = self.error_variances, fields[-1].mT
         coupling = of_channels * intensity(channels).mean(-1, keepdim=True).expand_as(channels)
         leakage = self.leakage(coupling, fields[-1])
         if of_atoms:
             backward = torch.cat(propagation.backward_fields(phases, channels), -1)
             leakage = leakage + self.leakage(of_atoms * intensity(backward), torch.cat(fields, -1))
-        return (fields[-1] @ channels.mT).mT, leakage
+        if self.channel_errors is not None:
+            products = torch.einsum("rmi,nfis->nfrms", self.channel_errors, beams)
+            squares = beams[:, :, None].mH @ products
+            leakage = leakage + (squares.diagonal(0, -2, -1).real if self.sees_gains else squares)
+        return beams, leakage
 
     def seen(self, observed: Observed, noises: Tensor | None = None) -> Observed:
         """Return what the loss takes, if the receivers' noise powers are ``noises [n, R or 1]``."""

@@ -89,7 +89,7 @@ class Plan:
         freeze_steps: The unit of the steps of freezing.
         anneal_passes: The unit of the passes of annealing.
         greedy_passes: Passes at zero temperature, at the end.
-        fit_steps: Of L-BFGS in the variables alone, for the phases of the result.
+        fit_steps: In the variables alone, for the phases of the result.
         knee_db: Headroom beyond this comes off only in the last stage. The best phases hardly
             depend on it, and momentum would fill in nulls that deep.
         full_from_db: A headroom below this is cut by half of what it lacks. On a coarse grid, noise
@@ -100,6 +100,7 @@ class Plan:
         steps_per_call: For Gauss-Newton: how many are taken with one evaluation of the loss.
         holds_above: For Gauss-Newton: on a grid whose noise passes this, variables are held until
             annealing has come down to it.
+        fine_rounding: For Gauss-Newton: the share of the usual effort for rounding to a fine grid.
         grid_noise: For L-BFGS: the noise at which it rounds to a 1-bit grid.
         fall_per_bit: For L-BFGS: the share of that noise which each further bit takes off.
         freeze_rounds: For L-BFGS, each of which has ``freeze_steps``.
@@ -122,6 +123,7 @@ class Plan:
     momentum: float = 0.91
     steps_per_call: int = 1
     holds_above: float = math.inf
+    fine_rounding: float = 1.0
     grid_noise: float = 0.85
     fall_per_bit: float = 0.18
     freeze_rounds: int = 24
@@ -250,6 +252,10 @@ class Cooling(NamedTuple):
         first, noise = min(self.acceptance[0], 0.15), min(self.noise, 0.2)
         acceptance = first, max(self.acceptance[1], first / 7.5)
         return Cooling(self.freezing or 3, self.passes / 4, acceptance, noise)
+
+    def shortened(self, share: float) -> "Cooling":
+        """Return it with about that share of the calls of the loss."""
+        return self._replace(freezing=self.freezing * share, passes=self.passes * share**2)
 
     def under_errors(self) -> "Cooling":
         """Return it where freezing does the most, since a trial does not see the leakage change."""

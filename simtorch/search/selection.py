@@ -26,9 +26,11 @@ def channel_gains(topology: Topology, strengths: Tensor, phases: Tensor) -> Tens
     """Return ``[B, K]``: the channels' ``strengths [B, F, K]``, times the share that stacks pass.
 
     It is for one subcarrier with its part of the budget. That is the median one, since a faded
-    subcarrier would be left out, and not made up for.
+    subcarrier would be left out, and not made up for. A network's access points add up in phase.
     """
     gains = strengths * topology.passed_share(phases)[..., None]
+    if len(topology.senders) > 1:
+        return gains.sqrt().sum(1).square()
     if topology.subcarriers == 1:
         return gains[:, 0]
     median = gains.where(gains > 0, torch.nan).nanmedian(1).values
@@ -51,9 +53,8 @@ def own_power(topology: Topology, sets: Tensor, precoded: bool) -> Tensor:
     It is for an equal share of the budget, and 0 for a user outside the set.
     """
     power = sets / sets.sum(-1, keepdim=True).clamp(min=1).double()
-    for side, propagation in enumerate(topology.propagations):
-        mixes = precoded and not side
-        gram = propagation.feed_gram(None if mixes else sets.shape[-1])[topology.subcarriers // 2]
+    for side, grams in enumerate(topology.feed_grams(topology.streams(precoded))):
+        mixes, gram = precoded and not side, grams[topology.subcarriers // 2]
         if mixes:  # zero-forcing within the feed's strongest modes
             modes = torch.linalg.eigvalsh(gram).flip(0).clamp(min=1e-9 * gram.abs().max())
             sums, sizes = modes.reciprocal().cumsum(0), sets.sum(-1, keepdim=True)

@@ -12,7 +12,6 @@ from torch import Tensor
 from simtorch.channels.draws import Draws
 from simtorch.nn.grid import Grid
 from simtorch.nn.quantizer import TURN
-from simtorch.optim import BatchedLBFGS
 from simtorch.progress import Progress
 from simtorch.search.objective import Objective, Observed, Variables, rows_of
 from simtorch.search.plan import KNEE_NOISE, Plan, Rounding, Stage
@@ -168,25 +167,13 @@ class Search(ABC):
         self.variables = present
 
     def fit_variables(self) -> None:
-        """Fit each problem's variables to its best phases, by L-BFGS."""
-        objective = self.objective
-        seen = objective.seen(self.observe_best())
-        first = objective.variables_to_fit(self.best_variables)
-        # In double precision, so that rounding, which depends on the other rows, does not show.
-        moving = [each.double().clone().requires_grad_() for each in first.values()]
-
-        def loss(rows: Tensor, *trials: Tensor) -> Tensor:
-            named = {n: t.to(self.best_phases) for n, t in zip(first, trials, strict=True)}
-            return objective.loss([part[rows] for part in seen], rows, named)
-
-        optimizer = BatchedLBFGS(moving, lr=0.05, tolerance=1e-7)
-        for step in range(self.plan.fit_steps):
-            if step == 0 or optimizer.active.any():
-                reached = optimizer.step(loss)
+        """Fit each problem's variables to its best phases."""
+        seen = self.objective.seen(self.observe_best())
+        reached, fitted = self.objective.fitted(seen, self.best_variables, self.plan.fit_steps)
         better = reached < self.best_loss
         self.best_loss[better] = reached[better].to(self.best_loss)
-        for values, fitted in zip(self.best_variables.values(), moving, strict=True):
-            values[better] = fitted[better].to(values)
+        for name, values in self.best_variables.items():
+            values[better] = fitted[name][better].to(values)
 
     def note_convergence(self) -> None:
         """Note the loss of each problem whose best start has come to rest, at the true noise."""

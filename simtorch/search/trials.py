@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.nn.topology import LayerFields
+from simtorch.nn.topology import Channels, LayerFields
 from simtorch.search.objective import Observed, rows_of
 from simtorch.search.state import Search
 
@@ -21,7 +21,7 @@ MOST_ENTRIES_TRIED = 2**20  # of Y, over all the atoms that are tried at once
 
 def anneal_once(
     search: Search,
-    channels: Tensor | None,
+    channels: Channels | None,
     index: int,
     temperature: float,
     noise: float,
@@ -41,7 +41,7 @@ def anneal_once(
     uniform = uniform[search.problems, search.starts]
     plain = topology.has_derivatives and not any(each.has_echoes for each in topology.propagations)
     fields_by_layer: Iterable[LayerFields | None] = repeat(None, layers)
-    if channels is not None and plain and not objective.has_errors:
+    if channels is not None and plain and not (objective.has_errors or topology.is_network):
         fields_by_layer = topology.layer_fields(phases, channels, objective.streams)
     for layer, fields in enumerate(fields_by_layer):
         most = MOST_ENTRIES_TRIED // fields.received[0].numel() if fields else MOST_ATOMS_TRIED
@@ -68,7 +68,7 @@ def anneal_once(
 
 def _observed_after(
     search: Search,
-    channels: Tensor | None,
+    channels: Channels | None,
     layer: int,
     atoms: Tensor,
     moves: Tensor,
@@ -81,14 +81,16 @@ def _observed_after(
         shifts = torch.nn.functional.pad((moves[..., None] * one_hot).flatten(1, 2), (0, 0, 1, 0))
         trials = phases[:, None].repeat(1, shifts.shape[1], 1, 1)
         trials[:, :, layer] += shifts
-        repeated = None if channels is None else channels.repeat_interleave(shifts.shape[1], 0)
+        rows = torch.arange(len(phases), device=phases.device).repeat_interleave(shifts.shape[1])
+        repeated = None if channels is None else channels[rows]
         return objective.observe(trials.flatten(0, 1), repeated)
     # One atom's move adds a term of rank one to Y.
     shifts = torch.nn.functional.pad(moves @ one_hot.to(moves), (0, 0, 1, 0))
     responses = objective.topology.response(layer, phases[:, layer, None] + shifts)
     received = fields.behind @ (responses[:, :, :1] * fields.arriving).mT
+    received = received if fields.direct is None else received + fields.direct
     steps = (responses[:, :, 1:] - responses[:, :, :1])[..., atoms].movedim(1, -1)
-    behind, arriving = (each[..., atoms].movedim(-1, 1) for each in fields[1:])
+    behind, arriving = (each[..., atoms].movedim(-1, 1) for each in fields[1:3])
     terms = behind[..., None] * arriving[..., None, :]
     trials = torch.addcmul(received[:, None, None], steps[..., None, None], terms[:, None])
     return (torch.cat([received[:, None], trials.flatten(1, 2)], 1).flatten(0, 1),)

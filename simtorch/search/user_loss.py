@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from simtorch.errors import InputError, check_integer
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.units import intensity
 from simtorch.search.objective import (
     Objective,
@@ -90,7 +90,7 @@ class UserLoss(Objective):
         headroom_db: Tensor | None,
         first: int,
     ) -> None:
-        super().__init__(topology, None, receivers)
+        super().__init__(topology, None, None if receivers is None else Channels(receivers))
         self.signature, self.initial = signature, initial
         self.headroom, self.first = headroom_db, first
         self.variables = {
@@ -129,7 +129,7 @@ class UserLoss(Objective):
         plan = HOLDING_VARIABLES if raised and self.variables else usual
         return replace(plan, grid_noise=GRID_NOISE * raised)
 
-    def observe(self, phases: Tensor, channels: Tensor | None) -> Observed:
+    def observe(self, phases: Tensor, channels: Channels | None) -> Observed:
         return (
             self.topology.beams(phases) if channels is None else super().observe(phases, channels)
         )
@@ -167,7 +167,7 @@ class UserLoss(Objective):
         headroom, variables = super().starts(phases, count)
         if self.channels is not None:
             topology, streams = replace(self.topology, users=self.streams), self.streams
-            gains = channel_gains(topology, intensity(self.channels).double().sum(-1), phases)
+            gains = channel_gains(topology, self.channels.strengths().double(), phases)
             sets = gains.new_ones(len(phases), count, streams, dtype=torch.bool)
             power = own_power(topology, sets[0], False)
             if self._stream_powers and count > 1:
@@ -200,10 +200,10 @@ class UserLoss(Objective):
         assert self.channels is not None
         rows = torch.arange(len(sets), device=sets.device).repeat_interleave(sets.shape[1])
         own = {name: values.flatten(0, 1) for name, values in self._variables_for(sets).items()}
-        (_, band, receivers, _), sizes = self.channels.shape, sets.sum(-1, keepdim=True)
+        (_, band, receivers, _), sizes = self.channels.behind.shape, sets.sum(-1, keepdim=True)
         gains = (band * sizes * snrs).where(sets, 1).flatten(0, 1)
         received = gains.sqrt()[:, None, None] * torch.eye(receivers, self.streams).to(gains)
-        seen = [received.to(self.channels).expand(-1, band, -1, -1).contiguous()]
+        seen = [received.to(self.channels.behind).expand(-1, band, -1, -1).contiguous()]
         return -self._value(seen, rows, rows_of(self.variables, rows) | own).view(len(sets), -1)
 
     @torch.no_grad()

@@ -176,13 +176,13 @@ def _sweep(problem: Problem, rows: Tensor, phases: Tensor, shares: Tensor, rates
     """Refine every atom and then the powers of those rows, in place, where that gains anything."""
     topology, trial, kept = problem.topology.exact, phases[rows], shares[rows]
     grid, even = problem.grid, 2 ** min(problem.bits or FINEST_BITS, FINEST_BITS)
-    layers = topology.layer_fields(trial, problem.band_channels[rows], problem.users)
+    layers = topology.layer_fields(trial, problem.all_channels[rows], problem.users)
     for layer, fields in enumerate(layers):
         levels = grid.levels.get(layer, torch.arange(even).double() * math.tau / even).to(trial)
         possible = topology.response(layer, levels[:, None].expand(-1, trial.shape[-1]))[:, 0]
         present = topology.response(layer, trial[:, layer])[:, 0]
         trial[:, layer, : present.shape[-1]] = levels[_best_levels(fields, present, possible, kept)]
-    gains = intensity(topology.received(trial, problem.band_channels[rows], problem.users)[:, 0])
+    gains = intensity(topology.received(trial, problem.all_channels[rows], problem.users)[:, 0])
     # Water-filling ignores the harm to the others, so it can lower the sum rate.
     for new_shares, new_rates in (kept, users_rates(gains, kept)), iterative_water_filling(gains):
         better = new_rates.sum(-1) > rates[rows].sum(-1)

@@ -1,7 +1,7 @@
 """``solve``, ``solve_mimo`` and ``solve_statistical``: the schemes, called from Python."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -14,13 +14,14 @@ from simtorch.channels.model import ChannelModel
 from simtorch.errors import InputError, as_tensor, check_integer, warn, without_gradient
 from simtorch.nn.propagation import check_stack, with_engine
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.nn.waves import ENGINES
 from simtorch.physics.band import Frequencies, checked_frequencies
 from simtorch.progress import Progress, asked_for
 from simtorch.search.minimize import joined_warm_start, warm_phases
 from simtorch.solvers.checks import warn_of_missing_values
-from simtorch.solvers.problem import Link, given_channels
+from simtorch.solvers.links import checked_link, checked_stacks, is_list
+from simtorch.solvers.problem import Link
 from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.schemes import make_scheme, name_of
@@ -31,7 +32,7 @@ from simtorch.solvers.statistical.problem import Scoring, statistical_problem
 @without_gradient
 @torch.inference_mode(False)
 def solve(
-    stack: SIMStack,
+    stack: SIMStack | Sequence[SIMStack],
     channels: Tensor | np.ndarray,
     scheme: str | Callable[..., Solution] = "joint",
     *,
@@ -44,16 +45,20 @@ def solve(
     engine: str | None = None,
     frequencies_hz: Any = None,
     progress: bool | Progress | None = None,
+    incident: Tensor | np.ndarray | None = None,
+    direct: Tensor | np.ndarray | None = None,
     **options: Any,
 ) -> Solution:
     """Find phases and powers for each of a batch of known channels.
 
     Args:
         stack: The hardware, which sets the device and precision. Its own phases are not used.
-        channels: H, ``[..., K, M]``, with path loss. Row k is h_k^H.
+            A list of A stacks is a network of access points: see docs/networks.md.
+        channels: H, ``[..., K, M]``, with path loss. Row k is h_k^H. For a network it is
+            ``[..., A, K, M]``.
         scheme: A name from docs/solvers.md, or a function of a ``Problem``.
         bits: Phase resolution, or ``None`` for continuous phases.
-        power_dbm: The power budget.
+        power_dbm: The power budget. In a network, each access point has it.
         noise_dbm: The noise power at each user.
         gain_dbi: The antenna gain, which multiplies the transmitted power.
         seed: Picks the random starts, and seeds the global generators for a scheme of your own.
@@ -62,20 +67,24 @@ def solve(
         frequencies_hz: ``[F]``, a band, with H ``[..., F, K, M]``. One set of phases serves it. The
             power and the noise are its totals, and a rate is the mean over its subcarriers.
         progress: ``True`` shows a bar. A function is called with the share that is done.
+        incident: G, ``[..., M, N]``, from N distant antennas to the first layer. It puts the stack
+            into the environment, where its own antennas take no part: see docs/environment.md.
+        direct: D, ``[..., K, N]``, from those antennas to the users, who then get D + H V.
         **options: The scheme's own, such as ``effort``, ``precoder``, ``rate`` or ``warm_start``.
 
     Returns:
         A solution with the channels' batch shape. A realisation that is not finite is marked
         ``Status.FAILED`` and leaves the others alone.
     """
-    (stack,), progress, options = _own_arguments([stack], engine, progress, scheme, options)
+    stacks, progress, options = _own_arguments(
+        checked_stacks(stack), engine, progress, scheme, options
+    )
     if frequencies_hz is not None and _wants_frequencies(scheme, channels, frequencies_hz):
         options, frequencies_hz = options | {"frequencies_hz": frequencies_hz}, None
-    band = _checked_band(frequencies_hz, stack)
-    channels = given_channels(stack, channels, len(band) if band else None)
-    topology = Topology((stack,), channels.shape[-2], band)
-    link = Link(power_dbm, noise_dbm, gain_dbi)
-    return _solve(topology, channels, scheme, options, progress, link, bits, seed, chunk_size)
+    others, options = _own_channels(scheme, options, incident=incident, direct=direct)
+    band, link = _checked_band(frequencies_hz, stacks[0]), Link(power_dbm, noise_dbm, gain_dbi)
+    given = checked_link(stacks if is_list(stack) else stacks[0], channels, band, **others)
+    return _solve(*given, scheme, options, progress, link, bits, seed, chunk_size)
 
 
 @without_gradient
@@ -130,10 +139,11 @@ def solve_mimo(
             f"{', '.join(map(str, shape))}], with the receiving atoms first, got "
             f"{list(channels.shape)}."
         )
+    batch, link = channels.shape[: -len(shape)], Link(power_dbm, noise_dbm, gain_dbi)
     if (warm := options.get("warm_start")) is not None:
-        options["warm_start"] = _for_two_stacks(warm, topology, channels.shape[: -len(shape)])
-    link = Link(power_dbm, noise_dbm, gain_dbi)
-    solution = _solve(topology, channels, scheme, options, progress, link, bits, seed, chunk_size)
+        options["warm_start"] = _for_two_stacks(warm, topology, batch)
+    given = topology, batch, Channels(channels.reshape(-1, *topology.channel_shape))
+    solution = _solve(*given, scheme, options, progress, link, bits, seed, chunk_size)
     return cast(MimoSolution, solution)
 
 
@@ -188,7 +198,8 @@ def solve_statistical(
 
 def _solve(
     topology: Topology,
-    channels: Tensor,
+    batch: torch.Size,
+    flat: Channels,
     scheme: str | Callable[..., Solution],
     options: dict[str, Any],
     progress: bool | Progress,
@@ -197,15 +208,15 @@ def _solve(
     seed: int,
     chunk_size: int | None,
 ) -> Solution:
-    """Solve for channels of a checked shape, with any batch axes, chunk by chunk."""
-    band = topology.frequencies_hz
-    batch = channels.shape[: -3 if band else -2]
-    flat = channels.reshape(-1, *topology.channel_shape)
+    """Solve for checked channels chunk by chunk, and give the solution that ``batch`` shape."""
+    band, warm = topology.frequencies_hz, options.get("warm_start")
+    if topology.is_network and warm is not None:
+        warm = _for_network(warm, topology)
     runner = Runner(topology, link, bits, seed, range(len(flat)), chunk_size)
     method = runner.scheme(scheme, options)
     runner.check_channels(flat)
     runner.warn_of_unmeasured_phases()
-    warm = _flat_warm_start(options.get("warm_start"), batch, isinstance(method, SearchScheme))
+    warm = _flat_warm_start(warm, batch, isinstance(method, SearchScheme))
     parts = []
     with asked_for(progress, name_of(scheme)) as report:
         for chunk in runner.chunks(report):
@@ -264,6 +275,18 @@ def _for_two_stacks(warm: Any, topology: Topology, batch: torch.Size) -> Any:
     return replace(warm, phases=joined, receive_phases=None) if is_solution else joined
 
 
+def _for_network(warm: Any, topology: Topology) -> Any:
+    """Return a warm start, a solution or phases, with all access points' layers together."""
+    phases, shape = warm_phases(warm), topology.public_phases(topology.zero_phases(0)).shape[1:]
+    if phases.shape[-3:] != shape:
+        raise InputError(
+            f"warm_start must have phases [..., A, L, M] = [..., {str(list(shape))[1:]}, got "
+            f"{list(phases.shape)}."
+        )
+    joined = phases.flatten(-3, -2)
+    return replace(warm, phases=joined, states=None) if isinstance(warm, Solution) else joined
+
+
 def _flat_warm_start(warm: Any, batch: torch.Size, whole: bool) -> Solution | Tensor | None:
     """Return a warm start with one batch axis: a ``whole`` solution, or else only its phases."""
     if warm is None:
@@ -285,7 +308,7 @@ def _flat_warm_start(warm: Any, batch: torch.Size, whole: bool) -> Solution | Te
 
 
 def _own_arguments(
-    stacks: list[SIMStack],
+    stacks: Sequence[SIMStack],
     engine: str | None,
     progress: bool | Progress | None,
     scheme: Any,
@@ -300,8 +323,22 @@ def _own_arguments(
         options, engine = options | {"engine": engine}, engine if engine in ENGINES else None
     if progress is not None and _takes(scheme, "progress"):
         options, progress = options | {"progress": progress}, None
-    stacks = [with_engine(check_stack(stack), engine) for stack in stacks]
-    return stacks, False if progress is None else progress, options
+    each = {stack: with_engine(stack, engine) for stack in dict.fromkeys(map(check_stack, stacks))}
+    return [each[stack] for stack in stacks], False if progress is None else progress, options
+
+
+def _own_channels(
+    scheme: Any, options: dict[str, Any], **given: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the ``given`` channels and the options. An older scheme keeps options so named."""
+    given = {name: each for name, each in given.items() if each is not None}
+    if not (own := [name for name in given if _takes(scheme, name)]):
+        return given, options
+    warn(
+        f"Your scheme takes {own[0]} as an option of its own, so the stack is not in the "
+        "environment. For that, drop the argument, and read problem.incident and problem.direct."
+    )
+    return {}, options | given
 
 
 def _wants_frequencies(scheme: Any, channels: Any, frequencies_hz: Any) -> bool:

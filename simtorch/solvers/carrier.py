@@ -45,7 +45,7 @@ class Carrier(Joint):
         channels = _at_carrier(problem) / math.sqrt(band)
         narrow = replace(problem, channels=channels, frequencies_hz=None)
         found = super().design(narrow, limit)
-        phases, shares, beams, _ = narrow.design_of(found)
+        phases, shares, beams, *_ = narrow.design_of(found)
         if self.refit:
             received = problem.received(phases, self.precoded).detach()
             weights = self.relative_weights(problem.topology)

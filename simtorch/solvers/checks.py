@@ -32,6 +32,7 @@ def checked_phases(
     phases = getattr(given, "phases", given)
     phases = topology.join(list(phases)) if isinstance(phases, tuple) else phases
     phases = as_tensor("A scheme's phases", phases, " A reference without any gives rates=.")
+    phases = phases.flatten(1, 2) if topology.is_network and phases.ndim == 4 else phases
     if phases.shape not in (zeros.shape, zeros.shape[1:], zeros[:1].shape):
         raise InputError(
             f"A scheme's phases must have the shape of problem.zero_phases(), {list(zeros.shape)}, "
@@ -46,16 +47,16 @@ def checked_phases(
     return rounded
 
 
-def stream_shares(shares: Any, batch: tuple[int, ...]) -> Tensor:
+def stream_shares(shares: Any, batch: tuple[int, ...], first_axis: int = 1) -> Tensor:
     """Return the checked shares ``[*batch, S]`` of any number of streams, which is 0 for None."""
     shares = torch.zeros(*batch, 0) if shares is None else as_tensor("With rates=, shares", shares)
-    return checked_shares(shares, (*batch, *shares.shape[-1:]))
+    return checked_shares(shares, (*batch, *shares.shape[-1:]), first_axis)
 
 
-def checked_shares(shares: Any, shape: tuple[int, ...]) -> Tensor:
-    """Return a scheme's shares of the budget in double precision, if they keep to the budget."""
+def checked_shares(shares: Any, shape: tuple[int, ...], first_axis: int = 1) -> Tensor:
+    """Return a scheme's shares as doubles, if those from ``first_axis`` on keep to one budget."""
     shares = as_tensor("A scheme's power shares", shares, " Equal ones are problem.equal_shares().")
-    totals = shares.flatten(1).sum(-1) if shares.ndim > 1 else shares.sum()
+    totals = shares.flatten(first_axis).sum(-1) if shares.ndim > first_axis else shares.sum()
     if shares.shape != shape or (shares < 0).any() or (totals > 1 + 1e-6).any():
         raise InputError(
             f"A scheme's power shares must have shape {list(shape)}, none below 0, and add up to "

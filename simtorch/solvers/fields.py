@@ -42,13 +42,14 @@ class Output(Flag):
     REPR = auto()  # a printed ``Solution``
     RATES_TABLE = auto()  # a run's first printed table, with known channels
     POLICY_TABLE = auto()  # a run's first printed table, with statistical CSI
-    FIT_TABLE = auto()  # these three follow the first table if one of their fields is featured
+    PILOT_TABLE = auto()  # these four follow the first table if one of their fields is featured
+    FIT_TABLE = auto()
     POWER_TABLE = auto()
     OTHER_TABLE = auto()
 
 
 NONE, MEANS, SAMPLES, FEATURED, REPR, *_TABLES = Output.__members__.values()
-RATES_TABLE, POLICY_TABLE, FIT_TABLE, POWER_TABLE, OTHER_TABLE = _TABLES
+RATES_TABLE, POLICY_TABLE, PILOT_TABLE, FIT_TABLE, POWER_TABLE, OTHER_TABLE = _TABLES
 BOTH = MEANS | SAMPLES  # such a field also has its running mean in TensorBoard
 _FIRST_TABLE = RATES_TABLE | POLICY_TABLE
 
@@ -104,12 +105,24 @@ def _mean_dbm_where_rates_were_reached(watts: Tensor, arrays: Arrays) -> tuple[f
     return 10 * math.log10(mean_w) + 30, 10 / math.log(10) * confidence(spent_w) / mean_w
 
 
+def _weakest_users_nmse_db(errors: Tensor, arrays: Arrays) -> tuple[float, ...]:
+    errors = errors[arrays["status"] != Status.FAILED]
+    if not len(errors):
+        return ()
+    worst = errors[:, errors.mean(0).argmax()]
+    return 10 * math.log10(nmse := worst.mean()), 10 / math.log(10) * confidence(worst) / float(
+        nmse
+    )
+
+
 def _sum_over_users(values: Tensor) -> Tensor:
     """Return ``[B]``: the sum over the users, and over any subcarriers."""
     return values.flatten(1).sum(1)
 
 
 def _is_not_budget(spent_dbm: float, config: Mapping[str, Any]) -> bool:
+    if config["mode"] == "network":  # some access points always leave a little unspent
+        return "maximize" in config["schemes"]
     return bool(abs(spent_dbm - config["power_dbm"]) > 0.005)
 
 
@@ -223,6 +236,14 @@ _FIELDS = (
     Field("bits_per_joule", "efficiency", "bit/J", BOTH | FEATURED | REPR | POWER_TABLE,
           printed=lambda value: f"{value / 1e6:.5g} M"),
 
+    Field("net_min_rate", "net minimum rate", RATE_UNIT, BOTH | REPR | PILOT_TABLE,
+          derived=("net_rates", lambda rates: rates.amin(-1)), heading="net min rate"),
+    Field("net_sum_rate", "net sum rate", RATE_UNIT, BOTH | PILOT_TABLE,
+          derived=("net_rates", _sum_over_users), heading="net sum rate"),
+    Field("estimate_nmse_db", "weakest user's NMSE", "dB", MEANS | FEATURED | PILOT_TABLE,
+          derived=("estimate_errors", lambda errors: errors), average=_weakest_users_nmse_db,
+          heading="NMSE (dB)", printed="{:.2f}".format),
+
     _of_fit("nmse", "NMSE of the fit", "", BOTH | FEATURED | FIT_TABLE, logarithmic=True),
     _of_fit("sum_rate_with_free_gain", "with free gain", RATE_UNIT, MEANS | FIT_TABLE,
             derived=("rates_with_free_gain", _sum_over_users), heading="rate with free gain"),
@@ -239,6 +260,8 @@ _FIELDS = (
     _only_stored("power_w", "power", "W"),
     _only_stored("rates", "rate", RATE_UNIT, mean_label="Each user's mean rate"),
     _only_stored("rates_under_errors", "rate under errors", RATE_UNIT),
+    _only_stored("net_rates", "net rate", RATE_UNIT),
+    _only_stored("estimate_errors", "estimate's relative error"),
     _only_stored("rates_with_free_gain", "rate with free gain", RATE_UNIT),
 )
 # fmt: on
@@ -337,6 +360,7 @@ _REFERENCES = (
     Reference("full_digital", "baseline", "M digital antennas in the stack's place",
               needs_stack=False),
     Reference("no_stack", "baseline", "the N antennas, digital, with no stack", needs_stack=False),
+    Reference("direct", "baseline", "the direct link alone, with a precoder", needs_stack=False),
     # Drawn beside the digital baselines, this one would be taken for one of them.
     Reference("zero_forcing", "reference", "zero-forcing at the stack's output power", drawn=False),
     Reference("time_division", "reference", "users in turn, switching phases for free"),
@@ -345,6 +369,12 @@ _REFERENCES = (
               rate="sum_rate", needs_stack=False),
     Reference("wmmse_no_stack", "baseline", "the N antennas, digital, with no stack",
               rate="sum_rate", needs_stack=False),
+    Reference("wmmse_direct", "baseline", "the direct link alone, with a precoder",
+              rate="sum_rate", needs_stack=False),
+    Reference("full_digital_sum", "baseline", "M digital antennas in each stack's place",
+              rate="sum_rate", needs_stack=False),
+    Reference("no_stack_sum", "baseline", "the N antennas of each, digital, with no stack",
+              rate="sum_rate", needs_stack=False),
     Reference("water_filling", "reference", "digital arrays on the best K modes",
               rate="sum_rate", needs_stack=False),
 )
@@ -352,7 +382,10 @@ _REFERENCES = (
 REFERENCES = {each.name: each for each in _REFERENCES}
 STACK_BOUNDS = ("digital", "sum_capacity")  # of each realisation, whatever the scheme
 # Only some runs have these, and a user's scheme of such a name takes the reference's place.
-SUM_RATE_REFERENCES = ("sum_capacity", "wmmse", "wmmse_no_stack")
+SUM_RATE_REFERENCES = (
+    *("sum_capacity", "wmmse", "wmmse_no_stack"),
+    *("wmmse_direct", "full_digital_sum", "no_stack_sum"),
+)
 
 
 def reference(name: str) -> Reference:

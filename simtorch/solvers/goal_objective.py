@@ -3,13 +3,14 @@
 import math
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from simtorch.metrics.instantaneous import sinr, users_rates
 from simtorch.metrics.under_errors import moments
-from simtorch.nn.imperfections import Errors
+from simtorch.nn.imperfections import Errors, EstimateErrors
 from simtorch.power.limits import TotalLimit, revived
 from simtorch.power.precoding import beam_gains, with_leaks
 from simtorch.search.objective import (
@@ -26,6 +27,7 @@ from simtorch.search.plan import HOLDING_VARIABLES, Plan
 from simtorch.search.selection import channel_gains, headroom_db, own_power, sets_to_try
 from simtorch.solvers.goals import Goal, MaxMin, Utility
 from simtorch.solvers.problem import Problem
+from simtorch.solvers.solution import Solution
 
 
 class GoalObjective(Objective):
@@ -50,8 +52,12 @@ class GoalObjective(Objective):
         exact: bool = False,
     ) -> None:
         topology = problem.topology.exact if exact else problem.topology
-        self.kept, *variances = moments(errors or Errors(), len(problem.stack.layers))
-        channels = topology.propagation.cast(problem.band_channels) * math.sqrt(self.kept)
+        errors = problem.own_errors(errors or Errors())
+        self.kept, *variances = moments(errors, len(problem.stack.layers))
+        channels = problem.all_channels.map(topology.propagation.cast)
+        channels = replace(channels, behind=channels.behind * math.sqrt(self.kept))
+        if isinstance(errors, EstimateErrors):
+            self.channel_errors = topology.propagation.cast(errors.covariance * self.kept)
         super().__init__(topology, topology.streams(precoded), channels)
         self.problem, self.goal, self.uplink = problem, goal, uplink
         self.variables, self.error_variances = goal.variables, (variances[0], variances[1])
@@ -71,6 +77,10 @@ class GoalObjective(Objective):
         plan = replace(usual, atoms_in_all_starts=round(usual.atoms_in_all_starts * cheapness))
         if self.topology.subcarriers == 1:
             plan = plan.for_layers(len(self.topology.stack.layers))
+        if self.channel_errors is not None and not self.precoded:
+            plan = plan.longer(3)  # their leakage is large, and a step knows only its slope
+        if self.topology.distant_antennas:  # a direct link makes the optima differ more
+            plan = replace(plan, starts_at_high_snr=0.5)
         if self.max_min_ratios is None:
             plan = self.goal.plan(plan)
             if self.topology.receive and self.topology.subcarriers == 1 and not self.may_have_kinks:
@@ -96,7 +106,7 @@ class GoalObjective(Objective):
         return replace(plan, stages=stages, first_noise=0.3, damping=1.2)
 
     def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
-        gains = _mean_gains(seen, self._precoder(seen, rows, variables, False))
+        gains = mean_gains(seen, self._precoder(seen, rows, variables, False))
         return self._loss(gains, rows, variables)
 
     @torch.enable_grad()
@@ -108,13 +118,13 @@ class GoalObjective(Objective):
         received, precoding, noises = observed[0], None, noises[:, None]
         if self.precoded:
             powers = self.goal.uplink_powers(seen, rows, moving, False)
-            gains = _mean_gains(seen, beams := self.goal.precoder(seen, powers))
+            gains = mean_gains(seen, beams := self.goal.precoder(seen, powers))
             with torch.no_grad():
                 received = seen[0].to(beams) @ beams * noises.sqrt()[..., None]
                 sinrs = sinr(gains.mT, powers, 1.0)
                 precoding = Precoding(beams.to(seen[0]).detach(), powers / noises, sinrs)
         else:
-            gains = rows_innermost(_mean_gains(seen, None))
+            gains = rows_innermost(mean_gains(seen, None))
         loss = self._loss(gains.requires_grad_(), rows, moving)
         weights, of_variables = gradients(loss, gains, moving)
         weights = weights.to(noises) / noises[..., None]
@@ -125,8 +135,25 @@ class GoalObjective(Objective):
         softened.goal = self.goal.softened()
         return softened
 
-    def variables_to_fit(self, best: Variables) -> Variables:
-        return revived(best, self.topology.subcarriers)
+    def fitted(self, seen: Observed, variables: Variables, steps: int) -> tuple[Tensor, Variables]:
+        return super().fitted(seen, revived(variables, self.topology.subcarriers), steps)
+
+    @torch.no_grad()
+    def start_from(self, warm_start: Any) -> None:
+        """Set ``warm_variables``, if the warm start is a solution with powers for these users."""
+        problem, served = self.problem, self.problem.served
+        if not (self.variables and isinstance(warm_start, Solution)):
+            return
+        power_w, received = warm_start.power_w, None
+        if (power_w.shape[-1], power_w.numel()) != (served.shape[-1], served.numel()):
+            return
+        earlier = problem.design_of(warm_start)
+        if earlier.precoder is not None and earlier.precoder.shape[-2] != self.topology.antennas:
+            earlier = earlier._replace(precoder=None)
+        if earlier.phases.shape == problem.zero_phases().shape:
+            received = problem.received(earlier.phases, earlier.precoder is not None)
+            received = problem.topology.with_band_axis(received)
+        self.warm_variables = self.goal.variables_for(earlier, received)
 
     def curves(self, seen: Observed, rows: Tensor, variables: Variables) -> dict[str, Tensor]:
         """Return the error-free rates, and for a robust design the least rate at the mean gains."""
@@ -134,7 +161,7 @@ class GoalObjective(Objective):
         curves = {}
         if self.has_errors:
             curves["min_rate_at_mean_gains"] = users_rates(gains.to(shares), shares).amin(-1)
-            gains = self._directed(_mean_gains(seen[:1], precoder)) / self.kept
+            gains = self._directed(mean_gains(seen[:1], precoder)) / self.kept
         rates = users_rates(gains.to(shares), shares)
         curves |= {"min_rate": rates.amin(-1), "rates": rates}
         return self.goal.curves(rates, shares, rows) | curves
@@ -156,7 +183,7 @@ class GoalObjective(Objective):
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the mean gains in the true direction, the goal's shares, and any precoder."""
         precoder = self._precoder(seen, rows, variables, final)
-        gains = self._directed(_mean_gains(seen, precoder))
+        gains = self._directed(mean_gains(seen, precoder))
         return gains, self.goal.shares(gains, rows, variables, final), precoder
 
     def _precoder(
@@ -174,7 +201,7 @@ class GoalObjective(Objective):
         return gains.mT if self.uplink else gains
 
 
-def _mean_gains(seen: Observed, precoder: Tensor | None) -> Tensor:
+def mean_gains(seen: Observed, precoder: Tensor | None) -> Tensor:
     """Return the downlink's gains, including any leakage from errors."""
     if precoder is not None:
         return beam_gains(seen[0], precoder, *seen[1:])

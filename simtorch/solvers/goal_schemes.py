@@ -13,11 +13,10 @@ from torch import Tensor
 from simtorch.errors import InputError, check_choice, check_number, check_positive, per_item
 from simtorch.metrics.instantaneous import Consumption, capacity
 from simtorch.metrics.under_errors import USUAL, moments
-from simtorch.nn.imperfections import Errors, checked_errors
+from simtorch.nn.imperfections import Errors, EstimateErrors, checked_errors
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
-from simtorch.search.objective import Variables
 from simtorch.solvers.goal_objective import GoalObjective
 from simtorch.solvers.goals import (
     BandMaxMin,
@@ -27,9 +26,10 @@ from simtorch.solvers.goals import (
     Utility,
     UtilityAboveTargets,
 )
+from simtorch.solvers.network import NetworkObjective
 from simtorch.solvers.problem import Problem
 from simtorch.solvers.scheme import SearchScheme
-from simtorch.solvers.solution import Solution, Status
+from simtorch.solvers.solution import INSTANTANEOUS, Solution, Status, mode_of
 
 LEVELS_DB = range(0, -101, -2)  # the parts of the budget among which a search picks its start
 HIGHEST_RATE = 100
@@ -77,6 +77,11 @@ class GoalScheme(SearchScheme):
         """True if the users send."""
         return self.direction == "uplink"
 
+    @property
+    def takes_errors(self) -> bool:
+        """False if it promises each user a rate, which it cannot under random errors."""
+        return True
+
     @abstractmethod
     def goal(self, problem: Problem, limit: Limit) -> Goal:
         """Return what to search for."""
@@ -84,15 +89,23 @@ class GoalScheme(SearchScheme):
     def check(self, topology: Topology) -> None:
         self._user_limits_w(topology.users, 0.0)
         in_atoms = self.errors and moments(self.errors, 1).atom_variance
-        if in_atoms and not topology.propagation.is_diagonal:
+        if isinstance(self.errors, EstimateErrors):
+            self.errors.check_fits(*topology.channel_shape[-2:])
+            if mode_of(topology) != INSTANTANEOUS or topology.subcarriers > 1:
+                raise InputError("An estimate's errors are for one stack's own feed and no band.")
+        if in_atoms and not all(each.is_diagonal for each in topology.propagations):
             raise InputError(
                 "A design for errors in the atoms needs layers that only override response, and "
                 "these have their own forward. Leave phase_std_deg and dead_fraction at 0."
             )
 
     def __call__(self, problem: Problem) -> Solution:
-        problem, limit = self.limited(problem)
-        solution = problem.scored(self.annotated(problem, self.design(problem, limit)), self.errors)
+        return self.judged(problem, self.design(*self.limited(problem)))
+
+    def judged(self, problem: Problem, solution: Solution) -> Solution:
+        """Return the solution with the scheme's own results, its rates under errors and a bound."""
+        problem, _ = self.limited(problem)
+        solution = problem.scored(self.annotated(problem, solution), self.errors)
         # A run's own bound is for power_dbm and no precoder. By duality, it holds for the uplink.
         same_budget = self.user_power_dbm is None or isinstance(self.user_power_dbm, str)
         if same_budget and not self.precoded:
@@ -116,8 +129,10 @@ class GoalScheme(SearchScheme):
     def objective_for(self, problem: Problem, limit: Limit) -> GoalObjective:
         """Return what the search minimises."""
         goal = self.goal(problem, limit)
-        objective = GoalObjective(problem, goal, self.precoded, self.uplink, self.errors)
-        objective.warm_variables = self._warm_variables(problem, goal)
+        kind = NetworkObjective if len(problem.topology.senders) > 1 else GoalObjective
+        objective = kind(problem, goal, self.precoded, self.uplink, self.errors)
+        if self.warm_start is not None:
+            objective.start_from(self.warm_start)
         return objective
 
     def design(self, problem: Problem, limit: Limit) -> Solution:
@@ -125,7 +140,7 @@ class GoalScheme(SearchScheme):
         objective, topology = self.objective_for(problem, limit), problem.topology
         found, parts = self.search(problem, objective), (self.precoded, self.uplink, self.errors)
         with torch.no_grad():
-            exact = GoalObjective(problem, objective.goal, *parts, exact=True)
+            exact = type(objective)(problem, objective.goal, *parts, exact=True)
             rows = torch.arange(len(problem.draws))
             assert exact.channels is not None
             seen = exact.seen(exact.observe(problem.on_grid(found.phases), exact.channels))
@@ -138,23 +153,6 @@ class GoalScheme(SearchScheme):
             precoder=None if precoder is None else topology.without_band_axis(precoder),
             uplink=self.uplink,
         )
-
-    @torch.no_grad()
-    def _warm_variables(self, problem: Problem, goal: Goal) -> Variables | None:
-        """Return the goal's variables for a warm start that has powers for these users."""
-        warm, served = self.warm_start, problem.served
-        if not (goal.variables and isinstance(warm, Solution)):
-            return None
-        if (warm.power_w.shape[-1], warm.power_w.numel()) != (served.shape[-1], served.numel()):
-            return None
-        earlier, received = problem.design_of(warm), None
-        antennas = problem.topology.streams(True)
-        if earlier.precoder is not None and earlier.precoder.shape[-2] != antennas:
-            earlier = earlier._replace(precoder=None)
-        if earlier.phases.shape == problem.zero_phases().shape:
-            received = problem.received(earlier.phases, earlier.precoder is not None)
-            received = problem.topology.with_band_axis(received)
-        return goal.variables_for(earlier, received)
 
     def _user_limits_w(self, users: int, power_dbm: float) -> Tensor | None:
         if self.user_power_dbm is None:
@@ -233,11 +231,16 @@ class SumRate(GoalScheme):
     weights: Sequence[float] | Tensor | None = None
     least_rate: float | Sequence[float] | Tensor | None = None
 
+    @property
+    def takes_errors(self) -> bool:
+        return self.least_rate is None
+
     def check(self, topology: Topology) -> None:
         super().check(topology)
         self._weights(topology)
         others = {
             "a band": topology.subcarriers > 1,
+            "several access points": len(topology.senders) > 1,
             "errors": self.errors is not None,
             "user_power_dbm": self.user_power_dbm is not None,
         }
@@ -254,7 +257,7 @@ class SumRate(GoalScheme):
 
         if self.least_rate is None:
             return _utility(self, problem, limit, value, False)
-        served = problem.topology.with_band_axis(problem.served)
+        served = problem.reached
         return UtilityAboveTargets(value, served, limit, self.precoded, self.uplink, _sinrs(least))
 
     def annotated(self, problem: Problem, solution: Solution) -> Solution:
@@ -309,7 +312,7 @@ class Maximize(GoalScheme):
 
     @torch.no_grad()
     def annotated(self, problem: Problem, solution: Solution) -> Solution:
-        power_w, served = map(problem.topology.with_band_axis, (solution.power_w, problem.served))
+        power_w, served = problem.topology.with_band_axis(solution.power_w), problem.reached
         value = self._value(solution.rates.where(served.any(1), 1), power_w.sum(1))
         return replace(solution, metrics={OBJECTIVE: value.double()}, goal=OBJECTIVE)
 
@@ -360,6 +363,10 @@ class MinPower(GoalScheme):
 
     rate: float | Sequence[float] | Tensor = 3.0
 
+    @property
+    def takes_errors(self) -> bool:
+        return False
+
     def check(self, topology: Topology) -> None:
         super().check(topology)
         highest = _positive_per_user("rate", self.rate, topology).max().item()
@@ -396,7 +403,7 @@ def _utility(
     powers_count: bool,
 ) -> Utility:
     """Return the goal of maximising ``value(rates, power_w)``."""
-    served = problem.topology.with_band_axis(problem.served)
+    served = problem.reached
     budget_w = watts(problem.link.power_dbm)
 
     def of_shares(achieved: Tensor, shares: Tensor) -> Tensor:

@@ -42,6 +42,7 @@ QUICK_ROUNDS, FINAL_ROUNDS = 1, 20  # of finding a precoder and its powers in tu
 SQUARINGS_FOR_CURVES = 10  # max-min powers are an eigenvector, found by squaring a matrix
 STEPS_FOR_CURVES = 8  # of evening out a band's rates
 SHARPNESS, STEERING = 25.0, 1.0  # of a band's smooth minimum; how quickly its offsets move
+COSTS = "costs"  # among the variables: the true power of each share, if a network has priced them
 UNREACHABLE_PENALTY = 0.01  # a small step in the loss, so that rounding never prefers a miss
 
 
@@ -253,7 +254,7 @@ class Utility(Goal):
         return {name: found[name].unflatten(0, sets.shape[:2])}
 
     def _loss(self, rates: Tensor, shares: Tensor, rows: Tensor, variables: Variables) -> Tensor:
-        return -signed_log(self._value(rates, shares, rows))
+        return -signed_log(self._value(rates, shares * variables.get(COSTS, 1), rows))
 
     def _shares(self, variables: Variables, rows: Tensor) -> Tensor:
         return self.limit.shares(variables, self.served[rows])

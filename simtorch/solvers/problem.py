@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, as_tensor, check_number
 from simtorch.metrics.digital import digital_bound
-from simtorch.metrics.instantaneous import Design, link_gains, power_gains, users_rates
+from simtorch.metrics.instantaneous import Design, link_gains, power_gains
 from simtorch.metrics.under_errors import TRIALS, score
 from simtorch.nn.grid import Grid
-from simtorch.nn.imperfections import Errors
+from simtorch.nn.imperfections import Errors, for_scaled_channels
 from simtorch.nn.propagation import frozen
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.band import Frequencies
 from simtorch.physics.units import from_db, watts
 from simtorch.progress import Progress
@@ -34,7 +33,7 @@ from simtorch.solvers.checks import (
     checked_shares,
     stream_shares,
 )
-from simtorch.solvers.solution import MimoSolution, Solution, Status
+from simtorch.solvers.solution import INSTANTANEOUS, MimoSolution, Solution, Status, mode_of
 
 LOG10_RANGE = {torch.float32: 25, torch.float64: 140}  # of the SNRs that a precision can work with
 
@@ -58,8 +57,12 @@ class Link:
 
     def scaled(self, channels: Tensor, topology: Topology) -> Tensor:
         """Return the channels for a budget of 1 and a noise of 1 on each subcarrier, as doubles."""
-        scaled = channels.to(topology.propagation.device, torch.complex128) * math.sqrt(self.snr)
-        return scaled * math.sqrt(topology.subcarriers)
+        return self.all_scaled(Channels(channels), topology).behind
+
+    def all_scaled(self, channels: Channels, topology: Topology) -> Channels:
+        """Return ``scaled`` for all the channels of a link."""
+        exact = channels.map(lambda each: each.to(topology.propagation.device, torch.complex128))
+        return exact.times(math.sqrt(self.snr)).times(math.sqrt(topology.subcarriers))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +107,12 @@ class BaseProblem(ABC):
     def optimize(self, loss: Callable[..., Tensor], **options: Any) -> Optimum:
         """Call ``simtorch.optimize`` with this problem's stacks, band, bits and random numbers."""
         topology = self.topology
-        stacks = list(topology.stacks) if topology.receive else self.stack
+        if topology.distant_antennas:
+            raise InputError(
+                "problem.optimize knows no incident channel. Use problem.solve('maximize', ...), "
+                "or optimise problem.received(phases) with torch."
+            )
+        stacks = list(topology.stacks) if topology.receive or topology.is_network else self.stack
         own: dict[str, Any] = {"bits": self.bits, "seed": self.draws, "progress": self.progress}
         own["frequencies_hz"] = topology.frequencies_hz
         return optimize(stacks, loss, len(self.draws), **own | options)
@@ -132,15 +140,20 @@ class BaseProblem(ABC):
         """Return a scheme's solution as the user gets it: with the link budget and the states."""
         topology, link = self.topology, self.link
         solution = replace(solution, gain_dbi=link.gain_dbi, noise_dbm=link.noise_dbm)
+        if topology.is_network or topology.distant_antennas:
+            solution = replace(solution, mode=mode_of(topology))
         if not solution.has_phases:
             return MimoSolution.of(solution) if topology.receive else solution
-        phases = topology.split(solution.phases)
-        pairs = zip(topology.propagations, phases, strict=True)
-        states = [propagation.grid(self.bits).states(own) for propagation, own in pairs]
-        solution = replace(solution, phases=phases[0], states=states[0])
+        phases, states = topology.split(solution.phases), self.grid.states(solution.phases)
+        first = None if states is None else topology.public_phases(states)
+        solution = replace(solution, phases=topology.public_phases(solution.phases), states=first)
         if topology.receive is None:
             return solution
-        return MimoSolution.of(solution, receive_phases=phases[1], receive_states=states[1])
+        pairs = zip(topology.propagations, phases, strict=True)
+        each = [propagation.grid(self.bits).states(own) for propagation, own in pairs]
+        return MimoSolution.of(
+            solution, states=each[0], receive_phases=phases[1], receive_states=each[1]
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,53 +170,72 @@ class Problem(BaseProblem):
         receive: A stack at the other end. The channels are then ``[B, M_rx, M_tx]``, and in phases
             its layers follow the transmitter's.
         streams: With such a stack, how many of its antennas take the place of the K users.
+        access_points: The stacks of a network, of which ``stack`` is the first. Channels, shares
+            and precoders then have an axis A after their first, and each access point has a budget
+            of 1. In phases, their layers follow each other.
+        incident: For a stack in the environment, G ``[B, M, N]``, which is not scaled.
+        direct: Its direct link D ``[B, K, N]``, if there is one, scaled like the channels.
     """
 
     channels: Tensor
     frequencies_hz: Frequencies | None = None
     receive: SIMStack | None = None
     streams: int | None = None
+    access_points: tuple[SIMStack, ...] = ()
+    incident: Tensor | None = None
+    direct: Tensor | None = None
 
     @cached_property
     def topology(self) -> Topology:
-        return Topology((self.stack,), self.users, self.frequencies_hz, self.receive)
+        senders, distant = self.access_points or (self.stack,), self.incident
+        kind = bool(self.access_points), None if distant is None else distant.shape[-1]
+        return Topology(senders, self.users, self.frequencies_hz, self.receive, *kind)
 
     @property
     def users(self) -> int:
         """K."""
         return self.streams or self.channels.shape[-2]
 
-    @property
-    def band_channels(self) -> Tensor:
-        """The channels, always with an axis F."""
-        return self.topology.with_band_axis(self.channels)
+    @cached_property
+    def all_channels(self) -> Channels:
+        """All the channels of the link, always with an axis F."""
+        return Channels(self.channels, self.incident, self.direct).map(self.topology.with_band_axis)
 
     @cached_property
     def served(self) -> Tensor:
         """``[B, K]``, false for a blocked user, whose channel is all zeros."""
         return self.topology.without_band_axis(self.strengths) > 0
 
+    @property
+    def reached(self) -> Tensor:
+        """``[B, F, K]``, that is ``served`` on each subcarrier, or by any access point."""
+        return (self.strengths.sum(1, True) if self.access_points else self.strengths) > 0
+
     @cached_property
     def working_channels(self) -> Tensor:
         """The channels in the stack's precision."""
-        return self.topology.propagation.cast(self.channels)
+        return self.topology.without_band_axis(self._working.behind)
+
+    @cached_property
+    def _working(self) -> Channels:
+        return self.all_channels.map(self.topology.propagation.cast)
 
     def gains(self, phases: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """Return ``[B, K, K]`` in the stack's precision, for all realisations or some ``rows``."""
-        topology = self.topology
-        channels = topology.with_band_axis(self.working_channels[rows])
-        return power_gains(
-            topology.without_band_axis(topology.received(phases, channels, self.users))
-        )
+        received = self.topology.received(phases, self._working[rows], self.users)
+        return power_gains(self.topology.without_band_axis(received))
 
     def exact_gains(self, phases: Tensor) -> Tensor:
         """Return the power gains ``[B, K, K]`` in double precision."""
         return power_gains(self.received(phases))
 
     def received(self, phases: Tensor, precoded: bool = False) -> Tensor:
-        """Return H V ``[B, K, S]`` in double precision, where S is N if ``precoded``, or K."""
+        """Return H V ``[B, K, S]`` in double precision, where S is N if ``precoded``, or K.
+
+        Any direct link is added. In a network it is ``[B, A, K, S]``, for each access point.
+        """
         exact = self.topology.exact
-        fields = exact.received(phases, self.band_channels, exact.streams(precoded))
+        fields = exact.received(phases, self.all_channels, exact.streams(precoded))
         return exact.without_band_axis(fields)
 
     @cached_property
@@ -220,20 +252,21 @@ class Problem(BaseProblem):
         channel's rank is raised to a tiny value.
         """
         if self.receive is None:
-            return power_gains(self.band_channels).sum(-1)
+            return self.all_channels.strengths()
         powers = self.topology.with_band_axis(self.modes) ** 2
         return powers.maximum(1e-32 * powers[..., :1])
 
     def equal_shares(self) -> Tensor:
         """Return ``[B, K]``, the budget split equally among the users who are not blocked."""
-        axes = tuple(range(1, self.served.ndim))
+        axes = tuple(range(1 + self.topology.is_network, self.served.ndim))
         return self.served.double() / self.served.sum(axes, keepdim=True).clamp(min=1)
 
     def with_budget(self, power_dbm: float) -> "Problem":
         """Return the same channels and noise, where the budget of 1 stands for this power."""
         factor = math.sqrt(from_db(power_dbm - self.link.power_dbm))
         link = replace(self.link, power_dbm=power_dbm)
-        return replace(self, link=link, channels=self.channels * factor)
+        direct = None if self.direct is None else self.direct * factor
+        return replace(self, link=link, channels=self.channels * factor, direct=direct)
 
     def solve(self, scheme: str, channels: Tensor | None = None, **options: Any) -> Solution:
         """Run one of our schemes on this problem, or on other ``channels`` in the same scale.
@@ -242,6 +275,11 @@ class Problem(BaseProblem):
         """
         own = self.channels
         channels = own if channels is None else as_tensor("channels", channels).detach().to(own)
+        if self.direct is not None and channels is not own:
+            raise InputError(
+                "problem.solve takes no other channels, since they would lack their direct link. "
+                "Write dataclasses.replace(problem, channels=..., direct=...).solve(scheme)."
+            )
         if (channels.shape[:-2], channels.shape[-1:]) != (own.shape[:-2], own.shape[-1:]):
             raise InputError(
                 f"channels may differ from problem.channels, {list(own.shape)}, only in the number "
@@ -262,10 +300,10 @@ class Problem(BaseProblem):
 
     def bound(self, precoder: str | None) -> Tensor | None:
         """Return ``[B]``, which no minimum rate passes, or None if this link has no such bound."""
-        if self.receive or not self.topology.propagation.has_bound:
+        if mode_of(self.topology) != INSTANTANEOUS or not self.topology.propagation.has_bound:
             return None
         band, noise = self.frequencies_hz, self.topology.subcarriers
-        channels = self.channels if band is None else self.band_channels
+        channels = self.channels if band is None else self.all_channels.behind
         return digital_bound(self.stack, channels, 1.0, noise, precoder, frequencies_hz=band)
 
     @torch.no_grad()
@@ -305,18 +343,23 @@ class Problem(BaseProblem):
             history, good = history or phases.history, phases.status != Status.FAILED
             converged = phases.status == Status.CONVERGED if converged is None else converged
         phases = checked_phases(phases, self.topology, self.grid, len(good), rates is not None)
+        topology, one_budget = self.topology, 1 + self.topology.is_network
         if rates is None:
             received = self.received(phases, precoder is not None)
             precoder = precoder(received) if callable(precoder) else precoder
             beams = checked_precoder(precoder, received.mT.shape)
-            gains = link_gains(received, beams, uplink)
-            split = checked_shares(shares(gains) if callable(shares) else shares, gains.shape[:-1])
-            achieved = users_rates(gains, split)
+            shares = shares(link_gains(received, beams, uplink)) if callable(shares) else shares
+            split = checked_shares(shares, received.shape[:-1], one_budget)
+            with_axis = topology.with_band_axis
+            banded = with_axis(split), None if beams is None else with_axis(beams)
+            design = Design(phases, *banded, uplink, topology.is_network)
+            achieved = design.rates(with_axis(received))
         else:
             achieved = checked_rates(rates, len(good)).to(good.device)
-            split = stream_shares(shares, self.served.shape[:-1]).to(good.device)
-            shape = *split.shape[:-1], self.stack.geometry.antennas, split.shape[-1]
-            beams = checked_precoder(precoder, shape)
+            split = stream_shares(shares, self.served.shape[:-1], one_budget).to(good.device)
+            beams = checked_precoder(
+                precoder, (*split.shape[:-1], topology.antennas, split.shape[-1])
+            )
         good = good & achieved.isfinite().all(-1) & split.isfinite().flatten(1).all(1)
         good = good & phases.isfinite().flatten(1).all(1)
         stopped = good if converged is None else converged
@@ -341,38 +384,39 @@ class Problem(BaseProblem):
         """Return what a solution sets, with its powers as shares of this problem's budget."""
         return solution.design(self.topology, 1 / self.budget_w)
 
+    def own_errors(self, errors: Errors) -> Errors:
+        """Return the errors in the scale of this problem's channels."""
+        return for_scaled_channels(errors, self.link.snr * self.topology.subcarriers)
+
     def scored(self, solution: Solution, errors: Errors | None) -> Solution:
         """Return the solution with its mean rates under the errors, if there are any."""
         if errors is None:
             return solution
         design, exact = self.design_of(solution), self.topology.exact
-        each, worst = score(errors, exact, self.band_channels, design, self.draws, TRIALS)
+        errors = self.own_errors(errors)
+        each, worst = score(errors, exact, self.all_channels, design, self.draws, TRIALS)
         return replace(solution, rates_under_errors=each, min_rate_under_errors=worst)
 
 
 def problem_on(
-    topology: Topology, channels: Tensor, link: Link, bits: int | None, chunk: Chunk
+    topology: Topology, channels: Channels, link: Link, bits: int | None, chunk: Chunk
 ) -> Problem:
     """Return the problem for one chunk's scaled channels: the inverse of ``Problem.topology``."""
+    topology = topology.with_stacks(frozen)
     return Problem(
-        stack=frozen(topology.stack),
+        stack=topology.stack,
         link=link,
         bits=bits,
         draws=chunk.draws,
         progress=chunk.progress,
-        channels=channels,
+        channels=channels.behind,
         frequencies_hz=topology.frequencies_hz,
-        receive=topology.receive and frozen(topology.receive),
+        receive=topology.receive,
         streams=topology.users if topology.receive else None,
+        access_points=topology.senders if topology.is_network else (),
+        incident=channels.incident,
+        direct=channels.direct,
     )
-
-
-def given_channels(stack: SIMStack, channels: Any, subcarriers: int | None = None) -> Tensor:
-    """Return a user's channels, checked and cut off from autograd."""
-    channels = checked_channels(stack.geometry, channels, subcarriers)
-    if channels.numel() == 0:
-        raise InputError(f"channels must not be empty, got shape {list(channels.shape)}.")
-    return channels.detach()
 
 
 def zero_unless(good: Tensor, values: Tensor) -> Tensor:

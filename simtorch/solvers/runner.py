@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from simtorch.channels.draws import seeded_with_autograd
 from simtorch.errors import InputError, check_integer, warn
 from simtorch.nn.atoms import measured_phases_deg
 from simtorch.nn.quantizer import check_bits
-from simtorch.nn.topology import Topology
-from simtorch.physics.units import intensity
+from simtorch.nn.topology import Channels, Topology
+from simtorch.physics.geometry import central_antennas
 from simtorch.progress import Progress
 from simtorch.search.chunks import Chunk, check_chunk_memory, default_chunk_size, in_chunks
 from simtorch.solvers.problem import (
@@ -28,10 +28,11 @@ from simtorch.solvers.problem import (
 )
 from simtorch.solvers.scheme import Custom, Scheme
 from simtorch.solvers.schemes import make_scheme
-from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution, Status
+from simtorch.solvers.solution import STATISTICAL, Solution, Status, mode_of
 
 PLAUSIBLE_SNR_DB = (-30, 80)
 MOST_UNMEASURED_DEG = 60
+ZERO_IF_FAILED = "phases", "power_w", "rates", "min_rate", "net_rates"
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Runner:
     @property
     def mode(self) -> str:
         """Which table of schemes applies."""
-        return STATISTICAL if self.statistical else MIMO if self.topology.receive else INSTANTANEOUS
+        return STATISTICAL if self.statistical else mode_of(self.topology)
 
     @cached_property
     def size(self) -> int:
@@ -93,20 +94,21 @@ class Runner:
     def _made(self, scheme: Any, options: Mapping[str, Any], topology: Topology) -> Scheme:
         made = make_scheme(self.mode, scheme, options, topology.subcarriers > 1)
         if not isinstance(made, Custom):  # a user's may schedule or group more users
-            topology.stack.geometry.central_antennas(topology.users)
+            _check_antennas(topology, made.precoded)
         made.check(topology)
         return made
 
-    def check_channels(self, channels: Tensor) -> Tensor:
+    def check_channels(self, channels: Channels) -> Tensor:
         """Refuse or warn of ``channels [B, ...]`` of a wrong scale. Return each row's SNR."""
-        snrs = torch.cat([self._snrs(part) for part in channels.split(self.size)])
+        starts = range(0, len(channels), self.size)
+        snrs = torch.cat([self._snrs(channels[at : at + self.size]) for at in starts])
         check_range(self.topology, snrs)
         _warn_of_snr(mean_snr_db(snrs), self.link)
         return snrs
 
     def warn_of_unmeasured_phases(self) -> None:
         """Warn if the grid has phases far from all of those in a ``TableLayer``'s table."""
-        layers = (layer for stack in self.topology.stacks for layer in stack.layers)
+        layers = (layer for stack in dict.fromkeys(self.topology.stacks) for layer in stack.layers)
         tables = [table for table in map(measured_phases_deg, layers) if table is not None]
         if not tables:
             return
@@ -120,17 +122,19 @@ class Runner:
                 "the rates are too high: set bits to match them."
             )
 
-    def solve(self, scheme: Callable[[Any], Solution], channels: Tensor, chunk: Chunk) -> Solution:
+    def solve(
+        self, scheme: Callable[[Any], Solution], channels: Channels, chunk: Chunk
+    ) -> Solution:
         """Run a scheme on one chunk's channels. Those that are not usable fail alone."""
         topology = self.topology
-        scaled = self.link.scaled(channels, topology)
-        usable = in_range(topology, self._snrs(channels).to(scaled.device)).flatten(1).all(-1)
-        channels, bits = zero_unless(usable, scaled), check_bits(self.bits)
+        scaled, snrs = self.link.all_scaled(channels, topology), self._snrs(channels)
+        usable = in_range(topology, snrs.to(scaled.behind.device)).flatten(1).all(-1)
+        channels, bits = scaled.map(partial(zero_unless, usable)), check_bits(self.bits)
         problem = problem_on(topology, channels, self.link, bits, chunk)
         solution = self._run(scheme, problem)
         status = solution.status.where(usable, Status.FAILED)
-        names = "phases", "power_w", "rates", "min_rate"
-        zeroed: dict[str, Any] = {n: zero_unless(usable, getattr(solution, n)) for n in names}
+        own = {name: each for name, each in solution.arrays().items() if name in ZERO_IF_FAILED}
+        zeroed: dict[str, Any] = {name: zero_unless(usable, each) for name, each in own.items()}
         failed = status == Status.FAILED
         metrics = {n: each.masked_fill(failed, math.nan) for n, each in solution.metrics.items()}
         return problem.completed(replace(solution, status=status, metrics=metrics, **zeroed))
@@ -148,9 +152,22 @@ class Runner:
             raise InputError(f"A scheme must return problem.solution(...), got {type(solution)}.")
         return solution
 
-    def _snrs(self, channels: Tensor) -> Tensor:
+    def _snrs(self, channels: Channels) -> Tensor:
         """Return the SNR of each row of the channels, for the whole budget in a matched beam."""
-        return intensity(channels.to(torch.complex128)).sum(-1) * self.link.snr
+        return channels.map(lambda each: each.to(torch.complex128)).strengths() * self.link.snr
+
+
+def _check_antennas(topology: Topology, precoded: bool) -> None:
+    users, antennas, count = topology.users, topology.antennas, len(topology.senders)
+    if count == 1:
+        central_antennas(antennas, users)
+    elif users > antennas * (count if precoded else 1):
+        fix = "serve fewer users" if precoded else "use a digital precoder"
+        needs = "in the network" if precoded else "at every access point"
+        raise InputError(
+            f"K={users} users need an antenna each {needs}, but the {count} access points have "
+            f"only N={antennas} each. Raise N (antennas), or {fix}."
+        )
 
 
 def mean_snr_db(snrs: Tensor) -> float:

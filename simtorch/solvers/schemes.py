@@ -11,7 +11,14 @@ from simtorch.solvers import an_et_al, carrier, exhaustive, mimo
 from simtorch.solvers import goal_schemes as goals
 from simtorch.solvers.paper import gd, gda
 from simtorch.solvers.scheme import Custom, Scheme
-from simtorch.solvers.solution import INSTANTANEOUS, MIMO, STATISTICAL, Solution
+from simtorch.solvers.solution import (
+    ENVIRONMENT,
+    INSTANTANEOUS,
+    MIMO,
+    NETWORK,
+    STATISTICAL,
+    Solution,
+)
 from simtorch.solvers.statistical import exact
 
 PRECODER = "precoder"
@@ -37,14 +44,14 @@ class Family(NamedTuple):
     features: Collection[str] = ()
 
 
-_KNOWN_CHANNELS = INSTANTANEOUS, MIMO
-_JOINT: Kinds = {"joint": goals.Joint, "hybrid": goals.Hybrid, "uplink": goals.Uplink}
+_ONE_STACK = INSTANTANEOUS, ENVIRONMENT
+_ONE_SENDER, _KNOWN_CHANNELS = (*_ONE_STACK, MIMO), (*_ONE_STACK, MIMO, NETWORK)
+_JOINT: Kinds = {"joint": goals.Joint, "hybrid": goals.Hybrid}
 _PAPER: Kinds = {
     "gp_gda": gda.GpGda,
     "gp_gda_continuous": gda.GpGdaContinuous,
     "equal_gda": gda.EqualGda,
     "gp_random": gda.GpRandom,
-    "exhaustive": exhaustive.Exhaustive,
 }
 _AN_ET_AL: Kinds = {
     "alternating": an_et_al.Alternating,
@@ -61,22 +68,31 @@ _MIN_RATE, _SUM_RATE = ("The minimum rate", ("min_rate",)), ("The sum rate", ("s
 # fmt: off
 FAMILIES = (
     Family(_JOINT, *_MIN_RATE, _KNOWN_CHANNELS, FEATURES),
-    Family({"robust": goals.Robust, "carrier": carrier.Carrier}, *_MIN_RATE, features=FEATURES),
+    Family({"uplink": goals.Uplink}, *_MIN_RATE, _ONE_SENDER, FEATURES),
+    Family({"robust": goals.Robust}, *_MIN_RATE, (*_ONE_STACK, NETWORK), FEATURES),
+    Family({"carrier": carrier.Carrier}, *_MIN_RATE, features=FEATURES),
     Family({"sum_rate": goals.SumRate}, *_SUM_RATE, _KNOWN_CHANNELS, FEATURES),
     Family({"maximize": goals.Maximize}, "Your own", ("min_rate",), _KNOWN_CHANNELS, FEATURES),
     Family({"energy_efficiency": goals.EnergyEfficiency}, "Bits per joule",
-           ("bits_per_joule", "sum_rate"), features=FEATURES),
+           ("bits_per_joule", "sum_rate"), _ONE_STACK, FEATURES),
     Family({"min_power": goals.MinPower}, "The total power",
-           ("spent_dbm", "min_rate"), _KNOWN_CHANNELS, (PRECODER, UPLINK)),
-    Family(_PAPER, *_MIN_RATE),
-    Family(_AN_ET_AL, *_SUM_RATE, _KNOWN_CHANNELS),
-    Family({"equal_random": gda.EqualRandom}, "None", ()),
+           ("spent_dbm", "min_rate"), _ONE_SENDER, (PRECODER, UPLINK)),
+    Family(_PAPER, *_MIN_RATE, _ONE_STACK),
+    Family({"exhaustive": exhaustive.Exhaustive}, *_MIN_RATE),
+    Family(_AN_ET_AL, *_SUM_RATE, _ONE_SENDER),
+    Family({"equal_random": gda.EqualRandom}, "None", (), (*_ONE_STACK, NETWORK)),
     Family({"fit": mimo.FitModes}, "The channel's modes", ("sum_rate",), (MIMO,)),
     Family(_POLICIES, "The mean minimum rate", ("min_rate",), (STATISTICAL,)),
 )
 # fmt: on
 # What a mode takes, whichever scheme it has.
-FEATURES_OF_MODE = {INSTANTANEOUS: FEATURES, MIMO: FEATURES - {ERRORS}, STATISTICAL: frozenset()}
+FEATURES_OF_MODE = {
+    INSTANTANEOUS: FEATURES,
+    MIMO: FEATURES - {ERRORS},
+    STATISTICAL: frozenset(),
+    ENVIRONMENT: FEATURES,
+    NETWORK: frozenset({PRECODER, ERRORS}),
+}
 REASONS = {
     ("min_power", USER_LIMITS): "min_power has a total limit only. Leave user_power_dbm out.",
     ("min_power", ERRORS): "min_power promises each rate, which it cannot under random errors. "

@@ -1,6 +1,6 @@
 """What a scheme returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NoReturn, Self, TypeVar
 
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from simtorch.channels.draws import Draws
-from simtorch.channels.model import checked_channels
 from simtorch.errors import InputError, check_integer, check_number, warn_of_gradient
 from simtorch.metrics.instantaneous import Design, link_gains
 from simtorch.metrics.under_errors import Score, score
@@ -22,11 +21,17 @@ from simtorch.physics.units import from_db, watts
 from simtorch.search.record import Status
 from simtorch.solvers.checks import check_same_metrics
 from simtorch.solvers.fields import metric_key
+from simtorch.solvers.links import checked_link
 from simtorch.solvers.summary import summary
 
 __all__ = ["Solution", "Status"]  # pickles name both by this module
 
 INSTANTANEOUS, STATISTICAL, MIMO = "instantaneous", "statistical", "mimo"
+NETWORK, ENVIRONMENT = "network", "environment"
+NO_FEED = (
+    "This solution is for a stack in the environment, which its own antennas do not light. Use "
+    "stack.propagate(G.mT, solution.phases[..., None, :, :]) for the field behind it."
+)
 Kind = TypeVar("Kind", bound="Solution")
 
 
@@ -63,12 +68,17 @@ class Solution:
         min_rate_under_errors: ``[...]``, likewise the mean of the worst user's rate.
         frequencies_hz: Those of a band. ``power_w`` is then ``[..., F, K]``, ``precoder`` is
             ``[..., F, N, K]``, and each rate is the mean over the subcarriers.
-        mode: ``instantaneous``, ``statistical`` for one policy for all fading, or ``mimo``.
+        mode: ``instantaneous``, ``statistical`` for one policy for all fading, ``mimo``,
+            ``environment``, or ``network``. In a network, phases, states, powers and the precoder
+            have an axis A after the batch axes, for the access points.
         metrics: The scheme's own results by name, each ``[...]``, and NaN where it failed.
         goal: The rate or the metric that the scheme pursues, if it has said so.
         own_rates: True if the rates are by the scheme's own formula, and cannot be scored again.
             ``power_w`` is then for its streams, if it gave any. A reference without phases has
             ``phases [..., 0, M]``.
+        net_rates: ``[..., K]``, in a run with pilots: the rates without the pilots' share of time.
+        estimate_errors: ``[..., K]``, in such a run: each user's squared error, over its channel's
+            mean power.
     """
 
     phases: Tensor
@@ -94,6 +104,8 @@ class Solution:
     metrics: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
     goal: str | None = field(default=None, kw_only=True)
     own_rates: bool = field(default=False, kw_only=True)
+    net_rates: Tensor | None = field(default=None, kw_only=True)
+    estimate_errors: Tensor | None = field(default=None, kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled no mode, and only their policies have figures of outage.
@@ -144,13 +156,15 @@ class Solution:
 
     def under_errors(
         self,
-        stack: SIMStack,
+        stack: SIMStack | Sequence[SIMStack],
         channels: Tensor | np.ndarray,
         errors: Errors,
         *,
         draws: int = 100,
         seed: int = 0,
         noise_dbm: float | None = None,
+        incident: Tensor | np.ndarray | None = None,
+        direct: Tensor | np.ndarray | None = None,
     ) -> Score:
         """Return the mean rates by Monte Carlo, with phases, powers and precoder left as they are.
 
@@ -165,6 +179,7 @@ class Solution:
             draws: For each realisation.
             seed: Picks the draws.
             noise_dbm: The default is the one that it was solved with.
+            incident: As in ``solve``, and so is ``direct``.
 
         Returns:
             ``rates [..., K]``, and ``min_rate [...]``, the mean of the worst user's rate.
@@ -176,24 +191,27 @@ class Solution:
             )
         noise_dbm = check_number("noise_dbm", self.noise_dbm if noise_dbm is None else noise_dbm)
         own, errors = self.min_rate.shape, checked_errors(errors)
-        *band, users = self.power_w.shape[len(own) :]
-        topology = Topology((stack,), users, self.frequencies_hz)
-        topology.check_linear()
         warn_of_gradient("channels", channels)
+        band, users = self.frequencies_hz, self.power_w.shape[-1]
+        topology, batch, known = checked_link(stack, channels, band, incident, direct)
+        topology.check_linear()
         if self.mode == STATISTICAL:
             errors = replace(errors, estimation_nmse_db=None)
-        self._check_size(stack)
-        known = checked_channels(stack.geometry, channels, *band)
-        batch = known.shape[: -2 - len(band)]
-        if own not in ((), batch) or known.shape[-2] != users or not known.numel():
+        elif mode_of(topology) != self.mode:
             raise InputError(
-                f"This solution is for channels {[*own, *band, users, known.shape[-1]]}, got "
-                f"{list(known.shape)}. Pass those that it was solved for."
+                f"This solution is for mode={self.mode}. Pass the stacks and all the channels as "
+                "solve got them: a list of stacks for a network, and any incident and direct."
+            )
+        self._check_size(topology)
+        if own not in ((), batch) or topology.users != users:
+            shape = [*own, *self.power_w.shape[len(own) :], topology.channel_shape[-1]]
+            raise InputError(
+                f"This solution is for channels {shape}, got {list(np.shape(channels))}. Pass "
+                "those that it was solved for."
             )
 
         count, subcarriers = batch.numel(), topology.subcarriers
-        known = known.to(topology.propagation.device, torch.complex128)
-        known = known.reshape(count, subcarriers, *known.shape[-2:])
+        known = known.map(topology.with_band_axis).map(topology.exact.propagation.cast)
         design = self.design(topology, from_db(self.gain_dbi) * subcarriers / watts(noise_dbm))
         design = design.rows(torch.arange(count) % own.numel())  # one solution may serve them all
         design = design._replace(phases=topology.grid(None).nearest(design.phases))
@@ -212,7 +230,10 @@ class Solution:
         the radiated powers p and any precoder's columns u. Times a path gain, that is what a
         distant receiver gets. In a band it is ``[..., F, A]``, for each subcarrier.
         """
-        self._check_size(stack)
+        phases_in(self)  # refuses a solution for several stacks, or without phases
+        if self.mode == ENVIRONMENT:
+            raise InputError(NO_FEED)
+        self._check_size(Topology((stack,)))
         if self.uplink or not self.power_w.shape[-1]:
             raise InputError("This solution has no powers that the stack sends, so no pattern.")
         band, geometry = self.frequencies_hz, stack.geometry
@@ -228,24 +249,25 @@ class Solution:
     def design(self, topology: Topology, per_watt: float) -> Design:
         """Return what is set, with one batch axis and an axis F, and ``power_w`` times a factor."""
         count, device = self.min_rate.numel(), topology.propagation.device
-        phases = self.phases.reshape(count, *self.phases.shape[-2:]).to(device)
+        phases = self.phases.reshape(count, -1, self.phases.shape[-1]).to(device)
         if (receive := getattr(self, "receive_phases", None)) is not None:
             phases = topology.join([phases, receive.reshape(count, *receive.shape[-2:]).to(device)])
         shares = self.power_w.reshape(count, -1, self.power_w.shape[-1]).to(device) * per_watt
         precoder = self.precoder
         if precoder is not None:
             precoder = precoder.reshape(count, -1, *precoder.shape[-2:]).to(device)
-        return Design(phases, shares, precoder, self.uplink)
+        return Design(phases, shares, precoder, self.uplink, topology.is_network)
 
-    def _check_size(self, stack: SIMStack) -> None:
-        phases_in(self)  # refuses a solution for two stacks, or without phases
-        sizes, antennas = stack.geometry.sizes, stack.geometry.antennas
-        given, own = (len(sizes), max(sizes), antennas), tuple(self.phases.shape[-2:])
-        own += (antennas if self.precoder is None else self.precoder.shape[-2],)
+    def _check_size(self, topology: Topology) -> None:
+        if not self.has_phases:
+            phases_in(self)
+        given = *topology.public_phases(topology.zero_phases(0)).shape[1:], topology.antennas
+        own = tuple(self.phases.shape[self.min_rate.ndim :])
+        own += (topology.antennas if self.precoder is None else self.precoder.shape[-2],)
         if given != own:
             raise InputError(
-                f"This solution is for (L, M, N) = {own}, and the stack has {given}. Pass a stack "
-                "of the size that it was solved for."
+                f"This solution is for ({'A, ' * topology.is_network}L, M, N) = {own}, and the "
+                f"stack has {given}. Pass a stack of the size that it was solved for."
             )
 
 
@@ -277,6 +299,13 @@ class MimoSolution(Solution):
     def under_errors(self, *arguments: Any, **options: Any) -> NoReturn:
         """Refuse, since errors are not modelled with a stack at each end."""
         raise InputError("under_errors is not supported with a stack at each end.")
+
+
+def mode_of(topology: Topology) -> str:
+    """Return the mode of a link whose channels are known."""
+    if topology.is_network or topology.receive:
+        return NETWORK if topology.is_network else MIMO
+    return ENVIRONMENT if topology.distant_antennas else INSTANTANEOUS
 
 
 def mapped(parts: list[Kind], combine: Callable[[list[Tensor]], Tensor]) -> Kind:

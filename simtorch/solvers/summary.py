@@ -40,6 +40,8 @@ def _heading(solution: Any) -> str:
     parts = [
         batch and f"{' x '.join(map(str, batch))} realisation{'s' * (batch.numel() != 1)}",
         f"K={solution.rates.shape[-1]}",
+        solution.mode == "network" and f"A={solution.power_w.shape[-2]}",
+        solution.mode == "environment" and "in the environment",
         solution.has_phases and f"L={layers}, M={atoms}",
         solution.has_phases and (resolution if solution.states is None else "atoms with states"),
         solution.own_rates and "rates by the scheme's own formula",

@@ -14,17 +14,17 @@ from simtorch.metrics.instantaneous import link_gains, users_rates
 from simtorch.nn.propagation import check_stack, frozen, with_engine
 from simtorch.nn.quantizer import check_bits
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.band import checked_frequencies
 from simtorch.physics.units import intensity, watts
 from simtorch.search.chunks import Chunk
 from simtorch.search.following import Follower
 from simtorch.solvers.carrier import Carrier
 from simtorch.solvers.goal_schemes import GoalScheme
+from simtorch.solvers.links import checked_link
 from simtorch.solvers.problem import (
     LOG10_RANGE,
     Link,
-    given_channels,
     hop_gain_log10,
     problem_on,
     zero_unless,
@@ -116,15 +116,13 @@ class Tracker:
                 raise
 
     def _begin(self, given: Tensor) -> None:
-        channels = given_channels(self._stack, given, len(self._band) if self._band else None)
-        topology = self._topology = Topology((self._stack,), channels.shape[-2], self._band)
-        flat = channels.reshape(-1, *topology.channel_shape)
+        topology, self._batch, flat = checked_link(self._stack, given, self._band)
+        self._topology, self._shape = topology, given.shape
         runner = Runner(topology, self._link, self._bits, self._seed, range(len(flat)), len(flat))
         runner.scheme(self._scheme, {})
         runner.check_channels(flat)
         runner.warn_of_unmeasured_phases()
-        self._shape, self._batch = given.shape, channels.shape[: -3 if self._band else -2]
-        shape = len(flat), topology.subcarriers, *flat.shape[-2:]
+        shape = len(flat), topology.subcarriers, *given.shape[-2:]
         self._last = torch.zeros(shape, dtype=torch.complex128, device=topology.propagation.device)
         self._last_powers = self._searched_powers = self._last.real[:, 0, :, 0]
         self._follower: Follower | None = None
@@ -157,7 +155,7 @@ class Tracker:
     def _search_anew(self, channels: Tensor, wanted: Tensor) -> None:
         draws, topology = Draws(self._seed, range(len(channels))), self._topology
         chunk = Chunk(draws, slice(None), lambda share: None)
-        own = topology.without_band_axis(channels)
+        own = Channels(topology.without_band_axis(channels))
         problem = problem_on(topology, own, self._link, self._bits, chunk)
         problem, limit = self._scheme.limited(problem)
         self._problem, self._objective = problem, self._scheme.objective_for(problem, limit)

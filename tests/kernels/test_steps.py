@@ -10,14 +10,18 @@ from hypothesis import strategies as st
 from scenarios import VARACTOR, goal_objective
 
 from simtorch import Errors, MetasurfaceLayer, SIMStack
+from simtorch.channels.draws import Draws
 from simtorch.kernels import calls, settings
 from simtorch.kernels.hardware import Hardware
 from simtorch.nn import StateLayer
+from simtorch.nn.imperfections import EstimateErrors
 from simtorch.nn.propagation import Propagation
 from simtorch.search.annealing import Trials
 from simtorch.search.engines import CompiledEngine, CompiledSteps, TorchEngine
 from simtorch.search.newton import Motion
 from simtorch.search.newton_search import step_settings
+from simtorch.solvers.problem import Link, Problem
+from simtorch.solvers.schemes import make_scheme
 
 ROWS = torch.arange(3)
 STATES = partial(StateLayer, atom=VARACTOR)
@@ -74,6 +78,55 @@ def test_and_so_they_do_under_errors_with_states_and_in_a_band(scheme, errors, l
     assert_same_steps(*small(3, 3, band, layer, scheme, errors=errors), tolerance)
 
 
+def on_link(kind, scheme, layer=MetasurfaceLayer, errors=None):
+    """An objective for 3 users in a network, in the environment, or from an estimate."""
+    stack, normal = SIMStack(2, shape=(3, 5), antennas=3, layer=layer), partial(torch.randn, 3)
+    given, mode = {"channels": 10 * normal(3, 15, dtype=torch.cdouble)}, "instantaneous"
+    if kind == "network":
+        other = SIMStack(2, shape=(3, 5), antennas=3, layer=layer, gaps_wl=[1, 2], loss_db=1)
+        given = {"channels": 5 * normal(2, 3, 15, dtype=torch.cdouble)}
+        given, mode = given | {"access_points": (stack, other)}, kind
+    elif kind == "environment":
+        incident, direct = (normal(rows, 4, dtype=torch.cdouble) for rows in (15, 3))
+        stack = SIMStack(2, shape=(3, 5), layer=layer, loss_db=2)
+        given, mode = given | {"incident": incident / 9, "direct": direct}, kind
+    else:
+        root = normal(15, 15, dtype=torch.cdouble) / Link().snr ** 0.5
+        errors = EstimateErrors(**vars(errors or Errors()), covariance=root @ root.mH)
+    problem = Problem(stack=stack, link=Link(), bits=None, draws=Draws(0, range(3)), **given)
+    made = make_scheme(mode, scheme, {"errors": errors})
+    objective = made.objective_for(*made.limited(problem))
+    return objective, torch.randn_like(objective.topology.zero_phases(3))
+
+
+@pytest.mark.parametrize("kind", ["network", "environment", "estimate"])
+@pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate"])
+@pytest.mark.parametrize(
+    ("layer", "errors"), [(MetasurfaceLayer, None), (STATES, Errors(8, 0, -15))]
+)
+def test_and_on_every_kind_of_link(kind, scheme, layer, errors):
+    assert_same_steps(*on_link(kind, scheme, layer, errors), 2e-3 if errors is None else 2e-2)
+
+
+@pytest.mark.parametrize("engine", [TorchEngine, CompiledSteps, CompiledEngine])
+@pytest.mark.parametrize("kind", ["network", "environment"])
+@pytest.mark.parametrize("scheme", ["joint", "hybrid"])
+def test_cold_trials_lower_the_loss_on_those_links(engine, kind, scheme):
+    objective, phases = on_link(kind, scheme)
+    engine, noises = engine(objective, objective.topology.grid(4)), torch.ones(3, 1, 3)
+    phases = engine.grid.nearest(phases)
+    variables = {name: values.float() for name, values in objective.variables.items()}
+    slopes_at = partial(objective.slopes, rows=ROWS, variables=variables, noises=noises[:, 0])
+    before = slopes_at(objective.observe(phases, objective.channels)).loss
+    seeds, heat = 1e6 * (1 + ROWS[:, None].double()), torch.zeros(3, 1)
+    trials = Trials(phases.view(3, -1), heat, seeds, torch.zeros(3, 1))
+    channels = engine.arranged(objective.channels)
+    reached = engine.anneal(trials, channels, 2, 0.5, slopes_at, noises, None)
+    observed = objective.observe(phases, objective.channels)
+    assert (slopes_at(observed).loss < before - 0.1).all()
+    torch.testing.assert_close((reached.observed or observed)[0], observed[0], atol=1e-3, rtol=0)
+
+
 @pytest.mark.parametrize("users", [2, 6])
 def test_a_step_minimises_the_model_that_it_is_said_to(users):
     """By autograd's Jacobian and a dense solve, for the direct and the iterative correction."""
@@ -82,7 +135,7 @@ def test_a_step_minimises_the_model_that_it_is_said_to(users):
     schedule[:, settings.DAMPING], schedule[:, settings.TOLERANCE] = 10, 1e-10
     found = moved(CompiledEngine, objective, phases, schedule)[0][0].flatten().double()
 
-    stack, H = objective.topology.exact.stack, objective.channels[0, 0].cdouble()
+    stack, H = objective.topology.exact.stack, objective.channels.behind[0, 0].cdouble()
     point, noise = phases[0].double(), torch.linspace(1, 3, users)[:, None]
     Y = (H @ stack.beamformer(point)).detach()
     parts = torch.autograd.functional.jacobian(
@@ -164,10 +217,10 @@ def test_no_kernel_sees_a_wrong_shape(spoil):
     objective, phases = small(2)
     engine = CompiledEngine(objective, objective.topology.grid(None))
     motion = [each.numpy() for each in Motion.at_rest(phases, 4, 1.0)]
-    given = engine.arranged(objective.channels).numpy(), np.ones((3, 2, 2), np.float32), motion
-    channels, noises, motion = spoil(*given)
+    behind = engine.arranged(objective.channels).behind.numpy()
+    channels, noises, motion = spoil(behind, np.ones((3, 2, 2), np.float32), motion)
     with pytest.raises(ValueError, match="A kernel needs a contiguous"):
-        engine.kernels.descend(channels, noises, (), motion, step_settings(2), 1.0)
+        engine.kernels.descend((channels, None, None), noises, (), motion, step_settings(2), 1.0)
 
 
 def test_no_kernel_sees_an_index_out_of_range():

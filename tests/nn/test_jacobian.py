@@ -9,7 +9,7 @@ from scenarios import VARACTOR
 from simtorch import SIMStack
 from simtorch.nn import Atom, FormulaLayer, StateLayer
 from simtorch.nn.propagation import doubled
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 
 ECHOING = Atom([0.8, 0.7j, -0.75, -0.8j], reflection=[0.2j, 0.3, -0.1j, 0.25])
 STACKS = {
@@ -28,7 +28,7 @@ def link(kind, band, two):
     receive = SIMStack(2, 4, 2).double() if two else None
     topology = Topology((stack,), 2, band, receive)
     channels = torch.randn(1, len(band or [0]), *topology.channel_shape[-2:], dtype=torch.cdouble)
-    return topology, 6 * torch.rand_like(topology.zero_phases(1)), channels
+    return topology, 6 * torch.rand_like(topology.zero_phases(1)), Channels(channels)
 
 
 @pytest.mark.parametrize("kind", STACKS)
@@ -48,7 +48,7 @@ def test_the_jacobian_is_autograds(kind, band, two):
 @pytest.mark.parametrize("kind", ["ideal", "uneven", "states"])
 def test_a_layers_fields_predict_a_move_while_the_earlier_layers_change(kind):
     topology, phases, channels = link(kind, (27e9, 29e9), two=True)
-    for layer, (received, behind, arriving) in enumerate(
+    for layer, (received, behind, arriving, _) in enumerate(
         topology.layer_fields(phases, channels, 3)
     ):
         before = topology.response(layer, phases[:, layer, None])

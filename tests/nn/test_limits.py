@@ -128,7 +128,7 @@ def test_one_that_cannot_is_explained():
         solve(SIMStack(2, 4, 2, layer=layer_with(lambda x: x @ MIXING)), H, "equal_random")
 
 
-@pytest.mark.parametrize("call", [solve, simtorch.solve_statistical, simtorch.fit])
+@pytest.mark.parametrize("call", [simtorch.design_pilots, simtorch.solve_statistical, simtorch.fit])
 def test_several_stacks_are_no_stack(call):
     with pytest.raises(InputError, match="must be one SIMStack, got list"):
         call([PLAIN, PLAIN], H)

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from simtorch import Errors, InputError, SIMStack, Status, solve
 from simtorch.channels import LineOfSight, LocalScattering, Rayleigh, Rician
 from simtorch.metrics import digital_bound
-from simtorch.nn.topology import Topology
+from simtorch.nn.topology import Channels, Topology
 from simtorch.solvers.baselines import for_channels
 
 
@@ -62,7 +62,7 @@ def test_the_bound_is_reached_by_one_atom_and_so_is_the_digital_baseline():
     stack, channels, band = scenario(1, 1, 1, subcarriers=4)
     channels = 1e4 * channels.cdouble()
     topology, snr = Topology((stack,), 1, frequencies_hz=tuple(band.tolist())), BUDGET_W / NOISE_W
-    others = {name: rate(channels) for name, rate in for_channels(topology, snr).items()}
+    others = {name: rate(Channels(channels)) for name, rate in for_channels(topology, snr).items()}
     with pytest.warns(UserWarning, match="implausible"):
         found = solve(stack, channels, frequencies_hz=band, effort=0.1)
     np.testing.assert_allclose(found.min_rate, others["digital"], 1e-5)
@@ -179,7 +179,7 @@ def test_digital_baselines_are_not_below_sharing_out_the_subcarriers(model, elem
     atoms = {"full_digital": slice(None), "no_stack": stack.geometry.atoms_facing_antennas()}
     for name, at in atoms.items():
         strengths = channels[..., at].abs().square().sum(-1).numpy()
-        found = rate_of[name](channels).numpy()
+        found = rate_of[name](Channels(channels)).numpy()
         np.testing.assert_array_less(in_turn(strengths) - 1e-6, found)
         alone = np.log2(1 + strengths.max(1) * BUDGET_W / NOISE_W).min(1)
         np.testing.assert_array_less(found, alone)

@@ -32,7 +32,7 @@ CELLS = [
     for mode in family.modes
     for name in list(family.schemes)[:1]
     for feature in OPTIONS
-    if mode != "statistical"
+    if mode in ("instantaneous", "mimo")  # test_network and test_environment have their own cells
 ]
 
 

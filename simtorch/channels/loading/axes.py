@@ -21,6 +21,7 @@ AXIS_MEANINGS = {
     "U": "users in a list",
     "M": "atoms",
     "F": "subcarriers",
+    "A": "access points",
     "C": "parts, real and imaginary",
     "P": "paths, summed",
     "I": "of something else",
@@ -37,6 +38,7 @@ class WantedSizes:
     grid: tuple[int, int]  # the last layer's shape, swapped if the file numbers atoms by column
     subcarriers: int
     between_stacks: bool
+    access_points: int | None = None
 
     @property
     def elements(self) -> int:
@@ -66,7 +68,8 @@ class WantedSizes:
         # A longer list of users makes several realisations, but one of receiving atoms does not.
         is_one_list = self.users == 1 or sizes["U"] in ((), (self.users,))
         enough = listed >= self.users and (is_one_list or not self.between_stacks)
-        return atoms and expected and in_band and enough
+        in_network = (sizes["A"] or (1,)) == (self.access_points or 1,)
+        return atoms and expected and in_band and enough and in_network
 
 
 @dataclass(frozen=True)
@@ -108,11 +111,11 @@ class ChannelArray:
         return "P" in self.letters or bool(names & self.content.paths) or self.has_name_of_paths
 
     def user_rows(self, values: np.ndarray) -> np.ndarray:
-        """Return ``values`` in this layout as rows of M atoms, by subcarrier, realisation, user."""
+        """Return ``values`` in this layout as rows of M atoms, in the order F, A, B and K."""
         picks = iter(self.picks)
         chosen = tuple(next(picks) if axis == "I" else slice(None) for axis in self.letters)
         letters = self.letters.replace("I", "")
-        order = sorted(range(len(letters)), key=lambda at: "PCFBKUM".index(letters[at]))
+        order = sorted(range(len(letters)), key=lambda at: "PCFABKUM".index(letters[at]))
         values = values.squeeze()[chosen].transpose(order)
         values = values.sum(tuple(range(letters.count("P"))), np.result_type(values, float))
         values = values[0] + 1j * values[1] if "C" in letters else values
@@ -144,7 +147,7 @@ class ChannelArray:
         if not {"B", "K"} <= set(letters):
             letters = letters.replace("B", "U").replace("K", "U")
         single = letters.replace("MM", "M").replace("P", "").replace("I", "")
-        known = set(single) <= set("BKUMFC" if self.is_real else "BKUMF")
+        known = set(single) <= set("BKUMFAC" if self.is_real else "BKUMFA")
         one_list = "U" not in letters or "B" not in letters
         sensible = known and one_list and len(set(single)) == len(single)
         fits = sensible and self.wanted.fits(letters, self.sizes)

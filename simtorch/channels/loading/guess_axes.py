@@ -22,6 +22,8 @@ SMALLEST_LAYER = 9  # atoms; a shorter axis is not suggested as the atoms
 
 def candidate_layouts(found: ChannelArray) -> list[str]:
     """Return all layouts that fit the array. Path gains that come with delays get an axis P."""
+    if found.wanted.access_points:
+        return [each.letters for each in _network_layouts(found)]
     if places := _path_axes(found):
         each = (_fitting(found, "P", [at]) for at in places)
         after_atoms = ([r for r in own if "MP" in r or "M" not in r] for own in each)
@@ -119,6 +121,30 @@ def with_guessed_axes(found: ChannelArray, source_is_known: bool) -> ChannelArra
     if "MM" in letters and found.content.from_matlab:
         caveats.append("If the grids came from MATLAB's reshape, set channel.order=column.")
     return replace(found, letters=letters, caveats=list(filter(None, caveats)))
+
+
+def with_network_axes(found: ChannelArray) -> ChannelArray:
+    """Apply simtorch's or Sionna's layout for several access points, or refuse any other."""
+    wanted, shape = found.wanted, list(found.array.shape)
+    if not (fitting := _network_layouts(found)):
+        raise InputError(
+            f"Its shape {shape} is not [B, A={wanted.access_points}, K={wanted.users}, "
+            f"M={wanted.elements}]. Set those sizes, or name its axes with channel.axes, where A "
+            "marks the access points."
+        )
+    lengths = shape[:-1] if len(shape) <= 4 else []
+    is_ambiguous = wanted.access_points != 1 and lengths.count(wanted.access_points or 0) > 1
+    caveat = f"Another axis has the length {wanted.access_points} of the access points' too."
+    return replace(fitting[0], caveats=[caveat] * is_ambiguous)
+
+
+def _network_layouts(found: ChannelArray) -> list[ChannelArray]:
+    shape = found.array.shape
+    axes = "BAKM"[-len(shape) :] if len(shape) in (3, 4) else ""
+    if len(shape) in (5, 6) and shape[1] == math.prod(shape[4 + found.has_paths :]) == 1:
+        axes = "UIAMPI"[: len(shape)]  # Sionna's, with one antenna for each user and one time
+    fitting = found.with_axes(axes) if axes else None
+    return [] if fitting is None else [fitting]
 
 
 def _no_band_error(found: ChannelArray, fitting: list[str]) -> InputError:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from simtorch.channels.loading.arrays import IndexColumns, read_arrays
 from simtorch.channels.loading.axes import ChannelArray, Index, WantedSizes, with_parts_apart
-from simtorch.channels.loading.guess_axes import with_guessed_axes
+from simtorch.channels.loading.guess_axes import with_guessed_axes, with_network_axes
 from simtorch.channels.loading.sources import (
     SOURCES,
     lacks_carrier_phase,
@@ -23,6 +23,7 @@ from simtorch.channels.loading.sources import (
 )
 from simtorch.channels.loading.subcarriers import Subcarriers, path_delays, warn_of_other_carrier
 from simtorch.channels.loading.variables import choose_variable, with_users_joined
+from simtorch.channels.network import check_access_points
 from simtorch.errors import InputError, check_choice, check_integer, check_positive, warn
 from simtorch.files.content import Content
 from simtorch.files.formats import using
@@ -57,6 +58,7 @@ def load_channels(
     dtype: torch.dtype = torch.complex64,
     frequencies_hz: Any = None,
     delays: str | None = None,
+    access_points: int | None = None,
 ) -> Tensor:
     """Read channels ``[B, K, M]`` from a file. docs/channels.md has the rules.
 
@@ -83,9 +85,11 @@ def load_channels(
         frequencies_hz: ``[F]``, the subcarriers of a band. The result is then ``[B, F, K, M]``,
             from an axis F, or from paths whose gains are those at the carrier.
         delays: The variable with the paths' delays in seconds, unless it has a name such as tau.
+        access_points: A, for a network. The result is then ``[B, A, K, M]``, from an array of that
+            shape, from Sionna's with A transmitters, or from the axis A in ``axes``.
     """
     keys = source, variable, axes, index, conjugate, order, power_scale, delays
-    file = ChannelFile(path, geometry, users, frequencies_hz, *keys)
+    file = ChannelFile(path, geometry, users, frequencies_hz, *keys, access_points)
     return file.channels().to(dtype)
 
 
@@ -105,10 +109,16 @@ class ChannelFile:
     order: Any
     power_scale: float | None
     delays: str | None
+    access_points: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
             raise InputError("load_channels takes a stack's geometry second: pass stack.geometry.")
+        if self.source == "simris":
+            raise InputError(
+                "SimRIS gives three matrices. Use load_environment, or on the command line "
+                "mode=environment."
+            )
         self.conjugate, self.order = sign_and_order(self.source, self.conjugate, self.order)
         if not isinstance(self.conjugate, bool):
             raise InputError(f"channel.conjugate must be true or false, got {self.conjugate!r}.")
@@ -127,7 +137,10 @@ class ChannelFile:
         self.uses_carrier = self.band is not None  # whether ``channels`` uses or checks the carrier
         height, width = self.geometry.shapes[-1]
         grid = (height, width) if self.order == "row" else (width, height)
-        self.wanted = WantedSizes(users, grid, self.band.count if self.band else 1, between)
+        if self.access_points is not None and (self.band or between):
+            raise InputError("access_points is not supported with a band or a receiving stack.")
+        count = None if self.access_points is None else check_access_points(self.access_points)
+        self.wanted = WantedSizes(users, grid, self.band.count if self.band else 1, between, count)
         self.hint = BETWEEN_STACKS if between else None  # ends each error about the file
 
     def subcarriers(self) -> Frequencies | None:
@@ -144,13 +157,13 @@ class ChannelFile:
         elements = self.wanted.elements
         sources = [self.source] if self.source else likely_sources(found)
         with using(self.path, found.alternatives, self.hint):
-            _check_finite(found.name, found.array)
+            check_finite(found.name, found.array)
             lacks_phase = "sionna" in sources and lacks_carrier_phase(found)
             gains = self._with_carrier_phase(found) if lacks_phase else found.array
             if self.band:
                 rows = self.band.user_rows(replace(found, array=gains), self.delays, self.conjugate)
             else:
-                rows = found.user_rows(gains)[None]
+                rows = found.user_rows(gains).reshape(self.access_points or 1, -1, elements)
         _warn_of_guesses(found, path)
         log.info("Read %s from %s as %s.", str(found), path, found.in_words())
         _check_plausible(rows.reshape(-1, elements), found.name, path)
@@ -165,7 +178,7 @@ class ChannelFile:
         grouped = grouped if self.receivers is None else grouped[:, :, self.receivers]
         channels = torch.from_numpy(np.ascontiguousarray(grouped.swapaxes(0, 1), complex))
         scale = math.sqrt(self._power_factor(found))
-        channels = scale * (channels if self.band else channels[:, 0])
+        channels = scale * (channels if self.band or self.access_points else channels[:, 0])
         return channels.conj_physical() if self.conjugate else channels
 
     def _find(self, keep: bool = False) -> ChannelArray:
@@ -198,6 +211,8 @@ class ChannelFile:
             stated = stated.replace("I", "F", 1)
         if index is not None and "I" not in str(stated).upper():
             raise InputError("channel.index needs an axis to pick from. Mark it I in channel.axes.")
+        if stated is None and self.access_points:
+            return with_network_axes(found)
         if stated is None:
             found = with_guessed_axes(found, bool(self.source))
             if indices:
@@ -302,6 +317,8 @@ def _misfit_error(array: np.ndarray, wanted: WantedSizes, axes: str, by_header: 
     needed = f"{key}={wanted.users} and M={wanted.elements}"
     if wanted.subcarriers > 1 or "F" in str(axes).upper():
         needed += f", with band.subcarriers={wanted.subcarriers}"
+    if wanted.access_points:
+        needed += f", with an axis A of {wanted.access_points} access points"
     if by_header:
         sized = zip(axes, array.shape, strict=True)
         found = ", ".join(f"{size} {wanted.meaning(axis)}" for axis, size in sized)
@@ -326,7 +343,8 @@ def _file_version(path: str | os.PathLike[str]) -> object:
     return str(path), status.st_ino, status.st_mtime_ns, status.st_size
 
 
-def _check_finite(name: str, array: np.ndarray) -> None:
+def check_finite(name: str, array: np.ndarray) -> None:
+    """Refuse a file's array that holds NaN or infinity."""
     bad = ~np.isfinite(array)
     if bad.any():
         first = np.unravel_index(bad.argmax(), array.shape)

@@ -28,6 +28,7 @@ SOURCES = {
     "deepmimo": Source("DeepMIMO", True, "row", lambda n: np.arange(n) / n, divides=True),
     "quadriga": Source("QuaDRiGa", True, "column", lambda n: np.arange(n) / n),
     "quadriga_lib": Source("quadriga-lib", True, "column", lambda n: np.linspace(0, 1, n)),
+    "simris": Source("SimRIS", False, "row", np.zeros),  # only ``load_environment`` reads it
     "simtorch": Source("simtorch", False, "row", lambda n: (np.arange(n) - (n - 1) / 2) / n),
 }
 

@@ -56,6 +56,11 @@ def checked(given: Mapping[str, Any], command: str) -> Config:
         "run": None if values["run"] is None else str(values["run"]),
     }
     config = parsed(Config, values)
+    if command == "learn" and config.pilots.slots:
+        raise InputError(
+            "simtorch learn trains on known channels. Leave pilots.slots out, and afterwards run "
+            "the network as a scheme with pilots."
+        )
     if (listed := config.band.frequencies_hz) and not config.channel.source:
         width = BandConfig(frequencies_hz=listed).width_hz
         if not math.isclose(config.band.width_hz, width):

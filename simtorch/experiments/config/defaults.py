@@ -20,17 +20,21 @@ PACKAGE = Path(simtorch.__file__).parent
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
 WHICH_ATOM = " With atom=table, any phase can be set. With atom=states, only the file's own."
 DEFAULT_CHOICES = {"channel": "rayleigh", "atom": "ideal"}
-DEFAULT_BITS = {"instantaneous": 8, "statistical": 3, "mimo": 8}
+DEFAULT_BITS = {"instantaneous": 8, "statistical": 3, "mimo": 8, "network": 8, "environment": 8}
 DEFAULT_SCHEMES = {
     ("train", "instantaneous"): ["joint", "gp_gda"],
     ("train", "statistical"): ["exact", "gp_gd"],
     ("train", "mimo"): ["sum_rate", "fit"],
+    ("train", "network"): ["joint", "hybrid"],
+    ("train", "environment"): ["joint", "hybrid"],
     ("evaluate", "instantaneous"): [
         *("joint", "robust", "gp_gda", "gp_gda_continuous"),
         *("equal_gda", "gp_random", "equal_random"),
     ],
     ("evaluate", "statistical"): ["exact", "gp_gd", "equal_random"],
     ("evaluate", "mimo"): ["sum_rate", "joint", "fit"],
+    ("evaluate", "network"): ["joint", "hybrid", "robust", "equal_random"],
+    ("evaluate", "environment"): ["joint", "hybrid", "robust", "gp_gda", "equal_random"],
     ("learn", "instantaneous"): ["joint", "gp_gda", "gp_random"],
 }
 DEFAULT_BAND_SCHEMES = {"train": ["joint", "carrier"], "evaluate": ["joint", "robust", "carrier"]}

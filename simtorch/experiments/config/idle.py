@@ -106,17 +106,30 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
         yield ["solvers.carrier.refit"], "there is no band."
         yield BAND_KEYS, "there is one subcarrier. Set band.subcarriers, as in 16."
 
+    if not config.pilots.slots:
+        yield ["pilots"], "the channels are known. Set pilots.slots, as in 12."
+    else:
+        yield ["errors.estimation_nmse_db"], "the pilots give the estimate its error."
+        if not any("errors" in each.options and not each.target for each in solvers.values()):
+            yield ["pilots.use_covariance"], "none of these schemes can design for errors."
+    if config.network.positions_m:
+        yield ["network.radius_m", "network.height_m"], "network.positions_m replaces the ring."
+    if config.mode == "environment":
+        yield ["hardware.antenna_positions_wl"], "only the number of distant antennas counts."
+
     model = None if config.channel.file else config.channel.target
-    random_positions = config.channel.options.get("region_m")
+    random_positions = config.channel.options.get("region_m") or config.mode == "network"
     if not model:
-        yield ["channel=rayleigh"], "channel.file replaces the model."
+        layout = [f"network.{key}" for key in ("facing", "radius_m", "height_m")]
+        yield ["channel=rayleigh", "environment", *layout], "channel.file replaces the model."
     if mimo:
         yield ["channel=rayleigh"], "mode=mimo has channel=kronecker."
     if statistical and model:
         yield ["realizations"], "a fixed policy is scored on the model itself."
     if statistical and (not model or (model in GAUSSIAN and not random_positions)):
         yield ["statistical.samples"], "no samples are drawn."
-    random_channels = model and (model != LINE_OF_SIGHT or random_positions)
+    is_fixed = model == LINE_OF_SIGHT and not random_positions and config.mode != "environment"
+    random_channels = (model and not is_fixed) or config.pilots.slots
     random_schemes = command != "train" or statistical or not solvers.keys() <= DETERMINISTIC
     users_code = any(section.is_users_code for section in (config.atom, *solvers.values()))
     if not (random_channels or random_schemes or users_code):

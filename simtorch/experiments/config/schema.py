@@ -5,22 +5,31 @@ Each section is a dataclass. A value that goes to the library is checked by the 
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from inspect import getfullargspec
 from typing import Any, Self
 
-from simtorch.channels import load_atom, load_atom_table
+from simtorch.channels import Environment, load_atom, load_atom_table
 from simtorch.channels.model import FIRST_FOR_TRAINING
+from simtorch.channels.network import HEIGHT_M, RADIUS_M
 from simtorch.channels.taps import Taps
-from simtorch.errors import InputError, check_integer, check_number, check_options, per_item
+from simtorch.errors import (
+    InputError,
+    check_choice,
+    check_integer,
+    check_number,
+    check_options,
+    per_item,
+)
 from simtorch.learning.training import Training
 from simtorch.metrics.under_errors import USUAL
 from simtorch.nn import SIMStack
 from simtorch.nn.imperfections import Errors
 from simtorch.physics.band import Frequencies, check_subcarriers
 from simtorch.runs.identity import flattened
-from simtorch.runs.recorded import STATE_LAYER, band_of, shard_range
+from simtorch.runs.recorded import STATE_LAYER, band_of, layout_of, shard_range
 from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, SearchOptions
+from simtorch.solvers.pilots import METHODS, check_slots
 from simtorch.solvers.problem import Link
 from simtorch.solvers.schemes import BAND, SCHEMES, check_mode_takes
 from simtorch.solvers.statistical.problem import Scoring
@@ -38,6 +47,11 @@ LOAD_SCHEME = "simtorch.learning.load_scheme"  # the target of a scheme that has
 MODEL_KEY = "learn.model._target_"
 USUAL_MODEL = "simtorch.learning.UnrolledNewton"
 GENERAL_MODEL = "simtorch.learning.UnrolledSolver"  # for any stack, and early releases' default
+SECTIONS_OF_MODES = {
+    "receive": ("mimo", "a stack at each end"),
+    "network": ("network", "several access points"),
+    "environment": ("environment", "a stack in the environment"),
+}
 UNSET = "_unset_"  # a key with this value is dropped from the composed config
 # Under ``atom``, the keys that say how to read the files of atom=table and of atom=states.
 TABLE_KEYS = ("file", *getfullargspec(load_atom_table).kwonlyargs)
@@ -188,6 +202,56 @@ class ReceiveConfig:
 
 
 @dataclass(frozen=True)
+class NetworkConfig:
+    """With ``mode=network``, the access points: on a ring, or at the listed ``positions_m``."""
+
+    access_points: int | None = None  # all of positions_m, or else 4
+    positions_m: list[list[float]] | None = None
+    facing: list[float] | list[list[float]] | None = None
+    radius_m: float = RADIUS_M
+    height_m: float = HEIGHT_M
+
+    def __post_init__(self) -> None:
+        layout_of({"network": asdict(self)})
+
+
+@dataclass(frozen=True)
+class EnvironmentConfig:
+    """With ``mode=environment`` and a channel model, the arguments of ``Environment``."""
+
+    incident_gain_db: float = Environment.incident_gain_db
+    direct_loss_db: float | None = Environment.direct_loss_db
+
+
+@dataclass(frozen=True)
+class PilotsConfig:
+    """With ``slots``, the schemes get only an estimate of the channels."""
+
+    slots: int | None = None
+    coherence_symbols: int = 200  # of which the pilots take K in each slot
+    phases: str = "designed"
+    method: str = "lmmse"
+    use_covariance: bool = True
+
+    def __post_init__(self) -> None:
+        check_slots(1 if self.slots is None else self.slots)
+        check_integer("coherence_symbols", self.coherence_symbols)
+        check_choice("pilots.phases", self.phases, ["designed", "random"])
+        check_choice("pilots.method", self.method, METHODS)
+        if not isinstance(self.use_covariance, bool):
+            raise InputError(f"use_covariance must be true or false, got {self.use_covariance!r}.")
+
+    def data_share(self, users: int) -> float:
+        """Return the part of the coherence block that is left for data."""
+        if (symbols := (self.slots or 0) * users) >= self.coherence_symbols:
+            raise InputError(
+                f"{self.slots} slots for K={users} users take {symbols} symbols, which leaves none "
+                f"of pilots.coherence_symbols={self.coherence_symbols} for data. Change either."
+            )
+        return 1 - symbols / self.coherence_symbols
+
+
+@dataclass(frozen=True)
 class FigureConfig:
     """How a sweep or a run is drawn."""
 
@@ -249,6 +313,9 @@ class Config:
     atom: AtomConfig = field(default_factory=AtomConfig)
     band: BandConfig = field(default_factory=BandConfig)
     receive: ReceiveConfig = field(default_factory=ReceiveConfig)
+    network: NetworkConfig = field(default_factory=NetworkConfig)
+    environment: EnvironmentConfig = field(default_factory=EnvironmentConfig)
+    pilots: PilotsConfig = field(default_factory=PilotsConfig)
     solvers: dict[str, Keys] = field(default_factory=_default_solvers)
     statistical: Scoring = field(default_factory=Scoring)
     errors: Errors = USUAL
@@ -269,15 +336,24 @@ class Config:
             raise InputError("A statistical run is one policy, so it has no shards. Use shards=1.")
         if self.band.subcarriers > 1:
             check_mode_takes(self.mode, BAND, "band.*")
-            if self.mode == "mimo":
+            if self.mode != "instantaneous":
+                call = "solve_mimo" if self.mode == "mimo" else "solve"
                 raise InputError(
-                    "The commands have no wideband channels for mode=mimo. Leave band.* out, or "
-                    "give your own to simtorch.solve_mimo, with frequencies_hz."
+                    f"The commands have no wideband channels for mode={self.mode}. Leave band.* "
+                    f"out, or give your own to simtorch.{call}, with frequencies_hz."
                 )
-        if self.receive != ReceiveConfig() and self.mode != "mimo" and self.run is None:
-            raise InputError(
-                "receive.* is for a stack at each end. Add mode=mimo, or leave it out."
-            )
+        for section, (mode, meaning) in SECTIONS_OF_MODES.items():
+            own = getattr(self, section)
+            if own != type(own)() and self.mode != mode and self.run is None:
+                raise InputError(f"{section}.* is for {meaning}. Add mode={mode}, or leave it out.")
+        if self.pilots.slots and (self.mode != "instantaneous" or self.band.subcarriers > 1):
+            other = "a band" if self.band.subcarriers > 1 else f"mode={self.mode}"
+            raise InputError(f"Pilots are not supported with {other}. Leave pilots.slots out.")
+
+    @property
+    def applied_errors(self) -> Errors:
+        """The ``errors``, of which pilots replace that of the estimate."""
+        return replace(self.errors, estimation_nmse_db=None) if self.pilots.slots else self.errors
 
     @property
     def link(self) -> Link:

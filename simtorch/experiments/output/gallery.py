@@ -22,7 +22,7 @@ from simtorch.runs.opened import stored_solution
 from simtorch.runs.recorded import band_of, has_realizations, main_rate, stored_shapes
 from simtorch.runs.results import OWN_RATES, Results, reference_means
 from simtorch.solvers.fields import FIELDS
-from simtorch.solvers.solution import Solution
+from simtorch.solvers.solution import ENVIRONMENT, NETWORK, Solution
 
 ALL_SCHEMES = "all-schemes"
 TRAINING = "learned-training"  # the curves of simtorch learn, under a name that no scheme can have
@@ -94,8 +94,9 @@ def _pictures(
     maps |= {name: each[0] for name, each in folder.extras(scheme, "receive_phases").items()}
     pictures = {}
     for end, (tag, phases) in enumerate(maps.items()):
-        pictures[tag] = _on_a_card(draw_phases, phases, stored_shapes(config, end))
-    if scene.stack:
+        shapes = stored_shapes(config, end)  # of a network, the first access point is drawn
+        pictures[tag] = _on_a_card(draw_phases, phases[: len(shapes)], shapes)
+    if scene.stack and config["mode"] not in (NETWORK, ENVIRONMENT):
         small = folder.extras(scheme, "power_w", "rates", "min_rate", "status", "precoder")
         first: dict[str, Any] = {name: torch.as_tensor(each[0]) for name, each in small.items()}
         first["phases"] = torch.from_numpy(maps["phases"])

@@ -59,6 +59,11 @@ OWN_FORMULA = (
     "bounds need not hold for them."
 )
 FURTHER_TABLES = {  # each with its explanation
+    Output.PILOT_TABLE: (
+        "The schemes saw only the estimate, and are scored on the true channels. The net rates "
+        "leave out the pilots' share of pilots.coherence_symbols, and the others do not. The NMSE "
+        "is the weakest user's. Bounds and baselines know the channels, and send no pilots."
+    ),
     Output.FIT_TABLE: (
         "A fit is judged up to a complex factor, and An et al.'s rate lets that factor raise the "
         "signal but not the noise. The sum rate above is that of the stacks as they are."

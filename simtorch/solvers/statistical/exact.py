@@ -7,6 +7,7 @@ from torch import Tensor
 
 from simtorch.metrics.fading import mean_gains
 from simtorch.metrics.instantaneous import rates
+from simtorch.nn.topology import Channels
 from simtorch.search.objective import Objective, Observed, Variables
 from simtorch.search.plan import BRIEF, Plan
 from simtorch.solvers.scheme import SearchScheme
@@ -31,9 +32,10 @@ class _MeanMinRate(Objective):
 
     def __init__(self, problem: StatisticalProblem) -> None:
         topology, samples = problem.topology, problem.training
+        channels = None
         if samples is not None:
-            samples = topology.propagation.cast(samples.flatten(0, 1)[None, None])
-        super().__init__(topology, problem.users, samples)
+            channels = Channels(topology.propagation.cast(samples.flatten(0, 1)[None, None]))
+        super().__init__(topology, problem.users, channels)
         self.problem, self.sees_gains = problem, samples is not None
         self.variables = {"logits": torch.zeros(1, problem.users)}
 

@@ -29,11 +29,11 @@ from simtorch.solvers.checks import (
     stream_shares,
 )
 from simtorch.solvers.fields import confidence
+from simtorch.solvers.links import given_channels
 from simtorch.solvers.problem import (
     BaseProblem,
     Link,
     check_range,
-    given_channels,
     hop_gain_log10,
 )
 from simtorch.solvers.solution import STATISTICAL, Solution, Status

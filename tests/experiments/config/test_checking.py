@@ -15,7 +15,7 @@ from simtorch.experiments.config.schema import ChannelConfig, HardwareConfig, as
     ("section", "function", "differing"),
     [
         (HardwareConfig, SIMStack, {"layer", "engine"}),
-        (ChannelConfig, load_channels, {"file", "dtype", "frequencies_hz"}),
+        (ChannelConfig, load_channels, {"file", "dtype", "frequencies_hz", "access_points"}),
     ],
 )
 def test_a_section_has_the_keywords_and_defaults_of_the_library(section, function, differing):

@@ -34,6 +34,9 @@ RUNS = {
     "mimo": ("train", FEW, "mode=mimo", "schemes=[sum_rate]", "channel=kronecker"),
     "file": ("train", "schemes=[gp_gda_continuous]", "channel.file=h.npy", "atom=formula", *QUICK),
     "sight": ("train", FEW, "schemes=[exhaustive]", "channel=line_of_sight"),
+    "network": ("train", FEW, "mode=network", "schemes=[joint]", "network.access_points=2"),
+    "environment": ("train", FEW, "mode=environment", "schemes=[joint]"),
+    "pilots": ("evaluate", FEW, "schemes=[joint]", "pilots.slots=2"),
     "learn": ("learn", FEW, "schemes=[equal_random]", *LEARN),
 }
 # These say how a result is computed or saved, and are meant to leave it as it is.
@@ -59,6 +62,8 @@ OTHER = yaml.safe_load("""
  batch_size: 3, lr: 0.3, checkpoint_every: 1, name: mine, x: L, y: sum_rate, log_y: true,
  only: {scheme: [no_stack]}, same_runs_as: other, figure.order: [no_stack],
  solvers.robust.errors: false, solvers.hybrid.precoder: null, solvers.uplink.direction: downlink,
+ access_points: 3, network.positions_m: [[0, 0, 9], [9, 0, 9]], facing: [1, 0, 0], slots: 3,
+ phases: random, method: ls, use_covariance: false, coherence_symbols: 50,
  receive.hardware.loss_db: 1, figure.labels.no_stack: Plain, figure.colors.no_stack: red}
 """)
 OPEN_SECTIONS = "receive.hardware.loss_db", "figure.labels.no_stack", "figure.colors.no_stack"
