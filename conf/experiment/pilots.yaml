@@ -9,4 +9,3 @@ hydra:
   sweeper:
     params:
       pilots.slots: 2,4,6,9,12,16,24
-      pilots.phases: designed,random

@@ -37,7 +37,7 @@ class Environment:
     independent, and so are the base station's antennas.
 
     Attributes:
-        model: That of H, from the last layer to the users.
+        model: The channel model for H, from the last layer to the users.
         antennas: N, the base station's. The default is as many as the stack has of its own.
         incident_gain_db: The mean power of each entry of G. The default is an amplitude of 0.03.
         direct_loss_db: How far each entry of D lies below the user's mean power from one atom.

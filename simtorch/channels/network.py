@@ -22,7 +22,7 @@ from simtorch.channels.model import (
     draw_in_chunks,
 )
 from simtorch.channels.scattering import Rayleigh
-from simtorch.errors import InputError, as_numbers, check_integer, check_number
+from simtorch.errors import InputError, as_numbers, check_integer, check_number, warn
 from simtorch.physics.geometry import Geometry
 
 MAX_ACCESS_POINTS = 256
@@ -79,6 +79,8 @@ class Network:
         shape = len(self.positions_m), *channel_shape("sample", geometry, users)
         draws = checked_draws(self, realizations, seed, geometry, shape)
 
+        self._warn_of_idle(geometry, users)
+
         def draw(some: Draws) -> Tensor:
             return torch.stack([self._draw(at, geometry, users, some) for at in range(shape[0])], 1)
 
@@ -93,6 +95,20 @@ class Network:
         return self.model.places(check_integer("K (users)", users), draws).expand(
             len(draws), -1, -1
         )
+
+    def _warn_of_idle(self, geometry: Geometry, users: int) -> None:
+        """Warn of access points that have every place of the users behind them."""
+        if not isinstance(model := self.model, PlacedUsers):
+            return
+        places = model.places(users, Draws(0, range(1)))[0]
+        if model.region_m is not None:
+            places = torch.cartesian_prod(*as_table("region_m", model.region_m, (3, 2), "bounds"))
+        ahead = ((places[:, None] - self.positions_m) * self.facing).sum(-1).amax(0)
+        if idle := int((ahead <= geometry.thickness_wl * geometry.wavelength_m).sum()):
+            warn(
+                f"{idle} of the {len(ahead)} access points face away from all users, and so reach "
+                "none. Change their facing, which is down by default, or their height."
+            )
 
     def _draw(self, index: int, geometry: Geometry, users: int, draws: Draws) -> Tensor:
         model, own = self.model, replace(draws, branch=f"access point {index} ")

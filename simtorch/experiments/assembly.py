@@ -138,13 +138,20 @@ def make_source(config: Config, topology: Topology, stored: RunFolder | None = N
 
 def _environment_file(config: Config, topology: Topology) -> Channels:
     channel, usual = config.channel, with_conventions(defaults()["channel"])
-    for key in FILE_KEYS.keys() - {"file", "source", "variable"}:
+    for key in FILE_KEYS.keys() - {"file", "source", "variable", "conjugate"}:
         if channel.source in (None, "simtorch", "simris") and getattr(channel, key) != usual[key]:
             raise InputError(
-                f"channel.{key} is not supported with mode=environment, which takes the three "
-                "matrices as they are. Convert the file instead."
+                f"channel.{key} is not supported with mode=environment, which reads three plain "
+                "matrices. Convert the file instead."
             )
-    keys: Any = {"source": channel.source, "variables": channel.variable, "dtype": torch.complex128}
+    if config.atom.options.get("file") and not channel.conjugate and channel.source != "simtorch":
+        warn(
+            f"{channel.file} is read as it is, but the phases of simulated and measured atoms are "
+            "usually negated on reading. If both files have the engineers' sign, as SimRIS's do, "
+            "set channel.conjugate=true, or the chosen states will not work on these channels."
+        )
+    keys: Any = {"source": channel.source, "variables": channel.variable}
+    keys |= {"conjugate": channel.conjugate, "dtype": torch.complex128}
     channels = Channels(*load_environment(str(channel.file), topology.stack.geometry, **keys))
     assert channels.incident is not None
     users, antennas = channels.behind.shape[1], channels.incident.shape[2]

@@ -93,7 +93,7 @@ class Scenario:
         return (chunk.draws.realizations for chunk in self.runner.chunks())
 
     def channels(self, indices: range, dtype: torch.dtype = torch.complex128) -> Channels:
-        """Return them with ``topology.channel_shapes``. Only a model's follow ``dtype``."""
+        """Return those realisations' channels. A file's keep their type, whatever ``dtype``."""
         if isinstance(self.source, Channels):
             return self.source[indices.start - self._first_row : indices.stop - self._first_row]
         seed, frequencies_hz = self.config.seed, self.topology.frequencies_hz

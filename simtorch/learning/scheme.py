@@ -61,6 +61,12 @@ class Learned(Scheme):
         """Return a text that changes whenever the network's weights do."""
 
     def check(self, topology: Topology) -> None:
+        if topology.is_network or topology.distant_antennas:
+            raise InputError(
+                "A learned scheme maps one stack's H to phases, so it is not supported with "
+                "several access points or an incident channel. Call the model in a scheme of your "
+                "own, where problem has all the channels."
+            )
         Joint(errors=self.errors).check(topology)
 
     def engine(self, topology: Topology) -> str:

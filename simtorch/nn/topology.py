@@ -37,7 +37,7 @@ TOO_FEW_ATOMS = 4
 
 @dataclass(frozen=True)
 class Channels:
-    """All the channels of n realisations. The users receive D + H V.
+    """All the channels of n realisations. The users receive D + H V. In a network, F is A.
 
     Attributes:
         behind: H ``[n, F, K, M]``, from the last layer to the users or to a receiving stack.
@@ -460,7 +460,11 @@ class Topology:
 
     def passed_share(self, phases: Tensor) -> Tensor:
         """Return ``[n, F]``, the share of the K feeds' power that gets through to the other end."""
-        feeds, shares = min(self.users, self.stack.geometry.antennas), []
+        if self.distant_antennas:  # a plane wave stands in for their field
+            wave = phases.new_ones(1, self.subcarriers, 1, self.sizes[0])
+            passed = intensity(self.propagation.beams(phases, wave).to(torch.complex128))
+            return passed.sum((-2, -1)) / self.sizes[0]
+        feeds, shares = min(self.users, self.antennas), []
         for own, beams in zip(self.propagations, self.beams(phases, feeds), strict=True):
             passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
             shares.append(passed / intensity(own.feed(feeds)).sum((-2, -1)))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from simtorch.nn.stack import SIMStack
-from simtorch.runs.folder import MARKS, NOT_CURVES, RunFolder
+from simtorch.runs.folder import CHANNEL_FILES, MARKS, NOT_CURVES, RunFolder
 from simtorch.runs.recorded import (
     ENERGY_WARNING,
     band_of,
@@ -106,6 +106,7 @@ def stored_solution(folder: RunFolder, results: dict[str, Any], scheme: str) -> 
             noise_dbm=config["noise_dbm"],
             engine=engines([results], [scheme])[scheme],
             frequencies_hz=band_of(config),
+            has_direct_link=folder.has(CHANNEL_FILES["direct"]),
         )
     return solution if has_realizations(config) else solution[0]
 

@@ -108,7 +108,7 @@ class NewtonSearch(Search):
             rounds = math.ceil(min(passes, 5 * math.sqrt(passes)))
             passes = min(passes, 4 * rounds)
         columns = np.geomspace(*cooling.acceptance, rounds), np.linspace(cooling.noise, 0, rounds)
-        warm = np.stack([*columns, np.full(rounds, round(passes / max(rounds, 1)))], 1)
+        warm = np.stack([*columns, np.full(rounds, max(1, round(passes / max(rounds, 1))))], 1)
         annealing = np.concatenate([warm, np.tile([0, 0, 1], (plan.greedy_passes, 1))])
         noise = cooling.noise if is_coarse(bits) else 0.0
         stages = [replace(each, noise=max(each.noise, noise)) for each in plan.stages]

@@ -21,7 +21,7 @@ from simtorch.progress import Progress, asked_for
 from simtorch.search.minimize import joined_warm_start, warm_phases
 from simtorch.solvers.checks import warn_of_missing_values
 from simtorch.solvers.links import checked_link, checked_stacks, is_list
-from simtorch.solvers.problem import Link
+from simtorch.solvers.problem import Link, network_warm_start
 from simtorch.solvers.runner import Runner
 from simtorch.solvers.scheme import SearchScheme
 from simtorch.solvers.schemes import make_scheme, name_of
@@ -211,7 +211,7 @@ def _solve(
     """Solve for checked channels chunk by chunk, and give the solution that ``batch`` shape."""
     band, warm = topology.frequencies_hz, options.get("warm_start")
     if topology.is_network and warm is not None:
-        warm = _for_network(warm, topology)
+        warm = network_warm_start(warm, topology)
     runner = Runner(topology, link, bits, seed, range(len(flat)), chunk_size)
     method = runner.scheme(scheme, options)
     runner.check_channels(flat)
@@ -275,18 +275,6 @@ def _for_two_stacks(warm: Any, topology: Topology, batch: torch.Size) -> Any:
     return replace(warm, phases=joined, receive_phases=None) if is_solution else joined
 
 
-def _for_network(warm: Any, topology: Topology) -> Any:
-    """Return a warm start, a solution or phases, with all access points' layers together."""
-    phases, shape = warm_phases(warm), topology.public_phases(topology.zero_phases(0)).shape[1:]
-    if phases.shape[-3:] != shape:
-        raise InputError(
-            f"warm_start must have phases [..., A, L, M] = [..., {str(list(shape))[1:]}, got "
-            f"{list(phases.shape)}."
-        )
-    joined = phases.flatten(-3, -2)
-    return replace(warm, phases=joined, states=None) if isinstance(warm, Solution) else joined
-
-
 def _flat_warm_start(warm: Any, batch: torch.Size, whole: bool) -> Solution | Tensor | None:
     """Return a warm start with one batch axis: a ``whole`` solution, or else only its phases."""
     if warm is None:
@@ -330,7 +318,10 @@ def _own_arguments(
 def _own_channels(
     scheme: Any, options: dict[str, Any], **given: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the ``given`` channels and the options. An older scheme keeps options so named."""
+    """Return the ``given`` channels that are for ``solve``, and the scheme's options.
+
+    A user's scheme that has an option named ``incident`` or ``direct`` gets them as options.
+    """
     given = {name: each for name, each in given.items() if each is not None}
     if not (own := [name for name in given if _takes(scheme, name)]):
         return given, options

@@ -107,7 +107,7 @@ def _mean_dbm_where_rates_were_reached(watts: Tensor, arrays: Arrays) -> tuple[f
 
 def _weakest_users_nmse_db(errors: Tensor, arrays: Arrays) -> tuple[float, ...]:
     errors = errors[arrays["status"] != Status.FAILED]
-    if not len(errors):
+    if not errors.any():
         return ()
     worst = errors[:, errors.mean(0).argmax()]
     return 10 * math.log10(nmse := worst.mean()), 10 / math.log(10) * confidence(worst) / float(

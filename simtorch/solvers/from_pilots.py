@@ -60,5 +60,6 @@ class FromPilots(Scheme):
             estimate_errors=intensity(estimate.channels - true).sum(-1) / self.pilots.powers,
         )
         if isinstance(self.scheme, GoalScheme):
-            return self.scheme.judged(problem, solution)
+            # The status tells whether any target rates were within reach on the estimate.
+            return replace(self.scheme.judged(problem, solution), status=found.status)
         return problem.scored(solution, getattr(self.scheme, "errors", None))

@@ -33,6 +33,12 @@ def checked_stacks(given: Any) -> tuple[SIMStack, ...]:
 
 def given_channels(stack: SIMStack, channels: Any, subcarriers: int | None = None) -> Tensor:
     """Return a user's channels, checked and cut off from autograd."""
+    if hasattr(channels, "channels"):
+        others = "errors=" if hasattr(channels, "errors") else "incident= and direct="
+        raise InputError(
+            f"channels must be an array, got {type(channels).__name__}. Pass its .channels, and to "
+            f"solve its other parts as {others}."
+        )
     channels = checked_channels(stack.geometry, channels, subcarriers)
     if channels.numel() == 0:
         raise InputError(f"channels must not be empty, got shape {list(channels.shape)}.")
@@ -53,6 +59,11 @@ def checked_link(
         raise InputError(f"A list of stacks is not supported with {other}. Leave one out.")
     if incident is None and direct is not None:
         raise InputError("direct needs incident, the channel from the same antennas to the stack.")
+    if is_network and is_list(channels) and any(hasattr(each, "shape") for each in channels):
+        raise InputError(
+            "A list of channels may be by access point or by realisation. Pass one array "
+            "[..., A, K, M]. For a list by access point, that is torch.stack(channels, -3)."
+        )
     behind = given_channels(stacks[0], channels, len(band) if band else None)
     if is_network and behind.shape[-3:-2] != (len(stacks),):
         raise InputError(
@@ -84,8 +95,9 @@ def _checked(name: str, given: Any, leading: torch.Size, sizes: dict[str, int]) 
         s not in (0, n) for s, n in zip(sizes.values(), values.shape[-2:], strict=True)
     ):
         axes = [f"{letter}={size}" if size else letter for letter, size in sizes.items()]
+        fix = ", or only the last two axes" if leading else ", with H expanded to any batch"
         raise InputError(
             f"{name} must have shape [{', '.join([*map(str, leading), *axes])}] for these "
-            f"channels and this stack, or only the last two axes, got {list(values.shape)}."
+            f"channels and this stack{fix}, got {list(values.shape)}."
         )
     return values.expand(*leading, -1, -1)

@@ -6,7 +6,10 @@ points. A price rises while its access point spends more than its limit, and fal
 less. At the end all powers are scaled until the most loaded one keeps its limit. With a precoder,
 this is the duality of Yu and Lan (IEEE Trans. Signal Process., 2007).
 
-Y is ``[n, A, K, S]`` for K users and S antennas. The noise is 1, and so is each limit.
+Y_a = H_a V_a ``[n, A, K, S]`` is the channel from each access point's S antennas to the K users.
+The users get sum_a Y_a B_a of the K streams, where B ``[n, A, S, K]`` is the mixing. A stream's
+priced power is sum_a price_a p_a, for the powers p_a that the access points spend on it. The noise
+is 1, and so is each limit.
 """
 
 import math
@@ -187,7 +190,10 @@ class NetworkObjective(GoalObjective):
         return 1, self.topology.users, self.topology.users
 
     def plan(self, usual: Plan) -> Plan:
-        """Return a plan with few starts, since many atoms leave few bad optima."""
+        """Return a plan whose steps suit a moving mixing. Its numbers were found by trial.
+
+        So many atoms make up for rounding to a fine grid with little help.
+        """
         if not self.topology.suits_newton:
             return super().plan(usual)
         count, plan = len(self.topology.senders), usual

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from simtorch.channels import Environment, Network
 from simtorch.channels.draws import Draws, seeded_with_autograd
 from simtorch.channels.model import FIRST_FOR_TRAINING, ChannelModel
 from simtorch.errors import (
@@ -41,7 +42,7 @@ from simtorch.solvers.problem import Link
 MAX_SLOTS, MAX_ATOMS = 256, 1024
 SAMPLES = 20_000  # from which the moments of a model that is not Gaussian are taken
 COPIES = 12  # of each user's largest matrix, in the loss and its gradient
-METHODS = "lmmse", "ls"
+METHODS, SETTINGS = ("lmmse", "ls"), ("designed", "random")
 LEAST_SINGULAR_VALUE = 1e-7  # of the largest; below it, least squares would only amplify rounding
 
 
@@ -116,6 +117,10 @@ class Pilots:
             received = received + math.sqrt(self.noise) * noise.view_as(received)
         else:
             received = self._checked("received", received, {"T": slots, "K": users, "N": antennas})
+        if bad := int((~received.isfinite().flatten(-3).all(-1)).sum()):
+            warn(
+                f"The pilots of {bad} realisations hold NaN or infinity, and so do their estimates."
+            )
         rows = (received - self.mean @ self.beams).transpose(-3, -2).flatten(-2)
         estimates = self.mean + torch.einsum("...ki,kim->...km", rows, filters)
         nmse = _traces(covariance) / self.powers
@@ -181,7 +186,7 @@ def design_pilots(
     users: int | None = None,
     slots: int | None = None,
     *,
-    phases: Any = None,
+    phases: Any = "designed",
     bits: int | None = 8,
     power_dbm: float = 10.0,
     noise_dbm: float = -90.0,
@@ -201,14 +206,15 @@ def design_pilots(
             A model that is not zero-mean Gaussian is sampled for them.
         users: K, for a model. The default is one for each antenna.
         slots: T, at most 256. The default is M / N, rounded up.
-        phases: ``random``, or your own ``[T, L, M]``, in place of a design. They are rounded.
+        phases: ``designed``, ``random``, or your own ``[T, L, M]``, which are rounded.
         power_dbm: What each user sends.
         noise_dbm: The noise power at each antenna.
     """
     stack, bits = with_engine(frozen(check_stack(stack)), engine), check_bits(bits)
     link, options = Link(power_dbm, noise_dbm, gain_dbi), SearchOptions(effort=effort)
     atoms, antennas = stack.geometry.sizes[-1], stack.geometry.antennas
-    given = None if phases is None or isinstance(phases, str) else as_tensor("phases", phases)
+    kind = check_choice("phases", phases, SETTINGS) if isinstance(phases, str) else None
+    given = None if kind else torch.atleast_1d(as_tensor("phases", phases))
     usual = min(MAX_SLOTS, math.ceil(atoms / antennas)) if given is None else len(given)
     slots = check_slots(usual if slots is None else slots)
     (one := Topology((stack,))).check_linear()
@@ -216,7 +222,7 @@ def design_pilots(
     mean, covariance = (each.to(one.propagation.device) for each in (mean, covariance))
     noise, draws = 1 / (len(mean) * link.snr), Draws(seed, range(1))
     shape = slots, *one.zero_phases(0).shape[1:]
-    if phases is None:
+    if kind == "designed":
         objective = _LogError(Topology((stack,) * slots), covariance / noise)
         with (
             asked_for(progress, "pilots") as report,
@@ -224,7 +230,6 @@ def design_pilots(
         ):
             given = minimize(objective, options, bits, draws, report).phases.view(shape)
     elif given is None:
-        check_choice("phases", phases, ["random"])
         given = draws.phases("pilots", *shape)[0]
     elif given.shape != shape or given.is_complex() or not given.isfinite().all():
         raise InputError(
@@ -301,6 +306,11 @@ def _moments(
 ) -> tuple[Tensor, Tensor]:
     """Return the channels' mean ``[K, M]`` and covariances ``[K, M, M]``."""
     geometry, atoms = stack.geometry, stack.geometry.sizes[-1]
+    if isinstance(model, Network | Environment):
+        raise InputError(
+            "Pilots are for one stack with its own feed. Pass the model of its channels to the "
+            "users, such as Rayleigh()."
+        )
     samples = None if isinstance(model, ChannelModel) else given_channels(stack, model)
     count = geometry.antennas if samples is None else samples.shape[-2]
     if samples is not None and users not in (None, count):
@@ -322,6 +332,11 @@ def _moments(
             f"true errors will be larger than the estimate says. Give {10 * atoms} or more."
         )
     centred = (samples - (mean := samples.mean(0))).transpose(0, 1)
+    if intensity(centred).sum() < 1e-12 * intensity(samples).sum():
+        raise InputError(
+            "These channels never change, so they are known without pilots. Use a model with "
+            "fading, or let the users move with region_m."
+        )
     return mean, centred.mH @ centred / len(samples)
 
 

@@ -25,6 +25,7 @@ from simtorch.physics.units import from_db, watts
 from simtorch.progress import Progress
 from simtorch.search.api import Optimum, optimize
 from simtorch.search.chunks import Chunk
+from simtorch.search.minimize import warm_phases
 from simtorch.solvers.checks import (
     checked_phases,
     checked_precoder,
@@ -120,6 +121,9 @@ class BaseProblem(ABC):
     def solve(self, scheme: str, **options: Any) -> Solution:
         """Run one of our schemes on this problem, as a baseline or as a step of your own."""
         assert self._make_scheme is not None
+        if self.topology.is_network and (warm := options.get("warm_start")) is not None:
+            is_joined = warm_phases(warm).shape == self.zero_phases().shape
+            options["warm_start"] = warm if is_joined else network_warm_start(warm, self.topology)
         solution: Solution = self._make_scheme(scheme, options, self.topology)(self)
         return solution
 
@@ -235,6 +239,7 @@ class Problem(BaseProblem):
         Any direct link is added. In a network it is ``[B, A, K, S]``, for each access point.
         """
         exact = self.topology.exact
+        phases = phases.flatten(1, 2) if exact.is_network and phases.ndim == 4 else phases
         fields = exact.received(phases, self.all_channels, exact.streams(precoded))
         return exact.without_band_axis(fields)
 
@@ -249,7 +254,7 @@ class Problem(BaseProblem):
         """``[B, F, K]``, the power of each user's channel, or of each of the ``modes``.
 
         It is 0 only for an all-zero channel, whose user gets no power. So a mode beyond the
-        channel's rank is raised to a tiny value.
+        channel's rank is raised to a tiny value. In a network, F is A.
         """
         if self.receive is None:
             return self.all_channels.strengths()
@@ -377,6 +382,7 @@ class Problem(BaseProblem):
             uplink=uplink,
             frequencies_hz=self.frequencies_hz,
             own_rates=rates is not None,
+            has_direct_link=self.direct is not None,
             **checked_results(metrics, goal, achieved[:, 0]),
         )
 
@@ -417,6 +423,18 @@ def problem_on(
         incident=channels.incident,
         direct=channels.direct,
     )
+
+
+def network_warm_start(warm: Any, topology: Topology) -> Any:
+    """Return a warm start, a solution or phases, with all access points' layers together."""
+    phases, shape = warm_phases(warm), topology.public_phases(topology.zero_phases(0)).shape[1:]
+    if phases.shape[-3:] != shape:
+        raise InputError(
+            f"warm_start must have phases [..., A, L, M] = [..., {str(list(shape))[1:]}, got "
+            f"{list(phases.shape)}."
+        )
+    joined = phases.flatten(-3, -2)
+    return replace(warm, phases=joined, states=None) if isinstance(warm, Solution) else joined
 
 
 def zero_unless(good: Tensor, values: Tensor) -> Tensor:

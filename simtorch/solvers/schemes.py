@@ -118,12 +118,12 @@ def make_scheme(
     if callable(scheme):
         check_options(getattr(scheme, "__name__", repr(scheme)), scheme, options, given=1)
         return Custom(function=scheme, options=options)
-    for other, schemes in SCHEMES.items():
-        if isinstance(scheme, str) and scheme in schemes and scheme not in SCHEMES[mode]:
-            raise InputError(
-                f"The scheme {scheme!r} is for mode={other}. With mode={mode}, choose from: "
-                f"{', '.join(SCHEMES[mode])}."
-            )
+    modes = [other for other in SCHEMES if isinstance(scheme, str) and scheme in SCHEMES[other]]
+    if modes and mode not in modes:
+        raise InputError(
+            f"The scheme {scheme!r} is for mode={' or '.join(modes)}. With mode={mode}, choose "
+            f"from: {', '.join(SCHEMES[mode])}."
+        )
     kind = SCHEMES[mode][check_choice("scheme", scheme, SCHEMES[mode])]
     if band and scheme not in (able := _taking(mode, BAND)):
         raise InputError(
@@ -131,6 +131,8 @@ def make_scheme(
             f"{', '.join(able)}."
         )
     check_options(scheme, kind, options)
+    if options.get(USER_LIMITS) is not None:  # or the scheme would ask for the uplink first
+        check_mode_takes(mode, USER_LIMITS)
     made = kind(**options)
     for feature in _features_of(made):
         check_mode_takes(mode, feature)

@@ -76,6 +76,7 @@ class Solution:
         own_rates: True if the rates are by the scheme's own formula, and cannot be scored again.
             ``power_w`` is then for its streams, if it gave any. A reference without phases has
             ``phases [..., 0, M]``.
+        has_direct_link: True if it was solved with ``direct``.
         net_rates: ``[..., K]``, in a run with pilots: the rates without the pilots' share of time.
         estimate_errors: ``[..., K]``, in such a run: each user's squared error, over its channel's
             mean power.
@@ -104,6 +105,7 @@ class Solution:
     metrics: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
     goal: str | None = field(default=None, kw_only=True)
     own_rates: bool = field(default=False, kw_only=True)
+    has_direct_link: bool = field(default=False, kw_only=True)
     net_rates: Tensor | None = field(default=None, kw_only=True)
     estimate_errors: Tensor | None = field(default=None, kw_only=True)
 
@@ -197,7 +199,7 @@ class Solution:
         topology.check_linear()
         if self.mode == STATISTICAL:
             errors = replace(errors, estimation_nmse_db=None)
-        elif mode_of(topology) != self.mode:
+        elif mode_of(topology) != self.mode or (self.has_direct_link and direct is None):
             raise InputError(
                 f"This solution is for mode={self.mode}. Pass the stacks and all the channels as "
                 "solve got them: a list of stacks for a network, and any incident and direct."

@@ -93,6 +93,21 @@ def test_simris_and_our_own_files_give_the_same_three_matrices(tmp_path, count, 
             assert torch.equal(found, expected)
 
 
+def test_the_realisations_may_be_on_either_end_and_the_sign_may_be_the_engineers(tmp_path):
+    drawn = Environment(antennas=3).sample(GEOMETRY, 2, 5, seed=0)
+    savemat(tmp_path / "first.mat", {n: v.numpy() for n, v in zip("HGD", drawn, strict=True)})
+    last = {n: v.movedim(0, -1).numpy().conj() for n, v in zip("GHD", drawn, strict=True)}
+    np.savez(tmp_path / "last.npz", **last)
+    for name, conjugate in ("first.mat", False), ("last.npz", True):
+        found = load_environment(tmp_path / name, GEOMETRY, conjugate=conjugate)
+        assert all(map(torch.equal, found, drawn))
+
+
+def test_access_points_that_face_away_are_named():
+    with pytest.warns(UserWarning, match="2 of the 4 access points face away"):
+        Network(4, facing=[1, 0, 0]).sample(GEOMETRY, 2, 1, seed=0)
+
+
 def test_matrices_that_fit_both_ways_or_neither_are_refused(tmp_path):
     square = np.ones((9, 9, 2), complex)
     savemat(path := tmp_path / "s.mat", {"H": square, "G": 2 * square, "D": 3 * square})

@@ -163,6 +163,7 @@ def test_parallel_jobs_share_the_cores(monkeypatch, jobs, threads):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
 )

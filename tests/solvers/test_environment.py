@@ -8,6 +8,7 @@ from reference import BUDGET_W, NOISE_W
 
 from simtorch import Errors, InputError, SIMStack, Status, plot, solve
 from simtorch.channels import Environment
+from simtorch.learning import as_scheme
 from simtorch.metrics import digital_rate
 from simtorch.solvers import references, schemes
 
@@ -93,8 +94,9 @@ def test_dead_atoms_leave_the_direct_link():
     found = solve(STACK, H, **LINK, effort=0.1)
     dead = found.under_errors(STACK, H, Errors(dead_fraction=1), draws=1, **LINK)
     np.testing.assert_allclose(dead.rates, true_rates(found, 0 * H), rtol=1e-6)
-    with pytest.raises(InputError, match="any incident and direct"):
-        found.under_errors(STACK, H, Errors())
+    for forgetful in {}, {"incident": G}:
+        with pytest.raises(InputError, match="any incident and direct"):
+            found.under_errors(STACK, H, Errors(), **forgetful)
 
 
 @pytest.mark.parametrize("name", LINK)
@@ -115,6 +117,7 @@ def test_a_bad_realisation_fails_alone(name):
         ({"incident": G, "direct": D[..., :1]}, r"direct must have shape \[3, K=2, N=2\]"),
         ({"direct": D}, "direct needs incident"),
         ({"incident": G[..., :1]}, "only N=1"),
+        ({"incident": G, "scheme": as_scheme(torch.nn.Identity())}, "maps one stack's H"),
         ({"incident": G, "scheme": "exhaustive"}, "With mode=environment, choose from"),
     ],
 )

@@ -98,6 +98,11 @@ def test_the_precoder_is_the_best_for_its_phases():
     assert needed == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+def test_the_least_effort_still_makes_whole_passes(engine):
+    assert_true_rates_within_limits(solve(STACKS, H, effort=0.02, engine=engine))
+
+
 def test_a_list_of_one_is_the_stack_alone():
     alone, listed = solve(STACK, H[:, 0], "hybrid"), solve([STACK], H[:, :1], "hybrid")
     torch.testing.assert_close(listed.rates, alone.rates)
@@ -105,6 +110,7 @@ def test_a_list_of_one_is_the_stack_alone():
     torch.testing.assert_close(listed.phases[:, 0], alone.phases)
 
 
+@pytest.mark.slow
 @settings(max_examples=2)
 @given(seed=st.integers(0, 99))
 def test_more_access_points_bits_power_or_a_precoder_raise_the_rate(seed):
@@ -215,11 +221,23 @@ def test_a_users_scheme_gives_shares_for_each_access_point():
         solve(STACKS, H, scheme, factor=1.5)
 
 
+def test_a_users_scheme_takes_the_phases_of_an_earlier_solution():
+    earlier = solve(STACKS, H, effort=0.1)
+
+    def scheme(problem):
+        assert problem.received(earlier.phases).shape == (4, 3, 2, 2)
+        return problem.solve("joint", warm_start=earlier, effort=0.01)
+
+    assert (solve(STACKS, H, scheme).min_rate > earlier.min_rate - 0.02).all()
+
+
 @pytest.mark.parametrize(
     ("stacks", "channels", "options", "message"),
     [
         (STACKS, H[:, :2], {}, r"\[\.\.\., A=3, K, M=9\], got \[4, 2, 2, 9\]"),
         (STACKS, H[0, 0], {}, "A=3"),
+        (STACKS, list(H[:3].unbind(1)), {}, r"torch.stack\(channels, -3\)"),
+        (STACKS, H, {"user_power_dbm": 0}, "user_power_dbm is not supported with mode=network"),
         (STACKS, H[..., :4], {}, "M=9"),
         ([STACK, SIMStack(3, 9, 2)], H[:, :2], {}, "must have one size"),
         ([STACK, SIMStack(2, 9, 2, frequency_hz=3e9)], H[:, :2], {}, "same frequency_hz"),

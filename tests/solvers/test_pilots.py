@@ -14,7 +14,7 @@ from reference import BUDGET_W, NOISE_W
 from scenarios import VARACTOR
 
 from simtorch import Errors, InputError, SIMStack, design_pilots, solve
-from simtorch.channels import LocalScattering, Rayleigh, Rician
+from simtorch.channels import LineOfSight, LocalScattering, Rayleigh, Rician
 from simtorch.nn import StateLayer
 
 STACK, MODEL = SIMStack(2, 9, 2), Rayleigh()
@@ -116,6 +116,14 @@ def test_errors_in_the_atoms_are_added_to_the_estimates():
     assert both != replace(both, covariance=2 * both.covariance)
 
 
+def test_measured_pilots_that_are_not_finite_are_named_and_spoil_no_others():
+    received = torch.zeros(3, 2, 2, 2)
+    received[1, 0, 0, 0] = torch.nan
+    with pytest.warns(UserWarning, match="of 1 realisations"):
+        estimate = random_pilots(MODEL, 2, 2).estimate(received=received)
+    assert estimate.channels.isfinite().all((1, 2)).tolist() == [True, False, True]
+
+
 def test_samples_stand_in_for_a_model_and_too_few_are_named():
     exact, sampled = (random_pilots(each, slots=3).estimate(H[0]) for each in (MODEL, H))
     torch.testing.assert_close(sampled.nmse_db, exact.nmse_db, atol=0.2, rtol=0)
@@ -133,6 +141,9 @@ def test_samples_stand_in_for_a_model_and_too_few_are_named():
         (lambda p: p.estimate(H, method="mmse"), "Did you mean 'lmmse'"),
         (lambda p: solve(STACK, H[:2, :1], errors=p.estimate(H).errors), r"\[K, M\] = \[2, 9\]"),
         (lambda p: design_pilots(STACK, MODEL, 2, 10**9), "from 1 to 256"),
+        (lambda p: solve(STACK, p.estimate(H)), "Pass its .channels"),
+        (lambda p: design_pilots(STACK, LineOfSight()), "known without pilots"),
+        (lambda p: design_pilots(STACK, MODEL, phases=0.0), r"\[T, L, M\]"),
         (lambda p: design_pilots(STACK, H, 3), "samples are for K=2"),
         (lambda p: design_pilots(STACK, MODEL, 2, 4, phases=p.phases), r"\[4, 2, 9\]"),
         (

@@ -37,6 +37,7 @@ def paper(count, users=4, seed=0, **options):
     return stack, Rayleigh().sample(stack.geometry, users, count, seed=seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(scenarios(), SCHEMES, st.sampled_from([3, 8]), st.sampled_from([3, 30]), st.integers(0, 3))
 def test_a_stronger_user_never_harms(scenario, scheme, bits, amplitude, user):

@@ -27,13 +27,13 @@ def load_environment(
     *,
     source: str | None = None,
     variables: Sequence[str] | None = None,
+    conjugate: bool = False,
     dtype: torch.dtype = torch.complex64,
 ) -> Surroundings:
     """Read H ``[B, K, M]``, G ``[B, M, N]`` and any D ``[B, K, N]`` from one file.
 
-    The matrices are taken as they are, so that the users receive D + H V. The realisations are on
-    the last axis in a MATLAB or Octave file, and else on the first. A matrix without that axis
-    serves all of them.
+    The realisations are on the first or the last axis. If both fit, it is the last in a MATLAB or
+    Octave file, and else the first. A matrix without that axis serves all of them.
 
     Args:
         path: A file of named arrays, in a format that ``load_channels`` reads.
@@ -41,10 +41,13 @@ def load_environment(
         source: ``simris`` for a file of SimRIS 2, whose H is the incident channel and whose G is
             the users'. Or ``simtorch``. The default is whichever fits the arrays' shapes.
         variables: Instead, the names of the users' channel, the incident one and any direct one.
+        conjugate: True if a delay lowers the file's phases, as it does those of measured atoms.
         dtype: The result's complex type.
     """
     if not isinstance(geometry, Geometry):
         raise InputError("load_environment takes a stack's geometry second: pass stack.geometry.")
+    if not isinstance(conjugate, bool):
+        raise InputError(f"conjugate must be true or false, got {conjugate!r}.")
     is_list = isinstance(variables, Sequence) and not isinstance(variables, str)
     if variables is not None and (source or not is_list or len(variables) not in (2, 3)):
         raise InputError(
@@ -62,7 +65,10 @@ def load_environment(
     roles = (f"{name} as {role}" for name, role in zip(variables, ROLES, strict=False))
     log.info("Read from %s: %s.", path, ", ".join(roles))
     count = max(map(len, matrices))
-    tensors = (torch.from_numpy(np.array(each, complex, order="C")) for each in matrices)
+    tensors = (
+        torch.from_numpy(np.array(each.conj() if conjugate else each, complex, order="C"))
+        for each in matrices
+    )
     behind, incident, *direct = (
         each.expand(count, -1, -1).to(dtype).contiguous() for each in tensors
     )
@@ -74,43 +80,52 @@ def _names(source: str, content: Content) -> Sequence[str]:
 
 
 def _source_of(content: Content, geometry: Geometry) -> str:
-    fitting, faults = [], []
-    for source in NAMES:
-        try:
-            _matrices(content, geometry, _names(source, content))
-            fitting.append(source)
-        except InputError as error:
-            faults.append(error)
-    if not fitting:
-        raise faults[0]
-    if len(fitting) > 1:
-        raise InputError(
-            "Its H and G have the same shape, so either may be the incident channel. Set the "
-            "source: simris if H is, or simtorch if G is."
-        )
-    return fitting[0]
+    """Return the source whose names fit the shapes, or ours if none does."""
+    for last in content.from_matlab, not content.from_matlab:
+        named = {source: _arrays(content, _names(source, content)) for source in NAMES}
+        fitting = [source for source in NAMES if _batch_first(named[source], geometry, last)]
+        if len(fitting) > 1:
+            raise InputError(
+                "Its H and G have the same shape, so either may be the incident channel. Set the "
+                "source: simris if H is, or simtorch if G is."
+            )
+        if fitting:
+            return fitting[0]
+    return "simtorch"
 
 
-def _matrices(content: Content, geometry: Geometry, names: Sequence[str]) -> list[np.ndarray]:
-    """Return the named arrays with the realisations first, if their shapes fit each other."""
+def _arrays(content: Content, names: Sequence[str]) -> list[np.ndarray]:
     if missing := [name for name in names if name not in content.arrays]:
         raise InputError(
             f"It has no array {missing[0]}, but only {', '.join(content.arrays)}. Name the users' "
             f"channel, the incident one and any direct one as the variables.{content.why_skipped()}"
         )
-    arrays = [content.arrays[name] for name in names]
-    for name, array in zip(names, arrays, strict=True):
-        check_finite(name, array)
-    last = content.from_matlab
-    each = [a[None] if a.ndim == 2 else np.moveaxis(a, -1, 0) if last else a for a in arrays]
-    if all(array.ndim == 3 for array in each):
-        users, antennas, count = each[0].shape[1], each[1].shape[2], max(map(len, each))
-        wanted = (users, geometry.sizes[-1]), (geometry.sizes[0], antennas), (users, antennas)
-        if all(a.shape in ((1, *s), (count, *s)) for a, s in zip(each, wanted, strict=False)):
+    for name in names:
+        check_finite(name, content.arrays[name])
+    return [content.arrays[name] for name in names]
+
+
+def _matrices(content: Content, geometry: Geometry, names: Sequence[str]) -> list[np.ndarray]:
+    """Return the named arrays with the realisations first, or refuse shapes that do not fit."""
+    arrays = _arrays(content, names)
+    for last in content.from_matlab, not content.from_matlab:
+        if each := _batch_first(arrays, geometry, last):
             return each
     shapes = ", ".join(f"{n} {list(a.shape)}" for n, a in zip(names, arrays, strict=True))
     raise InputError(
         f"{shapes} do not fit the users' channel [K, M={geometry.sizes[-1]}], the incident one "
-        f"[M={geometry.sizes[0]}, N] and the direct one [K, N], with the realisations on a "
-        f"{'last' if last else 'first'} axis. Check M, and the order of the variables."
+        f"[M={geometry.sizes[0]}, N] and the direct one [K, N], with any realisations on a first "
+        "or a last axis. Check M and the order of the variables, keep axes of length 1, and for no "
+        "direct link name only two variables."
     )
+
+
+def _batch_first(arrays: list[np.ndarray], geometry: Geometry, last: bool) -> list[np.ndarray]:
+    """Return H, G and any D with their ``last`` or first axis as the first, or [] if that fails."""
+    if any(array.ndim not in (2, 3) for array in arrays):
+        return []
+    each = [a[None] if a.ndim == 2 else np.moveaxis(a, -1, 0) if last else a for a in arrays]
+    users, antennas, count = each[0].shape[1], each[1].shape[2], max(map(len, each))
+    wanted = (users, geometry.sizes[-1]), (geometry.sizes[0], antennas), (users, antennas)
+    fits = all(a.shape in ((1, *s), (count, *s)) for a, s in zip(each, wanted, strict=False))
+    return each if fits else []

@@ -107,7 +107,8 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
         yield BAND_KEYS, "there is one subcarrier. Set band.subcarriers, as in 16."
 
     if not config.pilots.slots:
-        yield ["pilots"], "the channels are known. Set pilots.slots, as in 12."
+        others = [f"pilots.{key}" for key in as_dict(config.pilots) if key != "slots"]
+        yield others, "the channels are known. Set pilots.slots, as in 12."
     else:
         yield ["errors.estimation_nmse_db"], "the pilots give the estimate its error."
         if not any("errors" in each.options and not each.target for each in solvers.values()):
@@ -121,7 +122,8 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
     random_positions = config.channel.options.get("region_m") or config.mode == "network"
     if not model:
         layout = [f"network.{key}" for key in ("facing", "radius_m", "height_m")]
-        yield ["channel=rayleigh", "environment", *layout], "channel.file replaces the model."
+        of_model = {"network": layout, "environment": ["environment"]}.get(config.mode, [])
+        yield ["channel=rayleigh", *of_model], "channel.file replaces the model."
     if mimo:
         yield ["channel=rayleigh"], "mode=mimo has channel=kronecker."
     if statistical and model:

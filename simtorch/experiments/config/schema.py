@@ -29,7 +29,7 @@ from simtorch.physics.band import Frequencies, check_subcarriers
 from simtorch.runs.identity import flattened
 from simtorch.runs.recorded import STATE_LAYER, band_of, layout_of, shard_range
 from simtorch.search.plan import LEAST_EFFORT, MOST_EFFORT, SearchOptions
-from simtorch.solvers.pilots import METHODS, check_slots
+from simtorch.solvers.pilots import METHODS, SETTINGS, check_slots
 from simtorch.solvers.problem import Link
 from simtorch.solvers.schemes import BAND, SCHEMES, check_mode_takes
 from simtorch.solvers.statistical.problem import Scoring
@@ -236,7 +236,7 @@ class PilotsConfig:
     def __post_init__(self) -> None:
         check_slots(1 if self.slots is None else self.slots)
         check_integer("coherence_symbols", self.coherence_symbols)
-        check_choice("pilots.phases", self.phases, ["designed", "random"])
+        check_choice("pilots.phases", self.phases, SETTINGS)
         check_choice("pilots.method", self.method, METHODS)
         if not isinstance(self.use_covariance, bool):
             raise InputError(f"use_covariance must be true or false, got {self.use_covariance!r}.")
@@ -352,7 +352,7 @@ class Config:
 
     @property
     def applied_errors(self) -> Errors:
-        """The ``errors``, of which pilots replace that of the estimate."""
+        """The ``errors``. With pilots, which make their own, they have no estimation error."""
         return replace(self.errors, estimation_nmse_db=None) if self.pilots.slots else self.errors
 
     @property
