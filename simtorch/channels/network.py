@@ -92,9 +92,8 @@ class Network:
         if not isinstance(self.model, PlacedUsers):
             raise InputError(f"The users of {type(self.model).__name__} have no positions.")
         draws = checked_draws(self, realizations, seed)
-        return self.model.places(check_integer("K (users)", users), draws).expand(
-            len(draws), -1, -1
-        )
+        places = self.model.places(check_integer("K (users)", users), draws)
+        return places.expand(len(draws), -1, -1)
 
     def _warn_of_idle(self, geometry: Geometry, users: int) -> None:
         """Warn of access points that have every place of the users behind them."""

@@ -101,9 +101,8 @@ def _from_pilots(
     config, keys = scenario.config, scenario.config.pilots
     if (pilots := folder.pilots()) is None:
         with meter() as show:
-            pilots = make_pilots(
-                config, scenario.topology, scenario.source, partial(show, "pilots")
-            )
+            progress = partial(show, "pilots")
+            pilots = make_pilots(config, scenario.topology, scenario.source, progress)
         write_npz(folder.path / PILOTS, pilots.arrays())
     options: Any = {"method": keys.method, "use_covariance": keys.use_covariance}
     wrapped = partial(FromPilots, pilots=pilots, data_share=keys.data_share(config.K), **options)

@@ -58,9 +58,8 @@ def save_layouts(layouts: Sequence[tuple[Network, np.ndarray]], path: Path) -> N
     """Write a figure with a map for each network and its users' positions."""
     columns = min(len(layouts), PANELS_IN_A_ROW)
     rows = -(-len(layouts) // columns)
-    figure = Figure(
-        figsize=(max(3.5, 2.35 * columns), 2.4 * rows + 1 / columns), layout="constrained"
-    )
+    inches = max(3.5, 2.35 * columns), 2.4 * rows + 1 / columns
+    figure = Figure(figsize=inches, layout="constrained")
     for index, (network, users) in enumerate(layouts, 1):
         ax, count = figure.add_subplot(rows, columns, index), len(network.positions_m)
         layout(network, users, ax=ax).set_title(f"{count} access point{'s' * (count > 1)}")

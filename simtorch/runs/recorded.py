@@ -61,9 +61,8 @@ def layout_of(config: Values) -> Network:
     keys = config["network"]
     count, listed, facing = keys["access_points"], keys["positions_m"], keys["facing"]
     if listed is None:
-        return Network(
-            ring(4 if count is None else count, keys["radius_m"], keys["height_m"]), None, facing
-        )
+        places = ring(4 if count is None else count, keys["radius_m"], keys["height_m"])
+        return Network(places, None, facing)
     if not isinstance(listed, list):
         raise InputError("positions_m must list [x, y, z] for each access point.")
     whole = Network(listed, None, facing)

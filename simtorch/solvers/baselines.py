@@ -65,10 +65,8 @@ def for_channels(
             given = torch.zeros_like(given) if channels.direct is None else channels.direct
         return rate(given, budget_w=snr, noise_w=1.0)
 
-    rates, unwanted = (
-        _RATES[mode_of(topology)](topology),
-        SUM_RATE_REFERENCES * (not with_sum_rates),
-    )
+    rates = _RATES[mode_of(topology)](topology)
+    unwanted = () if with_sum_rates else SUM_RATE_REFERENCES
     return {name: partial(applied, rate) for name, rate in rates.items() if name not in unwanted}
 
 

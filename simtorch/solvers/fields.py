@@ -110,9 +110,8 @@ def _weakest_users_nmse_db(errors: Tensor, arrays: Arrays) -> tuple[float, ...]:
     if not errors.any():
         return ()
     worst = errors[:, errors.mean(0).argmax()]
-    return 10 * math.log10(nmse := worst.mean()), 10 / math.log(10) * confidence(worst) / float(
-        nmse
-    )
+    nmse = float(worst.mean())
+    return 10 * math.log10(nmse), 10 / math.log(10) * confidence(worst) / nmse
 
 
 def _sum_over_users(values: Tensor) -> Tensor:

@@ -74,9 +74,8 @@ def checked_link(
     leading, users = behind.shape[:-2], behind.shape[-2]
     given, antennas = Channels(behind), None
     if incident is not None:
-        incident = _checked(
-            "incident", incident, leading, {"M": stacks[0].geometry.sizes[0], "N": 0}
-        )
+        atoms = stacks[0].geometry.sizes[0]
+        incident = _checked("incident", incident, leading, {"M": atoms, "N": 0})
         antennas = check_integer("N (the columns of incident)", incident.shape[-1], 1, MAX_ANTENNAS)
         if direct is not None:
             direct = _checked("direct", direct, leading, {"K": users, "N": antennas})

@@ -114,10 +114,8 @@ class Cooperation:
         goal, (received, *leakage) = self.goal, seen
         basis = mixing = self.mixing(received, variables)
         columns = mixing[:, :, None]
-        inner = [
-            mixed(received, mixing),
-            *((columns.mH @ q @ columns).sum(1, True) for q in leakage),
-        ]
+        leakage = [(columns.mH @ each @ columns).sum(1, keepdim=True) for each in leakage]
+        inner = [mixed(received, mixing), *leakage]
         precoder = powers = None
         if self.precoded:
             powers = goal.uplink_powers(inner, rows, variables, final)
@@ -267,12 +265,8 @@ class NetworkObjective(GoalObjective):
         if point.precoder is None:
             return point.gains, shares, None
         beams = point.mixing.to(point.precoder) @ point.precoder
-        is_silent, first = point.costs[:, :, None] == 0, torch.eye(beams.shape[-2], 1).to(beams)
-        return (
-            point.gains,
-            shares,
-            torch.where(is_silent, first, beams / point.costs[:, :, None].sqrt()),
-        )
+        norms, any_beam = point.costs[:, :, None].sqrt(), torch.eye(beams.shape[-2], 1).to(beams)
+        return point.gains, shares, torch.where(norms == 0, any_beam, beams / norms)
 
 
 def digital_min_rate(channels: Tensor) -> Tensor:

@@ -109,9 +109,8 @@ class Pilots:
         filters, covariance = self._estimator(check_choice("method", method, METHODS))
         if received is None:
             true = self._checked("channels", channels, {"K": users, "M": atoms})
-            draws = (
-                Draws(seed, range(true.shape[:-2].numel())) if not isinstance(seed, Draws) else seed
-            )
+            count = true.shape[:-2].numel()
+            draws = seed if isinstance(seed, Draws) else Draws(seed, range(count))
             noise = draws.normal("pilots", slots, users, antennas).to(true)
             received = true[..., None, :, :] @ self.beams
             received = received + math.sqrt(self.noise) * noise.view_as(received)
@@ -123,10 +122,8 @@ class Pilots:
             )
         rows = (received - self.mean @ self.beams).transpose(-3, -2).flatten(-2)
         estimates = self.mean + torch.einsum("...ki,kim->...km", rows, filters)
-        nmse = _traces(covariance) / self.powers
-        return Estimate(
-            estimates, EstimateErrors(covariance=covariance), 10 * nmse.log10(), received
-        )
+        nmse_db = 10 * (_traces(covariance) / self.powers).log10()
+        return Estimate(estimates, EstimateErrors(covariance=covariance), nmse_db, received)
 
     @property
     def powers(self) -> Tensor:
@@ -136,10 +133,8 @@ class Pilots:
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all attributes for a file, with 0 ``bits`` for continuous phases."""
         own = vars(self) | {"bits": self.bits or 0}
-        given = {name: each for name, each in own.items() if each is not None}
-        return {
-            n: v.numpy(force=True) if torch.is_tensor(v) else np.array(v) for n, v in given.items()
-        }
+        on_cpu = {name: each.cpu() if torch.is_tensor(each) else each for name, each in own.items()}
+        return {name: np.asarray(each) for name, each in on_cpu.items() if each is not None}
 
     @classmethod
     def of(cls, arrays: dict[str, np.ndarray]) -> "Pilots":
@@ -163,9 +158,8 @@ class Pilots:
                 "no solution. Use more slots, or the method lmmse."
             )
         inverse = torch.linalg.pinv(sensing, rtol=0)
-        return inverse.expand(users, -1, -1), (self.noise * inverse.mH @ inverse).repeat(
-            users, 1, 1
-        )
+        covariance = self.noise * inverse.mH @ inverse
+        return inverse.expand(users, -1, -1), covariance.repeat(users, 1, 1)
 
     def _checked(self, name: str, given: Any, sizes: dict[str, int]) -> Tensor:
         warn_of_gradient(f"{name} of estimate", given)

@@ -362,9 +362,8 @@ class Problem(BaseProblem):
         else:
             achieved = checked_rates(rates, len(good)).to(good.device)
             split = stream_shares(shares, self.served.shape[:-1], one_budget).to(good.device)
-            beams = checked_precoder(
-                precoder, (*split.shape[:-1], topology.antennas, split.shape[-1])
-            )
+            shape = *split.shape[:-1], topology.antennas, split.shape[-1]
+            beams = checked_precoder(precoder, shape)
         good = good & achieved.isfinite().all(-1) & split.isfinite().flatten(1).all(1)
         good = good & phases.isfinite().flatten(1).all(1)
         stopped = good if converged is None else converged

@@ -65,13 +65,9 @@ def load_environment(
     roles = (f"{name} as {role}" for name, role in zip(variables, ROLES, strict=False))
     log.info("Read from %s: %s.", path, ", ".join(roles))
     count = max(map(len, matrices))
-    tensors = (
-        torch.from_numpy(np.array(each.conj() if conjugate else each, complex, order="C"))
-        for each in matrices
-    )
-    behind, incident, *direct = (
-        each.expand(count, -1, -1).to(dtype).contiguous() for each in tensors
-    )
+    arrays = (np.array(each.conj() if conjugate else each, complex, order="C") for each in matrices)
+    tensors = (torch.from_numpy(each).to(dtype).expand(count, -1, -1) for each in arrays)
+    behind, incident, *direct = map(torch.Tensor.contiguous, tensors)
     return Surroundings(behind, incident, direct[0] if direct else None)
 
 
