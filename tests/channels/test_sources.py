@@ -71,6 +71,7 @@ def test_their_line_of_sight_is_ours(file):
             load_channels(REAL / file, APERTURE, 4, **parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "source", "ends_hz"),
     [
@@ -126,6 +127,7 @@ def test_a_centred_band_is_not_deepmimos(keys):
         read(28e9 + 2e8 * np.arange(6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "own",
     [

@@ -7,6 +7,7 @@ from scenarios import CHANNELS
 pytestmark = pytest.mark.usefixtures("unrendered")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -30,6 +30,7 @@ def merit(solution, scheme):
     return (solution.rates.sum(-1) if scheme == "sum_rate" else solution.min_rate).mean().item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [None, 3, 1])
 @pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate"])
 def test_the_two_engines_reach_similar_rates(scheme, bits):
@@ -54,6 +55,7 @@ def test_annealing_finds_what_brute_force_finds(bits, layers, shape):
     torch.testing.assert_close(found.min_rate, best, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "bits"),
     [*itertools.product(list(QUICK)[:-1], [None, 6, 2]), ("gp_gda", 8)],
@@ -110,6 +112,7 @@ def test_a_warm_start_is_never_made_worse_and_a_blocked_user_gets_nothing(scheme
     assert again.rates[0].sum() > 0.6 * again.rates[1:].sum(-1).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["joint", "hybrid", "sum_rate"])
 def test_annealing_serves_the_others_beside_a_blocked_user(scheme):
     stack, channels = compiled_scenario(4, 25, 3, 8)

@@ -132,6 +132,7 @@ def test_identical_users_take_different_subcarriers():
     assert hybrid > joint > 6  # on the same subcarriers, they could not pass 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stack", "options"),
     [

@@ -23,6 +23,7 @@ def test_the_papers_policy_reaches_its_bound_but_not_its_rate(engine):
     assert (policy.history["noise_zeta"].diff() <= 1e-6).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("users", "dbm", "bits", "target"), [(4, 10, None, 0.35), (2, 10, 3, 0.92)]
 )
@@ -48,6 +49,7 @@ def test_exhaustive_equals_brute_force():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "dbm"), [(Rayleigh(), 20), (LocalScattering(), 10)])
 def test_exact_is_near_the_optimum_where_that_is_known(model, dbm):
     best, found = (
