@@ -335,8 +335,8 @@ class PlacedUsers(PathLoss, ChannelModel):
         """Return the users' positions ``[B, K, 3]`` in metres. B is 1 unless they are random."""
         if isinstance(self.positions_m, Placement):
             return self.positions_m.positions_m
-        places = self.places(users, draws)
-        nearest = places[..., 2].min() if self.region_m is None else self._region()[:, 2].min()
+        places = places_of(self, users, draws)
+        nearest = places[..., 2].min() if self.region_m is None else region_of(self)[:, 2].min()
         if nearest <= (depth := geometry.thickness_wl * geometry.wavelength_m):
             if geometry.wavelength_m > 1:
                 raise InputError(
@@ -349,22 +349,26 @@ class PlacedUsers(PathLoss, ChannelModel):
             )
         return places
 
-    def places(self, users: int, draws: Draws) -> Tensor:
-        """Return ``positions`` without regard to any stack."""
-        if self.region_m is not None:
-            low, high = self._region()
-            return low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
-        paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
-        given = paper if self.positions_m is None else self.positions_m
-        return as_table("positions_m", given, (users, 3), f"[x, y, z] for K={users} users")[None]
-
-    def _region(self) -> Tensor:
-        return as_table("region_m", self.region_m, (3, 2), "[low, high] for x, y and z").T
-
     def path_gains(self, geometry: Geometry, positions_m: Tensor) -> Tensor:
         """Return the path gains ``[..., K]``, by the distance from the centre of the last layer."""
         centre = positions_m.new_tensor([0, 0, geometry.thickness_wl * geometry.wavelength_m])
         return self._gain_at((positions_m - centre).norm(dim=-1), geometry.sizes[-1])
+
+
+# These two are no methods, so that a user's subclass stays free to use any names.
+def places_of(model: PlacedUsers, users: int, draws: Draws) -> Tensor:
+    """Return the model's ``positions`` without regard to any stack."""
+    if model.region_m is not None:
+        low, high = region_of(model)
+        return low + (high - low) * replace(draws, branch="").uniform("positions", users, 3)
+    paper = [(0, PAPER_SPACING_M * k, PAPER_SPACING_M) for k in range(users)]
+    given = paper if model.positions_m is None else model.positions_m
+    return as_table("positions_m", given, (users, 3), f"[x, y, z] for K={users} users")[None]
+
+
+def region_of(model: PlacedUsers) -> Tensor:
+    """Return ``[2, 3]``, the two corners of the model's ``region_m``."""
+    return as_table("region_m", model.region_m, (3, 2), "[low, high] for x, y and z").T
 
 
 def checked_channels(

@@ -20,6 +20,8 @@ from simtorch.channels.model import (
     checked_draws,
     checked_model,
     draw_in_chunks,
+    places_of,
+    region_of,
 )
 from simtorch.channels.scattering import Rayleigh
 from simtorch.errors import InputError, as_numbers, check_integer, check_number, warn
@@ -92,16 +94,16 @@ class Network:
         if not isinstance(self.model, PlacedUsers):
             raise InputError(f"The users of {type(self.model).__name__} have no positions.")
         draws = checked_draws(self, realizations, seed)
-        places = self.model.places(check_integer("K (users)", users), draws)
+        places = places_of(self.model, check_integer("K (users)", users), draws)
         return places.expand(len(draws), -1, -1)
 
     def _warn_of_idle(self, geometry: Geometry, users: int) -> None:
         """Warn of access points that have every place of the users behind them."""
         if not isinstance(model := self.model, PlacedUsers):
             return
-        places = model.places(users, Draws(0, range(1)))[0]
+        places = places_of(model, users, Draws(0, range(1)))[0]
         if model.region_m is not None:
-            places = torch.cartesian_prod(*as_table("region_m", model.region_m, (3, 2), "bounds"))
+            places = torch.cartesian_prod(*region_of(model).T)
         ahead = ((places[:, None] - self.positions_m) * self.facing).sum(-1).amax(0)
         if idle := int((ahead <= geometry.thickness_wl * geometry.wavelength_m).sum()):
             warn(
@@ -113,7 +115,9 @@ class Network:
         model, own = self.model, replace(draws, branch=f"access point {index} ")
         if not isinstance(model, PlacedUsers):
             return model.draw(geometry, users, own)
-        local = (model.places(users, draws) - self.positions_m[index]) @ _axes(self.facing[index]).T
+        local = (places_of(model, users, draws) - self.positions_m[index]) @ _axes(
+            self.facing[index]
+        ).T
         in_front = local[..., 2:] > (depth := geometry.thickness_wl * geometry.wavelength_m)
         anywhere_in_front = local.new_tensor([0, 0, depth + 10])
         placed = _with(model, positions_m=Placement(local.where(in_front, anywhere_in_front)))

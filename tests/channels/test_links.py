@@ -42,6 +42,15 @@ def test_all_access_points_see_the_same_random_users_in_any_chunk():
     assert users.abs().amax((0, 1)).tolist() == pytest.approx([25, 25, 0], abs=6)
 
 
+def test_a_subclass_may_have_an_attribute_named_places():
+    class InRooms(Rayleigh):
+        places = ("office", "hall")
+
+    own, usual = InRooms(), Rayleigh()
+    assert own.sample(GEOMETRY, 2, 3, 0).equal(usual.sample(GEOMETRY, 2, 3, 0))
+    assert Network(2, own).user_positions(2, 3).equal(Network(2, usual).user_positions(2, 3))
+
+
 def test_a_stack_looks_where_it_faces_and_not_behind():
     """Facing along x with z up, the world's (y, z, x) is the stack's (x, y, z)."""
     model = LineOfSight(positions_m=[[31, 14, -4], [-5, 0, 0]])
