@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import torch
 
@@ -128,10 +128,12 @@ def make_source(config: Config, topology: Topology, stored: RunFolder | None = N
             "channel=kronecker is the model for mode=mimo, and for no other. Give both, or "
             "mode=mimo and channel.file."
         )
-    if isinstance(model, ChannelModel) and config.mode == NETWORK:
+    if isinstance(model, Kronecker):
+        return model
+    if config.mode == NETWORK:
         layout = layout_of(as_dict(config))
         return Network(layout.positions_m, model, layout.facing)
-    if isinstance(model, ChannelModel) and config.mode == ENVIRONMENT:
+    if config.mode == ENVIRONMENT:
         return Environment(model, topology.antennas, **as_dict(config.environment))
     return model
 
@@ -165,7 +167,7 @@ def _environment_file(config: Config, topology: Topology) -> Channels:
 
 def make_pilots(config: Config, topology: Topology, source: Source, progress: Progress) -> Pilots:
     """Return the config's pilots, for the statistics of its channels."""
-    stack, model = topology.stack, cast(object, source)
+    stack, model = topology.stack, source
     if isinstance(source, Channels):
         # The file's own covariance would give away the very channels that are estimated.
         log.info("The pilots assume isotropic fading, with each user's mean power in the file.")
@@ -173,7 +175,7 @@ def make_pilots(config: Config, topology: Topology, source: Source, progress: Pr
         correlation = isotropic(geometry.shapes[-1], geometry.pitch_wl).correlation().matrix()
         model = Gaussian(powers.clamp(min=1e-6 * powers.max())[:, None, None] * correlation)
     keys: Any = {"bits": config.bits, "effort": config.effort, "seed": config.seed}
-    keys |= {"phases": "random"} if config.pilots.phases == "random" else {"progress": progress}
+    keys |= {"phases": config.pilots.phases, "progress": progress}
     return design_pilots(stack, model, config.K, config.pilots.slots, **keys, **vars(config.link))
 
 

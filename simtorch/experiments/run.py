@@ -1,7 +1,6 @@
 """Running a scenario into a folder, so that it can be killed at any moment and resumed."""
 
 import logging
-import math
 import shutil
 import warnings
 from collections.abc import Iterable, Sequence
@@ -157,8 +156,7 @@ def _rescoring(scenario: Scenario, whole: RunFolder, part: RunFolder, indices: r
 
 def _check_disk_space(scenario: Scenario, folder: RunFolder) -> None:
     schemes, sizes = len(scenario.config.schemes), scenario.topology.sizes
-    entries = sum(map(math.prod, scenario.topology.channel_shapes.values()))
-    each = 16 * entries + 8 * schemes * len(sizes) * max(sizes)
+    each = 16 * scenario.topology.channel_entries + 8 * schemes * len(sizes) * max(sizes)
     needed = 2 * each * len(scenario.indices)  # as chunks, and joined
     free = shutil.disk_usage(folder.path).free
     if needed > free:

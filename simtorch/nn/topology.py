@@ -10,6 +10,7 @@ A network has no band, and that axis holds its A access points. Each has phases 
 users receive the sum of their signals: see ``mixed``.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -199,7 +200,7 @@ class Topology:
                 f"Two stacks are built for {carriers[0]:g} and {carriers[1]:g} Hz. Give both "
                 "the same frequency_hz."
             )
-        sizes = {(each.geometry.sizes, each.geometry.antennas): 0 for each in self.senders}
+        sizes = dict.fromkeys((s.geometry.sizes, s.geometry.antennas) for s in self.senders)
         if self.is_network and len(sizes) > 1:
             first, second = (f"layers of {list(m)} atoms and N={n}" for m, n in list(sizes)[:2])
             raise InputError(
@@ -286,6 +287,11 @@ class Topology:
             shapes |= {name: (*self.band_shape, count, antennas) for name, count in rows.items()}
         return shapes
 
+    @property
+    def channel_entries(self) -> int:
+        """How many complex numbers all those channels have together."""
+        return sum(map(math.prod, self.channel_shapes.values()))
+
     def without_band_axis(self, values: Tensor) -> Tensor:
         """Return ``[n, F, ...]`` without its axis F if the public API has none."""
         return values if self.band_shape else values.squeeze(1)
@@ -322,6 +328,10 @@ class Topology:
         if self.is_network:
             return phases.unflatten(1, (len(self.senders), -1))
         return self.split(phases)[0]
+
+    def inner_phases(self, phases: Tensor) -> Tensor:
+        """Return ``[n, L, M]`` of all stacks, also for a network's ``public_phases``."""
+        return phases.flatten(1, 2) if self.is_network and phases.ndim == 4 else phases
 
     def join(self, parts: list[Tensor]) -> Tensor:
         """Return one tensor of phases from each stack's own: the inverse of ``split``."""
@@ -432,44 +442,6 @@ class Topology:
         """True if Gauss-Newton steps can search these stacks, and do so better than L-BFGS."""
         return self.has_derivatives and max(self.sizes) * len(self.senders) > TOO_FEW_ATOMS
 
-    def feed_grams(self, streams: int) -> list[Tensor]:
-        """Return ``[F, S, S]`` for each end of the link: the inner products of its feeds.
-
-        The end that receives has K feeds. Distant antennas count as orthonormal, since their
-        powers are in the channels' ``strengths``. The feeds of several access points count as
-        orthogonal, since one can cancel what another leaks.
-        """
-        if self.distant_antennas or len(self.senders) > 1:
-            like = self.propagation
-            power = 1 if self.distant_antennas else intensity(like.feed(None)).sum(-1).mean()
-            gram = power * torch.eye(max(streams, self.users)).to(like.device, torch.complex128)
-            return [gram.expand(self.subcarriers, -1, -1)]
-        others = (each.feed_gram(self.users) for each in self.propagations[len(self.senders) :])
-        return [self.propagation.feed_gram(streams), *others]
-
-    def perfect_gains(self, phases: Tensor, strengths: Tensor) -> Tensor:
-        """Estimate the power gains ``[n, F, K]`` that a search from these phases can reach.
-
-        Each is the channel's power, ``strengths [n, F, K]``, times the power of the feed that is
-        free of interference, times the ``passed_share``.
-        """
-        gains = strengths * self.passed_share(phases)[..., None]
-        for gram in self.feed_grams(self.users):
-            gains = gains * steerable_power(gram)
-        return gains
-
-    def passed_share(self, phases: Tensor) -> Tensor:
-        """Return ``[n, F]``, the share of the K feeds' power that gets through to the other end."""
-        if self.distant_antennas:  # a plane wave stands in for their field
-            wave = phases.new_ones(1, self.subcarriers, 1, self.sizes[0])
-            passed = intensity(self.propagation.beams(phases, wave).to(torch.complex128))
-            return passed.sum((-2, -1)) / self.sizes[0]
-        feeds, shares = min(self.users, self.antennas), []
-        for own, beams in zip(self.propagations, self.beams(phases, feeds), strict=True):
-            passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
-            shares.append(passed / intensity(own.feed(feeds)).sum((-2, -1)))
-        return shares[0] * shares[1] if self.receive else side_by_side(shares)
-
     @cached_property
     def why_no_kernels(self) -> str | None:
         """Why the search has to use the torch engine, or None."""
@@ -525,12 +497,3 @@ def side_by_side(parts: list[Tensor]) -> Tensor:
 
 def _plus(values: Tensor, others: Tensor | None) -> Tensor:
     return values if others is None else values + others
-
-
-def steerable_power(gram: Tensor) -> Tensor:
-    """Return ``[..., K]``, the power of the part of each beam that is orthogonal to the others.
-
-    Only that part can be steered past the other users. ``gram`` is the beams' Gram matrix.
-    """
-    ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(gram.shape[-1]).to(gram)
-    return 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real

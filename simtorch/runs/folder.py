@@ -158,9 +158,9 @@ class RunFolder:
     def has_bounds(self, names: Iterable[str]) -> bool:
         return self.has("bounds.npz") and set(names) <= set(self.array_names("bounds.npz"))
 
-    def channels(self, *shape: int) -> np.ndarray:
-        """Return H ``[B, ...]``, memory-mapped, and checked against any ``shape``."""
-        return self.mapped("channels.npy", *shape)
+    def channels(self) -> np.ndarray:
+        """Return H ``[B, ...]``, memory-mapped."""
+        return self.mapped(CHANNEL_FILES["behind"])
 
     def all_channels(self, count: int, topology: Topology) -> Channels:
         """Return so many realisations of all the channels of that link."""

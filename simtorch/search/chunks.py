@@ -1,6 +1,5 @@
 """Working through many problems in chunks that fit into memory."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -71,7 +70,7 @@ def check_chunk_memory(topology: Topology, streams: int, size: int, starts: int 
     """Refuse a chunk of ``size`` realisations if its search, channels or band cannot fit."""
     check_search_memory(topology, streams, size * starts)
     check_memory(
-        16 * COPIES_OF_CHANNELS * size * sum(map(math.prod, topology.channel_shapes.values())),
+        16 * COPIES_OF_CHANNELS * size * topology.channel_entries,
         f"Working on {size:,} channels of shape {list(topology.channel_shape)} at once",
         "Lower chunk_size.",
     )

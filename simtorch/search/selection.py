@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from simtorch.nn.topology import Topology, steerable_power
+from simtorch.nn.topology import Topology, side_by_side
+from simtorch.physics.units import intensity
 
 LEFT_OUT = 1e-4  # the share of its power that a user outside a start's set begins with
 ALL_SETS_UP_TO_USERS, SETS_OF_EACH_SIZE = 8, 24
@@ -28,13 +29,25 @@ def channel_gains(topology: Topology, strengths: Tensor, phases: Tensor) -> Tens
     It is for one subcarrier with its part of the budget. That is the median one, since a faded
     subcarrier would be left out, and not made up for. A network's access points add up in phase.
     """
-    gains = strengths * topology.passed_share(phases)[..., None]
+    gains = strengths * _passed_share(topology, phases)[..., None]
     if len(topology.senders) > 1:
         return gains.sqrt().sum(1).square()
     if topology.subcarriers == 1:
         return gains[:, 0]
     median = gains.where(gains > 0, torch.nan).nanmedian(1).values
     return median.nan_to_num(0) / topology.subcarriers
+
+
+def perfect_gains(topology: Topology, strengths: Tensor, phases: Tensor) -> Tensor:
+    """Estimate the power gains ``[B, F, K]`` that a search from these phases can reach.
+
+    Each is the channel's power, ``strengths [B, F, K]``, times the power of the feed that is free
+    of interference, times the share that the stacks pass.
+    """
+    gains = strengths * _passed_share(topology, phases)[..., None]
+    for gram in _feed_grams(topology, topology.users):
+        gains = gains * _steerable_power(gram)
+    return gains
 
 
 def headroom_db(snrs: Tensor) -> Tensor:
@@ -53,14 +66,14 @@ def own_power(topology: Topology, sets: Tensor, precoded: bool) -> Tensor:
     It is for an equal share of the budget, and 0 for a user outside the set.
     """
     power = sets / sets.sum(-1, keepdim=True).clamp(min=1).double()
-    for side, grams in enumerate(topology.feed_grams(topology.streams(precoded))):
+    for side, grams in enumerate(_feed_grams(topology, topology.streams(precoded))):
         mixes, gram = precoded and not side, grams[topology.subcarriers // 2]
         if mixes:  # zero-forcing within the feed's strongest modes
             modes = torch.linalg.eigvalsh(gram).flip(0).clamp(min=1e-9 * gram.abs().max())
             sums, sizes = modes.reciprocal().cumsum(0), sets.sum(-1, keepdim=True)
             power = power * sizes / sums[sizes - 1]
         else:
-            power = power * steerable_power(gram * (sets[:, None] & sets[..., None]))
+            power = power * _steerable_power(gram * (sets[:, None] & sets[..., None]))
     return power
 
 
@@ -93,6 +106,44 @@ def sets_to_try(
     others = promising[:, torch.tensor(ORDER).repeat(count)[: count - 1] % promising.shape[1]]
     chosen = torch.cat([best[0][:, :1], others], 1)
     return sets[chosen], power[chosen]
+
+
+def _passed_share(topology: Topology, phases: Tensor) -> Tensor:
+    """Return ``[B, F]``, the share of the K feeds' power that gets through to the other end."""
+    if topology.distant_antennas:  # a plane wave stands in for their field
+        wave = phases.new_ones(1, topology.subcarriers, 1, atoms := topology.sizes[0])
+        passed = intensity(topology.propagation.beams(phases, wave).to(torch.complex128))
+        return passed.sum((-2, -1)) / atoms
+    feeds, shares = min(topology.users, topology.antennas), []
+    for own, beams in zip(topology.propagations, topology.beams(phases, feeds), strict=True):
+        passed = intensity(beams.to(torch.complex128)).sum((-2, -1))
+        shares.append(passed / intensity(own.feed(feeds)).sum((-2, -1)))
+    return shares[0] * shares[1] if topology.receive else side_by_side(shares)
+
+
+def _feed_grams(topology: Topology, streams: int) -> list[Tensor]:
+    """Return ``[F, S, S]`` for each end of the link: the inner products of its feeds.
+
+    The end that receives has K feeds. Distant antennas count as orthonormal, since their powers
+    are in the channels' ``strengths``. The feeds of several access points count as orthogonal,
+    since one can cancel what another leaks.
+    """
+    first, senders, users = topology.propagation, len(topology.senders), topology.users
+    if topology.distant_antennas or senders > 1:
+        power = 1 if topology.distant_antennas else intensity(first.feed(None)).sum(-1).mean()
+        gram = power * torch.eye(max(streams, users)).to(first.device, torch.complex128)
+        return [gram.expand(topology.subcarriers, -1, -1)]
+    others = (each.feed_gram(users) for each in topology.propagations[senders:])
+    return [first.feed_gram(streams), *others]
+
+
+def _steerable_power(gram: Tensor) -> Tensor:
+    """Return ``[..., K]``, the power of the part of each beam that is orthogonal to the others.
+
+    Only that part can be steered past the other users. ``gram`` is the beams' Gram matrix.
+    """
+    ridge = 1e-9 * gram.abs().amax((-2, -1), keepdim=True) * torch.eye(gram.shape[-1]).to(gram)
+    return 1 / torch.linalg.inv_ex(gram + ridge).inverse.diagonal(dim1=-2, dim2=-1).real
 
 
 @cache

@@ -32,7 +32,7 @@ def checked_phases(
     phases = getattr(given, "phases", given)
     phases = topology.join(list(phases)) if isinstance(phases, tuple) else phases
     phases = as_tensor("A scheme's phases", phases, " A reference without any gives rates=.")
-    phases = phases.flatten(1, 2) if topology.is_network and phases.ndim == 4 else phases
+    phases = topology.inner_phases(phases)
     if phases.shape not in (zeros.shape, zeros.shape[1:], zeros[:1].shape):
         raise InputError(
             f"A scheme's phases must have the shape of problem.zero_phases(), {list(zeros.shape)}, "

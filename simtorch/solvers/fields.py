@@ -99,19 +99,19 @@ def _mean_without_failed_or_blocked(values: Tensor, arrays: Arrays) -> tuple[flo
 
 def _mean_dbm_where_rates_were_reached(watts: Tensor, arrays: Arrays) -> tuple[float, ...]:
     status = arrays["status"]
-    spent_w = watts[(status != Status.UNREACHABLE) & (status != Status.FAILED)]
-    if not (mean_w := float(spent_w.mean())) > 0:
-        return ()
-    return 10 * math.log10(mean_w) + 30, 10 / math.log(10) * confidence(spent_w) / mean_w
+    return _mean_db(watts[(status != Status.UNREACHABLE) & (status != Status.FAILED)], 30)
 
 
 def _weakest_users_nmse_db(errors: Tensor, arrays: Arrays) -> tuple[float, ...]:
     errors = errors[arrays["status"] != Status.FAILED]
-    if not errors.any():
+    return _mean_db(errors[:, errors.mean(0).argmax()])
+
+
+def _mean_db(values: Tensor, offset_db: float = 0) -> tuple[float, ...]:
+    """Return the mean in decibels and its confidence interval, or nothing unless it is positive."""
+    if not (mean := float(values.mean())) > 0:
         return ()
-    worst = errors[:, errors.mean(0).argmax()]
-    nmse = float(worst.mean())
-    return 10 * math.log10(nmse), 10 / math.log(10) * confidence(worst) / nmse
+    return 10 * math.log10(mean) + offset_db, 10 / math.log(10) * confidence(values) / mean
 
 
 def _sum_over_users(values: Tensor) -> Tensor:
@@ -381,9 +381,8 @@ _REFERENCES = (
 REFERENCES = {each.name: each for each in _REFERENCES}
 STACK_BOUNDS = ("digital", "sum_capacity")  # of each realisation, whatever the scheme
 # Only some runs have these, and a user's scheme of such a name takes the reference's place.
-SUM_RATE_REFERENCES = (
-    *("sum_capacity", "wmmse", "wmmse_no_stack"),
-    *("wmmse_direct", "full_digital_sum", "no_stack_sum"),
+SUM_RATE_REFERENCES = tuple(
+    each.name for each in _REFERENCES if each.rate == "sum_rate" and each.name != "water_filling"
 )
 
 

@@ -144,7 +144,7 @@ class Pilots:
 
     def _estimator(self, method: str) -> tuple[Tensor, Tensor]:
         """Return each user's filter ``[K, T N, M]``, and its error covariance."""
-        sensing, users = _side_by_side(self.beams), len(self.mean)
+        sensing, users = _sensing_matrix(self.beams), len(self.mean)
         if method == "lmmse":
             seen = sensing.mH @ self.covariance
             noise = self.noise * torch.eye(sensing.shape[1]).to(sensing)
@@ -279,7 +279,7 @@ class _LogError(Objective):
     def observe(self, phases: Tensor, channels: Channels | None) -> Observed:
         slots = len(self.topology.senders)
         beams = self.topology.propagation.beams(phases.unflatten(1, (slots, -1)).flatten(0, 1))
-        return (_side_by_side(beams.unflatten(0, (len(phases), slots))[:, :, 0])[:, None],)
+        return (_sensing_matrix(beams.unflatten(0, (len(phases), slots))[:, :, 0])[:, None],)
 
     def loss(self, seen: Observed, rows: Tensor, variables: Variables) -> Tensor:
         sensing = seen[0].to(self.covariance)
@@ -334,7 +334,7 @@ def _moments(
     return mean, centred.mH @ centred / len(samples)
 
 
-def _side_by_side(beams: Tensor) -> Tensor:
+def _sensing_matrix(beams: Tensor) -> Tensor:
     """Return the sensing matrix ``[..., M, T N]``, for ``beams [..., T, M, N]``."""
     return beams.transpose(-3, -2).flatten(-2)
 

@@ -26,6 +26,7 @@ from simtorch.progress import Progress
 from simtorch.search.api import Optimum, optimize
 from simtorch.search.chunks import Chunk
 from simtorch.search.minimize import warm_phases
+from simtorch.search.selection import perfect_gains
 from simtorch.solvers.checks import (
     checked_phases,
     checked_precoder,
@@ -239,8 +240,9 @@ class Problem(BaseProblem):
         Any direct link is added. In a network it is ``[B, A, K, S]``, for each access point.
         """
         exact = self.topology.exact
-        phases = phases.flatten(1, 2) if exact.is_network and phases.ndim == 4 else phases
-        fields = exact.received(phases, self.all_channels, exact.streams(precoded))
+        fields = exact.received(
+            exact.inner_phases(phases), self.all_channels, exact.streams(precoded)
+        )
         return exact.without_band_axis(fields)
 
     @cached_property
@@ -270,8 +272,8 @@ class Problem(BaseProblem):
         """Return the same channels and noise, where the budget of 1 stands for this power."""
         factor = math.sqrt(from_db(power_dbm - self.link.power_dbm))
         link = replace(self.link, power_dbm=power_dbm)
-        direct = None if self.direct is None else self.direct * factor
-        return replace(self, link=link, channels=self.channels * factor, direct=direct)
+        scaled = Channels(self.channels, self.incident, self.direct).times(factor)
+        return replace(self, link=link, channels=scaled.behind, direct=scaled.direct)
 
     def solve(self, scheme: str, channels: Tensor | None = None, **options: Any) -> Solution:
         """Run one of our schemes on this problem, or on other ``channels`` in the same scale.
@@ -295,7 +297,7 @@ class Problem(BaseProblem):
     def perfect_gains(self, phases: Tensor) -> Tensor:
         """Estimate the power gains ``[B, K]`` that a search from these phases can reach."""
         exact = self.topology.exact
-        return exact.without_band_axis(exact.perfect_gains(phases, self.strengths))
+        return exact.without_band_axis(perfect_gains(exact, self.strengths, phases))
 
     def headroom_db(self, phases: Tensor) -> Tensor:
         """Return ``[B]``, how far the noise can rise until ``perfect_gains`` give an SNR of 1."""
