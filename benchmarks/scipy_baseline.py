@@ -38,7 +38,7 @@ class NumpyObjective(LibraryObjective):
         self.rows = self.channels.numpy().astype(complex)
         propagation = Propagation(stack)
         self.feed, self.between = (
-            propagation.feed(len(self.rows), exact=True)[0].numpy(),
+            propagation.available_feed(len(self.rows))[0].numpy(),
             propagation.hop(0, propagation.cast(torch.eye(self.shape[1]))[None, None])[0, 0]
             .numpy()
             .astype(complex),

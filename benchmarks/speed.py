@@ -148,7 +148,8 @@ def fft():
         phases
     ).norm()
     field = torch.randn(16, 4096, dtype=torch.cfloat)
-    hop, grid = layer_kernel(fast.geometry, (64, 64), (64, 64), 1.25), (64, 64)
+    grid, offset = (64, 64), torch.tensor([0, 0, 1.25], dtype=torch.float64)
+    hop = layer_kernel(fast.geometry, grid, grid, offset)
     product, transform = (GridConvolution(hop, grid, grid, way) for way in ("dense", "fft"))
     plain = ratio(lambda: product(field), lambda: transform(field), 20)
     yield "The M x M product over the FFT, M=4096, 16 fields", f"{plain:.0f}"

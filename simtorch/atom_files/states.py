@@ -1,8 +1,6 @@
 """Reading an atom's states, each with S-parameters against frequency, into an ``Atom``."""
 
-import glob
 import logging
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.atom_files.traces import AtomTrace, is_touchstone, read_traces
+from simtorch.atom_files.traces import AtomTrace, read_traces
 from simtorch.errors import InputError, warn
 from simtorch.files.columns import Header, port_side
 from simtorch.files.formats import using
+from simtorch.files.touchstone import SAME_OHMS, File, expand_paths, is_touchstone, natural_key
 from simtorch.nn.atom import Atom
 
 log = logging.getLogger(__name__)
 
-SAME_FREQUENCY, SAME_OHMS = 1e-6, 0.02  # relative tolerances
+SAME_FREQUENCY = 1e-6  # relative
 RECIPROCAL_WITHIN, OPAQUE_BELOW = 0.05, 0.1
 LEAST_HERTZ = 1e8  # a setting with values above this is probably a frequency
 
-File = str | os.PathLike[str]
 Ports = tuple[str, str]
 StateTraces = dict[tuple[Ports, str], AtomTrace]  # one state's traces, by their ports and part
 States = dict[tuple[tuple[str, str], ...], StateTraces]  # by the settings' names and values
@@ -52,7 +50,7 @@ def load_atom(
     for name, value in {"reflections": reflections, "conjugate": conjugate}.items():
         if not isinstance(value, bool):
             raise InputError(f"{name} must be true or false, got {value!r}.")
-    paths = _expand_paths(files)
+    paths = expand_paths(files)
     traces = [trace for path in paths for trace in read_traces(path)]
     source = str(paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
     with using(source):
@@ -93,31 +91,9 @@ def load_atom(
     return atom
 
 
-def _expand_paths(files: File | Sequence[File]) -> list[Path]:
-    """Return the files in the order given, with patterns and folders sorted by their numbers."""
-    paths: list[Path] = []
-    for given in files if isinstance(files, list | tuple) else [files]:
-        if not isinstance(given, str | os.PathLike):
-            raise InputError(f"An atom's files must be paths, got {given!r}.")
-        path = Path(given).expanduser()
-        if path.is_dir():
-            found = [each for each in path.iterdir() if is_touchstone(each) and each.name[0] != "."]
-        else:
-            found = [path] if path.exists() else list(map(Path, glob.glob(str(path))))  # noqa: PTH207
-        paths += sorted(found, key=lambda each: _natural_key(str(each))) or [path]
-    if not paths or len(set(paths)) < len(paths):
-        raise InputError("Name each of an atom's files once.")
-    return paths
-
-
-def _natural_key(text: str) -> list[Any]:
-    parts = re.split(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)", text)  # cell_-5 is negative, cell-5 not
-    return [float(part) if at % 2 else part for at, part in enumerate(parts)]
-
-
 def _chosen_ports(traces: list[AtomTrace], asked: Sequence[str | int] | None) -> Ports:
     """Return the front port, which faces the antennas, and the back port."""
-    pairs = sorted({trace.ports[::-1] for trace in traces}, key=lambda p: _natural_key(" ".join(p)))
+    pairs = sorted({trace.ports[::-1] for trace in traces}, key=lambda p: natural_key(" ".join(p)))
     across = [pair for pair in pairs if port_side(pair[0]) != port_side(pair[1])]
     listed = ", ".join(f"[{into},{out}]" for into, out in (across or pairs)[:16])
     if asked is not None:

@@ -1,8 +1,6 @@
 """Reading Touchstone files, CST's text export and tables as traces of S-parameters."""
 
-import io
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +14,7 @@ from simtorch.errors import InputError, warn
 from simtorch.files.columns import Column
 from simtorch.files.formats import read_content, reading
 from simtorch.files.text import decode_text, load_text
+from simtorch.files.touchstone import is_touchstone, read_touchstone
 from simtorch.physics.units import SPEED_OF_LIGHT
 
 NAME_UNIT = "Put the unit into its header, such as [dB], [mag] or [deg]."
@@ -25,10 +24,6 @@ METRES_IN = {"n": 1e-9, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "m": 1e-3, "c": 1e-2,
 _DEFAULT_PORTS = {"transmission": ("2", "1"), "reflection": ("1", "1"), None: ("2", "1")}
 # Results that are no S-parameter, such as HFSS's mag(Zo(1)) and CST's reference impedance
 _OTHER_RESULTS = re.compile(r"Ref\.? ?Imp|^\w+\(\w+\(.*\)|^(re|im|mag|dB\d*|c?ang_\w+)\([ZYG]")
-
-# Touchstone's option line: the unit, the parameter and the format, each with its default first
-OPTIONS = ("GHZ", "MHZ", "KHZ", "HZ"), ("S", "Y", "Z", "H", "G"), ("MA", "DB", "RI")
-NOISE_COLUMNS = 5  # of the noise data, which start where the frequency falls
 
 _DASHES = re.compile(r"^#?-{8,}\s*$", re.MULTILINE)
 _UNIT = r" [fpnuµμmkMG]?(?:[VAFHm]|Hz|[Oo]hms?|deg|mil)\b(?! *=)"
@@ -63,64 +58,12 @@ def read_traces(path: Path) -> list[AtomTrace]:
         return traces
 
 
-def is_touchstone(path: Path) -> bool:
-    """True if the suffix is .ts or .sNp, where N is the number of ports."""
-    return re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()) is not None
-
-
 def _from_touchstone(path: Path) -> Iterator[AtomTrace]:
-    """Read a Touchstone file of any version, unit and format, keeping its sign of phase.
-
-    This calls scikit-rf's parser directly: its ``Network`` would first try to unpickle the file.
-    """
-    from skrf.io import Touchstone  # it is slow to import
-
-    text = load_text(path)
-    text = re.sub(r"(?ims)^\s*\[Begin Information\].*?\[End Information\]", "", text)
-    source = io.StringIO(_with_two_port_order(_with_all_options(text)))
-    source.name = path.name
-    with warnings.catch_warnings(action="ignore"):
-        parsed = Touchstone(source)
-    if parsed.parameter not in ("s", "z"):  # scikit-rf 2.3 scales the others as if they were Z
-        raise InputError(f"It holds {str(parsed.parameter).upper()}-parameters. Export S instead.")
-    frequencies, matrices = parsed.get_sparameter_arrays()
-    if not len(frequencies) or not np.isfinite(matrices).all():
-        raise InputError("It holds no data, or some that are not finite. Export it again.")
-    if parsed.noise is not None and parsed.noise.shape[1] != NOISE_COLUMNS:
-        raise InputError("Its frequencies do not rise. Sort them, or give each state a file.")
-    head = re.split(r"^\s*[-+.\d]", text, maxsplit=1, flags=re.MULTILINE)[0]
-    settings = _assignments("\n".join(re.findall(r"!(.*)", head)))
-    ohms = abs(np.asarray(parsed.z0)).mean(0).tolist()
+    frequencies, matrices, ohms, comments = read_touchstone(path)
+    settings = _assignments(comments)
     for out, into in np.ndindex(matrices.shape[1:]):
         ports, values = (str(out + 1), str(into + 1)), matrices[:, out, into]
-        yield AtomTrace(path, settings, ports, "complex", frequencies, values, ohms[out])
-
-
-def _with_all_options(text: str) -> str:
-    """Complete the option line. Touchstone allows any order and omission; scikit-rf does not."""
-    if not (line := re.search(r"(?m)^[ \t]*#([^!\n]*)", text)):
-        raise InputError("It lacks a line such as '# GHz S MA R 50', so its units are unknown.")
-    ohms = re.search(r"(?i)\bR((?:\s*[-+(\d.]\S*)+)", line[1])
-    words = (line[1].replace(ohms[0], "") if ohms else line[1]).upper().split()
-    chosen = [next((word for word in words if word in kind), kind[0]) for kind in OPTIONS]
-    if unknown := [word for word in words if word not in (*chosen, "R", "OHM", "OHMS")]:
-        raise InputError(
-            f"Its option line has {unknown[0]}, which is unknown or contradicts the rest. "
-            "Write it as in '# GHz S MA R 50'."
-        )
-    whole = f"# {' '.join(chosen)} R {ohms[1].strip() if ohms else 50} "
-    return text[: line.start()] + whole + text[line.end() :]
-
-
-def _with_two_port_order(text: str) -> str:
-    """Set the data order of a triangular matrix to 12_21.
-
-    The order means nothing for a triangle, but with another, scikit-rf 2.3 mirrors the unset half.
-    """
-    if not (triangle := re.search(r"(?im)^\s*\[Matrix Format\]\s*(lower|upper).*", text)):
-        return text
-    unordered = re.sub(r"(?i)\[Two-Port Data Order\].*", "", text)
-    return unordered.replace(triangle[0], f"{triangle[0]}\n[Two-Port Data Order] 12_21", 1)
+        yield AtomTrace(path, settings, ports, "complex", frequencies, values, float(ohms[out]))
 
 
 def _is_cst(path: Path) -> bool:

@@ -10,7 +10,6 @@ from scipy.special import j0, roots_legendre
 from torch import Tensor, nn
 
 from simtorch.errors import InputError
-from simtorch.nn.constant import Constant
 from simtorch.nn.convolution import GridConvolution
 from simtorch.physics.geometry import Pair, Shape, grid, grid_offsets
 from simtorch.physics.units import matrix_root
@@ -40,17 +39,6 @@ class Covariance(nn.Module):
         columns = beamformer.mT.to(torch.complex128)
         each = [columns.conj() @ apply(columns).mT for apply in self.correlations]
         return self.gains.to(columns.device)[:, None, None] * torch.stack(each, -3)
-
-
-class Dense(nn.Module):
-    """Multiplies a field ``[..., M]`` by any matrix ``[M, M]``."""
-
-    def __init__(self, matrix: Tensor) -> None:
-        super().__init__()
-        self.transposed = Constant(matrix.T)
-
-    def forward(self, field: Tensor) -> Tensor:
-        return field @ self.transposed.value
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from simtorch.channels.covariance import Covariance, Dense
+from simtorch.channels.covariance import Covariance
 from simtorch.channels.draws import Draws
 from simtorch.channels.loading.arrays import load_matrices
 from simtorch.channels.model import ChannelModel
 from simtorch.channels.taps import Taps
 from simtorch.errors import InputError, check_options, warn_of_gradient
+from simtorch.nn.convolution import Dense
 from simtorch.physics.geometry import Geometry
 from simtorch.physics.units import matrix_root
 

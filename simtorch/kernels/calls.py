@@ -11,7 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from simtorch.kernels import annealing, cascade, max_min, newton, scattering, search, settings
+from simtorch.kernels import (
+    annealing,
+    cascade,
+    max_min,
+    multiport,
+    newton,
+    scattering,
+    search,
+    settings,
+)
 from simtorch.kernels.compiler import EntryPoint, compile_all
 from simtorch.kernels.hardware import Hardware, as_table, checked, factorised
 from simtorch.kernels.lanes import WIDTH
@@ -22,7 +31,7 @@ from simtorch.kernels.threads import count, share
 # whole vectors, of which a core does some billions a second.
 WORTH_A_THREAD, BETWEEN_INTERRUPTS = 1e6, 1e8
 SWEEPS = 20  # about as many passes as reflections take to converge
-GIVEN_FIELDS = search.step, search.visit, cascade.solve_reflections
+GIVEN_FIELDS = search.step, search.visit, cascade.solve_reflections, multiport.solve_multiport
 FLOAT, COMPLEX64 = np.float32, np.complex64
 
 Arrays = Sequence[np.ndarray]
@@ -74,6 +83,22 @@ def _reflection_workspace(hardware: Hardware) -> tuple[cascade.Cascade, cascade.
     waves = (zeros(COMPLEX, 2, hardware.feed.shape[2], *hardware.shape) for _ in range(2))
     ports = zeros(COMPLEX, 3, *hardware.shape)
     return hardware.cascade().part(0), cascade.Reflections(ports, *waves)
+
+
+def multiport_waves(
+    blocks: np.ndarray, ports: np.ndarray, fields: np.ndarray, on_front: int, reflects: bool
+) -> np.ndarray:
+    """Return the waves ``[n, 2, L, R, M]``, for the arguments of ``multiport.solve_multiport``."""
+    (n, count, atoms), layers = fields.shape, len(blocks)
+    waves = np.empty((n, 2, layers, count, atoms), COMPLEX64)
+    shapes = (layers, 3, atoms), (count, atoms), waves.shape[1:]
+    pairs = zip((ports, fields, waves), shapes, strict=True)
+    tables = tuple(as_table(array, COMPLEX64, n, *shape) for array, shape in pairs)
+    arguments = checked(blocks, COMPLEX64, layers, 4, atoms, atoms), tables, on_front, reflects
+    workspace = partial(multiport.workspace_for, layers, atoms, count)
+    cost = 16 * layers * atoms**2 * (atoms + count)
+    _run_on_rows(multiport.solve_multiport, workspace, arguments, n, cost)
+    return waves
 
 
 class SearchKernels:
@@ -337,14 +362,16 @@ def machine_code(given_fields: bool) -> dict[EntryPoint, EntryPoint]:
     The ``given_fields`` ones are for the rarer stacks, so nobody else waits for them.
     """
     blocks, images = factorised((1, 1), np.ones((1, 1, 1), complex))
-    feed, hops = np.ones((1, 1, 1), COMPLEX64), np.zeros(1, np.uint32)
+    feed, hops = np.ones((1, 1, 1), COMPLEX64), np.zeros((1, 2), np.uint32)
     hardware, table = Hardware(feed, blocks[None], hops, images), _absent(1)
     waves = cascade.Reflections(table, table, table), table, (0.0, 0.0)
+    gaps = feed[None], (table, table, table), 0, False
     examples: dict[Any, tuple[Any, ...]] = {
         **SearchKernels((1, 1, 1), np.zeros(2), 1, True, hardware).examples(),
         cascade.beams: (*hardware.workspace(), table, table),
         cascade.beams_gradient: (*hardware.workspace(), table, table, table),
         cascade.solve_reflections: (*_reflection_workspace(hardware), *waves),
+        multiport.solve_multiport: (*multiport.workspace_for(1, 1, 1), *gaps),
     }
     own = (kernel for kernel in examples if (kernel in GIVEN_FIELDS) == given_fields)
     return compile_all({kernel: (*examples[kernel], 0, 1) for kernel in own})

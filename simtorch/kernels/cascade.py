@@ -1,7 +1,7 @@
 """Propagation through a stack of equal layers: forward, adjoint, and with reflections.
 
 A field is ``[M, S]``, for M atoms and S streams or receivers. A hop is the diffraction W from one
-layer to the next. W is symmetric, so a hop serves both directions. ``point`` holds the phases,
+layer to the next, and its transpose leads back. ``point`` holds the phases,
 layer after layer. ``Lanes`` hold one value for each of several rows.
 """
 
@@ -21,7 +21,7 @@ class Cascade(NamedTuple):
 
     Attributes:
         blocks: The ``real_blocks`` of each distinct W.
-        hops: ``[L - 1]``, each hop's index into ``blocks``.
+        hops: ``[L - 1, 2]``, each hop's index into ``blocks``, outwards and back.
         images: The layers' ``mirror_images``.
         responses: ``[L, M]``, each atom's transmission coefficient.
         arriving: ``[L, M, S]``, the field in front of each layer. The first is the feed's.
@@ -61,7 +61,7 @@ def set_responses(stack: Cascade, point: Lanes) -> None:
 @compiled
 def propagate(stack: Cascade, layer: int, hop: int, field: Lanes, out: Lanes) -> None:
     """Take a field through a layer, and then through the hop behind it or in front of it."""
-    blocks = stack.blocks[stack.hops[hop]]
+    blocks = stack.blocks[stack.hops[hop, layer - hop]]
     diffract(blocks, stack.images, stack.scratch, stack.responses[layer], field, out, None, None)
 
 
@@ -103,7 +103,7 @@ def adjoint(
     response, slopes = stack.responses[layer], gradient[layer * len(field) :]
     add_amplitude_gradient(stack.states, layer, 1.0, response, field, other, slopes)
     if 0 <= hop < len(stack.hops):
-        blocks = stack.blocks[stack.hops[hop]]
+        blocks = stack.blocks[stack.hops[hop, layer - hop]]
         diffract(blocks, stack.images, stack.scratch, response, field, field, other, slopes)
         return
     for m in range(len(field)):

@@ -4,6 +4,9 @@ W is unchanged by mirroring in x or y, so it does not mix the four parities of a
 in x and in y. One quadrant fixes a field of one parity, so W becomes four blocks of M/4 atoms.
 Each complex block is three real ones (Gauss): with c = a (x + y),
 (a + jb)(x + jy) = c - (a + b) y + j (c + (b - a) x).
+
+A shifted or calibrated layer has no such symmetry. Each atom is then its own image, so that a field
+has only the first parity, and W is one block of M atoms.
 """
 
 import math
@@ -26,8 +29,18 @@ def mirror_images(shape: tuple[int, int]) -> np.ndarray:
     return np.ascontiguousarray(images[: (shape[0] + 1) // 2, : (shape[1] + 1) // 2].reshape(-1, 4))
 
 
+def own_images(atoms: int) -> np.ndarray:
+    """Return the ``mirror_images`` for a W without symmetry."""
+    return np.arange(atoms, dtype=np.uint32).repeat(4).reshape(-1, 4)
+
+
+def block_count(images: np.ndarray) -> int:
+    """Return the real blocks of a W: those of four parities, or of one without symmetry."""
+    return BLOCKS if (images != images[:, :1]).any() else BLOCKS // 4
+
+
 def real_blocks(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Return each W of ``[H, M, M]`` as blocks ``[BLOCKS, tiles, m ROWS]``, in reading order."""
+    """Return each W of ``[H, M, M]`` as blocks ``[count, tiles, m ROWS]``, in reading order."""
     m, copies = len(images), np.bincount(images.ravel())[images[:, 0]]
     quadrant = matrices[:, images[:, 0]][..., images]
     blocks = np.einsum("kq,hijq->hkij", SIGNS, quadrant) / (4 * copies)
@@ -35,7 +48,7 @@ def real_blocks(matrices: np.ndarray, images: np.ndarray) -> np.ndarray:
     padded = np.zeros((len(matrices), 4, 3, tiles * ROWS, m), np.float32)
     padded[..., :m, :] = np.stack([a, -a - b, b - a], axis=2)
     by_tile = padded.reshape(-1, BLOCKS, tiles, ROWS, m).swapaxes(-2, -1)
-    return np.ascontiguousarray(by_tile).reshape(-1, BLOCKS, tiles, m * ROWS)
+    return by_tile.reshape(-1, BLOCKS, tiles, m * ROWS)[:, : block_count(images)].copy()
 
 
 def scratch_for(images: np.ndarray) -> np.ndarray:
@@ -117,7 +130,7 @@ def _load_parity(row: Lanes, parity: int, stream: int) -> Lanes:
 @compiled
 def _multiply(blocks: np.ndarray, scratch: Lanes, size: int) -> None:
     zero = single(0)
-    for block in range(BLOCKS):
+    for block in range(len(blocks)):
         to, at = block * STREAMS, (block + 1) * STREAMS
         for tile in range(blocks.shape[1]):
             weights = blocks[block, tile]
@@ -129,3 +142,7 @@ def _multiply(blocks: np.ndarray, scratch: Lanes, size: int) -> None:
             x, y, z = scratch[ROWS * tile], scratch[ROWS * tile + 1], scratch[ROWS * tile + 2]
             (x[to], y[to], z[to]), (x[to + 1], y[to + 1], z[to + 1]) = a, b
             (x[to + 2], y[to + 2], z[to + 2]), (x[to + 3], y[to + 3], z[to + 3]) = c, d
+    if len(blocks) < BLOCKS:  # the other parities are zero, but for what the last block has read
+        for j in range(size):
+            for s in range(STREAMS):
+                scratch[j, len(blocks) * STREAMS + s] = zero

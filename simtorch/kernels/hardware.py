@@ -9,10 +9,11 @@ import numpy as np
 from simtorch.kernels import states
 from simtorch.kernels.cascade import Cascade
 from simtorch.kernels.diffraction import (
-    BLOCKS,
     ROWS,
     STREAMS,
+    block_count,
     mirror_images,
+    own_images,
     real_blocks,
     scratch_for,
 )
@@ -28,7 +29,7 @@ class Hardware:
     Attributes:
         feed: ``[F, M, S]``, the field of S streams at the first layer's M atoms.
         blocks: Each distinct diffraction matrix W, from ``factorised``.
-        hops: ``[L - 1]``, the index into ``blocks`` of each gap between layers.
+        hops: ``[L - 1, 2]``, the index into ``blocks`` of each hop, outwards and back.
         images: The atoms' mirror images, from ``factorised``.
         table: The table of ``kernels.states``. For ideal atoms it has no rows.
     """
@@ -42,10 +43,10 @@ class Hardware:
     def __post_init__(self) -> None:
         (band, atoms, streams), m = self.feed.shape, len(self.images)
         distinct, cells = self.blocks.shape[-4], self.table.shape[-2] and states.CELLS
+        count = block_count(checked(self.images, np.uint32, m, 4))
         checked(self.feed, np.complex64, band, atoms, max(1, streams))
-        checked(self.blocks, np.float32, band, distinct, BLOCKS, math.ceil(m / ROWS), m * ROWS)
-        checked(self.hops, np.uint32, len(self.hops))
-        checked(self.images, np.uint32, m, 4)
+        checked(self.blocks, np.float32, band, distinct, count, math.ceil(m / ROWS), m * ROWS)
+        checked(self.hops, np.uint32, len(self.hops), 2)
         checked(self.table, np.float32, band, cells, states.COLUMNS)
         if self.images.max() >= atoms or (self.hops >= distinct).any():
             raise ValueError("The hops and the mirror images must point at blocks and atoms.")
@@ -59,7 +60,8 @@ class Hardware:
     def cost(self) -> int:
         """The approximate number of multiply-adds in one forward pass."""
         (band, atoms, streams), layers = self.feed.shape, len(self.hops) + 1
-        return band * layers * (BLOCKS * len(self.images) ** 2 + 32 * atoms) * max(streams, STREAMS)
+        product = self.blocks.shape[-3] * len(self.images) ** 2
+        return band * layers * (product + 32 * atoms) * max(streams, STREAMS)
 
     def cascade(self) -> Cascade:
         """Allocate one thread's cascade, with the feed's field at the first layer in every lane."""
@@ -82,16 +84,19 @@ def side_by_side(parts: Sequence[Hardware]) -> Hardware:
     """Return the hardware of a band or a network, from that at each frequency or access point."""
     first = parts[0]
     if any((part.hops != first.hops).any() for part in parts):  # each hop gets its own blocks
-        hops = np.arange(len(first.hops), dtype=np.uint32)
-        parts = [replace(part, blocks=part.blocks.take(part.hops, 1), hops=hops) for part in parts]
+        hops = np.arange(first.hops.size, dtype=np.uint32).reshape(-1, 2)
+        parts = [replace(e, blocks=e.blocks.take(e.hops.ravel(), 1), hops=hops) for e in parts]
     arrays = zip(*((part.feed, part.blocks, part.table) for part in parts), strict=True)
     feed, blocks, table = map(np.concatenate, arrays)
     return Hardware(feed, blocks, parts[0].hops, first.images, table)
 
 
-def factorised(shape: tuple[int, int], matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def factorised(
+    shape: tuple[int, int], matrices: np.ndarray, mirrored: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Return ``blocks`` and ``images`` for layers of ``shape``, from each W ``[H, M, M]``."""
-    images, atoms = mirror_images(shape), math.prod(shape)
+    atoms = math.prod(shape)
+    images = mirror_images(shape) if mirrored else own_images(atoms)
     checked(matrices, np.complex128, len(matrices), atoms, atoms)
     return real_blocks(matrices, images), images
 

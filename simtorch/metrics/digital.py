@@ -119,7 +119,7 @@ def _precoded_sinr_bound(propagation: Propagation, users: Tensor) -> Tensor:
       Their mean squared errors 1 / (1 + SINR) add up to at least sum_i 1 / (1 + s a_i p_i), for
       that user's channel power s and the best shares p of m modes.
     """
-    feed = propagation.feed(None, exact=True)[0].to(users.device)
+    feed = propagation.available_feed(None)[0].to(users.device)
     modes = torch.linalg.svdvals(feed).square()
     modes = torch.nn.functional.pad(modes, (0, users.shape[-1])) + 1e-14 * modes[0]
     strength = _diagonal(users)
@@ -148,7 +148,7 @@ def _grams(
     most_w = propagation.peak_gains()[0] * check_positive("budget_w", budget_w)
     channels = checked_channels(propagation.stack.geometry, channels)
     users, usable = _user_gram(channels, most_w, noise_w)
-    feed = propagation.feed(users.shape[-1], exact=True)[0].to(users.device)
+    feed = propagation.available_feed(users.shape[-1])[0].to(users.device)
     return users, feed @ feed.mH, usable
 
 

@@ -82,7 +82,7 @@ def sum_rate_bound(
     channels = checked_channels(geometry, channels, len(band) if band else None)
     channels, propagation = channels if band else channels.unsqueeze(-3), Propagation(stack, band)
     of_users = torch.linalg.svdvals(_scaled(channels, budget_w, noise_w)).square()
-    of_feed = torch.linalg.svdvals(propagation.feed(None, exact=True)).square()
+    of_feed = torch.linalg.svdvals(propagation.available_feed(None)).square()
     of_feed = (of_feed * of_feed.new_tensor(propagation.peak_gains())[:, None]).to(of_users)
     modes = min(of_users.shape[-1], of_feed.shape[-1])
     snrs = of_users[..., :modes] * of_feed[:, :modes]

@@ -61,7 +61,7 @@ def band_bound(propagation: Propagation, channels: Tensor, precoded: bool) -> Te
     usable = strength.isfinite().all(-1).all(-1) & (strength.amax(-2) > 0).all(-1)
     strength = strength.where(usable[..., None, None], 1)
     streams = propagation.stack.geometry.antennas if precoded else users
-    feed = propagation.feed(streams, exact=True).to(device)
+    feed = propagation.available_feed(streams).to(device)
     modes = torch.linalg.svdvals(feed).square()
 
     fed = modes[:, :1] if precoded else intensity(feed).sum(-1)

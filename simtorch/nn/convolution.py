@@ -1,4 +1,4 @@
-"""Block-Toeplitz matrices between grids, applied as a matrix product or exactly by FFT."""
+"""Matrices between grids of atoms: any dense one, and block-Toeplitz ones, which suit an FFT."""
 
 import math
 
@@ -8,9 +8,9 @@ from scipy.fft import next_fast_len
 from scipy.linalg import eigvalsh_tridiagonal
 from torch import Tensor, nn
 
-from simtorch.errors import check_choice, check_memory
+from simtorch.errors import check_memory
 from simtorch.nn.constant import Constant
-from simtorch.physics.geometry import Shape
+from simtorch.physics.geometry import Shape, between_grids
 
 FFT_FROM_ELEMENTS = 900  # atoms in a layer, from which the FFT was measured to be faster
 LANCZOS_STEPS = 120
@@ -28,7 +28,7 @@ class GridConvolution(nn.Module):
 
     def __init__(self, kernel: Tensor, source: Shape, target: Shape, method: str = "auto") -> None:
         super().__init__()
-        if check_choice("propagation", method, ["auto", "dense", "fft"]) == "auto":
+        if method == "auto":
             large = math.prod(source) * math.prod(target) >= FFT_FROM_ELEMENTS**2
             method = "fft" if large else "dense"
         self.kernel, self.source, self.target, self.method = kernel, source, target, method
@@ -56,15 +56,45 @@ class GridConvolution(nn.Module):
 
     def matrix(self) -> Tensor:
         """Return the matrix ``[M_target, M_source]``, written out in double precision."""
-        rows, columns = (
-            torch.arange(target)[:, None] - torch.arange(source) + source - 1
-            for source, target in zip(self.source, self.target, strict=True)
-        )
-        entries = self.kernel[rows[:, None, :, None], columns[None, :, None, :]]
-        return entries.reshape(math.prod(self.target), math.prod(self.source))
+        return between_grids(self.kernel, self.source, self.target)
 
     def extra_repr(self) -> str:
         return f"{self.source} -> {self.target}, {self.method}"
+
+
+class Dense(nn.Module):
+    """Multiplies a field ``[..., M_source]`` by any matrix ``[M_target, M_source]``."""
+
+    method = "dense"
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.operator = Constant(matrix.T)
+
+    def forward(self, field: Tensor) -> Tensor:
+        return field @ self.operator.value
+
+    def matrix(self) -> Tensor:
+        """Return the matrix in double precision."""
+        return torch.view_as_complex(self.operator.exact).T
+
+
+class Weighted(nn.Module):
+    """A ``GridConvolution`` with a complex gain for each atom of its target, or of its source."""
+
+    def __init__(self, plain: GridConvolution, gains: Tensor, at_target: bool) -> None:
+        super().__init__()
+        self.plain, self.gains, self.at_target = plain, Constant(gains), at_target
+        self.method = plain.method
+
+    def forward(self, field: Tensor) -> Tensor:
+        gains = self.gains.value
+        return self.plain(field) * gains if self.at_target else self.plain(field * gains)
+
+    def matrix(self) -> Tensor:
+        """Return the matrix ``[M_target, M_source]``, written out in double precision."""
+        gains = torch.view_as_complex(self.gains.exact)
+        return self.plain.matrix() * (gains[:, None] if self.at_target else gains)
 
 
 def spectral_norm(kernel: Tensor, source: Shape, target: Shape) -> float:

@@ -82,6 +82,11 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def wants_gradient(*tensors: Tensor) -> bool:
+    """True if autograd records what is computed from any of the tensors."""
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def is_vectorized(tensor: Tensor) -> bool:
     """True if the tensor is batched by ``torch.autograd``'s own ``vectorize=True``."""
     return torch._C._functorch.is_legacy_batchedtensor(tensor)

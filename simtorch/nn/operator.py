@@ -49,13 +49,20 @@ def factors(gaps: Gaps) -> Factors:
     if Factors not in cached:
         from simtorch.kernels.hardware import factorised
 
-        distinct: Sequence[Any] = list(dict.fromkeys(hops))
+        both = [hop for pair in zip(hops, gaps.back, strict=True) for hop in pair]
+        distinct: Sequence[Any] = list(dict.fromkeys(both))
         empty = torch.empty(0, *[shape[0] * shape[1]] * 2, dtype=torch.complex128, device="cpu")
         exact = torch.cat([empty, *(hop.matrix()[None] for hop in distinct)])
-        blocks, images = map(torch.from_numpy, factorised(shape, exact.numpy()))
-        order = torch.tensor(list(map(distinct.index, hops)), dtype=torch.uint32, device="cpu")
+        blocks, images = map(torch.from_numpy, factorised(shape, exact.numpy(), is_mirrored(gaps)))
+        order = torch.tensor(list(map(distinct.index, both)), dtype=torch.uint32, device="cpu")
+        order = order.view(-1, 2)
         cached[Factors] = Factors(blocks, order, images, exact.mT.to(torch.complex64))
     return cached[Factors]
+
+
+def is_mirrored(gaps: Gaps) -> bool:
+    """True if mirroring in x or y leaves the hops as they are. Each then serves both ways."""
+    return all(there is back for there, back in zip(gaps.onward, gaps.back, strict=True))
 
 
 def hardware(feed: Tensor, blocks: Tensor, hops: Tensor, images: Tensor, _: Tensor) -> "Hardware":
@@ -126,7 +133,7 @@ def _plain_gradient(upstream: Tensor, phases: Tensor, feed: Tensor, parts: Facto
     It is written out, since ``autograd.grad`` fails under ``torch.func.jvp``, and
     ``torch.func.vjp`` under hooks on saved tensors.
     """
-    matrices = [parts.matrices[hop] for hop in parts.hops.tolist()]
+    matrices = [parts.matrices[hop] for hop, _ in parts.hops.tolist()]
     shifts = phasor(phases)[..., None, :].unbind(-3)
     fields = [feed * shifts[0]]
     for matrix, shift in zip(matrices, shifts[1:], strict=True):

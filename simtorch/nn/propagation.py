@@ -45,8 +45,8 @@ class Propagation:
 
     @cached_property
     def models(self) -> list[WaveModel]:
-        """The wave model at each frequency."""
-        return self.stack._models(self.frequencies_hz)
+        """The wave model at each frequency, with the hardware's present values as constants."""
+        return self.stack._models(self.frequencies_hz, fixed=True)
 
     @property
     def device(self) -> torch.device:
@@ -66,19 +66,23 @@ class Propagation:
         """Return the phases that the atoms can be set to with so many bits."""
         return Grid(list(self.stack.layers), bits)
 
-    def feed(self, streams: int | None, exact: bool = False) -> Tensor:
-        """Return x_0 ``[F, S, M]`` of the central antennas; if ``exact``, as CPU doubles."""
-        return torch.stack([model.feed(streams, exact) for model in self.models])
+    def feed(self, streams: int | None) -> Tensor:
+        """Return x_0 ``[F, S, M]`` of the central antennas."""
+        return torch.stack([model.feed(streams) for model in self.models])
+
+    def available_feed(self, streams: int | None) -> Tensor:
+        """Return ``WaveModel.available_feed`` as ``[F, S, M]``."""
+        return torch.stack([model.available_feed(streams) for model in self.models])
 
     def feed_gram(self, streams: int | None) -> Tensor:
-        """Return ``[F, S, S]``, the inner products of those feeds, in double precision."""
-        feed = self.feed(streams, exact=True)
+        """Return ``[F, S, S]``, the inner products of the available feeds."""
+        feed = self.available_feed(streams)
         return (feed @ feed.mH).to(self.device)
 
     def first_fields(self, source: Source) -> list[Tensor]:
         """Return x_0 at each frequency, ``[S, M]`` or for an incident field ``[n, S, M]``."""
         if isinstance(source, Tensor):
-            return list(self.stack._entering(source).unbind(1))
+            return list(self.entering(source).unbind(1))
         return [model.feed(source) for model in self.models]
 
     def beams(self, phases: Tensor, source: Source = None) -> Tensor:
@@ -129,6 +133,12 @@ class Propagation:
         return self.models[0].has_echoes
 
     @property
+    def dense_entries(self) -> int:
+        """How many complex numbers a row needs at each frequency, beside its fields."""
+        sizes = self.stack.geometry.sizes
+        return 2 * sum(size**2 for size in sizes) * self.stack._construction.is_multiport
+
+    @property
     def is_diagonal(self) -> bool:
         """True if each layer only multiplies by its response, as x_l and b_l assume."""
         return all(map(is_diagonal, self.stack.layers))
@@ -146,7 +156,7 @@ class Propagation:
 
     def entering(self, incident: Tensor) -> Tensor:
         """Return x_0 for an incident field, in any layout."""
-        return self.stack._entering(incident)
+        return self.models[0].gaps.entering(incident)
 
     def incident_of_feed(self, streams: int) -> Tensor:
         """Return ``[F, S, M]``, the incident field that would act as the central antennas do."""
@@ -155,12 +165,12 @@ class Propagation:
     @property
     def hop_norms(self) -> list[float]:
         """The spectral norms of the L - 1 matrices W at the carrier, with the insertion loss."""
-        return self.stack._hop_norms
+        return self.stack._fixed_gaps().hop_norms
 
     @property
     def largest_norm(self) -> float:
-        """The largest norm of any diffraction matrix. Above 1, diffraction creates energy."""
-        return max(max(model.gaps.norms()) for model in self.models)
+        """The largest norm of any gap's matrix. Above 1, the gap creates energy."""
+        return max(max(model.gaps.norms) for model in self.models)
 
     @property
     def has_bound(self) -> bool:
@@ -168,7 +178,7 @@ class Propagation:
         return all(model.has_bound() for model in self.models)
 
     def peak_gains(self) -> list[float]:
-        """Return, for each frequency, the most by which the stack can multiply x_0's power."""
+        """Return, for each frequency, the largest power gain from the ``available_feed`` to V."""
         if odd := [type(each).__name__ for each in self.stack.layers if not is_diagonal(each)]:
             raise InputError(
                 f"There is no bound for {odd[0]}, which has its own forward. Override response "
@@ -189,6 +199,11 @@ class Propagation:
         causes = (model.why_search_is_not_compiled() for model in self.models)
         return next(filter(None, causes), None)
 
+    @property
+    def is_mirrored(self) -> bool:
+        """True if the kernels' products can use the layers' mirror symmetry."""
+        return operator.is_mirrored(self.models[0].gaps)
+
     def hardware(self, source: Source, grid: Grid | None = None) -> "Hardware":
         """Return the stack as the compiled search takes it, with the states that ``grid`` has.
 
@@ -208,7 +223,7 @@ class Propagation:
     def check_memory(self) -> None:
         """Refuse a band whose diffraction matrices do not fit, before any is computed."""
         if self.frequencies_hz:
-            check_band_memory(self.stack._gaps(), len(self.frequencies_hz))
+            check_band_memory(self.stack._fixed_gaps(), len(self.frequencies_hz))
 
     def _lit(self, source: Source) -> Iterator[tuple[WaveModel, Tensor]]:
         return zip(self.models, self.first_fields(source), strict=True)
@@ -247,14 +262,15 @@ def frozen(stack: SIMStack) -> SIMStack:
 
 def doubled(stack: SIMStack) -> SIMStack:
     """Return a copy in double precision. Plain stacks take their matrices from a cache."""
-    plain = type(stack) is SIMStack and all(type(each) is MetasurfaceLayer for each in stack.layers)
+    plain = type(stack) is SIMStack and not stack._adjustable
+    plain &= all(type(each) is MetasurfaceLayer for each in stack.layers)
     extras = (len(each._parameters) != 1 or each._buffers or each._modules for each in stack.layers)
     if not plain or any(extras) or has_hooks([stack, *stack.layers, *stack._onward, *stack._back]):
         return deep_copy(stack).double()
     cached, device = cache_of(stack._feed), stack._feed.pairs.device
     gaps = cached.get(Gaps)
     if gaps is None or (gaps.feed.pairs.device, gaps.feed.pairs.dtype) != (device, torch.float64):
-        gaps = cached[Gaps] = deep_copy(stack).double()._gaps()
+        gaps = cached[Gaps] = deep_copy(stack).double()._fixed_gaps()
     twin = shallow_copy(stack)
     twin._set_gaps(gaps)
     twin.layers = nn.ModuleList(map(shallow_copy, stack.layers))
@@ -267,7 +283,8 @@ def doubled(stack: SIMStack) -> SIMStack:
 
 def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:
     """Return the stack at another frequency, for users' code and plots, which take no band."""
-    (model,), twin = stack._models((frequency_hz,)), shallow_copy(stack)
+    (model,), twin = stack._models((frequency_hz,), fixed=True), shallow_copy(stack)
+    twin._adjustable = ()
     twin._set_gaps(model.gaps)
     twin.layers = nn.ModuleList(model.layers)
     return twin
@@ -275,7 +292,7 @@ def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:
 
 def carrier_model(stack: SIMStack) -> WaveModel:
     """Return the wave model at the carrier. Unlike a ``Propagation``, torch.compile traces this."""
-    return stack._models(None)[0]
+    return stack._models()[0]
 
 
 def own_phases(stack: SIMStack) -> Tensor:

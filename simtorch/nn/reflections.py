@@ -20,8 +20,8 @@ from torch import Tensor, nn
 from simtorch.errors import InputError
 from simtorch.nn import operator
 from simtorch.nn.gaps import Gaps
-from simtorch.nn.internals import break_graph, is_vectorized
-from simtorch.nn.layer import call_layer, is_diagonal
+from simtorch.nn.internals import break_graph, has_hooks, is_vectorized
+from simtorch.nn.layer import call_layer, is_diagonal, is_ideal
 from simtorch.nn.states import has_own_reflections
 from simtorch.nn.sweeps import Hops, steady_state
 from simtorch.nn.waves import Derivatives, WaveModel, slope_of
@@ -33,6 +33,9 @@ NO_GRAPH = (
     "Reflections are followed until they settle, in a number of sweeps that depends on the phases. "
     "So a stack that reflects is no single graph: use fullgraph=False."
 )
+
+# The waves that arrive at each layer's front, and those at its back, with the field from outside
+Waves = list[list[Tensor]]
 
 
 class Reflecting(WaveModel):
@@ -53,13 +56,16 @@ class Reflecting(WaveModel):
         if not all(map(is_diagonal, layers)):
             raise InputError(
                 "Reflections need layers that only override response, and these have their own "
-                "forward. Leave return_loss_db out."
+                "forward. Leave return_loss_db, networks and diffraction=dipole out."
             )
 
     def ports(self, index: int, phase: Tensor | None) -> Tensor:
         """Return a layer's two-ports ``[..., 3, M]`` at ``phase [..., M]``. Hooks take part."""
         layer, ones = self.layers[index], self.gaps.feed.value.new_ones(self._sizes[index])
-        response = call_layer(layer, phase, ones).to(ones.dtype)[..., None, :]
+        if phase is None or has_hooks([layer]) or not is_ideal(layer):
+            response = call_layer(layer, phase, ones).to(ones.dtype)[..., None, :]
+        else:  # the same, without the cost of a call
+            response = layer.response(phase)[..., None, :]
         if has_own_reflections(layer):
             own = layer.reflections(layer.phase if phase is None else phase)
             return torch.cat([response, own.to(response).expand(*response.shape[:-2], 2, -1)], -2)
@@ -67,34 +73,32 @@ class Reflecting(WaveModel):
         return ones.new_tensor([math.sqrt(1 - rho**2), 1j * rho, 1j * rho])[:, None] * response
 
     def beams(self, field: Tensor, phases: Tensor | None) -> Tensor:
-        ports, waves = self._solve(field, FRONT, phases)
-        last = waves[..., FRONT, :, -self._sizes[-1] :]
-        return (ports[-1][..., :1, :] * (last if len(ports) > 1 else field)).mT
+        ((fronts, _),) = self._solve(ports := self._all_ports(phases), {FRONT: field})
+        return (ports[-1][..., :1, :] * fronts[-1]).mT
 
     def leaving(self, field: Tensor, phases: Tensor | None) -> list[Tensor]:
-        ports, waves = self._solve(field, FRONT, phases)
-        fronts, backs = self._by_layer(waves, FRONT, field), self._by_layer(waves, BACK, 0)
-        layers = zip(ports, fronts, backs, strict=True)
+        (waves,) = self._solve(ports := self._all_ports(phases), {FRONT: field})
+        layers = zip(ports, *waves, strict=True)
         return [own[..., :1, :] * front + own[..., 2:, :] * back for own, front, back in layers]
 
     def arriving(self, field: Tensor, phases: Tensor) -> list[Tensor]:
-        return self._by_layer(self._solve(field, FRONT, phases)[1], FRONT, field)
+        return self._solve(self._all_ports(phases), {FRONT: field})[0][FRONT]
 
     def backward(self, receivers: Tensor, phases: Tensor) -> list[Tensor]:
-        return self._by_layer(self._solve(receivers, BACK, phases)[1], BACK, receivers)
+        return self._solve(self._all_ports(phases), {BACK: receivers})[0][BACK]
 
     def derivatives(self, field: Tensor, receivers: Tensor, phases: Tensor) -> Derivatives:
         """By reciprocity, what an atom emits to a side counts by the backward wave there."""
-        ports, waves = self._solve(field, FRONT, phases)
-        fronts, backs = self._by_layer(waves, FRONT, field), self._by_layer(waves, BACK, 0)
-        returning, right = self._solve(receivers, BACK, phases)[1], []
-        sides = self._by_layer(returning, BACK, receivers), self._by_layer(returning, FRONT, 0)
+        ports, right = self._all_ports(phases), []
+        (fronts, backs), returning = self._solve(ports, {FRONT: field, BACK: receivers})
         for layer, (front, back) in enumerate(zip(fronts, backs, strict=True)):
-            slopes = slope_of(partial(self.ports, layer), phases[..., layer, : front.shape[-1]])
+            slopes, row = 1j * ports[layer], phases[..., layer, : front.shape[-1]]
+            if not is_ideal(self.layers[layer]):
+                slopes = slope_of(partial(self.ports, layer), row)
             through, at_front, at_back = slopes.split(1, -2)
             emitted = through * front + at_back * back, at_front * front + through * back
             right.append(torch.stack(emitted, -3))
-        left = [torch.stack(both, -3) for both in zip(*sides, strict=True)]
+        left = [torch.stack(both, -3) for both in zip(*returning[::-1], strict=True)]
         return Derivatives(receivers @ (ports[-1][..., :1, :] * fronts[-1]).mT, left, right)
 
     def response(self, layer: int, phase: Tensor) -> Tensor:
@@ -107,7 +111,8 @@ class Reflecting(WaveModel):
         if (amplitude := self._peak_amplitude()) == math.inf:
             raise InputError(
                 "There is no bound for a stack that reflects and creates energy, since it can "
-                "oscillate. Use diffraction=band_limited, and atoms without gain."
+                "oscillate. Use diffraction=band_limited or passive networks, and atoms that do "
+                "not amplify."
             )
         return amplitude**2
 
@@ -119,15 +124,19 @@ class Reflecting(WaveModel):
     def _sizes(self) -> Sequence[int]:
         return self.gaps.geometry.sizes
 
-    def _solve(
-        self, field: Tensor, side: int, phases: Tensor | None
-    ) -> tuple[list[Tensor], Tensor]:
-        """Return each layer's two-ports, and x, for a field that falls on that side of a stack."""
-        sizes = self._sizes
-        rows = (None if phases is None else phases[..., at, :size] for at, size in enumerate(sizes))
-        each = [self.ports(at, row) for at, row in enumerate(rows)]
+    def _all_ports(self, phases: Tensor | None) -> list[Tensor]:
+        """Return each layer's two-ports ``[..., 3, M]``, with one batch shape."""
+        sizes = enumerate(self._sizes)
+        each = [self.ports(at, None if phases is None else phases[..., at, :m]) for at, m in sizes]
         batch = torch.broadcast_shapes(*(ports.shape[:-1] for ports in each))
-        ports = torch.cat([ports.expand(*batch, -1) for ports in each], -1)[..., None, :]
+        return [ports.expand(*batch, -1) for ports in each]
+
+    def _solve(self, ports: list[Tensor], fields: dict[int, Tensor]) -> list[Waves]:
+        """Return the waves of each of the ``fields``, which fall on the ``FRONT`` or ``BACK``."""
+        return [self._swept(ports, field, side) for side, field in fields.items()]
+
+    def _swept(self, each: list[Tensor], field: Tensor, side: int) -> Waves:
+        sizes, ports = self._sizes, torch.cat(each, -1)[..., None, :]
         # The outermost layer passes the field inwards. What it reflects leaves the stack for good.
         passed, rest = each[-side][..., :1, :] * field, sum(sizes) - field.shape[-1]
         padding = (rest, 0, 0, 0, 0, 1) if side == BACK else (0, rest, 0, 0, 1, 0)
@@ -135,25 +144,24 @@ class Reflecting(WaveModel):
         factors = None if self.why_torch() else operator.factors(self.gaps)
         hops = Hops(sizes, list(self.gaps.onward), list(self.gaps.back), factors)
         break_graph(NO_GRAPH)
-        return each, _SteadyState.apply(
-            hops, ports.expand(*emitted.shape[:-3], -1, -1, -1), emitted
-        )
-
-    def _by_layer(self, waves: Tensor, side: int, outside: Tensor | int) -> list[Tensor]:
-        """Return the waves at one side of each layer, including the field from ``outside``."""
-        fields = list(waves[..., side, :, :].split(list(self._sizes), -1))
-        fields[-side] = fields[-side] + outside
-        return fields
+        ports = ports.expand(*emitted.shape[:-3], -1, -1, -1)
+        solved = _SteadyState.apply(hops, ports, emitted).unbind(-3)
+        waves = [list(half.split(list(sizes), -1)) for half in solved]
+        waves[side][-side] = waves[side][-side] + field
+        return waves
 
     @torch.no_grad()
+    def _peaks_of(self, layer: int) -> list[float]:
+        """Return the largest magnitude of each of a layer's ports, and their largest norm."""
+        blocks = (self.ports(layer, block) for block in self._probe_phases(layer))
+        return torch.stack([_peaks(ports) for ports in blocks]).amax(0).tolist()
+
     def _peak_amplitude(self) -> float:
         """Return the amplitude gain with every echo in phase, and at most 1 if all is passive."""
         norms = self.gaps.hop_norms
         amplitude, echo, passive = 1.0, 0.0, max(norms, default=0) <= 1 + ROUNDING
         for index, hop in enumerate([1.0, *norms]):
-            blocks = (self.ports(index, block) for block in self._probe_phases(index))
-            peaks = torch.stack([_peaks(ports) for ports in blocks]).amax(0)
-            through, front, back, gain = peaks.tolist()
+            through, front, back, gain = self._peaks_of(index)
             loop, passive = hop**2 * echo * front, passive and gain <= 1 + ROUNDING
             buildup = 1 / (1 - loop) if loop < 1 else math.inf
             amplitude *= hop * through * buildup

@@ -1,7 +1,8 @@
 """A stack as one .npz file, whose format docs/run-folder.md describes."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,14 @@ from simtorch.errors import DAMAGE, InputError
 from simtorch.nn.atom import PORTS, Atom
 from simtorch.nn.atoms import FORMULA_OPTIONS, TABLE_POINTS, FormulaLayer, TableLayer
 from simtorch.nn.constant import Constant
+from simtorch.nn.construction import OF_ATOMS
 from simtorch.nn.internals import Module, own_phase
 from simtorch.nn.layer import MetasurfaceLayer
+from simtorch.nn.networks import Networks
 from simtorch.nn.states import StateLayer
 
-FORMAT = 1
+FORMAT = 2
+OF_FORMAT_2 = {"networks", "shifts_wl", *OF_ATOMS}  # a stack without them is written as format 1
 KINDS = {
     MetasurfaceLayer: "ideal",
     FormulaLayer: "formula",
@@ -39,17 +43,18 @@ def is_built_in(layer: nn.Module) -> bool:
 
 
 def write(
-    path: str | PathLike[str],
-    arguments: dict[str, Any],
-    layers: list[nn.Module],
-    dtype: torch.dtype,
-    beams: Tensor,
+    path: str | PathLike[str], arguments: Arrays, stack: Any, dtype: torch.dtype, beams: Tensor
 ) -> None:
     """Write a stack's constructor ``arguments``, its layers, and its beamformer as a check."""
-    entries, each = zip(*map(_described, layers), strict=True)
-    precision = "single" if dtype == torch.float32 else "double"
-    content = {"format": FORMAT, "hardware": arguments, "precision": precision, "layers": entries}
+    entries, each = zip(*map(_described, stack.layers), strict=True)
     arrays = {f"layers.{i}.{key}": own[key] for i, own in enumerate(each) for key in own}
+    if "networks" in arguments:
+        places, data = _packed(arguments["networks"])
+        arguments, arrays = arguments | {"networks": places}, arrays | data
+    precision = "single" if dtype == torch.float32 else "double"
+    content = {"format": FORMAT if OF_FORMAT_2 & arguments.keys() else 1, "hardware": arguments}
+    content |= {"precision": precision, "layers": entries}
+    content |= {"calibration": stack.calibration} if stack.calibration else {}
     arrays |= {"stack": np.array(json.dumps(content)), "beamformer": beams.numpy()}
     with atomic(Path(path).expanduser()) as file:
         np.savez(file, **arrays)
@@ -62,14 +67,32 @@ def read(
 
     ``layer`` makes those layers whose class is not built in.
     """
+    with _opened(path) as (content, arrays):
+        return _rebuilt(kind, content, arrays, layer), torch.from_numpy(arrays["beamformer"])
+
+
+def saved_arguments(path: str | PathLike[str]) -> Arrays:
+    """Return the constructor's arguments for a saved stack, without its atoms."""
+    with _opened(path) as (content, _):
+        return {"layers": len(content["layers"]), **content["hardware"]}
+
+
+@contextmanager
+def _opened(path: str | PathLike[str]) -> Iterator[tuple[dict[str, Any], Arrays]]:
+    """Yield a file's description and its arrays. Any error in the block is put down to the file."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}. Check the path; for a run, use load_run.")
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
-        stack = _rebuilt(kind, json.loads(str(arrays["stack"])), arrays, layer)
-        return stack, torch.from_numpy(arrays["beamformer"])
+        if (content := json.loads(str(arrays["stack"])))["format"] > FORMAT:
+            raise InputError(
+                f"Its format {content['format']} is newer than this release's. Upgrade simtorch."
+            )
+        if "networks" in (hardware := content["hardware"]):
+            hardware["networks"] = _unpacked(hardware["networks"], arrays)
+        yield content, arrays
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except PermissionError:
@@ -79,6 +102,22 @@ def read(
             f"{path} is damaged, or no file of stack.save. For a state_dict, build the stack and "
             "use load_state_dict."
         ) from None
+
+
+def _packed(networks: Networks) -> tuple[list[int | None], Arrays]:
+    """Return the number of each gap's arrays, which equal gaps share, and those arrays."""
+    places, arrays = [networks.index(each) if each else None for each in networks], {}
+    for place, network in zip(places, networks, strict=True):
+        if network:
+            arrays[f"networks.{place}.frequencies_hz"] = network.frequencies_hz
+            arrays[f"networks.{place}.matrices"] = network.matrices
+    return places, arrays
+
+
+def _unpacked(places: list[int | None], arrays: Arrays) -> list[Any]:
+    names = "frequencies_hz", "matrices"
+    pairs = {n: tuple(arrays[f"networks.{n}.{name}"] for name in names) for n in {*places} - {None}}
+    return [pairs.get(place) for place in places]
 
 
 def _described(layer: Any) -> tuple[dict[str, Any], Arrays]:
@@ -105,10 +144,6 @@ def _described(layer: Any) -> tuple[dict[str, Any], Arrays]:
 def _rebuilt(
     kind: type[Module], content: dict[str, Any], arrays: Arrays, own: MakeLayer | None
 ) -> Module:
-    if content["format"] > FORMAT:
-        raise InputError(
-            f"Its format {content['format']} is newer than this release's. Upgrade simtorch."
-        )
     entries, dtype = enumerate(content["layers"]), PRECISIONS[content["precision"]]
 
     def next_layer(elements: int) -> nn.Module:
@@ -125,7 +160,10 @@ def _rebuilt(
         return layer
 
     with torch.device("cpu"):
-        return kind(len(content["layers"]), layer=next_layer, **content["hardware"]).to(dtype)
+        stack = kind(len(content["layers"]), layer=next_layer, **content["hardware"]).to(dtype)
+    if "calibration" in content:
+        vars(stack)["calibration"] = {k: 1 * v for k, v in content["calibration"].items()}
+    return stack
 
 
 def _layer(elements: int, options: dict[str, Any], values: Arrays, own: MakeLayer | None) -> Any:

@@ -1,10 +1,9 @@
 """The stacked intelligent metasurface."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
 
@@ -22,19 +21,24 @@ from simtorch.errors import (
 )
 from simtorch.nn import saving
 from simtorch.nn.constant import Constant, constants_in, ordinary_tensors
-from simtorch.nn.gaps import Gaps, gaps_across, gaps_of, warn_if_active
+from simtorch.nn.construction import ADJUSTABLE, LENGTHS, Construction, described
+from simtorch.nn.gaps import Gaps, gaps_across, gaps_of, migrated, warn_if_active
 from simtorch.nn.imperfections import Errors, MaskedPhases, checked_errors, masked, with_atom_errors
-from simtorch.nn.internals import deep_copy, own_phase, repr_without
+from simtorch.nn.internals import deep_copy, is_transformed, own_phase, repr_without, wants_gradient
 from simtorch.nn.layer import MetasurfaceLayer, write_phases
+from simtorch.nn.multiport import Multiport
+from simtorch.nn.networks import checked_networks
+from simtorch.nn.radiation import field_from_planes
 from simtorch.nn.reflections import Reflecting
 from simtorch.nn.states import StateLayer, has_own_reflections
 from simtorch.nn.waves import ENGINES, ForwardOnly, WaveModel
+from simtorch.physics import dipoles
 from simtorch.physics import geometry as layout
 from simtorch.physics.band import Frequencies, checked_frequencies
-from simtorch.physics.diffraction import check_model, coefficients, feed_matrix, rayleigh_sommerfeld
+from simtorch.physics.diffraction import check_model
 from simtorch.physics.geometry import Geometry
 
-POINT_PAIRS_AT_ONCE = 2**21
+GAP_MODULES = {"_onward", "_back", "_coupling"}
 
 Phases = Tensor | MaskedPhases | None
 
@@ -43,6 +47,10 @@ class SIMStack(nn.Module):
     """L metasurfaces behind N antennas: V = Theta_L W ... Theta_2 W Theta_1 W1.
 
     The defaults are the paper's hardware. Lengths that end in ``_wl`` are in wavelengths.
+
+    ``gaps_wl``, ``shifts_wl``, ``antenna_positions_wl``, ``phase_offsets_rad`` and ``amplitudes``
+    may each be an ``nn.Parameter``, or another tensor with a gradient. It then becomes the stack's
+    attribute of that name, and every pass follows it. Solvers take its present value.
 
     Args:
         layers: L.
@@ -60,8 +68,15 @@ class SIMStack(nn.Module):
         loss_db: Insertion loss of a layer: one number, or one for each layer.
         return_loss_db: Lets each atom reflect, on both sides: 15 is 3% of the power. One number,
             or one for each layer. The default is no reflections.
-        diffraction: The paper's ``rayleigh_sommerfeld``, or ``band_limited``, which never creates
-            energy. See docs/hardware.md.
+        diffraction: The paper's ``rayleigh_sommerfeld``; ``band_limited``, which never creates
+            energy; or ``dipole``, which also couples the atoms. See docs/hardware.md.
+        networks: In place of a model, each gap's scattering matrix, with the ports on the antennas'
+            side first: an array, a scikit-rf ``Network``, a file, or a pair of frequencies ``[F]``
+            and matrices ``[F, P, P]``. The first may be None, if an incident field takes the
+            feed's place. See docs/multiport.md.
+        shifts_wl: ``[L, 2]``, the (x, y) by which each layer lies off the axis.
+        phase_offsets_rad: ``[L, M]``, what each atom adds to the phase that it is set to.
+        amplitudes: ``[L, M]``, the factor by which each atom's amplitude is off.
         layer: Makes a layer from its number of atoms.
         propagation: ``dense``, ``fft``, or ``auto`` for the faster one. All are exact.
         engine: ``auto`` for the compiled kernels wherever they apply, ``torch`` for never, or
@@ -69,11 +84,13 @@ class SIMStack(nn.Module):
 
     Attributes:
         layers: The ``MetasurfaceLayer`` modules, from the antennas outwards.
-        geometry: Where everything is.
+        calibration: For a stack from ``calibrate``, how well it fits: see docs/calibration.md.
     """
 
     engine = "auto"  # for a stack that was pickled without one
     return_loss_db: list[float] | None = None
+    calibration: dict[str, float] | None = None
+    _adjustable: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -86,7 +103,7 @@ class SIMStack(nn.Module):
         pitch_wl: float | Sequence[float] = 0.5,
         atom_size_wl: float | Sequence[float] | None = None,
         thickness_wl: float | None = None,
-        gaps_wl: float | Sequence[float] | None = None,
+        gaps_wl: float | Sequence[float] | Tensor | None = None,
         antenna_positions_wl: Sequence[Sequence[float]] | Tensor | None = None,
         loss_db: float | Sequence[float] = 0.0,
         return_loss_db: float | Sequence[float] | None = None,
@@ -94,20 +111,39 @@ class SIMStack(nn.Module):
         layer: Callable[[int], nn.Module] = MetasurfaceLayer,
         propagation: str = "auto",
         engine: str = "auto",
+        networks: Sequence[Any] | None = None,
+        shifts_wl: Sequence[Sequence[float]] | Tensor | None = None,
+        phase_offsets_rad: Sequence[Sequence[float]] | Tensor | None = None,
+        amplitudes: Sequence[Sequence[float]] | Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.geometry = geometry = Geometry(
+        values: dict[str, Any] = {"gaps_wl": gaps_wl, "antenna_positions_wl": antenna_positions_wl}
+        values |= {"shifts_wl": shifts_wl, "phase_offsets_rad": phase_offsets_rad}
+        values |= {"amplitudes": amplitudes}
+        adjustable = {n: v for n, v in values.items() if torch.is_tensor(v) and v.requires_grad}
+        values |= {name: each.detach() for name, each in adjustable.items()}
+        pitch = layout.length_pair("pitch_wl", pitch_wl)
+        usual_size = dipoles.usual_size(pitch) if diffraction == dipoles.DIPOLE else pitch
+        geometry = Geometry(
             layout.layer_shapes(layers, elements, shape),
-            layout.layer_gaps(layers, thickness_wl, gaps_wl),
-            layout.antenna_positions(antennas, antenna_positions_wl),
-            layout.length_pair("pitch_wl", pitch_wl),
-            layout.length_pair("atom_size_wl", pitch_wl if atom_size_wl is None else atom_size_wl),
+            layout.layer_gaps(layers, thickness_wl, values.pop("gaps_wl")),
+            layout.antenna_positions(antennas, values.pop("antenna_positions_wl")),
+            pitch,
+            layout.length_pair(
+                "atom_size_wl", usual_size if atom_size_wl is None else atom_size_wl
+            ),
             check_positive("frequency_hz", frequency_hz),
             diffraction,
         )
         check_model(geometry)
         losses_db = per_item("loss_db", loss_db, layers, "layer")
-        self._loss_db = [check_number("loss_db", db, 0, 100) for db in losses_db]
+        construction = Construction(
+            geometry,
+            [check_number("loss_db", db, 0, 100) for db in losses_db],
+            check_choice("propagation", propagation, ["auto", "dense", "fft"]),
+            checked_networks(networks, geometry),
+        ).with_values({name: each for name, each in values.items() if each is not None})
+        construction.check(adjustable)
         if return_loss_db is not None:
             each = per_item("return_loss_db", return_loss_db, layers, "layer")
             self.return_loss_db = [check_positive("return_loss_db", db) for db in each]
@@ -117,11 +153,24 @@ class SIMStack(nn.Module):
             for each_layer in self.layers:
                 if isinstance(each_layer, StateLayer):
                     each_layer.tune(geometry.frequency_hz)
-            self._set_gaps(gaps_of(geometry, self._loss_db, [propagation] * (layers - 1)))
-            warn_if_active(self._gaps())
+            self._set_gaps(gaps := gaps_of(construction))
+            warn_if_active(gaps)
             self._place_constants(torch.empty(0).device, self._feed.pairs.dtype)
-        self.engine = engine
+        self.engine, self._adjustable = engine, tuple(adjustable)
+        for name, tensor in adjustable.items():
+            setattr(self, name, tensor)
         self._check_engine()
+
+    @property
+    def geometry(self) -> Geometry:
+        """Where everything is."""
+        if self._adjustable and not is_transformed():
+            return self._construction.with_values(self._adjusted(LENGTHS)).geometry
+        return self._construction.geometry
+
+    @geometry.setter
+    def geometry(self, geometry: Geometry) -> None:
+        self._construction: Construction = replace(self._construction, geometry=geometry)
 
     def forward(
         self, signals: Tensor, phases: Phases = None, *, errors: Errors | None = None
@@ -138,7 +187,7 @@ class SIMStack(nn.Module):
         signals = self._checked_signals(signals)
         if errors is not None:  # apart, since a subclass's fields need not take errors
             return self.fields(signals, phases, errors=errors)[-1]
-        if phases is None and not self._models(None)[0].why_layers_are_called():
+        if phases is None and not (self._adjustable or self._models()[0].why_layers_are_called()):
             return signals @ self.beamformer().T
         return self.fields(signals, phases)[-1]
 
@@ -155,11 +204,7 @@ class SIMStack(nn.Module):
                 f"field must have shape [..., M={rows * columns}], got {list(field.shape)}. For "
                 f"images [..., {rows}, {columns}], pass field.flatten(-2)."
             )
-        return self._leaving(self._entering(field), phases, errors)[-1]
-
-    def _entering(self, field: Tensor) -> Tensor:
-        """Apply the first layer's insertion loss, which is otherwise a part of the feed."""
-        return field.to(self._feed.value) * 10 ** (-self._loss_db[0] / 20)
+        return self._leaving(lambda model: model.gaps.entering(field), phases, errors)[-1]
 
     def transfer_matrix(self, phases: Tensor | None = None) -> Tensor:
         """Return G = Theta_L W ... W Theta_1, ``[..., M_L, M_1]``: the stack without its feed.
@@ -201,14 +246,18 @@ class SIMStack(nn.Module):
         self, signals: Tensor, phases: Phases = None, *, errors: Errors | None = None
     ) -> list[Tensor]:
         """Return the field ``[..., M_l]`` that leaves each layer, for ``signals [..., N]``."""
-        return self._leaving(self._checked_signals(signals) @ self._feed.value, phases, errors)
+        signals = self._checked_signals(signals)
+        return self._leaving(lambda model: signals @ model.feed(None), phases, errors)
 
-    def _leaving(self, arriving: Tensor, phases: Phases, errors: Errors | None) -> list[Tensor]:
-        if errors is not None or isinstance(phases, MaskedPhases):
-            phases, masks = self._setting(phases, errors, arriving.shape[:-1])
-            with masked(self.layers, masks):
-                return self._leaving(arriving, phases, None)
-        return self._models(None)[0].leaving_alone(arriving, self._checked_phases(phases))
+    def _leaving(
+        self, arriving: Callable[[WaveModel], Tensor], phases: Phases, errors: Errors | None
+    ) -> list[Tensor]:
+        field = arriving(model := self._models()[0])
+        if errors is None and not isinstance(phases, MaskedPhases):
+            return model.leaving_alone(field, self._checked_phases(phases))
+        phases, masks = self._setting(phases, errors, field.shape[:-1])
+        with masked(self.layers, masks):
+            return model.leaving_alone(field, phases)
 
     def _setting(self, phases: Phases, errors: Errors | None, batch: torch.Size) -> MaskedPhases:
         """Return what the atoms do, with a draw of any errors for each item of the batch."""
@@ -222,7 +271,7 @@ class SIMStack(nn.Module):
 
     def _masked_beams(self, masks: Tensor | None) -> AbstractContextManager[None]:
         # A layer that reflects is called for its response alone, and any other with all streams.
-        if masks is not None and not self._models(None)[0].has_echoes:
+        if masks is not None and not self._has_echoes():
             masks = masks[..., None, :, :]
         return masked(self.layers, masks)
 
@@ -237,7 +286,7 @@ class SIMStack(nn.Module):
         A point in a layer's own plane gets the field that arrives there. With reflections, it is
         only the wave that travels outwards. Behind the stack it follows the paper's diffraction
         formula, and no channel model: ``LineOfSight`` weights the atoms a little otherwise, so a
-        deep null of ``H @ V`` is shallower here.
+        deep null of ``H @ V`` is shallower here. Within multiport gaps there is no field to give.
         """
         points = torch.as_tensor(points_wl, dtype=torch.float64, device="cpu")
         if points.ndim != 2 or points.shape[1] != 3 or not (points[:, 2] > 0).all():
@@ -245,25 +294,9 @@ class SIMStack(nn.Module):
                 f"points_wl must be [P, 3], with every z above 0, got shape {list(points.shape)}."
             )
         sources = [self._checked_signals(signals), *self.fields(signals, phases)]
-        with torch.device("cpu"):  # where the geometry is computed, whatever the default
-            return self._field_from_planes(points, sources)
-
-    def _field_from_planes(self, points: Tensor, sources: list[Tensor]) -> Tensor:
-        """Return the field at each point, from the field that leaves the plane before it."""
-        planes = [self.geometry.feed_positions_wl()]
-        planes += [self.geometry.atom_positions_wl(index) for index in range(len(self.layers))]
-        # The margin keeps a point that rounding put just behind a layer off its atoms.
-        behind = sum(points[:, 2] > plane[0, 2] * (1 + 1e-6) for plane in planes[1:])
-        sources[0] = sources[0] * feed_matrix(self.geometry)[1]
-        result = sources[-1].new_zeros(*sources[-1].shape[:-1], len(points))
-        for index, (plane, source) in enumerate(zip(planes, sources, strict=True)):
-            chosen = torch.arange(len(points))[behind == index]
-            # Behind the stack there is no grid to limit the band.
-            model = coefficients if index < len(self.layers) else rayleigh_sommerfeld
-            for block in chosen.split(POINT_PAIRS_AT_ONCE // len(plane)):
-                matrix = model(points[block] - plane[:, None], self.geometry)
-                result[..., block] = source @ matrix.to(source)
-        return result
+        return field_from_planes(
+            self._construction.with_gradients(self._adjusted()), points, sources
+        )
 
     def set_phases(self, phases: Any) -> Self:
         """Make ``phases [L, M]``, or those of one realisation's solution, the layers' own."""
@@ -280,13 +313,10 @@ class SIMStack(nn.Module):
         return self
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the geometry, atoms and phases into one .npz file, which needs no pickle."""
-        geometry, methods = vars(self.geometry).copy(), {hop.method for hop in self._onward}
-        arguments = {"shape": geometry.pop("shapes"), **geometry, "loss_db": self._loss_db}
+        """Write the geometry, gaps, atoms and phases into one .npz file, which needs no pickle."""
+        arguments = self._fixed_gaps().construction.arguments()
         arguments |= {"return_loss_db": self.return_loss_db, "engine": self.engine}
-        arguments["propagation"] = methods.pop() if len(methods) == 1 else "auto"
-        dtype = self._feed.pairs.dtype
-        saving.write(path, arguments, list(self.layers), dtype, self._exact_beamformer())
+        saving.write(path, arguments, self, self._feed.pairs.dtype, self._exact_beamformer())
         if all(map(saving.is_built_in, self.layers)):
             SIMStack.load(path)  # warns now, while what the file lacks is still there
 
@@ -310,43 +340,65 @@ class SIMStack(nn.Module):
         return stack
 
     def __repr__(self) -> str:
-        return repr_without(self, [*constants_in(self), "_onward", "_back"])
+        return repr_without(self, [*constants_in(self), *self._modules.keys() & GAP_MODULES])
 
     def extra_repr(self) -> str:
-        return _described(self.geometry, self._loss_db, self.return_loss_db)
+        text = described(self._fixed_gaps().construction, self.return_loss_db)
+        if fit := self.calibration:
+            text += f"\ncalibrated, with an error of {fit['held_out_error_db']:.1f} dB held out"
+        return text
 
-    @cached_property
-    def _loss_db(self) -> list[float]:
-        """The insertion losses of a stack that was pickled without them, from its matrices."""
-        layers = len(self.geometry.shapes)
-        lossless = gaps_of(self.geometry, [0.0] * layers, ["auto"] * (layers - 1))
-        pairs = zip(lossless.norms(), self._gaps().norms(), strict=True)
-        return [round(20 * math.log10(plain / own), 12) + 0.0 for plain, own in pairs]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state if "_construction" in state else migrated(state))
 
-    def _gaps(self) -> Gaps:
-        return Gaps(self.geometry, self._feed, self._onward, self._back, self._hop_norms)
+    def _adjusted(self, names: Sequence[str] = ADJUSTABLE) -> dict[str, Tensor]:
+        """Return those of the named arguments that were given with gradients, as they are now."""
+        return {name: getattr(self, name) for name in self._adjustable if name in names}
+
+    def _fixed_gaps(self) -> Gaps:
+        """Return the matrices as constants, for the present values of all that is adjustable."""
+        if self._adjustable:
+            now = self._construction.with_values(self._adjusted())
+            if now.arguments() != self._construction.arguments():
+                self._set_gaps(gaps_of(now).placed_like(self._feed.pairs))
+        modules = self._feed, self._onward, self._back, self._coupling
+        return Gaps(self._construction, *modules, self._norms, self._hop_norms)
 
     def _set_gaps(self, gaps: Gaps) -> None:
-        self.geometry, self._feed, self._onward, self._back, self._hop_norms = gaps
+        self._construction, self._feed, self._onward, self._back, self._coupling = gaps[:5]
+        self._norms, self._hop_norms = gaps[5:]
 
-    def _models(self, band: Frequencies | None) -> list[WaveModel]:
-        """Return the wave model at each frequency of the band, or with None at the carrier."""
-        layers = list(self.layers)
-        if len(layers) != len(self.geometry.shapes):
+    def _models(self, band: Frequencies | None = None, fixed: bool = False) -> list[WaveModel]:
+        """Return the wave model at each frequency of the band, or with None at the carrier.
+
+        Unless ``fixed``, their matrices have the derivatives of all that is adjustable.
+        """
+        layers, values = list(self.layers), {} if fixed else self._adjusted()
+        if len(layers) != len(self._construction.loss_db):
             raise InputError("Layers can be replaced, but not added or removed. Make a new stack.")
+        if values and (is_transformed() or wants_gradient(*values.values())):
+            carrier = gaps_of(self._construction.with_gradients(values), fixed=False)
+            carrier = carrier.placed_like(self._feed.pairs)
+        else:
+            carrier = self._fixed_gaps()
         if band is None:
-            return [self._model(layers, self._gaps())]
+            return [self._model(layers, carrier)]
         models = []
-        for hz, gaps in zip(band, gaps_across(self._gaps(), self._loss_db, band), strict=True):
-            moves = hz != self.geometry.frequency_hz
+        for hz, gaps in zip(band, gaps_across(carrier, band), strict=True):
+            moves = gaps is not carrier
             own = [e._at(hz) if moves and isinstance(e, StateLayer) else e for e in layers]
             models.append(self._model(own, gaps))
         return models
 
     def _model(self, layers: list[nn.Module], gaps: Gaps) -> WaveModel:
-        if self.return_loss_db is not None or any(map(has_own_reflections, layers)):
-            return Reflecting(layers, gaps, self.engine, self.return_loss_db)
-        return ForwardOnly(layers, gaps, self.engine)
+        if not self._has_echoes():
+            return ForwardOnly(layers, gaps, self.engine)
+        kind = Reflecting if gaps.coupling is None else Multiport
+        return kind(layers, gaps, self.engine, self.return_loss_db)
+
+    def _has_echoes(self) -> bool:
+        reflects = self.return_loss_db is not None or any(map(has_own_reflections, self.layers))
+        return reflects or self._coupling is not None
 
     def _has_own_beamformer(self) -> bool:
         return getattr(self.beamformer, "__func__", None) is not SIMStack.beamformer
@@ -357,7 +409,7 @@ class SIMStack(nn.Module):
         return next(filter(None, (model.why_torch() for model in models)), None)
 
     def _check_engine(self) -> None:
-        models, engine = self._models(None), check_choice("engine", self.engine, ENGINES)
+        models, engine = self._models(fixed=True), check_choice("engine", self.engine, ENGINES)
         if engine == "compiled" and (cause := self._why_torch(models)):
             raise InputError(f"engine=compiled is not possible here: {cause}. Use engine=auto.")
 
@@ -365,7 +417,10 @@ class SIMStack(nn.Module):
     def _exact_beamformer(self) -> Tensor:
         exact = deep_copy(self).eval()
         exact.engine = "torch"  # so that saving never waits for the compiler
-        return exact.double().beamformer().cpu()
+        exact.double()
+        return (
+            exact.beamformer() if self._construction.has_feed else exact.transfer_matrix()
+        ).cpu()
 
     def _checked_phases(self, phases: Tensor | None) -> Tensor | None:
         if phases is None:
@@ -441,31 +496,6 @@ def phases_in(given: Any) -> Any:
             "solution.phases[..., a, :, :]."
         )
     return getattr(given, "phases", given)
-
-
-def _described(geometry: Geometry, loss_db: list[float], return_loss_db: list[float] | None) -> str:
-    """Return a stack's description, in the terms of its constructor."""
-    positions, ghz = geometry.antenna_positions_wl, geometry.frequency_hz / 1e9
-    carrier = f"{ghz:.9g}e9 ({ghz:.4g} GHz, wavelength {1e3 * geometry.wavelength_m:.4g} mm)"
-    lengths = {key: getattr(geometry, key) for key in ("gaps_wl", "pitch_wl", "atom_size_wl")}
-    size = {"layers": len(geometry.shapes), "shape": geometry.shapes, "antennas": geometry.antennas}
-    lines: list[dict[str, Any]] = [
-        size | {"frequency_hz": carrier},
-        {"thickness_wl": geometry.thickness_wl, **lengths},
-        {"diffraction": geometry.diffraction, "loss_db": loss_db, "return_loss_db": return_loss_db},
-    ]
-    if positions != layout.antenna_positions(len(positions), None):
-        lines.insert(2, {"antenna_positions_wl": _text(positions, False)})
-    return "\n".join(", ".join(f"{k}={_text(v)}" for k, v in line.items()) for line in lines)
-
-
-def _text(value: Any, shorten: bool = True) -> str:
-    """Return the value as text. If ``shorten``, a list of equal entries shows only one."""
-    if not isinstance(value, list | tuple):
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
-    if shorten and len(set(value)) == 1:
-        return _text(value[0], False)
-    return f"({', '.join(_text(entry, False) for entry in value)})"
 
 
 def _check_precision(dtype: torch.dtype) -> None:

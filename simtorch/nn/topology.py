@@ -456,6 +456,8 @@ class Topology:
             causes.append("there are two stacks")
         elif len({stack.geometry.shapes for stack in self.senders}) > 1:
             causes.append("the stacks differ in shape")
+        elif len({each.is_mirrored for each in self.propagations}) > 1:
+            causes.append("only some of the stacks are calibrated")
         elif not (all(map(is_ideal, layers)) or have_same_states(layers)):
             causes.append("the stacks differ in their atoms")
         return next(filter(None, causes), None)

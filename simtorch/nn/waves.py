@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from simtorch.errors import InputError
 from simtorch.kernels import availability
 from simtorch.nn.convolution import FFT_FROM_ELEMENTS
 from simtorch.nn.gaps import Gaps
@@ -55,11 +56,13 @@ class WaveModel(ABC):
     def __init__(self, layers: Sequence[Any], gaps: Gaps, engine: str) -> None:
         self.layers, self.gaps, self.engine = layers, gaps, engine
 
-    def feed(self, streams: int | None, exact: bool = False) -> Tensor:
-        """Return x_0 of that many central antennas, or of all; if ``exact``, as CPU doubles."""
-        feed = self.gaps.feed
-        whole = torch.view_as_complex(feed.exact) if exact else feed.value
-        return whole if streams is None else whole[self.gaps.geometry.central_antennas(streams)]
+    def feed(self, streams: int | None) -> Tensor:
+        """Return x_0 of that many central antennas, or of all."""
+        return self._of_central(self.gaps.feed.value, streams)
+
+    def available_feed(self, streams: int | None) -> Tensor:
+        """Return the feed as CPU doubles, with all the power that the layers could draw from it."""
+        return self._of_central(torch.view_as_complex(self.gaps.feed.exact), streams)
 
     @abstractmethod
     def beams(self, field: Tensor, phases: Tensor | None) -> Tensor:
@@ -124,6 +127,14 @@ class WaveModel(ABC):
             return "the stack is not on the CPU"
         return "the precision is double" if like.dtype != torch.float32 else availability.failure()
 
+    def _of_central(self, feed: Tensor, streams: int | None) -> Tensor:
+        if not self.gaps.construction.has_feed:
+            raise InputError(
+                "This stack has no feed, since the first of its networks is None. Light it with an "
+                "incident field: solve(..., incident=G), propagate, or mode=environment."
+            )
+        return feed if streams is None else feed[self.gaps.geometry.central_antennas(streams)]
+
     def _probe_phases(self, layer: int) -> tuple[Tensor, ...]:
         """Return blocks of phases ``[n, M_l]`` that cover all that the layer can be set to."""
         if isinstance(self.layers[layer], StateLayer):
@@ -143,6 +154,8 @@ class WaveModel(ABC):
     def _why_hops_are_called(self) -> str | None:
         if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed():
             return "a transform is tracing the pass"
+        if not self.gaps.norms:
+            return "the gaps have gradients"
         if len(set(self.gaps.geometry.shapes)) > 1:
             return "the layers differ in shape"
         return "the layers have hooks" if has_hooks(self.gaps.onward) else None

@@ -1,17 +1,18 @@
 """Diffraction between parallel planes, in double precision. Lengths are in wavelengths."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from simtorch.errors import InputError, check_choice, warn_of_gradient
-from simtorch.physics.geometry import Geometry, Pair, Shape, grid_offsets
+from simtorch.physics.dipoles import DIPOLE, check_dipoles
+from simtorch.physics.geometry import Geometry, Pair, Shape, displaced, grid, grid_offsets
 
 MOST_DISTINCT_OFFSETS = 2**20
-NODES_IN_PANEL, CYCLES_IN_PANEL = 32, 7  # of the quadrature, for an error below 1e-9
+GAUSS, CYCLES_IN_PANEL = np.polynomial.legendre.leggauss(32), 7  # for an error below 1e-9
 NEGLIGIBLE_NEPERS = 30
 ENTRIES_AT_ONCE, MOST_ENTRIES = 2**21, 2e10
 
@@ -41,7 +42,7 @@ def band_limited(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
         if len(xs) * len(ys) > max(MOST_DISTINCT_OFFSETS, len(rows)):
             groups += rows[j.argsort()].chunk(2)
         else:
-            depth = float(flat[rows[0], 2])
+            depth = flat[rows[0], 2]
             result[rows] = _plane_wave_integral(xs, ys, depth, geometry.pitch_wl)[i, j]
     return math.prod(geometry.atom_size_wl) * result.view(offsets_wl.shape[:-1])
 
@@ -51,9 +52,11 @@ MODELS = {"rayleigh_sommerfeld": rayleigh_sommerfeld, "band_limited": band_limit
 
 def check_model(geometry: Geometry) -> None:
     """Refuse an unknown model, and overlapping atoms, which would make ``band_limited`` active."""
-    model = MODELS[check_choice("diffraction", geometry.diffraction, MODELS)]
+    model = check_choice("diffraction", geometry.diffraction, [*MODELS, DIPOLE])
     fill = math.prod(geometry.atom_size_wl) / math.prod(geometry.pitch_wl)
-    if model is band_limited and fill > 1 + 1e-9:
+    if model == DIPOLE:
+        check_dipoles(geometry)
+    elif model == "band_limited" and fill > 1 + 1e-9:
         raise InputError(
             f"Atoms of atom_size_wl={list(geometry.atom_size_wl)} overlap at pitch_wl="
             f"{list(geometry.pitch_wl)}, and would gather the same power twice. With "
@@ -66,56 +69,74 @@ def coefficients(offsets_wl: Tensor, geometry: Geometry) -> Tensor:
     return MODELS[geometry.diffraction](offsets_wl, geometry)
 
 
-@lru_cache(maxsize=8)
-def feed_matrix(geometry: Geometry) -> tuple[Tensor, float]:
-    """Return W1 ``[M, N]``, from the antennas to the first layer, and the scale included in it.
+def feed_matrix(geometry: Geometry, offsets_wl: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Return W1^T ``[N, M]``, from the antennas to the first layer, and the scale included in it.
 
-    Antennas off a grid of the atoms' pitch can create energy even in the band-limited model. W1 is
-    then scaled down to a norm of 1.
+    ``offsets_wl [N, 3]`` lead from each antenna to that layer's centre. Antennas off a grid of the
+    atoms' pitch can create energy even in the band-limited model. W1 is then scaled to a norm of 1.
     """
-    offsets = geometry.atom_positions_wl(0)[:, None] - geometry.feed_positions_wl()
-    matrix, factor = coefficients(offsets, geometry), 1.0
-    if geometry.diffraction == "band_limited":
-        factor /= max(1, float(torch.linalg.matrix_norm(matrix, 2)))
+    points = displaced(grid(geometry.shapes[0], geometry.pitch_wl), offsets_wl)
+    matrix = _on_grids(points, geometry).flatten(1)
+    if geometry.diffraction != "band_limited":
+        return matrix, 1.0
+    factor = 1 / torch.linalg.matrix_norm(matrix, 2).clamp(min=1)
     return factor * matrix, factor
 
 
-@lru_cache(maxsize=8)
-def layer_kernel(geometry: Geometry, source: Shape, target: Shape, gap_wl: float) -> Tensor:
-    """Return the distinct entries of W between two layers, one for each offset between atoms."""
-    offsets = grid_offsets(source, target, geometry.pitch_wl)
-    return coefficients(torch.nn.functional.pad(offsets, (0, 1), value=gap_wl), geometry)
+def layer_kernel(geometry: Geometry, source: Shape, target: Shape, offset_wl: Tensor) -> Tensor:
+    """Return the distinct entries of W between two layers, one for each offset between atoms.
+
+    ``offset_wl [3]`` leads from the one layer's centre to the other's.
+    """
+    plane = grid_offsets(source, target, geometry.pitch_wl)
+    return _on_grids(displaced(plane, offset_wl[None]), geometry)[0]
 
 
-def _plane_wave_integral(xs: Tensor, ys: Tensor, z: float, pitch: Pair) -> Tensor:
+def _on_grids(offsets: Tensor, geometry: Geometry) -> Tensor:
+    """Return the ``coefficients`` on grids ``[n, rows, columns, 3]``, with any derivatives."""
+    differentiable = offsets.requires_grad or unpack_dual(offsets).tangent is not None
+    if geometry.diffraction != "band_limited" or not differentiable:
+        return coefficients(offsets, geometry)
+    # band_limited merges equal offsets, whose derivatives may differ.
+    axes = ((each[0, :, 0], each[:, 0, 1], each[0, 0, 2]) for each in offsets)
+    integrals = [_plane_wave_integral(*each, geometry.pitch_wl).T for each in axes]
+    return math.prod(geometry.atom_size_wl) * torch.stack(integrals)
+
+
+def _plane_wave_integral(xs: Tensor, ys: Tensor, depth: Tensor, pitch: Pair) -> Tensor:
     """Integrate exp(j 2 pi (u x + v y + z sqrt(1 - u^2 - v^2))), as ``[len(xs), len(ys)]``.
 
-    The range is |u| <= 1 / (2 pitch x) and |v| <= 1 / (2 pitch y), and the offsets x, y are not
-    negative. The root has a kink on the unit circle, so both integrals are cut where they meet it.
+    The range is |u| <= 1 / (2 pitch x) and |v| <= 1 / (2 pitch y), and z is the ``depth``. The root
+    has a kink on the unit circle, so both integrals are cut where they meet it.
     """
-    if ys.max() * len(ys) > xs.max() * len(xs):  # the inner axis costs more
-        return _plane_wave_integral(ys, xs, z, pitch[::-1]).T
+    x, y, z = (float(each.detach().abs().max()) for each in (xs, ys, depth))
+    if y * len(ys) > x * len(xs):  # the inner axis costs more
+        return _plane_wave_integral(ys, xs, depth, pitch[::-1]).T
     decayed = math.hypot(1, NEGLIGIBLE_NEPERS / (math.tau * z))
     width, height = (min(decayed, 1 / (2 * p)) for p in pitch)
-    along_u = _quadrature(width * float(xs.max()) + z * min(1, math.hypot(width, height)))
-    along_v = _quadrature(height * float(ys.max()) + z * min(1, math.hypot(width, height)))
+    along_u = _quadrature(width * x + z * min(1, math.hypot(width, height)))
+    along_v = _quadrature(height * y + z * min(1, math.hypot(width, height)))
     circle_exit = math.sqrt(max(0, 1 - height**2))
     cuts = sorted({0, min(circle_exit, width), min(1, width), width})
     u, weights = _on_intervals(along_u, torch.tensor(cuts, dtype=torch.float64))
     entries = 2 * len(along_v[0]) * (len(ys) + 4) + len(xs)
     if len(u) * entries > MOST_ENTRIES:
         raise InputError(
-            f"diffraction=band_limited cannot integrate over {max(z, float(xs.max())):,.0f} "
+            f"diffraction=band_limited cannot integrate over {max(z, x):,.0f} "
             "wavelengths in reasonable time. Check that the gaps and the pitch are in wavelengths."
         )
     total = torch.zeros(len(xs), len(ys), dtype=torch.complex128)
     for rows in torch.arange(len(u)).split(max(1, ENTRIES_AT_ONCE // entries)):
-        inner = _along_v(u[rows], ys, z, height, along_v)
-        total += (weights[rows] * torch.cos(math.tau * xs[:, None] * u[rows])).to(inner) @ inner
+        inner = _along_v(u[rows], ys, depth, height, along_v)
+        total = (
+            total + (weights[rows] * torch.cos(math.tau * xs[:, None] * u[rows])).to(inner) @ inner
+        )
     return 4 * total
 
 
-def _along_v(u: Tensor, ys: Tensor, z: float, height: float, rule: tuple[Tensor, Tensor]) -> Tensor:
+def _along_v(
+    u: Tensor, ys: Tensor, z: Tensor, height: float, rule: tuple[Tensor, Tensor]
+) -> Tensor:
     """Return the inner integral from v = 0 to ``height``, ``[len(u), len(ys)]``."""
     circle = (1 - u**2).clamp(0, height**2).sqrt()
     v, weights = _on_intervals(rule, torch.stack([0 * u, circle, 0 * u + height], -1))
@@ -128,7 +149,7 @@ def _along_v(u: Tensor, ys: Tensor, z: float, height: float, rule: tuple[Tensor,
 def _quadrature(cycles: float) -> tuple[Tensor, Tensor]:
     """Return nodes and weights on [0, 1], crowded at the ends to make a square root smooth."""
     panels = 1 + math.ceil(cycles / CYCLES_IN_PANEL)
-    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(NODES_IN_PANEL))
+    nodes, weights = map(torch.from_numpy, GAUSS)
     angles = (torch.arange(panels)[:, None] + (nodes + 1) / 2) * (math.pi / panels)
     weights = (angles.sin() * weights).flatten() * (math.pi / (4 * panels))
     return ((1 - angles.cos()) / 2).flatten(), weights

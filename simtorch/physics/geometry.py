@@ -42,6 +42,7 @@ class Geometry:
         atom_size_wl: Size of an atom along x and y.
         frequency_hz: Carrier frequency.
         diffraction: The name of the diffraction model for the gaps.
+        shifts_wl: (x, y) by which each layer lies off the z axis, or () if none does.
     """
 
     shapes: tuple[Shape, ...]
@@ -51,6 +52,7 @@ class Geometry:
     atom_size_wl: Pair
     frequency_hz: float
     diffraction: str = "rayleigh_sommerfeld"
+    shifts_wl: tuple[Pair, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -90,6 +92,8 @@ class Geometry:
         """Return the (x, y, z) of one layer's atoms, ``[M, 3]``."""
         depth = math.fsum(self.gaps_wl[: range(len(self.shapes))[layer] + 1])
         plane = grid(self.shapes[layer], self.pitch_wl).flatten(0, 1)
+        if self.shifts_wl:
+            plane = plane + plane.new_tensor(self.shifts_wl[layer])
         return torch.nn.functional.pad(plane, (0, 1), value=depth)
 
     def steering(self, angles_deg: Any, plane_deg: float | Tensor = 0.0) -> Tensor:
@@ -153,6 +157,21 @@ def grid_offsets(source: Shape, target: Shape, pitch_wl: Pair) -> Tensor:
     return grid((source[0] + target[0] - 1, source[1] + target[1] - 1), pitch_wl)
 
 
+def displaced(plane: Tensor, offsets_wl: Tensor) -> Tensor:
+    """Return ``[..., rows, columns, 3]``: a ``grid``, moved by each of ``offsets_wl [..., 3]``."""
+    return torch.nn.functional.pad(plane, (0, 1)) + offsets_wl[..., None, None, :]
+
+
+def between_grids(kernel: Tensor, source: Shape, target: Shape) -> Tensor:
+    """Return the matrix ``[M_target, M_source]`` that has the kernel's entry for each offset."""
+    rows, columns = (
+        torch.arange(there)[:, None] - torch.arange(here) + here - 1
+        for here, there in zip(source, target, strict=True)
+    )
+    entries = kernel[rows[:, None, :, None], columns[None, :, None, :]]
+    return entries.reshape(math.prod(target), math.prod(source))
+
+
 def layer_shapes(layers: int, elements: int | None, shape: Any) -> tuple[Shape, ...]:
     """Return each layer's (rows, columns), from one shape, a shape for each layer, or a square."""
     check_integer("L (layers)", layers, 1, MAX_LAYERS)
@@ -206,6 +225,19 @@ def antenna_positions(antennas: int | None, positions_wl: Any) -> tuple[Pair, ..
     check_integer("N (antennas)", len(given), 1, MAX_ANTENNAS)
     rows = (per_item("antenna_positions_wl", row, 2, "axis") for row in given)
     return tuple((x, y) for x, y in rows)
+
+
+def layer_shifts(layers: int, shifts_wl: Any) -> tuple[Pair, ...]:
+    """Return each layer's (x, y) off the axis, or () if none is given."""
+    if shifts_wl is None:
+        return ()
+    given = np.array(as_numbers("shifts_wl", shifts_wl), dtype=object)
+    if given.shape != (layers, 2):
+        raise InputError(
+            f"shifts_wl must hold one [x, y] for each of the L={layers} layers, got shape "
+            f"{list(given.shape)}."
+        )
+    return tuple((x, y) for x, y in (per_item("shifts_wl", row, 2, "axis") for row in given))
 
 
 def length_pair(name: str, value: float | Sequence[float]) -> Pair:

@@ -1,0 +1,195 @@
+"""The model of a stack whose gaps are scattering matrices, which couple the atoms to each other.
+
+Fields are rows, so the matrices here are the transposes of the gaps' blocks. With o_l and i_l the
+waves that leave layer l outwards and inwards, those that arrive at its front and at its back are
+
+    x_l = o_(l-1) B_l + i_l D_l,        y_l = o_l A_(l+1) + i_(l+1) C_(l+1).
+
+A sweep from the last layer to the first finds what each layer sees behind it, by M x M solves. The
+waves of any field then follow by substitution. So the result is exact, however strong the echoes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from simtorch.nn.constant import cache_of
+from simtorch.nn.internals import wants_gradient
+from simtorch.nn.reflections import BACK, FRONT, ROUNDING, Reflecting, Waves
+from simtorch.nn.states import has_own_reflections
+
+MOST_ATOMS_IN_LANES = 100  # beyond it the kernel's matrices leave the cache
+MOST_ATOMS_BATCHED = 128  # with larger matrices and several threads, MKL's batched solve hangs
+BISECTIONS = 12
+
+
+class Blocks(NamedTuple):
+    """A, B, C and D of the gap in front of a layer. Of the first gap, only D is used."""
+
+    at_backs: Tensor
+    onward: Tensor
+    back: Tensor
+    at_fronts: Tensor
+
+
+class Load(NamedTuple):
+    """What a layer and all that lies behind it return, each ``[..., M, M]``.
+
+    Attributes:
+        inward: Gives i from the wave that is launched at the layer, o B.
+        behind: Gives y from the wave that the atoms pass, t x.
+    """
+
+    inward: Tensor
+    behind: Tensor
+
+
+class Multiport(Reflecting):
+    """Layers between gaps that have a ``coupling``. The atoms may reflect too."""
+
+    def available_feed(self, streams: int | None) -> Tensor:
+        """A load can draw f (1 - D^H D)^-1 f^H from a feed f, by resonating with the mismatch."""
+        mismatch = self._blocks(exact=True)[0].at_fronts
+        _, values, right = torch.linalg.svd(mismatch)
+        roots = (1 - values**2).clamp(min=ROUNDING).rsqrt()
+        return super().available_feed(streams) @ (right.mH * roots) @ right
+
+    def why_torch(self) -> str | None:
+        if self.engine != "torch" and max(self._sizes) > MOST_ATOMS_IN_LANES:
+            return f"the multiport gaps have over {MOST_ATOMS_IN_LANES} atoms a side"
+        if max(self.gaps.norms, default=0) > 1.01:
+            return "the gaps are not passive"
+        return super().why_torch()
+
+    def _solve(self, ports: list[Tensor], fields: dict[int, Tensor]) -> list[Waves]:
+        gaps = self._blocks()
+        reflects = self.return_loss_db is not None or any(map(has_own_reflections, self.layers))
+        # The kernel would repeat the solves for each of several fields that share their phases.
+        has_own_phases = all(
+            f.shape[:-2].numel() <= ports[0].shape[:-2].numel() for f in fields.values()
+        )
+        if has_own_phases and not (self.why_torch() or wants_gradient(*ports, *fields.values())):
+            return _compiled_waves(gaps, ports, fields, reflects)
+        loads = _loads(gaps, ports, reflects)
+        return [_waves(gaps, ports, loads, field, side) for side, field in fields.items()]
+
+    def _blocks(self, exact: bool = False) -> list[Blocks]:
+        """Return each gap's blocks, in the stack's precision, or if ``exact`` as CPU doubles."""
+        modules: Any = self.gaps.coupling, self.gaps.onward, self.gaps.back
+        coupling, onward, back = (
+            [each.matrix().T if exact else each.operator.value for each in part] for part in modules
+        )
+        first, *fronts = coupling[: len(self.layers)]
+        later = map(Blocks, coupling[len(self.layers) :], onward, back, fronts)
+        return [Blocks(*[first] * 4), *later]
+
+    def _peak_amplitude(self) -> float:
+        """Return the most that the net flow of power can keep from layer to layer, as a root."""
+        cached = cache_of(self.gaps.feed)
+        if Multiport not in cached:
+            first, *later = self._blocks(exact=True)
+            is_passive = max(self.gaps.norms[0], _norm(first.at_fronts)) <= 1 + ROUNDING
+            cached[Multiport] = math.prod(map(_available_gain, later)) if is_passive else math.inf
+        amplitude = cached[Multiport]
+        for through, front, back, gain in map(self._peaks_of, range(len(self.layers))):
+            amplitude *= math.inf if gain > 1 + ROUNDING else 1 if front or back else through
+        return amplitude
+
+
+def _loads(gaps: list[Blocks], ports: list[Tensor], reflects: bool) -> list[Load]:
+    """Return each layer's ``Load``. ``reflects`` is false if the atoms only transmit."""
+    loads: list[Load] = []
+    behind = torch.zeros_like(gaps[-1].at_fronts)
+    for layer in reversed(range(len(ports))):
+        (through, at_front, at_back), gap = ports[layer].unbind(-2), gaps[layer]
+        if reflects and loads:
+            behind = _with_echoes(behind * at_back[..., None, :], behind)
+        inward = behind
+        if reflects or loads:
+            inward = through[..., None] * behind * through[..., None, :]
+            inward = inward + at_front.diag_embed() if reflects else inward
+            inward = _with_echoes(inward @ gap.at_fronts, inward)
+        loads.append(Load(inward, behind))
+        if layer:
+            behind = gap.at_backs + gap.onward @ (inward @ gap.back)
+    return loads[::-1]
+
+
+def _with_echoes(round_trip: Tensor, direct: Tensor) -> Tensor:
+    """Return (1 - round_trip)^-1 direct. A singular matrix spoils only its own result."""
+    size, direct = direct.shape[-1], direct.expand_as(round_trip)
+    system = torch.eye(size, device=direct.device, dtype=direct.dtype) - round_trip
+    if size <= MOST_ATOMS_BATCHED or not system.numel():
+        return torch.linalg.solve_ex(system, direct).result
+    pairs = zip(system.reshape(-1, size, size), direct.reshape(-1, size, size), strict=True)
+    return torch.stack([torch.linalg.solve_ex(*pair).result for pair in pairs]).view_as(system)
+
+
+def _waves(
+    gaps: list[Blocks], ports: list[Tensor], loads: list[Load], field: Tensor, side: int
+) -> Waves:
+    """Return each x_l and y_l, for a field ``[..., R, M]`` that falls on one side of the stack."""
+    # What the field alone makes each layer send inwards, and what it brings to the layer's back.
+    sources: list[tuple[Any, Any]] = [(0, 0)] * len(ports)
+    if side == BACK:
+        for layer in reversed(range(len(ports))):
+            (through, _, at_back), load = ports[layer].split(1, -2), loads[layer]
+            at_rear = field + (field * at_back) @ load.behind
+            sent = through * at_rear
+            sent = sent + sent @ gaps[layer].at_fronts @ load.inward
+            sources[layer] = sent, at_rear
+            field = sent @ gaps[layer].back if layer else torch.zeros_like(sent)
+    fronts, backs = [], []
+    for layer, (gap, load, (sent, at_rear)) in enumerate(zip(gaps, loads, sources, strict=True)):
+        through, _, at_back = ports[layer].split(1, -2)
+        field = field @ gap.onward if layer else field
+        front = field + (field @ load.inward + sent) @ gap.at_fronts
+        passed = through * front
+        backs.append(passed @ load.behind + at_rear)
+        fronts.append(front.expand_as(passed))
+        field = passed + at_back * backs[-1]
+    return [fronts, backs]
+
+
+def _compiled_waves(
+    gaps: list[Blocks], ports: list[Tensor], fields: dict[int, Tensor], reflects: bool
+) -> list[Waves]:
+    """Do what ``_loads`` and ``_waves`` do, by their kernel. A field on the front comes first."""
+    from simtorch.kernels import calls
+
+    own = ports[0].shape[:-2]
+    batch = torch.broadcast_shapes(own, *(field.shape[:-2] for field in fields.values()))
+    given = torch.cat([field.expand(*batch, -1, -1) for field in fields.values()], -2)
+    joined = torch.stack(ports, -3).expand(*batch, -1, -1, -1)
+    blocks = torch.stack([torch.stack(gap) for gap in gaps])
+    flat = blocks, joined.reshape(-1, *joined.shape[-3:]), given.reshape(-1, *given.shape[-2:])
+    arrays = (each.contiguous().numpy(force=True) for each in flat)
+    counts = [field.shape[-2] for field in fields.values()]
+    solved = calls.multiport_waves(*arrays, counts[0] * (FRONT in fields), reflects)
+    parts = torch.from_numpy(solved).view(*batch, *solved.shape[1:]).split(counts, -2)
+    return [[list(side.unbind(-3)) for side in part.unbind(-4)] for part in parts]
+
+
+def _available_gain(gap: Blocks) -> float:
+    """Return the root of the largest ratio g of the net power that leaves a gap to what enters.
+
+    That is the least g for which the gap stays passive with B / sqrt(g) and C sqrt(g).
+    """
+
+    def norm(root: float) -> float:
+        halves = (gap.at_backs, gap.onward / root), (gap.back * root, gap.at_fronts)
+        return _norm(torch.cat([torch.cat(half, 1) for half in halves]))
+
+    low, high = min(_norm(gap.onward), 1), 1.0
+    if norm(high) > 1 + ROUNDING:
+        return math.inf
+    for _ in range(BISECTIONS):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if norm(middle) <= 1 else (middle, high)
+    return high
+
+
+def _norm(matrix: Tensor) -> float:
+    return float(torch.linalg.matrix_norm(matrix, 2))
