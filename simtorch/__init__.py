@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from simtorch import channels, learning, metrics, nn, optim, power, solvers
+from simtorch.calibration.fitting import calibrate
 from simtorch.errors import InputError
 from simtorch.nn import MetasurfaceLayer, SIMStack
 from simtorch.nn.imperfections import Errors
@@ -29,6 +30,7 @@ __all__ = [
     "Solution",
     "Status",
     "Tracker",
+    "calibrate",
     "channels",
     "design_pilots",
     "fit",

@@ -1,7 +1,11 @@
 """Small stacks and channels that many tests share."""
 
+from itertools import pairwise
+
 import numpy as np
+import skrf
 import torch
+from scipy.stats import unitary_group
 
 from simtorch import SIMStack
 from simtorch.channels import Rayleigh
@@ -45,3 +49,19 @@ def observed(stack, channels, phases, variances, sees_gains):
     objective = Any(Topology((stack.double(),)), None, Channels(channels.cdouble()[:, None]))
     objective.error_variances, objective.sees_gains = tuple(variances), sees_gains
     return [part[:, 0] for part in objective.seen(objective.observe(phases, objective.channels))]
+
+
+def random_gaps(sides, norm=0.9, seed=0):
+    """Reciprocal scattering matrices between so many ports. With a norm of 1, they lose nothing."""
+    source, gaps = np.random.default_rng(seed), []
+    for near, far in pairwise(sides):
+        basis = unitary_group.rvs(near + far, random_state=source)
+        gaps.append(norm * basis @ basis.T)
+    return gaps
+
+
+def write_touchstone(stem, matrices, hertz=(28e9,)):
+    """Write matrices that have simtorch's sign into a file that has the engineers'."""
+    matrices = np.conj(matrices).reshape(len(hertz), *np.shape(matrices)[-2:])
+    skrf.Network(f=hertz, f_unit="Hz", s=matrices, z0=50).write_touchstone(str(stem))
+    return f"{stem}.s{matrices.shape[-1]}p"

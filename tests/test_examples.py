@@ -25,6 +25,13 @@ def test_network(example):
     assert np.mean(rates[-5:]) > np.mean(rates[:5]) + 1
 
 
+@pytest.mark.slow
+def test_bench(example, tmp_path):
+    drawn, calibrated, best = example("bench", realizations=16).values()
+    assert calibrated > 0.97 * best > 3 * drawn
+    assert len((tmp_path / "states.csv").read_text().splitlines()) == 1 + 4 * 36
+
+
 def test_beam_pattern(example):
     assert example("beam_pattern", elements=64, effort=0.1).tolist() == pytest.approx(
         [-40, -10, 25], abs=5

@@ -32,6 +32,7 @@ from simtorch.experiments.config.schema import (
     as_dict,
     is_ours,
 )
+from simtorch.experiments.stack_files import built_stack, saved_states
 from simtorch.experiments.user_code import bind_target
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
@@ -40,7 +41,13 @@ from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.units import intensity
 from simtorch.progress import Progress
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.recorded import RECORDED_STATES, ends, layout_of, recorded_atom, recorded_states
+from simtorch.runs.recorded import (
+    RECORDED_STATES,
+    is_from_files,
+    layout_of,
+    recorded_atom,
+    recorded_states,
+)
 from simtorch.solvers.pilots import Pilots, design_pilots
 from simtorch.solvers.solution import ENVIRONMENT, NETWORK
 
@@ -51,12 +58,14 @@ TABLE_LAYER = "simtorch.nn.TableLayer"
 Source = Channels | ChannelModel | Kronecker | Network | Environment  # all channels, or their model
 
 
-def make_topology(config: Config) -> Topology:
-    """Return the config's link. Its stacks are frozen, and on the config's device."""
-    first, *others = ends(as_dict(config))
-    stack = _stack(config, first)
+def make_topology(config: Config, stored: RunFolder | None = None) -> Topology:
+    """Return the config's link. Its stacks are frozen, and on the config's device.
+
+    Those that the config takes from files come from the ``stored`` run, if there is one.
+    """
+    stack = _stack(config, 0, stored)
     try:
-        receive = _stack(config, others[0]) if others else None
+        receive = _stack(config, 1, stored) if config.mode == "mimo" else None
     except InputError as error:
         raise InputError(
             f"The receiving stack: {error} For this stack the keys begin with receive., as in "
@@ -68,14 +77,12 @@ def make_topology(config: Config) -> Topology:
     return Topology((stack,) * count, config.K, config.frequencies_hz, receive, is_network, distant)
 
 
-def _stack(config: Config, end: dict[str, Any]) -> SIMStack:
-    HardwareConfig.check_keys(end["hardware"])
+def _stack(config: Config, end: int, stored: RunFolder | None) -> SIMStack:
     section = config.atom
     if (atom := recorded_atom(as_dict(section))) is not None:
         options = _without(section.options, RECORDED_STATES, *STATE_KEYS)
         section = replace(section, options=options | {"atom": atom})
-    layer = bind_target("atom", section, given=1)
-    stack = SIMStack(end["L"], end["M"], end["N"], **{**end["hardware"], "layer": layer})
+    stack = built_stack(config, end, bind_target("atom", section, given=1), stored)
     if config.mode == "mimo":  # elsewhere a user's scheme may serve more users than antennas
         stack.geometry.central_antennas(config.K)
     dtype = torch.float32 if config.precision == "single" else torch.float64
@@ -115,6 +122,7 @@ def make_source(config: Config, topology: Topology, stored: RunFolder | None = N
     if path is not None:
         channels = (file := _channel_file(config, topology)).channels()
         is_set = config.hardware.frequency_hz != HardwareConfig.frequency_hz
+        is_set &= not is_from_files(as_dict(config))
         if is_set and not file.uses_carrier and RECORDED_STATES not in config.atom.options:
             warn(
                 "hardware.frequency_hz has no effect, since lengths are in wavelengths, and the "
@@ -205,6 +213,8 @@ def _channel_file(config: Config, topology: Topology) -> ChannelFile:
 
 def with_atom_data(config: Config) -> Config:
     """Return the config with the data of ``atom.file`` in it, so that a run folder is complete."""
+    if config.hardware.file and RECORDED_STATES not in config.atom.options:
+        return replace(config, atom=saved_states(config))
     atom = _with_states(config) if config.atom.has_states else _with_table(config.atom)
     return replace(config, atom=atom)
 

@@ -29,6 +29,7 @@ from simtorch.experiments.output.events import Events
 from simtorch.experiments.output.gallery import TRAINING
 from simtorch.experiments.run import solve_missing
 from simtorch.experiments.scenario import Scenario
+from simtorch.experiments.stack_files import keep_stacks
 from simtorch.experiments.trained import (
     CHECKPOINT,
     Checkpoint,
@@ -95,6 +96,7 @@ def learn_run(scenario: Scenario, folder: RunFolder, swept: Sequence[str] | None
         def claimed() -> tuple[Checkpoint | None, bool]:
             identity = {"command": "learn", "config": recorded, **scenario.fingerprint()}
             lock.enter_context(folder.claim(identity, usual_values()))
+            keep_stacks(scenario.config, scenario.topology, folder)
             reuse.set_aside_stale(folder, code_hashes(config, schemes, learning=True))
             reuse.announce(folder, finished := folder.has("report.json") and folder.finished)
             return None if finished else _checkpoint(scenario, folder), finished

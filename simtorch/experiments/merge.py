@@ -17,7 +17,7 @@ from simtorch.experiments.reopen import StoredRun, stack_if_ours
 from simtorch.experiments.run import finish
 from simtorch.runs import reuse
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import SUMS, differences
+from simtorch.runs.identity import STACK_DATA, SUMS, differences
 from simtorch.runs.recorded import has_realizations
 from simtorch.runs.results import Results, engines
 
@@ -33,7 +33,7 @@ def merge(paths: Sequence[Path], out: Path) -> None:
             StoredRun(folder.path).warn_of_damage()
         if not complete:
             with shards[0].reading("config.json"):
-                stack = stack_if_ours(identity["config"])
+                stack = stack_if_ours(identity["config"], shards[0])
             target.join_inputs(shards)
             target.join_solutions(shards, schemes)
             runs = [shard.results() for shard in shards]
@@ -80,7 +80,7 @@ def _shared_identity(folder: RunFolder) -> dict[str, Any]:
     with folder.reading("config.json"):
         config = identity["config"] | {"shard": 0}
         folder.check_names(config["schemes"])
-        sums = {SUMS: identity[SUMS]} if SUMS in identity else {}
+        sums = {key: identity[key] for key in (SUMS, STACK_DATA) if key in identity}
         return {"command": identity["command"], "config": config, "data": identity["data"], **sums}
 
 

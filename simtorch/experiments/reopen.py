@@ -141,7 +141,7 @@ class StoredRun:
         with self.folder.reading("results.json"):
             config = _scenario_config(self.values)
             config = self._safe_to_build(config, trust, "pass trust=[{target!r}]")
-        topology = make_topology(config)
+        topology = make_topology(config, self.folder)
         source = make_source(config, topology, self.folder)
         config = replace(config, solvers=self.values.get("solvers", {}))
         return Rescoring(self.folder, config, topology, source)
@@ -219,13 +219,13 @@ def _scenario_config(recorded: dict[str, Any]) -> Config:
     return checked({k: v for k, v in recorded.items() if k not in COMMAND_KEYS}, "evaluate")
 
 
-def stack_if_ours(recorded: dict[str, Any]) -> SIMStack | None:
+def stack_if_ours(recorded: dict[str, Any], folder: RunFolder) -> SIMStack | None:
     """Return the stack of a recorded config, or None if building it would run a user's code."""
     if recorded["atom"].get("_target_") not in OUR_TARGETS:
         return None
     atom = recorded["atom"]
     amplifying = {"allow_gain": True} if atom["_target_"] == TABLE_LAYER else {}
-    return make_topology(_scenario_config(recorded | {"atom": amplifying | atom})).stack
+    return make_topology(_scenario_config(recorded | {"atom": amplifying | atom}), folder).stack
 
 
 def _untrusted_targets(config: Config, trusted: Collection[str]) -> dict[str, Any]:

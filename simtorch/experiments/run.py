@@ -22,6 +22,7 @@ from simtorch.experiments.reopen import StoredRun
 from simtorch.experiments.rescoring import Rescoring
 from simtorch.experiments.scenario import Scenario
 from simtorch.experiments.solving import solve_chunks, solve_policies
+from simtorch.experiments.stack_files import keep_stacks
 from simtorch.experiments.user_code import code_hashes
 from simtorch.nn import SIMStack
 from simtorch.plot.figures import CDF
@@ -68,6 +69,7 @@ def run(
 
     with folder.claim(identity, usual_values()):
         reuse.set_aside_stale(folder, code)
+        keep_stacks(config, scenario.topology, folder)
         reuse.announce(folder, complete := folder.is_complete(config.schemes))
         if complete:
             try:

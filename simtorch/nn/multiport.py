@@ -10,19 +10,26 @@ waves of any field then follow by substitution. So the result is exact, however 
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from simtorch.nn.constant import cache_of
+from simtorch.nn.convolution import Dense
+from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.internals import wants_gradient
 from simtorch.nn.reflections import BACK, FRONT, ROUNDING, Reflecting, Waves
 from simtorch.nn.states import has_own_reflections
 
 MOST_ATOMS_IN_LANES = 100  # beyond it the kernel's matrices leave the cache
 MOST_ATOMS_BATCHED = 128  # with larger matrices and several threads, MKL's batched solve hangs
+ENTRIES_AT_ONCE = 2**19
 BISECTIONS = 12
+
+Solve = Callable[[list[Tensor], dict[int, Tensor]], list[Waves]]
 
 
 class Blocks(NamedTuple):
@@ -47,7 +54,7 @@ class Load(NamedTuple):
 
 
 class Multiport(Reflecting):
-    """Layers between gaps that have a ``coupling``. The atoms may reflect too."""
+    """Layers that may reflect, between gaps that may have a ``coupling``."""
 
     def available_feed(self, streams: int | None) -> Tensor:
         """A load can draw f (1 - D^H D)^-1 f^H from a feed f, by resonating with the mismatch."""
@@ -59,31 +66,38 @@ class Multiport(Reflecting):
     def why_torch(self) -> str | None:
         if self.engine != "torch" and max(self._sizes) > MOST_ATOMS_IN_LANES:
             return f"the multiport gaps have over {MOST_ATOMS_IN_LANES} atoms a side"
-        if max(self.gaps.norms, default=0) > 1.01:
+        if max(self.gaps.norms, default=0) > PASSIVE_UP_TO:
             return "the gaps are not passive"
         return super().why_torch()
 
     def _solve(self, ports: list[Tensor], fields: dict[int, Tensor]) -> list[Waves]:
         gaps = self._blocks()
         reflects = self.return_loss_db is not None or any(map(has_own_reflections, self.layers))
-        # The kernel would repeat the solves for each of several fields that share their phases.
-        has_own_phases = all(
-            f.shape[:-2].numel() <= ports[0].shape[:-2].numel() for f in fields.values()
-        )
-        if has_own_phases and not (self.why_torch() or wants_gradient(*ports, *fields.values())):
-            return _compiled_waves(gaps, ports, fields, reflects)
-        loads = _loads(gaps, ports, reflects)
-        return [_waves(gaps, ports, loads, field, side) for side, field in fields.items()]
+        solve, batch = partial(_all_waves, gaps, reflects), ports[0].shape[:-2]
+        shapes = (field.shape[:-2] for field in fields.values())
+        if not batch.numel() or torch.broadcast_shapes(batch, *shapes) != batch:
+            return solve(ports, fields)  # several fields share their phases, and so their solves
+        rows = [each.reshape(-1, *each.shape[-2:]) for each in ports]
+        lit = {s: f.expand(*batch, -1, -1).reshape(-1, *f.shape[-2:]) for s, f in fields.items()}
+        if self.why_torch() or wants_gradient(*ports, *fields.values()):
+            waves = _in_blocks(solve, rows, lit)
+        else:
+            waves = _compiled_waves(gaps, reflects, rows, lit)
+        return [[[x.view(*batch, *x.shape[1:]) for x in side] for side in own] for own in waves]
 
     def _blocks(self, exact: bool = False) -> list[Blocks]:
         """Return each gap's blocks, in the stack's precision, or if ``exact`` as CPU doubles."""
-        modules: Any = self.gaps.coupling, self.gaps.onward, self.gaps.back
-        coupling, onward, back = (
-            [each.matrix().T if exact else each.operator.value for each in part] for part in modules
-        )
-        first, *fronts = coupling[: len(self.layers)]
-        later = map(Blocks, coupling[len(self.layers) :], onward, back, fronts)
-        return [Blocks(*[first] * 4), *later]
+        like, layers = self.gaps.feed.value, len(self.layers)
+
+        def matrix(hop: Any) -> Tensor:
+            if isinstance(hop, Dense) and not exact:
+                return hop.operator.value
+            return hop.matrix().T if exact else hop.matrix().T.to(like)
+
+        coupling = [like.new_zeros(size, size) for size in (*self._sizes, *self._sizes[:-1])]
+        first, *others = map(matrix, self.gaps.coupling) if self.gaps.coupling else coupling
+        onward, back = map(matrix, self.gaps.onward), map(matrix, self.gaps.back)
+        return [Blocks(*[first] * 4), *map(Blocks, others[layers - 1 :], onward, back, others)]
 
     def _peak_amplitude(self) -> float:
         """Return the most that the net flow of power can keep from layer to layer, as a root."""
@@ -96,6 +110,24 @@ class Multiport(Reflecting):
         for through, front, back, gain in map(self._peaks_of, range(len(self.layers))):
             amplitude *= math.inf if gain > 1 + ROUNDING else 1 if front or back else through
         return amplitude
+
+
+def _in_blocks(solve: Solve, ports: list[Tensor], fields: dict[int, Tensor]) -> list[Waves]:
+    """Solve for a few of the rows at a time, which bounds the memory of their matrices."""
+    size = max(1, ENTRIES_AT_ONCE // sum(each.shape[-1] ** 2 for each in ports))
+    blocks = (slice(first, first + size) for first in range(0, ports[0].shape[0], size))
+    parts = [solve([p[b] for p in ports], {s: f[b] for s, f in fields.items()}) for b in blocks]
+    return [
+        [list(map(torch.cat, zip(*side, strict=True))) for side in zip(*own, strict=True)]
+        for own in zip(*parts, strict=True)
+    ]
+
+
+def _all_waves(
+    gaps: list[Blocks], reflects: bool, ports: list[Tensor], fields: dict[int, Tensor]
+) -> list[Waves]:
+    loads = _loads(gaps, ports, reflects)
+    return [_waves(gaps, ports, loads, field, side) for side, field in fields.items()]
 
 
 def _loads(gaps: list[Blocks], ports: list[Tensor], reflects: bool) -> list[Load]:
@@ -154,22 +186,20 @@ def _waves(
 
 
 def _compiled_waves(
-    gaps: list[Blocks], ports: list[Tensor], fields: dict[int, Tensor], reflects: bool
+    gaps: list[Blocks], reflects: bool, ports: list[Tensor], fields: dict[int, Tensor]
 ) -> list[Waves]:
-    """Do what ``_loads`` and ``_waves`` do, by their kernel. A field on the front comes first."""
+    """Do what ``_all_waves`` does for one batch axis, by its kernel. Any ``FRONT`` comes first."""
     from simtorch.kernels import calls
 
-    own = ports[0].shape[:-2]
-    batch = torch.broadcast_shapes(own, *(field.shape[:-2] for field in fields.values()))
-    given = torch.cat([field.expand(*batch, -1, -1) for field in fields.values()], -2)
-    joined = torch.stack(ports, -3).expand(*batch, -1, -1, -1)
-    blocks = torch.stack([torch.stack(gap) for gap in gaps])
-    flat = blocks, joined.reshape(-1, *joined.shape[-3:]), given.reshape(-1, *given.shape[-2:])
-    arrays = (each.contiguous().numpy(force=True) for each in flat)
-    counts = [field.shape[-2] for field in fields.values()]
-    solved = calls.multiport_waves(*arrays, counts[0] * (FRONT in fields), reflects)
-    parts = torch.from_numpy(solved).view(*batch, *solved.shape[1:]).split(counts, -2)
-    return [[list(side.unbind(-3)) for side in part.unbind(-4)] for part in parts]
+    blocks, counts = (
+        torch.stack(list(map(torch.stack, gaps))),
+        [f.shape[1] for f in fields.values()],
+    )
+    joined = blocks, torch.stack(ports, 1), torch.cat(list(fields.values()), 1)
+    matrices, own, given = (each.contiguous().numpy(force=True) for each in joined)
+    solved = calls.multiport_waves(matrices, own, given, counts[0] * (FRONT in fields), reflects)
+    parts = torch.from_numpy(solved).split(counts, -2)
+    return [[list(side.unbind(1)) for side in part.unbind(1)] for part in parts]
 
 
 def _available_gain(gap: Blocks) -> float:

@@ -6,7 +6,6 @@ A ``source`` is what lights the first layer: so many of the central antennas, wi
 or in their place an incident field.
 """
 
-import copy
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +17,8 @@ from torch import Tensor, nn
 from simtorch.errors import InputError
 from simtorch.nn import operator
 from simtorch.nn.constant import cache_of
-from simtorch.nn.gaps import Gaps, check_band_memory
+from simtorch.nn.construction import Construction
+from simtorch.nn.gaps import Gaps, check_band_memory, gaps_of, warn_if_active
 from simtorch.nn.grid import Grid
 from simtorch.nn.imperfections import MaskedPhases
 from simtorch.nn.internals import deep_copy, has_hooks, shallow_copy
@@ -248,7 +248,7 @@ def check_stack(stack: object) -> SIMStack:
 def with_engine(stack: SIMStack, engine: str | None) -> SIMStack:
     """Return the same layers under that engine, or with None their own. Refuse one that fails."""
     if engine not in (None, check_stack(stack).engine):
-        stack = copy.copy(stack)
+        stack = shallow_copy(stack)
         stack.engine = engine
     stack._check_engine()
     return stack
@@ -287,6 +287,31 @@ def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:
     twin._adjustable = ()
     twin._set_gaps(model.gaps)
     twin.layers = nn.ModuleList(model.layers)
+    return twin
+
+
+def construction_of(stack: SIMStack) -> Construction:
+    """Return what the stack's matrices are computed from, with any gradients."""
+    return check_stack(stack)._construction.with_gradients(stack._adjusted())
+
+
+def adjusted(stack: SIMStack, values: dict[str, Tensor], fixed: bool = False) -> SIMStack:
+    """Return the stack with other values of some adjustable arguments, and the rest as constants.
+
+    It shares the layers, and has the values' gradients. If ``fixed``, it is a copy without them.
+    """
+    stack._fixed_gaps()
+    twin = deep_copy(stack) if fixed else shallow_copy(stack)
+    twin._parameters = dict(twin._parameters)
+    for name in twin._adjustable:
+        delattr(twin, name)
+    twin._adjustable = () if fixed else tuple(values)
+    if fixed:
+        gaps = gaps_of(twin._construction.with_values(values))
+        twin._set_gaps(gaps.placed_like(twin._feed.pairs))
+        warn_if_active(gaps)
+    else:
+        vars(twin).update(values)
     return twin
 
 

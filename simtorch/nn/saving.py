@@ -42,6 +42,12 @@ def is_built_in(layer: nn.Module) -> bool:
     return parametrize.type_before_parametrizations(layer) in KINDS
 
 
+def calibration_of(stack: nn.Module) -> dict[str, float] | None:
+    """Return the report of ``calibrate``, if the stack has one. A subclass may use its name."""
+    report = vars(stack).get("calibration")
+    return report if isinstance(report, dict) and "held_out_error_db" in report else None
+
+
 def write(
     path: str | PathLike[str], arguments: Arrays, stack: Any, dtype: torch.dtype, beams: Tensor
 ) -> None:
@@ -54,7 +60,7 @@ def write(
     precision = "single" if dtype == torch.float32 else "double"
     content = {"format": FORMAT if OF_FORMAT_2 & arguments.keys() else 1, "hardware": arguments}
     content |= {"precision": precision, "layers": entries}
-    content |= {"calibration": stack.calibration} if stack.calibration else {}
+    content |= {"calibration": report} if (report := calibration_of(stack)) else {}
     arrays |= {"stack": np.array(json.dumps(content)), "beamformer": beams.numpy()}
     with atomic(Path(path).expanduser()) as file:
         np.savez(file, **arrays)
@@ -75,6 +81,21 @@ def saved_arguments(path: str | PathLike[str]) -> Arrays:
     """Return the constructor's arguments for a saved stack, without its atoms."""
     with _opened(path) as (content, _):
         return {"layers": len(content["layers"]), **content["hardware"]}
+
+
+def saved_atom(path: str | PathLike[str]) -> Atom | None:
+    """Return the states of a saved stack's atoms, or None unless all layers have the same."""
+    with _opened(path) as (content, arrays):
+        entries = content["layers"]
+        first, *others = (_of_layer(arrays, index) | {"phase": 0} for index in range(len(entries)))
+        alike = (np.array_equal(first[key], own.get(key, ())) for own in others for key in first)
+        if (
+            entries[0]["kind"] != "states"
+            or entries != entries[:1] * len(entries)
+            or not all(alike)
+        ):
+            return None
+        return _atom({key: value for key, value in entries[0].items() if key != "kind"}, first)
 
 
 @contextmanager
@@ -148,8 +169,7 @@ def _rebuilt(
 
     def next_layer(elements: int) -> nn.Module:
         index, entry = next(entries)
-        prefix = f"layers.{index}."
-        values = {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+        values = _of_layer(arrays, index)
         layer = _layer(elements, dict(entry), values, own).to(dtype)
         state = values if entry["kind"] == "own" else {"phase": values["phase"]}
         try:
@@ -162,8 +182,17 @@ def _rebuilt(
     with torch.device("cpu"):
         stack = kind(len(content["layers"]), layer=next_layer, **content["hardware"]).to(dtype)
     if "calibration" in content:
-        vars(stack)["calibration"] = {k: 1 * v for k, v in content["calibration"].items()}
+        vars(stack)["calibration"] = dict(content["calibration"])
     return stack
+
+
+def _of_layer(arrays: Arrays, index: int) -> Arrays:
+    prefix = f"layers.{index}."
+    return {key.removeprefix(prefix): v for key, v in arrays.items() if key.startswith(prefix)}
+
+
+def _atom(options: dict[str, Any], values: Arrays) -> Atom:
+    return Atom(**{name: table for name, table in values.items() if name != "phase"}, **options)
 
 
 def _layer(elements: int, options: dict[str, Any], values: Arrays, own: MakeLayer | None) -> Any:
@@ -178,8 +207,7 @@ def _layer(elements: int, options: dict[str, Any], values: Arrays, own: MakeLaye
             layer.amplitude = Constant(torch.from_numpy(values["amplitude"].reshape(TABLE_POINTS)))
             return layer
         case "states":
-            tables = {name: table for name, table in values.items() if name != "phase"}
-            return StateLayer(elements, Atom(**tables, **options))
+            return StateLayer(elements, _atom(options, values))
     name = options["class"]
     if own is None:
         raise InputError(

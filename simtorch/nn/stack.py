@@ -84,12 +84,11 @@ class SIMStack(nn.Module):
 
     Attributes:
         layers: The ``MetasurfaceLayer`` modules, from the antennas outwards.
-        calibration: For a stack from ``calibrate``, how well it fits: see docs/calibration.md.
+        calibration: Only of a stack from ``calibrate``, how well it fits: see docs/calibration.md.
     """
 
     engine = "auto"  # for a stack that was pickled without one
     return_loss_db: list[float] | None = None
-    calibration: dict[str, float] | None = None
     _adjustable: tuple[str, ...] = ()
 
     def __init__(
@@ -344,7 +343,7 @@ class SIMStack(nn.Module):
 
     def extra_repr(self) -> str:
         text = described(self._fixed_gaps().construction, self.return_loss_db)
-        if fit := self.calibration:
+        if fit := saving.calibration_of(self):
             text += f"\ncalibrated, with an error of {fit['held_out_error_db']:.1f} dB held out"
         return text
 
@@ -393,7 +392,8 @@ class SIMStack(nn.Module):
     def _model(self, layers: list[nn.Module], gaps: Gaps) -> WaveModel:
         if not self._has_echoes():
             return ForwardOnly(layers, gaps, self.engine)
-        kind = Reflecting if gaps.coupling is None else Multiport
+        # Sweeps are quicker than solves, but know no coupling, and have no gradient in the gaps.
+        kind = Reflecting if gaps.coupling is None and gaps.norms else Multiport
         return kind(layers, gaps, self.engine, self.return_loss_db)
 
     def _has_echoes(self) -> bool:

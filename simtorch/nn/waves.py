@@ -102,7 +102,9 @@ class WaveModel(ABC):
 
     def why_layers_are_called(self) -> str | None:
         """Return why a pass has to call each layer, or None if their phases are all it needs."""
-        return "the layers reflect" if self.has_echoes else self._why_not_plain(False)
+        return (
+            "there are echoes between the layers" if self.has_echoes else self._why_not_plain(False)
+        )
 
     def leaving_alone(self, field: Tensor, phases: Tensor | None) -> list[Tensor]:
         """Return ``leaving`` for a field ``[..., M]`` that has no axis of streams."""
@@ -110,7 +112,7 @@ class WaveModel(ABC):
 
     def why_search_is_not_compiled(self) -> str | None:
         """Return why the search's kernels cannot propagate through this stack themselves."""
-        return "the layers reflect" if self.has_echoes else self.why_torch()
+        return "there are echoes between the layers" if self.has_echoes else self.why_torch()
 
     def why_pass_is_not_compiled(self) -> str | None:
         """Return why ``beams`` uses no kernel."""

@@ -44,6 +44,7 @@ VALUE_LABELS: dict[tuple[str, Any], str] = {
     ("hardware.return_loss_db", None): "No reflections",
     ("hardware.diffraction", "rayleigh_sommerfeld"): "Rayleigh-Sommerfeld",
     ("hardware.diffraction", "band_limited"): "Band-limited",
+    ("hardware.diffraction", "dipole"): "Dipoles",
     ("atom._target_", "simtorch.nn.MetasurfaceLayer"): "Ideal atoms",
     ("atom._target_", "simtorch.nn.FormulaLayer"): "Atoms by formula",
     ("atom._target_", "simtorch.nn.TableLayer"): "Atoms from a table",

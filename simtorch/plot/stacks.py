@@ -13,7 +13,7 @@ from matplotlib.text import Annotation
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
-from simtorch.nn.propagation import own_phases, retuned
+from simtorch.nn.propagation import construction_of, own_phases, retuned
 from simtorch.nn.stack import SIMStack, phases_in
 from simtorch.physics.geometry import Geometry, Shape
 from simtorch.plot.style import axes_or_new
@@ -177,13 +177,18 @@ def field(
     reach = max(float((each @ axis).abs().max()) for each in layers) + depth / 4
     sideways, along = _pixel_centres(-reach, reach), _pixel_centres(0, depth)
     points = sideways[:, None, None] * axis + along[:, None] * torch.tensor([0, 0, 1])
-    levels = _decibels(transmitter.field_at(points.view(-1, 3), stream), 0.995).reshape(
-        points.shape[:2]
-    )
+    is_multiport = construction_of(stack).is_multiport  # it has no field between its ports
+    shown = along > is_multiport * geometry.thickness_wl * 1.001
+    if not shown.any():
+        raise InputError("A multiport stack has a field only behind it. Raise depth_wl.")
+    levels = np.full(points.shape[:2], np.nan)
+    fields = transmitter.field_at(points[:, shown].view(-1, 3), stream)
+    levels[:, shown] = _decibels(fields, 0.995).reshape(len(points), -1)
 
     ax = axes_or_new(ax)
     box = (0, depth, -reach, reach)
     image = ax.imshow(levels, "magma", vmin=-RANGE_DB, vmax=0, origin="lower", extent=box)
+    ax.set_facecolor("0.5")
     for atoms in layers:
         ax.plot(atoms[:, 2].numpy(), (atoms @ axis).numpy(), "w.", markersize=2)
     antennas = (geometry.feed_positions_wl() @ axis).numpy()

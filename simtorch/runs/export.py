@@ -13,12 +13,20 @@ from scipy.io import savemat
 
 from simtorch.atomic import atomic
 from simtorch.errors import InputError
+from simtorch.nn.saving import saved_arguments
 from simtorch.physics.geometry import Shape
 from simtorch.physics.units import from_db
 from simtorch.runs.folder import PILOTS, USER_POSITIONS, RunFolder
-from simtorch.runs.recorded import band_of, layout_of, recorded_atom, shard_range, stored_shapes
+from simtorch.runs.recorded import (
+    STACK_FILES,
+    band_of,
+    layout_of,
+    recorded_atom,
+    shard_range,
+    stored_shapes,
+)
 from simtorch.runs.results import OWN_RATES
-from simtorch.runs.writing import refuse_links, write_csv
+from simtorch.runs.writing import copy_file, refuse_links, write_csv
 from simtorch.solvers.fields import METRICS, SAMPLES, fields_among, metric_key, metric_names
 from simtorch.solvers.solution import NETWORK
 
@@ -41,7 +49,7 @@ Table = tuple[Sequence[str], Iterable[Sequence[Any]]]  # the header and the rows
 
 
 def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
-    """Write run.mat, and several CSV files for each scheme. Return their paths."""
+    """Write run.mat, several CSV files for each scheme, and any saved stack. Return the paths."""
     folder, out = RunFolder(path), out or path / "export"
     results = folder.results()
     config = results["config"]
@@ -62,6 +70,9 @@ def export(path: Path, out: Path | None, formats: Sequence[str]) -> list[Path]:
         if folder.has(PILOTS):
             written.append(out / "pilot_settings.csv")
             write_csv(written[-1], *_pilot_table(_with_levels(folder.arrays(PILOTS)), config))
+    for name in filter(folder.has, STACK_FILES):
+        written.append(out / name)
+        copy_file(path / name, out / name)
     if "mat" in formats:
         written.append(out / "run.mat")
         _write_mat(written[-1], folder, solutions, states)
@@ -96,6 +107,8 @@ def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states:
         channels |= {"access_points_m": layout.positions_m.numpy(), "facing": layout.facing.numpy()}
     if folder.has(PILOTS):
         structs["pilots"] = {k: 1.0 * v for k, v in _with_levels(folder.arrays(PILOTS)).items()}
+    for name in filter(folder.has, STACK_FILES):
+        structs[name.removesuffix(".npz")] = _stack_struct(folder.path / name)
     for scheme, name in _matlab_names(list(solutions), [*channels, *structs]).items():
         own = solutions[scheme]
         structs[name] = {k: 1.0 * array for k, array in own.items() if not k.startswith(METRICS)}
@@ -107,6 +120,19 @@ def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states:
     with atomic(path) as file:
         others = {"results_json": json.dumps(folder.results())} | _states_struct(states)
         savemat(file, {**channels, **structs, **others}, long_field_names=True)
+
+
+def _stack_struct(path: Path) -> Exported:
+    """Return a saved stack's numbers, with gap l's matrices ``[F, P, P]`` as ``gap_l``."""
+    arguments = saved_arguments(path)
+    struct = {
+        k: np.array(v, float)
+        for k, v in arguments.items()
+        if k != "networks" and isinstance(v, list | float)
+    }
+    for index, pair in enumerate(arguments.get("networks", ())):
+        struct |= zip((f"gap_{index}_hz", f"gap_{index}"), pair or (), strict=False)
+    return struct
 
 
 def _matlab_names(schemes: list[str], inputs: Collection[str]) -> dict[str, str]:

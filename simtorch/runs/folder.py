@@ -19,7 +19,7 @@ from torch import Tensor
 from simtorch.errors import DAMAGE, InputError
 from simtorch.nn.topology import Channels, Topology
 from simtorch.runs.identity import differences, refuse_differences
-from simtorch.runs.recorded import Values, run_title
+from simtorch.runs.recorded import STACK_FILES, Values, run_title
 from simtorch.runs.writing import (
     StreamedArray,
     copy_file,
@@ -242,7 +242,7 @@ class RunFolder:
         count = sum(len(part.channels()) for part in parts)
         for name in filter(parts[0].has, [USER_POSITIONS, *CHANNEL_FILES.values()]):
             write_npy(self.path / name, StreamedArray(count, (part.mapped(name) for part in parts)))
-        self.copy_from(parts[0], PILOTS)
+        self.copy_from(parts[0], PILOTS, *STACK_FILES)
         # Shards from different releases may not have the same baselines.
         first, *others = (part.array_names("bounds.npz") for part in parts)
         keys = [key for key in first if all(key in names for names in others)]

@@ -21,7 +21,7 @@ from simtorch.nn.atom import PORTS
 from simtorch.runs.recorded import STATES_PREFIX, Values
 
 IMMATERIAL = ("format", "chunk_size", "device")  # these only change rounding
-SUMS = "data_sums"
+SUMS, STACK_DATA = "data_sums", "stack_data"
 COMPUTED = (SUMS, "atom.phase_deg", "atom.amplitude_db", *(STATES_PREFIX + port for port in PORTS))
 ROUNDING = 1e-10  # of the largest value in a list
 
@@ -95,7 +95,7 @@ def refuse_differences(
     if differing:
         each = (
             "the input data have changed"
-            if key == "data" or key in COMPUTED or key.startswith(STATES_PREFIX)
+            if key in ("data", STACK_DATA, *COMPUTED) or key.startswith(STATES_PREFIX)
             else f"{key} is {old.get(key)} there and {new.get(key)} here"
             for key in differing[:3]
         )

@@ -5,6 +5,7 @@ A key that is newer than the folder has its default.
 
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from simtorch.errors import InputError, check_integer
 from simtorch.nn.atom import PORTS, Atom, varies_with_frequency
 from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.propagation import Propagation
+from simtorch.nn.saving import saved_arguments
 from simtorch.nn.stack import SIMStack
 from simtorch.physics.band import Frequencies, checked_frequencies, subcarriers_hz
 from simtorch.physics.geometry import Shape, layer_shapes
@@ -25,6 +27,7 @@ Values = Mapping[str, Any]
 STATE_LAYER = "simtorch.nn.StateLayer"
 RECORDED_STATES = "states"  # in the config's section ``atom``
 STATES_PREFIX = f"atom.{RECORDED_STATES}."  # of their keys in a flattened config
+STACK_FILES = ("stack.npz", "receive_stack.npz")  # in the folder, for stacks that come from files
 CREATES_ENERGY = "creates_energy"
 ENERGY_WARNING = "Stack creates energy"
 
@@ -39,6 +42,19 @@ def ends(config: Values) -> list[dict[str, Any]]:
         if end["N"] is None and end["hardware"].get("antenna_positions_wl") is None:
             end["N"] = config["K"]
     return each
+
+
+def is_from_files(end: Values) -> bool:
+    """True if one of the ``ends`` is a saved stack, or has networks."""
+    return bool(end["hardware"].get("file") or end["hardware"].get("networks"))
+
+
+def stack_arguments(end: Values, index: int, folder: Path | None) -> dict[str, Any]:
+    """Return ``SIMStack``'s arguments for one of the ``ends``, from its copy in any ``folder``."""
+    if folder and is_from_files(end):
+        return saved_arguments(folder / STACK_FILES[index])
+    hardware = {key: value for key, value in end["hardware"].items() if key != "file"}
+    return {"layers": end["L"], "elements": end["M"], "antennas": end["N"], **hardware}
 
 
 def stored_shapes(config: Values, end: int = 0) -> tuple[Shape, ...]:
@@ -123,10 +139,12 @@ def run_title(config: Values, before_band: str = ", ") -> str:
     return text
 
 
-def passivity(config: Values) -> dict[str, Any]:
+def passivity(config: Values, folder: Path | None = None) -> dict[str, Any]:
     """Return the entries of results.json that tell whether the run's stacks create energy."""
     with warnings.catch_warnings(action="ignore"):
-        stacks = [SIMStack(end["L"], end["M"], end["N"], **end["hardware"]) for end in ends(config)]
+        stacks = [
+            SIMStack(**stack_arguments(end, at, folder)) for at, end in enumerate(ends(config))
+        ]
         norm = max(Propagation(stack, band_of(config)).largest_norm for stack in stacks)
     return {CREATES_ENERGY: norm > PASSIVE_UP_TO, "largest_norm": norm}
 

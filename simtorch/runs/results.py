@@ -78,7 +78,7 @@ def summarize(folder: RunFolder, config: dict[str, Any]) -> Results:
         "schemes": schemes,
         "bounds": bounds,
         "references": {name: mean for name, mean in means.items() if name not in bounds},
-        **passivity(config),
+        **passivity(config, folder.path),
     } | ({"frequencies_hz": band} if (band := band_of(config)) else {})
 
 

@@ -51,6 +51,7 @@ def default_chunk_size(topology: Topology, streams: int | None = None) -> int:
     if topology.receive:  # the channel between two stacks takes as much room as so many fields
         streams += topology.channel_shape[-2] // len(sizes)
     entries = max(ATOMS_IN_ALL_STARTS, len(sizes) * max(sizes)) * max(streams, 4) + 8 * streams**2
+    entries += sum(each.dense_entries for each in topology.propagations)
     size = max(1, min(LARGEST_CHUNK, ENTRIES_IN_CHUNK // entries))
     vectors = max(1, ENTRIES_IN_CHUNK // (entries * subcarriers * FULL_VECTORS))
     return size if subcarriers == 1 else min(size, vectors * FULL_VECTORS)
@@ -59,8 +60,9 @@ def default_chunk_size(topology: Topology, streams: int | None = None) -> int:
 def check_search_memory(topology: Topology, fields: int, rows: int) -> None:
     """Refuse a search on ``rows`` sets of phases, with so many fields each, if it cannot fit."""
     atoms = len(topology.sizes) * max(topology.sizes)
+    dense = 8 * topology.subcarriers * sum(each.dense_entries for each in topology.propagations)
     check_memory(
-        rows * atoms * (2 * fields + 24) * topology.propagation.dtype.itemsize,
+        rows * (atoms * (2 * fields + 24) + dense) * topology.propagation.dtype.itemsize,
         f"Optimising {rows:,} sets of phases at once",
         "Lower chunk_size, starts or any subcarriers.",
     )

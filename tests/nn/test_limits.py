@@ -23,14 +23,12 @@ MIXING = torch.eye(4, dtype=torch.complex64) + 0.1j * torch.ones(4, 4)
 @pytest.mark.parametrize(
     ("value", "use"),
     [
-        ([1.0, 2.0], lambda x: SIMStack(2, 4, gaps_wl=x).beamformer()),
         (1.0, lambda x: SIMStack(2, 4, gaps_wl=[x, 2]).beamformer()),
         (4.0, lambda x: SIMStack(2, 4, thickness_wl=x).beamformer()),
         (0.6, lambda x: SIMStack(2, 4, pitch_wl=x).beamformer()),
         ([0.4, 0.3], lambda x: SIMStack(2, 4, atom_size_wl=x).beamformer()),
         (1.0, lambda x: SIMStack(2, 4, loss_db=x).beamformer()),
         (15.0, lambda x: SIMStack(2, 4, return_loss_db=x).beamformer()),
-        ([[0, 0], [0.5, 0]], lambda x: SIMStack(2, 4, antenna_positions_wl=x).beamformer()),
         (0.5, lambda x: FormulaLayer(1, x).response(torch.ones(1))),
         ([-1.0, -2.0], lambda x: TableLayer(1, [0, 90], x).response(torch.ones(1))),
         ([0.5, -0.5], lambda x: torch.tensor(Atom(x).transmission)),

@@ -85,7 +85,7 @@ def test_other_files_are_refused(tmp_path):
     stack, path = tuned(), tmp_path / "a.npz"
     stack.save(path)
     data, arrays = path.read_bytes(), dict(np.load(path))
-    newer = json.dumps(json.loads(str(arrays["stack"])) | {"format": 2})
+    newer = json.dumps(json.loads(str(arrays["stack"])) | {"format": 3})
     for write, said in [
         (lambda: path.write_bytes(data[: len(data) // 2]), "damaged"),
         (lambda: torch.save(stack.state_dict(), path), "load_state_dict"),

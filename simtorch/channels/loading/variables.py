@@ -43,7 +43,7 @@ def choose_variable(
                 "channel.variable=[REAL,IMAG] takes two real arrays of the same shape."
             )
         return ChannelArray("+".join(variable), parts[0] + 1j * parts[1], content, wanted)
-    joined, aliases = _with_parts_joined(content.arrays)
+    joined, aliases = with_parts_joined(content.arrays)
     each = {name: ChannelArray(name, array, content, wanted) for name, array in joined.items()}
     if variable is not None:
         return each[find_variable(joined, aliases.get(str(variable), str(variable)), content)]
@@ -103,7 +103,7 @@ def _refuse_skipped(content: Content, wanted: str) -> None:
             raise InputError(f"{name} {skipped.reason}")
 
 
-def _with_parts_joined(variables: Variables) -> tuple[Variables, dict[str, str]]:
+def with_parts_joined(variables: Variables) -> tuple[Variables, dict[str, str]]:
     """Join pairs such as H_re and H_im into a complex H. Also map each old name to the new one."""
     joined = dict(variables)
     aliases: dict[str, str] = {}

@@ -25,7 +25,7 @@ from omegaconf.errors import GrammarParseError, MissingMandatoryValue, OmegaConf
 from simtorch.errors import InputError, suggestion
 from simtorch.experiments.config.checking import unknown_key
 from simtorch.experiments.config.defaults import defaults, refuse_other_group
-from simtorch.experiments.config.schema import INPUT_KEYS, UNSET, Keys, base_config
+from simtorch.experiments.config.schema import INPUT_KEYS, LISTS_OF_FILES, UNSET, Keys, base_config
 from simtorch.files.text import decode_text
 from simtorch.runs.identity import flattened
 
@@ -130,7 +130,7 @@ def _quoted(override: str, sweeping: bool) -> str:
         return f"{key}={_in_quotes(value)}"
     if not is_path:
         return override
-    if name == "atom.file" and value[0] + value[-1] == "[]" and not _exists(value):
+    if name in LISTS_OF_FILES and value[0] + value[-1] == "[]" and not _exists(value):
         return f"{key}={_LIST.sub(_quoted_list, value)}"
     before, listed, after = "", value, ""
     if function := _SWEEP_FUNCTION.fullmatch(value):

@@ -115,6 +115,11 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
             yield ["pilots.use_covariance"], "none of these schemes can design for errors."
     if config.network.positions_m:
         yield ["network.radius_m", "network.height_m"], "network.positions_m replaces the ring."
+    if config.hardware.file:
+        own = [f"hardware.{key}" for key in as_dict(config.hardware) if key != "file"]
+        yield ["L", "M", "N", *own], "hardware.file gives the whole stack."
+    if config.hardware.networks:
+        yield ["hardware.atom_size_wl"], "hardware.networks give the gaps."
     if config.mode == "environment":
         yield ["hardware.antenna_positions_wl"], "only the number of distant antennas counts."
 
@@ -136,7 +141,8 @@ def _rules(config: Config, command: str, swept: bool) -> Iterator[tuple[Collecti
     users_code = any(section.is_users_code for section in (config.atom, *solvers.values()))
     if not (random_channels or random_schemes or users_code):
         yield ["seed"], "neither these channels nor these schemes are random."
-    if narrowband and model in WITHOUT_LENGTHS and not config.atom.has_states:
+    has_data = config.atom.has_states or config.hardware.networks
+    if narrowband and model in WITHOUT_LENGTHS and not has_data:
         path_loss = "this model's path loss does not follow the frequency."
         yield ["hardware.frequency_hz"], f"lengths are in wavelengths, and {path_loss}"
     for key, antennas in {"N": config.N, "receive.N": config.receive.N}.items():

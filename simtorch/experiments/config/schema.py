@@ -39,7 +39,11 @@ Keys = dict[str, Any]  # a config's or a section's keys, as plain values
 UNRECORDED = ("threads", "figure", "learn")  # a run's results do not depend on these
 CODE_KEYS = ("_target_", "objective")  # their values are dotted names of classes or functions
 MATRIX_KEYS = ("covariance", "transmit_correlation", "receive_correlation")  # under ``channel``
-INPUT_KEYS = ("channel.file", *(f"channel.{key}" for key in MATRIX_KEYS), "atom.file")  # files
+LISTS_OF_FILES = ("atom.file", "hardware.networks", "receive.hardware.networks")
+INPUT_KEYS = (  # all that name files
+    *("channel.file", *(f"channel.{key}" for key in MATRIX_KEYS)),
+    *(*LISTS_OF_FILES, "hardware.file", "receive.hardware.file"),
+)
 TAP_KEYS = tuple(each.name for each in fields(Taps))  # under ``channel``
 SAME_OPTIONS_AS = {"gp_gda_continuous": "gp_gda", "equal_gda": "gp_gda"}
 OPTION_DEFAULTS = {"effort": "${effort}", "objective": "simtorch.solvers.proportional_fairness"}
@@ -135,7 +139,7 @@ FILE_KEYS = as_dict(ChannelConfig())  # with their defaults
 
 @dataclass(frozen=True)
 class HardwareConfig:
-    """The keyword arguments of ``SIMStack``, without ``layer`` and ``engine``."""
+    """``SIMStack``'s keyword arguments but ``layer`` and ``engine``, or a saved stack's file."""
 
     shape: list[int] | list[list[int]] | None = None
     frequency_hz: float = 28e9
@@ -148,11 +152,16 @@ class HardwareConfig:
     return_loss_db: float | list[float] | None = None
     diffraction: str = "rayleigh_sommerfeld"
     propagation: str = "auto"
+    networks: list[str | None] | None = None
+    shifts_wl: list[list[float]] | None = None
+    phase_offsets_rad: list[list[float]] | None = None
+    amplitudes: list[list[float]] | None = None
+    file: str | None = None
 
     @staticmethod
     def check_keys(keys: Keys) -> None:
         """Refuse keys that a ``hardware`` section cannot pass on to ``SIMStack``."""
-        check_options("hardware", SIMStack, keys, given=3)
+        check_options("hardware", SIMStack, {k: keys[k] for k in keys if k != "file"}, given=3)
         if "engine" in keys:
             raise InputError("Unknown key 'hardware.engine'. Did you mean 'engine'?")
 

@@ -51,7 +51,7 @@ TIGHT_WITHIN = 1.15  # the paper's bound over the true rate
 MOST_POINTS, LONGEST_VALUE = 50, 24  # in a sweep's summary
 ENERGY = (
     "* This stack creates energy, so its rates and its bound are too high. The cure is "
-    "hardware.diffraction=band_limited."
+    "hardware.diffraction=band_limited, or passive hardware.networks."
 )
 OWN = " (own)"
 OWN_FORMULA = (

@@ -14,7 +14,7 @@ from simtorch.experiments.config.schema import ChannelConfig, HardwareConfig, as
 @pytest.mark.parametrize(
     ("section", "function", "differing"),
     [
-        (HardwareConfig, SIMStack, {"layer", "engine"}),
+        (HardwareConfig, SIMStack, {"layer", "engine", "file"}),
         (ChannelConfig, load_channels, {"file", "dtype", "frequencies_hz", "access_points"}),
     ],
 )

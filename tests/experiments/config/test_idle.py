@@ -10,6 +10,7 @@ import torch
 import yaml
 from scenarios import CHANNELS
 
+from simtorch import SIMStack
 from simtorch.experiments.config import idle
 from simtorch.experiments.config.checking import checked
 from simtorch.experiments.config.defaults import CONF, defaults
@@ -64,6 +65,8 @@ OTHER = yaml.safe_load("""
  solvers.robust.errors: false, solvers.hybrid.precoder: null, solvers.uplink.direction: downlink,
  access_points: 3, network.positions_m: [[0, 0, 9], [9, 0, 9]], facing: [1, 0, 0], slots: 3,
  phases: random, method: ls, use_covariance: false, coherence_symbols: 50,
+ networks: [feed.npy, gap.npy], hardware.file: stack.npz, shifts_wl: [[0, 0], [0.1, 0]],
+ phase_offsets_rad: [[0, 1, 0, 2], [0, 0, 1, 0]], amplitudes: [[1, 1, 1, 0.5], [1, 1, 1, 1]],
  receive.hardware.loss_db: 1, figure.labels.no_stack: Plain, figure.colors.no_stack: red}
 """)
 OPEN_SECTIONS = "receive.hardware.loss_db", "figure.labels.no_stack", "figure.colors.no_stack"
@@ -94,6 +97,9 @@ def outcome(command, tmp_path):
     np.save(tmp_path / "h.npy", CHANNELS)
     np.save(tmp_path / "other.npy", 2 * CHANNELS)
     np.save(tmp_path / "r.npy", np.eye(4))
+    for name, ports in {"feed": 6, "gap": 8}.items():
+        np.save(tmp_path / f"{name}.npy", np.fft.fft(np.eye(ports)) / ports)
+    SIMStack(2, 4, 2, gaps_wl=0.7).save(tmp_path / "stack.npz")
     folders = (tmp_path / str(number) for number in range(999))
 
     def run(verb, *keys):

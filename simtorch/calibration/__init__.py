@@ -1,0 +1,1 @@
+"""Fitting a stack's geometry and atoms to measurements."""

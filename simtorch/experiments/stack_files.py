@@ -1,0 +1,112 @@
+"""Stacks that a config takes from files: a saved one, or the scattering matrices of its gaps.
+
+A run folder keeps a copy of such a stack, so that it is complete without those files.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from simtorch.errors import InputError
+from simtorch.experiments.config.defaults import defaults
+from simtorch.experiments.config.schema import (
+    AtomConfig,
+    Config,
+    HardwareConfig,
+    Keys,
+    ReceiveConfig,
+    as_dict,
+)
+from simtorch.nn import SIMStack
+from simtorch.nn.construction import OF_ATOMS
+from simtorch.nn.saving import is_built_in, saved_arguments, saved_atom
+from simtorch.nn.topology import Topology
+from simtorch.runs.folder import RunFolder
+from simtorch.runs.identity import STACK_DATA, file_hash
+from simtorch.runs.recorded import (
+    RECORDED_STATES,
+    STACK_FILES,
+    STATE_LAYER,
+    ends,
+    is_from_files,
+    recorded_states,
+    stack_arguments,
+)
+
+ONLY_IN_THE_FILE = ("networks", *OF_ATOMS)  # too large to be recorded as keys
+
+
+def with_saved_sizes(config: Config) -> Config:
+    """Return the config with the sizes and the keys of the stack in any ``hardware.file``."""
+    given = ends(as_dict(config))
+    if not any(end["hardware"].get("file") for end in given):
+        return config
+    first, *others = (_described(end, config.K) for end in given)
+    receive = ReceiveConfig(**others[0]) if others else config.receive
+    first["hardware"] = HardwareConfig(**first["hardware"])
+    return replace(config, **first, receive=receive)
+
+
+def _described(end: Keys, users: int) -> Keys:
+    """Return the end's keys as its file has them. Refuse any that were set to something else."""
+    if (path := end["hardware"].get("file")) is None:
+        return end
+    saved = saved_arguments(str(path))
+    (rows, columns), usual = saved["shape"][-1], {"L": Config.L, "M": Config.M, "N": users}
+    sizes = {"L": saved["layers"], "M": rows * columns, "N": len(saved["antenna_positions_wl"])}
+    hardware = {key: None if key in ONLY_IN_THE_FILE else saved.get(key) for key in end["hardware"]}
+    hardware["file"] = path
+    keys = [(key, end[key], value, usual[key]) for key, value in sizes.items()]
+    keys += [
+        (f"hardware.{key}", end["hardware"][key], value, getattr(HardwareConfig, key))
+        for key, value in hardware.items()
+    ]
+    for key, value, own, default in keys:
+        if value not in (own, default, None):
+            raise InputError(f"{path} gives the whole stack, so leave {key}={value} out.")
+    return sizes | {"hardware": hardware}
+
+
+def saved_states(config: Config) -> AtomConfig:
+    """Return the section ``atom`` with any states of ``hardware.file``, which an export lists."""
+    is_usual = as_dict(config.atom) == defaults()["atom"]
+    if not (is_usual or config.atom.is_users_code):
+        raise InputError(f"{config.hardware.file} has atoms of its own, so leave atom out.")
+    if not is_usual or (atom := saved_atom(str(config.hardware.file))) is None:
+        return config.atom
+    states = recorded_states(atom, config.hardware.frequency_hz, config.frequencies_hz)
+    return AtomConfig(STATE_LAYER, {RECORDED_STATES: states})
+
+
+def built_stack(
+    config: Config, end: int, layer: Callable[[int], nn.Module], stored: RunFolder | None
+) -> SIMStack:
+    """Return the transmitting (0) or the receiving (1) stack, from a ``stored`` copy if need be."""
+    own = ends(as_dict(config))[end]
+    HardwareConfig.check_keys(own["hardware"])
+    if (path := own["hardware"].get("file")) is None:
+        return SIMStack(**stack_arguments(own, end, stored.path if stored else None), layer=layer)
+    stack = SIMStack.load(stored.path / STACK_FILES[end] if stored else str(path), layer=layer)
+    if config.atom.is_users_code and all(map(is_built_in, stack.layers)):
+        raise InputError(f"{path} has atoms of its own, so leave atom._target_ out.")
+    return stack
+
+
+def stack_fingerprint(config: Config) -> dict[str, Any]:
+    """Return the entry of a run's identity for the files that its stacks come from, if any."""
+    each = (end["hardware"] for end in ends(as_dict(config)))
+    named = (path for keys in each for path in [keys.get("file"), *(keys.get("networks") or ())])
+    paths = dict.fromkeys(path for path in named if isinstance(path, str))
+    return {STACK_DATA: "+".join(map(file_hash, paths))} if paths else {}
+
+
+def keep_stacks(config: Config, topology: Topology, folder: RunFolder) -> None:
+    """Save those of the stacks that come from files in the folder, unless it has them."""
+    stacks = topology.stack, topology.receive
+    for end, name, stack in zip(ends(as_dict(config)), STACK_FILES, stacks, strict=False):
+        if stack and is_from_files(end) and not folder.has(name):
+            with warnings.catch_warnings(action="ignore"):  # building the stack has given them
+                stack.save(folder.path / name)
