@@ -155,12 +155,13 @@ class Propagation:
         return not self.stack._has_own_beamformer()
 
     def entering(self, incident: Tensor) -> Tensor:
-        """Return x_0 for an incident field, in any layout."""
+        """Return x_0 for an incident field ``[..., M]``."""
         return self.models[0].gaps.entering(incident)
 
     def incident_of_feed(self, streams: int) -> Tensor:
         """Return ``[F, S, M]``, the incident field that would act as the central antennas do."""
-        return self.feed(streams) / self.entering(torch.ones(1))
+        gains = self.entering(torch.ones(1))
+        return self.feed(streams) / gains.where(gains != 0, 1)
 
     @property
     def hop_norms(self) -> list[float]:

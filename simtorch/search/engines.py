@@ -202,7 +202,7 @@ class CompiledEngine(TorchEngine):
     def arranged(self, channels: Channels) -> Channels:
         fed = channels.of_central(self.objective.streams)
         incident = fed.incident
-        incident = None if incident is None else self.topology.propagation.entering(incident)
+        incident = None if incident is None else self.topology.propagation.entering(incident.mT).mT
         return Channels(fed.behind.mT, incident, fed.direct).map(Tensor.contiguous)
 
     def observe(self, phases: Tensor, channels: Channels) -> Reached:

@@ -69,6 +69,22 @@ def test_the_compiled_search_serves_it(options):
     assert (quick.min_rate < digital_bound(stack, channels, 0.0317, 1e-12)).all()
 
 
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+def test_its_own_feed_as_an_incident_channel_gives_its_rates(engine):
+    stack, bare = SIMStack(3, 16, **deviations(3, 16)), deviations(3, 16)
+    bare = SIMStack(
+        1,
+        16,
+        gaps_wl=bare["gaps_wl"][0],
+        shifts_wl=bare["shifts_wl"][:1],
+        antenna_positions_wl=bare["antenna_positions_wl"],
+    )
+    channels = Rayleigh().sample(stack.geometry, 2, 8, 0)
+    own = solve(stack, channels, effort=0.1)
+    lit = solve(stack, channels, effort=0.1, engine=engine, incident=bare.beamformer().detach())
+    assert lit.min_rate.mean() == pytest.approx(own.min_rate.mean(), rel=0.03)
+
+
 def test_a_network_may_have_one_such_stack():
     stacks = [SIMStack(3, 16, **deviations(3, 16)), SIMStack(3, 16, 2)]
     channels = Network(2).sample(stacks[1].geometry, 2, 2, 0)
