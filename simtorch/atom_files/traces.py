@@ -60,7 +60,7 @@ def read_traces(path: Path) -> list[AtomTrace]:
 
 def _from_touchstone(path: Path) -> Iterator[AtomTrace]:
     frequencies, matrices, ohms, comments = read_touchstone(path)
-    settings = _assignments(comments)
+    settings, ohms = _assignments(comments), abs(ohms).mean(0)
     for out, into in np.ndindex(matrices.shape[1:]):
         ports, values = (str(out + 1), str(into + 1)), matrices[:, out, into]
         yield AtomTrace(path, settings, ports, "complex", frequencies, values, float(ohms[out]))

@@ -6,7 +6,7 @@ drawing, which settles what the measurements leave open. One factor on all measu
 
 import logging
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -15,15 +15,15 @@ from torch import Tensor
 from simtorch.calibration.measurements import Measurements, checked_measurements
 from simtorch.errors import (
     InputError,
-    check_choice,
     check_integer,
     check_number,
     warn,
     without_gradient,
 )
+from simtorch.nn.adjusting import construction_of, following, with_values
 from simtorch.nn.construction import ADJUSTABLE, LENGTHS, OF_ATOMS
 from simtorch.nn.internals import deep_copy
-from simtorch.nn.propagation import adjusted, construction_of, nonlinearity
+from simtorch.nn.propagation import nonlinearity
 from simtorch.nn.stack import SIMStack
 from simtorch.optim import BatchedLBFGS
 from simtorch.physics.diffraction import rayleigh_sommerfeld
@@ -68,16 +68,18 @@ def calibrate(
         stack: The hardware as drawn. It is not changed.
         phases: ``[n, L, M]``, the settings in radians. Random ones serve well.
         measured: ``[n, R, N]``, what each of R probes got from each antenna alone: P V if complex,
-            or the powers |P V|^2 if real. Or a Touchstone file for each setting. NaN is left out.
-        receivers: P, ``[R, M]``, the known channels from the last layer to the probes.
+            or the powers |P V|^2 if real. NaN is left out. Or for each setting, a Touchstone
+            file or a scikit-rf ``Network``.
+        receivers: P, ``[R, M]``, the known channels from the last layer to the probes, in
+            simtorch's sign.
         probes_wl: Instead, the probes' (x, y, z) ``[R, 3]``, where they measure ``field_at``.
         unknowns: What to fit, among ``gaps_wl``, ``shifts_wl``, ``antenna_positions_wl``,
             ``phase_offsets_rad`` and ``amplitudes``. The default is all, or with ``networks`` the
             last two.
         snr_db: The measurements' mean power over their noise, if you know it. A model that is only
             slightly wrong can then be told from noise.
-        conjugate: True if a delay lowers the phases of ``measured`` and ``receivers``, as an
-            analyser's does. The default is so only for Touchstone files.
+        conjugate: True if a delay lowers the phases of ``measured``, as it does an analyser's. The
+            default is so only for Touchstone files and ``Network`` objects.
         seed: Picks the settings that are held out.
 
     Returns:
@@ -93,6 +95,7 @@ def calibrate(
     with torch.device("cpu"), torch.no_grad():
         model = Model(deep_copy(stack).double().cpu().eval().requires_grad_(False), names)
         point = model.origin
+        _warn_of_scale(model.readings(point, data), data)
         # The lengths come first, since the atoms could mimic them and hold them in a wrong place.
         if lengths := [name for name in names if name in LENGTHS]:
             point = model.fitted(point, kept, lengths, STEPS_OF_LENGTHS)
@@ -100,8 +103,8 @@ def calibrate(
         errors = [_error_db(model.residuals(point, part, kept), part) for part in (held_out, kept)]
         point = model.fitted(point, data, names, STEPS)
         residuals, values = model.residuals(point, data), model.with_factor(point, data)
-        _warn_if_doubtful(model, values, residuals, data, errors, snr_db)
-    twin = adjusted(stack, values, fixed=True)
+        _warn_if_doubtful(residuals, data, model.size, errors, snr_db)
+    twin = with_values(stack, values)
     report = {"held_out_error_db": errors[0], "fitted_error_db": _error_db(residuals, data)}
     vars(twin)["calibration"] = report | {"settings": len(order), "unknowns": model.size}
     log.info("Calibrated. The error is %.1f dB on settings that were held out.", errors[0])
@@ -134,7 +137,7 @@ class Model:
 
     def readings(self, point: Values, data: Measurements) -> Tensor:
         """Return ``[n, R, N]``, of the kind of the measured ones, and 0 where those are missing."""
-        stack, receivers = adjusted(self.stack, self.values(point)), data.receivers
+        stack, receivers = following(self.stack, self.values(point)), data.receivers
         if data.probes_wl is not None:
             atoms = construction_of(stack).atom_points_wl(len(stack.layers) - 1)
             receivers = rayleigh_sommerfeld(data.probes_wl[:, None] - atoms, self.stack.geometry)
@@ -168,9 +171,8 @@ class Model:
         moving = {name: point[name][None].clone().requires_grad_() for name in names}
 
         def loss(rows: Tensor, *trials: Tensor) -> Tensor:
-            return self.loss(point | {n: t[0] for n, t in zip(moving, trials, strict=True)}, data)[
-                None
-            ]
+            moved = {name: trial[0] for name, trial in zip(moving, trials, strict=True)}
+            return self.loss(point | moved, data)[None]
 
         optimizer = BatchedLBFGS(moving.values(), lr=0.3, history_size=40, tolerance=2e-3)
         for _ in range(steps):
@@ -218,32 +220,37 @@ def _is_correlated(residuals: Tensor) -> bool:
     return bool(squares.mean() > 1.1 + SIGNIFICANT * spread)
 
 
+def _warn_of_scale(drawn: Tensor, data: Measurements) -> None:
+    gain_db = -_error_db(drawn, data)
+    if not USUAL_GAINS_DB[0] < gain_db < USUAL_GAINS_DB[1]:
+        warn(
+            f"The measurements lie {gain_db:+.0f} dB from the drawing's, and the fit puts that "
+            "down to the atoms. If it is the bench's gain or loss, divide it out, as for a unit "
+            "signal on each antenna."
+        )
+
+
 def _warn_if_doubtful(
-    model: Model,
-    values: Values,
     residuals: Tensor,
     data: Measurements,
+    unknowns: int,
     errors_db: list[float],
     snr_db: float | None,
 ) -> None:
     held_out, fitted = errors_db
-    if data.numbers < 2 * model.size or held_out > max(NEGLIGIBLE_DB, fitted + OVERFIT_DB):
+    if data.numbers < 2 * unknowns or held_out > max(NEGLIGIBLE_DB, fitted + OVERFIT_DB):
         warn(
-            f"The measurements are too few for {model.size} unknowns: the error is {fitted:.1f} dB "
+            f"The measurements are too few for {unknowns} unknowns: the error is {fitted:.1f} dB "
             f"where they were fitted, and {held_out:.1f} dB where they were held out. Measure more "
             "settings, use more probes, or fit fewer unknowns."
         )
-    gain_db = 20 * math.log10(values["amplitudes"][0].norm() / model.drawn["amplitudes"][0].norm())
-    if cause := _why_unexplained(residuals, data, model.size, snr_db):
+    if cause := _why_unexplained(residuals, data, unknowns, snr_db):
+        first = "the sign of their phases (conjugate), and each cable's own phase and gain"
+        first = first if data.values.is_complex() else "that they are powers, and not magnitudes"
         warn(
             f"The model does not explain the measurements: its error of {held_out:.1f} dB {cause}. "
-            "Check the sign of the phases (conjugate), the order of the atoms and the probes, and "
-            "whether the stack has reflections or coupling that its model lacks."
-        )
-    elif not USUAL_GAINS_DB[0] < gain_db < USUAL_GAINS_DB[1]:
-        warn(
-            f"The measurements lie {gain_db:+.0f} dB from the drawing's, and the stack now has "
-            "that gain. If it is the bench's, divide it out, as for a unit signal on each antenna."
+            f"Check {first}; the order of the atoms and the probes; and whether the stack has "
+            "reflections or coupling that its model lacks."
         )
 
 
@@ -259,11 +266,7 @@ def _checked_unknowns(stack: SIMStack, unknowns: Any) -> list[str]:
     construction = construction_of(stack)
     if cause := nonlinearity(stack):
         raise InputError(f"{cause} Only linear layers can be calibrated.")
-    if unknowns is None:
-        return list(OF_ATOMS if construction.networks else ADJUSTABLE)
     listed = [unknowns] if isinstance(unknowns, str) else unknowns
-    if isinstance(listed, Mapping) or not isinstance(listed, Collection) or not listed:
+    if listed is not None and not (isinstance(listed, Collection) and listed):
         raise InputError(f"unknowns must list some of {', '.join(ADJUSTABLE)}, got {unknowns!r}.")
-    names = [check_choice("entry of unknowns", name, ADJUSTABLE) for name in dict.fromkeys(listed)]
-    construction.check(names)
-    return names
+    return construction.checked_names(listed or ())

@@ -4,7 +4,6 @@ import logging
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from simtorch.channels.loading.variables import with_parts_joined
 from simtorch.errors import InputError, as_tensor, warn
 from simtorch.files.formats import using
 from simtorch.files.touchstone import expand_paths, is_touchstone
-from simtorch.nn.networks import scattering_of
+from simtorch.nn.networks import is_scikit_rf, scattering_of
 from simtorch.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
@@ -65,7 +64,6 @@ def checked_measurements(
     sizes = geometry.sizes
     if receivers is not None:
         receivers = _array("receivers", receivers, {"M": sizes[-1]}, "R").to(torch.complex128)
-        receivers = receivers.conj().resolve_conj() if conjugate else receivers
     else:
         probes_wl = _array("probes_wl", probes_wl, {"xyz": 3}, "R")
         if probes_wl.is_complex() or not (probes_wl[:, 2] > geometry.thickness_wl).all():
@@ -77,12 +75,13 @@ def checked_measurements(
     phases = _array("phases", phases, {"L": len(sizes), "M": max(sizes)}, "n")
     if phases.is_complex() or not (phases.isfinite().all() and probes.isfinite().all()):
         raise InputError("phases must be real and finite, and the probes must be finite.")
-    if phases.abs().max() > 10 * math.tau:
+    if phases.abs().max() > 10 * math.tau or (phases == phases.round()).all():
         raise InputError(
-            f"phases reach {phases.abs().max():g}. Give radians, not degrees or levels."
+            "phases must be in radians, and these look like degrees, or like the numbers of levels "
+            "or states. A level n is the phase 2 pi n / 2^bits."
         )
-    if paths := _touchstone_paths(measured):
-        values = _from_analyser(paths, geometry, len(probes))
+    if networks := _analyser_data(measured):
+        values = _from_analyser(networks, geometry, len(probes))
         values = values.conj() if conjugate is False else values
     else:
         values = _array("measured", measured, {"R": len(probes), "N": geometry.antennas}, "n")
@@ -112,11 +111,14 @@ def _usable(values: Tensor) -> tuple[Tensor, Tensor]:
     return values.real.clamp(min=0).sqrt(), known
 
 
-def _touchstone_paths(given: Any) -> list[Path]:
-    """Return the Touchstone files of a list, a pattern or a folder, or [] for anything else."""
+def _analyser_data(given: Any) -> Sequence[Any]:
+    """Return scikit-rf's networks, or the Touchstone files of a list, a pattern or a folder.
+
+    For anything else, the list is empty.
+    """
     each = given if isinstance(given, list | tuple) else [given]
     if not each or not all(isinstance(one, str | os.PathLike) for one in each):
-        return []
+        return each if all(map(is_scikit_rf, each)) else []
     paths = expand_paths(each)
     if len(paths) > 1 and not all(map(is_touchstone, paths)):
         raise InputError(
@@ -125,19 +127,18 @@ def _touchstone_paths(given: Any) -> list[Path]:
     return paths if is_touchstone(paths[0]) else []
 
 
-def _from_analyser(paths: Sequence[Path], geometry: Geometry, probes: int) -> Tensor:
-    """Return the transmissions from the antennas to the probes, of one file for each setting."""
-    antennas, each = geometry.antennas, []
-    for path in paths:
-        matrix = scattering_of(path, "measured", geometry.frequency_hz).at(geometry.frequency_hz)
-        if len(matrix) != antennas + probes:
+def _from_analyser(networks: Sequence[Any], geometry: Geometry, probes: int) -> Tensor:
+    """Return the transmissions from the antennas to the probes, of one network for each setting."""
+    antennas, hz = geometry.antennas, geometry.frequency_hz
+    data = [scattering_of(each, f"measured[{at}]", hz) for at, each in enumerate(networks)]
+    for each in data:
+        if (ports := each.matrices.shape[1]) != antennas + probes:
             raise InputError(
-                f"{path} has {len(matrix)} ports. A measurement has the N={antennas} antennas, and "
-                f"then the R={probes} probes."
+                f"{each.source} has {ports} ports. A measurement has the N={antennas} antennas, "
+                f"and then the R={probes} probes."
             )
-        each.append(matrix[antennas:, :antennas])
-    log.info("Read %d measurements, from %s to %s.", len(paths), paths[0], paths[-1])
-    return torch.from_numpy(np.stack(each))
+    log.info("Read %d measurements, from %s to %s.", len(data), data[0].source, data[-1].source)
+    return torch.from_numpy(np.stack([each.at(hz)[antennas:, :antennas] for each in data]))
 
 
 def _array(name: str, given: Any, sizes: dict[str, int], first: str) -> Tensor:
@@ -163,9 +164,10 @@ def _from_file(name: str, path: Any, shape: tuple[int, ...], wanted: str) -> np.
     with using(path):
         if len(found) != 1:
             listed = ", ".join(f"{key} {list(array.shape)}" for key, array in arrays.items())
+            fix = f"Give one the name {name}" if found else "Check the shape"
             raise InputError(
-                f"It needs one array for {name} {wanted}, but has {listed}. Give that array the "
-                f"name {name}, and check its shape.{content.why_skipped()}"
+                f"It needs one array for {name} {wanted}, but has {listed}. {fix}. Complex values "
+                f"look like 1+2i, or are two arrays such as a_re and a_im.{content.why_skipped()}"
             )
     return found[0]
 
@@ -176,5 +178,8 @@ def _arranged(array: np.ndarray, shape: tuple[int, ...], last: bool) -> np.ndarr
     for each in orders[::-1] if last else orders:
         if each.shape[1:] == shape:
             return each
-    is_table = array.ndim == 2 and array.shape[1] == math.prod(shape)
-    return array.reshape(-1, *shape) if is_table else None
+    # With one probe or one antenna, a matrix has lost only that axis, and may have either order.
+    for each in (orders[::-1] if last else orders) if 1 in shape else orders[:1]:
+        if each.shape[1:] == (math.prod(shape),):
+            return each.reshape(-1, *shape)
+    return None

@@ -25,7 +25,7 @@ from simtorch.nn.construction import OF_ATOMS
 from simtorch.nn.saving import is_built_in, saved_arguments, saved_atom
 from simtorch.nn.topology import Topology
 from simtorch.runs.folder import RunFolder
-from simtorch.runs.identity import STACK_DATA, file_hash
+from simtorch.runs.identity import STACK_DATA, file_hash, flattened
 from simtorch.runs.recorded import (
     RECORDED_STATES,
     STACK_FILES,
@@ -44,30 +44,31 @@ def with_saved_sizes(config: Config) -> Config:
     given = ends(as_dict(config))
     if not any(end["hardware"].get("file") for end in given):
         return config
-    first, *others = (_described(end, config.K) for end in given)
-    receive = ReceiveConfig(**others[0]) if others else config.receive
-    first["hardware"] = HardwareConfig(**first["hardware"])
+    usual = flattened(defaults())
+    sending = flattened({key: as_dict(config)[key] for key in ("L", "M", "N", "hardware")})
+    first = _described(given[0], {k: v for k, v in sending.items() if v != usual[k]}, "")
+    first["hardware"], receive = HardwareConfig(**first["hardware"]), config.receive
+    if given[1:]:
+        receive = ReceiveConfig(**_described(given[1], flattened(as_dict(receive)), "receive."))
     return replace(config, **first, receive=receive)
 
 
-def _described(end: Keys, users: int) -> Keys:
-    """Return the end's keys as its file has them. Refuse any that were set to something else."""
+def _described(end: Keys, chosen: Keys, prefix: str) -> Keys:
+    """Return the end's keys as its file has them. Refuse any that were ``chosen`` otherwise."""
     if (path := end["hardware"].get("file")) is None:
         return end
     saved = saved_arguments(str(path))
-    (rows, columns), usual = saved["shape"][-1], {"L": Config.L, "M": Config.M, "N": users}
-    sizes = {"L": saved["layers"], "M": rows * columns, "N": len(saved["antenna_positions_wl"])}
+    (rows, columns), antennas = saved["shape"][-1], len(saved["antenna_positions_wl"])
     hardware = {key: None if key in ONLY_IN_THE_FILE else saved.get(key) for key in end["hardware"]}
-    hardware["file"] = path
-    keys = [(key, end[key], value, usual[key]) for key, value in sizes.items()]
-    keys += [
-        (f"hardware.{key}", end["hardware"][key], value, getattr(HardwareConfig, key))
-        for key, value in hardware.items()
-    ]
-    for key, value, own, default in keys:
-        if value not in (own, default, None):
-            raise InputError(f"{path} gives the whole stack, so leave {key}={value} out.")
-    return sizes | {"hardware": hardware}
+    own = {"L": saved["layers"], "M": rows * columns, "N": antennas}
+    own |= {"hardware": hardware | {"file": path}}
+    for key, value in chosen.items():
+        if value not in (flattened(own)[key], None):
+            other = " For another receiving stack, set receive.hardware.file=null." * bool(prefix)
+            raise InputError(
+                f"{path} gives the whole stack, so leave {prefix}{key}={value} out.{other}"
+            )
+    return own
 
 
 def saved_states(config: Config) -> AtomConfig:

@@ -27,7 +27,7 @@ class Touchstone(NamedTuple):
 
     frequencies_hz: np.ndarray  # [F]
     matrices: np.ndarray  # [F, P, P]
-    ohms: np.ndarray  # [P], each port's reference impedance, as its mean magnitude
+    ohms: np.ndarray  # [F, P], each port's reference impedance
     comments: str  # those above the data
 
 
@@ -58,7 +58,7 @@ def read_touchstone(path: Path) -> Touchstone:
         raise InputError("Its frequencies do not rise. Sort them, or give each state a file.")
     head = re.split(r"^\s*[-+.\d]", text, maxsplit=1, flags=re.MULTILINE)[0]
     comments = "\n".join(re.findall(r"!(.*)", head))
-    return Touchstone(frequencies, matrices, abs(np.asarray(parsed.z0)).mean(0), comments)
+    return Touchstone(frequencies, matrices, np.asarray(parsed.z0), comments)
 
 
 def expand_paths(files: File | Sequence[File]) -> list[Path]:

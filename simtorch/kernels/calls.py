@@ -169,7 +169,7 @@ class SearchKernels:
         results, tables = self._tables(channels, noises, steps)
         given = search.Model(*[_absent(n)] * 5)
         if steps and not len(self.ratios):
-            given = self._model(n, [None, *model], 2 * results[1][0].size)
+            given = self._model(n, model, 2 * results[1][0].size)
         arguments = tables, given, self._motion(n, motion), schedule, float(spacing)
         self._run(search.descend, self._for_descent, arguments, n, steps + 0.2)
         return results
@@ -202,7 +202,7 @@ class SearchKernels:
             raise ValueError(f"A Jacobian has one or two terms, got {terms}.")
         pairs = zip(jacobian, sides, strict=True)
         factors = (as_table(each, COMPLEX64, n, band, terms, self.size, k) for each, k in pairs)
-        given = self._model(n, model, self.size)._replace(received=self._received(n, model[0]))
+        given = self._model(n, model[1:], self.size)._replace(received=self._received(n, model[0]))
         row = checked(row, float, settings.COLUMNS)
         arguments = newton.Jacobian(*factors), given, self._motion(n, motion), row
         self._run(search.step, self._for_steps, arguments, n, 1, terms)
@@ -259,7 +259,7 @@ class SearchKernels:
 
     def _model(self, n: int, model: Sequence[Any], of_errors: int) -> search.Model:
         """Return the model's tables, without Y."""
-        (_, weights, slopes, basis, errors), absent = model, _absent(n)
+        (weights, slopes, basis, errors), absent = model, _absent(n)
         if of_errors:
             errors = np.zeros((n, of_errors), FLOAT) if errors is None else errors
             errors = checked(as_table(errors, errors.dtype, *errors.shape), FLOAT, n, of_errors)

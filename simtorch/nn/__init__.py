@@ -1,5 +1,6 @@
 """The stack as PyTorch modules."""
 
+from simtorch.nn.adjusting import adjustable
 from simtorch.nn.atom import Atom
 from simtorch.nn.atoms import FormulaLayer, TableLayer
 from simtorch.nn.gaps import PassivityWarning
@@ -21,5 +22,6 @@ __all__ = [
     "SIMStack",
     "StateLayer",
     "TableLayer",
+    "adjustable",
     "quantize",
 ]

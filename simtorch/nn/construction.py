@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from simtorch.errors import InputError, as_tensor
+from simtorch.errors import InputError, as_tensor, check_choice
 from simtorch.nn.networks import Networks
 from simtorch.physics import geometry as layout
 from simtorch.physics.dipoles import DIPOLE
@@ -17,6 +17,7 @@ from simtorch.physics.geometry import Geometry
 LENGTHS = ("gaps_wl", "shifts_wl", "antenna_positions_wl")
 OF_ATOMS = ("phase_offsets_rad", "amplitudes")
 ADJUSTABLE = (*LENGTHS, *OF_ATOMS)  # the arguments of SIMStack that may have gradients
+AMPLIFIES_FROM = 1.1  # a fit leaves a passive layer's amplitudes a few percent around 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,12 @@ class Construction:
     def has_feed(self) -> bool:
         """False if only an incident field can light the stack."""
         return not self.networks or self.networks[0] is not None
+
+    def checked_names(self, names: Collection[str]) -> list[str]:
+        """Return some of ``ADJUSTABLE``, or for none all that have an effect."""
+        chosen = [check_choice("quantity", name, ADJUSTABLE) for name in dict.fromkeys(names)]
+        self.check(chosen)
+        return chosen or list(OF_ATOMS if self.networks else ADJUSTABLE)
 
     def check(self, adjustable: Collection[str]) -> None:
         """Refuse arguments that multiport gaps would ignore. The ``adjustable`` have gradients."""
@@ -86,13 +93,23 @@ class Construction:
             0, 1
         )
 
+    def loss_factor(self, layer: int) -> float:
+        """Return the amplitude that the layer's insertion loss leaves."""
+        return 10 ** (-self.loss_db[layer] / 20)
+
     def gains(self, layer: int) -> Tensor | float:
         """Return what a wave is multiplied by in front of the layer: ``[M_l]``, or one number."""
-        factor = 10 ** (-self.loss_db[layer] / 20)
+        factor = self.loss_factor(layer)
         if self.tensors.keys().isdisjoint(OF_ATOMS):
             return factor
         offsets, amplitudes = (self.value(n)[layer, : self.geometry.sizes[layer]] for n in OF_ATOMS)
         return factor * amplitudes * torch.exp(1j * offsets)
+
+    def amplification(self, layer: int) -> float:
+        """Return the layer's root-mean-square amplitude if it is clearly above 1, and else 1."""
+        amplitudes = self.value("amplitudes")[layer, : self.geometry.sizes[layer]]
+        mean = float(amplitudes.square().mean().sqrt())
+        return mean if mean > AMPLIFIES_FROM else 1.0
 
     def at(self, frequency_hz: float) -> "Construction":
         """Return the same hardware at another frequency."""

@@ -97,11 +97,16 @@ class Weighted(nn.Module):
         return self.plain.matrix() * (gains[:, None] if self.at_target else gains)
 
 
+def matrix_norm(matrix: Tensor) -> float:
+    """Return a matrix's largest singular value."""
+    return float(torch.linalg.matrix_norm(matrix, 2))
+
+
 def spectral_norm(kernel: Tensor, source: Shape, target: Shape) -> float:
     """Return a ``GridConvolution``'s largest singular value: exact if dense, else to about 1e-4."""
     forward = GridConvolution(kernel, source, target).double()
     if forward.method == "dense":
-        return float(torch.linalg.matrix_norm(forward.matrix(), 2))
+        return matrix_norm(forward.matrix())
     adjoint = GridConvolution(kernel.flip(0, 1).conj(), target, source).double()
 
     # Bare Lanczos on W^H W. ARPACK waits for an eigenvector, which takes minutes here, because

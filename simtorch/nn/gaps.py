@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from simtorch.errors import check_memory, warn
 from simtorch.nn.constant import Constant, cache_of, ordinary_tensors
 from simtorch.nn.construction import Construction
-from simtorch.nn.convolution import Dense, GridConvolution, Weighted, spectral_norm
+from simtorch.nn.convolution import Dense, GridConvolution, Weighted, matrix_norm, spectral_norm
+from simtorch.nn.networks import gap_matrix
 from simtorch.physics import dipoles
 from simtorch.physics.band import MAX_SUBCARRIERS, Frequencies
 from simtorch.physics.diffraction import feed_matrix, layer_kernel
@@ -27,6 +28,7 @@ PASSIVE_UP_TO = 1.01  # the largest norm of a matrix that still counts as passiv
 BYTES_PER_ENTRY = 96  # of a hop, in both precisions, both directions and the kernels' form
 BYTES_PER_FREQUENCY = 2**16
 CURE = "The cure is diffraction=band_limited (hardware.diffraction on the command line)."
+CURE_OF_AMPLITUDES = "Check them, or the scale of the measurements that they were fitted to."
 CURE_OF_NETWORKS = "Check the simulation's accuracy and the ports' reference impedances."
 
 
@@ -44,9 +46,9 @@ class Gaps(NamedTuple):
         back: The same hops towards the antennas.
         coupling: Only for multiport gaps: what they return of the waves that leave the L layers'
             fronts, and then of those that leave the backs of all layers but the last.
-        norms: Each gap's spectral norm, without the atoms' own amplitudes. Above 1, it creates
-            energy. Matrices with derivatives have none.
-        hop_norms: Likewise the most by which each hop can multiply a field.
+        norms: Each gap's spectral norm, in which the atoms' amplitudes count only by their
+            ``amplification``. Above 1, it creates energy.
+        hop_norms: The most by which each hop can multiply a field.
     """
 
     construction: Construction
@@ -61,6 +63,11 @@ class Gaps(NamedTuple):
     def geometry(self) -> Geometry:
         """The stack's, in wavelengths of this frequency."""
         return self.construction.geometry
+
+    @property
+    def is_fixed(self) -> bool:
+        """False if the matrices have derivatives, and so no norms."""
+        return bool(self.norms)
 
     def entering(self, field: Tensor) -> Tensor:
         """Apply the first layer's gains to an incident field. The feed has them already."""
@@ -79,13 +86,15 @@ class Gaps(NamedTuple):
 def gaps_of(construction: Construction, fixed: bool = True) -> Gaps:
     """Compute the matrices. Unless ``fixed``, they have the derivatives of its ``tensors``."""
     with ordinary_tensors(), torch.device("cpu"):  # the default may be meta, which computes nothing
-        return (_multiport if construction.is_multiport else _diffracting)(construction, fixed)
+        gaps = (_multiport if construction.is_multiport else _diffracting)(construction, fixed)
+    pairs = enumerate(gaps.norms)
+    return gaps._replace(norms=[norm * construction.amplification(at) for at, norm in pairs])
 
 
 def _diffracting(construction: Construction, fixed: bool) -> Gaps:
     geometry, method = construction.geometry, construction.propagation
     (to_first, offsets), shapes = construction.offsets_wl(), geometry.shapes
-    factors = [10 ** (-db / 20) for db in construction.loss_db]
+    factors = list(map(construction.loss_factor, range(len(shapes))))
 
     @cache
     def hop(source: Shape, target: Shape, offset: Any, factor: float) -> tuple[Any, Any, float]:
@@ -94,15 +103,12 @@ def _diffracting(construction: Construction, fixed: bool) -> Gaps:
         if fixed and source == target and not any(offset[:2]):
             return there, there, factor * norm
         # By reciprocity, the transpose of W is the hop in the other direction.
-        return (
-            there,
-            GridConvolution(there.kernel.flip(0, 1), target, source, method),
-            factor * norm,
-        )
+        back = GridConvolution(there.kernel.flip(0, 1), target, source, method)
+        return there, back, factor * norm
 
     feed = feed_matrix(geometry, to_first)[0]
     gaps = _without_hops(construction, feed * construction.gains(0), None)
-    norms = [factors[0] * _norm(feed) if fixed else 0]
+    norms = [factors[0] * matrix_norm(feed) if fixed else 0]
     for layer, offset in enumerate(map(tuple, offsets.tolist()) if fixed else offsets, 1):
         there, back, norm = hop(shapes[layer - 1], shapes[layer], offset, factors[layer])
         if isinstance(gains := construction.gains(layer) / factors[layer], Tensor):
@@ -128,11 +134,8 @@ def _multiport(construction: Construction, fixed: bool) -> Gaps:
 
     blocks, norms = [], []
     for layer, matrix in enumerate(_scattering_matrices(construction)):
-        near, factor = (
-            len(matrix) - geometry.sizes[layer],
-            10 ** (-construction.loss_db[layer] / 20),
-        )
-        norms += [_norm(weighted(matrix, near, factor))] if fixed else []
+        near, factor = len(matrix) - geometry.sizes[layer], construction.loss_factor(layer)
+        norms += [matrix_norm(weighted(matrix, near, factor))] if fixed else []
         halves = weighted(matrix, near, construction.gains(layer)).tensor_split([near])
         blocks.append([block for half in halves for block in half.tensor_split([near], 1)])
     at_backs, back, onward, at_fronts = zip(*blocks, strict=True)
@@ -140,15 +143,17 @@ def _multiport(construction: Construction, fixed: bool) -> Gaps:
     gaps = _without_hops(construction, onward[0].T, coupling)
     gaps.onward.extend(map(Dense, onward[1:]))
     gaps.back.extend(map(Dense, back[1:]))
-    return gaps._replace(norms=norms, hop_norms=list(map(_norm, onward[1:] if fixed else ())))
+    return gaps._replace(norms=norms, hop_norms=list(map(matrix_norm, onward[1:] if fixed else ())))
 
 
 def _scattering_matrices(construction: Construction) -> Iterator[Tensor]:
     """Yield each gap's S, with the ports on the antennas' side first."""
     geometry = construction.geometry
-    for network in construction.networks:
+    for network, near in zip(
+        construction.networks, (geometry.antennas, *geometry.sizes), strict=False
+    ):
         if network:
-            yield torch.from_numpy(network.at(geometry.frequency_hz))
+            yield torch.from_numpy(gap_matrix(network, geometry.frequency_hz, near))
         else:
             yield torch.zeros([geometry.antennas + geometry.sizes[0]] * 2, dtype=torch.complex128)
     if not construction.networks:
@@ -171,9 +176,9 @@ def gaps_across(carrier: Gaps, band: Frequencies) -> list[Gaps]:
         if len(cached) + len(missing) > max(2 * len(keys), MAX_SUBCARRIERS // 64):
             for key in cached.keys() - keys.values():
                 del cached[key]
-        made = [gaps_of(construction.at(hz), bool(carrier.norms)) for hz in missing]
+        made = [gaps_of(construction.at(hz), carrier.is_fixed) for hz in missing]
         cached |= {keys[hz]: gaps.placed_like(like) for hz, gaps in zip(missing, made, strict=True)}
-        if carrier.norms and max(carrier.norms) <= PASSIVE_UP_TO:
+        if carrier.is_fixed and max(carrier.norms) <= PASSIVE_UP_TO:
             worst = max(made, key=lambda gaps: max(gaps.norms))
             warn_if_active(worst, f" at {worst.geometry.frequency_hz / 1e9:.4g} GHz")
     return [cached[keys[hz]] if hz in keys else carrier for hz in band]
@@ -183,7 +188,7 @@ def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of a stack that was pickled before it had a ``Construction``."""
     state, modules = dict(state), state["_modules"]
     geometry, methods = state.pop("geometry"), {hop.method for hop in modules["_onward"]}
-    norms = [_norm(torch.view_as_complex(modules["_feed"].exact)), *state["_hop_norms"]]
+    norms = [matrix_norm(torch.view_as_complex(modules["_feed"].exact)), *state["_hop_norms"]]
     if (loss_db := state.pop("_loss_db", None)) is None:  # the first release kept only the matrices
         pairs = zip(gaps_of(Construction(geometry, [0] * len(norms))).norms, norms, strict=True)
         loss_db = [round(20 * math.log10(plain / own), 12) + 0.0 for plain, own in pairs]
@@ -207,18 +212,16 @@ def warn_if_active(gaps: Gaps, where: str = "") -> None:
     if (norm := max(gaps.norms)) > PASSIVE_UP_TO:
         gain_db = 20 * sum(math.log10(each) for each in gaps.norms if each)
         overflow = " Its powers need double precision." if gain_db > 300 else ""
-        kind, cure = "a diffraction matrix", CURE
-        if gaps.construction.networks:
-            kind, cure = f"networks[{gaps.norms.index(norm)}]", CURE_OF_NETWORKS
+        kind, cure, worst = "a diffraction matrix", CURE, gaps.norms.index(norm)
+        if gaps.construction.amplification(worst) > 1:
+            kind, cure = f"with its atoms' amplitudes, gap {worst}", CURE_OF_AMPLITUDES
+        elif gaps.construction.networks:
+            kind, cure = f"networks[{worst}]", CURE_OF_NETWORKS
         warn(
             f"This stack is not passive{where}: {kind} has norm {norm:.3f}, so its rates are "
             f"partly made of energy from nowhere. {cure}{overflow}",
             PassivityWarning,
         )
-
-
-def _norm(matrix: Tensor) -> float:
-    return float(torch.linalg.matrix_norm(matrix, 2))
 
 
 def _kernel(geometry: Geometry, source: Shape, target: Shape, offset: Any) -> tuple[Tensor, float]:

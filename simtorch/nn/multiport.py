@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from simtorch.nn.constant import cache_of
-from simtorch.nn.convolution import Dense
+from simtorch.nn.convolution import Dense, matrix_norm
 from simtorch.nn.gaps import PASSIVE_UP_TO
 from simtorch.nn.internals import wants_gradient
 from simtorch.nn.reflections import BACK, FRONT, ROUNDING, Reflecting, Waves
@@ -57,7 +57,7 @@ class Multiport(Reflecting):
     """Layers that may reflect, between gaps that may have a ``coupling``."""
 
     def available_feed(self, streams: int | None) -> Tensor:
-        """A load can draw f (1 - D^H D)^-1 f^H from a feed f, by resonating with the mismatch."""
+        """Return f (1 - D^H D)^-1/2 for the feed f, since the layers can resonate with D."""
         mismatch = self._blocks(exact=True)[0].at_fronts
         _, values, right = torch.linalg.svd(mismatch)
         roots = (1 - values**2).clamp(min=ROUNDING).rsqrt()
@@ -94,8 +94,8 @@ class Multiport(Reflecting):
                 return hop.operator.value
             return hop.matrix().T if exact else hop.matrix().T.to(like)
 
-        coupling = [like.new_zeros(size, size) for size in (*self._sizes, *self._sizes[:-1])]
-        first, *others = map(matrix, self.gaps.coupling) if self.gaps.coupling else coupling
+        zeros = (like.new_zeros(size, size) for size in (*self._sizes, *self._sizes[:-1]))
+        first, *others = map(matrix, self.gaps.coupling) if self.gaps.coupling else zeros
         onward, back = map(matrix, self.gaps.onward), map(matrix, self.gaps.back)
         return [Blocks(*[first] * 4), *map(Blocks, others[layers - 1 :], onward, back, others)]
 
@@ -104,7 +104,7 @@ class Multiport(Reflecting):
         cached = cache_of(self.gaps.feed)
         if Multiport not in cached:
             first, *later = self._blocks(exact=True)
-            is_passive = max(self.gaps.norms[0], _norm(first.at_fronts)) <= 1 + ROUNDING
+            is_passive = max(self.gaps.norms[0], matrix_norm(first.at_fronts)) <= 1 + ROUNDING
             cached[Multiport] = math.prod(map(_available_gain, later)) if is_passive else math.inf
         amplitude = cached[Multiport]
         for through, front, back, gain in map(self._peaks_of, range(len(self.layers))):
@@ -191,10 +191,8 @@ def _compiled_waves(
     """Do what ``_all_waves`` does for one batch axis, by its kernel. Any ``FRONT`` comes first."""
     from simtorch.kernels import calls
 
-    blocks, counts = (
-        torch.stack(list(map(torch.stack, gaps))),
-        [f.shape[1] for f in fields.values()],
-    )
+    blocks = torch.stack([torch.stack(gap) for gap in gaps])
+    counts = [field.shape[1] for field in fields.values()]
     joined = blocks, torch.stack(ports, 1), torch.cat(list(fields.values()), 1)
     matrices, own, given = (each.contiguous().numpy(force=True) for each in joined)
     solved = calls.multiport_waves(matrices, own, given, counts[0] * (FRONT in fields), reflects)
@@ -210,16 +208,12 @@ def _available_gain(gap: Blocks) -> float:
 
     def norm(root: float) -> float:
         halves = (gap.at_backs, gap.onward / root), (gap.back * root, gap.at_fronts)
-        return _norm(torch.cat([torch.cat(half, 1) for half in halves]))
+        return matrix_norm(torch.cat([torch.cat(half, 1) for half in halves]))
 
-    low, high = min(_norm(gap.onward), 1), 1.0
+    low, high = min(matrix_norm(gap.onward), 1), 1.0
     if norm(high) > 1 + ROUNDING:
         return math.inf
     for _ in range(BISECTIONS):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if norm(middle) <= 1 else (middle, high)
     return high
-
-
-def _norm(matrix: Tensor) -> float:
-    return float(torch.linalg.matrix_norm(matrix, 2))

@@ -17,8 +17,7 @@ from torch import Tensor, nn
 from simtorch.errors import InputError
 from simtorch.nn import operator
 from simtorch.nn.constant import cache_of
-from simtorch.nn.construction import Construction
-from simtorch.nn.gaps import Gaps, check_band_memory, gaps_of, warn_if_active
+from simtorch.nn.gaps import Gaps, check_band_memory
 from simtorch.nn.grid import Grid
 from simtorch.nn.imperfections import MaskedPhases
 from simtorch.nn.internals import deep_copy, has_hooks, shallow_copy
@@ -288,31 +287,6 @@ def retuned(stack: SIMStack, frequency_hz: float) -> SIMStack:
     twin._adjustable = ()
     twin._set_gaps(model.gaps)
     twin.layers = nn.ModuleList(model.layers)
-    return twin
-
-
-def construction_of(stack: SIMStack) -> Construction:
-    """Return what the stack's matrices are computed from, with any gradients."""
-    return check_stack(stack)._construction.with_gradients(stack._adjusted())
-
-
-def adjusted(stack: SIMStack, values: dict[str, Tensor], fixed: bool = False) -> SIMStack:
-    """Return the stack with other values of some adjustable arguments, and the rest as constants.
-
-    It shares the layers, and has the values' gradients. If ``fixed``, it is a copy without them.
-    """
-    stack._fixed_gaps()
-    twin = deep_copy(stack) if fixed else shallow_copy(stack)
-    twin._parameters = dict(twin._parameters)
-    for name in twin._adjustable:
-        delattr(twin, name)
-    twin._adjustable = () if fixed else tuple(values)
-    if fixed:
-        gaps = gaps_of(twin._construction.with_values(values))
-        twin._set_gaps(gaps.placed_like(twin._feed.pairs))
-        warn_if_active(gaps)
-    else:
-        vars(twin).update(values)
     return twin
 
 

@@ -122,15 +122,13 @@ class SIMStack(nn.Module):
         adjustable = {n: v for n, v in values.items() if torch.is_tensor(v) and v.requires_grad}
         values |= {name: each.detach() for name, each in adjustable.items()}
         pitch = layout.length_pair("pitch_wl", pitch_wl)
-        usual_size = dipoles.usual_size(pitch) if diffraction == dipoles.DIPOLE else pitch
+        size = dipoles.usual_size(pitch) if diffraction == dipoles.DIPOLE else pitch
         geometry = Geometry(
             layout.layer_shapes(layers, elements, shape),
             layout.layer_gaps(layers, thickness_wl, values.pop("gaps_wl")),
             layout.antenna_positions(antennas, values.pop("antenna_positions_wl")),
             pitch,
-            layout.length_pair(
-                "atom_size_wl", usual_size if atom_size_wl is None else atom_size_wl
-            ),
+            layout.length_pair("atom_size_wl", size if atom_size_wl is None else atom_size_wl),
             check_positive("frequency_hz", frequency_hz),
             diffraction,
         )
@@ -293,9 +291,8 @@ class SIMStack(nn.Module):
                 f"points_wl must be [P, 3], with every z above 0, got shape {list(points.shape)}."
             )
         sources = [self._checked_signals(signals), *self.fields(signals, phases)]
-        return field_from_planes(
-            self._construction.with_gradients(self._adjusted()), points, sources
-        )
+        construction = self._construction.with_gradients(self._adjusted())
+        return field_from_planes(construction, points, sources)
 
     def set_phases(self, phases: Any) -> Self:
         """Make ``phases [L, M]``, or those of one realisation's solution, the layers' own."""
@@ -393,7 +390,7 @@ class SIMStack(nn.Module):
         if not self._has_echoes():
             return ForwardOnly(layers, gaps, self.engine)
         # Sweeps are quicker than solves, but know no coupling, and have no gradient in the gaps.
-        kind = Reflecting if gaps.coupling is None and gaps.norms else Multiport
+        kind = Reflecting if gaps.coupling is None and gaps.is_fixed else Multiport
         return kind(layers, gaps, self.engine, self.return_loss_db)
 
     def _has_echoes(self) -> bool:
@@ -417,10 +414,8 @@ class SIMStack(nn.Module):
     def _exact_beamformer(self) -> Tensor:
         exact = deep_copy(self).eval()
         exact.engine = "torch"  # so that saving never waits for the compiler
-        exact.double()
-        return (
-            exact.beamformer() if self._construction.has_feed else exact.transfer_matrix()
-        ).cpu()
+        exact, has_feed = exact.double(), self._construction.has_feed
+        return (exact.beamformer() if has_feed else exact.transfer_matrix()).cpu()
 
     def _checked_phases(self, phases: Tensor | None) -> Tensor | None:
         if phases is None:

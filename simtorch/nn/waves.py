@@ -25,6 +25,7 @@ from simtorch.nn.operator import compiled_beams, plain_beams
 from simtorch.nn.states import StateLayer, have_same_states
 
 ENGINES = ("auto", "compiled", "torch")
+ECHOES = "there are echoes between the layers"
 PHASES_PROBED = 4096  # in the search for a layer's largest amplitude
 
 
@@ -102,9 +103,7 @@ class WaveModel(ABC):
 
     def why_layers_are_called(self) -> str | None:
         """Return why a pass has to call each layer, or None if their phases are all it needs."""
-        return (
-            "there are echoes between the layers" if self.has_echoes else self._why_not_plain(False)
-        )
+        return ECHOES if self.has_echoes else self._why_not_plain(False)
 
     def leaving_alone(self, field: Tensor, phases: Tensor | None) -> list[Tensor]:
         """Return ``leaving`` for a field ``[..., M]`` that has no axis of streams."""
@@ -112,7 +111,7 @@ class WaveModel(ABC):
 
     def why_search_is_not_compiled(self) -> str | None:
         """Return why the search's kernels cannot propagate through this stack themselves."""
-        return "there are echoes between the layers" if self.has_echoes else self.why_torch()
+        return ECHOES if self.has_echoes else self.why_torch()
 
     def why_pass_is_not_compiled(self) -> str | None:
         """Return why ``beams`` uses no kernel."""
@@ -156,7 +155,7 @@ class WaveModel(ABC):
     def _why_hops_are_called(self) -> str | None:
         if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed():
             return "a transform is tracing the pass"
-        if not self.gaps.norms:
+        if not self.gaps.is_fixed:
             return "the gaps have gradients"
         if len(set(self.gaps.geometry.shapes)) > 1:
             return "the layers differ in shape"

@@ -128,9 +128,8 @@ def _plane_wave_integral(xs: Tensor, ys: Tensor, depth: Tensor, pitch: Pair) -> 
     total = torch.zeros(len(xs), len(ys), dtype=torch.complex128)
     for rows in torch.arange(len(u)).split(max(1, ENTRIES_AT_ONCE // entries)):
         inner = _along_v(u[rows], ys, depth, height, along_v)
-        total = (
-            total + (weights[rows] * torch.cos(math.tau * xs[:, None] * u[rows])).to(inner) @ inner
-        )
+        outer = weights[rows] * torch.cos(math.tau * xs[:, None] * u[rows])
+        total = total + outer.to(inner) @ inner
     return 4 * total
 
 

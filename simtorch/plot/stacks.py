@@ -13,7 +13,8 @@ from matplotlib.text import Annotation
 from torch import Tensor
 
 from simtorch.errors import InputError, as_tensor, check_integer, check_number, check_positive
-from simtorch.nn.propagation import construction_of, own_phases, retuned
+from simtorch.nn.adjusting import construction_of
+from simtorch.nn.propagation import own_phases, retuned
 from simtorch.nn.stack import SIMStack, phases_in
 from simtorch.physics.geometry import Geometry, Shape
 from simtorch.plot.style import axes_or_new

@@ -125,12 +125,9 @@ def _write_mat(path: Path, folder: RunFolder, solutions: dict[str, Any], states:
 def _stack_struct(path: Path) -> Exported:
     """Return a saved stack's numbers, with gap l's matrices ``[F, P, P]`` as ``gap_l``."""
     arguments = saved_arguments(path)
-    struct = {
-        k: np.array(v, float)
-        for k, v in arguments.items()
-        if k != "networks" and isinstance(v, list | float)
-    }
-    for index, pair in enumerate(arguments.get("networks", ())):
+    networks = arguments.pop("networks", ())
+    struct = {k: np.array(v, float) for k, v in arguments.items() if isinstance(v, list | float)}
+    for index, pair in enumerate(networks):
         struct |= zip((f"gap_{index}_hz", f"gap_{index}"), pair or (), strict=False)
     return struct
 

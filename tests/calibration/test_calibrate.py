@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skrf
 import torch
 from scenarios import random_gaps, write_touchstone
 from scipy.io import savemat
@@ -9,6 +10,7 @@ from scipy.io import savemat
 from simtorch import Errors, InputError, SIMStack, calibrate, solve
 from simtorch.calibration.measurements import checked_measurements
 from simtorch.channels import Rayleigh
+from simtorch.nn import PassivityWarning
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -76,6 +78,14 @@ def test_a_multiport_stack_behind_a_cable():
     assert error_db(twin, truth, up_to_phases=True) < -35
 
 
+def test_a_gain_of_the_bench_is_said_and_marks_the_twin():
+    gaps = random_gaps([2, 4, 4])
+    phases, measured, probes = measure(built(lengths=False, networks=gaps))
+    with pytest.warns(UserWarning, match=r"lie \+\d+ dB|not passive") as said:
+        calibrate(SIMStack(*SIZE, networks=gaps), phases, 3 * measured, receivers=probes)
+    assert [each.category for each in said] == [UserWarning, PassivityWarning]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "powers"), [(100, False), (300, True)])
 def test_the_rate_comes_back(count, powers):
@@ -98,7 +108,7 @@ def test_the_rate_comes_back(count, powers):
         ({}, 40, lambda y: y.conj(), {}, "does not explain"),
         ({"return_loss_db": 3, "gaps_wl": 1}, 40, lambda y: y, {"snr_db": 30}, "above the noise"),
         ({}, 40, lambda y: y + 0.05 * y.abs().mean() * torch.randn(40, 1, 1), {}, "is correlated"),
-        ({}, 40, lambda y: 100 * y, {}, r"lie \+(39|40) dB"),
+        ({}, 40, lambda y: y / 100, {}, "lie -4. dB"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The m")
@@ -126,9 +136,13 @@ def test_files_give_what_arrays_give(tmp_path):
         (*[tmp_path / "a.npz"] * 3, None, None),
         (*[tmp_path / "a.mat"] * 2, probes, None, None),
         (tmp_path / "phases.csv", tmp_path / "at_*.s6p", probes, None, None),
-        (phases, measured.conj(), probes.conj(), None, True),
+        (phases, measured.conj(), probes, None, True),
+        (phases, [skrf.Network(tmp_path / f"at_{n}.s6p") for n in range(11)], probes, None, None),
     ):
         torch.testing.assert_close(checked_measurements(geometry, *given), expected)
+    savemat(tmp_path / "one.mat", {"measured": measured[:, 0].T})
+    one = checked_measurements(geometry, phases, tmp_path / "one.mat", probes[:1], None, None)
+    torch.testing.assert_close(one.values, expected.values[:, :1])
     with pytest.raises(InputError, match=r"needs one array for measured \[n, R=3, N=2\]"):
         checked_measurements(geometry, phases, tmp_path / "a.npz", probes[:3], None, None)
     with pytest.raises(InputError, match="has 6 ports"):
@@ -142,8 +156,9 @@ def test_files_give_what_arrays_give(tmp_path):
         ({"probes_wl": PROBES_WL}, "Say where"),
         ({"receivers": None, "probes_wl": PROBES_WL / 2}, "must be above 5"),
         ({"receivers": torch.ones(4, 5)}, r"\[R, M=4\]"),
-        ({"phases": torch.ones(9, 2, 4)}, "9 settings, and measurements for 10"),
-        ({"phases": 300 * torch.ones(10, 2, 4)}, "not degrees"),
+        ({"phases": torch.rand(9, 2, 4)}, "9 settings, and measurements for 10"),
+        ({"phases": 300 * torch.rand(10, 2, 4)}, "like degrees"),
+        ({"phases": torch.randint(4, (10, 2, 4))}, "numbers of levels"),
         ({"measured": torch.ones(10, 2, 4)}, r"\[n, R=4, N=2\]"),
         ({"measured": -30 * torch.ones(10, 4, 2)}, "linear powers"),
         ({"measured": torch.zeros(10, 4, 2)}, "nothing but zeros"),
@@ -157,7 +172,7 @@ def test_files_give_what_arrays_give(tmp_path):
     ],
 )
 def test_refusals(changes, message):
-    arguments = {"stack": SIMStack(*SIZE), "phases": torch.ones(10, 2, 4)}
+    arguments = {"stack": SIMStack(*SIZE), "phases": torch.rand(10, 2, 4)}
     arguments |= {"measured": torch.ones(10, 4, 2), "receivers": torch.ones(4, 4)}
     with pytest.raises(InputError, match=message):
         calibrate(**arguments | changes)

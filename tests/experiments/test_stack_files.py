@@ -84,9 +84,14 @@ def test_a_saved_stack_gives_the_sizes_and_the_states(execute, command, twin, tm
 
 
 def test_each_end_may_have_a_file(execute, twin):
-    keys = "mode=mimo", "receive.hardware.file=twin.npz", "schemes=[sum_rate]"
-    run = load_run(execute("train", "a", *keys, scenario=QUICK)[0])
-    assert (len(run.stack.layers), repr(run.receive)) == (4, repr(twin))
+    mimo = *QUICK, "mode=mimo", "schemes=[sum_rate]"
+    run = load_run(execute("train", "a", "L=1", "receive.hardware.file=twin.npz", scenario=mimo)[0])
+    assert (len(run.stack.layers), repr(run.receive)) == (1, repr(twin))
+    keys = "hardware.file=twin.npz", "receive.L=4"
+    with pytest.raises(InputError, match=r"leave receive\.L=4 out"):
+        execute("train", "b", *keys, scenario=mimo)
+    run = load_run(execute("train", "b", *keys, "receive.hardware.file=null", scenario=mimo)[0])
+    assert (repr(run.stack), run.receive.geometry.sizes) == (repr(twin), (36,) * 4)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from torch import nn
 from simtorch import InputError, SIMStack, solve
 from simtorch.channels import Network, Rayleigh
 from simtorch.metrics import digital_bound
+from simtorch.nn import adjustable
 
 
 def deviations(layers=3, atoms=6):
@@ -82,7 +83,7 @@ def test_its_own_feed_as_an_incident_channel_gives_its_rates(engine):
     channels = Rayleigh().sample(stack.geometry, 2, 8, 0)
     own = solve(stack, channels, effort=0.1)
     lit = solve(stack, channels, effort=0.1, engine=engine, incident=bare.beamformer().detach())
-    assert lit.min_rate.mean() == pytest.approx(own.min_rate.mean(), rel=0.03)
+    assert lit.min_rate.mean() == pytest.approx(float(own.min_rate.mean()), rel=0.03)
 
 
 def test_a_network_may_have_one_such_stack():
@@ -136,6 +137,16 @@ def test_parameters_are_trained_solved_and_saved_as_they_are_now(tmp_path):
             torch.testing.assert_close(twin.beamformer(), plain.beamformer())
     rates = (solve(each, channels, effort=0.02).rates for each in (stack, plain))
     torch.testing.assert_close(*rates)
+
+
+def test_any_stack_can_be_made_adjustable():
+    stack = SIMStack(3, shape=(2, 3), **deviations())
+    twin = adjustable(stack, "amplitudes", "gaps_wl")
+    np.testing.assert_allclose(twin.amplitudes.detach(), deviations()["amplitudes"], rtol=1e-6)
+    torch.testing.assert_close(twin.beamformer(), stack.beamformer())
+    twin.beamformer().abs().sum().backward()
+    assert twin.gaps_wl.grad.all()
+    assert len(list(twin.parameters())) == len(list(stack.parameters())) + 2
 
 
 def test_torch_func_differentiates_them():

@@ -184,6 +184,20 @@ def test_a_band_follows_the_data(tmp_path):
         SIMStack(1, 4, 2, networks=[(hertz, np.stack([low[0], -1j * low[0]]))])
 
 
+def test_only_the_frequencies_in_use_are_checked():
+    (feed, gap), hertz = random_gaps([2, 4, 4]), {"f": [0, 28e9], "f_unit": "Hz"}
+    data = np.stack([np.tril(gap), gap])
+    usual, other = (
+        skrf.Network(s=data, z0=np.outer(z, np.ones(8)), **hertz) for z in ([9, 50], [80, 20])
+    )
+    feed = skrf.Network(s=np.stack([feed, feed]), z0=50, **hertz)
+    stack = SIMStack(2, 4, 2, networks=[feed, usual])
+    with pytest.raises(InputError, match=r"At 14 GHz, .* is not reciprocal"):
+        stack.beamformer(frequencies_hz=[14e9])
+    with pytest.raises(InputError, match="one of 20 ohms"):
+        SIMStack(2, 4, 2, networks=[feed, other])
+
+
 def test_without_a_feed_it_needs_an_incident_field():
     gap, phases = random_gaps([4, 4])[0], 6 * torch.rand(2, 4).double()
     stack, incident = SIMStack(2, 4, 2, networks=[None, gap]).double(), torch.randn(4, 2).cdouble()
