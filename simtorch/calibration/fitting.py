@@ -91,7 +91,7 @@ def calibrate(
     snr_db = None if snr_db is None else check_number("snr_db", snr_db)
     source = torch.Generator().manual_seed(check_integer("seed", seed, 0))
     order = torch.randperm(len(data.phases), generator=source, device="cpu")
-    held_out, kept = map(data.rows, order.tensor_split([len(order) // HELD_OUT]))
+    held_out, kept = map(data.rows, order.tensor_split([max(1, len(order) // HELD_OUT)]))
     with torch.device("cpu"), torch.no_grad():
         model = Model(deep_copy(stack).double().cpu().eval().requires_grad_(False), names)
         point = model.origin

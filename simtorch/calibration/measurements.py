@@ -20,7 +20,7 @@ from simtorch.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
 
-FEWEST_SETTINGS = 5
+FEWEST_SETTINGS = 2  # one to fit, and one to hold out
 
 
 class Measurements(NamedTuple):

@@ -104,7 +104,7 @@ def test_the_rate_comes_back(count, powers):
 @pytest.mark.parametrize(
     ("options", "count", "change", "keywords", "message"),
     [
-        ({}, 5, lambda y: y[:, :1], {}, "too few"),
+        ({}, 3, lambda y: y[:, :1], {}, "too few"),
         ({}, 40, lambda y: y.conj(), {}, "does not explain"),
         ({"return_loss_db": 3, "gaps_wl": 1}, 40, lambda y: y, {"snr_db": 30}, "above the noise"),
         ({}, 40, lambda y: y + 0.05 * y.abs().mean() * torch.randn(40, 1, 1), {}, "is correlated"),
