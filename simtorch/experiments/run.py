@@ -31,6 +31,7 @@ from simtorch.runs import results, reuse
 from simtorch.runs.folder import RunFolder
 from simtorch.runs.identity import same_but_for_rounding
 from simtorch.runs.writing import write_json
+from simtorch.search.engines import why_no_kernels, why_torch_propagates
 from simtorch.search.plan import LEAST_EFFORT
 from simtorch.solvers import solve
 from simtorch.solvers.runner import Runner
@@ -177,7 +178,7 @@ def warm_up(schemes: Iterable[Scheme], runner: Runner) -> None:
     for scheme in schemes:
         # Asking for the engine loads the kernels.
         _solve_tiny_problem("torch" if scheme.engine(topology).startswith("torch") else "auto")
-        if topology.why_torch_propagates and not topology.why_no_kernels:
+        if why_torch_propagates(topology) and not why_no_kernels(topology):
             _solve_tiny_problem("auto", return_loss_db=20)
         if scheme.uses_gp:
             _solve_tiny_gp(runner.mode, topology.users)

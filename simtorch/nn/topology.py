@@ -23,10 +23,8 @@ from torch.nn.functional import pad
 from simtorch.errors import InputError
 from simtorch.nn.grid import Grid
 from simtorch.nn.imperfections import MaskedPhases
-from simtorch.nn.layer import is_ideal
 from simtorch.nn.propagation import Propagation, Source, doubled, nonlinearity
 from simtorch.nn.stack import SIMStack
-from simtorch.nn.states import have_same_states
 from simtorch.physics.band import Frequencies
 from simtorch.physics.geometry import Geometry, central_antennas
 from simtorch.physics.units import intensity
@@ -441,39 +439,6 @@ class Topology:
     def suits_newton(self) -> bool:
         """True if Gauss-Newton steps can search these stacks, and do so better than L-BFGS."""
         return self.has_derivatives and max(self.sizes) * len(self.senders) > TOO_FEW_ATOMS
-
-    @cached_property
-    def why_no_kernels(self) -> str | None:
-        """Why the search has to use the torch engine, or None."""
-        return next(filter(None, (each.why_no_kernels for each in self.propagations)), None)
-
-    @cached_property
-    def why_torch_propagates(self) -> str | None:
-        """Why the search's kernels have to be given the fields, or None."""
-        causes = [each.why_torch_propagates for each in self.propagations[: len(self.senders)]]
-        layers = [layer for stack in dict.fromkeys(self.senders) for layer in stack.layers]
-        if self.receive or (len(self.senders) > 1 and not self.is_network):
-            causes.append("there are two stacks")
-        elif len({stack.geometry.shapes for stack in self.senders}) > 1:
-            causes.append("the stacks differ in shape")
-        elif len({each.is_mirrored for each in self.propagations}) > 1:
-            causes.append("only some of the stacks are calibrated")
-        elif not (all(map(is_ideal, layers)) or have_same_states(layers)):
-            causes.append("the stacks differ in their atoms")
-        return next(filter(None, causes), None)
-
-    def engine_note(self, has_steps: bool) -> str:
-        """Say how much is compiled, and why no more. ``has_steps`` if the loss suits Newton."""
-        if cause := self.why_no_kernels:
-            return f"torch, since {cause}"
-        if has_steps and self.suits_newton:
-            cause = self.why_torch_propagates
-            return f"compiled steps only, since {cause}" if cause else "compiled"
-        causes = (each.models[0].why_pass_is_not_compiled() for each in self.propagations)
-        cause = next(filter(None, causes), None)
-        return (
-            f"torch, since {cause}" if cause else "compiled pass only, since the rest has no kernel"
-        )
 
     def check_linear(self) -> None:
         """Refuse a stack that is not linear in the field, since it has no rate."""

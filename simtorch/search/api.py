@@ -25,6 +25,7 @@ from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.band import checked_frequencies
 from simtorch.progress import Progress, asked_for
 from simtorch.search.chunks import concatenated, default_chunk_size, in_chunks
+from simtorch.search.engines import engine_note
 from simtorch.search.minimize import joined_warm_start, minimize, starting_phases
 from simtorch.search.objective import Variables, rows_of
 from simtorch.search.plan import SearchOptions
@@ -189,7 +190,7 @@ def optimize(
         variables=concatenated(found_variables),
         history=concatenated(histories),
         bits=bits,
-        engine=topology.engine_note(has_model),
+        engine=engine_note(topology, has_model),
         _powers=powers,
         received=received,
     )

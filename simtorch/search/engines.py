@@ -14,7 +14,9 @@ from torch import Tensor
 
 from simtorch.kernels.settings import COLUMNS, FROZEN
 from simtorch.nn.grid import Grid
-from simtorch.nn.topology import Channels, Jacobian
+from simtorch.nn.layer import is_ideal
+from simtorch.nn.states import have_same_states
+from simtorch.nn.topology import Channels, Jacobian, Topology
 from simtorch.search import annealing, newton
 from simtorch.search.annealing import Trials, Visit, model_weights
 from simtorch.search.newton import Model, Motion
@@ -259,11 +261,44 @@ class CompiledEngine(TorchEngine):
         return Reached(self._observed(received, leakage), *fused)
 
 
+def why_no_kernels(topology: Topology) -> str | None:
+    """Return why the search has to use the torch engine, or None."""
+    return next(filter(None, (each.why_no_kernels for each in topology.propagations)), None)
+
+
+def why_torch_propagates(topology: Topology) -> str | None:
+    """Return why the search's kernels have to be given the fields, or None."""
+    senders, propagations = topology.senders, topology.propagations
+    causes = [each.why_torch_propagates for each in propagations[: len(senders)]]
+    layers = [layer for stack in dict.fromkeys(senders) for layer in stack.layers]
+    if topology.receive or (len(senders) > 1 and not topology.is_network):
+        causes.append("there are two stacks")
+    elif len({stack.geometry.shapes for stack in senders}) > 1:
+        causes.append("the stacks differ in shape")
+    elif len({each.is_mirrored for each in propagations}) > 1:
+        causes.append("only some of the stacks are calibrated")
+    elif not (all(map(is_ideal, layers)) or have_same_states(layers)):
+        causes.append("the stacks differ in their atoms")
+    return next(filter(None, causes), None)
+
+
+def engine_note(topology: Topology, has_steps: bool) -> str:
+    """Say how much is compiled, and why no more. ``has_steps`` if the loss suits Newton."""
+    if cause := why_no_kernels(topology):
+        return f"torch, since {cause}"
+    if has_steps and topology.suits_newton:
+        cause = why_torch_propagates(topology)
+        return f"compiled steps only, since {cause}" if cause else "compiled"
+    causes = (each.models[0].why_pass_is_not_compiled() for each in topology.propagations)
+    cause = next(filter(None, causes), None)
+    return f"torch, since {cause}" if cause else "compiled pass only, since the rest has no kernel"
+
+
 def engine_for(objective: Objective, grid: Grid) -> TorchEngine:
     """Return the quickest engine that serves the objective's stacks."""
-    if objective.topology.why_no_kernels:
+    if why_no_kernels(objective.topology):
         return TorchEngine(objective, grid)
-    kind = CompiledSteps if objective.topology.why_torch_propagates else CompiledEngine
+    kind = CompiledSteps if why_torch_propagates(objective.topology) else CompiledEngine
     return kind(objective, grid)
 
 

@@ -17,6 +17,7 @@ from simtorch.nn.imperfections import Errors, EstimateErrors, checked_errors
 from simtorch.nn.topology import Topology
 from simtorch.physics.units import watts
 from simtorch.power.limits import Limit, TotalLimit, UserLimits
+from simtorch.search.engines import engine_note
 from simtorch.solvers.goal_objective import GoalObjective
 from simtorch.solvers.goals import (
     BandMaxMin,
@@ -117,7 +118,7 @@ class GoalScheme(SearchScheme):
         return solution
 
     def engine(self, topology: Topology) -> str:
-        return topology.engine_note(has_steps=True)
+        return engine_note(topology, has_steps=True)
 
     def limited(self, problem: Problem) -> tuple[Problem, Limit]:
         """Return the problem with the budget that the users' limits add up to, and the limit."""

@@ -11,6 +11,7 @@ from simtorch.errors import InputError
 from simtorch.nn.propagation import retuned
 from simtorch.nn.topology import Topology
 from simtorch.search.chunks import check_chunk_memory
+from simtorch.search.engines import engine_note
 from simtorch.search.minimize import Found, minimize
 from simtorch.search.objective import Objective
 from simtorch.search.plan import SearchOptions
@@ -46,7 +47,7 @@ class Scheme(ABC):
 
     def engine(self, topology: Topology) -> str:
         """Return the engine that solves this scheme on that link, and why not a quicker one."""
-        return topology.engine_note(has_steps=False)
+        return engine_note(topology, has_steps=False)
 
 
 @dataclass(frozen=True, kw_only=True)

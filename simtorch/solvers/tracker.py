@@ -18,6 +18,7 @@ from simtorch.nn.topology import Channels, Topology
 from simtorch.physics.band import checked_frequencies
 from simtorch.physics.units import intensity, watts
 from simtorch.search.chunks import Chunk
+from simtorch.search.engines import why_no_kernels
 from simtorch.search.following import Follower
 from simtorch.solvers.carrier import Carrier
 from simtorch.solvers.goal_schemes import GoalScheme
@@ -83,7 +84,7 @@ class Tracker:
             raise InputError("A Tracker starts from its own last phases. Leave warm_start out.")
         if not (topology := Topology((self._stack,))).has_derivatives:
             raise InputError(
-                f"Tracker cannot follow this stack, since {topology.why_no_kernels}. It needs "
+                f"Tracker cannot follow this stack, since {why_no_kernels(topology)}. It needs "
                 "layers that only override response. Call solve with warm_start instead."
             )
         self._scheme = made

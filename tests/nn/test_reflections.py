@@ -16,6 +16,7 @@ from simtorch.metrics import digital_bound
 from simtorch.nn import Atom, ConvergenceWarning, StateLayer, sweeps
 from simtorch.nn.propagation import Propagation
 from simtorch.nn.topology import Topology
+from simtorch.search.engines import engine_note
 
 SHAPES, GAP = [(2, 2), (2, 3), (1, 3)], 0.8
 
@@ -66,7 +67,7 @@ def test_the_beams_are_those_of_the_connected_network(losses_db, propagation):
 def test_so_are_the_compiled_sweeps(layers, loss_db):
     shapes, phases = [(2, 3)] * layers, 6 * torch.rand(layers, 6)
     stack = reflecting(loss_db, shapes).float()
-    assert Topology((stack,)).engine_note(False).startswith("compiled pass")
+    assert engine_note(Topology((stack,)), False).startswith("compiled pass")
     expected = connected(by_return_loss(phases, [loss_db] * layers, shapes), shapes)
     np.testing.assert_allclose(stack.beamformer(phases), expected, atol=3e-5)
 
