@@ -13,13 +13,7 @@ import torch
 from torch import Tensor
 
 from simtorch.calibration.measurements import Measurements, checked_measurements
-from simtorch.errors import (
-    InputError,
-    check_integer,
-    check_number,
-    warn,
-    without_gradient,
-)
+from simtorch.errors import InputError, check_integer, check_number, warn, without_gradient
 from simtorch.nn.adjusting import construction_of, following, with_values
 from simtorch.nn.construction import ADJUSTABLE, LENGTHS, OF_ATOMS
 from simtorch.nn.internals import deep_copy
@@ -27,6 +21,7 @@ from simtorch.nn.propagation import nonlinearity
 from simtorch.nn.stack import SIMStack
 from simtorch.optim import BatchedLBFGS
 from simtorch.physics.diffraction import rayleigh_sommerfeld
+from simtorch.physics.units import intensity
 
 log = logging.getLogger(__name__)
 
@@ -259,7 +254,7 @@ def _error_db(residuals: Tensor, data: Measurements) -> float:
 
 
 def _share(residuals: Tensor, data: Measurements) -> Tensor:
-    return (residuals * residuals.conj()).real.sum() / data.values.norm() ** 2
+    return intensity(residuals).sum() / data.values.norm() ** 2
 
 
 def _checked_unknowns(stack: SIMStack, unknowns: Any) -> list[str]:

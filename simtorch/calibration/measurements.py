@@ -41,7 +41,7 @@ class Measurements(NamedTuple):
     probes_wl: Tensor | None
 
     def rows(self, chosen: Tensor) -> "Measurements":
-        """Return those of some settings."""
+        """Return the measurements of the chosen settings."""
         return Measurements(self.phases[chosen], self.values[chosen], self.known[chosen], *self[3:])
 
     @property

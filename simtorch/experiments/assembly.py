@@ -32,7 +32,7 @@ from simtorch.experiments.config.schema import (
     as_dict,
     is_ours,
 )
-from simtorch.experiments.stack_files import built_stack, saved_states
+from simtorch.experiments.stack_files import built_stack
 from simtorch.experiments.user_code import bind_target
 from simtorch.nn import SIMStack
 from simtorch.nn.atoms import checked_levels
@@ -213,8 +213,6 @@ def _channel_file(config: Config, topology: Topology) -> ChannelFile:
 
 def with_atom_data(config: Config) -> Config:
     """Return the config with the data of ``atom.file`` in it, so that a run folder is complete."""
-    if config.hardware.file and RECORDED_STATES not in config.atom.options:
-        return replace(config, atom=saved_states(config))
     atom = _with_states(config) if config.atom.has_states else _with_table(config.atom)
     return replace(config, atom=atom)
 

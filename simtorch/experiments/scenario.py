@@ -21,7 +21,7 @@ from simtorch.experiments.assembly import (
     with_subcarriers,
 )
 from simtorch.experiments.config.schema import LOAD_SCHEME, MATRIX_KEYS, Config
-from simtorch.experiments.stack_files import stack_fingerprint, with_saved_sizes
+from simtorch.experiments.stack_files import stack_fingerprint, with_saved_sizes, with_saved_states
 from simtorch.experiments.trained import load_scheme
 from simtorch.experiments.user_code import import_target
 from simtorch.nn.imperfections import Errors
@@ -55,9 +55,8 @@ class Scenario:
 
     def __init__(self, config: Config, stored: RunFolder | None = None) -> None:
         if stored is None:
-            config = with_atom_data(with_subcarriers(with_saved_sizes(config)))
-        elif not config.hardware.file:
-            config = with_atom_data(config)
+            config = with_saved_states(with_subcarriers(with_saved_sizes(config)))
+        config = with_atom_data(config)
         last_sampled.clear()  # the points of a sweep share their draws on purpose
         with seeded(Draws(config.seed, range(1)), "scenario"):
             self.topology = topology = make_topology(config, stored)
@@ -130,12 +129,12 @@ class Scenario:
         """Return the entries of a run's identity for the data that the config only names."""
         if isinstance(self.source, Channels):
             arrays = [each.flatten(1) for each in self.source.arrays().values()]
-            return channel_fingerprint(side_by_side(arrays).numpy()) | stack_fingerprint(
-                self.config
-            )
-        paths = (self.config.channel.options.get(key) for key in MATRIX_KEYS)
-        hashes = [file_hash(path) for path in paths if isinstance(path, str)]
-        return {"data": "+".join(hashes) or None} | stack_fingerprint(self.config)
+            of_channels = channel_fingerprint(side_by_side(arrays).numpy())
+        else:
+            paths = (self.config.channel.options.get(key) for key in MATRIX_KEYS)
+            hashes = [file_hash(path) for path in paths if isinstance(path, str)]
+            of_channels = {"data": "+".join(hashes) or None}
+        return of_channels | stack_fingerprint(self.config)
 
     @cached_property
     def statistical_problem(self) -> StatisticalProblem:

@@ -71,15 +71,18 @@ def _described(end: Keys, chosen: Keys, prefix: str) -> Keys:
     return own
 
 
-def saved_states(config: Config) -> AtomConfig:
-    """Return the section ``atom`` with any states of ``hardware.file``, which an export lists."""
-    is_usual = as_dict(config.atom) == defaults()["atom"]
-    if not (is_usual or config.atom.is_users_code):
-        raise InputError(f"{config.hardware.file} has atoms of its own, so leave atom out.")
-    if not is_usual or (atom := saved_atom(str(config.hardware.file))) is None:
-        return config.atom
+def with_saved_states(config: Config) -> Config:
+    """Return the config with any states of ``hardware.file`` under ``atom``, for the export."""
+    if not (path := config.hardware.file) or config.atom.is_users_code:
+        return config
+    if RECORDED_STATES in config.atom.options:
+        return config
+    if as_dict(config.atom) != defaults()["atom"]:
+        raise InputError(f"{path} has atoms of its own, so leave atom out.")
+    if (atom := saved_atom(str(path))) is None:
+        return config
     states = recorded_states(atom, config.hardware.frequency_hz, config.frequencies_hz)
-    return AtomConfig(STATE_LAYER, {RECORDED_STATES: states})
+    return replace(config, atom=AtomConfig(STATE_LAYER, {RECORDED_STATES: states}))
 
 
 def built_stack(

@@ -24,7 +24,7 @@ AT_BACKS, ONWARD, BACK, AT_FRONTS = range(4)
 
 
 class Workspace(NamedTuple):
-    """For L layers of M atoms, and R fields.
+    """One thread's arrays for ``solve_multiport``, for L layers of M atoms and R fields.
 
     Attributes:
         ports: ``[L, 3, M]``: the transmission, and the reflections at the front and at the back.

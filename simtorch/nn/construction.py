@@ -89,9 +89,8 @@ class Construction:
         """Return the (x, y, z) of a layer's atoms ``[M, 3]``, with the gradients of the lengths."""
         depth = self.value("gaps_wl")[: layer + 1].sum(0, keepdim=True)
         plane = layout.grid(self.geometry.shapes[layer], self.geometry.pitch_wl)
-        return layout.displaced(plane, torch.cat([self.value("shifts_wl")[layer], depth])).flatten(
-            0, 1
-        )
+        centre = torch.cat([self.value("shifts_wl")[layer], depth])
+        return layout.displaced(plane, centre).flatten(0, 1)
 
     def loss_factor(self, layer: int) -> float:
         """Return the amplitude that the layer's insertion loss leaves."""
@@ -118,7 +117,7 @@ class Construction:
         return replace(self, geometry=self.geometry.at(frequency_hz), tensors=tensors)
 
     def with_values(self, values: Mapping[str, Any]) -> "Construction":
-        """Return it with some of ``ADJUSTABLE`` checked and replaced, as constants."""
+        """Return the construction with checked constants in the place of some of ``ADJUSTABLE``."""
         geometry, layers = self.geometry, len(self.geometry.shapes)
         given = {name: v.detach() if torch.is_tensor(v) else v for name, v in values.items()}
         checks = {
@@ -133,12 +132,12 @@ class Construction:
         )
 
     def with_gradients(self, values: Mapping[str, Tensor]) -> "Construction":
-        """Return it with tensors in the place of some of ``ADJUSTABLE``."""
+        """Return the construction with tensors in the place of some of ``ADJUSTABLE``."""
         own = {n: v.to("cpu", torch.float64).expand_as(self.value(n)) for n, v in values.items()}
         return replace(self, tensors={**self.tensors, **own})
 
     def arguments(self) -> dict[str, Any]:
-        """Return the keyword arguments of ``SIMStack`` for it, all but ``networks`` as JSON."""
+        """Return the keyword arguments of ``SIMStack``, with all but ``networks`` as JSON."""
         own = {name: each for name, each in vars(self.geometry).items() if each != ()}
         own = {"shape": own.pop("shapes"), **own, "loss_db": list(self.loss_db)}
         own |= {"propagation": self.propagation}

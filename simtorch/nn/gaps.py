@@ -149,18 +149,18 @@ def _multiport(construction: Construction, fixed: bool) -> Gaps:
 def _scattering_matrices(construction: Construction) -> Iterator[Tensor]:
     """Yield each gap's S, with the ports on the antennas' side first."""
     geometry = construction.geometry
-    for network, near in zip(
-        construction.networks, (geometry.antennas, *geometry.sizes), strict=False
-    ):
-        if network:
-            yield torch.from_numpy(gap_matrix(network, geometry.frequency_hz, near))
-        else:
-            yield torch.zeros([geometry.antennas + geometry.sizes[0]] * 2, dtype=torch.complex128)
     if not construction.networks:
         to_first, offsets = construction.offsets_wl()
         yield dipoles.feed_network(geometry, to_first)
         for pair, offset in zip(pairwise(geometry.shapes), offsets, strict=True):
             yield dipoles.hop_network(geometry, *pair, offset)
+        return
+    sides = pairwise((geometry.antennas, *geometry.sizes))
+    for network, (near, far) in zip(construction.networks, sides, strict=True):
+        if network:
+            yield torch.from_numpy(gap_matrix(network, geometry.frequency_hz, near))
+        else:
+            yield torch.zeros(near + far, near + far, dtype=torch.complex128)
 
 
 def _without_hops(construction: Construction, feed: Tensor, coupling: nn.ModuleList | None) -> Gaps:

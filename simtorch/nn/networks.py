@@ -88,8 +88,6 @@ def checked_networks(given: Any, geometry: Geometry) -> Networks:
 
 def scattering_of(given: Any, name: str, carrier_hz: float) -> Scattering:
     """Return the data of a file, a scikit-rf ``Network``, a pair of F and S, or the carrier's S."""
-    if isinstance(given, Scattering):
-        return given
     if isinstance(given, str | os.PathLike):
         with reading(given) as path:
             if is_touchstone(path):

@@ -133,7 +133,7 @@ class Propagation:
 
     @property
     def dense_entries(self) -> int:
-        """How many complex numbers a row needs at each frequency, beside its fields."""
+        """The entries of the M x M matrices that multiport gaps need for each set of phases."""
         sizes = self.stack.geometry.sizes
         return 2 * sum(size**2 for size in sizes) * self.stack._construction.is_multiport
 
@@ -164,7 +164,7 @@ class Propagation:
 
     @property
     def hop_norms(self) -> list[float]:
-        """The spectral norms of the L - 1 matrices W at the carrier, with the insertion loss."""
+        """The most by which each of the L - 1 hops can multiply a field, at the carrier."""
         return self.stack._fixed_gaps().hop_norms
 
     @property

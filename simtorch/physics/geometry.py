@@ -228,9 +228,7 @@ def antenna_positions(antennas: int | None, positions_wl: Any) -> tuple[Pair, ..
 
 
 def layer_shifts(layers: int, shifts_wl: Any) -> tuple[Pair, ...]:
-    """Return each layer's (x, y) off the axis, or () if none is given."""
-    if shifts_wl is None:
-        return ()
+    """Return each layer's (x, y) off the axis."""
     given = np.array(as_numbers("shifts_wl", shifts_wl), dtype=object)
     if given.shape != (layers, 2):
         raise InputError(
